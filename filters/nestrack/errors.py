@@ -1,0 +1,54 @@
+"""Every error that the library raises on bad input."""
+
+from pydantic import ValidationError
+
+
+class NestrackError(ValueError):
+    """Bad input. `code` is stable, for programs; `detail` names the cause, for people."""
+
+    def __init__(self, detail: str, code: str = "invalid") -> None:
+        super().__init__(detail)
+        self.detail = detail
+        self.code = code
+
+
+class ModelError(NestrackError):
+    """A mistake in a model: in which `equation`, and at what `position` of its `text`, from 0."""
+
+    def __init__(
+        self,
+        detail: str,
+        code: str = "invalid",
+        *,
+        equation: str | None = None,
+        position: int | None = None,
+        text: str | None = None,
+    ) -> None:
+        super().__init__(detail, code)
+        self.equation = equation
+        self.position = position
+        self.text = text
+
+
+class SettingsError(NestrackError):
+    """Settings that are malformed, contradict each other, or don't suit the model."""
+
+
+class RowError(NestrackError):
+    """A refused row, which changed nothing. Codes: invalid, late, conflict, limit."""
+
+
+class SnapshotError(NestrackError):
+    """Bytes that are not a whole snapshot in a format that this version reads."""
+
+
+def describe(error: ValidationError) -> str:
+    """Return pydantic's first few complaints as one line."""
+    complaints = []
+    for item in error.errors(include_url=False)[:3]:
+        place = ".".join(str(part)[:60] for part in item["loc"])
+        message = item["msg"].removeprefix("Value error, ")
+        if item["type"] == "extra_forbidden":
+            message = "unknown key"
+        complaints.append(f"{place}: {message}" if place else message)
+    return "; ".join(complaints).encode(errors="replace").decode()

@@ -1,0 +1,71 @@
+"""A tracker's settings. What is left as None is resolved from the model."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, model_serializer
+from pydantic_core.core_schema import SerializerFunctionWrapHandler
+
+Kind = Literal["bootstrap", "dpf", "la-dpf", "ea-rbpf", "rbpf", "mpf", "kalman"]
+Resampling = Literal["systematic", "stratified", "residual", "multinomial"]
+_Count = Annotated[int, Field(ge=1, le=2**30)]
+_Names = Annotated[list[str], Field(max_length=100_000)]
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+    @model_serializer(mode="wrap")
+    def _without_unset(self, dump: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]
+        # Without a return annotation, the JSON schema stays that of the fields.
+        return {key: value for key, value in dump(self).items() if value is not None}
+
+
+class FilterSettings(_Section):
+    """Which filter runs, and how large it is."""
+
+    kind: Kind | None = None
+    particles: _Count | None = Field(None, description="bootstrap: in all; mpf: per block.")
+    outer: _Count | None = Field(None, description="Groups, or Kalman filters in rbpf.")
+    inner: _Count | None = Field(None, description="Particles in each group.")
+    candidates: _Count | None = Field(None, description="la-dpf: outer draws tried per group.")
+    candidate_inner: _Count | None = Field(None, description="la-dpf: particles per candidate.")
+    proposal: Literal["mixture", "gaussian"] | None = Field(None, description="dpf: outer draws.")
+    blocks: list[_Names] | None = Field(None, description="mpf: the states of each block.")
+    sweeps: int | None = Field(None, ge=1, le=20, description="mpf: exchanges per row.")
+    resampling: Resampling | None = None
+    resample_below: float | None = Field(None, ge=0, le=1, description="An ESS fraction.")
+
+
+class OrderingSettings(_Section):
+    """Which states are outer, and how that is chosen."""
+
+    policy: Literal["exp3", "hedge", "fixed"] | None = None
+    splits: list[_Names] | None = Field(None, min_length=1, max_length=16)
+    gamma: float | None = Field(None, gt=0, le=1, description="Exp3's share of exploration.")
+    eta: float | None = Field(None, gt=0, le=100, description="The learning rate.")
+    reward: Literal["ess", "likelihood", "prediction"] | None = None
+
+
+class TuningSettings(_Section):
+    """What SPSA tunes."""
+
+    proposal: Literal["prior", "guided", "auto"] | None = None
+    params: dict[str, tuple[float, float]] = Field(
+        default_factory=dict, description="Model parameters to learn, each with [low, high]."
+    )
+    cost: Literal["likelihood", "ess", "mse"] | None = None
+
+
+class Settings(_Section):
+    """Everything that decides a tracker's replies, apart from its rows."""
+
+    model: str | dict[str, Any] = Field(description="A built-in model's name, or a model object.")
+    params: dict[str, float] = Field(default_factory=dict, description="Overrides the model's.")
+    seed: int | None = Field(None, ge=0, lt=2**63, description="Random if left out.")
+    filter: FilterSettings = Field(default_factory=FilterSettings)
+    ordering: OrderingSettings | None = None
+    tuning: TuningSettings = Field(default_factory=TuningSettings)
+    recovery: bool | None = Field(None, description="Rescue the filter, and find a lost target.")
+    gate: float | None = Field(None, ge=0, lt=1, description="Set aside rarer observations.")
+    late: float = Field(0, ge=0, description="Seconds by which a row may precede the newest.")
+    covariance: bool = Field(False, description="Add `cov` to each estimate.")
