@@ -1,0 +1,522 @@
+// The Nestrack client for browsers and Node. It has no dependencies; nestrack.d.ts documents it.
+
+const FRAME_ROWS = 250;
+const FRAME_CHARACTERS = 250_000;
+const READ_AHEAD = 4096; // Rows that `sendAll` holds, and estimates that `watch` holds.
+const TOO_LARGE = 1009;
+
+export class NestrackError extends Error {
+  constructor({ code = "error", detail, status, seq, equation, position, text }, options) {
+    super(detail ?? code, options);
+    Object.assign(this, { name: "NestrackError", code, detail: this.message, status, seq });
+    Object.assign(this, { equation, position, text });
+  }
+}
+
+const failure = (code, detail, cause) => new NestrackError({ code, detail }, cause && { cause });
+
+/** JSON.stringify would turn infinity and invalid dates into null, which means "missing". */
+function encode(data) {
+  return JSON.stringify(data, function (key, value) {
+    if (value === Infinity || value === -Infinity) {
+      throw failure("invalid", `${key}: infinity is not allowed; send null for a missing value`);
+    }
+    if (value === null && this[key] instanceof Date) {
+      throw failure("invalid", `${key}: the date is invalid`);
+    }
+    return value;
+  });
+}
+
+/** Returns text as its UTF-8 bytes, one to a character, as headers and btoa want it. */
+const octets = (text) => String.fromCharCode(...new TextEncoder().encode(text));
+const base64url = (text) =>
+  btoa(octets(text)).replaceAll("+", "-").replaceAll("/", "_").replaceAll("=", "");
+
+function randomName() {
+  const bytes = crypto.getRandomValues(new Uint8Array(12)); // randomUUID needs HTTPS.
+  return `js-${Array.from(bytes, (byte) => byte.toString(16).padStart(2, "0")).join("")}`;
+}
+
+export class Client {
+  #apiKey;
+  #WebSocket;
+
+  constructor(url = "http://127.0.0.1:8000", { apiKey, WebSocket = globalThis.WebSocket } = {}) {
+    if (!/^https?:\/\//i.test(url)) {
+      throw failure("invalid", `the address must start with http:// or https://, not "${url}"`);
+    }
+    this.url = String(url).replace(/\/+$/, "");
+    this.#apiKey = apiKey;
+    this.#WebSocket = WebSocket;
+  }
+
+  async createSession(settings) {
+    const info = await this.json("POST", "/v1/sessions", { json: settings });
+    return new Session(this, info.id);
+  }
+
+  async importSnapshot(bytes, { id } = {}) {
+    const options = { body: bytes, type: "application/octet-stream", query: { id } };
+    return new Session(this, (await this.json("POST", "/v1/snapshots", options)).id);
+  }
+
+  session(id) {
+    return new Session(this, id);
+  }
+
+  async *sessions() {
+    let after;
+    do {
+      const page = await this.json("GET", "/v1/sessions", { query: { after } });
+      yield* page.items;
+      after = page.next;
+    } while (after != null);
+  }
+
+  async models() {
+    return (await this.json("GET", "/v1/models")).items;
+  }
+
+  model(name) {
+    return this.json("GET", `/v1/models/${encodeURIComponent(name)}`);
+  }
+
+  checkModel(model) {
+    return this.json("POST", "/v1/models/check", { json: { model } });
+  }
+
+  async simulate(model, options = {}) {
+    return (await this.json("POST", "/v1/models/simulate", { json: { model, ...options } })).items;
+  }
+
+  async json(method, path, options) {
+    return (await this.request(method, path, options)).json();
+  }
+
+  async request(method, path, { query, json, body, type, signal } = {}) {
+    if (json !== undefined) [body, type] = [encode(json), "application/json"];
+    const headers = {};
+    if (type) headers["Content-Type"] = type;
+    if (this.#apiKey) headers.Authorization = `Bearer ${octets(this.#apiKey)}`;
+    let response;
+    try {
+      response = await fetch(this.#address(path, query), { method, headers, body, signal });
+    } catch (error) {
+      if (signal?.aborted) throw error;
+      throw failure("unavailable", `cannot reach ${this.url}`, error);
+    }
+    if (response.ok) return response;
+    const { status } = response;
+    const problem = await response.json().catch(() => ({})); // A proxy's error page isn't JSON.
+    const code = [502, 503, 504].includes(status) ? "unavailable" : "error";
+    throw new NestrackError({ code, detail: `HTTP status ${status}`, ...problem, status });
+  }
+
+  openSocket(path, query) {
+    if (!this.#WebSocket) {
+      const advice = "use Node 22, run Node 20 with --experimental-websocket, or pass { WebSocket }";
+      throw failure("unsupported", `there is no WebSocket here: ${advice}`);
+    }
+    const protocols = ["nestrack.v1"];
+    if (this.#apiKey) protocols.push(`nestrack.key.${base64url(this.#apiKey)}`);
+    return new this.#WebSocket(this.#address(path, query).replace(/^http/i, "ws"), protocols);
+  }
+
+  #address(path, query = {}) {
+    const search = String(new URLSearchParams(Object.entries(query).filter(([, x]) => x != null)));
+    return this.url + path + (search && `?${search}`);
+  }
+}
+
+export class Session {
+  #client;
+  #path;
+
+  constructor(client, id) {
+    this.id = id;
+    this.#client = client;
+    this.#path = `/v1/sessions/${encodeURIComponent(id)}`;
+  }
+
+  info() {
+    return this.#client.json("GET", this.#path);
+  }
+
+  async delete() {
+    await this.#client.request("DELETE", this.#path);
+  }
+
+  async reset() {
+    await this.#client.request("POST", `${this.#path}/reset`);
+  }
+
+  forecast(horizon) {
+    return this.#client.json("GET", `${this.#path}/forecast`, { query: { horizon } });
+  }
+
+  particles(n) {
+    return this.#client.json("GET", `${this.#path}/particles`, { query: { n } });
+  }
+
+  async snapshot() {
+    const response = await this.#client.request("GET", `${this.#path}/snapshot`);
+    return new Uint8Array(await response.arrayBuffer());
+  }
+
+  observe(rows) {
+    return this.#client.json("POST", `${this.#path}/observations`, { json: rows });
+  }
+
+  upload(file, { name = file.name, signal } = {}) {
+    const options = { body: file, type: "text/csv", query: { name }, signal };
+    return this.#client.json("POST", `${this.#path}/observations`, options);
+  }
+
+  async *estimates({ after = 0 } = {}) {
+    while (after != null) {
+      const page = await this.#client.json("GET", `${this.#path}/estimates`, { query: { after } });
+      yield* page.items;
+      after = page.next;
+    }
+  }
+
+  stream(options = {}) {
+    return new Stream(() => this.#client.openSocket(`${this.#path}/stream`), options);
+  }
+
+  async *watch({ after, signal, ...options } = {}) {
+    after ??= (await this.info()).index;
+    const held = [];
+    let error, openedAt;
+    let wake = () => {};
+    const open = () => this.#client.openSocket(`${this.#path}/watch`, { after });
+    const link = new Link(open, options, {
+      opened() {
+        openedAt = performance.now();
+        link.expect(false);
+      },
+      received(message) {
+        for (const estimate of [message].flat().filter(({ type }) => type === "estimate")) {
+          held.push(estimate);
+          after = estimate.index;
+          link.progressed();
+        }
+        // A WebSocket cannot be paused, so hang up on a slow reader and resume from `after`.
+        if (held.length >= READ_AHEAD) link.stop();
+        wake();
+      },
+      dropped() {
+        if (performance.now() - openedAt > 1000) link.progressed(); // Quiet, but it did work.
+        openedAt = undefined;
+      },
+      failed(reason) {
+        error = reason;
+        wake();
+      },
+    });
+    const stop = () => {
+      link.stop();
+      wake();
+    };
+    signal?.addEventListener("abort", stop);
+    try {
+      while (!signal?.aborted) {
+        if (held.length) {
+          for (const estimate of held.splice(0)) if (!signal?.aborted) yield estimate;
+        } else if (error) {
+          throw error;
+        } else {
+          await new Promise((resolve) => {
+            wake = resolve;
+            link.start();
+          });
+        }
+      }
+    } finally {
+      signal?.removeEventListener("abort", stop);
+      link.stop();
+    }
+  }
+}
+
+/** Keeps each row until it is answered, and after any break sends the unanswered ones again. */
+class Stream {
+  #link;
+  #source = randomName();
+  #seq = 0;
+  #rows = []; // Unanswered, oldest first: { text, seq, resolve, reject }.
+  #frames = []; // The number of rows in each unanswered frame of this connection.
+  #sent = 0; // Their sum.
+  #window = 0; // Stays 0 until the server is ready.
+  #allowance = Infinity; // A narrower window, after a frame was too large.
+  #index = 0; // The highest that the server has confirmed.
+  #flushing = false;
+  #newest = null;
+  #error = null;
+
+  constructor(open, options) {
+    this.#link = new Link(open, options, {
+      received: (message) => this.#receive(message),
+      dropped: (error) => this.#drop(error),
+      failed: (error) => this.abort(error),
+    });
+  }
+
+  get pending() {
+    return this.#rows.length;
+  }
+
+  async send(row) {
+    const reply = await this.#submit(row);
+    if (reply.type === "error") throw new NestrackError(reply);
+    return reply;
+  }
+
+  async *sendAll(rows) {
+    const source = (async function* () {
+      yield* rows;
+    })();
+    const replies = [];
+    let reading = false;
+    let ended = false;
+    let wake = () => {};
+    const hold = (reply) => {
+      reply.catch(() => {}); // It is thrown below, in its turn.
+      replies.push(reply);
+    };
+    // Reads beside the loop below, so that a slow source never delays a reply.
+    const read = async () => {
+      reading = true;
+      try {
+        while (!ended && replies.length < READ_AHEAD) {
+          const { done, value } = await source.next();
+          ended ||= done;
+          if (!ended) hold(this.#submit(value));
+          wake();
+        }
+      } catch (error) {
+        ended = true;
+        hold(Promise.reject(error));
+        wake();
+      }
+      reading = false;
+    };
+    try {
+      while (replies.length || !ended) {
+        if (!reading && replies.length <= READ_AHEAD - FRAME_ROWS) read();
+        if (replies.length) yield await replies.shift();
+        else if (!ended) await new Promise((resolve) => (wake = resolve));
+      }
+    } finally {
+      ended = true;
+      source.return().catch(() => {}); // Not awaited: the source may be waiting for a sensor.
+    }
+  }
+
+  async close() {
+    this.#error ??= failure("closed", "the stream is closed");
+    try {
+      if (this.#rows.length) await this.#newest;
+    } finally {
+      this.#link.stop();
+    }
+  }
+
+  abort(error = failure("closed", "the stream was aborted")) {
+    this.#error = error;
+    this.#link.stop();
+    this.#window = 0;
+    for (const row of this.#rows.splice(0)) row.reject(error);
+  }
+
+  async #submit(row) {
+    if (this.#error) throw this.#error;
+    let text;
+    try {
+      if (typeof row !== "object" || row === null || Array.isArray(row)) {
+        throw new TypeError("a row is an object, such as { t: 1, values: { y: 2 } }");
+      }
+      // Only a numbered row is safe to send twice.
+      if (row.seq == null) row = { ...row, source: this.#source, seq: ++this.#seq };
+      text = encode(row);
+    } catch (error) {
+      return { type: "error", seq: row?.seq, code: "invalid", detail: error.message };
+    }
+    const reply = new Promise((resolve, reject) => {
+      this.#rows.push({ text, seq: row.seq, resolve, reject });
+    });
+    this.#newest = reply;
+    this.#link.start();
+    if (!this.#flushing) {
+      this.#flushing = true;
+      // Rows sent in one turn of the event loop share a frame; a lone row needn't wait for more.
+      if (this.#sent) setTimeout(() => this.#flush());
+      else queueMicrotask(() => this.#flush());
+    }
+    return reply;
+  }
+
+  #flush() {
+    this.#flushing = false;
+    const end = Math.min(this.#rows.length, this.#window, Math.floor(this.#allowance));
+    while (this.#sent < end) {
+      const texts = [];
+      let characters = 0;
+      while (this.#sent < end && texts.length < FRAME_ROWS && characters < FRAME_CHARACTERS) {
+        texts.push(this.#rows[this.#sent++].text);
+        characters += texts.at(-1).length;
+      }
+      if (!this.#frames.length) this.#link.expect(true);
+      this.#frames.push(texts.length);
+      this.#link.send(`[${texts.join(",")}]`);
+    }
+  }
+
+  #receive(message) {
+    if (message.type === "ready") {
+      if (message.index < this.#index) {
+        const detail = `the session holds ${message.index} rows but had confirmed ${this.#index}`;
+        return this.abort(failure("conflict", `${detail}: it was replaced or has lost data`));
+      }
+      this.#window = message.window;
+    } else if (Array.isArray(message)) {
+      const broken = message.findIndex(({ code }) => code === "unavailable");
+      this.#answer(broken < 0 ? message : message.slice(0, broken));
+      if (broken >= 0) return this.#link.retry(new NestrackError(message[broken]));
+      this.#sent -= this.#frames.shift();
+      this.#allowance += 0.25;
+    }
+    this.#link.expect(this.#frames.length > 0);
+    this.#flush();
+  }
+
+  #answer(replies) {
+    this.#rows.splice(0, replies.length).forEach((row, place) => {
+      this.#index = Math.max(this.#index, replies[place].index ?? 0);
+      this.#link.progressed();
+      row.resolve(replies[place]);
+    });
+  }
+
+  /** Forgets the connection. Returns true if `error`, though final, concerns only one frame. */
+  #drop(error) {
+    const tooLarge = error.code === "limit" && this.#frames.length > 0;
+    if (tooLarge && this.#sent === 1) {
+      const [{ seq }] = this.#rows;
+      this.#answer([{ type: "error", seq, code: "limit", detail: error.detail }]);
+    } else if (tooLarge) {
+      // Which frame was it? Send fewer rows at once until they pass or a single one is to blame.
+      this.#allowance = Math.ceil(Math.min(this.#sent, FRAME_ROWS) / 4);
+    }
+    [this.#frames, this.#sent, this.#window] = [[], 0, 0];
+    if (!this.#rows.length) this.#link.stop(); // The next row reconnects.
+    return tooLarge;
+  }
+}
+
+/** A socket that reopens itself, with backoff, until it is stopped or retrying is pointless. */
+class Link {
+  #open;
+  #owner;
+  #retryFor;
+  #timeout;
+  #onState;
+  #socket = null;
+  #timer;
+  #running = false;
+  #failures = 0;
+  #failingSince = 0;
+  #silences = 0;
+
+  constructor(open, { retryFor = 60, timeout = 30, onState = () => {} }, owner) {
+    [this.#open, this.#owner] = [open, owner];
+    [this.#retryFor, this.#timeout, this.#onState] = [retryFor, timeout, onState];
+  }
+
+  start() {
+    if (this.#running) return;
+    this.#running = true;
+    this.progressed();
+    this.#connect();
+  }
+
+  stop() {
+    this.#running = false;
+    this.#hangUp();
+  }
+
+  send(text) {
+    this.#socket.send(text);
+  }
+
+  /** Notes that the connection works, so that the next outage gets the whole of `retryFor`. */
+  progressed() {
+    this.#failures = 0;
+  }
+
+  /** Says whether a message is due. A cut cable gives no close event, only silence. */
+  expect(due) {
+    clearTimeout(this.#timer);
+    if (!due || !this.#socket) return;
+    const giveUp = () => {
+      this.#silences++; // The server may only be slow, so wait longer each time.
+      this.retry(failure("unavailable", "the server stopped answering"));
+    };
+    this.#timer = setTimeout(giveUp, Math.min(1000 * this.#timeout * 2 ** this.#silences, 1e9));
+  }
+
+  retry(error) {
+    this.#hangUp();
+    const survivable = this.#owner.dropped(error);
+    if (!this.#running) return;
+    if (!this.#failures++) this.#failingSince = performance.now();
+    const expired = performance.now() - this.#failingSince >= 1000 * this.#retryFor;
+    if (!survivable && (expired || error.code !== "unavailable")) return this.#fail(error);
+    const delay = Math.min(50 * 2 ** this.#failures, 3000) * (0.5 + Math.random() / 2);
+    this.#timer = setTimeout(() => this.#connect(), delay);
+    this.#onState("reconnecting", error);
+  }
+
+  #connect() {
+    try {
+      this.#socket = this.#open();
+    } catch (error) {
+      return this.#fail(error);
+    }
+    const socket = this.#socket;
+    const on = (type, handle) =>
+      socket.addEventListener(type, (event) => socket === this.#socket && handle(event));
+    let opened = false;
+    this.expect(true);
+    on("open", () => {
+      opened = true;
+      this.#owner.opened?.();
+      this.#onState("open");
+    });
+    on("message", ({ data }) => {
+      const message = JSON.parse(data);
+      // Rows travel in arrays, so a bare error is about the connection.
+      if (message.type === "error") this.retry(new NestrackError(message));
+      else this.#owner.received(message);
+    });
+    // Node 20 reports a refused connection with no close event.
+    on("error", () => opened || this.retry(failure("unavailable", `cannot open ${socket.url}`)));
+    on("close", ({ code }) => {
+      if (code === TOO_LARGE) this.retry(failure("limit", "the row is too large for the server"));
+      else this.retry(failure("unavailable", `the connection closed with code ${code}`));
+    });
+  }
+
+  #fail(error) {
+    this.stop();
+    this.#owner.failed(error);
+  }
+
+  #hangUp() {
+    clearTimeout(this.#timer);
+    const socket = this.#socket;
+    this.#socket = null;
+    socket?.close();
+  }
+}
