@@ -1,0 +1,179 @@
+"""A SQLite file for asyncio: one thread that commits all waiting writes at once, and readers."""
+
+import asyncio
+import logging
+import sqlite3
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from itertools import chain
+from pathlib import Path
+from queue import SimpleQueue
+from typing import Any, NamedTuple, TypeVar
+
+from nestrack_server.errors import Damaged, Internal, Refusal, Unavailable
+
+T = TypeVar("T")
+logger = logging.getLogger("nestrack.store")
+
+Inserts = dict[str, list[tuple[Any, ...]]]  # Table → rows to add.
+_ROWS_PER_STATEMENT = 128
+
+
+class _Write(NamedTuple):
+    action: Callable[[sqlite3.Connection], Any]
+    inserts: Inserts
+    future: "asyncio.Future[Any]"
+
+
+class Database:
+    """Runs functions of a connection off the event loop, and words SQLite's errors for clients."""
+
+    def __init__(self, path: Path, *, sync: bool) -> None:
+        self._path = path
+        self._sync = sync
+        self._writes: SimpleQueue[_Write | None] = SimpleQueue()
+        self._local = threading.local()
+        self._connections: list[sqlite3.Connection] = []
+        self._readers = ThreadPoolExecutor(2, "store-read")
+        self._writer: threading.Thread | None = None
+        self.failing = False
+
+    def start(self, prepare: Callable[[sqlite3.Connection], None]) -> None:
+        """Open the file, let `prepare` check or make the tables, and start writing."""
+        connection = self._connect()
+        prepare(connection)
+        self._loop = asyncio.get_running_loop()
+        self._writer = threading.Thread(
+            target=self._write_forever, args=(connection,), name="store-write", daemon=True
+        )
+        self._writer.start()
+
+    async def close(self) -> None:
+        """Commit what is waiting, then close every connection."""
+        writer, self._writer = self._writer, None
+        if writer:
+            self._writes.put(None)
+            await asyncio.to_thread(writer.join)
+        self._readers.shutdown()
+        while self._connections:
+            self._connections.pop().close()
+
+    @property
+    def is_open(self) -> bool:
+        return self._writer is not None
+
+    async def read(self, action: Callable[[sqlite3.Connection], T]) -> T:
+        """Run `action` on committed data."""
+        if not self.is_open:
+            raise Unavailable("the store is closed")
+        return await self._loop.run_in_executor(self._readers, self._read, action)
+
+    async def query(self, sql: str, *values: Any) -> list[Any]:
+        """Return all the rows of one statement."""
+        return await self.read(lambda connection: connection.execute(sql, values).fetchall())
+
+    async def write(
+        self, action: Callable[[sqlite3.Connection], T], inserts: Inserts | None = None
+    ) -> T:
+        """Run `action`, add `inserts`, and return once both are committed.
+
+        An action may raise a Refusal only before it has changed anything, and may be run twice.
+        """
+        if not self.is_open:
+            raise Unavailable("the store is closed")
+        future: asyncio.Future[T] = self._loop.create_future()
+        self._writes.put(_Write(action, inserts or {}, future))
+        return await future
+
+    def _connect(self) -> sqlite3.Connection:
+        connection = sqlite3.connect(
+            self._path, isolation_level=None, check_same_thread=False, cached_statements=512
+        )
+        self._connections.append(connection)
+        connection.execute(f"PRAGMA synchronous = {'FULL' if self._sync else 'NORMAL'}")
+        connection.execute(f"PRAGMA fullfsync = {int(self._sync)}")  # macOS needs this to sync.
+        connection.execute("PRAGMA journal_size_limit = 67108864")
+        connection.execute("PRAGMA wal_autocheckpoint = 4000")
+        return connection
+
+    def _read(self, action: Callable[[sqlite3.Connection], T]) -> T:
+        try:
+            if not hasattr(self._local, "connection"):
+                self._local.connection = self._connect()
+            return action(self._local.connection)
+        except sqlite3.Error as error:
+            raise _worded(error) from error
+
+    def _write_forever(self, connection: sqlite3.Connection) -> None:
+        while True:
+            waiting = [self._writes.get()]
+            while not self._writes.empty():
+                waiting.append(self._writes.get())
+            if group := [write for write in waiting if write]:
+                self._loop.call_soon_threadsafe(_settle, group, self._commit(connection, group))
+            if waiting[-1] is None:
+                return
+
+    def _commit(self, connection: sqlite3.Connection, group: Sequence[_Write]) -> list[Any]:
+        """Return each write's result or exception."""
+        changes = connection.total_changes
+        try:
+            outcomes = _transact(connection, group)
+        except Exception as error:
+            with suppress(sqlite3.Error):
+                connection.rollback()
+            if len(group) > 1:  # One session's damage or size must not fail the others.
+                return [self._commit(connection, [write])[0] for write in group]
+            if not self.failing:
+                logger.error("A write to %s failed: %s", self._path, error)
+            self.failing = True
+            with suppress(sqlite3.Error):  # Lets the journal's space be used again.
+                connection.execute("PRAGMA wal_checkpoint(PASSIVE)")
+            return [_worded(error)]
+        if self.failing and connection.total_changes > changes:
+            logger.info("Writes to %s succeed again", self._path)
+            self.failing = False
+        return outcomes
+
+
+def _transact(connection: sqlite3.Connection, group: Sequence[_Write]) -> list[Any]:
+    outcomes: list[Any] = []
+    tables: Inserts = defaultdict(list)
+    connection.execute("BEGIN")
+    for write in group:
+        try:
+            outcomes.append(write.action(connection))
+        except Refusal as refusal:
+            outcomes.append(refusal)
+        else:
+            for table, rows in write.inserts.items():
+                tables[table] += rows
+    # Few, long statements: after each one this thread has to queue for the interpreter's lock.
+    for table, rows in tables.items():
+        for start in range(0, len(rows), _ROWS_PER_STATEMENT):
+            some = rows[start : start + _ROWS_PER_STATEMENT]
+            slots = ",".join([f"({','.join('?' * len(some[0]))})"] * len(some))
+            connection.execute(f"INSERT INTO {table} VALUES {slots}", list(chain(*some)))
+    connection.execute("COMMIT")
+    return outcomes
+
+
+def _settle(group: Sequence[_Write], outcomes: list[Any]) -> None:
+    for write, outcome in zip(group, outcomes, strict=True):
+        if write.future.cancelled():
+            continue
+        if isinstance(outcome, Exception):
+            write.future.set_exception(outcome)
+        else:
+            write.future.set_result(outcome)
+
+
+def _worded(error: Exception) -> Refusal:
+    if isinstance(error, sqlite3.OperationalError | MemoryError):
+        return Unavailable(f"the store failed: {error}")
+    if isinstance(error, sqlite3.DatabaseError):
+        return Damaged(f"the store is damaged: {error}")
+    return Internal(f"the store failed: {error!r}")

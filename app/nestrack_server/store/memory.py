@@ -1,0 +1,49 @@
+"""The log of a session that isn't durable: its newest batches, in a bounded number of bytes."""
+
+from bisect import bisect_left
+from collections.abc import AsyncGenerator
+
+from nestrack_server.store.interface import Batch
+
+_OVERHEAD = 450  # Bytes of Python objects around a batch's data.
+
+
+class MemoryLog:
+    """Reads like a `Log`. Adding never waits, and pushes out the oldest batches."""
+
+    def __init__(self) -> None:
+        self._batches: list[Batch] = []
+        self._size = 0
+
+    def add(self, batch: Batch, room: int) -> None:
+        self._batches.append(batch)
+        self._size += len(batch.data) + _OVERHEAD
+        if self._size > room:
+            self.shrink(room)
+
+    def shrink(self, room: int) -> None:
+        """Fit into `room` bytes with some to spare, but keep the newest batch."""
+        count = 0
+        while self._size > 0.98 * room and count < len(self._batches) - 1:
+            self._size -= len(self._batches[count].data) + _OVERHEAD
+            count += 1
+        del self._batches[:count]
+
+    def holds(self, index: int) -> bool:
+        """Say whether the batch with this row is certainly here."""
+        return bool(self._batches) and self._batches[0].end.rows <= index
+
+    async def read(self, since: int) -> AsyncGenerator[Batch, None]:
+        start = bisect_left(self._batches, since, key=lambda batch: batch.end.rows)
+        for batch in self._batches[start:]:
+            yield batch
+
+    async def find(self, source: str, seq: int) -> Batch | None:
+        found = None
+        for batch in reversed(self._batches):
+            last = batch.last_seqs.get(source)
+            if last is not None:
+                if last < seq:
+                    break
+                found = batch
+        return found

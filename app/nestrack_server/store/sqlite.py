@@ -1,0 +1,350 @@
+"""The default engine: one SQLite file in a folder that only one server may use."""
+
+import asyncio
+import sqlite3
+from collections.abc import AsyncGenerator, Callable
+from contextlib import closing, suppress
+from pathlib import Path
+from sqlite3 import Connection
+from typing import Any
+from weakref import WeakValueDictionary
+
+from nestrack_server.errors import Damaged, Exists, Moved, Refusal, StartupError, TooMany
+from nestrack_server.store.database import Database, Inserts
+from nestrack_server.store.interface import Batch, Header, Log, Position, Store
+
+VERSION = 1
+_APPLICATION = int.from_bytes(b"NTRK")
+_PART = 2**20  # Checkpoints are written in parts, so that other sessions' rows get in between.
+_PAGE_BYTES = 2**18
+_HEADER = "tenant, id, uid, durable, summary"
+_SCHEMA = f"""
+PRAGMA journal_mode = WAL;
+BEGIN;
+CREATE TABLE sessions (
+    key INTEGER PRIMARY KEY AUTOINCREMENT,
+    tenant TEXT, id TEXT, uid TEXT UNIQUE, durable INTEGER, summary BLOB, UNIQUE (tenant, id));
+CREATE TABLE batches (session INTEGER, rows INTEGER, number INTEGER, data BLOB);
+CREATE UNIQUE INDEX batches_in_order ON batches (session, rows, number);
+CREATE TABLE seqs (
+    session INTEGER, source TEXT, seq INTEGER, rows INTEGER, number INTEGER,
+    PRIMARY KEY (session, source, seq)) WITHOUT ROWID;
+CREATE TABLE checkpoints (
+    session INTEGER, number INTEGER, rows INTEGER, part INTEGER, data BLOB,
+    UNIQUE (session, number, part));
+CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT);
+PRAGMA application_id = {_APPLICATION};
+PRAGMA user_version = {VERSION};
+COMMIT;
+"""
+# A session whose tenant is NULL is being created or deleted. Nobody sees it, and a start clears it.
+
+
+class SQLiteStore(Store):
+    """With `sync` off, commits survive a killed process but the last few may not a power cut."""
+
+    def __init__(self, folder: Path, *, sync: bool = True) -> None:
+        self._folder = folder
+        self._database = Database(folder / "nestrack.db", sync=sync)
+        self._lock: Connection | None = None
+        self._writers: WeakValueDictionary[str, Log] = WeakValueDictionary()
+        self._sweeper: asyncio.Task[None] | None = None
+
+    async def open(self) -> None:
+        try:
+            self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self._take_lock()
+            (self._folder / "nestrack.db").touch(mode=0o600)
+            self._database.start(self._prepare)
+            debris = await self._database.query("SELECT key FROM sessions WHERE tenant IS NULL")
+        except (OSError, sqlite3.Error, Refusal, StartupError) as error:
+            await self.close()
+            raise StartupError(f"can't open the store in {self._folder}: {error}") from None
+        self._sweeper = asyncio.create_task(self._sweep([key for (key,) in debris]))
+
+    def _take_lock(self) -> None:
+        # SQLite's own file lock works on every system, and dies with the process.
+        self._lock = sqlite3.connect(self._folder / "lock", timeout=1, isolation_level=None)
+        try:
+            self._lock.execute("PRAGMA journal_mode = OFF")
+            self._lock.execute("BEGIN EXCLUSIVE")
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+                raise
+            raise StartupError(
+                "it is in use by another server; stop that one, or choose another --store"
+            ) from None
+
+    def _prepare(self, db: Connection) -> None:
+        if not db.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
+            db.executescript(_SCHEMA)
+        if db.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION:
+            raise StartupError("nestrack.db belongs to another program")
+        if (version := db.execute("PRAGMA user_version").fetchone()[0]) != VERSION:
+            raise StartupError(f"it has format {version}; this version of Nestrack reads {VERSION}")
+        with suppress(sqlite3.OperationalError):  # A full disk must not keep history from readers.
+            db.execute("DELETE FROM sessions WHERE NOT durable")
+
+    async def close(self) -> None:
+        if self._sweeper:
+            self._sweeper.cancel()
+        await self._database.close()
+        if self._lock:
+            self._lock.close()
+
+    async def ready(self) -> bool:
+        return self._database.is_open
+
+    async def create(
+        self, header: Header, origin: tuple[Position, bytes] | None, limit: int
+    ) -> None:
+        def add(db: Connection, tenant: str | None) -> int:
+            values = (tenant, *header[1:])
+            sql = f"INSERT INTO sessions ({_HEADER}) VALUES (?, ?, ?, ?, ?)"
+            return db.execute(sql, values).lastrowid or 0
+
+        def check(db: Connection) -> None:
+            if db.execute("SELECT 1 FROM sessions WHERE tenant=? AND id=?", header[:2]).fetchall():
+                raise Exists(f"there is already a session called {header.id!r}")
+            sql = "SELECT count(*) FROM sessions WHERE tenant=?"
+            if db.execute(sql, header[:1]).fetchone()[0] >= limit:
+                raise TooMany(f"the limit of {limit} sessions is reached (--max-sessions)")
+
+        def at_once(db: Connection) -> None:
+            check(db)
+            key = add(db, header.tenant)
+            if origin:
+                _put_part(db, key, origin[0], 0, origin[1])
+
+        def reveal(db: Connection) -> None:
+            check(db)
+            db.execute("UPDATE sessions SET tenant=? WHERE key=?", (header.tenant, key))
+
+        if origin is None or len(origin[1]) <= _PART:
+            await self._database.write(at_once)
+            return
+        key = await self._database.write(lambda db: add(db, None))
+        try:
+            await _save(self._database, key, *origin, check=lambda: None)
+            await self._database.write(reveal)
+        except Refusal:
+            await self._sweep([key])
+            raise
+
+    async def get(self, tenant: str, id: str) -> Header | None:
+        sql = f"SELECT {_HEADER} FROM sessions WHERE tenant=? AND id=?"
+        return next(map(_header, await self._database.query(sql, tenant, id)), None)
+
+    async def page(self, tenant: str, after: str, limit: int) -> list[Header]:
+        sql = f"SELECT {_HEADER} FROM sessions WHERE tenant=? AND id>? ORDER BY id LIMIT ?"
+        return list(map(_header, await self._database.query(sql, tenant, after, limit)))
+
+    async def tenants(self) -> list[str]:
+        sql = "SELECT DISTINCT tenant FROM sessions WHERE tenant NOT NULL"
+        return [tenant for (tenant,) in await self._database.query(sql)]
+
+    async def delete(self, header: Header) -> None:
+        def hide(db: Connection) -> list[int]:
+            self._writers.pop(header.uid, None)
+            db.execute("UPDATE sessions SET tenant=NULL WHERE uid=?", (header.uid,))
+            return [key for (key,) in db.execute(_KEY, (header.uid,))]
+
+        await self._sweep(await self._database.write(hide))
+
+    async def _sweep(self, keys: list[int]) -> None:
+        """Free the space of hidden sessions, a little in each commit."""
+        with suppress(Refusal):  # What is left is found at the next start.
+            for key in keys:
+                await _trim(self._database, key, 2**63 - 1, check=lambda: None)
+                await _discard(self._database, key, 0, 2**63 - 1, check=lambda: None)
+                await _change(self._database, "DELETE FROM sessions WHERE key=?", (key,))
+
+    def log(self, header: Header) -> Log:
+        return _SQLiteLog(self._database, header.uid, self._writers)
+
+    async def remember(self, name: str, value: str) -> str:
+        await _change(self._database, "INSERT OR IGNORE INTO facts VALUES (?, ?)", (name, value))
+        rows = await self._database.query("SELECT value FROM facts WHERE name=?", name)
+        return str(rows[0][0])
+
+
+_KEY = "SELECT key FROM sessions WHERE uid=?"
+_OF_SESSION = f"session=({_KEY})"
+
+
+class _SQLiteLog(Log):
+    """Only this process has the file, so a claim is an entry in `writers`, not a write."""
+
+    def __init__(self, database: Database, uid: str, writers: "WeakValueDictionary[str, Log]"):
+        self._database = database
+        self._uid = uid
+        self._writers = writers
+        self._key = 0
+
+    async def claim(self) -> None:
+        def take(db: Connection) -> None:
+            row = db.execute(f"{_KEY} AND tenant NOT NULL", (self._uid,)).fetchone()
+            if row is None:
+                raise Moved("the session was deleted")
+            self._key = row[0]
+            self._writers[self._uid] = self
+
+        await self._database.write(take)
+
+    def _check(self, db: Connection | None = None) -> None:
+        if self._writers.get(self._uid) is not self:
+            raise Moved("the session has a newer writer, or was deleted")
+
+    async def confirm(self) -> None:
+        self._check()
+
+    async def append(self, batch: Batch) -> None:
+        key, (number, rows) = self._key, batch.end
+        inserts: Inserts = {
+            "batches": [(key, rows, number, batch.data)],
+            "seqs": [(key, source, seq, rows, number) for source, seq in batch.last_seqs.items()],
+        }
+        await self._database.write(self._check, inserts)
+
+    async def tail(self) -> Position | None:
+        sql = (
+            f"SELECT number, rows FROM batches WHERE {_OF_SESSION} "
+            "ORDER BY rows DESC, number DESC LIMIT 1"
+        )
+        return next(map(Position._make, await self._database.query(sql, self._uid)), None)
+
+    async def read(self, since: int) -> AsyncGenerator[Batch, None]:
+        sql = (
+            f"SELECT number, rows, data FROM batches WHERE {_OF_SESSION} "
+            "AND (rows, number) > (?, ?) ORDER BY rows, number"
+        )
+        after = Position(-1, since)
+
+        def page(db: Connection) -> tuple[list[Batch], bool]:
+            batches, size = [], 0
+            with closing(db.execute(sql, (self._uid, after.rows, after.number))) as cursor:
+                for row in cursor:
+                    batches.append(_batch(row))
+                    size += len(batches[-1].data)
+                    if size >= _PAGE_BYTES:
+                        return batches, True
+            return batches, False
+
+        more = True
+        while more:
+            batches, more = await self._database.read(page)
+            for batch in batches:
+                after = batch.end
+                yield batch
+
+    async def find(self, source: str, seq: int) -> Batch | None:
+        sql = (
+            "SELECT number, rows, data FROM seqs JOIN batches USING (session, rows, number) "
+            f"WHERE {_OF_SESSION} AND source=? AND seq>=? ORDER BY seq LIMIT 1"
+        )
+        return next(map(_batch, await self._database.query(sql, self._uid, source, seq)), None)
+
+    async def trim(self, before: int) -> None:
+        await _trim(self._database, self._key, before, self._check)
+
+    async def save(self, position: Position, checkpoint: bytes) -> None:
+        await _save(self._database, self._key, position, checkpoint, self._check)
+
+    async def checkpoints(self) -> list[Position]:
+        sql = (
+            f"SELECT number, rows FROM checkpoints WHERE {_OF_SESSION} AND part=0 "
+            "ORDER BY number DESC"
+        )
+        return list(map(Position._make, await self._database.query(sql, self._uid)))
+
+    async def load(self, position: Position) -> bytes:
+        def join(db: Connection) -> bytes:
+            sql = f"SELECT data FROM checkpoints WHERE {_OF_SESSION} AND number=? ORDER BY part"
+            parts = db.execute(sql, (self._uid, position.number)).fetchall()
+            if not parts:
+                raise Damaged(f"the checkpoint at index {position.rows} is missing")
+            return b"".join(_blob(data) for (data,) in parts)
+
+        return await self._database.read(join)
+
+    async def discard(self, position: Position) -> None:
+        await _discard(self._database, self._key, position.number, position.number, self._check)
+
+
+def _blob(value: object) -> bytes:
+    """Damage can change a value's type; the checksum of whoever reads it then fails."""
+    return value if isinstance(value, bytes) else b""
+
+
+def _header(row: Any) -> Header:
+    return Header(row[0], row[1], row[2], bool(row[3]), _blob(row[4]))
+
+
+def _batch(row: Any) -> Batch:
+    return Batch(Position(row[0], row[1]), {}, _blob(row[2]))
+
+
+async def _change(
+    database: Database, sql: str, values: tuple[Any, ...], check: Callable[[], None] = lambda: None
+) -> int:
+    """Commit one statement, and return how many rows it changed."""
+
+    def run(db: Connection) -> int:
+        check()
+        return db.execute(sql, values).rowcount
+
+    return await database.write(run)
+
+
+def _put_part(db: Connection, key: int, position: Position, part: int, data: bytes) -> None:
+    db.execute("INSERT INTO checkpoints VALUES (?, ?, ?, ?, ?)", (key, *position, part, data))
+
+
+async def _save(
+    database: Database, key: int, position: Position, data: bytes, check: Callable[[], None]
+) -> None:
+    """Write the parts last to first: a checkpoint is listed only once it has part 0."""
+    last = max(len(data) - 1, 0) // _PART
+
+    def put(db: Connection) -> None:
+        check()
+        if part == last:  # Also clear what an interrupted save left behind.
+            db.execute(
+                "DELETE FROM checkpoints WHERE session=?1 AND (number=?2 OR number NOT IN "
+                "(SELECT number FROM checkpoints WHERE session=?1 AND part=0))",
+                (key, position.number),
+            )
+        _put_part(db, key, position, part, data[part * _PART : (part + 1) * _PART])
+
+    for part in range(last, -1, -1):  # noqa: B007
+        await database.write(put)
+
+
+async def _discard(
+    database: Database, key: int, low: int, high: int, check: Callable[[], None]
+) -> None:
+    sql = (
+        "DELETE FROM checkpoints WHERE rowid IN (SELECT rowid FROM checkpoints "
+        "WHERE session=? AND number BETWEEN ? AND ? ORDER BY number, part LIMIT 8)"
+    )
+    while await _change(database, sql, (key, low, high), check) == 8:
+        pass
+
+
+async def _trim(database: Database, key: int, before: int, check: Callable[[], None]) -> None:
+    def some(db: Connection) -> bool:
+        check()
+        seqs = db.execute(
+            "DELETE FROM seqs WHERE session=?1 AND (source, seq) IN "
+            "(SELECT source, seq FROM seqs WHERE session=?1 AND rows<?2 LIMIT 200)",
+            (key, before),
+        ).rowcount
+        batches = db.execute(
+            "DELETE FROM batches WHERE rowid IN "
+            "(SELECT rowid FROM batches WHERE session=? AND rows<? ORDER BY rows LIMIT 200)",
+            (key, before),
+        ).rowcount
+        return 200 in (seqs, batches)
+
+    while await database.write(some):
+        pass
