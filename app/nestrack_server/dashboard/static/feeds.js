@@ -1,0 +1,116 @@
+// Feeding a session from the page: a simulated target, or an uploaded file.
+
+import { client } from "./connection.js";
+import { ask, el, field, select, sleep } from "./dom.js";
+import * as format from "./format.js";
+
+/**
+ * The newest feed of each session, by id: `{ text, running, failed, progress, stop }`.
+ * A feed goes on while another page of the dashboard is in view.
+ */
+export const feeds = new Map();
+
+async function run(session, text, work) {
+  feeds.get(session.id)?.stop?.();
+  const feed = { text, running: true };
+  feeds.set(session.id, feed);
+  try {
+    feed.text = await work(feed);
+  } catch (error) {
+    Object.assign(feed, { text: error.message, failed: true });
+  }
+  feed.running = false;
+}
+
+/** Counts replies, and sums them up in a sentence. */
+class Tally {
+  total = 0;
+  #refused = 0;
+  #firstRefusal;
+  #ignored = new Set();
+
+  add(reply) {
+    this.total++;
+    for (const name of reply.ignored ?? []) this.#ignored.add(name);
+    if (reply.type !== "error") return;
+    this.#refused++;
+    this.#firstRefusal ??= `row ${format.count(this.total)}: ${reply.detail}`;
+  }
+
+  report(feed, origin) {
+    feed.failed = this.#refused > 0;
+    const parts = [`Tracked ${format.rows(this.total - this.#refused)} of ${origin}.`];
+    if (this.#ignored.size) parts.push(`Not in the model: ${format.names([...this.#ignored], 8)}.`);
+    if (this.#refused) parts.push(`Refused ${format.count(this.#refused)}, first ${this.#firstRefusal}`);
+    return parts.join(" ");
+  }
+}
+
+async function* paced(rows, rate, signal) {
+  const start = performance.now();
+  for (const [place, row] of rows.entries()) {
+    const wait = start + (1000 * place) / rate - performance.now();
+    if (wait > 0) await sleep(wait, signal);
+    if (signal.aborted) return;
+    yield row;
+  }
+}
+
+function play(session, rows, rate) {
+  return run(session, "Simulating", async (feed) => {
+    const stopping = new AbortController();
+    const stream = session.stream({ retryFor: Infinity });
+    const tally = new Tally();
+    feed.stop = () => {
+      stopping.abort();
+      stream.abort();
+    };
+    try {
+      for await (const reply of stream.sendAll(paced(rows, rate, stopping.signal))) {
+        tally.add(reply);
+        feed.progress = tally.total / rows.length;
+      }
+    } catch (error) {
+      if (!stopping.signal.aborted) throw error;
+      return "The simulation was stopped.";
+    } finally {
+      stream.abort();
+    }
+    return stopping.signal.aborted ? "The simulation was stopped." : tally.report(feed, "the simulation");
+  });
+}
+
+export async function askToSimulate(session) {
+  const { model, params, index } = await session.info();
+  const number = (value, limits) => el("input", { type: "number", required: true, value, ...limits });
+  const steps = number(1000, { min: 1 });
+  const dt = number(1, { min: 0, step: "any" });
+  const seed = number(1, { min: 0 });
+  const rates = [5, 20, 100, 1000].map((rate) => [rate, `${format.rows(rate)} a second`]);
+  const rate = select([...rates, [Infinity, "As fast as possible"]], { value: 20 });
+  const fields = [field("Steps", steps), field("Seconds per step", dt), field("Seed", seed), field("Speed", rate)];
+  return ask({
+    title: "Simulate a target",
+    body: [
+      el("p", {}, "The target follows this session's model, and its true states are plotted too."),
+      el("div.fields", {}, fields),
+      index > 0 && el("p.caution", {}, "A new target starts at the prior, so this resets the session. Its history is kept."),
+    ],
+    action: index ? "Reset and start" : "Start",
+    async submit() {
+      const options = { steps: steps.valueAsNumber, dt: dt.valueAsNumber, seed: seed.valueAsNumber };
+      const rows = await client.simulate(model, { ...options, params });
+      feeds.get(session.id)?.stop?.();
+      if (index) await session.reset();
+      play(session, rows, Number(rate.value));
+    },
+  });
+}
+
+export function upload(session, file) {
+  return run(session, `Tracking ${file.name}`, async (feed) => {
+    const tally = new Tally();
+    for (const reply of await session.upload(file)) tally.add(reply);
+    return tally.report(feed, file.name);
+  });
+}

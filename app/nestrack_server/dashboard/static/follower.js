@@ -1,0 +1,85 @@
+// Keeps up with one session: its estimates from the watch socket, and a sample of its cloud.
+
+import { sleep } from "./dom.js";
+import { History } from "./history.js";
+
+const CLOUD_SIZE = 300;
+const CLOUD_NUMBERS = 30_000; // A model with many states gets a smaller sample.
+
+export class Follower {
+  history;
+  cloud = null;
+  /** Rows a second. */
+  rate = 0;
+  connected = true;
+  /** Rises with every change, so that an unchanged session isn't drawn again. */
+  version = 0;
+  #session;
+  #info;
+  #signal;
+  #watching = new AbortController();
+
+  /** `onGone` is called if the session is deleted or replaced, or the key stops working. */
+  constructor(session, info, span, signal, onGone) {
+    [this.#session, this.#info, this.#signal] = [session, info, signal];
+    signal.addEventListener("abort", () => this.#watching.abort());
+    this.show(span);
+    this.#poll().then(() => signal.aborted || onGone());
+  }
+
+  /** Starts again from `span` rows before the newest. */
+  show(span) {
+    this.#watching.abort();
+    this.#watching = new AbortController();
+    this.history = new History(span);
+    this.#watch(this.history, this.#watching.signal);
+  }
+
+  /** Takes a new sample of the cloud. The old one stays if that fails. */
+  async sampleCloud() {
+    const size = Math.min(CLOUD_SIZE, Math.ceil(CLOUD_NUMBERS / this.#info.states.length));
+    this.cloud = await this.#session.particles(size).catch(() => this.cloud);
+  }
+
+  async #watch(history, signal) {
+    const start = Math.max(0, this.#info.index - history.span);
+    while (!signal.aborted && !this.#signal.aborted) {
+      const after = history.latest?.index ?? start;
+      try {
+        for await (const estimate of this.#session.watch({ after, signal })) {
+          history.add(estimate);
+          this.version++;
+        }
+      } catch {
+        await sleep(1000, signal); // `#poll` finds out what is wrong.
+      }
+    }
+  }
+
+  async #poll() {
+    let before = performance.now();
+    while (!this.#signal.aborted) {
+      await sleep(1000, this.#signal);
+      if (this.#signal.aborted) return;
+      const old = this.#info;
+      const shown = [this.rate, this.connected].join();
+      const reached = this.history.latest?.index;
+      try {
+        this.#info = await this.#session.info();
+        this.connected = true;
+      } catch (error) {
+        if (error.status === 401 || error.status === 404) return;
+        this.connected = false;
+      }
+      const { index, seed, states, latest } = this.#info;
+      if (index < old.index || seed !== old.seed || String(states) !== String(old.states)) return;
+      const now = performance.now();
+      this.rate = (1000 * (index - old.index)) / (now - before);
+      before = now;
+      const wasReset = Boolean(old.latest) && !latest;
+      if (wasReset || shown !== [this.rate, this.connected].join()) this.version++;
+      // Rows that would scroll out before they were seen aren't worth fetching.
+      if (old.index - reached > this.history.span) this.show(this.history.span);
+    }
+  }
+}

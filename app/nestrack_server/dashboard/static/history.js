@@ -1,0 +1,62 @@
+// The estimates on show: a session's last `span` rows, thinned to a bounded number of points.
+
+export const MOST_POINTS = 1000;
+export const Z_95 = 1.96;
+const SEVERITY = { ok: 0, recovered: 1, outlier: 2, lost: 3 };
+
+export class History {
+  /** Each stands for up to `#stride` rows, and carries the worst status among them. */
+  points = [];
+  latest = null;
+  #stride = 1;
+
+  constructor(span) {
+    this.span = span;
+  }
+
+  add({ cov, ...estimate }) {
+    // Time goes back only when the session is reset.
+    if (estimate.t < this.latest?.t) [this.points, this.#stride] = [[], 1];
+    this.latest = estimate;
+    this.#merge(estimate);
+    while (this.points[0].index <= estimate.index - this.span) this.points.shift();
+    while (this.points.length > MOST_POINTS) {
+      this.#stride *= 2;
+      for (const point of this.points.splice(0)) this.#merge(point);
+    }
+  }
+
+  copy() {
+    return Object.assign(new History(this.span), { points: [...this.points], latest: this.latest });
+  }
+
+  #merge(point) {
+    const last = this.points.at(-1);
+    const bucket = ({ index }) => Math.floor(index / this.#stride);
+    if (!last || bucket(last) !== bucket(point)) return this.points.push(point);
+    const kept = last.truth && !point.truth ? last : point;
+    const { status } = SEVERITY[last.status] > SEVERITY[point.status] ? last : point;
+    this.points[this.points.length - 1] = { ...kept, status };
+  }
+
+  /** Returns a state's RMSE and the share of truths inside its 95% band; NaN without truth. */
+  score(state, isAngle) {
+    let [total, squares, inside] = [0, 0, 0];
+    for (const point of this.points) {
+      let error = point.mean[state] - truthOf(point, state);
+      if (Number.isNaN(error)) continue;
+      if (isAngle) error = wrap(error);
+      total += 1;
+      squares += error ** 2;
+      inside += Math.abs(error) <= Z_95 * point.std[state];
+    }
+    return { rmse: Math.sqrt(squares / total), coverage: inside / total };
+  }
+}
+
+export const wrap = (angle) => Math.atan2(Math.sin(angle), Math.cos(angle));
+
+/** Returns NaN if the row had no truth for this state. */
+export function truthOf({ truth }, state) {
+  return typeof truth?.[state] === "number" ? truth[state] : NaN;
+}

@@ -1,0 +1,65 @@
+// Chooses the view from the address: #/, #/new, #/new/MODEL or #/sessions/ID.
+
+import { askForKey, sessionLink } from "./connection.js";
+import { createView } from "./create-view.js";
+import { el, fill, sleep } from "./dom.js";
+import { SessionList } from "./session-list.js";
+import { sessionView } from "./session-view.js";
+
+const view = document.getElementById("view");
+const list = new SessionList();
+let leaving = new AbortController();
+
+function notice(title, text, ...actions) {
+  return el("div.notice", {}, el("h1", {}, title), el("p", {}, text), el("div.tools", {}, actions));
+}
+
+const newSession = () => el("a.button.primary", { href: "#/new" }, "Start a session");
+
+async function home(signal) {
+  const [first] = await list.refresh();
+  if (first && !signal.aborted) return location.replace(sessionLink(first.id));
+  list.addEventListener("filled", route, { signal });
+  const text = "A session tracks one target. Start one here, or through the API, and it appears live.";
+  return notice("No sessions yet", text, newSession());
+}
+
+async function build(signal) {
+  const [, page, name] = location.hash.split("/").map(decodeURIComponent);
+  list.select(page === "sessions" ? name : null);
+  document.title = page === "sessions" ? `${name} · Nestrack` : "Nestrack";
+  if (page === "sessions" && name) return sessionView(name, signal);
+  return page === "new" ? createView(name, signal) : home(signal);
+}
+
+function explain(error) {
+  if (error.status === 401) {
+    const enter = el("button.button.primary", { onclick: askForKey }, "Enter a key");
+    return notice("This server needs an API key", "Each key sees only its own sessions.", enter);
+  }
+  if (error.code === "unavailable") return notice("Waiting for the server", error.message);
+  const title = error.status === 404 ? "Not found" : "This page could not be shown";
+  return notice(title, error.message, newSession());
+}
+
+async function route() {
+  leaving.abort();
+  const { signal } = (leaving = new AbortController());
+  try {
+    const content = await build(signal);
+    if (!signal.aborted) fill(view, content);
+  } catch (error) {
+    if (signal.aborted) return;
+    fill(view, explain(error));
+    if (error.status === 401 && !document.querySelector("dialog")) askForKey();
+    if (error.code !== "unavailable") return;
+    await sleep(1500, signal);
+    if (!signal.aborted) route();
+  }
+}
+
+document.getElementById("change-key").onclick = askForKey;
+addEventListener("hashchange", route);
+addEventListener("nestrack-reload", route);
+route();
+list.keepFresh();

@@ -1,0 +1,85 @@
+// The sidebar: the sessions that this key can see, and whether the server answers.
+
+import { client, sessionLink } from "./connection.js";
+import { button, el, setText, sleep } from "./dom.js";
+import * as format from "./format.js";
+
+const PAGE = 50;
+
+/** Fires "filled" whenever it finds a session. */
+export class SessionList extends EventTarget {
+  #nav = document.getElementById("sessions");
+  #status = document.getElementById("connection");
+  #links = new Map();
+  #selected = null;
+  #most = PAGE;
+  #more = button("Show more", () => this.#showMore(), "link");
+
+  select(id) {
+    this.#selected = id;
+    this.#mark();
+    this.refresh().catch(() => {});
+  }
+
+  async keepFresh() {
+    for (;;) {
+      await sleep(2000);
+      // A refused key stays refused, and each try would be logged.
+      if (document.hidden || this.#status.className === "locked") continue;
+      await this.refresh().catch(() => {});
+    }
+  }
+
+  async refresh() {
+    const sessions = [];
+    try {
+      for await (const session of client.sessions()) {
+        if (sessions.push(session) > this.#most) break;
+      }
+    } catch (error) {
+      if (error.status === 401) this.#report("locked", "Key needed");
+      else this.#report("offline", "Reconnecting");
+      throw error;
+    }
+    this.#report("online", "Connected");
+    this.#show(sessions.slice(0, this.#most), sessions.length > this.#most);
+    if (sessions.length) this.dispatchEvent(new Event("filled"));
+    return sessions;
+  }
+
+  #showMore() {
+    this.#most += PAGE;
+    this.refresh().catch(() => {});
+  }
+
+  #report(state, text) {
+    this.#status.className = state;
+    setText(this.#status, text);
+  }
+
+  // Links are kept from one refresh to the next, so that focus and clicks aren't lost.
+  #show(sessions, more) {
+    const links = new Map();
+    for (const session of sessions) {
+      const { id, index } = session;
+      const link =
+        this.#links.get(id) ??
+        el("a", { href: sessionLink(id), title: id }, el("strong", {}, id), el("small"));
+      link.classList.toggle("live", index > link.dataset.index);
+      link.dataset.index = index;
+      setText(link.lastChild, `${format.modelName(session)} · ${format.rows(index)}`);
+      links.set(id, link);
+    }
+    this.#links = links;
+    const wanted = [...links.values(), ...(more ? [this.#more] : [])];
+    const shown = this.#nav.children;
+    if (wanted.length !== shown.length || wanted.some((link, place) => link !== shown[place])) {
+      this.#nav.replaceChildren(...wanted);
+    }
+    this.#mark();
+  }
+
+  #mark() {
+    for (const [id, link] of this.#links) link.ariaCurrent = id === this.#selected ? "page" : null;
+  }
+}
