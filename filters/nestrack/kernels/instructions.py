@@ -1,0 +1,32 @@
+"""The format of a tape, which the compiler writes and the runner reads.
+
+A tape is one int64 array: a header, then five numbers per instruction (operation, destination and
+three operands), then one register per output. Instructions come in three runs:
+
+- the prelude, run once per call, computes what is the same for every particle;
+- the loads copy one value per particle into registers;
+- the body runs once per block of particles.
+
+A register is named by its offset in the runner's memory, plus 1 if it holds a value per particle.
+Otherwise it holds one value, repeated across the SIMD lanes.
+"""
+
+BLOCK = 256
+SCALAR_SIZE = 8
+# Not a power of two, or registers would compete for the same cache lines.
+VECTOR_SIZE = BLOCK + 8
+
+# The header: where each run and the list of outputs begin, and how much memory the tape needs.
+PRELUDE, LOADS, BODY, OUTPUTS, MEMORY = range(5)
+HEADER_SIZE = 5
+INSTRUCTION_SIZE = 5
+
+ARITHMETIC = (
+    *("add", "sub", "mul", "div", "neg", "muladd", "mulsub", "submul", "pow", "sqrt", "hypot"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "wrap"),
+    *("tanh", "exp", "expm1", "log", "log1p", "lgamma"),
+    *("abs", "sign", "floor", "min", "max", "lt", "le", "eq", "ne", "finite", "where", "copy"),
+)
+NAMES = (*ARITHMETIC, "gauss", "uniform", "const", "poisson_quantile", "scalar", "own", "shared")
+CODES = {name: code for code, name in enumerate(NAMES)}
+GAUSS, UNIFORM, CONST, POISSON_QUANTILE, SCALAR, OWN, SHARED = range(len(ARITHMETIC), len(NAMES))

@@ -1,0 +1,29 @@
+"""Run a tape from Python."""
+
+import numpy as np
+
+from nestrack.kernels.arrays import NO_INDICES, NO_MATRIX, Indices, Ints, Reals
+from nestrack.kernels.instructions import BLOCK, OUTPUTS
+from nestrack.kernels.runner import evaluate_blocks
+from nestrack.kernels.threads import spread
+
+
+def evaluate(
+    tape: Ints,
+    scalars: Reals,
+    count: int,
+    own: Reals = NO_MATRIX,
+    key: int = 0,
+    ancestors: Indices = NO_INDICES,
+    shared: Reals = NO_MATRIX,
+) -> Reals:
+    """Return the tape's outputs for `count` particles, as (outputs, count).
+
+    Particle i reads column i of `own`, or column `ancestors[i]`. The columns of `shared` each
+    serve an equal run of particles. `key` decides the random draws. Nothing is bounds-checked.
+    """
+    out = np.empty((len(tape) - tape.item(OUTPUTS), count))
+    width = count // (shared.shape[1] or 1)
+    blocks = -(-count // BLOCK)
+    spread(evaluate_blocks, blocks, count, tape, scalars, key, own, ancestors, shared, width, out)
+    return out
