@@ -12,7 +12,7 @@ export function el(name, properties = {}, ...children) {
 
 /** Replaces an element's children, leaving out those that are null, undefined or false. */
 export function fill(element, ...children) {
-  element.replaceChildren(...children.flat().filter((child) => child != null && child !== false));
+  element.replaceChildren(...children.flat(Infinity).filter((child) => child != null && child !== false));
 }
 
 /** Changes text only if it differs, so that a selection in it survives a redraw. */
