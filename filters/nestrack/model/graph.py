@@ -8,10 +8,14 @@ stands for any other distribution. Every other operation is listed in `OPERATION
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
+
+from nestrack.errors import ModelError
+
+_Key = TypeVar("_Key")
 
 
 def _wrap(angle: float) -> float:
@@ -132,7 +136,8 @@ class Graph:
     a restored tracker builds its tapes in another order.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, limit: float = math.inf) -> None:
+        self.limit = limit
         self._nodes: dict[Hashable, Node] = {}
 
     def __len__(self) -> int:
@@ -143,6 +148,10 @@ class Graph:
         key = (op, args, value.hex() if isinstance(value, float) else value)
         found = self._nodes.get(key)
         if found is None:
+            if len(self._nodes) >= self.limit:
+                raise ModelError(
+                    f"the model has over {self.limit:,} operations, the limit", "limit"
+                )
             found = self._nodes[key] = Node(self, op, args, value)
         return found
 
@@ -179,6 +188,10 @@ class Graph:
             result = result + term
         return result
 
+    def dot(self, a: Mapping[_Key, Node], b: Mapping[_Key, Node]) -> Node:
+        """Return the inner product of two sparse vectors."""
+        return self.total(value * b[key] for key, value in a.items() if key in b)
+
     def _simplify(self, op: str, args: tuple[Node, ...]) -> Node | None:
         a, b = args[0], args[-1]
         if op == "add":
@@ -214,8 +227,16 @@ class Graph:
         return half * half * base if power % 2 else half * half
 
 
-def walk(roots: Iterable[Node]) -> list[Node]:
-    """Return every node under the roots, arguments first, in an order set by structure alone."""
+def call(op: str, first: Node, *rest: Operand) -> Node:
+    """Return an operation on a node and further nodes or numbers, simplified."""
+    return first.graph.apply(op, first, *rest)
+
+
+def walk(roots: Iterable[Node], skip: Container[Node] = ()) -> list[Node]:
+    """Return every node under the roots, arguments first, in an order set by structure alone.
+
+    Nodes in `skip` are neither returned nor entered.
+    """
     order: list[Node] = []
     seen: set[Node] = set()
     stack = [(root, False) for root in reversed(list(roots))]
@@ -223,7 +244,7 @@ def walk(roots: Iterable[Node]) -> list[Node]:
         node, expanded = stack.pop()
         if expanded:
             order.append(node)
-        elif node not in seen:
+        elif node not in seen and node not in skip:
             seen.add(node)
             stack.append((node, True))
             stack.extend((arg, False) for arg in reversed(node.args))
@@ -235,17 +256,28 @@ def leaves(roots: Iterable[Node], *ops: str) -> list[Node]:
     return [node for node in walk(roots) if node.op in ops]
 
 
-def substitute(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
-    """Return the roots with some nodes replaced, all at once."""
-    new = dict(replacements)
+def rewrite(
+    roots: Sequence[Node], rule: Callable[[Node, tuple[Node, ...]], Node | None]
+) -> list[Node]:
+    """Rebuild the roots from the leaves up.
+
+    `rule` gets each node and its new arguments. It returns a replacement, or None to keep the
+    operation.
+    """
+    new: dict[Node, Node] = {}
     for node in walk(roots):
-        if node in new:
-            continue
         args = tuple(new[arg] for arg in node.args)
-        if args == node.args:
+        if replacement := rule(node, args):
+            new[node] = replacement
+        elif args == node.args:
             new[node] = node
         elif node.op in OPERATIONS:
             new[node] = node.graph.apply(node.op, *args)
         else:
             new[node] = node.graph.node(node.op, args, node.value)
     return [new[root] for root in roots]
+
+
+def substitute(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
+    """Return the roots with some nodes replaced, all at once."""
+    return rewrite(roots, lambda node, _: replacements.get(node))

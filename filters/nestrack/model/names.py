@@ -1,0 +1,50 @@
+"""What may be a name, and which known name a misspelt one is nearest to."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Collection
+
+# Letters of any script, then also digits, subscripts, accents (θ̇), primes and inner dots.
+_MARKS = (
+    "\u0300-\u036f\u0900-\u0dff\u0e31-\u0e4e\u1ab0-\u1aff\u1dc0-\u1dff\u20d0-\u20ff\u3099\u309a"
+)
+NAME = re.compile(rf"(?:[^\W\d]|[∆∂])(?:[\w{_MARKS}'′″]|\.(?=\w))*")
+
+# Other languages' words for our functions.
+_SYNONYMS = {
+    "arccos": "acos",
+    "arcsin": "asin",
+    "arctan": "atan",
+    "arctan2": "atan2",
+    "cauchy": "student_t",
+    "clamp": "clip",
+    "gauss": "normal",
+    "gaussian": "normal",
+    "if": "where",
+    "ifelse": "where",
+    "ln": "log",
+    "n": "normal",
+    "rand": "uniform",
+    "randn": "normal",
+    "t": "student_t",
+}
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold()
+
+
+def suggestion(name: str, known: Collection[str]) -> str:
+    """Return the end of a message about an unknown name: the nearest known one, or a list."""
+    folded = {_folded(other): other for other in reversed(list(known))}
+    word = _folded(name[:128])
+    last = word.rpartition(".")[2]  # As in np.sin.
+    for guess in (word, last, _SYNONYMS.get(last, "")):
+        if guess in folded:
+            return f"; did you mean {folded[guess]!r}?"
+    if close := difflib.get_close_matches(word, folded, n=1, cutoff=0.5):
+        return f"; did you mean {folded[close[0]]!r}?"
+    if not known:
+        return ""
+    return f"; known: {', '.join(list(known)[:30])}{', ...' if len(known) > 30 else ''}"
