@@ -56,7 +56,7 @@ class ModelSpec(BaseModel):
         },
     )
 
-    description: str = Field("", max_length=100_000)
+    description: str = Field(default="", max_length=100_000)
     params: dict[_Name, float] = Field(default_factory=dict, description="Tunable constants.")
     inputs: dict[_Name, float | None] = Field(
         default_factory=dict, description="Held values; null if a row must give the first."
@@ -76,14 +76,20 @@ class ModelLimits(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    states: int = Field(2_000, ge=1)
-    observations: int = Field(4_000, ge=1)
-    names: int = Field(50_000, ge=1, description="Declared names of every kind.")
-    expression_length: int = Field(50_000, ge=1, description="Characters in one expression.")
-    total_length: int = Field(1_500_000, ge=1, description="Characters in all; a number counts 1.")
-    depth: int = Field(100, ge=1, le=200, description="Nesting within one expression.")
-    nodes: int = Field(300_000, ge=1, description="Operations in the whole model.")
-    correlated: int = Field(200, ge=1, description="Noises or sensors correlated with each other.")
+    states: int = Field(default=2_000, ge=1)
+    observations: int = Field(default=4_000, ge=1)
+    names: int = Field(default=50_000, ge=1, description="Declared names of every kind.")
+    expression_length: int = Field(
+        default=50_000, ge=1, description="Characters in one expression."
+    )
+    total_length: int = Field(
+        default=1_500_000, ge=1, description="Characters in all; a number counts 1."
+    )
+    depth: int = Field(default=100, ge=1, le=200, description="Nesting within one expression.")
+    nodes: int = Field(default=300_000, ge=1, description="Operations in the whole model.")
+    correlated: int = Field(
+        default=200, ge=1, description="Noises or sensors correlated with each other."
+    )
 
     def require(self, limit: str, size: int, what: str, equation: str | None = None) -> None:
         """Raise ModelError if `size` is over the limit of that name."""
@@ -118,8 +124,9 @@ def check_size(spec: ModelSpec, limits: ModelLimits) -> None:
     limits.require("states", len(spec.initial), "states")
     limits.require("observations", len(spec.observe), "observations")
     equations = (spec.initial, spec.let, spec.transition, spec.observe, spec.proposal)
-    lists = (spec.params, spec.inputs, spec.increments, spec.initial, spec.let, spec.observe)
-    names = sum(map(len, lists)) + sum(len(group.names) for group in spec.noise)
+    tables = (spec.params, spec.inputs, spec.initial, spec.let, spec.observe)
+    lists = (spec.increments, *(group.names for group in spec.noise))
+    names = sum(len(table) for table in tables) + sum(len(items) for items in lists)
     limits.require("names", names, "names")
     rows = [section.values() for section in equations] + [r for g in spec.noise for r in g.cov]
     length = sum(len(entry) if isinstance(entry, str) else 1 for row in rows for entry in row)

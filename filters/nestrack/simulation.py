@@ -1,0 +1,156 @@
+"""Draw a true path and its observations from a model, as rows that a tracker accepts."""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from nestrack.errors import ModelError, NestrackError
+from nestrack.kernels.arrays import NO_MATRIX, Ints, Reals
+from nestrack.model import Model, ModelLimits, ModelSpec, load_model
+from nestrack.model.distributions import expand_draws
+from nestrack.model.evaluation import evaluate
+from nestrack.model.graph import Node, call, leaves, substitute
+from nestrack.model.tape import compile_tape
+
+_PLACES = 5  # How many values an input such as a beacon's position takes in turn.
+_ATTEMPTS = 200  # A draw that gives NaN has weight zero in a filter, so it is made again.
+
+
+def simulate(
+    model: str | Mapping[str, Any] | ModelSpec,
+    steps: int | None = 100,
+    *,
+    seed: int = 0,
+    dt: float = 1.0,
+    params: Mapping[str, float] | None = None,
+    limits: ModelLimits | None = None,
+) -> Iterator[dict[str, Any]]:
+    """Return rows of `t`, `values` and `truth`, `dt` seconds apart from 0. None steps never end.
+
+    Inputs are made up. Increments, and inputs that move the state from a start of 0 or null, vary
+    smoothly. Null inputs that only sensors read, such as a beacon's position, take a few values in
+    turn. Other inputs are constant. Raises ModelError, also while iterating if the path diverges.
+    """
+    if steps is not None and steps < 0:
+        raise NestrackError("steps can't be negative")
+    if seed < 0:
+        raise NestrackError("seed can't be negative")
+    if not 0 < dt * max(steps or 1, 1) < math.inf:
+        raise NestrackError("dt must be above 0, and the last time must be finite")
+    built = load_model(model, limits)
+    built.check_params(params or {})
+    simulator = _Simulator(built, params or {}, seed, float(dt))
+    return map(simulator.row, itertools.count() if steps is None else range(steps))
+
+
+def _scalars_in(roots: Iterable[Node]) -> set[str]:
+    return {node.value for node in leaves(roots, "scalar")}
+
+
+class _Inputs:
+    """Plausible values for a model's inputs and increments, judged by what reads them."""
+
+    def __init__(self, model: Model, generator: np.random.Generator, dt: float) -> None:
+        starts = _scalars_in(model.initial.values())
+        moves = _scalars_in(model.transition.values())
+        spreads = _scalars_in(law.scale() for law in model.marginals.values())
+        self._cycles: dict[str, list[float]] = {}
+        driven = dict.fromkeys(model.increments, dt)
+        for name, start in model.inputs.items():
+            if not start and name in moves and name not in starts:
+                driven[name] = 1.0
+            elif start is not None:
+                self._cycles[name] = [start]
+            else:
+                low, high = (0.5, 2) if name in spreads else (-10, 10)
+                count = 1 if name in starts else _PLACES
+                self._cycles[name] = generator.uniform(low, high, count).round(2).tolist()
+        # Each is smaller than the last, since a speed is usually listed before a turn rate.
+        self._waves = [
+            (name, size / (1 + 3 * k), 7 + 4 * k, generator.uniform(0, math.tau))
+            for k, (name, size) in enumerate(driven.items())
+        ]
+
+    def at(self, step: int) -> dict[str, float]:
+        values = {name: cycle[step % len(cycle)] for name, cycle in self._cycles.items()}
+        for name, size, slowness, phase in self._waves:
+            values[name] = size * (0.8 + 0.4 * math.sin(step / slowness + phase))
+        return values
+
+
+def _readings(model: Model) -> dict[str, Node]:
+    """Return a draw of every observation, each given the earlier ones."""
+    graph = model.graph
+    known = {graph.scalar(f"has:{name}"): graph.const(1) for name in model.observations}
+    readings = {}
+    for name, law in model.observe.items():
+        draw = law.sample(("reading", name))
+        if law is not model.marginals[name]:
+            (draw,) = substitute([draw], known)
+        readings[name] = known[graph.scalar(f"y:{name}")] = draw
+    return readings
+
+
+class _Simulator:
+    def __init__(self, model: Model, params: Mapping[str, float], seed: int, dt: float) -> None:
+        generator = np.random.default_rng(seed)
+        self._model = model
+        self._dt = dt
+        self._keys = itertools.count(int(generator.integers(2**62)))
+        self._inputs = _Inputs(model, generator, dt)
+        names = ["t", "dt", *model.params, *model.inputs, *model.increments]
+        self._slots = {name: slot for slot, name in enumerate(names)}
+        self._scalars = np.zeros(len(names))
+        self._set({**model.params, **params})
+        self._start = self._tape(model.initial, wrap=False)
+        self._move = self._tape(model.transition, wrap=False)
+        self._report = self._tape(
+            {name: model.graph.state(name) for name in model.states}, _readings(model), wrap=True
+        )
+        self._columns = NO_MATRIX
+
+    def _tape(self, *sections: Mapping[str, Node], wrap: bool) -> Ints:
+        nodes = [
+            call("wrap", node) if wrap and name in self._model.angles else node
+            for section in sections
+            for name, node in section.items()
+        ]
+        return compile_tape(expand_draws(nodes), self._slots, self._model.columns)
+
+    def _set(self, values: Mapping[str, float]) -> None:
+        for name, value in values.items():
+            self._scalars[self._slots[name]] = value
+
+    def _run(self, tape: Ints, scalars: Reals, columns: Reals) -> Reals:
+        return evaluate(tape, scalars, 1, columns, next(self._keys))
+
+    def row(self, step: int) -> dict[str, Any]:
+        model, t = self._model, step * self._dt
+        given = self._inputs.at(step)
+        if not step:
+            given.update(dict.fromkeys(model.increments, 0.0))
+        self._set({"t": t, "dt": self._dt if step else 0.0})
+        self._set({name: given[name] for name in model.increments})
+        held = self._scalars.copy() if step else self._scalars  # A move uses the earlier inputs.
+        self._set(given)
+        for _ in range(_ATTEMPTS):
+            columns = self._run(self._move if step else self._start, held, self._columns)
+            numbers = self._run(self._report, self._scalars, columns).ravel().tolist()
+            if all(map(math.isfinite, numbers)):
+                break
+        else:
+            raise self._diverged(numbers, step)
+        self._columns = columns
+        readings = zip(model.observations, numbers[len(model.states) :], strict=True)
+        truth = dict(zip(model.states, numbers, strict=False))
+        return {"t": t, "values": given | dict(readings), "truth": truth}
+
+    def _diverged(self, numbers: list[float], step: int) -> ModelError:
+        places = [f"{'transition' if step else 'initial'}.{name}" for name in self._model.states]
+        places += [f"observe.{name}" for name in self._model.observations]
+        place = next(p for p, x in zip(places, numbers, strict=True) if not math.isfinite(x))
+        detail = f"{place} gives NaN or infinity at t={step * self._dt:g}, so the simulation ends"
+        return ModelError(detail, equation=place)
