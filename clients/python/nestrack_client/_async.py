@@ -1,0 +1,274 @@
+"""The client for asyncio."""
+
+import asyncio
+import os
+import json
+from collections.abc import AsyncGenerator, AsyncIterable, Iterable, Mapping
+from contextlib import aclosing
+from pathlib import Path
+from typing import Any, Self
+from urllib.parse import quote
+
+from nestrack_client import _transport
+from nestrack_client._core import FRAME_ROWS, READ_AHEAD, Call, Outbox
+from nestrack_client._replies import Reply
+from nestrack_client._rows import Row, Rows, each_row, encode, merge
+from nestrack_client.errors import NestrackError, NotFoundError
+
+Model = str | Mapping[str, Any]
+DEFAULT_URL = "http://127.0.0.1:8000"
+
+
+def _segment(name: str) -> str:
+    """Return a name as one segment of a path, whatever characters it has."""
+    if not name or "/" in name:  # A server decodes %2F before it looks for the route.
+        raise NotFoundError(f"nothing is named {name!r}", "not_found")
+    return quote(name, safe="").replace(".", "%2E")
+
+
+class AsyncClient:
+    """`Client` for asyncio, with the same arguments and methods."""
+
+    def __init__(
+        self,
+        url: str = DEFAULT_URL,
+        *,
+        api_key: str | None = None,
+        retry_for: float = 60,
+        timeout: float = 60,
+    ) -> None:
+        self._transport = _transport.Transport(url, api_key, retry_for, timeout)
+        self.url = self._transport.url
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        await self._transport.close()
+
+    async def create_session(
+        self, model: Model, *, source: str | None = None, **settings: Any
+    ) -> "AsyncSession":
+        body = {"model": model, **settings}
+        return await self._create("/v1/sessions", source, body=encode(body))
+
+    async def import_snapshot(
+        self, snapshot: bytes, *, id: str | None = None, source: str | None = None
+    ) -> "AsyncSession":
+        kind = "application/octet-stream"
+        return await self._create(
+            "/v1/snapshots", source, body=snapshot, content_type=kind, query={"id": id}
+        )
+
+    async def _create(self, path: str, source: str | None, **options: Any) -> "AsyncSession":
+        await self.wait_until_ready(None)
+        info = await self._transport.json("POST", path, repeatable=False, **options)
+        return AsyncSession(self._transport, info, source)
+
+    async def session(self, id: str, *, source: str | None = None) -> "AsyncSession":
+        info = await self._transport.json("GET", f"/v1/sessions/{_segment(id)}")
+        return AsyncSession(self._transport, info, source)
+
+    async def sessions(self) -> list[dict[str, Any]]:
+        pages = _pages(self._transport, "/v1/sessions", None)
+        return [item async for page in pages for item in page]
+
+    async def models(self) -> list[dict[str, Any]]:
+        return list((await self._transport.json("GET", "/v1/models"))["items"])
+
+    async def model(self, name: str) -> dict[str, Any]:
+        return dict(await self._transport.json("GET", f"/v1/models/{_segment(name)}"))
+
+    async def check_model(self, model: Model) -> dict[str, Any]:
+        body = encode({"model": model})
+        return dict(await self._transport.json("POST", "/v1/models/check", body=body))
+
+    async def simulate(
+        self,
+        model: Model,
+        steps: int = 100,
+        *,
+        seed: int = 0,
+        dt: float = 1.0,
+        params: Mapping[str, float] | None = None,
+    ) -> list[dict[str, Any]]:
+        body = encode(
+            {"model": model, "steps": steps, "seed": seed, "dt": dt, "params": params or {}}
+        )
+        return list((await self._transport.json("POST", "/v1/models/simulate", body=body))["items"])
+
+    async def health(self) -> dict[str, Any]:
+        return dict(await self._transport.json("GET", "/healthz", patience=0))
+
+    async def wait_until_ready(self, timeout: float | None = 300) -> None:
+        await self._transport.request("GET", "/readyz", patience=timeout)
+
+    async def metrics(self) -> str:
+        return (await self._transport.request("GET", "/metrics")).text
+
+
+async def _pages(
+    transport: _transport.Transport, path: str, after: int | str | None
+) -> AsyncGenerator[list[dict[str, Any]], None]:
+    while True:
+        page = await transport.json("GET", path, query={"after": after})
+        yield page["items"]
+        after = page["next"]
+        if after is None:
+            return
+
+
+class AsyncSession:
+    """`Session` for asyncio, with the same methods. `stream` also takes an async iterable."""
+
+    def __init__(
+        self, transport: _transport.Transport, info: Mapping[str, Any], source: str | None
+    ) -> None:
+        self.id: str = info["id"]
+        self.states: list[str] = info["states"]
+        self._transport = transport
+        self._path = f"/v1/sessions/{_segment(self.id)}"
+        self._outbox = Outbox(info, source)
+        self._channel = _transport.Channel(transport, f"{self._path}/stream", self._outbox)
+
+    def __repr__(self) -> str:
+        return f"<AsyncSession {self.id!r} at {self._transport.url}>"
+
+    async def update(self, row: Row | None = None, /, **fields: Any) -> Reply:
+        return (await self.send([merge(row, fields)]))[0]
+
+    async def send(self, rows: Rows, *, strict: bool = True) -> list[Reply]:
+        prepared = []
+        for row in each_row(rows):
+            prepared.append(self._outbox.prepare(row))
+            if len(prepared) % READ_AHEAD == 0:
+                await asyncio.sleep(0)
+        changed = asyncio.Event()
+        call = Call(changed.set)
+        self._outbox.add(prepared, call)
+        self._channel.wake()
+        while not call.done:
+            await changed.wait()
+            changed.clear()
+        return self._outbox.outcome(call, strict)
+
+    async def stream(
+        self, rows: Rows | AsyncIterable[Row], *, strict: bool = True
+    ) -> AsyncGenerator[Reply, None]:
+        changed, room = asyncio.Event(), asyncio.Event()
+        call = Call(changed.set)
+        taken = 0
+
+        async def feed() -> None:
+            async for row in rows if isinstance(rows, AsyncIterable) else _in_turns(each_row(rows)):
+                self._outbox.add([self._outbox.prepare(row)], call)
+                self._channel.wake()
+                while call.added - taken >= READ_AHEAD or call.error:
+                    room.clear()
+                    await room.wait()
+
+        feeder = asyncio.create_task(feed())
+        feeder.add_done_callback(lambda _: changed.set())
+        try:
+            while True:
+                changed.clear()
+                while call.replies:
+                    taken += 1
+                    yield self._outbox.hand_over(call.replies.popleft(), strict)
+                room.set()
+                if call.error:
+                    raise call.error
+                if feeder.done() and call.done:
+                    feeder.result()
+                    return
+                await changed.wait()
+        finally:
+            feeder.cancel()
+
+    async def observe(self, rows: Rows, *, strict: bool = True) -> list[Reply]:
+        call = Call(lambda: None)
+        unanswered = self._outbox.number(map(self._outbox.prepare, each_row(rows)))
+        while unanswered and not call.error:
+            body = b"[%b]" % b",".join(unanswered[: 4 * FRAME_ROWS])
+            try:
+                replies = await self._transport.json(
+                    "POST", f"{self._path}/observations", body=body
+                )
+            except NestrackError as error:
+                error.unanswered = [json.loads(row) for row in unanswered]
+                call.error = error
+            else:
+                call.replies.extend(map(Reply, replies))
+                del unanswered[: 4 * FRAME_ROWS]
+        return self._outbox.outcome(call, strict)
+
+    async def upload(
+        self, file: str | os.PathLike[str] | bytes, *, columns: Mapping[str, str] | None = None
+    ) -> list[Reply]:
+        body = file if isinstance(file, bytes) else await asyncio.to_thread(Path(file).read_bytes)
+        replies = await self._transport.json(
+            "POST",
+            f"{self._path}/observations",
+            query={"column": [f"{name}={header}" for name, header in (columns or {}).items()]},
+            body=body,
+            content_type="text/csv",
+            repeatable=False,
+        )
+        return [Reply(reply) for reply in replies]
+
+    async def estimates(self, after: int = 0) -> AsyncGenerator[Reply, None]:
+        async for page in self._history(after):
+            for estimate in page:
+                yield estimate
+
+    async def watch(self, after: int | None = None) -> AsyncGenerator[Reply, None]:
+        async with aclosing(self._watch(after)) as runs:
+            async for run in runs:
+                for estimate in run:
+                    yield estimate
+
+    async def _history(self, after: int) -> AsyncGenerator[list[Reply], None]:
+        async for page in _pages(self._transport, f"{self._path}/estimates", after):
+            yield [Reply(item) for item in page]
+
+    async def _watch(self, after: int | None) -> AsyncGenerator[list[Reply], None]:
+        index = (await self.info())["index"] if after is None else after
+        async with aclosing(
+            _transport.watch(self._transport, f"{self._path}/watch", index)
+        ) as runs:
+            async for run in runs:
+                yield run
+
+    async def info(self) -> dict[str, Any]:
+        return dict(await self._transport.json("GET", self._path))
+
+    async def forecast(self, horizon: float) -> dict[str, Any]:
+        query = {"horizon": horizon}
+        return dict(await self._transport.json("GET", f"{self._path}/forecast", query=query))
+
+    async def particles(self, n: int | None = None) -> dict[str, list[float]]:
+        return dict(await self._transport.json("GET", f"{self._path}/particles", query={"n": n}))
+
+    async def snapshot(self) -> bytes:
+        return (await self._transport.request("GET", f"{self._path}/snapshot")).content
+
+    async def reset(self) -> None:
+        await self._transport.request("POST", f"{self._path}/reset", repeatable=False)
+
+    async def delete(self) -> None:
+        await self.close()
+        await self._transport.request("DELETE", self._path)
+
+    async def close(self) -> None:
+        await self._channel.close()
+
+
+async def _in_turns(rows: Iterable[Row]) -> AsyncGenerator[Row, None]:
+    """Yield rows that are all at hand, letting other tasks run after each frame of them."""
+    for count, row in enumerate(rows, 1):
+        yield row
+        if count % FRAME_ROWS == 0:
+            await asyncio.sleep(0)

@@ -1,0 +1,115 @@
+"""What the server says: replies to rows, and problems."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from nestrack_client import errors
+
+_BY_CODE: dict[str, type[errors.NestrackError]] = {
+    "invalid": errors.InvalidError,
+    "unauthorized": errors.AuthError,
+    "forbidden": errors.AuthError,
+    "not_found": errors.NotFoundError,
+    "conflict": errors.ConflictError,
+    "limit": errors.LimitError,
+    "unavailable": errors.UnavailableError,
+}
+# For answers that are not problem documents, such as a proxy's.
+_BY_STATUS = {401: "unauthorized", 403: "forbidden", 404: "not_found", 413: "limit", 429: "limit"}
+_BY_STATUS |= dict.fromkeys((502, 503, 504), "unavailable")
+
+
+class Reply(dict[str, Any]):
+    """The server's reply to one row: a dict, with its main fields as attributes too.
+
+    If the row was refused, `ok` is False and reading any other attribute raises RowError.
+    """
+
+    __slots__ = ()
+
+    @property
+    def ok(self) -> bool:
+        """Whether this is an estimate and not a refusal."""
+        return self.get("type") != "error"
+
+    def raise_if_refused(self) -> "Reply":
+        """Return the estimate, or raise RowError."""
+        if not self.ok:
+            raise errors.RowError(self["detail"], self["code"])
+        return self
+
+    @property
+    def index(self) -> int:
+        """The number of rows that the session has accepted, this one included."""
+        return int(self.raise_if_refused()["index"])
+
+    @property
+    def t(self) -> float:
+        """The time of the estimate, in seconds."""
+        return float(self.raise_if_refused()["t"])
+
+    @property
+    def mean(self) -> dict[str, float]:
+        """Each state's mean."""
+        return dict(self.raise_if_refused()["mean"])
+
+    @property
+    def std(self) -> dict[str, float]:
+        """Each state's standard deviation."""
+        return dict(self.raise_if_refused()["std"])
+
+    @property
+    def ess(self) -> float:
+        """The effective sample size, as a fraction of the cloud."""
+        return float(self.raise_if_refused()["ess"])
+
+    @property
+    def loglik(self) -> float:
+        """The log predictive density of the row's observations."""
+        return float(self.raise_if_refused()["loglik"])
+
+    @property
+    def status(self) -> str:
+        """One of ok, outlier, recovered and lost."""
+        return str(self.raise_if_refused()["status"])
+
+
+def to_frame(replies: Iterable[Mapping[str, Any]]) -> Any:
+    """Return a pandas DataFrame with a line for each reply.
+
+    Its columns are `t`, each state, each `<state>_std`, `ess`, `loglik`, `status` and any
+    `truth_<state>`. The line of a refused row has only a status, which is the error's code.
+    """
+    import pandas
+
+    lines = [
+        {
+            "t": reply["t"],
+            **reply["mean"],
+            **{f"{state}_std": std for state, std in reply["std"].items()},
+            **{key: reply[key] for key in ("ess", "loglik", "status")},
+            **{f"truth_{state}": value for state, value in reply.get("truth", {}).items()},
+        }
+        if "mean" in reply
+        else {"status": reply["code"]}
+        for reply in replies
+    ]
+    first = next((line for line in lines if "t" in line), {"t": None, "status": None})
+    frame = pandas.DataFrame(lines)
+    return frame.reindex(columns=list(dict.fromkeys([*first, *frame.columns])))
+
+
+def read_problem(problem: object, status: int | None = None) -> errors.NestrackError:
+    """Return the error for a problem document, a socket's error message, or any other answer."""
+    if not (isinstance(problem, dict) and isinstance(problem.get("code"), str)):
+        problem = {"code": _BY_STATUS.get(status or 0, "internal")}
+    code, detail = problem["code"], str(problem.get("detail", f"HTTP status {status}"))
+    if code == "invalid" and "equation" in problem:
+        error = errors.ModelError(detail, code, status)
+        error.equation = problem["equation"]
+        error.position = problem.get("position")
+        error.text = problem.get("text")
+        return error
+    is_refusal = status is not None and 400 <= status < 500 and code not in ("damaged", "internal")
+    kind = _BY_CODE.get(code, errors.InvalidError if is_refusal else errors.ServerError)
+    return kind(detail, code, status)

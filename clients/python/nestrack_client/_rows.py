@@ -1,0 +1,106 @@
+"""Turn what users have (dicts, DataFrames, NumPy numbers, datetimes) into the API's rows."""
+
+import json
+import math
+import numbers
+from collections.abc import Container, Iterable, Iterator, Mapping
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+from typing import Any, Protocol
+
+_FIELDS = ("t", "seq", "source", "truth")
+_TIME_COLUMNS = ("t", "time", "timestamp")
+_dumps = json.JSONEncoder(allow_nan=False, ensure_ascii=False, separators=(",", ":")).encode
+
+
+class Frame(Protocol):
+    """A DataFrame, of pandas or of Polars."""
+
+    @property
+    def columns(self) -> Any: ...
+
+
+Row = Mapping[str, Any]
+Rows = Iterable[Row] | Frame
+
+
+def each_row(rows: Any) -> Iterator[Row]:
+    """Iterate over rows, or over the lines of a DataFrame."""
+    if isinstance(rows, Mapping | str | bytes):
+        raise TypeError("expected many rows, such as a list or a DataFrame; `update` takes one")
+    if not hasattr(rows, "columns"):
+        return iter(rows)
+    names = [str(name) for name in rows.columns]
+    if len(set(names)) < len(names):
+        raise ValueError("two columns of the DataFrame have the same name")
+    time = next((name for name in _TIME_COLUMNS if name in names), None)
+    if time:
+        names[names.index(time)] = "t"
+    if not hasattr(rows, "itertuples"):
+        return (dict(zip(names, line, strict=True)) for line in rows.iter_rows())
+    index = rows.index
+    by_index = not time and (index.name in _TIME_COLUMNS or index.dtype.kind in "mM")
+    names = ["t"] * by_index + names
+    lines = rows.itertuples(index=by_index, name=None)
+    return (dict(zip(names, line, strict=True)) for line in lines)
+
+
+def shape(row: Row, states: Container[str]) -> dict[str, Any]:
+    """Return a row as the API takes it. A flat row's other keys become its values and truth."""
+    if not hasattr(row, "items"):
+        raise TypeError(f"a row is a dict such as {{'t': 1, 'y': 2}}, not {type(row).__name__}")
+    if "values" in row and (row["values"] is None or hasattr(row["values"], "items")):
+        shaped = dict(row)
+    else:
+        shaped = {"values": {}}
+        for name, value in row.items():
+            if name in _FIELDS:
+                shaped[name] = value
+            elif str(name).startswith("truth_") and name[6:] in states:
+                shaped["truth"] = {**(shaped.get("truth") or {}), name[6:]: value}
+            else:
+                shaped["values"][name] = value
+    t = shaped.get("t")
+    if t is not None and not (type(t) is float and t == t) and plain(t) is None:
+        shaped["t"] = str(t)  # For the server to refuse: without a time it would invent one.
+    return shaped
+
+
+def encode(data: object) -> bytes:
+    """Return JSON. Only data that the quick way refuses is looked through."""
+    try:
+        text = _dumps(data)
+    except (TypeError, ValueError):
+        text = _dumps(plain(data))
+    return text.encode(errors="replace")
+
+
+def plain(value: Any) -> Any:
+    """Return JSON-safe data. What has no such form becomes text, which the server names."""
+    if value is None or isinstance(value, str | bool | int):
+        return value
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None if math.isnan(value) else str(value)
+    if hasattr(value, "items"):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if type(value).__name__ in ("NAType", "NaTType", "MaskedConstant"):
+        return None
+    if isinstance(value, datetime):
+        return (value if value.tzinfo else value.replace(tzinfo=UTC)).timestamp()
+    if isinstance(value, timedelta):
+        return value.total_seconds()
+    if hasattr(value, "dtype"):
+        if value.dtype.kind in "mM":  # In nanoseconds, NumPy would give a bare count.
+            value = value.astype(f"{value.dtype.kind}8[us]")
+        listed = value.tolist()
+        return plain(float(value) if type(listed) is type(value) else listed)
+    return plain(float(value)) if isinstance(value, numbers.Real | Decimal) else str(value)
+
+
+def merge(row: Row | None, fields: Row) -> Row:
+    """Return the one row that `update` was given as a dict, as keywords, or as both."""
+    if row is None or not fields:
+        return fields if row is None else row
+    return {**row, **fields}

@@ -1,0 +1,278 @@
+"""The blocking client.
+
+Its connections live on one background thread, so that rows keep flowing and the server's pings
+are answered while the caller's own code runs. Rows are always taken on the caller's thread.
+"""
+
+import asyncio
+import os
+import threading
+import time
+from collections.abc import AsyncGenerator, Awaitable, Generator, Iterator, Mapping
+from functools import cache
+from typing import Any, Self, TypeVar
+
+from nestrack_client._async import DEFAULT_URL, AsyncClient, AsyncSession, Model
+from nestrack_client._core import READ_AHEAD, Call, Prepared
+from nestrack_client._replies import Reply
+from nestrack_client._rows import Row, Rows, each_row, merge
+
+_T = TypeVar("_T")
+# A source that took longer than this over a row is a live one, with time to spare for the reply.
+_LIVE_SECONDS = 0.02
+
+
+@cache
+def _loop_of(process_id: int) -> asyncio.AbstractEventLoop:
+    """Return the background loop. A forked child inherits no threads, so it starts its own."""
+    loop = asyncio.new_event_loop()
+    threading.Thread(target=loop.run_forever, name="nestrack-client", daemon=True).start()
+    return loop
+
+
+def _run(loop: asyncio.AbstractEventLoop, work: Awaitable[_T]) -> _T:
+    async def wait() -> _T:
+        return await work
+
+    future = asyncio.run_coroutine_threadsafe(wait(), loop)
+    try:
+        return future.result()
+    finally:
+        future.cancel()  # After Ctrl-C.
+
+
+class Client:
+    """A Nestrack server. Threads may share a client and its sessions.
+
+    Args:
+        url: The server's address.
+        api_key: By default, the environment's NESTRACK_API_KEY.
+        retry_for: Seconds to keep trying when the server goes away; `math.inf` never gives up.
+        timeout: Seconds to wait for an HTTP response, or for a socket to open.
+    """
+
+    def __init__(
+        self,
+        url: str = DEFAULT_URL,
+        *,
+        api_key: str | None = None,
+        retry_for: float = 60,
+        timeout: float = 60,
+    ) -> None:
+        self._client = AsyncClient(url, api_key=api_key, retry_for=retry_for, timeout=timeout)
+        self._loop = _loop_of(os.getpid())
+        self.url = self._client.url
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Close the connections. Sessions live on in the server."""
+        _run(self._loop, self._client.close())
+
+    def create_session(
+        self, model: Model, *, source: str | None = None, **settings: Any
+    ) -> "Session":
+        """Start tracking a model, given as a dict or as a built-in's name.
+
+        `settings` are the session's: `id`, `seed`, `params`, `filter` and so on. `source` names
+        this producer; by default it gets a random name.
+        """
+        return Session(self._loop, self._client.create_session(model, source=source, **settings))
+
+    def import_snapshot(
+        self, snapshot: bytes, *, id: str | None = None, source: str | None = None
+    ) -> "Session":
+        """Start a new session from the bytes of `Session.snapshot`."""
+        return Session(self._loop, self._client.import_snapshot(snapshot, id=id, source=source))
+
+    def session(self, id: str, *, source: str | None = None) -> "Session":
+        """Open an existing session. A named `source` goes on from its last sequence number."""
+        return Session(self._loop, self._client.session(id, source=source))
+
+    def sessions(self) -> list[dict[str, Any]]:
+        """Describe all of this key's sessions."""
+        return _run(self._loop, self._client.sessions())
+
+    def models(self) -> list[dict[str, Any]]:
+        """Describe the built-in models."""
+        return _run(self._loop, self._client.models())
+
+    def model(self, name: str) -> dict[str, Any]:
+        """Return a built-in model, to edit or to learn from."""
+        return _run(self._loop, self._client.model(name))
+
+    def check_model(self, model: Model) -> dict[str, Any]:
+        """Say which filters and splits suit a model, or raise ModelError."""
+        return _run(self._loop, self._client.check_model(model))
+
+    def simulate(
+        self,
+        model: Model,
+        steps: int = 100,
+        *,
+        seed: int = 0,
+        dt: float = 1.0,
+        params: Mapping[str, float] | None = None,
+    ) -> list[dict[str, Any]]:
+        """Return rows drawn from a model, with their truth."""
+        return _run(
+            self._loop, self._client.simulate(model, steps, seed=seed, dt=dt, params=params)
+        )
+
+    def health(self) -> dict[str, Any]:
+        """Ask once whether the server is alive; raise UnavailableError if it isn't."""
+        return _run(self._loop, self._client.health())
+
+    def wait_until_ready(self, timeout: float | None = 300) -> None:
+        """Wait for the server to start and load its kernels. None is as patient as other calls."""
+        _run(self._loop, self._client.wait_until_ready(timeout))
+
+    def metrics(self) -> str:
+        """Return the server's Prometheus metrics."""
+        return _run(self._loop, self._client.metrics())
+
+
+class Session:
+    """One tracked thing. Get it from a `Client`.
+
+    A row is either flat, `{"t": 1, "y": 2}`, or the API's, `{"t": 1, "values": {"y": 2}}`.
+    """
+
+    def __init__(self, loop: asyncio.AbstractEventLoop, opening: Awaitable[AsyncSession]) -> None:
+        self._loop = loop
+        self._session = _run(loop, opening)
+        self._outbox = self._session._outbox
+        self._waking = False
+        self.id = self._session.id
+        self.states = self._session.states
+
+    def __repr__(self) -> str:
+        return f"<Session {self.id!r} at {self._session._transport.url}>"
+
+    def update(self, row: Row | None = None, /, **fields: Any) -> Reply:
+        """Send one row, as a dict or as keywords, and return its estimate or raise RowError."""
+        return self.send([merge(row, fields)])[0]
+
+    def send(self, rows: Rows, *, strict: bool = True) -> list[Reply]:
+        """Send many rows, or a DataFrame, and return a reply for each.
+
+        A refused row doesn't stop the others. If `strict`, the first refusal is then raised as a
+        RowError, which holds all the `replies`.
+        """
+        changed = threading.Event()
+        call = Call(changed.set)
+        self._add([self._outbox.prepare(row) for row in each_row(rows)], call)
+        while not call.done:
+            changed.wait()
+            changed.clear()
+        return self._outbox.outcome(call, strict)
+
+    def stream(self, rows: Rows, *, strict: bool = True) -> Generator[Reply, None, None]:
+        """Yield a reply for each row of a long or live source, in bounded memory.
+
+        Rows are sent ahead of the replies. If `strict`, a refusal is raised in its turn.
+        """
+        changed = threading.Event()
+        call = Call(changed.set)
+
+        def replies(owed: int, timeout: float | None = None) -> Iterator[Reply]:
+            """Yield what has arrived, and wait until at most `owed` rows are unanswered."""
+            while True:
+                changed.clear()
+                error, enough = call.error, call.added - call.answered <= owed
+                while call.replies:
+                    yield self._outbox.hand_over(call.replies.popleft(), strict)
+                if error:
+                    raise error
+                if enough or not changed.wait(timeout):
+                    return
+
+        source = each_row(rows)
+        while True:
+            asked = time.monotonic()
+            try:
+                row = self._outbox.prepare(next(source))
+            except StopIteration:
+                break
+            except Exception:
+                yield from replies(0)
+                raise
+            waited = time.monotonic() - asked if call.added else 1.0
+            self._add([row], call)
+            if waited > _LIVE_SECONDS:
+                yield from replies(0, waited)
+            if call.replies or call.error or call.added - call.answered >= READ_AHEAD:
+                yield from replies(READ_AHEAD - 1)
+        yield from replies(0)
+
+    def _add(self, rows: list[Prepared], call: Call) -> None:
+        self._outbox.add(rows, call)
+        if not self._waking:  # One wake-up serves all the rows that come before it is handled.
+            self._waking = True
+            self._loop.call_soon_threadsafe(self._wake)
+
+    def _wake(self) -> None:
+        self._waking = False
+        self._session._channel.wake()
+
+    def observe(self, rows: Rows, *, strict: bool = True) -> list[Reply]:
+        """Do as `send` does over plain HTTP, for networks that block WebSockets."""
+        return _run(self._loop, self._session.observe(list(each_row(rows)), strict=strict))
+
+    def upload(
+        self, file: str | os.PathLike[str] | bytes, *, columns: Mapping[str, str] | None = None
+    ) -> list[Reply]:
+        """Have the server read a CSV, JSON Lines, GPX or NMEA file. It is never sent twice.
+
+        `columns` maps the model's names to the file's.
+        """
+        return _run(self._loop, self._session.upload(file, columns=columns))
+
+    def estimates(self, after: int = 0) -> Generator[Reply, None, None]:
+        """Yield the stored estimates whose index is above `after`."""
+        return self._each(self._session._history(after))
+
+    def watch(self, after: int | None = None) -> Generator[Reply, None, None]:
+        """Yield every estimate after an index (by default, the present one) as it is made."""
+        return self._each(self._session._watch(self.info()["index"] if after is None else after))
+
+    def _each(self, runs: AsyncGenerator[list[Reply], None]) -> Generator[Reply, None, None]:
+        # When this generator is dropped, the loop closes `runs`, and with it the socket.
+        while (run := _run(self._loop, _next_run(runs))) is not None:
+            yield from run
+
+    def info(self) -> dict[str, Any]:
+        """Return the resolved settings, `index`, the `latest` estimate and the `sources`."""
+        return _run(self._loop, self._session.info())
+
+    def forecast(self, horizon: float) -> dict[str, Any]:
+        """Return `t`, `mean` and `std` some seconds ahead."""
+        return _run(self._loop, self._session.forecast(horizon))
+
+    def particles(self, n: int | None = None) -> dict[str, list[float]]:
+        """Return an equally weighted sample of the cloud, as a list for each state."""
+        return _run(self._loop, self._session.particles(n))
+
+    def snapshot(self) -> bytes:
+        """Return the whole state of the filter, for `Client.import_snapshot`."""
+        return _run(self._loop, self._session.snapshot())
+
+    def reset(self) -> None:
+        """Go back to the prior, the clock included. History stays."""
+        _run(self._loop, self._session.reset())
+
+    def delete(self) -> None:
+        """Delete the session and its history."""
+        _run(self._loop, self._session.delete())
+
+    def close(self) -> None:
+        """Close this session's socket. The next row opens it again."""
+        _run(self._loop, self._session.close())
+
+
+async def _next_run(runs: AsyncGenerator[list[Reply], None]) -> list[Reply] | None:
+    return await anext(runs, None)

@@ -1,0 +1,71 @@
+"""Every error that the client raises."""
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from nestrack_client._replies import Reply
+
+
+class NestrackError(Exception):
+    """Something that the server refused, or could not be asked.
+
+    Attributes:
+        code: Stable, for programs.
+        detail: The cause, for people.
+        status: The HTTP status, if there was one.
+        replies: After `send`, the replies that did arrive.
+        unanswered: Rows that got no reply, each with its `source` and `seq`. Sent again as they
+            are, before any newer row, they count once whether or not the server had them.
+    """
+
+    def __init__(self, detail: str, code: str = "invalid", status: int | None = None) -> None:
+        super().__init__(detail)
+        self.detail = detail
+        self.code = code
+        self.status = status
+        self.replies: list[Reply] = []
+        self.unanswered: list[dict[str, Any]] = []
+
+
+class InvalidError(NestrackError, ValueError):
+    """Settings, a file, a snapshot or an argument that can't be used."""
+
+
+class ModelError(InvalidError):
+    """A mistake in a model: in which `equation`, and at what `position` of its `text`, from 0."""
+
+    equation: str | None = None
+    position: int | None = None
+    text: str | None = None
+
+
+class RowError(NestrackError, ValueError):
+    """A refused row, which changed nothing. Codes: invalid, late, conflict, limit."""
+
+
+class AuthError(NestrackError):
+    """The API key is missing or unknown, or the server doesn't answer to this host name."""
+
+
+class NotFoundError(NestrackError):
+    """This key has no such session, or there is no such built-in model."""
+
+
+class ConflictError(NestrackError):
+    """A session has that id already."""
+
+
+class LimitError(NestrackError):
+    """The request is past one of the server's limits."""
+
+
+class UnavailableError(NestrackError):
+    """The server could not be reached or could not serve, and retrying did not help in time."""
+
+
+class ServerError(NestrackError):
+    """The server failed, or answered with something that Nestrack doesn't say."""
+
+
+class IgnoredValueWarning(UserWarning):
+    """A row has a name that the model doesn't know, which is often a misspelling."""
