@@ -116,6 +116,7 @@ class AffineForms:
             return Affine(node, {})
         a, b = forms[0], forms[-1]
         zero = graph.const(0)
+        graph.charge(len(a.slopes) / 8)
         if op in ("add", "sub"):
             changed = {v: call(op, a.slopes.get(v, zero), s) for v, s in b.slopes.items()}
             slopes = a.slopes | changed
@@ -147,6 +148,8 @@ def cholesky(matrix: Matrix, *, definite: bool = False) -> Matrix:
         graph = entries[0].graph
         row: dict[int, Node] = {}
         for j in range(i):
+            if entries[j].equals(0) and row.keys().isdisjoint(sparse[j]):
+                continue
             rest = entries[j] - graph.dot(row, sparse[j])
             if not rest.equals(0):
                 pivot = factor[j][j]

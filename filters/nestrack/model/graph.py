@@ -138,20 +138,23 @@ class Graph:
 
     def __init__(self, limit: float = math.inf) -> None:
         self.limit = limit
+        self._work = 0.0
         self._nodes: dict[Hashable, Node] = {}
 
     def __len__(self) -> int:
         return len(self._nodes)
+
+    def charge(self, operations: float) -> None:
+        """Count work on the graph against `limit`, whether or not it leaves new nodes."""
+        self._work += operations
+        if self._work > self.limit:
+            raise ModelError(f"the model takes over {self.limit:,} operations, the limit", "limit")
 
     def node(self, op: str, args: tuple[Node, ...] = (), value: Hashable = None) -> Node:
         """Return the one node with this operation, arguments and value, unsimplified."""
         key = (op, args, value.hex() if isinstance(value, float) else value)
         found = self._nodes.get(key)
         if found is None:
-            if len(self._nodes) >= self.limit:
-                raise ModelError(
-                    f"the model has over {self.limit:,} operations, the limit", "limit"
-                )
             found = self._nodes[key] = Node(self, op, args, value)
         return found
 
@@ -175,6 +178,7 @@ class Graph:
     def apply(self, op: str, *operands: Operand) -> Node:
         """Return an operation on nodes or numbers, simplified."""
         args = tuple(x if isinstance(x, Node) else self.const(x) for x in operands)
+        self.charge(1)
         fold = OPERATIONS[op]
         if fold is not None and all(arg.op == "const" for arg in args):
             with np.errstate(all="ignore"):
@@ -190,7 +194,15 @@ class Graph:
 
     def dot(self, a: Mapping[_Key, Node], b: Mapping[_Key, Node]) -> Node:
         """Return the inner product of two sparse vectors."""
-        return self.total(value * b[key] for key, value in a.items() if key in b)
+        self.charge(len(a) / 32)
+        constant, terms = 0.0, []
+        for key, x in a.items():
+            if y := b.get(key):
+                if x.op == y.op == "const":
+                    constant += x.value * y.value
+                else:
+                    terms.append(x * y)
+        return self.total(terms) + constant
 
     def _simplify(self, op: str, args: tuple[Node, ...]) -> Node | None:
         a, b = args[0], args[-1]
@@ -254,6 +266,15 @@ def walk(roots: Iterable[Node], skip: Container[Node] = ()) -> list[Node]:
 def leaves(roots: Iterable[Node], *ops: str) -> list[Node]:
     """Return the nodes under the roots that have one of these operations, in `walk` order."""
     return [node for node in walk(roots) if node.op in ops]
+
+
+def readers(roots: Iterable[Node], test: Callable[[Node], bool]) -> set[Node]:
+    """Return the nodes under the roots that pass a test, or read one that does."""
+    found: set[Node] = set()
+    for node in walk(roots):
+        if test(node) or not found.isdisjoint(node.args):
+            found.add(node)
+    return found
 
 
 def rewrite(

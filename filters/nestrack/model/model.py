@@ -55,6 +55,7 @@ class Model:
         self._tiers = sensors.tiers
         self._moves = moves | sensors.hidden
         self.columns = tuple(self._moves)
+        limits.require("states", len(self.columns), "states and draws that sensors share")
         self.transition = self.transition_for(())
         self.initial = Lowering(self._groups, self._tiers, self._tiers[0])(initial)
         # No move precedes the first row, so its hidden columns are drawn from the initial state.

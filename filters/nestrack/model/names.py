@@ -43,7 +43,7 @@ def suggestion(name: str, known: Collection[str]) -> str:
     for guess in (word, last, _SYNONYMS.get(last, "")):
         if guess in folded:
             return f"; did you mean {folded[guess]!r}?"
-    if close := difflib.get_close_matches(word, folded, n=1, cutoff=0.5):
+    if close := difflib.get_close_matches(word, list(folded)[-5000:], n=1, cutoff=0.5):
         return f"; did you mean {folded[close[0]]!r}?"
     if not known:
         return ""

@@ -9,7 +9,7 @@ from nestrack.model.calculus import AffineForms
 from nestrack.model.distributions import FAMILIES, Distribution, Mixture, Normal, law_of
 from nestrack.model.dynamics import Lowering, noises_read
 from nestrack.model.equations import DISTRIBUTIONS, Equations
-from nestrack.model.graph import Node, call, leaves, rewrite, substitute
+from nestrack.model.graph import Node, call, leaves, readers, rewrite, substitute
 from nestrack.model.parser import Equation
 from nestrack.model.spec import ModelLimits
 from nestrack.model.structure import components
@@ -95,10 +95,13 @@ class _Laws:
 def read_proposal(equations: Equations) -> dict[str, Distribution]:
     """Return each proposed state's distribution, after those whose next() it reads."""
     raw = equations.section("proposal")
-    if not all(_is_inline(draw) for draw in leaves(raw.values(), "draw")):
-        name = next(n for n in raw if not all(map(_is_inline, leaves([raw[n]], "draw"))))
-        problem = "a proposal can't read a noise, or a draw in `let`"
-        raise equations.parsed[f"proposal.{name}"].error(f"{problem}; write its distribution here")
+    shared = readers(raw.values(), lambda node: node.op == "draw" and not _is_inline(node))
+    for name, root in raw.items():
+        if root in shared:
+            problem = (
+                "a proposal can't read a noise or a draw in `let`; write its distribution here"
+            )
+            raise equations.parsed[f"proposal.{name}"].error(problem)
     laws = _Laws(equations)
     return {name: laws.read(raw[name], f"proposal.{name}") for name in equations.proposal_order()}
 
@@ -115,8 +118,14 @@ class _SensorLowering(Lowering):
     ) -> None:
         super().__init__(equations.groups, tiers, tiers[0])
         self._moved = {draw.value: draw for draw in leaves(transition.values(), "draw")}
-        self._params = params
-        self._steady: dict[Node, bool] = {}
+        self._changing = readers(
+            transition.values(),
+            lambda node: (
+                node.op == "state"
+                or (node.op == "scalar" and node.value not in params)
+                or (node.op == "draw" and node.value[0] != "group")
+            ),
+        )
         self.hidden: dict[str, Node] = {}
 
     def _hide(self, name: str, raw: Node) -> Node:
@@ -137,10 +146,7 @@ class _SensorLowering(Lowering):
             return super()._noise(node)
         row = self._factors[node.args[0]][name]
         rest = {other: row[other] for other in row if other not in self._process}
-        if group not in self._steady:
-            read = leaves(group.args, "scalar", "state", "draw")
-            self._steady[group] = all(n.op == "scalar" and n.value in self._params for n in read)
-        if not self._steady[group]:  # The covariance that counts is the one at the move.
+        if group in self._changing:  # The covariance that counts is the one at the move.
             for other in rest:
                 weight = graph.node("draw", (group,), ("weight", (name, other)))
                 rest[other] = self._hide(f"{name}:{other}", weight)

@@ -83,10 +83,10 @@ class ModelLimits(BaseModel):
         default=50_000, ge=1, description="Characters in one expression."
     )
     total_length: int = Field(
-        default=1_500_000, ge=1, description="Characters in all; a number counts 1."
+        default=400_000, ge=1, description="Characters in all; a number counts 1, and 0 none."
     )
     depth: int = Field(default=100, ge=1, le=200, description="Nesting within one expression.")
-    nodes: int = Field(default=300_000, ge=1, description="Operations in the whole model.")
+    nodes: int = Field(default=500_000, ge=1, description="Operations to build the whole model.")
     correlated: int = Field(
         default=200, ge=1, description="Noises or sensors correlated with each other."
     )
@@ -129,5 +129,5 @@ def check_size(spec: ModelSpec, limits: ModelLimits) -> None:
     names = sum(len(table) for table in tables) + sum(len(items) for items in lists)
     limits.require("names", names, "names")
     rows = [section.values() for section in equations] + [r for g in spec.noise for r in g.cov]
-    length = sum(len(entry) if isinstance(entry, str) else 1 for row in rows for entry in row)
+    length = sum(len(x) if isinstance(x, str) else 1 for row in rows for x in row if x)
     limits.require("total_length", length, "characters of equations")

@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from nestrack.model.graph import Node, leaves, walk
+from nestrack.model.graph import Node, leaves, readers, walk
 
 if TYPE_CHECKING:
     from nestrack.model.model import Model
+
+DRAWS = ("gauss", "uniform", "draw")
 
 
 def components(size: int, links: Iterable[tuple[int, int]]) -> list[list[int]]:
@@ -65,7 +67,7 @@ def observation_reads(model: Model) -> dict[str, list[str]]:
 
 def transition_draws(model: Model) -> dict[str, list[Node]]:
     """Return the draws that each column's transition reads."""
-    draws = leaves(model.transition.values(), "gauss", "uniform", "draw")
+    draws = leaves(model.transition.values(), *DRAWS)
     return reads({name: [node] for name, node in model.transition.items()}, draws)
 
 
@@ -79,16 +81,18 @@ def derive_splits(model: Model) -> list[list[str]]:
     if len(states) < 2:
         return []
     index = {name: i for i, name in enumerate(states)}
-    read, draws = transition_reads(model), transition_draws(model)
+    read = transition_reads(model)
+    random = readers(model.transition.values(), lambda node: node.op in DRAWS)
+    noisy = {name for name in states if model.transition[name] in random}
     others = {name: [other for other in read[name] if other != name] for name in states}
     links = [(index[name], index[other]) for name in states for other in others[name]]
 
     cuts: list[set[str]] = []
     # A state that never gets noise is a constant of its own subsystem, not a subsystem.
-    parts = [p for p in components(len(states), links) if any(draws[states[i]] for i in p)]
+    parts = [p for p in components(len(states), links) if any(states[i] in noisy for i in p)]
     if len(parts) > 1:
         cuts.append({states[i] for part in parts[: len(parts) // 2] for i in part})
-    drivers = {name for name in {states[i] for _, i in links} if draws[name] and not others[name]}
+    drivers = {states[i] for _, i in links if states[i] in noisy and not others[states[i]]}
     if drivers and (not cuts or len(states) <= 3 * len(drivers) <= 2 * len(states)):
         cuts.append(drivers)
     splits: list[list[str]] = []
