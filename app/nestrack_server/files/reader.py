@@ -15,7 +15,7 @@ from nestrack_server.files.text import LONGEST_LINE, Text
 if TYPE_CHECKING:
     from nestrack.model import Model
 
-_OPENING = re.compile(r"(?:\s+|(?:#|//|```)[^\n]*+\n?)*+(\[?+)\s*+(.?)(.?)", re.S)
+_OPENING = re.compile(r"(?:\s+|(?:#|//|```)[^\n]*+\n?)*+(\[?+)\s*+(.{0,3})", re.S)
 
 
 def read_rows(
@@ -71,18 +71,34 @@ def read_numbered(
         else:
             records, options = read_nmea(lines, remarks), ReadOptions()
     maker = RowMaker(matcher, observations, table.separator if table else ",", options, remarks)
-    yield from maker.rows(records, is_table=table is not None)
+    rows = maker.rows(records, is_table=table is not None)
+    is_gps = {"lat", "lon"} <= set(observations) and {
+        ("lat0", None),
+        ("lon0", None),
+    } <= model.inputs.items()
+    yield from _anchored(rows) if is_gps else rows
     remarks.finish()
+
+
+def _anchored(rows: Iterator[NumberedRow]) -> Iterator[NumberedRow]:
+    """Repeat each fix as `lat0` and `lon0`, as the `gps` model asks, unless the file has them."""
+    has_own = False
+    for line, row in rows:
+        values = row["values"]
+        has_own = has_own or "lat0" in values or "lon0" in values
+        if not has_own and "lat" in values and "lon" in values:
+            values.update(lat0=values["lat"], lon0=values["lon"])
+        yield line, row
 
 
 def _opening(text: Text) -> str:
     """Return "<" for XML, "{" for JSON, and "" for anything else."""
     while True:
         match = _OPENING.match(text.head)
-        bracket, first, second = match.groups() if match else ("", "", "")
-        if second or len(text.head) > LONGEST_LINE or not text.extend_head():
+        bracket, start = match.groups() if match else ("", "")
+        is_enough = len(start) == 3 or "\n" in start or len(text.head) > LONGEST_LINE
+        if is_enough or not text.extend_head():
             break
-    if first == "{" and not re.search(f"^{SENTENCE.pattern}", text.head, re.M):
+    if start.startswith("{") and not re.search(f"^{SENTENCE.pattern}", text.head, re.M):
         return "{"
-    is_xml = not bracket and first == "<" and (second.isalpha() or second in "?!")
-    return "<" if is_xml else ""
+    return "<" if not bracket and re.match("<[A-Za-z?!]", start) else ""

@@ -52,6 +52,8 @@ def find_table(
             best = found
             if not best.header_line:
                 break
+        elif best and _was_a_title(best, line):
+            best = None
         if len(seen) > _LINES_ABOVE_DATA or size > 8 << 20:
             break
     if not best:
@@ -101,6 +103,12 @@ def _is_data(line: str, table: Table) -> bool:
     cells = _split(line, table.separator)
     filled = [cells[index] for index in table.used if index < len(cells) and cells[index]]
     return 2 * sum(bool(re.match(r"\W{0,2}\d", cell)) for cell in filled) > len(filled)
+
+
+def _was_a_title(table: Table, line: str) -> bool:
+    """Return whether bare words that looked like a header have a real header below them."""
+    is_bare = table.separator == " " or len(table.header) == 1
+    return is_bare and not _NOT_DATA.match(line) and bool(re.search(r"\w\W*[,;|]\W*\w", line))
 
 
 def _likely_header(lines: Sequence[str]) -> tuple[int, list[str]]:

@@ -1,8 +1,8 @@
 """The client for asyncio."""
 
 import asyncio
-import os
 import json
+import os
 from collections.abc import AsyncGenerator, AsyncIterable, Iterable, Mapping
 from contextlib import aclosing
 from pathlib import Path

@@ -102,7 +102,7 @@ def to_frame(replies: Iterable[Mapping[str, Any]]) -> Any:
 def read_problem(problem: object, status: int | None = None) -> errors.NestrackError:
     """Return the error for a problem document, a socket's error message, or any other answer."""
     if not (isinstance(problem, dict) and isinstance(problem.get("code"), str)):
-        problem = {"code": _BY_STATUS.get(status or 0, "internal")}
+        return read_problem({"code": _BY_STATUS.get(status or 0, "internal")}, status)
     code, detail = problem["code"], str(problem.get("detail", f"HTTP status {status}"))
     if code == "invalid" and "equation" in problem:
         error = errors.ModelError(detail, code, status)

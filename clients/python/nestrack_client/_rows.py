@@ -6,7 +6,7 @@ import numbers
 from collections.abc import Container, Iterable, Iterator, Mapping
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 _FIELDS = ("t", "seq", "source", "truth")
 _TIME_COLUMNS = ("t", "time", "timestamp")
@@ -29,7 +29,7 @@ def each_row(rows: Any) -> Iterator[Row]:
     if isinstance(rows, Mapping | str | bytes):
         raise TypeError("expected many rows, such as a list or a DataFrame; `update` takes one")
     if not hasattr(rows, "columns"):
-        return iter(rows)
+        return iter(cast(Iterable[Row], rows))
     names = [str(name) for name in rows.columns]
     if len(set(names)) < len(names):
         raise ValueError("two columns of the DataFrame have the same name")
