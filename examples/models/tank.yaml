@@ -1,0 +1,15 @@
+description: A tank that leaks at an unknown rate, watched by a noisy level gauge.
+
+params:
+  gauge_sd: 0.5
+
+initial:
+  level: normal(100, 5)
+  leak: normal(0, 0.5)
+
+transition:
+  level: level - leak*dt
+  leak: normal(leak, 0.01*sqrt(dt))
+
+observe:
+  gauge: normal(level, gauge_sd)
