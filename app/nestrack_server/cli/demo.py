@@ -1,0 +1,61 @@
+"""What `serve --demo` runs: a simulated robot, fed to the server as any client would feed it."""
+
+import math
+import secrets
+import threading
+import time
+from collections import deque
+
+from nestrack.simulation import simulate
+from nestrack_client import Client, ConflictError, NestrackError, NotFoundError, Session
+
+_MODEL = "wheeled-robot"
+_ROWS_PER_SECOND = 10
+_LINES_PER_HEADING = 30
+_HEADING = f"{'t':>7}  {'estimate x, y':^17}  {'truth x, y':^17}  {'error':>7}  {'RMSE':>7}  status"
+
+
+def run_demo(url: str, api_key: str | None, stop: threading.Event) -> None:
+    """Feed a live session and print its estimates against the truth, until told to stop."""
+    # The server stopping is the usual way for a connection to end, so don't wait long for it.
+    with Client(url, api_key=api_key or "", retry_for=2) as client:
+        try:
+            session = _create(client)
+            print(f"Demo: a simulated robot among landmarks, in session {session.id!r}", flush=True)
+            _feed(session, stop)
+        except NotFoundError:
+            print("Demo: the session was deleted, so the demo ends.", flush=True)
+        except NestrackError as error:
+            if not stop.is_set():
+                print(f"Demo: stopped, because {error.detail}", flush=True)
+
+
+def _create(client: Client) -> Session:
+    try:
+        return client.create_session(_MODEL, id="demo", seed=1, durable=False)
+    except ConflictError:  # Someone's own session has that name.
+        return client.create_session(
+            _MODEL, id=f"demo-{secrets.token_hex(2)}", seed=1, durable=False
+        )
+
+
+def _feed(session: Session, stop: threading.Event) -> None:
+    squares: deque[float] = deque(maxlen=60 * _ROWS_PER_SECOND)  # The last minute's.
+    due = time.monotonic()
+    for step, row in enumerate(simulate(_MODEL, None, dt=1 / _ROWS_PER_SECOND)):
+        if stop.wait(due - time.monotonic()):
+            return
+        due = max(due + 1 / _ROWS_PER_SECOND, time.monotonic())
+        estimate = session.update(row)
+        mean, truth = ((values["x"], values["y"]) for values in (estimate.mean, row["truth"]))
+        error = math.dist(mean, truth)
+        squares.append(error**2)
+        if step % (_ROWS_PER_SECOND * _LINES_PER_HEADING) == 0:
+            print(_HEADING)
+        if step % _ROWS_PER_SECOND == 0:
+            places = "  ".join(f"{x:8.3f} {y:8.3f}" for x, y in (mean, truth))
+            rmse = math.sqrt(sum(squares) / len(squares))
+            print(
+                f"{estimate.t:7.1f}  {places}  {error:7.3f}  {rmse:7.3f}  {estimate.status}",
+                flush=True,
+            )

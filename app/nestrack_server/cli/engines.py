@@ -1,0 +1,75 @@
+"""The two ways to run a replay: in this process, or through a server. Their replies are equal."""
+
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from nestrack.errors import NestrackError, RowError
+from nestrack_server.cli.arguments import say
+
+Row = dict[str, Any]
+Engine = Callable[[Iterable[Row]], Iterator[Mapping[str, Any]]]
+
+
+@contextmanager
+def in_process(settings: Mapping[str, Any]) -> Iterator[Engine]:
+    """Track with the library."""
+    from nestrack import Tracker
+
+    own = {key: value for key, value in settings.items() if key not in ("id", "durable")}
+    tracker = Tracker.from_settings(own)
+
+    def replies(rows: Iterable[Row]) -> Iterator[Mapping[str, Any]]:
+        for row in rows:
+            try:
+                yield tracker.update(row)
+            except RowError as error:
+                yield {"type": "error", "code": error.code, "detail": error.detail}
+
+    load_kernels()
+    yield replies
+
+
+def load_kernels() -> None:
+    """Load the kernels, showing progress if they turn out to need compiling."""
+    from nestrack.kernels import warm_up
+
+    started, announced = time.monotonic(), False
+
+    def progress(done: int, total: int, name: str) -> None:
+        nonlocal announced
+        if time.monotonic() - started < 3:
+            return
+        if not announced:
+            say("Compiling the filters for this machine. This happens once.")
+            announced = True
+        if sys.stderr.isatty():
+            print(f"\r\033[K  {done}/{total} {name}", end="", file=sys.stderr, flush=True)
+
+    warm_up(progress)
+    if announced and sys.stderr.isatty():
+        print("\r\033[K", end="", file=sys.stderr)
+
+
+@contextmanager
+def through_server(settings: Mapping[str, Any], url: str) -> Iterator[Engine]:
+    """Track in a new session on a server. The session stays there."""
+    import nestrack_client
+
+    try:
+        with nestrack_client.Client(url) as client:
+            try:
+                client.wait_until_ready(2)
+            except nestrack_client.UnavailableError as error:
+                if error.status is None:
+                    raise
+                say("Waiting for the server to get ready.")
+                client.wait_until_ready()
+            session = client.create_session(**settings)
+            say(f"Session {session.id} at {client.url}")
+            yield lambda rows: session.stream(rows, strict=False)
+    except nestrack_client.NestrackError as error:
+        hint = "; put the key in NESTRACK_API_KEY" * (error.code == "unauthorized")
+        raise NestrackError(error.detail + hint, error.code) from None

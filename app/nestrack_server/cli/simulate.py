@@ -1,0 +1,50 @@
+"""`nestrack simulate`: rows drawn from a model, in a form that `replay` reads as it is."""
+
+import argparse
+import csv
+import json
+from itertools import chain
+
+from tqdm import tqdm
+
+from nestrack.errors import NestrackError
+from nestrack.model import load_model
+from nestrack.simulation import simulate
+from nestrack_server.cli.arguments import add_param_argument, find_model, open_output
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
+    add = parser.add_argument
+    add("--model", required=True, metavar="NAME|FILE", help="a built-in, or a JSON or YAML file")
+    add("--steps", type=int, default=100, metavar="N", help="how many rows (default: 100)")
+    add("--seed", type=int, default=0, metavar="N", help="the random seed (default: 0)")
+    add("--dt", type=float, default=1.0, metavar="SECONDS", help="time between rows (default: 1)")
+    add_param_argument(parser)
+    add("--format", choices=("csv", "jsonl"), help="default: csv, unless --out ends in .jsonl")
+    add("--out", metavar="FILE", help="write here instead of to standard output")
+
+
+def run(args: argparse.Namespace) -> int:
+    """Write the rows."""
+    if args.steps < 1:
+        raise NestrackError("--steps must be at least 1")
+    spec = find_model(args.model)
+    model = load_model(spec)
+    drawn = simulate(spec, args.steps, seed=args.seed, dt=args.dt, params=dict(args.param))
+    first = next(drawn)  # Fails, if it will, before the output is overwritten.
+    names = list(dict.fromkeys([*model.observations, *model.inputs, *model.increments]))
+    is_jsonl = (args.out or "").lower().endswith((".jsonl", ".ndjson"))
+    with open_output(args.out) as out:
+        hidden = None if args.out else True  # A bar would garble the next command in a pipe.
+        rows = tqdm(chain([first], drawn), total=args.steps, delay=1, leave=False, disable=hidden)
+        if args.format == "jsonl" or (is_jsonl and not args.format):
+            out.writelines(json.dumps(row, ensure_ascii=False) + "\n" for row in rows)
+            return 0
+        writer = csv.writer(out, lineterminator="\n")
+        writer.writerow(["t", *names, *(f"truth_{state}" for state in model.states)])
+        writer.writerows(
+            [row["t"], *map(row["values"].get, names), *map(row["truth"].get, model.states)]
+            for row in rows
+        )
+    return 0
