@@ -31,7 +31,7 @@ class MemoryLog:
 
     def holds(self, index: int) -> bool:
         """Say whether the batch with this row is certainly here."""
-        return bool(self._batches) and self._batches[0].end.rows <= index
+        return bool(self._batches) and self._batches[0].end.rows < index
 
     async def read(self, since: int) -> AsyncGenerator[Batch, None]:
         start = bisect_left(self._batches, since, key=lambda batch: batch.end.rows)

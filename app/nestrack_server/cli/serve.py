@@ -1,0 +1,56 @@
+"""`nestrack serve`: read the options from the flags and the environment, and run the server."""
+
+import argparse
+import os
+import sys
+from dataclasses import fields
+
+from nestrack_server.errors import StartupError
+from nestrack_server.options import Options, switch
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "Each option is also an environment variable: --max-rows is NESTRACK_MAX_ROWS. "
+        "A flag overrides its variable. Defaults are in brackets."
+    )
+    for field in fields(Options):
+        flag, about = _flag(field.name), field.metadata
+        if about["parse"] is switch:
+            parser.add_argument(flag, action="store_const", const="true", help=about["help"])
+        else:
+            parser.add_argument(flag, metavar=about["metavar"], help=about["help"])
+
+
+def run(args: argparse.Namespace) -> int:
+    try:
+        options = _options(args)
+        from nestrack_server.running import serve
+
+        serve(options, os.environ.get("NESTRACK_API_KEYS", ""))
+    except StartupError as error:
+        print(f"nestrack: error: {error}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _options(args: argparse.Namespace) -> Options:
+    values = {}
+    for field in fields(Options):
+        text, origin = getattr(args, field.name), _flag(field.name)
+        if text is None:
+            origin = f"NESTRACK_{field.name.upper()}"
+            text = os.environ.get(origin) or None
+        if text is None:
+            continue
+        try:
+            if not text.strip():
+                raise ValueError("it is empty")
+            values[field.name] = field.metadata["parse"](text.strip())
+        except ValueError as error:
+            raise StartupError(f"{origin}: {error}") from None
+    return Options(**values)

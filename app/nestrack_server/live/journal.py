@@ -1,0 +1,182 @@
+"""What a session remembers: batches of rows for history and resends, and checkpoints to reload."""
+
+import logging
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+from functools import partial
+from time import perf_counter
+from typing import TYPE_CHECKING
+
+from nestrack.errors import NestrackError, RowError
+from nestrack_server import metrics
+from nestrack_server.errors import Damaged, OverLimit, Refusal
+from nestrack_server.limits import check_tracker, model_limits
+from nestrack_server.live.lanes import Lane
+from nestrack_server.live.ledger import Frame, replay
+from nestrack_server.options import MIB, WINDOW, Options
+from nestrack_server.store import Batch, Log, Position, records
+from nestrack_server.store.memory import MemoryLog
+from nestrack_server.store.records import Entry, Record
+
+if TYPE_CHECKING:
+    from nestrack import Tracker
+
+logger = logging.getLogger("nestrack.session")
+
+
+class Journal:
+    """A session's log. Without a stored `log`, it keeps only the `room` newest bytes, in memory."""
+
+    def __init__(self, name: str, log: Log | None, end: Position, options: Options) -> None:
+        self.log = log
+        self.end = end  # Of what is committed.
+        self.checkpointed = end  # Where the last checkpoint was tried.
+        self.recent = MemoryLog()  # With a stored log, this only spares watchers from reading it.
+        self.room = 0
+        self._name = name
+        self._options = options
+        self._sound: Position | None = None  # The newest checkpoint known to load.
+
+    @classmethod
+    async def claim(cls, name: str, log: Log, options: Options) -> "Journal":
+        await log.claim()
+        ends = [await log.tail() or Position(0, 0), *await log.checkpoints()]
+        return cls(name, log, max(ends), options)
+
+    def batch(self, frames: list[Frame]) -> Batch | None:
+        """Return what these frames add to the log, if anything."""
+        accepted, refused, last_seqs = [], [], {}
+        for frame in frames:
+            accepted += frame.accepted
+            refused += frame.refused
+            last_seqs.update(frame.last_seqs)
+        if not accepted:
+            return None
+        end = Position(self.end.number + 1, self.end.rows + len(accepted))
+        return records.encode(end, last_seqs, Record(accepted, refused))
+
+    def reset_batch(self) -> Batch:
+        end = Position(self.end.number + 1, self.end.rows)
+        return records.encode(end, {}, Record((), reset=True))
+
+    async def commit(self, batch: Batch | None) -> None:
+        """Make a batch durable; with none, make sure that this server still has the session."""
+        if batch is None:
+            if self.log:
+                await self.log.confirm()
+            return
+        if self.log:
+            start = perf_counter()
+            try:
+                await self.log.append(batch)
+            except Refusal:
+                metrics.FAILED_WRITES.inc()
+                raise
+            metrics.COMMITS.observe(perf_counter() - start)
+        self.note(batch)
+
+    def note(self, batch: Batch) -> None:
+        self.end = batch.end
+        if self.room:
+            self.recent.add(batch, self.room)
+
+    def set_watched(self, watched: bool) -> None:
+        if self.log:
+            self.room = MIB // 4 if watched else 0
+            if not watched:
+                self.recent = MemoryLog()
+
+    async def find(self, source: str, seq: int) -> Record | None:
+        batch = await (self.log or self.recent).find(source, seq)
+        return records.decode(batch) if batch else None
+
+    async def entries(self, after: int, until: int) -> AsyncGenerator[Entry, None]:
+        """Yield the rows and replies that are still kept, with an index in (after, until]."""
+        if self._options.history:
+            after = max(after, self.end.rows - self._options.history)
+        if after >= until:
+            return
+        source = self.log if self.log and not self.recent.holds(after + 1) else self.recent
+        async with aclosing(source.read(after + 1)) as batches:
+            async for batch in batches:
+                accepted = records.decode(batch).accepted
+                before = batch.end.rows - len(accepted)
+                for entry in accepted[max(after - before, 0) : max(until - before, 0)]:
+                    yield entry
+                if batch.end.rows >= until:
+                    return
+
+    async def load(self, chores: Lane, lane: Lane) -> "Tracker":
+        """Rebuild the tracker from the newest checkpoint that loads, and the log after it."""
+        assert self.log
+        for position in await self.log.checkpoints():
+            try:
+                data = await self.log.load(position)
+                tracker = await chores.run(partial(restore, data, self._options))
+                if tracker.index != position.rows:
+                    raise Damaged(f"it holds index {tracker.index}")
+            except (Damaged, NestrackError) as error:
+                if error.code == "limit":
+                    raise OverLimit(error.detail) from None
+                metrics.CHECKPOINTS.labels("damaged").inc()
+                logger.warning(
+                    "Session %s: the checkpoint at index %d is damaged: %s",
+                    *(self._name, position.rows, error.detail),
+                )
+                continue
+            del data
+            await self._replay(tracker, position, lane)
+            self.checkpointed = self._sound = position
+            return tracker
+        raise Damaged("none of the session's checkpoints can be loaded")
+
+    async def _replay(self, tracker: "Tracker", position: Position, lane: Lane) -> None:
+        assert self.log
+        pending: list[Record] = []
+        size = 0
+        if position == self.end:
+            return
+        async with aclosing(self.log.read(position.rows)) as batches:
+            async for batch in batches:
+                if batch.end.number <= position.number:
+                    continue
+                if batch.end.number != position.number + 1:
+                    break
+                position = batch.end
+                pending.append(records.decode(batch))
+                size += len(batch.data)
+                if size > MIB // 4 or position == self.end:
+                    try:
+                        await lane.exhaust(replay(tracker, pending))
+                    except RowError as error:
+                        raise Damaged(f"a stored row is now refused: {error.detail}") from None
+                    pending, size = [], 0
+        if position != self.end or tracker.index != position.rows:
+            raise Damaged(f"the session's log has a gap after index {position.rows}")
+
+    async def checkpoint(self, position: Position, data: bytes) -> None:
+        """Save a checkpoint and drop what it makes needless. Failing loses nothing but time."""
+        assert self.log
+        try:
+            await self.log.save(position, data)
+            metrics.CHECKPOINTS.labels("saved").inc()
+            fallback, self._sound = self._sound or position, position
+            history = self._options.history
+            for old in await self.log.checkpoints():
+                # While the log is whole, the first checkpoint can rebuild any state.
+                if old not in (position, fallback) and (old.number or history):
+                    await self.log.discard(old)
+            if history:
+                await self.log.trim(min(fallback.rows, position.rows - max(history, 4 * WINDOW)))
+        except Refusal as error:
+            metrics.CHECKPOINTS.labels("failed").inc()
+            logger.warning("Session %s: checkpoint failed: %s", self._name, error.detail)
+
+
+def restore(snapshot: bytes, options: Options) -> "Tracker":
+    """Return the tracker in a snapshot, if it is within the server's limits."""
+    from nestrack import Tracker
+
+    tracker = Tracker.restore(snapshot, model_limits(options))
+    check_tracker(tracker, options)
+    return tracker

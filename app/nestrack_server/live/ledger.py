@@ -1,0 +1,178 @@
+"""Rows in, replies out, exactly once: the part of a session that runs in a worker thread."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from time import perf_counter
+from typing import TYPE_CHECKING, Any
+
+import orjson
+
+from nestrack.errors import RowError
+from nestrack.rows import Row, read_row
+from nestrack_server.live.lanes import SLICE
+from nestrack_server.options import WINDOW
+from nestrack_server.store.records import Entry, Record
+from nestrack_server.wire import dumps
+
+if TYPE_CHECKING:
+    from nestrack import Tracker
+
+RowId = tuple[str, int]  # Source and seq.
+
+
+class Frame:
+    """Rows that arrived together. They are stored all or none, and answered together."""
+
+    __slots__ = (
+        "accepted",
+        "array",
+        "arrived",
+        "cost",
+        "done",
+        "known",
+        "last_seqs",
+        "refused",
+        "replies",
+        "rows",
+        "statuses",
+    )
+
+    def __init__(
+        self, rows: list[Any], cost: int, done: Callable[["Frame"], None], array: bool = True
+    ) -> None:
+        self.rows = rows
+        self.cost = cost  # Bytes held until it is answered.
+        self.done = done
+        self.array = array
+        self.arrived = perf_counter()
+        self.replies: list[bytes] = []
+        self.statuses: dict[str, int] = {}
+        self.accepted: list[Entry] = []
+        self.refused: list[Entry] = []
+        self.last_seqs: dict[str, int] = {}
+        self.known: dict[RowId, Entry] = {}
+
+
+class Ledger:
+    """A tracker, with what it takes to give a repeated row its original reply."""
+
+    def __init__(self, tracker: "Tracker", max_sources: int) -> None:
+        self.tracker = tracker
+        self.wanted: RowId | None = None  # A repeated row that must be looked up to go on.
+        self.row_seconds = 0.0  # What a row took, on average, in the last slice.
+        self.seconds = 0.0  # Time spent filtering since the last checkpoint.
+        self._max_sources = max_sources
+        self._sources = dict(tracker.sources)
+        self._found: dict[RowId, Entry | None] = {}
+        self._refused: dict[RowId, Entry] = {}
+
+    def advance(self, queue: deque[Any]) -> list[Frame]:
+        """Work for one slice on the frames at the head of `queue`; remove and return those done."""
+        finished: list[Frame] = []
+        now = start = perf_counter()
+        count = 0
+        while queue and type(frame := queue[0]) is Frame and now - start < SLICE:
+            if len(frame.replies) < len(frame.rows):
+                if not self._answer(frame, frame.rows[len(frame.replies)]):
+                    break
+                count += 1
+                now = perf_counter()
+            if len(frame.replies) == len(frame.rows):
+                finished.append(queue.popleft())
+        self.seconds += now - start
+        if count:
+            self.row_seconds = (now - start) / count
+        return finished
+
+    def supply(self, record: Record | None) -> None:
+        """Take the stored record that should hold the wanted row, and its likely successors."""
+        assert self.wanted is not None
+        self._found = {self.wanted: None}
+        for entry in (*record.refused, *record.accepted) if record else ():
+            row = orjson.loads(entry[0])
+            if "seq" in row:
+                self._found[row.get("source", ""), row["seq"]] = entry
+        self.wanted = None
+
+    def _answer(self, frame: Frame, data: Any) -> bool:
+        """Add the reply to one row, or set `wanted` and return False."""
+        try:
+            row = read_row(data)
+            source, seq = row.source or "", row.seq
+            if seq is None or seq > self._sources.get(source, -1):
+                status, reply = self._filter(frame, row)
+            elif (source, seq) in frame.known or (source, seq) in self._found:
+                status, reply = self._repeat(row, frame.known.get((source, seq)))
+            else:
+                self.wanted = source, seq
+                return False
+        except RowError as error:
+            status, reply = "refused", _error(data, error)
+        frame.replies.append(reply)
+        frame.statuses[status] = frame.statuses.get(status, 0) + 1
+        return True
+
+    def _filter(self, frame: Frame, row: Row) -> tuple[str, bytes]:
+        source, seq = row.source or "", row.seq
+        if len(self._sources) >= self._max_sources and seq is not None:  # noqa: SIM102
+            if source not in self._sources:
+                limit = f"a session may have {self._max_sources} sources (--max-sources)"
+                raise RowError(limit, "limit")
+        try:
+            estimate = self.tracker.update(row)
+        except RowError as error:
+            content = dumps(row.canonical())
+            reply = _error({"seq": seq, "source": row.source}, error)
+            if seq is not None and len(content) < 4096 and len(self._refused) < WINDOW:
+                self._refused[source, seq] = content, reply
+            return "refused", reply
+        entry = dumps(row.canonical()), dumps(estimate)
+        frame.accepted.append(entry)
+        if seq is not None:
+            if self._refused:
+                self._keep_refusals(frame, source, seq)
+            self._sources[source] = frame.last_seqs[source] = seq
+            frame.known[source, seq] = entry
+        return estimate["status"], entry[1]
+
+    def _keep_refusals(self, frame: Frame, source: str, seq: int) -> None:
+        """Store a source's refusals with the row that passes them.
+
+        Until then a resend is simply judged again; afterwards it would look out of order.
+        """
+        for key in [key for key in self._refused if key[0] == source and key[1] <= seq]:
+            entry = self._refused.pop(key)
+            if key[1] < seq:
+                frame.refused.append(entry)
+                frame.known[key] = entry
+
+    def _repeat(self, row: Row, entry: Entry | None) -> tuple[str, bytes]:
+        assert row.seq is not None
+        entry = entry or self._found[row.source or "", row.seq]
+        if entry is None:  # Not in the log: the tracker knows a source's newest row, and no other.
+            return "duplicate", dumps(self.tracker.update(row))
+        if orjson.loads(entry[0]) != row.canonical():
+            raise RowError(f"seq {row.seq} was already used for a different row", "conflict")
+        return "duplicate", entry[1]
+
+
+def _error(data: Any, error: RowError) -> bytes:
+    """Return a row's refusal, which names the row as far as it can be read."""
+    reply: dict[str, Any] = {"type": "error"}
+    if isinstance(data, dict):
+        seq, source = data.get("seq"), data.get("source")
+        if type(seq) is int and abs(seq) < 2**63:
+            reply["seq"] = seq
+        if type(source) is str and 0 < len(source) <= 256:
+            reply["source"] = source
+    return dumps(reply | {"code": error.code, "detail": error.detail})
+
+
+def replay(tracker: "Tracker", records: list[Record]) -> Iterator[None]:
+    """Apply stored records to a tracker, yielding after each row."""
+    for record in records:
+        if record.reset:
+            tracker.reset()
+        for row, _ in record.accepted:
+            tracker.update(orjson.loads(row))
+            yield

@@ -1,0 +1,176 @@
+"""Every session: creating and deleting them, and bringing them in and out of memory."""
+
+import asyncio
+import logging
+import secrets
+from contextlib import suppress
+from time import perf_counter
+from typing import TYPE_CHECKING
+from weakref import WeakValueDictionary
+
+from nestrack_server.errors import Exists, Moved, NotFound, Refusal
+from nestrack_server.live.budget import Budget
+from nestrack_server.live.journal import Journal
+from nestrack_server.live.lanes import Lanes
+from nestrack_server.live.session import Context, Session
+from nestrack_server.live.summary import Summary
+from nestrack_server.options import Options
+from nestrack_server.placement import Key, Placement
+from nestrack_server.store import Header, Position, Store
+
+if TYPE_CHECKING:
+    from nestrack import Tracker
+
+logger = logging.getLogger("nestrack.session")
+
+
+class Registry:
+    """The stored sessions, and the `Residents` among them."""
+
+    def __init__(self, store: Store, placement: Placement, lanes: Lanes, options: Options) -> None:
+        self._store = store
+        self._placement = placement
+        self._options = options
+        self._context = Context(options, lanes, Budget(options.max_memory), self._forget)
+        self._sessions: dict[Key, Session] = {}
+        self._locks: WeakValueDictionary[Key, asyncio.Lock] = WeakValueDictionary()
+        self._stopping = False
+
+    async def create(
+        self, tenant: str, id: str | None, tracker: "Tracker", durable: bool
+    ) -> Header:
+        """Store a new session. A durable one is loaded at its first use, by whoever runs it."""
+        summary = Summary.of(tracker)
+        id = id or secrets.token_hex(8)
+        header = Header(tenant, id, secrets.token_hex(16), durable, summary.encode())
+        start = Position(0, tracker.index)
+        self._context.budget.check(summary.memory)
+        if durable:
+            origin = start, await self._context.lanes.chores.run(tracker.snapshot)
+            await self._store.create(header, origin, self._options.max_sessions)
+        else:
+            await self._create_here(header, tracker, start)
+        logger.info("Session %s created: %s, %d states", id, summary.kind, len(summary.states))
+        return header
+
+    async def _create_here(self, header: Header, tracker: "Tracker", start: Position) -> None:
+        key = header.tenant, header.id
+        async with self._lock(key):
+            if await self._store.get(*key):
+                raise Exists(f"there is already a session called {header.id!r}")
+            await self._placement.hold(key)
+            session = Session(header, Journal(header.id, None, start, self._options), self._context)
+            try:
+                await session.adopt(tracker)
+                await self._store.create(header, None, self._options.max_sessions)
+            except BaseException:
+                self._context.budget.release(session)
+                self._placement.released(key)
+                raise
+            self._sessions[key] = session
+
+    async def get(self, key: Key) -> Session:
+        """Return a session, making it resident. Its tracker is loaded only when it is needed."""
+        if key not in self._sessions:
+            async with self._lock(key):
+                if key not in self._sessions:
+                    self._sessions[key] = await self._open(key)
+        session = self._sessions[key]
+        session.last_used = perf_counter()
+        return session
+
+    async def _open(self, key: Key) -> Session:
+        if self._stopping:
+            raise Moved("the server is stopping")
+        header = await self._header(key)
+        await self._placement.hold(key)
+        try:
+            if not header.durable:  # It went with the server that ran it.
+                await self._store.delete(header)
+                raise _absent(key)
+            journal = await Journal.claim(header.id, self._store.log(header), self._options)
+            return Session(header, journal, self._context)
+        except BaseException:
+            self._placement.released(key)
+            raise
+
+    async def _header(self, key: Key) -> Header:
+        header = await self._store.get(*key)
+        if header is None:
+            raise _absent(key)
+        return header
+
+    async def delete(self, key: Key) -> None:
+        async with self._lock(key):
+            header = await self._header(key)
+            session = self._sessions.get(key)
+            if session:
+                session.deleting = True
+            try:
+                await self._store.delete(header)
+                if session:
+                    session.close(_absent(key))
+            finally:
+                if session:
+                    session.deleting = False
+        logger.info("Session %s deleted", header.id)
+
+    async def index(self, header: Header) -> int | None:
+        """Return how many rows a session has, without making it resident; None if unknown."""
+        if session := self._sessions.get((header.tenant, header.id)):
+            return session.index
+        if not header.durable:
+            return None
+        log = self._store.log(header)
+        end = await log.tail() or max(await log.checkpoints(), default=None)
+        return end.rows if end else None
+
+    def _lock(self, key: Key) -> asyncio.Lock:
+        return self._locks.setdefault(key, asyncio.Lock())
+
+    def _forget(self, session: Session) -> None:
+        key = session.header.tenant, session.header.id
+        if self._sessions.get(key) is session:
+            del self._sessions[key]
+            self._placement.released(key)
+
+    def resident(self) -> list[Key]:
+        return list(self._sessions)
+
+    def movable(self, key: Key) -> bool:
+        return key not in self._sessions or self._sessions[key].header.durable
+
+    async def release(self, key: Key) -> None:
+        if session := self._sessions.get(key):
+            reason = Moved("the server is stopping" if self._stopping else "the session is moving")
+            with suppress(Refusal, TimeoutError):
+                async with asyncio.timeout(self._options.grace):
+                    await session.finish(reason)
+            session.close(reason)
+
+    def drop(self, key: Key) -> None:
+        if session := self._sessions.get(key):
+            session.close(Moved("another server has taken the session over"))
+
+    async def stop(self) -> None:
+        """Release every session, and open no more."""
+        self._stopping = True
+        await asyncio.gather(*map(self.release, self.resident()))
+
+    async def keep_house(self) -> None:
+        """For ever: unload idle sessions, and keep the logs in memory to their share."""
+        while True:
+            await asyncio.sleep(min(self._options.idle / 2, 2))
+            for session in list(self._sessions.values()):
+                if not session.header.durable:
+                    session.journal.room = self._context.budget.log_room
+                    session.journal.recent.shrink(session.journal.room)
+                elif not session.busy and perf_counter() - session.last_used > self._options.idle:
+                    if session.loaded:
+                        await session.unload()
+                    elif not session.listeners:
+                        session.close(Moved("the session was idle"))
+
+
+def _absent(key: Key) -> NotFound:
+    return NotFound(f"there is no session called {key[1]!r}")

@@ -1,0 +1,353 @@
+"""A running session: one queue, worked through in order, one step at a time.
+
+Frames of rows are filtered in a worker thread while earlier ones are being committed. Anything else
+(loading, a lookup, a forecast, a checkpoint) first waits for those commits, so it never sees a row
+that isn't stored. If a commit fails the whole object is closed: its tracker is ahead of the log,
+and the next request builds a new one from the store.
+"""
+
+import asyncio
+import logging
+from collections import deque
+from collections.abc import Awaitable, Callable, Coroutine
+from functools import partial
+from time import perf_counter
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+from nestrack.errors import NestrackError
+from nestrack_server import metrics
+from nestrack_server.errors import Internal, Moved, NotFound, Refusal, Unavailable
+from nestrack_server.live.budget import Budget
+from nestrack_server.live.journal import Journal
+from nestrack_server.live.lanes import Lane, Lanes
+from nestrack_server.live.ledger import Frame, Ledger
+from nestrack_server.live.summary import Summary
+from nestrack_server.options import MIB, Options
+from nestrack_server.store import Header
+
+if TYPE_CHECKING:
+    from nestrack import Tracker
+
+T = TypeVar("T")
+logger = logging.getLogger("nestrack.session")
+
+_HEAVY_ROW = 0.02  # Seconds; a session with longer rows keeps out of the quick lane.
+_CHECKPOINT_WORK = 3.0  # Seconds of filtering that a restart may have to repeat.
+
+
+class Context(NamedTuple):
+    """What all sessions share."""
+
+    options: Options
+    lanes: Lanes
+    budget: Budget
+    closed: Callable[["Session"], None]
+
+
+class _Call(NamedTuple):
+    action: Callable[[], Awaitable[Any]]
+    future: "asyncio.Future[Any]"
+    needs_tracker: bool
+
+
+class Session:
+    """Used from the event loop only."""
+
+    def __init__(self, header: Header, journal: Journal, context: Context) -> None:
+        self.header = header
+        self.journal = journal
+        self.summary = Summary.read(header)
+        self.last_used = perf_counter()
+        self.busy = False
+        self.closed: Refusal | None = None
+        self.deleting = False
+        self.listeners: set[Callable[[Refusal], None]] = set()  # Told when the session closes.
+        self.watchers: set[asyncio.Event] = set()  # Set when rows are committed.
+        self._options, self._lanes, self._budget, self._on_close = context
+        self._ledger: Ledger | None = None
+        self._queue: deque[Frame | _Call] = deque()
+        self._unsaved: list[Frame] = []
+        self._saver: asyncio.Task[None] | None = None
+        self._checkpointer: asyncio.Task[None] | None = None
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._unloaded: asyncio.Event | None = None  # Present while an unload is wanted.
+        self._refusing: Refusal | None = None
+        self._backlog_rows = self._backlog_bytes = 0
+
+    @property
+    def index(self) -> int:
+        """How many rows are committed."""
+        return self.journal.end.rows
+
+    @property
+    def loaded(self) -> bool:
+        return self._ledger is not None
+
+    async def adopt(self, tracker: "Tracker") -> None:
+        """Take the tracker of a session that isn't durable."""
+        await self._budget.reserve(self, tracker.memory_bytes)
+        self._ledger = Ledger(tracker, self._options.max_sources)
+        self.journal.room = self._budget.log_room
+
+    def submit(self, frame: Frame) -> None:
+        """Queue rows. `frame.done` is called once they are stored, unless the session closes."""
+        if self._refusing:
+            raise _fresh(self._refusing)
+        budget = self._budget
+        budget.check_backlog(frame.cost)
+        self._count(len(frame.rows), frame.cost)
+        self.last_used = frame.arrived
+        self._queue.append(frame)
+        if not self.busy:
+            self._next()
+
+    async def feed(self, rows: list[Any], size: int) -> list[bytes]:
+        """Return the replies to rows that took `size` bytes to send."""
+        future: asyncio.Future[list[bytes]] = asyncio.get_running_loop().create_future()
+        cost = size + len(rows) * self.summary.reply_bytes
+        self.submit(Frame(rows, cost, lambda frame: _resolve(future, frame.replies)))
+        return await self._outcome(future)
+
+    async def use(self, read: Callable[["Tracker"], T], *, quick: bool = False) -> T:
+        """Return what `read` makes of the tracker, between rows; in a thread unless `quick`."""
+
+        async def action() -> T:
+            await self.journal.commit(None)
+            assert self._ledger
+            job = partial(read, self._ledger.tracker)
+            return job() if quick else await self._side_lane().run(job)
+
+        return await self._call(action)
+
+    async def reset(self) -> None:
+        async def action() -> None:
+            assert self._ledger
+            await self.journal.commit(self.journal.reset_batch())
+            await self._lane().run(self._ledger.tracker.reset)
+
+        await self._call(action)
+
+    async def unload(self) -> None:
+        """Checkpoint and free the tracker, ahead of whatever is queued."""
+        if not self.closed:
+            unloaded = self._unloaded = self._unloaded or asyncio.Event()
+            if not self.busy:
+                self._next()
+            await unloaded.wait()
+
+    async def finish(self, reason: Refusal) -> None:
+        """Take nothing new, answer what is queued, and checkpoint."""
+        call = self._call(self._unload, needs_tracker=False)
+        self._refusing = reason
+        await call
+
+    def close(self, reason: Refusal) -> None:
+        """Stop at once. Whatever is unanswered gets `reason`."""
+        if self.closed:
+            return
+        if self.deleting:
+            reason = NotFound(f"the session {self.header.id!r} was deleted")
+        self.closed = self._refusing = reason = _fresh(reason)
+        self._ledger = None
+        self._queue = deque()  # A worker may still be reading the old one.
+        self._count(-self._backlog_rows, -self._backlog_bytes)
+        self._budget.release(self)
+        self._on_close(self)
+        for task in self._tasks:
+            task.cancel()
+        if self._unloaded:
+            self._unloaded.set()
+        for listener in list(self.listeners):
+            listener(_fresh(reason))
+
+    def _call(
+        self, action: Callable[[], Awaitable[T]], needs_tracker: bool = True
+    ) -> Coroutine[Any, Any, T]:
+        if self._refusing:
+            raise _fresh(self._refusing)
+        future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        self.last_used = perf_counter()
+        self._queue.append(_Call(action, future, needs_tracker))
+        if not self.busy:
+            self._next()
+        return self._outcome(future)
+
+    async def _outcome(self, future: "asyncio.Future[T]") -> T:
+        listener = partial(_reject, future)
+        self.listeners.add(listener)
+        try:
+            return await future
+        finally:
+            self.listeners.discard(listener)
+
+    def _count(self, rows: int, cost: int) -> None:
+        self._backlog_rows += rows
+        self._backlog_bytes += cost
+        self._budget.backlog_rows += rows
+        self._budget.backlog_bytes += cost
+
+    def _lane(self) -> Lane:
+        seconds = self._ledger.row_seconds if self._ledger else 0
+        heavy = seconds > _HEAVY_ROW if seconds else self.summary.memory > 32 * MIB
+        return self._lanes.heavy if heavy else self._lanes.quick
+
+    def _side_lane(self) -> Lane:
+        return self._lanes.heavy if self._lane() is self._lanes.heavy else self._lanes.chores
+
+    # Each step below ends by calling `_next`, which starts the one after it.
+
+    def _next(self, just_loaded: bool = False) -> None:
+        if self.closed:
+            return
+        self.busy = True
+        ledger, head = self._ledger, self._queue[0] if self._queue else None
+        mid_frame = type(head) is Frame and bool(head.replies)
+        if ledger and ledger.wanted:
+            self._step(self._look_up)
+        elif self._unloaded and not mid_frame and not (just_loaded and head):
+            self._step(self._unload)
+        elif ledger and not mid_frame and self._checkpoint_due(ledger):
+            self._step(self._checkpoint)
+        elif head is None:
+            self.busy = False
+        elif ledger is None and (not isinstance(head, _Call) or head.needs_tracker):
+            self._step(self._load)
+        elif isinstance(head, _Call):
+            self._step(self._answer_call)
+        elif ledger:
+            self._lane().submit(partial(ledger.advance, self._queue), self._advanced)
+
+    def _step(self, step: Callable[[], Awaitable[None]]) -> None:
+        async def run() -> None:
+            if self._saver:
+                await self._saver
+            was_loaded = self.loaded
+            await step()
+            self._next(just_loaded=self.loaded and not was_loaded)
+
+        self._spawn(run)
+
+    def _spawn(self, work: Callable[[], Awaitable[None]]) -> "asyncio.Task[None]":
+        async def guarded() -> None:
+            try:
+                await work()
+            except Exception as error:
+                self._fail(error)
+
+        task = asyncio.create_task(guarded())
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task
+
+    def _fail(self, error: Exception) -> None:
+        name = self.header.id
+        if isinstance(error, MemoryError):
+            error = Unavailable("the server ran out of memory")
+        if not isinstance(error, Refusal):
+            logger.error("Session %s failed", name, exc_info=error)
+            error = Internal("the session failed; the server's log has the cause")
+        elif not self.closed:
+            level = logging.INFO if isinstance(error, Moved) else logging.WARNING
+            logger.log(level, "Session %s closed at index %d: %s", name, self.index, error.detail)
+        self.close(error)
+
+    def _advanced(self, frames: list[Frame], error: Exception | None) -> None:
+        if self.closed:
+            return
+        if error:
+            self._fail(error)
+        elif frames and not self.header.durable:
+            self._deliver(frames)  # Nothing can read the log before this callback returns.
+            if batch := self.journal.batch(frames):
+                self.journal.note(batch)
+        elif frames:
+            self._unsaved += frames
+            self._saver = self._saver or self._spawn(self._save)
+        self._next()
+
+    async def _save(self) -> None:
+        while self._unsaved:
+            frames, self._unsaved = self._unsaved, []
+            await self.journal.commit(self.journal.batch(frames))
+            self._deliver(frames)
+        self._saver = None
+
+    def _deliver(self, frames: list[Frame]) -> None:
+        for frame in frames:
+            self._count(-len(frame.rows), -frame.cost)
+            frame.done(frame)
+            self.last_used = perf_counter()
+            metrics.LATENCY.observe(self.last_used - frame.arrived)
+            for status, count in frame.statuses.items():
+                metrics.ROWS[status].inc(count)
+        for watcher in self.watchers:
+            watcher.set()
+
+    async def _look_up(self) -> None:
+        assert self._ledger and self._ledger.wanted
+        record = await self.journal.find(*self._ledger.wanted)
+        await self._lanes.quick.run(partial(self._ledger.supply, record))
+
+    async def _answer_call(self) -> None:
+        call = self._queue.popleft()
+        assert isinstance(call, _Call)
+        try:
+            _resolve(call.future, await call.action())
+        except NestrackError as error:  # Bad arguments, which leave the session sound.
+            _reject(call.future, error)
+
+    async def _load(self) -> None:
+        start = perf_counter()
+        await self._budget.reserve(self, self.summary.memory)
+        tracker = await self.journal.load(self._side_lane(), self._lane())
+        self._ledger = Ledger(tracker, self._options.max_sources)
+        logger.debug(
+            "Session %s loaded at index %d in %.3f s, replaying %d rows",
+            *(self.header.id, self.index, perf_counter() - start),
+            self.index - self.journal.checkpointed.rows,
+        )
+
+    def _checkpoint_due(self, ledger: Ledger) -> bool:
+        if not self.header.durable or (self._checkpointer and not self._checkpointer.done()):
+            return False
+        rows = ledger.tracker.index - self.journal.checkpointed.rows
+        return rows >= self._options.checkpoint_rows or ledger.seconds > _CHECKPOINT_WORK
+
+    async def _checkpoint(self) -> None:
+        """Take the snapshot now, and write it while rows go on."""
+        assert self._ledger
+        self._ledger.seconds = 0
+        position = self.journal.end
+        if position != self.journal.checkpointed:
+            data = await self._lane().run(self._ledger.tracker.snapshot)
+            self.journal.checkpointed = position
+            self._checkpointer = self._spawn(partial(self.journal.checkpoint, position, data))
+
+    async def _unload(self) -> None:
+        if self._ledger and self.header.durable:
+            if self._checkpointer:
+                await self._checkpointer
+            await self._checkpoint()
+            if self._checkpointer:
+                await self._checkpointer
+            self._ledger = None
+            self._budget.release(self)
+            logger.debug("Session %s unloaded at index %d", self.header.id, self.index)
+        if self._unloaded:
+            self._unloaded.set()
+            self._unloaded = None
+
+
+def _fresh(reason: Refusal) -> Refusal:
+    """Copy an error: raising one object many times would pile up its tracebacks."""
+    return type(reason)(reason.detail, **reason.extra)
+
+
+def _resolve(future: "asyncio.Future[T]", result: T) -> None:
+    if not future.done():
+        future.set_result(result)
+
+
+def _reject(future: "asyncio.Future[Any]", error: Exception) -> None:
+    if not future.done():
+        future.set_exception(error)

@@ -1,0 +1,51 @@
+"""What is known about a session without loading it."""
+
+import time
+from typing import TYPE_CHECKING, NamedTuple
+
+import orjson
+
+from nestrack_server.errors import Damaged
+from nestrack_server.limits import reply_bytes
+from nestrack_server.store import Header
+
+if TYPE_CHECKING:
+    from nestrack import Tracker
+
+VERSION = 1
+
+
+class Summary(NamedTuple):
+    """Stored in the header as a JSON object, with its `format` version."""
+
+    created: float
+    model: str | None  # A built-in model's name.
+    kind: str
+    states: list[str]
+    memory: int
+    reply_bytes: int
+
+    @classmethod
+    def of(cls, tracker: "Tracker") -> "Summary":
+        settings, states = tracker.settings, list(tracker.states)
+        return cls(
+            created=round(time.time(), 3),
+            model=settings.model if isinstance(settings.model, str) else None,
+            kind=str(settings.filter.kind),
+            states=states,
+            memory=tracker.memory_bytes,
+            reply_bytes=reply_bytes(states, settings.covariance),
+        )
+
+    @classmethod
+    def read(cls, header: Header) -> "Summary":
+        try:
+            fields = orjson.loads(header.summary)
+            if (version := fields["format"]) != VERSION:
+                raise Damaged(f"the session has format {version}; this version reads {VERSION}")
+            return cls(*(fields[name] for name in cls._fields))
+        except (ValueError, KeyError, TypeError):
+            raise Damaged(f"the header of the session {header.id!r} is damaged") from None
+
+    def encode(self) -> bytes:
+        return orjson.dumps({"format": VERSION, **self._asdict()})

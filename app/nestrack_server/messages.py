@@ -1,0 +1,237 @@
+"""Every message and body of the API. OpenAPI and AsyncAPI are generated from these.
+
+What comes in is validated with them. Estimates go out as the tracker made them, without a detour
+through pydantic; the tests hold them to these models.
+"""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from nestrack.rows import Row
+from nestrack.settings import Settings
+
+ID_PATTERN = r"^[A-Za-z0-9_][A-Za-z0-9_.:~-]{0,127}$"
+ID_RULE = "up to 128 letters, digits and _ . : ~ -, starting with a letter, a digit or _"
+
+ESTIMATE_EXAMPLE: dict[str, Any] = {
+    "type": "estimate",
+    "index": 7,
+    "seq": 7,
+    "t": 12.5,
+    "mean": {"x": 2.93, "z": -4.1},
+    "std": {"x": 0.71, "z": 1.6},
+    "ess": 0.63,
+    "loglik": -2.1,
+    "status": "ok",
+}
+_OWN_MODEL = {
+    "initial": {"x": "normal(0, 10)"},
+    "transition": {"x": "x + normal(0, sqrt(dt))"},
+    "observe": {"y": "normal(x, 0.5)"},
+}
+
+
+def _examples(*examples: dict[str, Any], extra: Literal["forbid", "allow"] = "allow") -> ConfigDict:
+    return ConfigDict(
+        extra=extra, allow_inf_nan=False, json_schema_extra={"examples": list(examples)}
+    )
+
+
+class Ready(BaseModel):
+    """The first message of a stream."""
+
+    model_config = _examples(
+        {"type": "ready", "index": 0, "window": 1024, "max_rows": 50000, "max_bytes": 16777216}
+    )
+
+    type: Literal["ready"]
+    index: int = Field(description="Rows that the session has accepted so far.")
+    window: int = Field(description="Rows that this client may have unanswered.")
+    max_rows: int = Field(description="The most rows in one frame.")
+    max_bytes: int = Field(description="The most bytes in one frame.")
+
+
+class Ordering(BaseModel):
+    """Which split of the states a nested filter used."""
+
+    outer: list[str]
+    probabilities: list[float] = Field(description="In the order of the session's `splits`.")
+
+
+class Estimate(BaseModel):
+    """The state after a row."""
+
+    model_config = _examples(ESTIMATE_EXAMPLE)
+
+    type: Literal["estimate"]
+    index: int = Field(description="Counts the session's accepted rows from 1.")
+    seq: int | None = None
+    source: str | None = None
+    t: float = Field(description="The session's newest time, in seconds.")
+    mean: dict[str, float]
+    std: dict[str, float]
+    cov: list[list[float]] | None = Field(None, description="In the order of `states`.")
+    ess: float = Field(description="Effective sample size, as a fraction of the cloud.")
+    loglik: float = Field(description="The row's log predictive density; 0 with no observation.")
+    status: Literal["ok", "outlier", "recovered", "lost"]
+    ordering: Ordering | None = None
+    tuning: dict[str, float] | None = Field(None, description="The values that SPSA has reached.")
+    ignored: list[str] | None = Field(None, description="Names that the model doesn't know.")
+    truth: dict[str, float] | None = Field(None, description="The row's; in history and watch.")
+
+
+class Error(BaseModel):
+    """A refused row or frame; or, before the socket closes, the reason."""
+
+    model_config = _examples(
+        {"type": "error", "seq": 8, "code": "late", "detail": "t=11.0 is before the newest row"}
+    )
+
+    type: Literal["error"]
+    seq: int | None = None
+    source: str | None = None
+    code: str = Field(description="Stable: invalid, late, conflict, limit, unavailable, ...")
+    detail: str
+
+
+Reply = Annotated[Estimate | Error, Field(discriminator="type")]
+
+
+class Problem(BaseModel):
+    """An HTTP error, as in RFC 9457."""
+
+    model_config = _examples(
+        {
+            "type": "about:blank",
+            "title": "Not Found",
+            "status": 404,
+            "code": "not_found",
+            "detail": "there is no session called 'rover'",
+        }
+    )
+
+    type: str
+    title: str
+    status: int
+    code: str = Field(description="Stable, for programs.")
+    detail: str = Field(description="The cause, for people.")
+    equation: str | None = Field(None, description="A model's equation at fault.")
+    position: int | None = Field(None, description="Where in `text`, from 0.")
+    text: str | None = None
+    line: int | None = Field(None, description="An uploaded file's line at fault.")
+    answered: int | None = Field(None, description="Rows of an upload applied before it failed.")
+
+
+class NewSession(Settings):
+    """A session to create. Only `model` is required."""
+
+    model_config = _examples(
+        {"model": "dpf-2d", "seed": 1},
+        {"id": "level", "model": _OWN_MODEL, "filter": {"kind": "bootstrap", "particles": 1000}},
+        extra="forbid",
+    )
+
+    id: str | None = Field(None, description=f"Random if left out; {ID_RULE}.")
+    durable: bool = Field(True, description="If false, the session is kept in memory only.")
+
+
+class SessionState(Settings):
+    """A session, with every setting as it was resolved."""
+
+    id: str
+    durable: bool
+    created: float = Field(description="Unix seconds.")
+    states: list[str]
+    index: int = Field(description="Rows accepted so far.")
+    latest: Estimate | None = None
+    sources: dict[str, int] = Field(description='Each source\'s last `seq`; no source is "".')
+
+
+class FilterKind(BaseModel):
+    """Which filter a session runs."""
+
+    kind: str
+
+
+class SessionBrief(BaseModel):
+    """A session in a list. One that is damaged has only its `id` and `durable`."""
+
+    id: str
+    durable: bool
+    created: float | None = None
+    model: str | None = Field(None, description="A built-in model's name; null for one's own.")
+    filter: FilterKind | None = None
+    states: list[str] = []
+    index: int | None = None
+
+
+class SessionPage(BaseModel):
+    """Sessions in order of id."""
+
+    items: list[SessionBrief]
+    next: str | None = Field(description="Pass it as `after` for the next page.")
+
+
+class EstimatePage(BaseModel):
+    """Estimates in order of index."""
+
+    items: list[Estimate]
+    next: int | None = Field(description="Pass it as `after` for the next page.")
+
+
+class Forecast(BaseModel):
+    """The state at a later time, given the rows so far."""
+
+    model_config = _examples({"t": 17.5, "mean": {"x": 3.4}, "std": {"x": 2.3}})
+
+    t: float
+    mean: dict[str, float]
+    std: dict[str, float]
+
+
+class ModelBrief(BaseModel):
+    """A built-in model in a list."""
+
+    name: str
+    description: str | None
+    states: list[str]
+    observations: list[str]
+
+
+class ModelPage(BaseModel):
+    """The built-in models."""
+
+    items: list[ModelBrief]
+    next: None
+
+
+class ModelQuery(BaseModel):
+    """A model to check."""
+
+    model_config = _examples({"model": _OWN_MODEL}, extra="forbid")
+
+    model: str | dict[str, Any] = Field(description="A built-in model's name, or a model object.")
+
+
+class Simulation(ModelQuery):
+    """A model to draw rows from."""
+
+    model_config = _examples({"model": "dpf-2d", "steps": 50, "seed": 1}, extra="forbid")
+
+    steps: int = Field(100, ge=0)
+    seed: int = Field(0, ge=0, lt=2**63)
+    dt: float = Field(1.0, gt=0, description="Seconds between rows.")
+    params: dict[str, float] | None = Field(None, description="Overrides the model's.")
+
+
+class RowPage(BaseModel):
+    """Simulated rows, each with its `truth`."""
+
+    items: list[Row]
+
+
+class Health(BaseModel):
+    """A probe's good answer."""
+
+    status: Literal["ok"]

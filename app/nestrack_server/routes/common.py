@@ -1,0 +1,108 @@
+"""What the routes share: finding the session, and reading and writing bodies in bounded memory."""
+
+from collections.abc import AsyncIterator, Iterator
+from contextlib import contextmanager
+from tempfile import SpooledTemporaryFile
+from typing import IO, Annotated, Any, TypeVar
+
+from fastapi import Path, Request, Response
+from pydantic import BaseModel, ValidationError
+from starlette.requests import HTTPConnection
+from starlette.responses import StreamingResponse
+
+from nestrack.errors import describe
+from nestrack_server.errors import Refusal, Unavailable
+from nestrack_server.gateway import TENANT
+from nestrack_server.live.session import Session
+from nestrack_server.options import MIB
+from nestrack_server.service import Service
+from nestrack_server.wire import dumps, loads
+
+M = TypeVar("M", bound=BaseModel)
+JSON = "application/json"
+BINARY = "application/octet-stream"
+SessionId = Annotated[str, Path(description="The session's id.", examples=["rover"])]
+
+
+def service_of(connection: HTTPConnection) -> Service:
+    service: Service = connection.app.state.service
+    return service
+
+
+async def session_of(connection: HTTPConnection, id: str) -> Session:
+    return await service_of(connection).sessions.get((connection.scope[TENANT], id))
+
+
+def reference(model: type[BaseModel]) -> dict[str, str]:
+    return {"$ref": f"#/components/schemas/{model.__name__}"}
+
+
+def takes(model: type[BaseModel]) -> dict[str, Any]:
+    """Describe to OpenAPI a body that the route reads with `read_json`."""
+    return {"requestBody": {"required": True, "content": {JSON: {"schema": reference(model)}}}}
+
+
+async def read_json(request: Request, model: type[M]) -> M:
+    """Return the body, whatever its declared type: `curl -d` calls everything a form."""
+    data = loads(await request.body())
+    if not isinstance(data, dict):
+        raise Refusal('the body must be a JSON object, such as {"model": "dpf-2d"}')
+    try:
+        return model.model_validate(data)
+    except ValidationError as error:
+        raise Refusal(describe(error)) from None
+
+
+def new_spool() -> IO[bytes]:
+    """Return a file that stays in memory while it is small."""
+    return SpooledTemporaryFile(MIB)
+
+
+@contextmanager
+def temporary_space() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise Unavailable(f"the server can't write a temporary file: {error.strerror}") from None
+
+
+async def read_file(request: Request) -> tuple[IO[bytes], int]:
+    """Return the body as a file, and its size."""
+    spool = new_spool()
+    with temporary_space():
+        async for chunk in request.stream():
+            spool.write(chunk)
+        size = spool.tell()
+        spool.seek(0)
+    return spool, size
+
+
+def json_response(value: Any, status: int = 200, headers: dict[str, str] | None = None) -> Response:
+    return Response(dumps(value), status, headers, JSON)
+
+
+async def large_response(
+    request: Request, data: bytes, media_type: str = JSON, headers: dict[str, str] | None = None
+) -> Response:
+    """Answer from a file if the body is large, so that a slow reader doesn't hold memory."""
+    if len(data) > MIB:
+        spool = new_spool()
+        try:
+            await service_of(request).lanes.chores.run(lambda: (spool.write(data), spool.flush()))
+            return file_response(spool, media_type, headers)
+        except OSError:  # The answer matters more: its rows may already be stored.
+            pass
+    return Response(data, 200, headers, media_type)
+
+
+def file_response(file: IO[bytes], media_type: str, headers: dict[str, str] | None) -> Response:
+    """Send what has been written to a file, and close it."""
+    length = {"Content-Length": str(file.tell())}
+    file.seek(0)
+
+    async def chunks() -> AsyncIterator[bytes]:
+        with file:
+            while chunk := file.read(MIB // 4):
+                yield chunk
+
+    return StreamingResponse(chunks(), 200, length | (headers or {}), media_type)

@@ -1,0 +1,84 @@
+"""The built-in models, and what can be asked about any model without a session."""
+
+from collections.abc import Iterator
+from functools import cache
+from typing import Annotated
+
+from fastapi import APIRouter, Path, Request, Response
+from nestrack.suitability import ModelReport, check_model
+
+from nestrack.model import ModelSpec, builtin_names, builtin_spec
+from nestrack.simulation import simulate
+from nestrack_server import limits
+from nestrack_server.errors import NotFound
+from nestrack_server.messages import ModelPage, ModelQuery, RowPage, Simulation
+from nestrack_server.routes.common import (
+    JSON,
+    json_response,
+    large_response,
+    read_json,
+    service_of,
+    takes,
+)
+from nestrack_server.wire import array, dumps
+
+router = APIRouter(tags=["models"])
+
+
+@cache
+def _catalogue() -> bytes:
+    specs = {name: builtin_spec(name) for name in builtin_names()}
+    items = [
+        {
+            "name": name,
+            "description": spec.get("description", ""),
+            "states": list(spec["initial"]),
+            "observations": list(spec.get("observe", ())),
+        }
+        for name, spec in specs.items()
+    ]
+    return dumps({"items": items, "next": None})
+
+
+@router.get("/v1/models", response_model=ModelPage)
+async def list_models(request: Request) -> Response:
+    """List the built-in models."""
+    return Response(await service_of(request).lanes.chores.run(_catalogue), media_type=JSON)
+
+
+@router.post("/v1/models/check", response_model=ModelReport, openapi_extra=takes(ModelQuery))
+async def check(request: Request) -> Response:
+    """Validate a model, and say which filters and splits suit it and why the others don't."""
+    service = service_of(request)
+    body = await read_json(request, ModelQuery)
+    bounds = limits.model_limits(service.options)
+    report = await service.lanes.chores.run(lambda: check_model(body.model, bounds))
+    return await large_response(request, dumps(report.model_dump(mode="json")))
+
+
+@router.post("/v1/models/simulate", response_model=RowPage, openapi_extra=takes(Simulation))
+async def simulate_rows(request: Request) -> Response:
+    """Draw rows from a model, each with the true state, ready to send to a session."""
+    service = service_of(request)
+    body = await read_json(request, Simulation)
+    options = service.options
+    rows: list[bytes] = []
+
+    def draw() -> Iterator[None]:
+        limits.check_rows(min(body.steps, 2**63), 0, options)
+        how = body.model_dump(include={"steps", "seed", "dt", "params"})
+        for row in simulate(body.model, **how, limits=limits.model_limits(options)):
+            rows.append(dumps(row))
+            limits.check_reply(body.steps * len(rows[-1]), options)
+            yield
+
+    await service.lanes.chores.exhaust(draw())
+    return await large_response(request, b'{"items":%s}' % array(rows))
+
+
+@router.get("/v1/models/{name}", response_model=ModelSpec)
+async def read_model(name: Annotated[str, Path(examples=["dpf-2d"])]) -> Response:
+    """Return a built-in model as an object, to use or to edit."""
+    if name not in builtin_names():
+        raise NotFound(f"there is no built-in model called {name[:100]!a}; see /v1/models")
+    return json_response(builtin_spec(name))

@@ -1,0 +1,222 @@
+"""Rows over HTTP, as JSON or as a file, and the history of estimates."""
+
+import asyncio
+import csv
+import io
+import re
+from collections.abc import AsyncGenerator, AsyncIterator, Iterator
+from contextlib import aclosing
+from itertools import islice
+from typing import IO, Annotated, Any, Literal
+from urllib.parse import quote
+
+import orjson
+from fastapi import APIRouter, Depends, Query, Request, Response
+from starlette.responses import StreamingResponse
+
+from nestrack.rows import Row
+from nestrack_server import limits
+from nestrack_server.errors import Damaged, Malformed, Refusal, TooLarge
+from nestrack_server.live.session import Session
+from nestrack_server.messages import EstimatePage, Reply
+from nestrack_server.options import MIB
+from nestrack_server.routes.common import (
+    JSON,
+    SessionId,
+    file_response,
+    large_response,
+    new_spool,
+    read_file,
+    reference,
+    service_of,
+    session_of,
+    temporary_space,
+)
+from nestrack_server.store.records import Entry
+from nestrack_server.wire import array, dumps, loads
+
+router = APIRouter(tags=["rows"])
+
+_TEXT = {"schema": {"type": "string"}}
+_ROWS = {
+    JSON: {"schema": {"oneOf": [reference(Row), {"type": "array", "items": reference(Row)}]}},
+    "text/csv": _TEXT | {"example": "t,y\n0,1.2\n1,0.7\n"},
+}
+_PAGE_BYTES = 4 * MIB
+
+
+async def _reading(
+    column: Annotated[
+        list[str] | None, Query(description="Files: NAME=HEADER reads a column as NAME.")
+    ] = None,
+    encoding: Annotated[str | None, Query(description="Files: such as cp1252.")] = None,
+    decimal: Annotated[Literal[".", ","] | None, Query(description="Files: the mark.")] = None,
+    time_unit: Annotated[str | None, Query(description="Files: such as ms.")] = None,
+    time_format: Annotated[str | None, Query(description="Files: as for strptime.")] = None,
+    timezone: Annotated[str | None, Query(description="Files: for times without one.")] = None,
+) -> dict[str, Any]:
+    if any("=" not in pair for pair in column or ()):
+        raise Refusal("column: must be NAME=HEADER")
+    return {
+        "columns": dict(pair.split("=", 1) for pair in column or ()) or None,
+        "encoding": encoding,
+        "decimal": decimal,
+        "time_unit": time_unit,
+        "time_format": time_format,
+        "timezone": timezone,
+    }
+
+
+@router.post(
+    "/v1/sessions/{id}/observations",
+    response_model=Reply | list[Reply],
+    openapi_extra={"requestBody": {"required": True, "content": _ROWS}},
+)
+async def post_observations(
+    request: Request, id: SessionId, reading: Annotated[dict[str, Any], Depends(_reading)]
+) -> Response:
+    """Filter a row, an array of rows or a file. A row gets a reply; the others get an array.
+
+    A refused row gets an `error` reply in its place, and the status is still 200.
+    """
+    options = service_of(request).options
+    await session_of(request, id)  # Before the body, which may be long in coming.
+    file, size = await read_file(request)
+    with file:
+        declared = request.headers.get("content-type", "").partition(";")[0].strip().lower()
+        bare = declared in ("", "application/x-www-form-urlencoded", "text/plain")
+        if declared != JSON and not (bare and re.match(rb"\s*[\[{]", file.read(256))):
+            return await _upload(request, await session_of(request, id), file, reading)
+        if size > options.max_body:
+            limit = limits.megabytes(options.max_body)
+            raise TooLarge(f"the body is over the limit of {limit} (--max-body)")
+        file.seek(0)
+        try:
+            data = loads(file.read())
+        except Malformed:
+            if declared == JSON:
+                raise
+            return await _upload(request, await session_of(request, id), file, reading)
+    session = await session_of(request, id)
+    rows = data if type(data) is list else [data]
+    limits.check_rows(len(rows), session.summary.reply_bytes, options)
+    replies = await session.feed(rows, size)
+    return await large_response(request, array(replies) if rows is data else replies[0])
+
+
+async def _upload(
+    request: Request, session: Session, file: IO[bytes], reading: dict[str, Any]
+) -> Response:
+    """Read the file twice: to find any fault before a row is applied, then a piece at a time."""
+    from nestrack_server.files import ReadOptions, read_rows
+
+    service, each = service_of(request), session.summary.reply_bytes
+    model = await session.use(lambda tracker: tracker.model, quick=True)
+    columns = reading.pop("columns")
+    notes: list[str] = []
+
+    def read(notify: Any) -> Iterator[dict[str, Any]]:
+        file.seek(0)
+        how = ReadOptions(**reading)
+        yield from read_rows(file, model, columns=columns, notify=notify, options=how)
+
+    def check() -> Iterator[None]:
+        for count, _ in enumerate(read(notes.append), 1):
+            limits.check_reply(count * each, service.options)
+            yield
+
+    await service.lanes.chores.exhaust(check())
+    rows, spool, answered = read(lambda note: None), new_spool(), 0
+    piece = max(1, min(1000, 4 * MIB // each))
+    try:
+        with temporary_space():
+            while some := await service.lanes.chores.run(lambda: list(islice(rows, piece))):
+                replies = await session.feed(some, 0)
+                opening = b"," if answered else b"["
+                answered += len(some)
+                spool.write(opening + b",".join(replies))
+            spool.write(b"]" if answered else b"[]")
+            spool.flush()
+    except Refusal as refusal:
+        refusal.extra["answered"] = answered
+        raise
+    remarks = {"Nestrack-Notes": quote("; ".join(notes)[:600], " ,;:'()", errors="replace")}
+    return file_response(spool, JSON, remarks if notes else None)
+
+
+def estimate(entry: Entry) -> bytes:
+    """Return a stored reply, with its row's truth if that had one."""
+    row, reply = entry
+    if b'"truth":' in row and (truth := orjson.loads(row).get("truth")):
+        return b'%s,"truth":%s}' % (reply[:-1], dumps(truth))
+    return reply
+
+
+@router.get(
+    "/v1/sessions/{id}/estimates",
+    response_model=EstimatePage,
+    responses={200: {"content": {"text/csv": _TEXT}}},
+)
+async def read_history(
+    request: Request,
+    id: SessionId,
+    after: Annotated[int, Query(ge=0, description="Start after this index.")] = 0,
+    limit: Annotated[
+        int | None, Query(ge=1, description="By default 1,000 as JSON, and all as CSV.")
+    ] = None,
+    format: Annotated[
+        Literal["json", "csv"] | None, Query(description="Or send `Accept: text/csv`.")
+    ] = None,
+) -> Response:
+    """Return past estimates. A JSON page ends early at about 4 MiB; follow `next`."""
+    session = await session_of(request, id)
+    await session.journal.commit(None)
+    until = session.index
+    entries = session.journal.entries(after, until)
+    if format == "csv" or (format is None and "text/csv" in request.headers.get("accept", "")):
+        name = {"Content-Disposition": f'attachment; filename="{id}.csv"'}
+        return StreamingResponse(
+            _csv(entries, session.summary.states, limit), 200, name, "text/csv"
+        )
+    items: list[bytes] = []
+    size = 0
+    async with aclosing(entries):
+        try:
+            async for entry in entries:
+                items.append(estimate(entry))
+                size += len(items[-1])
+                if len(items) == (limit or 1000) or size > _PAGE_BYTES:
+                    break
+        except Damaged:
+            if not items:  # Otherwise the next page reports it.
+                raise
+    last = orjson.loads(items[-1])["index"] if items else until
+    following = dumps(last if last < until else None)
+    return await large_response(request, b'{"items":%s,"next":%s}' % (array(items), following))
+
+
+async def _csv(
+    entries: AsyncGenerator[Entry, None], states: list[str], limit: int | None
+) -> AsyncIterator[str]:
+    """Yield the table in pieces. Its only text is state names, so no cell can be a formula."""
+    text = io.StringIO()
+    table = csv.writer(text, lineterminator="\n")
+    spreads = [f"{name}_std" for name in states]
+    table.writerow(["index", "t", *states, *spreads, "ess", "loglik", "status"])
+    count = 0
+    async with aclosing(entries):
+        async for _, reply in entries:
+            item = orjson.loads(reply)
+            moments = [item[moment][name] for moment in ("mean", "std") for name in states]
+            table.writerow(
+                [item["index"], item["t"], *moments, item["ess"], item["loglik"], item["status"]]
+            )
+            count += 1
+            if count == limit:
+                break
+            if text.tell() > 2**15:
+                yield text.getvalue()
+                text.seek(0)
+                text.truncate()
+                await asyncio.sleep(0)  # A fast reader never makes the writing wait.
+    yield text.getvalue()

@@ -1,0 +1,197 @@
+"""Creating, listing, inspecting, copying and deleting sessions."""
+
+import asyncio
+import re
+from typing import TYPE_CHECKING, Annotated, Any
+
+from fastapi import APIRouter, Query, Request, Response
+
+from nestrack.settings import Settings
+from nestrack_server import limits
+from nestrack_server.errors import Damaged, OverLimit, Refusal
+from nestrack_server.gateway import TENANT
+from nestrack_server.live.journal import restore
+from nestrack_server.live.summary import Summary
+from nestrack_server.messages import (
+    ID_PATTERN,
+    ID_RULE,
+    Forecast,
+    NewSession,
+    SessionPage,
+    SessionState,
+)
+from nestrack_server.routes.common import (
+    BINARY,
+    SessionId,
+    json_response,
+    large_response,
+    read_file,
+    read_json,
+    service_of,
+    session_of,
+    takes,
+)
+from nestrack_server.store import Header
+from nestrack_server.wire import dumps
+
+if TYPE_CHECKING:
+    from nestrack import Tracker
+
+router = APIRouter(tags=["sessions"])
+_BYTES = {BINARY: {"schema": {"type": "string", "format": "binary"}}}
+
+
+def _state(header: Header, tracker: "Tracker") -> dict[str, Any]:
+    return {
+        "id": header.id,
+        "states": list(tracker.states),
+        "index": tracker.index,
+        **tracker.settings.model_dump(),
+        "durable": header.durable,
+        "created": Summary.read(header).created,
+        "latest": tracker.latest,
+        "sources": dict(tracker.sources),
+    }
+
+
+def _check_id(id: str | None) -> None:
+    if id is not None and not re.fullmatch(ID_PATTERN, id):
+        raise Refusal(f"id: must be {ID_RULE}")
+
+
+async def _add(request: Request, id: str | None, tracker: "Tracker", durable: bool) -> Response:
+    header = await service_of(request).sessions.create(request.scope[TENANT], id, tracker, durable)
+    return json_response(_state(header, tracker), 201, {"Location": f"/v1/sessions/{header.id}"})
+
+
+@router.post(
+    "/v1/sessions", status_code=201, response_model=SessionState, openapi_extra=takes(NewSession)
+)
+async def create_session(request: Request) -> Response:
+    """Start tracking with a model. The reply has every setting as it was resolved."""
+    service = service_of(request)
+    body = await read_json(request, NewSession)
+    _check_id(body.id)
+
+    def build() -> "Tracker":
+        from nestrack import Tracker
+
+        given = body.model_fields_set & Settings.model_fields.keys()
+        settings = Settings(**{name: getattr(body, name) for name in given})
+        tracker = Tracker.from_settings(settings, limits.model_limits(service.options))
+        limits.check_tracker(tracker, service.options)
+        return tracker
+
+    return await _add(request, body.id, await service.lanes.chores.run(build), body.durable)
+
+
+@router.get("/v1/sessions", response_model=SessionPage)
+async def list_sessions(
+    request: Request,
+    after: Annotated[str, Query(max_length=128, description="The last page's `next`.")] = "",
+    limit: Annotated[int, Query(ge=1, description="A page has at most 1,000.")] = 100,
+) -> Response:
+    """List this key's sessions."""
+    service, limit = service_of(request), min(limit, 1000)
+
+    async def brief(header: Header) -> dict[str, Any]:
+        item: dict[str, Any] = {"id": header.id, "durable": header.durable}
+        try:
+            summary, index = Summary.read(header), await service.sessions.index(header)
+        except Damaged:
+            return item | {"states": []}
+        return item | {
+            "created": summary.created,
+            "model": summary.model,
+            "filter": {"kind": summary.kind},
+            "states": summary.states,
+            "index": index,
+        }
+
+    headers = await service.store.page(request.scope[TENANT], after, limit + 1)
+    items = await asyncio.gather(*map(brief, headers[:limit]))
+    following = items[-1]["id"] if len(headers) > limit else None
+    return await large_response(request, dumps({"items": items, "next": following}))
+
+
+@router.get("/v1/sessions/{id}", response_model=SessionState)
+async def inspect_session(request: Request, id: SessionId) -> Response:
+    """Return the settings, the latest estimate and each source's last `seq`."""
+    session = await session_of(request, id)
+    body = await session.use(lambda tracker: dumps(_state(session.header, tracker)), quick=True)
+    return await large_response(request, body)
+
+
+@router.delete("/v1/sessions/{id}", status_code=204)
+async def delete_session(request: Request, id: SessionId) -> Response:
+    """Remove a session and its history, and close its sockets."""
+    await service_of(request).sessions.delete((request.scope[TENANT], id))
+    return Response(status_code=204)
+
+
+@router.post("/v1/sessions/{id}/reset", response_model=SessionState)
+async def reset_session(request: Request, id: SessionId) -> Response:
+    """Go back to the prior, the clock included. History, `index` and each `seq` go on."""
+    await (await session_of(request, id)).reset()
+    return await inspect_session(request, id)
+
+
+@router.get("/v1/sessions/{id}/forecast", response_model=Forecast)
+async def forecast(
+    request: Request,
+    id: SessionId,
+    horizon: Annotated[float, Query(ge=0, allow_inf_nan=False, description="Seconds ahead.")] = 1,
+) -> Response:
+    """Predict the state. Later estimates are unchanged by it."""
+    limit = service_of(request).options.max_horizon
+    session = await session_of(request, id)
+    if horizon > limit:
+        raise OverLimit(f"the horizon is {horizon:g} s; the limit is {limit:g} (--max-horizon)")
+    return json_response(await session.use(lambda tracker: tracker.forecast(horizon)))
+
+
+@router.get("/v1/sessions/{id}/particles", response_model=dict[str, list[float]])
+async def sample_particles(
+    request: Request,
+    id: SessionId,
+    n: Annotated[int, Query(ge=1, description="The size of the sample.")] = 100,
+) -> Response:
+    """Return an equally weighted sample of each state. Later estimates are unchanged by it."""
+    session = await session_of(request, id)
+    # The sample passes through Python's floats, which take more room than its text.
+    size = n * len(session.summary.states) * 4 * limits.NUMBER_BYTES
+    limits.check_reply(min(size, 2**80), service_of(request).options)
+    body = await session.use(lambda tracker: dumps(tracker.particles(n)))
+    return await large_response(request, body)
+
+
+@router.get(
+    "/v1/sessions/{id}/snapshot", response_class=Response, responses={200: {"content": _BYTES}}
+)
+async def export_snapshot(request: Request, id: SessionId) -> Response:
+    """Return the session's whole state, without its history."""
+    data = await (await session_of(request, id)).use(lambda tracker: tracker.snapshot())
+    name = {"Content-Disposition": f'attachment; filename="{id}.nestrack"'}
+    return await large_response(request, data, BINARY, name)
+
+
+@router.post(
+    "/v1/snapshots",
+    status_code=201,
+    response_model=SessionState,
+    openapi_extra={"requestBody": {"required": True, "content": _BYTES}},
+)
+async def import_snapshot(
+    request: Request,
+    id: Annotated[str | None, Query(description="The new id; random if left out.")] = None,
+    durable: bool = True,
+) -> Response:
+    """Make a new session that goes on exactly as the exported one would."""
+    service = service_of(request)
+    _check_id(id)
+    file, size = await read_file(request)
+    with file:
+        if size > service.options.max_memory:
+            raise OverLimit("the snapshot is larger than the server's memory (--max-memory)")
+        tracker = await service.lanes.heavy.run(lambda: restore(file.read(), service.options))
+    return await _add(request, id, tracker, durable)

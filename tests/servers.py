@@ -1,0 +1,123 @@
+"""Start real `nestrack serve` processes, on loopback, for tests and benchmarks.
+
+with Server(tmp_path, "--max-rows", "100", keys=["secret"]) as server:
+    session = server.create(model="dpf-2d")
+    server.http.get(f"/v1/sessions/{session}")
+    with server.socket(f"/v1/sessions/{session}/stream") as socket: ...
+    server.kill(); server.start()      # the same store and port
+"""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import httpx
+from websockets.sync.client import connect
+
+_INHERITED = ("NESTRACK_CACHE", "NESTRACK_RECORDINGS")
+
+
+class Server:
+    """A server with its store in `folder`/store, unless the flags give another `--store`."""
+
+    def __init__(self, folder, *flags, keys=(), env=None, port=0):
+        self.folder = Path(folder)
+        self.store = self.folder / "store"
+        self.flags = [str(flag) for flag in flags]
+        self.key = keys[0] if keys else None
+        self.env = ({"NESTRACK_API_KEYS": ",".join(keys)} if keys else {}) | (env or {})
+        self.port = port
+        self.process = self.url = self.ws_url = self.http = None
+        self._lines = []
+
+    def __enter__(self):
+        return self.start()
+
+    def __exit__(self, *error):
+        self.kill()
+
+    @property
+    def pid(self):
+        return self.process.pid
+
+    @property
+    def output(self):
+        """Everything that the server has printed or logged, over all its starts."""
+        return "".join(self._lines)
+
+    def start(self, timeout=280):
+        """Return once the server is ready; raise RuntimeError with its output if it never is."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        env = {
+            name: value
+            for name, value in os.environ.items()
+            if not name.startswith("NESTRACK_") or name in _INHERITED
+        }
+        if "PYTHONPATH" in env:  # The server runs in another folder.
+            paths = env["PYTHONPATH"].split(os.pathsep)
+            env["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, paths))
+        command = [sys.executable, "-m", "nestrack_server.cli", "serve"]
+        self.process = subprocess.Popen(
+            [*command, "--port", str(self.port), "--store", str(self.store), *self.flags],
+            env=env | self.env,
+            cwd=self.folder,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            errors="replace",
+        )
+        self.url, settled = None, threading.Event()
+        self._reader = threading.Thread(target=self._read, args=(settled,), daemon=True)
+        self._reader.start()
+        if not settled.wait(timeout) or self.url is None:
+            self.kill()
+            raise RuntimeError(f"the server did not start:\n{self.output}")
+        self.port = int(self.url.rpartition(":")[2])
+        self.ws_url = "ws" + self.url.removeprefix("http")
+        self.http = httpx.Client(
+            base_url=self.url, headers=self.headers(), timeout=120, trust_env=False, verify=False
+        )
+        return self
+
+    def _read(self, settled):
+        with self.process.stdout as lines:
+            for line in lines:
+                self._lines.append(line)
+                if match := re.search(r"The dashboard is at (\S+)/$", line):
+                    self.url = match[1]
+                    settled.set()
+        settled.set()
+
+    def stop(self, number=signal.SIGTERM):
+        """Signal the server, wait for it to end, and return its exit status."""
+        if self.process.poll() is None:
+            self.process.send_signal(number)
+        try:
+            return self.process.wait(60)
+        finally:
+            self.process.kill()
+            self._reader.join(10)
+
+    def kill(self):
+        """End the server as `kill -9` does."""
+        self.stop(signal.SIGKILL)
+
+    def headers(self, key=None):
+        key = key or self.key
+        return {"Authorization": f"Bearer {key}"} if key else {}
+
+    def create(self, **settings):
+        """Create a session and return its id."""
+        response = self.http.post("/v1/sessions", json=settings)
+        assert response.status_code == 201, response.text
+        return response.json()["id"]
+
+    def socket(self, path, key=None, **options):
+        """Open a blocking WebSocket."""
+        defaults = {"additional_headers": self.headers(key), "max_size": None, "open_timeout": 120}
+        return connect(self.ws_url + path, proxy=None, compression=None, **defaults | options)
