@@ -3,17 +3,19 @@
 import asyncio
 import json
 import os
+import warnings
 from collections.abc import AsyncGenerator, AsyncIterable, Iterable, Mapping
 from contextlib import aclosing
+from http import HTTPStatus
 from pathlib import Path
 from typing import Any, Self
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 from nestrack_client import _transport
 from nestrack_client._core import FRAME_ROWS, READ_AHEAD, Call, Outbox
 from nestrack_client._replies import Reply
 from nestrack_client._rows import Row, Rows, each_row, encode, merge
-from nestrack_client.errors import NestrackError, NotFoundError
+from nestrack_client.errors import NestrackError, NestrackWarning, NotFoundError
 
 Model = str | Mapping[str, Any]
 DEFAULT_URL = "http://127.0.0.1:8000"
@@ -56,11 +58,20 @@ class AsyncClient:
         return await self._create("/v1/sessions", source, body=encode(body))
 
     async def import_snapshot(
-        self, snapshot: bytes, *, id: str | None = None, source: str | None = None
+        self,
+        snapshot: bytes,
+        *,
+        id: str | None = None,
+        durable: bool = True,
+        source: str | None = None,
     ) -> "AsyncSession":
         kind = "application/octet-stream"
         return await self._create(
-            "/v1/snapshots", source, body=snapshot, content_type=kind, query={"id": id}
+            "/v1/snapshots",
+            source,
+            body=snapshot,
+            content_type=kind,
+            query={"id": id, "durable": durable},
         )
 
     async def _create(self, path: str, source: str | None, **options: Any) -> "AsyncSession":
@@ -189,35 +200,41 @@ class AsyncSession:
             feeder.cancel()
 
     async def observe(self, rows: Rows, *, strict: bool = True) -> list[Reply]:
-        call = Call(lambda: None)
-        unanswered = self._outbox.number(map(self._outbox.prepare, each_row(rows)))
+        call, path = Call(lambda: None), f"{self._path}/observations"
+        unanswered = self._outbox.number([self._outbox.prepare(row) for row in each_row(rows)])
+        count = 4 * FRAME_ROWS
         while unanswered and not call.error:
-            body = b"[%b]" % b",".join(unanswered[: 4 * FRAME_ROWS])
+            body = b"[%b]" % b",".join(unanswered[:count])
             try:
-                replies = await self._transport.json(
-                    "POST", f"{self._path}/observations", body=body
-                )
+                call.replies.extend(map(Reply, await self._transport.json("POST", path, body=body)))
+                del unanswered[:count]
             except NestrackError as error:
-                error.unanswered = [json.loads(row) for row in unanswered]
-                call.error = error
-            else:
-                call.replies.extend(map(Reply, replies))
-                del unanswered[: 4 * FRAME_ROWS]
+                count = min(count, len(unanswered)) // 2
+                if error.status != HTTPStatus.REQUEST_ENTITY_TOO_LARGE or not count:
+                    error.unanswered = [json.loads(row) for row in unanswered]
+                    call.error = error
         return self._outbox.outcome(call, strict)
 
     async def upload(
-        self, file: str | os.PathLike[str] | bytes, *, columns: Mapping[str, str] | None = None
+        self,
+        file: str | os.PathLike[str] | bytes,
+        *,
+        columns: Mapping[str, str] | None = None,
+        **options: str,
     ) -> list[Reply]:
         body = file if isinstance(file, bytes) else await asyncio.to_thread(Path(file).read_bytes)
-        replies = await self._transport.json(
+        mapped = [f"{name}={header}" for name, header in (columns or {}).items()]
+        response = await self._transport.request(
             "POST",
             f"{self._path}/observations",
-            query={"column": [f"{name}={header}" for name, header in (columns or {}).items()]},
+            query={"column": mapped, **options},
             body=body,
             content_type="text/csv",
             repeatable=False,
         )
-        return [Reply(reply) for reply in replies]
+        if notes := response.headers.get("Nestrack-Notes"):
+            warnings.warn(unquote(notes), NestrackWarning, stacklevel=2)
+        return [Reply(reply) for reply in response.json()]
 
     async def estimates(self, after: int = 0) -> AsyncGenerator[Reply, None]:
         async for page in self._history(after):

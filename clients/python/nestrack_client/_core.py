@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 from nestrack_client._replies import Reply
 from nestrack_client._rows import Row, encode, plain, shape
-from nestrack_client.errors import IgnoredValueWarning, NestrackError, ServerError
+from nestrack_client.errors import NestrackError, NestrackWarning, ServerError
 
 FRAME_ROWS = 250
 FRAME_BYTES = 250_000
@@ -61,6 +61,7 @@ class Outbox:
         self._unsent: deque[_Entry] = deque()
         self._in_flight: deque[_Entry] = deque()
         self._window = 0
+        self._frame_rows, self._frame_bytes = FRAME_ROWS, FRAME_BYTES
         self._allowance: int | None = None  # A narrower window, after a frame was too large.
         self._warned: set[str] = set()
 
@@ -103,22 +104,28 @@ class Outbox:
             call.added += len(numbered)
             self._unsent.extend(_Entry(row, call) for row in numbered)
 
-    def connected(self, window: int) -> None:
-        """Start again on a new connection."""
+    def connecting(self) -> None:
+        """Take back the rows that were in flight on the last connection."""
         with self._lock:
             self._unsent.extendleft(reversed(self._in_flight))
             self._in_flight.clear()
-        self._window = window
+        self._window = 0
+
+    def ready(self, message: Mapping[str, Any]) -> None:
+        """Take the server's opening message, which says how much may be sent."""
+        self._window = message["window"]
+        self._frame_rows = max(1, min(FRAME_ROWS, message.get("max_rows", FRAME_ROWS)))
+        self._frame_bytes = min(FRAME_BYTES, message.get("max_bytes", FRAME_BYTES))
 
     def next_frame(self) -> bytes | None:
         """Return a frame to send, if there are rows and the window has room for them."""
         window = min(self._window, self._allowance or self._window)
-        room = min(FRAME_ROWS, window - len(self._in_flight))
+        room = min(self._frame_rows, window - len(self._in_flight))
         rows: list[bytes] = []
-        size = 0
+        size = 1
         while self._unsent and len(rows) < room:
             size += len(self._unsent[0].row) + 1
-            if rows and size > FRAME_BYTES:
+            if rows and size > self._frame_bytes:
                 break
             self._in_flight.append(self._unsent[0])
             rows.append(self._unsent.popleft().row)
@@ -174,7 +181,7 @@ class Outbox:
             if name not in self._warned and len(self._warned) < 100:
                 self._warned.add(name)
                 message = f"the model has no observation or input {name!r}, so it was ignored"
-                warnings.warn(message, IgnoredValueWarning, stacklevel=3)
+                warnings.warn(message, NestrackWarning, stacklevel=3)
         return reply.raise_if_refused() if strict else reply
 
     def outcome(self, call: Call, strict: bool) -> list[Reply]:

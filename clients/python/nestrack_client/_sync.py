@@ -84,10 +84,18 @@ class Client:
         return Session(self._loop, self._client.create_session(model, source=source, **settings))
 
     def import_snapshot(
-        self, snapshot: bytes, *, id: str | None = None, source: str | None = None
+        self,
+        snapshot: bytes,
+        *,
+        id: str | None = None,
+        durable: bool = True,
+        source: str | None = None,
     ) -> "Session":
         """Start a new session from the bytes of `Session.snapshot`."""
-        return Session(self._loop, self._client.import_snapshot(snapshot, id=id, source=source))
+        return Session(
+            self._loop,
+            self._client.import_snapshot(snapshot, id=id, durable=durable, source=source),
+        )
 
     def session(self, id: str, *, source: str | None = None) -> "Session":
         """Open an existing session. A named `source` goes on from its last sequence number."""
@@ -224,13 +232,18 @@ class Session:
         return _run(self._loop, self._session.observe(list(each_row(rows)), strict=strict))
 
     def upload(
-        self, file: str | os.PathLike[str] | bytes, *, columns: Mapping[str, str] | None = None
+        self,
+        file: str | os.PathLike[str] | bytes,
+        *,
+        columns: Mapping[str, str] | None = None,
+        **options: str,
     ) -> list[Reply]:
         """Have the server read a CSV, JSON Lines, GPX or NMEA file. It is never sent twice.
 
-        `columns` maps the model's names to the file's.
+        `columns` maps the model's names to the file's. `options` are `decimal`, `time_unit`,
+        `time_format`, `timezone` and `encoding`. What was skipped comes as a NestrackWarning.
         """
-        return _run(self._loop, self._session.upload(file, columns=columns))
+        return _run(self._loop, self._session.upload(file, columns=columns, **options))
 
     def estimates(self, after: int = 0) -> Generator[Reply, None, None]:
         """Yield the stored estimates whose index is above `after`."""

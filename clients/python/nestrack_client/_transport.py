@@ -80,19 +80,25 @@ class Transport:
         """Return a successful response. Only a `repeatable` request is ever sent twice."""
         if self._http is None:
             self._http = httpx.AsyncClient(
-                timeout=httpx.Timeout(self._timeout, connect=min(10, self._timeout)),
                 trust_env=not self._is_local,  # A proxy can't reach this machine's loopback.
             )
         http = self._http
         params = {key: value for key, value in (query or {}).items() if value is not None}
         headers = self._headers | ({} if body is None else {"Content-Type": content_type})
+        # What can't be sent again is worth waiting for, however long a large file takes.
+        timeout = httpx.Timeout(self._timeout, read=self._timeout if repeatable else None)
         backoff = Backoff()
         may_have_arrived = False
         while True:
             error: NestrackError
             try:
                 response = await http.request(
-                    method, self.url + path, params=params, content=body, headers=headers
+                    method,
+                    self.url + path,
+                    params=params,
+                    content=body,
+                    headers=headers,
+                    timeout=timeout,
                 )
             except httpx.RequestError as cause:
                 error = self._unreachable(cause)
@@ -235,9 +241,9 @@ class Channel:
                     await self._transport.wait_to_retry(self._backoff, error)
 
     async def _exchange(self) -> None:
-        self._outbox.connected(0)
+        self._outbox.connecting()
         async with self._transport.socket(self._path) as socket:
-            self._outbox.connected((await _receive(socket))["window"])
+            self._outbox.ready(await _receive(socket))
             sender = asyncio.create_task(self._send(socket))
             try:
                 while True:

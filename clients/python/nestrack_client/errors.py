@@ -67,5 +67,5 @@ class ServerError(NestrackError):
     """The server failed, or answered with something that Nestrack doesn't say."""
 
 
-class IgnoredValueWarning(UserWarning):
-    """A row has a name that the model doesn't know, which is often a misspelling."""
+class NestrackWarning(UserWarning):
+    """Something was left out: a name that the model doesn't know, or part of an uploaded file."""
