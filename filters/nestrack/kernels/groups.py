@@ -8,7 +8,7 @@ from nestrack.kernels.arrays import Indices, Reals
 from nestrack.kernels.instructions import SCALAR_SIZE
 from nestrack.kernels.jit import INDICES, INT, MATRIX, REAL, VECTOR, kernel, piece
 from nestrack.kernels.random import substream
-from nestrack.kernels.resampling import SYSTEMATIC, normalise, resample_into
+from nestrack.kernels.resampling import normalise, resample_into
 from nestrack.kernels.weights import exponentiate
 
 _TILE = 1024
@@ -45,33 +45,33 @@ def select_groups(
     anchors: Indices,
     log_weights: Reals,
 ) -> None:
-    """Resample `count` groups (keep them all if it is 0), and give each equally many candidates.
+    """Resample `count` groups (keep them all if it is 0), and repeat each equally often.
 
-    For each candidate, write its parent's particles into `members`, its weight into `log_weights`,
-    and into `anchors` one particle drawn by weight from its parent.
+    The size of each output says how many entries a survivor gets in it: `log_weights` shares the
+    survivor's weight among its repeats, `members` lists its particles once per repeat,
+    and `anchors` holds particles drawn from it by weight.
     """
     width = len(weights) // len(group_weights)
     parents = np.empty(count or len(group_weights), np.uint32)
-    each = len(anchors) // len(parents)
+    repeats, draws = len(log_weights) // len(parents), len(anchors) // len(parents)
     if count:
         resample_into(group_weights, _sum(group_weights)[0], scheme, substream(key, 0), 0, parents)
-    log_share = -math.log(len(anchors) if count else each)
+    log_share = -math.log(len(log_weights) if count else repeats)
     for slot in range(len(parents)):
-        parent = np.int64(parents[slot]) if count else slot
-        start, total, chosen = (
-            parent * width,
-            group_weights[parent],
-            anchors[slot * each : (slot + 1) * each],
-        )
+        parent = int(parents[slot]) if count else slot
+        start, total = parent * width, group_weights[parent]
+        chosen, log_weight = anchors[slot * draws : (slot + 1) * draws], -math.inf
         if total > 1e-280:
             stream = substream(key, 1 + slot)
-            resample_into(weights[start : start + width], total, SYSTEMATIC, stream, start, chosen)
-        for candidate in range(slot * each, (slot + 1) * each):
-            log_weights[candidate] = log_share if count else log_share + math.log(total)
-            if total <= 1e-280:
-                anchors[candidate], log_weights[candidate] = start, -math.inf
+            resample_into(weights[start : start + width], total, scheme, stream, start, chosen)
+            log_weight = log_share if count else log_share + math.log(total)
+        else:
+            for i in range(draws):
+                chosen[i] = start
+        for repeat in range(slot * repeats, (slot + 1) * repeats):
+            log_weights[repeat] = log_weight
             for i in range(np.uint64(width)):
-                members[np.uint64(candidate * width) + i] = np.uint64(start) + i
+                members[np.uint64(repeat * width) + i] = np.uint64(start) + i
 
 
 @kernel(VECTOR, INDICES, VECTOR, REAL, INT, INT, INDICES, VECTOR, VECTOR, INT, INT)

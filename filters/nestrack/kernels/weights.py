@@ -20,12 +20,14 @@ from nestrack.kernels.maths import exp_weight
 from nestrack.kernels.runner import copy_out, output, run_block, run_prelude
 
 LOG_SCALE, SUM, SQUARES, MOMENTS = range(4)
+# Larger values count as infinite, since the gaps between them could overflow.
+_LARGEST = 1e300
 
 
 @emitted()
 def _require_finite(log_weights: Memory, values: Memory, count: Lanes) -> None:
     for at in steps(count):
-        log_weights[at] = where(abs(values[at]) < math.inf, log_weights[at], -math.inf)
+        log_weights[at] = where(abs(values[at]) < _LARGEST, log_weights[at], -math.inf)
 
 
 @emitted(1)

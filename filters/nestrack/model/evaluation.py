@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from nestrack.kernels.arrays import NO_INDICES, NO_MATRIX, Indices, Ints, Reals
+from nestrack.kernels.arrays import NO_INDICES, NO_MATRIX, NO_VECTOR, Indices, Ints, Reals
 from nestrack.kernels.instructions import BLOCK, OUTPUTS
 from nestrack.kernels.runner import evaluate_blocks
 from nestrack.kernels.threads import spread
+from nestrack.model.graph import Graph
+from nestrack.model.tape import compile_tape
 
 
 def evaluate(
@@ -27,3 +29,17 @@ def evaluate(
     blocks = -(-count // BLOCK)
     spread(evaluate_blocks, blocks, count, tape, scalars, key, own, ancestors, shared, width, out)
     return out
+
+
+_NORMAL = compile_tape([Graph().gauss(0)], {})
+_UNIFORM = compile_tape([Graph().uniform(0)], {})
+
+
+def standard_normals(rows: int, count: int, key: int) -> Reals:
+    """Return a (rows, count) matrix of independent draws, decided by `key` alone."""
+    return evaluate(_NORMAL, NO_VECTOR, rows * count, key=key).reshape(rows, count)
+
+
+def uniforms(rows: int, count: int, key: int) -> Reals:
+    """Return a (rows, count) matrix of draws from (0, 1), decided by `key` alone."""
+    return evaluate(_UNIFORM, NO_VECTOR, rows * count, key=key).reshape(rows, count)

@@ -1,0 +1,1 @@
+"""The filters. Each is one file, behind the interface in `base`."""

@@ -1,0 +1,144 @@
+"""Choose the split for each move with Exp3 or Hedge (Auer et al., 1998; Ahmed et al., 2012).
+
+Exp3 runs one split per move and learns only about that one. Hedge runs them all from the same
+cloud, carries on with one, and learns about each. A split is judged at the next move, so that
+observations which come in later rows at the same time count for it.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Annotated
+
+from pydantic import Field
+
+from nestrack.algorithms.base import MOVE, Belief, Step
+from nestrack.algorithms.nested import NestedFilter
+from nestrack.control.course import Bounded, Count, Course, Purpose, StoredBelief
+from nestrack.control.surprise import Surprise
+from nestrack.kernels.random import python_uniform
+from nestrack.settings import OrderingSettings
+
+# Gains fade by this factor per reward, so that a change in the stream is followed.
+_FORGETTING = 0.99
+# The α of the paper's reward α / (α + ε²).
+_ALPHA = 0.001
+
+
+@dataclass(slots=True)
+class Trial:
+    """One split's run since the last move."""
+
+    split: Count
+    belief: StoredBelief
+    tally: Bounded = 0.0
+    """The log-likelihood, or the squared prediction error, so far."""
+
+
+@dataclass(slots=True)
+class OrderingState:
+    gains: list[Bounded]
+    chosen: Count = 0
+    chance: Annotated[float, Field(gt=0, le=1)] = 1.0
+    """The probability with which `chosen` was drawn."""
+    trials: list[Trial] = field(default_factory=list)
+    observed: bool = False
+    rewards: Count = 0
+    centre: Bounded = 0.0
+    spread: Bounded = 0.0
+
+
+class Ordering:
+    def __init__(self, course: Course, algorithm: NestedFilter, settings: OrderingSettings) -> None:
+        self.state = OrderingState([0.0] * len(course.splits))
+        self._course = course
+        self._filter = algorithm
+        self._hedge = settings.policy == "hedge"
+        self._gamma = 0.0 if self._hedge else settings.gamma or 0.0
+        self._eta = settings.eta or 0.0
+        self._reward = settings.reward
+        self._surprise = Surprise(algorithm) if settings.reward == "prediction" else None
+
+    def probabilities(self) -> list[float]:
+        """Return the chance of each split, before exploration is mixed in."""
+        top = max(self.state.gains)
+        weights = [math.exp(self._eta * (gain - top)) for gain in self.state.gains]
+        total = sum(weights)
+        return [weight / total for weight in weights]
+
+    def check(self) -> None:
+        state, splits = self.state, len(self._course.splits)
+        if len(state.gains) != splits or len(state.trials) > splits:
+            raise ValueError("the ordering has the wrong number of splits")
+        if max([state.chosen, *(trial.split for trial in state.trials)]) >= splits:
+            raise ValueError("the ordering names an unknown split")
+
+    def choose(self, index: int) -> int:
+        """Reward the last move's split, and draw the next."""
+        state = self.state
+        if state.observed and state.trials:
+            self._learn()
+        state.trials, state.observed = [], False
+        point = python_uniform(self._course.key(index, Purpose.SPLIT))
+        for state.chosen, probability in enumerate(self.probabilities()):
+            state.chance = (1 - self._gamma) * probability + self._gamma / len(state.gains)
+            point -= state.chance
+            if point < 0:
+                break
+        state.chance = min(max(state.chance, 1e-6), 1.0)
+        return state.chosen
+
+    def follow(self, before: Belief, step: Step, after: Belief) -> None:
+        """Take note of a step under the chosen split; for Hedge, make it under the others too."""
+        state = self.state
+        if step.motion == MOVE:
+            splits = range(len(state.gains)) if self._hedge else (state.chosen,)
+            state.trials = [Trial(split, before) for split in splits]
+        state.observed |= bool(step.observed)
+        for trial in state.trials:
+            own, old = step, trial.belief
+            if trial.split == state.chosen:
+                trial.belief = after
+            else:
+                own = replace(step, split=self._course.splits[trial.split])
+                trial.belief = self._filter.step(old, own)
+            if trial.belief.loglik == -math.inf:
+                return self.abandon()
+            if step.observed and self._reward != "ess":
+                gain = self._error(old, own) if self._surprise else trial.belief.loglik
+                trial.tally = min(max(trial.tally + gain, -1e100), 1e100)
+        return None
+
+    def abandon(self) -> None:
+        """Give no reward for this move: an outlier or a rescue says little about the split."""
+        self.state.trials = []
+
+    def _error(self, before: Belief, step: Step) -> float:
+        predicted = self._filter.step(before, replace(step, observed=0))
+        if self._surprise is None or predicted.loglik == -math.inf:
+            return math.inf
+        sample = self._filter.sample(predicted, self._filter.particle_count, step.key + 15)
+        return self._surprise.squared_error(sample, step)
+
+    def _learn(self) -> None:
+        state = self.state
+        rewards = [self._reward_of(trial) for trial in state.trials]
+        state.gains = [gain * _FORGETTING for gain in state.gains]
+        if self._reward != "prediction":
+            rewards = self._standardised(rewards)
+        for trial, reward in zip(state.trials, rewards, strict=True):
+            state.gains[trial.split] += reward if self._hedge else reward / state.chance
+
+    def _reward_of(self, trial: Trial) -> float:
+        if self._reward == "ess":
+            return self._filter.weights(trial.belief)[2]
+        return trial.tally if self._reward == "likelihood" else _ALPHA / (_ALPHA + trial.tally)
+
+    def _standardised(self, rewards: list[float]) -> list[float]:
+        """Measure rewards against their running mean and spread, and clip them to ±1."""
+        state, mean = self.state, sum(rewards) / len(rewards)
+        state.rewards += 1
+        share = 1 / min(state.rewards, 50)
+        state.centre += share * (mean - state.centre)
+        gaps = [reward - (mean if self._hedge else state.centre) for reward in rewards]
+        state.spread += share * (max(map(abs, gaps)) - state.spread)
+        return [min(max(gap / (2 * state.spread + 1e-9), -1.0), 1.0) for gap in gaps]

@@ -1,0 +1,215 @@
+"""Decide what to do about a surprising row: rescue the filter, set the row aside, or search.
+
+1. A row that fits much worse than usual may mean that the cloud has missed something. The last
+   few rows are replayed with many more particles.
+2. An observation that is still less probable than the gate is an outlier, and is set aside.
+3. Several in a row from one sensor mean that the target is lost. The cloud is widened until it
+   explains the row; without recovery, the row is at least weighed, so the gate never locks.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Annotated
+
+from pydantic import Field
+
+from nestrack.algorithms.base import STAY, Belief, Step
+from nestrack.algorithms.cloud import CloudFilter
+from nestrack.control.course import (
+    MOST_EFFORT,
+    Bounded,
+    Count,
+    Course,
+    Moment,
+    Purpose,
+    Reading,
+    unobserved,
+    void,
+)
+from nestrack.control.surprise import Surprise
+from nestrack.control.tempering import widened
+from nestrack.control.timeline import LEG_ROWS, Timeline
+
+DEFAULT_GATE = 1e-9
+# How far below its usual value, in nats, a fit must fall to start a rescue.
+_MARGIN = 7.0
+_STRIKES_TO_LOSE = 4
+_ROWS_TO_CONFIRM = 8
+# Work is counted in ordinary rows. Rescues may add this much per row, and save up so much.
+_EARNED, _MOST_CREDIT, _FAILED_SEARCH = 2, 2000, 100
+_RESCUE_PARTICLES = 2**18
+_STARVED = 8
+
+
+def rescue_effort(particles: int) -> int:
+    """Return how many times larger a rescue's cloud is."""
+    return min(MOST_EFFORT, max(2, _RESCUE_PARTICLES // particles))
+
+
+@dataclass(slots=True)
+class WatchState:
+    usual: dict[Count, tuple[Bounded, Bounded]] = field(default_factory=dict)
+    """By number of observations in the row: the running mean and mean deviation of the fit."""
+    strikes: dict[Count, Annotated[float, Field(ge=0)]] = field(default_factory=dict)
+    """By observation: its recent outliers."""
+    searching: Count = 0
+    """How many more plausible rows it takes to count the target as found."""
+    credit: Annotated[int, Field(ge=-(2**20), le=_MOST_CREDIT)] = _MOST_CREDIT
+
+
+@dataclass(slots=True)
+class Verdict:
+    moment: Moment
+    status: str
+    set_aside: int = 0
+    """The bits of the observations that were not used."""
+
+
+class Watch:
+    """Reviews each row that has observations, after the filter's first try at it."""
+
+    def __init__(self, course: Course, gate: float, recovery: bool, may_guide: bool) -> None:
+        self.state = WatchState()
+        self.surprise = Surprise(course.filter)
+        self._course = course
+        self._gate = gate
+        self._threshold = gate or DEFAULT_GATE
+        self._log_threshold = math.log(self._threshold)
+        self._recovery = recovery
+        self._may_guide = may_guide
+        self._effort = rescue_effort(course.filter.particle_count)
+
+    def prepare(self, reading: Reading) -> None:
+        """Mark a row that arrives during a search."""
+        if self.state.searching and self._recovery:
+            reading.effort, reading.widen = min(4, self._effort), 1.0
+
+    def review(
+        self, timeline: Timeline, before: Moment, reading: Reading, step: Step, after: Moment
+    ) -> Verdict:
+        """Judge a reading, which ends the timeline, and record in it what was done."""
+        state, present = self.state, step.observed.bit_count()
+        state.credit = min(state.credit + _EARNED, _MOST_CREDIT)
+        usual, deviation = state.usual.get(present) or (-1.0 * present, math.sqrt(present))
+        alarm = usual - max(_MARGIN, 4 * deviation)
+        suspect = min(self._log_threshold + 3, usual + self._log_threshold / 2 + 1)
+        fit, status, outliers = self._fit(after, step), "ok", 0
+
+        if fit < alarm and self._recovery and not state.searching and state.credit > 0:
+            before, after = self._rescue(timeline, before, reading, after)
+            fit, status = self._fit(after, step), "recovered"
+        if fit < suspect or (state.strikes and fit < self._log_threshold + 3):
+            outliers = self._outliers(before, reading, step, void(after))
+        if state.strikes or outliers:
+            self._count_strikes(step.observed, outliers)
+        if outliers:
+            return self._reject(before, reading, step, after, outliers)
+
+        gap = max(fit, alarm) - usual if fit < 1e6 else 0.0
+        state.usual[present] = (usual + 0.02 * gap, deviation + 0.02 * (abs(gap) - deviation))
+        if status == "recovered" and self._starved(after):
+            reading.widen = 1.0
+            after = self._course.replay(before, reading)
+        if state.searching:
+            state.searching -= 1
+            status = "lost" if state.searching else "recovered"
+        return Verdict(after, status)
+
+    def _fit(self, after: Moment, step: Step) -> float:
+        return self.surprise.fit(after.belief, step) if after.belief else -math.inf
+
+    @staticmethod
+    def _starved(after: Moment) -> bool:
+        belief = after.belief
+        return belief is not None and belief.ess * belief.arrays[0].shape[1] < _STARVED
+
+    def _rescue(
+        self, timeline: Timeline, before: Moment, reading: Reading, after: Moment
+    ) -> tuple[Moment, Moment]:
+        """Replay the last few times with a larger cloud; return the moments around this row."""
+        legs = timeline.legs
+        if len(legs) > 1 and legs[-1].times < 4 and len(legs[-2].readings) <= 2 * LEG_ROWS:
+            if len(legs[-1].readings) < LEG_ROWS // 2:
+                timeline.join(len(legs) - 2)
+        leg, reading.effort = legs[-1], self._effort
+        leg.readings[:-1] = [replace(old, effort=self._effort) for old in leg.readings[:-1]]
+        reading.guided |= self._may_guide
+        self.state.credit -= self._effort * len(leg.readings)
+        before = leg.start
+        for old in leg.readings[:-1]:
+            before = self._course.replay(before, old)
+        return before, self._course.advance(before, reading)
+
+    def _prediction(self, before: Moment, reading: Reading) -> Belief | None:
+        moved = self._course.advance(before, unobserved(reading))
+        return None if void(moved) else moved.belief
+
+    def _improbable(self, chances: dict[int, float], threshold: float) -> int:
+        return sum(1 << bit for bit, chance in chances.items() if chance < threshold)
+
+    def _outliers(self, before: Moment, reading: Reading, step: Step, impossible: bool) -> int:
+        """Return the bits of the observations that the prediction can't explain."""
+        predicted = self._prediction(before, reading)
+        if predicted is None:
+            return step.observed
+        count = 4096 if step.observed.bit_count() <= 8 else 512
+        key = self._course.key(reading.index, Purpose.GATE)
+        chances = self.surprise.tail_probabilities(
+            self._course.filter.sample(predicted, count, key), step
+        )
+        outliers = self._improbable(chances, self._threshold)
+        if not impossible:
+            return outliers
+        others = replace(reading, observed=step.observed & ~outliers)
+        return outliers if outliers and not void(self._course.advance(before, others)) else step.observed
+
+    def _count_strikes(self, observed: int, outliers: int) -> None:
+        strikes = self.state.strikes
+        for bit in range(observed.bit_length()):
+            if outliers >> bit & 1:
+                strikes[bit] = min(strikes.get(bit, 0) + 1, 2 * _STRIKES_TO_LOSE)
+            elif observed >> bit & 1 and bit in strikes:
+                # One row may fit by chance, so it doesn't clear the count.
+                strikes[bit] /= 2
+                if strikes[bit] < 0.5:
+                    del strikes[bit]
+
+    def _reject(
+        self, before: Moment, reading: Reading, step: Step, after: Moment, outliers: int
+    ) -> Verdict:
+        state = self.state
+        worst = max(count for bit, count in state.strikes.items() if outliers >> bit & 1)
+        lost = worst >= _STRIKES_TO_LOSE or state.searching > 0
+        if lost and self._recovery and state.credit > -_MOST_CREDIT:
+            if found := self._search(before, reading, step):
+                state.searching = _ROWS_TO_CONFIRM
+                return Verdict(found, "lost")
+            state.credit -= _FAILED_SEARCH
+        if not void(after) and (not self._gate or (lost and not self._recovery)):
+            return Verdict(after, "lost")
+        reading.observed &= ~outliers
+        # While other sensors agree with the filter, the fault is more likely this one's.
+        status = "lost" if lost and not reading.observed else "outlier"
+        return Verdict(self._course.replay(before, reading), status, outliers)
+
+    def _search(self, before: Moment, reading: Reading, step: Step) -> Moment | None:
+        """Widen the cloud until the row is likely, and keep the result if it explains the row."""
+        algorithm, key = self._course.filter, self._course.key(reading.index, Purpose.GATE)
+        predicted = self._prediction(before, reading)
+        if predicted is None or not isinstance(algorithm, CloudFilter):
+            return None
+        for doublings in range(2, 48, 2):
+            particles = widened(algorithm, predicted, step, 1024, 2.0**doublings, key)
+            if not self._improbable(self.surprise.tail_probabilities(particles, step), 0.1):
+                break
+        else:
+            return None
+        trial = replace(reading, widen=2.0**doublings, effort=min(4, self._effort))
+        found = self._course.advance(before, trial)
+        if found.belief is None or void(found):
+            return None
+        again = algorithm.step(found.belief, replace(step, motion=STAY))
+        if self.surprise.fit(again, step) < -_MARGIN - step.observed.bit_count():
+            return None
+        reading.widen, reading.effort = trial.widen, trial.effort
+        return found

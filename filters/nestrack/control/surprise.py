@@ -1,0 +1,109 @@
+"""How surprising a row is, in terms that depend neither on units nor on the kind of sensor.
+
+`fit` is cheap and runs on every row: the predictive density over the highest that the sensors
+can give. `tail_probabilities` is the real test, and runs only where the fit is poor.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from nestrack.algorithms.base import Belief, Filter, Step
+from nestrack.kernels.arrays import Ints, Reals
+from nestrack.model.evaluation import evaluate
+from nestrack.model.graph import Node, leaves
+from nestrack.model.tape import compile_tape
+
+
+class Surprise:
+    def __init__(self, algorithm: Filter) -> None:
+        self._filter = algorithm
+        self._model = model = algorithm.model
+        graph = model.graph
+        self._peaks = graph.total(
+            graph.apply("where", graph.scalar(f"has:{name}"), law.log_peak(), 0)
+            for name, law in model.observe.items()
+        )
+        read = {node.value for node in leaves([self._peaks], "scalar") if "has:" not in node.value}
+        self._fixed = not self._peaks.varying and read <= model.params.keys()
+        self._known: dict[int, float] = {}
+
+    def _compile(self, outputs: list[Node]) -> Ints:
+        return compile_tape(outputs, self._filter.layout.places, self._model.columns)
+
+    @cached_property
+    def _peak_tape(self) -> Ints:
+        return self._compile([self._peaks])
+
+    @cached_property
+    def _law_tape(self) -> Ints:
+        laws = self._model.marginals.values()
+        return self._compile([x for y in laws for x in (y.location(), y.scale(), *y.parameters())])
+
+    def forget(self) -> None:
+        """Drop what was computed from the parameters, which have changed."""
+        self._known.clear()
+
+    def fit(self, belief: Belief, step: Step) -> float:
+        """Return the log of the row's predictive density over the sensors' peak: at most about 0."""
+        peak = self._known.get(step.observed)
+        if peak is None:
+            if belief.loglik == -math.inf:
+                return -math.inf
+            peak = evaluate(self._peak_tape, step.scalars, 1, np.array(belief.mean)[:, None]).item()
+            peak = peak if math.isfinite(peak) else 0.0
+            if self._fixed and len(self._known) < 256:
+                self._known[step.observed] = peak
+        return belief.loglik - peak
+
+    def _channels(self, particles: Reals, step: Step) -> list[tuple[int, float, bool, Reals]]:
+        """Return the bit, value, circularity and per-particle law of each observation present."""
+        table = evaluate(self._law_tape, step.scalars, particles.shape[1], particles)
+        channels, start = [], 0
+        for bit, (name, law) in enumerate(self._model.marginals.items()):
+            rows = table[start : (start := start + 2 + len(law.parameters()))]
+            if step.observed >> bit & 1:
+                value = step.scalars[self._filter.layout.places[f"y:{name}"]]
+                alive = np.isfinite(rows).all(axis=0)
+                channels.append((bit, value, name in self._model.angles, rows[:, alive]))
+        return channels
+
+    def tail_probabilities(self, particles: Reals, step: Step) -> dict[int, float]:
+        """Return, by bit, the chance of an observation as far out as each one present.
+
+        `particles` is a (columns, count) sample of the prediction. A sample has no tails of its
+        own, so a Gaussian with its moments speaks for those.
+        """
+        laws, chances = list(self._model.marginals.values()), {}
+        for bit, value, circular, rows in self._channels(particles, step):
+            if not rows.size:
+                chances[bit] = 0.0
+                continue
+            below, above = laws[bit].tails(value, list(rows[2:]), circular)
+            sampled = 2 * min(np.nan_to_num(below).mean(), np.nan_to_num(above).mean())
+            with np.errstate(all="ignore"):
+                gaps = _gaps(value, rows[0], circular)
+                unit = max(np.abs(gaps - gaps[0]).max(), rows[1].max())
+                spread = np.sqrt(np.var((gaps - gaps[0]) / unit) + np.mean((rows[1] / unit) ** 2))
+                distance = np.nan_to_num(abs(gaps.mean()) / unit / spread, nan=np.inf)
+            chances[bit] = max(float(sampled), math.erfc(distance / math.sqrt(2)))
+        return chances
+
+    def squared_error(self, particles: Reals, step: Step) -> float:
+        """Return the squared distance between the observations and their predicted values."""
+        with np.errstate(all="ignore"):
+            errors = [
+                _gaps(value, rows[0], circular).mean() ** 2 if rows.size else np.inf
+                for _, value, circular, rows in self._channels(particles, step)
+            ]
+        return float(np.nan_to_num(sum(errors), nan=np.inf, posinf=np.inf))
+
+
+def _gaps(value: float, predicted: Reals, circular: bool) -> Reals:
+    """Return the observation's distance from each prediction; angles are cut opposite their mean."""
+    gaps = value - predicted
+    if circular:
+        centre = np.arctan2(np.sin(gaps).sum(), np.cos(gaps).sum())
+        gaps -= math.tau * np.rint((gaps - centre) / math.tau)
+    return gaps

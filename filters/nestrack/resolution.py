@@ -1,0 +1,135 @@
+"""Fill in the settings that were left out, refuse those that can't work, and build the filter."""
+
+import secrets
+
+from nestrack.algorithms.base import Filter
+from nestrack.algorithms.cloud import CloudFilter
+from nestrack.algorithms.registry import FILTERS, default_kind
+from nestrack.control.learning import params_in_use
+from nestrack.control.recovery import DEFAULT_GATE
+from nestrack.errors import SettingsError
+from nestrack.model import Model
+from nestrack.model.names import suggestion
+from nestrack.model.structure import derive_splits
+from nestrack.settings import FilterSettings, OrderingSettings, Settings, TuningSettings
+
+_PARTICLE_KINDS = "bootstrap, dpf, la-dpf or ea-rbpf"
+# Ancestors are 32-bit numbers, and a rescue doubles the cloud.
+_MOST_PARTICLES = 2**30
+
+
+def resolve(asked: Settings, model: Model) -> tuple[Settings, Filter]:
+    """Return the settings in full and the filter that they describe. `asked` is left as it is."""
+    settings = Settings.model_validate(asked.model_dump(include=set(Settings.model_fields)))
+    model.check_params(settings.params)
+    if settings.seed is None:
+        settings.seed = secrets.randbits(32)
+    kind = _resolve_filter(settings.filter, settings.ordering, model)
+    settings.ordering = _resolve_ordering(settings.ordering, kind, model)
+    splits = [tuple(split) for split in (settings.ordering and settings.ordering.splits) or []]
+    algorithm = FILTERS[kind](model, settings.filter, splits)
+    if algorithm.particle_count > _MOST_PARTICLES:
+        raise SettingsError(f"filter: at most {_MOST_PARTICLES} particles in all", "limit")
+    if algorithm.splits and not splits:
+        chosen = [list(split) for split in algorithm.splits]
+        settings.ordering = OrderingSettings(policy="fixed", splits=chosen)
+
+    has_cloud = isinstance(algorithm, CloudFilter)
+    if settings.recovery and not has_cloud:
+        raise SettingsError(
+            f"recovery: {kind} has no cloud of full states to enlarge and widen; "
+            f"leave `recovery` out, or use {_PARTICLE_KINDS}"
+        )
+    settings.recovery = has_cloud and settings.recovery is not False
+    settings.gate = DEFAULT_GATE if settings.gate is None else settings.gate
+    _resolve_proposal(settings.tuning, kind, has_cloud, model)
+    _resolve_learning(settings, kind, has_cloud, model)
+    return settings, algorithm
+
+
+def _resolve_filter(settings: FilterSettings, ordering: OrderingSettings | None, model: Model) -> str:
+    given = settings.model_dump()
+    given.pop("kind", None)
+    if settings.kind is None:
+        # Sizes and splits say which family was meant.
+        wanted = [default_kind(model), "la-dpf", "bootstrap", "dpf", "mpf"]
+        fitting = [
+            kind
+            for kind in wanted
+            if kind in FILTERS and given.keys() <= FILTERS[kind].defaults.keys() and (FILTERS[kind].nested or not ordering)
+        ]
+        settings.kind = (fitting or wanted)[0]  # type: ignore[assignment]
+    kind = str(settings.kind)
+    defaults = FILTERS[kind].defaults
+    if stray := [name for name in given if name not in defaults]:
+        takes = ", ".join(defaults) or "no settings"
+        raise SettingsError(f"filter.{stray[0]}: does not apply to {kind}, which takes {takes}")
+    for name, value in (defaults | given).items():
+        setattr(settings, name, value)
+    return kind
+
+
+def _resolve_ordering(
+    asked: OrderingSettings | None, kind: str, model: Model
+) -> OrderingSettings | None:
+    ordering = asked or OrderingSettings()
+    for split in ordering.splits or []:
+        for name in split:
+            if name not in model.states:
+                hint = suggestion(name, model.states)
+                raise SettingsError(f"ordering.splits: {name[:128]!r} is not a state{hint}")
+        if len(set(split)) < len(split):
+            raise SettingsError("ordering.splits: a split names a state twice")
+
+    if not FILTERS[kind].nested:
+        if not ordering.model_dump():
+            return None
+        if kind != "rbpf":
+            raise SettingsError(f"ordering: {kind} has no outer states; use la-dpf, dpf or ea-rbpf")
+        if ordering.policy not in (None, "fixed") or ordering.gamma or ordering.eta or ordering.reward:
+            raise SettingsError(
+                "ordering: rbpf can't change its split, so `policy` must be fixed; ea-rbpf can"
+            )
+        return OrderingSettings(policy="fixed", splits=ordering.splits and ordering.splits[:1])
+
+    # With one state there is nothing to nest, but the groups still work.
+    splits = ordering.splits = ordering.splits or derive_splits(model) or [list(model.states)]
+    if not all(splits):
+        raise SettingsError("ordering.splits: each split needs at least one outer state")
+    ordering.policy = ordering.policy or ("exp3" if len(splits) > 1 else "fixed")
+    if ordering.policy != "fixed":
+        ordering.reward = ordering.reward or "ess"
+        ordering.eta = ordering.eta or 0.5
+    if ordering.policy == "exp3":
+        ordering.gamma = ordering.gamma or 0.05
+    return ordering
+
+
+def _resolve_proposal(tuning: TuningSettings, kind: str, has_cloud: bool, model: Model) -> None:
+    if not has_cloud and tuning.proposal == "guided":
+        raise SettingsError(f"tuning.proposal: {kind} has no guided proposal; use {_PARTICLE_KINDS}")
+    if not has_cloud or (model.proposal and tuning.proposal is None):
+        tuning.proposal = "prior"
+    tuning.proposal = tuning.proposal or "auto"
+
+
+def _resolve_learning(settings: Settings, kind: str, has_cloud: bool, model: Model) -> None:
+    tuning = settings.tuning
+    if not tuning.params:
+        return
+    dynamic, proposing = params_in_use(model)
+    for name, (low, high) in tuning.params.items():
+        where = f"tuning.params.{name[:128]}"
+        if name not in model.params:
+            raise SettingsError(f"{where}: not a parameter{suggestion(name, model.params)}")
+        if not (low < high and high - low > 1e-9 * max(abs(low), abs(high))):
+            raise SettingsError(f"{where}: the bounds must be [low, high], with low below high")
+        if name not in dynamic | proposing:
+            raise SettingsError(f"{where}: no transition, observation or proposal reads it")
+        if name not in dynamic and (not has_cloud or tuning.proposal == "guided"):
+            raise SettingsError(f"{where}: only the model's proposal reads it, which is not in use")
+        if name not in dynamic and tuning.cost == "likelihood":
+            raise SettingsError(f"{where}: a proposal can't change the likelihood; use ess or mse")
+    tuning.cost = tuning.cost or ("likelihood" if tuning.params.keys() <= dynamic else "ess")
+    if tuning.cost == "ess" and kind == "kalman":
+        raise SettingsError("tuning.cost: kalman has no particles and no ESS; use likelihood or mse")

@@ -1,0 +1,113 @@
+"""A tracker as bytes. Nothing in them is executed, and all of it is checked on the way in.
+
+Format 1, little-endian: the 8 bytes `NESTRACK`, the version (uint32), the CRC-32 of all that
+follows (uint32), the header's length (uint64), the header in JSON, then the float64 arrays of each
+belief, whose shapes the header lists.
+"""
+
+import json
+import math
+import struct
+import zlib
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field
+
+from nestrack.algorithms.base import Belief, Filter
+from nestrack.control.course import Count
+from nestrack.control.pilot import PilotState
+from nestrack.errors import SnapshotError
+from nestrack.kernels.arrays import Reals
+from nestrack.settings import Settings
+
+VERSION = 1
+_MAGIC = b"NESTRACK"
+_PREFIX = struct.Struct("<8sII")
+_LENGTH = struct.Struct("<Q")
+
+
+class _Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, defer_build=True)
+
+
+class _Reply(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False, defer_build=True)
+
+    type: Literal["estimate"]
+    index: Count
+    t: float
+    mean: dict[str, float]
+    std: dict[str, float]
+    ess: float
+    loglik: float
+    status: Literal["ok", "outlier", "recovered", "lost"]
+
+
+@dataclass(slots=True)
+class Newest:
+    """A source's newest row, and the reply that it got."""
+
+    seq: Annotated[int, Field(ge=0, lt=2**63)]
+    row: dict[str, Any]
+    reply: dict[str, Any]
+
+
+class Header(_Strict):
+    settings: Settings
+    model: dict[str, Any]
+    """Written out even if it is built in, so that a snapshot never depends on the version."""
+    index: Count
+    latest: dict[str, Any] | None
+    sources: dict[str, Newest]
+    pilot: dict[str, Any] = {}
+    shapes: list[list[list[Count]]] = []
+
+
+class _Pilot(_Strict):
+    state: PilotState
+
+
+def write(header: Header, state: PilotState, algorithm: Filter) -> bytes:
+    beliefs: dict[Belief, int] = {}
+    header.pilot = _Pilot.model_construct(state=state).model_dump(context=beliefs)["state"]
+    exported = [algorithm.export(belief) for belief in beliefs]
+    header.shapes = [[list(array.shape) for array in arrays] for arrays in exported]
+    text = json.dumps(header.model_dump(), separators=(",", ":")).encode()
+    arrays = (array.astype("<f8", copy=False).tobytes() for part in exported for array in part)
+    body = b"".join([_LENGTH.pack(len(text)), text, *arrays])
+    return _PREFIX.pack(_MAGIC, VERSION, zlib.crc32(body)) + body
+
+
+def read(data: bytes) -> tuple[Header, list[list[Reals]]]:
+    """Return the header and each belief's arrays; raise ValueError if anything is amiss."""
+    if len(data) < _PREFIX.size + _LENGTH.size or data[:8] != _MAGIC:
+        raise SnapshotError("these bytes are not a Nestrack snapshot")
+    _, version, checksum = _PREFIX.unpack_from(data)
+    if version != VERSION:
+        raise SnapshotError(f"the snapshot has format {version}; this version reads {VERSION}")
+    body = memoryview(data)[_PREFIX.size :]
+    if zlib.crc32(body) != checksum:
+        raise SnapshotError("the snapshot is damaged or cut short: its checksum doesn't match")
+    at = _LENGTH.size + _LENGTH.unpack_from(body)[0]
+    fields = json.loads(bytes(body[_LENGTH.size : at]))
+    json.dumps(fields, allow_nan=False, ensure_ascii=False).encode()  # Replies are sent on as JSON.
+    header = Header.model_validate(fields)
+    for reply in (header.latest, *(newest.reply for newest in header.sources.values())):
+        if reply is not None:
+            _Reply.model_validate(reply, strict=True)
+    if at + 8 * sum(math.prod(shape) for part in header.shapes for shape in part) != len(body):
+        raise ValueError("its arrays don't match their shapes")
+
+    beliefs: list[list[Reals]] = []
+    for part in header.shapes:
+        beliefs.append([])
+        for shape in part:
+            flat = np.frombuffer(body[at : (at := at + 8 * math.prod(shape))], "<f8")
+            beliefs[-1].append(flat.astype(np.float64).reshape(shape))
+    return header, beliefs
+
+
+def read_state(header: Header, beliefs: list[Belief]) -> PilotState:
+    return _Pilot.model_validate({"state": header.pilot}, context=dict(enumerate(beliefs))).state

@@ -1,0 +1,263 @@
+"""Row in, estimate out."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from nestrack import snapshots
+from nestrack.algorithms.base import Belief
+from nestrack.control.course import Course, Moment, Purpose, Reading, void
+from nestrack.control.pilot import Pilot
+from nestrack.control.recovery import Verdict, rescue_effort
+from nestrack.control.timeline import MOST_LEGS, MOST_ROWS
+from nestrack.errors import NestrackError, RowError, SettingsError, SnapshotError, describe
+from nestrack.forecast import forecast
+from nestrack.model import Model, ModelLimits, ModelSpec, load_model
+from nestrack.model.evaluation import uniforms
+from nestrack.resolution import resolve
+from nestrack.rows import Row, as_number, read_row
+from nestrack.settings import Settings
+
+_MOST_SOURCES = 1024
+_BYTES_PER_NODE = 400
+
+
+class Tracker:
+    """Tracks one model through a stream of rows. Use each tracker from one thread at a time.
+
+    `model` is a built-in name or a model object; the settings are those of a session.
+    """
+
+    def __init__(self, model: str | Mapping[str, Any] | ModelSpec, **settings: Any) -> None:
+        spec = model.model_dump() if isinstance(model, ModelSpec) else model
+        asked = _read_settings({"model": spec, **settings})
+        self._set_up(asked, load_model(asked.model))
+
+    @classmethod
+    def from_settings(
+        cls, settings: Settings | Mapping[str, Any], limits: ModelLimits | None = None
+    ) -> Tracker:
+        """Make a tracker from the body of a session. It allocates no cloud before its first row."""
+        asked, tracker = _read_settings(settings), cls.__new__(cls)
+        tracker._set_up(asked, load_model(asked.model, limits))
+        return tracker
+
+    def _set_up(self, asked: Settings, model: Model) -> None:
+        self.model = model
+        self.states = model.states
+        self._model_size = len(model.graph)
+        self.settings, self._filter = resolve(asked, model)
+        self.index = 0
+        """How many rows have been accepted."""
+        self.latest: dict[str, Any] | None = None
+        """The last reply, unless there has been none since the start or a reset."""
+        self._sources: dict[str, snapshots.Newest] = {}
+        self._increments = frozenset(model.increments)
+        self._wants_truth = self.settings.tuning.cost == "mse"
+        self._has_extras = bool(
+            self.settings.covariance
+            or self.settings.ordering
+            or self.settings.tuning.params
+            or self.settings.tuning.proposal != "prior"
+        )
+        self.reset()
+
+    def reset(self) -> None:
+        """Go back to the prior, the clock and all that was learned included.
+
+        `index` and each source's `seq` go on, so that a resent row is still recognised.
+        """
+        course = Course(self._filter, self.settings.params, self.settings.seed or 0)
+        self._pilot = Pilot(course, self.settings)
+        self.latest = None
+
+    @property
+    def sources(self) -> dict[str, int]:
+        """The newest `seq` of each source. Rows that name none have the source ""."""
+        return {source: newest.seq for source, newest in self._sources.items()}
+
+    @property
+    def particle_count(self) -> int:
+        """How many particles an ordinary row evaluates."""
+        return self._filter.particle_count
+
+    @property
+    def memory_bytes(self) -> int:
+        """An estimate of the most that the tracker holds, known before its first row."""
+        settings, pilot = self.settings, self._pilot
+        beliefs = 4 + (MOST_LEGS if settings.late else pilot.least_legs)
+        if settings.recovery:
+            beliefs += 2 * rescue_effort(self.particle_count)
+        if settings.ordering and settings.ordering.policy == "hedge":
+            beliefs += len(self._filter.splits)
+        rows = MOST_ROWS if settings.late else 32 * pilot.least_legs
+        row_bytes = 400 + 100 * len(pilot.course.targets)
+        model_bytes = 50_000 + 4 * _BYTES_PER_NODE * self._model_size
+        return beliefs * self._filter.belief_bytes + rows * row_bytes + model_bytes
+
+    def update(self, row: Row | Mapping[str, Any]) -> dict[str, Any]:
+        """Take one row and return its estimate; or raise RowError, having changed nothing."""
+        # The commonest rows skip pydantic, which costs as much as a hundred particles.
+        if type(row) is dict and type(values := row.get("values")) is dict:
+            t = row.get("t")
+            if len(row) == 1 or (len(row) == 2 and type(t) is float and t - t == 0):
+                return self._take(t, values, None, None)
+        row = read_row(row)
+        if row.seq is None:
+            return self._take(row.t, row.values, row.truth, None)
+
+        source, content = row.source or "", row.canonical()
+        newest = self._sources.get(source)
+        if newest and row.seq == newest.seq and content == newest.row:
+            return copy.deepcopy(newest.reply)
+        if newest and row.seq <= newest.seq:
+            fault = "had other content" if row.seq == newest.seq else f"is below {newest.seq}, the newest"
+            raise RowError(f"seq {row.seq} {fault}; seq must rise within a source", "conflict")
+        if not newest and len(self._sources) >= _MOST_SOURCES:
+            raise RowError(f"a session takes at most {_MOST_SOURCES} sources", "limit")
+        reply = self._take(row.t, row.values, row.truth, row)
+        self._sources[source] = snapshots.Newest(row.seq, content, reply)
+        return reply
+
+    def _take(
+        self,
+        t: float | None,
+        given: Mapping[str, Any],
+        truth: Mapping[str, float | None] | None,
+        numbered: Row | None,
+    ) -> dict[str, Any]:
+        pilot = self._pilot
+        targets, values, observed = pilot.course.targets, {}, 0
+        ignored = []
+        for name, value in given.items():
+            if type(value) is not float or value - value != 0:
+                value = _number(name, value, name in targets)
+                if value is None:
+                    continue
+            if name in targets:
+                values[name] = value
+                observed |= targets[name][1]
+            else:
+                ignored.append(str(name))
+        if t is None:
+            t = 0.0 if pilot.now.belief is None else pilot.now.t + 1
+        reading = Reading(self.index + 1, t, values, observed, not self._increments.isdisjoint(values))
+        if truth and self._wants_truth:
+            reading.truth = {k: x for k, x in truth.items() if k in self.states and x is not None}
+
+        verdict = pilot.take(reading)
+        belief, own = pilot.now.belief, verdict.moment.belief
+        assert belief is not None and own is not None
+        self.index = reading.index
+        self.latest = reply = {
+            "type": "estimate",
+            "index": reading.index,
+            "t": pilot.now.t,
+            "mean": dict(zip(self.states, belief.mean)),  # noqa: B905
+            "std": dict(zip(self.states, belief.std)),  # noqa: B905
+            "ess": belief.ess,
+            "loglik": own.loglik if reading.observed else 0.0,
+            "status": verdict.status,
+        }
+        if numbered:
+            reply["seq"] = numbered.seq
+            if numbered.source:
+                reply["source"] = numbered.source
+        if ignored:
+            reply["ignored"] = sorted(ignored)
+        if self._has_extras or verdict.set_aside:
+            self._add_extras(reply, belief, verdict)
+        return reply
+
+    def _add_extras(self, reply: dict[str, Any], belief: Belief, verdict: Verdict) -> None:
+        pilot, splits = self._pilot, self._filter.splits
+        if verdict.set_aside:
+            names = enumerate(self.model.observations)
+            reply["set_aside"] = [name for bit, name in names if verdict.set_aside >> bit & 1]
+        if self.settings.covariance:
+            reply["cov"] = self._filter.covariance(belief).tolist()
+        if ordering := pilot.ordering:
+            outer, probabilities = splits[ordering.state.chosen], ordering.probabilities()
+            reply["ordering"] = {"outer": list(outer), "probabilities": probabilities}
+        elif splits:
+            probabilities = [1.0] + [0.0] * (len(splits) - 1)
+            reply["ordering"] = {"outer": list(splits[0]), "probabilities": probabilities}
+        if pilot.guidance or pilot.learning:
+            reply["tuning"] = pilot.tuned()
+
+    def forecast(self, horizon: float) -> dict[str, Any]:
+        """Return `t`, `mean` and `std`, `horizon` seconds ahead. Nothing is changed."""
+        return forecast(self._pilot.course, self._present(), self._pilot.pace, horizon, self.index)
+
+    def particles(self, n: int = 1000) -> dict[str, list[float]]:
+        """Return `n` equally weighted draws of each state. Nothing is changed."""
+        if not 1 <= n <= 2**30:
+            raise NestrackError("the number of particles must be from 1 to 2^30")
+        belief, key = self._present().belief, self._pilot.course.key(self.index, Purpose.SAMPLE)
+        assert belief is not None
+        # Resampling leaves relatives side by side; shuffled, any part is a fair sample too.
+        order = np.argsort(uniforms(1, n, key + 8)[0], kind="stable")
+        sample = self._filter.sample(belief, n, key)[: len(self.states), order]
+        return dict(zip(self.states, sample.tolist(), strict=True))
+
+    def _present(self) -> Moment:
+        """Return the present moment: before the first row, the prior at time 0."""
+        course, now = self._pilot.course, self._pilot.now
+        if now.belief is None:
+            reading = Reading(self.index, 0.0, {}, 0, False)
+            course.check_inputs(now, (reading,))
+            now = course.advance(now, reading)
+            if void(now):
+                raise NestrackError("`initial` gives NaN or infinity for every particle")
+        return now
+
+    def snapshot(self) -> bytes:
+        """Return the whole state, from which `restore` goes on bit for bit."""
+        header = snapshots.Header(
+            settings=self.settings,
+            model=self.model.spec.model_dump(),
+            index=self.index,
+            latest=self.latest,
+            sources=self._sources,
+        )
+        return snapshots.write(header, self._pilot.export(), self._filter)
+
+    @classmethod
+    def restore(cls, snapshot: bytes, limits: ModelLimits | None = None) -> Tracker:
+        """Return the tracker in a snapshot, or raise SnapshotError."""
+        tracker = cls.__new__(cls)
+        try:
+            header, stored = snapshots.read(snapshot)
+            tracker._set_up(header.settings, load_model(header.model, limits))
+            beliefs = [tracker._filter.rebuild(arrays) for arrays in stored]
+            tracker._pilot.restore(snapshots.read_state(header, beliefs))
+        except SnapshotError:
+            raise
+        except (ValueError, LookupError, TypeError, RecursionError) as error:
+            cause = describe(error) if isinstance(error, ValidationError) else str(error)
+            code = error.code if isinstance(error, NestrackError) else "invalid"
+            raise SnapshotError(f"the snapshot can't be used: {cause}", code) from None
+        tracker.index, tracker.latest, tracker._sources = header.index, header.latest, header.sources
+        return tracker
+
+
+def _read_settings(settings: Settings | Mapping[str, Any]) -> Settings:
+    try:
+        return settings if isinstance(settings, Settings) else Settings.model_validate(settings)
+    except ValidationError as error:
+        raise SettingsError(describe(error)) from None
+
+
+def _number(name: str, value: object, known: bool) -> float | None:
+    """Return a value as a float, or None if it is missing. Unknown names may carry anything."""
+    try:
+        return as_number(value)
+    except ValueError as error:
+        if known:
+            raise RowError(f"values.{name}: {error}") from None
+        return 0.0
