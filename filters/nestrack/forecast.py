@@ -12,7 +12,9 @@ _MOST_MOVES = 10_000
 _WORK = 20_000_000
 
 
-def forecast(course: Course, now: Moment, pace: float, horizon: float, index: int) -> dict[str, Any]:
+def forecast(
+    course: Course, now: Moment, pace: float, horizon: float, index: int
+) -> dict[str, Any]:
     """Return `t`, `mean` and `std`, `horizon` seconds on, in moves of about `pace` seconds."""
     if not (horizon >= 0 and math.isfinite(now.t + horizon)):
         raise NestrackError("horizon must be a finite number of seconds, 0 or more")
@@ -33,5 +35,7 @@ def forecast(course: Course, now: Moment, pace: float, horizon: float, index: in
         if void(moment):
             raise NestrackError(f"the equations give NaN or infinity by t={reading.t}")
     assert moment.belief is not None
-    mean, std = (dict(zip(model.states, x, strict=False)) for x in (moment.belief.mean, moment.belief.std))
+    mean, std = (
+        dict(zip(model.states, x, strict=False)) for x in (moment.belief.mean, moment.belief.std)
+    )
     return {"t": now.t + horizon, "mean": mean, "std": std}

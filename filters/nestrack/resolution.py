@@ -47,7 +47,9 @@ def resolve(asked: Settings, model: Model) -> tuple[Settings, Filter]:
     return settings, algorithm
 
 
-def _resolve_filter(settings: FilterSettings, ordering: OrderingSettings | None, model: Model) -> str:
+def _resolve_filter(
+    settings: FilterSettings, ordering: OrderingSettings | None, model: Model
+) -> str:
     given = settings.model_dump()
     given.pop("kind", None)
     if settings.kind is None:
@@ -56,7 +58,9 @@ def _resolve_filter(settings: FilterSettings, ordering: OrderingSettings | None,
         fitting = [
             kind
             for kind in wanted
-            if kind in FILTERS and given.keys() <= FILTERS[kind].defaults.keys() and (FILTERS[kind].nested or not ordering)
+            if kind in FILTERS
+            and given.keys() <= FILTERS[kind].defaults.keys()
+            and (FILTERS[kind].nested or not ordering)
         ]
         settings.kind = (fitting or wanted)[0]  # type: ignore[assignment]
     kind = str(settings.kind)
@@ -86,7 +90,12 @@ def _resolve_ordering(
             return None
         if kind != "rbpf":
             raise SettingsError(f"ordering: {kind} has no outer states; use la-dpf, dpf or ea-rbpf")
-        if ordering.policy not in (None, "fixed") or ordering.gamma or ordering.eta or ordering.reward:
+        if (
+            ordering.policy not in (None, "fixed")
+            or ordering.gamma
+            or ordering.eta
+            or ordering.reward
+        ):
             raise SettingsError(
                 "ordering: rbpf can't change its split, so `policy` must be fixed; ea-rbpf can"
             )
@@ -107,7 +116,9 @@ def _resolve_ordering(
 
 def _resolve_proposal(tuning: TuningSettings, kind: str, has_cloud: bool, model: Model) -> None:
     if not has_cloud and tuning.proposal == "guided":
-        raise SettingsError(f"tuning.proposal: {kind} has no guided proposal; use {_PARTICLE_KINDS}")
+        raise SettingsError(
+            f"tuning.proposal: {kind} has no guided proposal; use {_PARTICLE_KINDS}"
+        )
     if not has_cloud or (model.proposal and tuning.proposal is None):
         tuning.proposal = "prior"
     tuning.proposal = tuning.proposal or "auto"
@@ -132,4 +143,6 @@ def _resolve_learning(settings: Settings, kind: str, has_cloud: bool, model: Mod
             raise SettingsError(f"{where}: a proposal can't change the likelihood; use ess or mse")
     tuning.cost = tuning.cost or ("likelihood" if tuning.params.keys() <= dynamic else "ess")
     if tuning.cost == "ess" and kind == "kalman":
-        raise SettingsError("tuning.cost: kalman has no particles and no ESS; use likelihood or mse")
+        raise SettingsError(
+            "tuning.cost: kalman has no particles and no ESS; use likelihood or mse"
+        )

@@ -116,7 +116,11 @@ class Tracker:
         if newest and row.seq == newest.seq and content == newest.row:
             return copy.deepcopy(newest.reply)
         if newest and row.seq <= newest.seq:
-            fault = "had other content" if row.seq == newest.seq else f"is below {newest.seq}, the newest"
+            fault = (
+                "had other content"
+                if row.seq == newest.seq
+                else f"is below {newest.seq}, the newest"
+            )
             raise RowError(f"seq {row.seq} {fault}; seq must rise within a source", "conflict")
         if not newest and len(self._sources) >= _MOST_SOURCES:
             raise RowError(f"a session takes at most {_MOST_SOURCES} sources", "limit")
@@ -146,7 +150,9 @@ class Tracker:
                 ignored.append(str(name))
         if t is None:
             t = 0.0 if pilot.now.belief is None else pilot.now.t + 1
-        reading = Reading(self.index + 1, t, values, observed, not self._increments.isdisjoint(values))
+        reading = Reading(
+            self.index + 1, t, values, observed, not self._increments.isdisjoint(values)
+        )
         if truth and self._wants_truth:
             reading.truth = {k: x for k, x in truth.items() if k in self.states and x is not None}
 
@@ -242,7 +248,11 @@ class Tracker:
             cause = describe(error) if isinstance(error, ValidationError) else str(error)
             code = error.code if isinstance(error, NestrackError) else "invalid"
             raise SnapshotError(f"the snapshot can't be used: {cause}", code) from None
-        tracker.index, tracker.latest, tracker._sources = header.index, header.latest, header.sources
+        tracker.index, tracker.latest, tracker._sources = (
+            header.index,
+            header.latest,
+            header.sources,
+        )
         return tracker
 
 

@@ -83,7 +83,9 @@ class CloudFilter(Filter):
             # The variances of sine and cosine add to 1 - R², with no cancellation.
             std[at] = _circular_std(std.pop() ** 2 + std[at] ** 2)
         ess = 1 / (totals[SQUARES] * cloud.shape[1])
-        return Belief((cloud, summary, width), totals[LOG_SCALE], 1.0 if ess > 1 else ess, mean, std)
+        return Belief(
+            (cloud, summary, width), totals[LOG_SCALE], 1.0 if ess > 1 else ess, mean, std
+        )
 
     def ancestors(self, belief: Belief, count: int, scheme: int, key: int) -> Indices:
         """Resample the whole cloud."""

@@ -32,7 +32,9 @@ class EARBPF(NestedFilter):
         shared = self.draw_outer(groups.cloud, anchors, step)
 
         tape = self.tapes.outer(step.split).density
-        densities = evaluate(tape, step.scalars, count * width, groups.cloud, 0, groups.members, shared)
+        densities = evaluate(
+            tape, step.scalars, count * width, groups.cloud, 0, groups.members, shared
+        )
         # Dividing by the mixture is normalising within the group; nothing is resampled again.
         inner = self.resample_inner(groups, densities[0], width, 0.0, 0)
         return self.move_inner(groups, *inner, shared, step)

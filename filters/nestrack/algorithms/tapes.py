@@ -137,7 +137,9 @@ class Tapes:
         for name, law in model.observe.items():
             gap = graph.scalar(f"y:{name}") - law.location()
             gap = graph.apply("wrap", gap) if name in model.angles else gap
-            residuals.append(graph.apply("where", graph.scalar(f"has:{name}"), gap / law.scale(), 0))
+            residuals.append(
+                graph.apply("where", graph.scalar(f"has:{name}"), gap / law.scale(), 0)
+            )
         columns = dict(zip(columns, expand_draws(list(columns.values())), strict=True))
         residuals = [x for x in substitute(residuals, flags) if x.varying]
         found = guide(substitute(residuals, {graph.state(c): x for c, x in columns.items()}))

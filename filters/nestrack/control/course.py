@@ -115,7 +115,11 @@ class Course:
         """Raise RowError if an equation would read an input that no row has given."""
         if not self._awaited:
             return
-        missing, started, t = self._awaited - before.held.keys(), before.belief is not None, before.t
+        missing, started, t = (
+            self._awaited - before.held.keys(),
+            before.belief is not None,
+            before.t,
+        )
         for reading in readings if missing else ():
             moves = started and (reading.t > t or reading.shifts)
             lacking = missing & self._needed_to_move if moves else set()

@@ -70,7 +70,9 @@ class Guidance:
         if state.trials >= _FIRST_TRIALS and wanted != state.on:
             state.on, state.wait = wanted, 1
         elif state.trials >= _FIRST_TRIALS:
-            state.wait = max(state.wait // 2, 1) if surprising else min(2 * state.wait, _LONGEST_WAIT)
+            state.wait = (
+                max(state.wait // 2, 1) if surprising else min(2 * state.wait, _LONGEST_WAIT)
+            )
         state.next_trial = state.rows + state.wait
 
 

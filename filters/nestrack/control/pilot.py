@@ -183,7 +183,9 @@ class Pilot:
         self.now, self.pace, self._timeline = state.now, state.pace, state.timeline
         self._watch.state = state.watch
         stored = (state.ordering, state.guidance, state.learning)
-        if list(map(bool, stored)) != list(map(bool, (self.ordering, self.guidance, self.learning))):
+        if list(map(bool, stored)) != list(
+            map(bool, (self.ordering, self.guidance, self.learning))
+        ):
             raise ValueError("its controllers don't match its settings")
         if self.ordering and state.ordering:
             self.ordering.state = state.ordering

@@ -161,7 +161,11 @@ class Watch:
         if not impossible:
             return outliers
         others = replace(reading, observed=step.observed & ~outliers)
-        return outliers if outliers and not void(self._course.advance(before, others)) else step.observed
+        return (
+            outliers
+            if outliers and not void(self._course.advance(before, others))
+            else step.observed
+        )
 
     def _count_strikes(self, observed: int, outliers: int) -> None:
         strikes = self.state.strikes

@@ -110,7 +110,9 @@ class Spsa:
         length = math.exp(min(excess, math.log(_LONGEST)))
         state.log_difference += 0.15 * min(max(excess, -3), 3)
         gain = max(gains.first / (1 + state.count / gains.patience) ** _DECAY, gains.floor)
-        position -= math.copysign(min(gain * length, 2 * gains.first), slope) * state.reach * direction
+        position -= (
+            math.copysign(min(gain * length, 2 * gains.first), slope) * state.reach * direction
+        )
         position = np.clip(position, self._low, self._high)
 
         state.count += 1

@@ -22,7 +22,9 @@ _BEARABLE_ESS = 0.05
 _SHAKE = 0.3
 
 
-def temper(algorithm: CloudFilter, before: Belief | None, step: Step, widen: float, key: int) -> Belief:
+def temper(
+    algorithm: CloudFilter, before: Belief | None, step: Step, widen: float, key: int
+) -> Belief:
     """Apply a step, widening the moved cloud by a factor before it is weighed."""
     moved = algorithm.step(before, replace(step, observed=0, guided=False))
     if moved.loglik == -math.inf:

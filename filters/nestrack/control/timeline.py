@@ -63,7 +63,9 @@ class Timeline:
     def join(self, at: int) -> None:
         """Merge a leg with the next, giving up the moment between them."""
         first, second = self.legs[at], self.legs.pop(at + 1)
-        self.legs[at] = Leg(first.start, first.readings + second.readings, first.times + second.times)
+        self.legs[at] = Leg(
+            first.start, first.readings + second.readings, first.times + second.times
+        )
 
     def cut(self, course: Course, t: float) -> tuple["Timeline", Moment, list[Reading]] | None:
         """Return the timeline and the moment as of time `t`, and the readings after that.
