@@ -1,7 +1,7 @@
 // The Nestrack client for browsers and Node. It has no dependencies; nestrack.d.ts documents it.
 
 const FRAME_ROWS = 250;
-const FRAME_CHARACTERS = 250_000;
+const FRAME_BYTES = 250_000;
 const READ_AHEAD = 4096; // Rows that `sendAll` holds, and estimates that `watch` holds.
 const TOO_LARGE = 1009;
 
@@ -28,10 +28,10 @@ function encode(data) {
   });
 }
 
-/** Returns text as its UTF-8 bytes, one to a character, as headers and btoa want it. */
-const octets = (text) => String.fromCharCode(...new TextEncoder().encode(text));
+const byteLength = (text) =>
+  (/[^\0-\x7f]/.test(text) ? new TextEncoder().encode(text) : text).length;
 const base64url = (text) =>
-  btoa(octets(text)).replaceAll("+", "-").replaceAll("/", "_").replaceAll("=", "");
+  btoa(text).replaceAll("+", "-").replaceAll("/", "_").replaceAll("=", "");
 
 function randomName() {
   const bytes = crypto.getRandomValues(new Uint8Array(12)); // randomUUID needs HTTPS.
@@ -45,6 +45,9 @@ export class Client {
   constructor(url = "http://127.0.0.1:8000", { apiKey, WebSocket = globalThis.WebSocket } = {}) {
     if (!/^https?:\/\//i.test(url)) {
       throw failure("invalid", `the address must start with http:// or https://, not "${url}"`);
+    }
+    if (apiKey && !/^[!-~]+$/.test(apiKey)) {
+      throw failure("invalid", "an API key is printable ASCII without spaces");
     }
     this.url = String(url).replace(/\/+$/, "");
     this.#apiKey = apiKey;
@@ -98,7 +101,7 @@ export class Client {
     if (json !== undefined) [body, type] = [encode(json), "application/json"];
     const headers = {};
     if (type) headers["Content-Type"] = type;
-    if (this.#apiKey) headers.Authorization = `Bearer ${octets(this.#apiKey)}`;
+    if (this.#apiKey) headers.Authorization = `Bearer ${this.#apiKey}`;
     let response;
     try {
       response = await fetch(this.#address(path, query), { method, headers, body, signal });
@@ -115,7 +118,8 @@ export class Client {
 
   openSocket(path, query) {
     if (!this.#WebSocket) {
-      const advice = "use Node 22, run Node 20 with --experimental-websocket, or pass { WebSocket }";
+      const advice =
+        "use Node 22, run Node 20 with --experimental-websocket, or pass { WebSocket }";
       throw failure("unsupported", `there is no WebSocket here: ${advice}`);
     }
     const protocols = ["nestrack.v1"];
@@ -124,7 +128,10 @@ export class Client {
   }
 
   #address(path, query = {}) {
-    const search = String(new URLSearchParams(Object.entries(query).filter(([, x]) => x != null)));
+    const pairs = Object.entries(query).flatMap(([name, x]) =>
+      [x ?? []].flat().map((y) => [name, y]),
+    );
+    const search = String(new URLSearchParams(pairs));
     return this.url + path + (search && `?${search}`);
   }
 }
@@ -168,9 +175,28 @@ export class Session {
     return this.#client.json("POST", `${this.#path}/observations`, { json: rows });
   }
 
-  upload(file, { name = file.name, signal } = {}) {
-    const options = { body: file, type: "text/csv", query: { name }, signal };
-    return this.#client.json("POST", `${this.#path}/observations`, options);
+  async upload(
+    file,
+    { columns = {}, encoding, decimal, timeUnit, timeFormat, timezone, signal } = {},
+  ) {
+    const column = Object.entries(columns).map((pair) => pair.join("="));
+    const query = {
+      column,
+      encoding,
+      decimal,
+      time_unit: timeUnit,
+      time_format: timeFormat,
+      timezone,
+    };
+    const options = { body: file, type: "text/csv", query, signal }; // The server tells the format.
+    const response = await this.#client.request("POST", `${this.#path}/observations`, options);
+    const notes = decodeURIComponent(response.headers.get("Nestrack-Notes") ?? "");
+    return { replies: await response.json(), notes };
+  }
+
+  async estimatesCsv() {
+    const query = { format: "csv" };
+    return (await this.#client.request("GET", `${this.#path}/estimates`, { query })).blob();
   }
 
   async *estimates({ after = 0 } = {}) {
@@ -196,12 +222,11 @@ export class Session {
         openedAt = performance.now();
         link.expect(false);
       },
-      received(message) {
-        for (const estimate of [message].flat().filter(({ type }) => type === "estimate")) {
-          held.push(estimate);
-          after = estimate.index;
-          link.progressed();
-        }
+      received(estimate) {
+        if (estimate.type !== "estimate") return;
+        held.push(estimate);
+        after = estimate.index;
+        link.progressed();
         // A WebSocket cannot be paused, so hang up on a slow reader and resume from `after`.
         if (held.length >= READ_AHEAD) link.stop();
         wake();
@@ -245,20 +270,18 @@ class Stream {
   #link;
   #source = randomName();
   #seq = 0;
-  #rows = []; // Unanswered, oldest first: { text, seq, resolve, reject }.
+  #rows = []; // Unanswered, oldest first: { text, bytes, seq, reply, resolve, reject }.
   #frames = []; // The number of rows in each unanswered frame of this connection.
   #sent = 0; // Their sum.
-  #window = 0; // Stays 0 until the server is ready.
-  #allowance = Infinity; // A narrower window, after a frame was too large.
+  #ready = null; // This connection's opening message, which says how much may be sent.
   #index = 0; // The highest that the server has confirmed.
   #flushing = false;
-  #newest = null;
   #error = null;
 
   constructor(open, options) {
     this.#link = new Link(open, options, {
       received: (message) => this.#receive(message),
-      dropped: (error) => this.#drop(error),
+      dropped: () => this.#drop(),
       failed: (error) => this.abort(error),
     });
   }
@@ -317,7 +340,7 @@ class Stream {
   async close() {
     this.#error ??= failure("closed", "the stream is closed");
     try {
-      if (this.#rows.length) await this.#newest;
+      await Promise.all(this.#rows.map(({ reply }) => reply));
     } finally {
       this.#link.stop();
     }
@@ -326,7 +349,8 @@ class Stream {
   abort(error = failure("closed", "the stream was aborted")) {
     this.#error = error;
     this.#link.stop();
-    this.#window = 0;
+    this.#ready = null;
+    error.unanswered ??= this.#rows.map(({ text }) => JSON.parse(text));
     for (const row of this.#rows.splice(0)) row.reject(error);
   }
 
@@ -338,15 +362,18 @@ class Stream {
         throw new TypeError("a row is an object, such as { t: 1, values: { y: 2 } }");
       }
       // Only a numbered row is safe to send twice.
-      if (row.seq == null) row = { ...row, source: this.#source, seq: ++this.#seq };
+      if (row.seq == null) {
+        const source = row.source ? `${row.source}/${this.#source}` : this.#source;
+        row = { ...row, source, seq: ++this.#seq };
+      }
       text = encode(row);
     } catch (error) {
       return { type: "error", seq: row?.seq, code: "invalid", detail: error.message };
     }
     const reply = new Promise((resolve, reject) => {
-      this.#rows.push({ text, seq: row.seq, resolve, reject });
+      this.#rows.push({ text, bytes: byteLength(text), seq: row.seq, resolve, reject });
     });
-    this.#newest = reply;
+    this.#rows.at(-1).reply = reply;
     this.#link.start();
     if (!this.#flushing) {
       this.#flushing = true;
@@ -359,18 +386,32 @@ class Stream {
 
   #flush() {
     this.#flushing = false;
-    const end = Math.min(this.#rows.length, this.#window, Math.floor(this.#allowance));
-    while (this.#sent < end) {
-      const texts = [];
-      let characters = 0;
-      while (this.#sent < end && texts.length < FRAME_ROWS && characters < FRAME_CHARACTERS) {
-        texts.push(this.#rows[this.#sent++].text);
-        characters += texts.at(-1).length;
-      }
+    for (let texts; this.#ready && (texts = this.#nextFrame()).length;) {
       if (!this.#frames.length) this.#link.expect(true);
       this.#frames.push(texts.length);
       this.#link.send(`[${texts.join(",")}]`);
     }
+  }
+
+  /** Takes as many unsent rows as the window and the server's limits on a frame allow. */
+  #nextFrame() {
+    const { window, max_rows: mostRows, max_bytes: mostBytes } = this.#ready;
+    const room = Math.min(FRAME_ROWS, mostRows || 1, window - this.#sent);
+    const texts = [];
+    for (let size = 1; texts.length < room && this.#sent < this.#rows.length;) {
+      const { text, bytes, seq, resolve } = this.#rows[this.#sent];
+      if (bytes + 2 > mostBytes) {
+        this.#rows.splice(this.#sent, 1);
+        const detail = `the row has ${bytes} bytes; the server takes ${mostBytes} in a frame`;
+        resolve({ type: "error", seq, code: "limit", detail });
+        continue;
+      }
+      size += bytes + 1;
+      if (texts.length && size > Math.min(FRAME_BYTES, mostBytes)) break;
+      texts.push(text);
+      this.#sent++;
+    }
+    return texts;
   }
 
   #receive(message) {
@@ -379,39 +420,22 @@ class Stream {
         const detail = `the session holds ${message.index} rows but had confirmed ${this.#index}`;
         return this.abort(failure("conflict", `${detail}: it was replaced or has lost data`));
       }
-      this.#window = message.window;
+      this.#ready = message;
     } else if (Array.isArray(message)) {
-      const broken = message.findIndex(({ code }) => code === "unavailable");
-      this.#answer(broken < 0 ? message : message.slice(0, broken));
-      if (broken >= 0) return this.#link.retry(new NestrackError(message[broken]));
       this.#sent -= this.#frames.shift();
-      this.#allowance += 0.25;
+      this.#rows.splice(0, message.length).forEach((row, place) => {
+        this.#index = Math.max(this.#index, message[place].index ?? 0);
+        row.resolve(message[place]);
+      });
+      this.#link.progressed();
     }
     this.#link.expect(this.#frames.length > 0);
     this.#flush();
   }
 
-  #answer(replies) {
-    this.#rows.splice(0, replies.length).forEach((row, place) => {
-      this.#index = Math.max(this.#index, replies[place].index ?? 0);
-      this.#link.progressed();
-      row.resolve(replies[place]);
-    });
-  }
-
-  /** Forgets the connection. Returns true if `error`, though final, concerns only one frame. */
-  #drop(error) {
-    const tooLarge = error.code === "limit" && this.#frames.length > 0;
-    if (tooLarge && this.#sent === 1) {
-      const [{ seq }] = this.#rows;
-      this.#answer([{ type: "error", seq, code: "limit", detail: error.detail }]);
-    } else if (tooLarge) {
-      // Which frame was it? Send fewer rows at once until they pass or a single one is to blame.
-      this.#allowance = Math.ceil(Math.min(this.#sent, FRAME_ROWS) / 4);
-    }
-    [this.#frames, this.#sent, this.#window] = [[], 0, 0];
+  #drop() {
+    [this.#frames, this.#sent, this.#ready] = [[], 0, null];
     if (!this.#rows.length) this.#link.stop(); // The next row reconnects.
-    return tooLarge;
   }
 }
 
@@ -468,11 +492,11 @@ class Link {
 
   retry(error) {
     this.#hangUp();
-    const survivable = this.#owner.dropped(error);
+    this.#owner.dropped();
     if (!this.#running) return;
     if (!this.#failures++) this.#failingSince = performance.now();
     const expired = performance.now() - this.#failingSince >= 1000 * this.#retryFor;
-    if (!survivable && (expired || error.code !== "unavailable")) return this.#fail(error);
+    if (expired || error.code !== "unavailable") return this.#fail(error);
     const delay = Math.min(50 * 2 ** this.#failures, 3000) * (0.5 + Math.random() / 2);
     this.#timer = setTimeout(() => this.#connect(), delay);
     this.#onState("reconnecting", error);
@@ -503,7 +527,7 @@ class Link {
     // Node 20 reports a refused connection with no close event.
     on("error", () => opened || this.retry(failure("unavailable", `cannot open ${socket.url}`)));
     on("close", ({ code }) => {
-      if (code === TOO_LARGE) this.retry(failure("limit", "the row is too large for the server"));
+      if (code === TOO_LARGE) this.retry(failure("limit", "a frame was too large to deliver"));
       else this.retry(failure("unavailable", `the connection closed with code ${code}`));
     });
   }

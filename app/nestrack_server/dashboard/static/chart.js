@@ -7,7 +7,12 @@ const CONFIG = { displayModeBar: false, showTips: false, doubleClick: "autosize"
 /** Returns one of the colours in base.css, with an opacity if one is given. */
 export function colour(name, opacity) {
   const hex = getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
-  return opacity ? hex + Math.round(255 * opacity).toString(16).padStart(2, "0") : hex;
+  return opacity
+    ? hex +
+        Math.round(255 * opacity)
+          .toString(16)
+          .padStart(2, "0")
+    : hex;
 }
 
 export const seriesName = (place) => `series-${(place % 6) + 1}`;
@@ -32,7 +37,9 @@ export class Chart {
   #held = false;
 
   constructor(signal) {
-    const resized = new ResizeObserver(() => this.#plot.data && Plotly.Plots.resize(this.#plot).catch(() => {}));
+    const resized = new ResizeObserver(
+      () => this.#plot.data && Plotly.Plots.resize(this.#plot).catch(() => {}),
+    );
     resized.observe(this.#plot);
     // A redraw would cancel the drag that zooms.
     this.#plot.addEventListener("pointerdown", ({ button }) => (this.#held = button === 0));
@@ -55,7 +62,11 @@ export class Chart {
     const font = { family: getComputedStyle(this.element).fontFamily, size: 11 };
     const layout = {
       font: { ...font, color: colour("muted") },
-      hoverlabel: { bgcolor: colour("card"), bordercolor: colour("line"), font: { ...font, color: colour("ink") } },
+      hoverlabel: {
+        bgcolor: colour("card"),
+        bordercolor: colour("line"),
+        font: { ...font, color: colour("ink") },
+      },
       margin: { l: 44, r: 12, t: 6, b: 24 },
       paper_bgcolor: "rgba(0,0,0,0)",
       plot_bgcolor: "rgba(0,0,0,0)",

@@ -84,7 +84,10 @@ export async function createView(name, signal) {
     try {
       if (!model) return;
       const named = fingerprint(model) === untouched;
-      const session = await client.createSession({ ...settings.read(), model: named ? picker.value : model });
+      const session = await client.createSession({
+        ...settings.read(),
+        model: named ? picker.value : model,
+      });
       location.hash = sessionLink(session.id);
     } catch (error) {
       problem.textContent = error.message;
@@ -98,15 +101,26 @@ export async function createView(name, signal) {
   await pick();
 
   const submit = el("button.button.primary", {}, "Start session");
-  const source = el("div.tools", {}, picker, button("Open JSON file", () => chooseFile(open, ".json")));
+  const source = el(
+    "div.tools",
+    {},
+    picker,
+    button("Open JSON file", () => chooseFile(open, ".json")),
+  );
   // The model is outside the form, so that Enter in an equation starts nothing.
-  const form = el("form", { onsubmit: start }, card("Settings", [], settings.elements, problem, submit));
+  const form = el(
+    "form",
+    { onsubmit: start },
+    card("Settings", [], settings.elements, problem, submit),
+  );
   const model = card("Model", [verdict, editor.tabs], source, description, editor.element);
   return [el("header.page", {}, el("h1", {}, "New session")), el("div.create", {}, model, form)];
 }
 
 /** Returns text that is equal for equal models, whatever the order of their sections. */
 function fingerprint(model) {
-  const sections = Object.entries(model).filter(([, content]) => content && Object.keys(content).length);
+  const sections = Object.entries(model).filter(
+    ([, content]) => content && Object.keys(content).length,
+  );
   return JSON.stringify(sections.sort(([a], [b]) => a.localeCompare(b)));
 }

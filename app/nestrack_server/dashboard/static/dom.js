@@ -12,7 +12,9 @@ export function el(name, properties = {}, ...children) {
 
 /** Replaces an element's children, leaving out those that are null, undefined or false. */
 export function fill(element, ...children) {
-  element.replaceChildren(...children.flat(Infinity).filter((child) => child != null && child !== false));
+  element.replaceChildren(
+    ...children.flat(Infinity).filter((child) => child != null && child !== false),
+  );
 }
 
 /** Changes text only if it differs, so that a selection in it survives a redraw. */
@@ -31,7 +33,12 @@ export function select(choices, properties) {
 }
 
 export function field(label, control, hint) {
-  return el("div.field", {}, el("label", {}, el("span", {}, label), control), hint && el("small", {}, hint));
+  return el(
+    "div.field",
+    {},
+    el("label", {}, el("span", {}, label), control),
+    hint && el("small", {}, hint),
+  );
 }
 
 export function card(title, tools, ...body) {
@@ -51,7 +58,12 @@ export function alertBox() {
 export function ask({ title, body, action, danger = false, submit }) {
   const problem = alertBox();
   const confirm = el(`button.button.${danger ? "danger" : "primary"}`, {}, action);
-  const footer = el("footer", {}, button("Cancel", () => dialog.close()), confirm);
+  const footer = el(
+    "footer",
+    {},
+    button("Cancel", () => dialog.close()),
+    confirm,
+  );
   const form = el("form", {}, el("h2", {}, title), body, problem, footer);
   const dialog = el("dialog", { ariaLabel: title }, form);
   form.onsubmit = async (event) => {

@@ -1,6 +1,6 @@
 // Feeding a session from the page: a simulated target, or an uploaded file.
 
-import { client } from "./connection.js";
+import { client, modelOf } from "./connection.js";
 import { ask, el, field, select, sleep } from "./dom.js";
 import * as format from "./format.js";
 
@@ -9,6 +9,14 @@ import * as format from "./format.js";
  * A feed goes on while another page of the dashboard is in view.
  */
 export const feeds = new Map();
+
+const READING = {
+  encoding: ["Encoding", "cp1252"],
+  decimal: ["Decimal mark", ","],
+  timeUnit: ["Time unit", "ms"],
+  timeFormat: ["Time format", "%d/%m/%Y %H:%M"],
+  timezone: ["Time zone", "Europe/Paris"],
+};
 
 async function run(session, text, work) {
   feeds.get(session.id)?.stop?.();
@@ -41,7 +49,8 @@ class Tally {
     feed.failed = this.#refused > 0;
     const parts = [`Tracked ${format.rows(this.total - this.#refused)} of ${origin}.`];
     if (this.#ignored.size) parts.push(`Not in the model: ${format.names([...this.#ignored], 8)}.`);
-    if (this.#refused) parts.push(`Refused ${format.count(this.#refused)}, first ${this.#firstRefusal}`);
+    if (this.#refused)
+      parts.push(`Refused ${format.count(this.#refused)}, first ${this.#firstRefusal}`);
     return parts.join(" ");
   }
 }
@@ -76,29 +85,46 @@ function play(session, rows, rate) {
     } finally {
       stream.abort();
     }
-    return stopping.signal.aborted ? "The simulation was stopped." : tally.report(feed, "the simulation");
+    return stopping.signal.aborted
+      ? "The simulation was stopped."
+      : tally.report(feed, "the simulation");
   });
 }
 
 export async function askToSimulate(session) {
   const { model, params, index } = await session.info();
-  const number = (value, limits) => el("input", { type: "number", required: true, value, ...limits });
+  const number = (value, limits) =>
+    el("input", { type: "number", required: true, value, ...limits });
   const steps = number(1000, { min: 1 });
   const dt = number(1, { min: 0, step: "any" });
   const seed = number(1, { min: 0 });
   const rates = [5, 20, 100, 1000].map((rate) => [rate, `${format.rows(rate)} a second`]);
   const rate = select([...rates, [Infinity, "As fast as possible"]], { value: 20 });
-  const fields = [field("Steps", steps), field("Seconds per step", dt), field("Seed", seed), field("Speed", rate)];
+  const fields = [
+    field("Steps", steps),
+    field("Seconds per step", dt),
+    field("Seed", seed),
+    field("Speed", rate),
+  ];
   return ask({
     title: "Simulate a target",
     body: [
       el("p", {}, "The target follows this session's model, and its true states are plotted too."),
       el("div.fields", {}, fields),
-      index > 0 && el("p.caution", {}, "A new target starts at the prior, so this resets the session. Its history is kept."),
+      index > 0 &&
+        el(
+          "p.caution",
+          {},
+          "A new target starts at the prior, so this resets the session. Its history is kept.",
+        ),
     ],
     action: index ? "Reset and start" : "Start",
     async submit() {
-      const options = { steps: steps.valueAsNumber, dt: dt.valueAsNumber, seed: seed.valueAsNumber };
+      const options = {
+        steps: steps.valueAsNumber,
+        dt: dt.valueAsNumber,
+        seed: seed.valueAsNumber,
+      };
       const rows = await client.simulate(model, { ...options, params });
       feeds.get(session.id)?.stop?.();
       if (index) await session.reset();
@@ -107,10 +133,68 @@ export async function askToSimulate(session) {
   });
 }
 
-export function upload(session, file) {
+function upload(session, file, options) {
   return run(session, `Tracking ${file.name}`, async (feed) => {
     const tally = new Tally();
-    for (const reply of await session.upload(file)) tally.add(reply);
-    return tally.report(feed, file.name);
+    const { replies, notes } = await session.upload(file, options);
+    for (const reply of replies) tally.add(reply);
+    return `${tally.report(feed, file.name)} ${notes && `Note: ${notes}`}`;
+  });
+}
+
+function readColumns(text) {
+  const lines = text.split("\n").filter((line) => line.trim());
+  return Object.fromEntries(
+    lines.map((line) => {
+      const [, name, header] = line.match(/^([^=]+)=(.+)$/) ?? [];
+      if (!name) throw new Error(`Write each column as name = header, not "${line}".`);
+      return [name.trim(), header.trim()];
+    }),
+  );
+}
+
+export async function askToUpload(session) {
+  const info = await session.info();
+  const { observe = {}, inputs = {}, increments = [] } = await modelOf(info);
+  const known = [...new Set(["t", ...Object.keys({ ...observe, ...inputs }), ...increments])];
+  const file = el("input", { type: "file", required: true });
+  const reset = el("input", { type: "checkbox" });
+  const columns = el("textarea", {
+    rows: 2,
+    spellcheck: false,
+    placeholder: `${known.at(-1)} = Sensor 1`,
+  });
+  const hints = Object.entries(READING).map(([option, [label, example]]) => {
+    return { option, label, input: el("input", { placeholder: example, spellcheck: false }) };
+  });
+  const reading = el(
+    "div.group",
+    {},
+    field("Columns", columns, "One a line, as name = header."),
+    el(
+      "div.fields",
+      {},
+      hints.map(({ label, input }) => field(label, input)),
+    ),
+  );
+  return ask({
+    title: "Upload a file",
+    body: [
+      field(
+        "File",
+        file,
+        `CSV, TSV, JSON Lines, GPX or NMEA. The model reads ${format.names(known, 12)}.`,
+      ),
+      info.index > 0 && el("label.tools", {}, reset, "Reset the session first"),
+      el("details", {}, el("summary", {}, "If the file is not understood"), reading),
+    ],
+    action: "Upload",
+    async submit() {
+      const options = { columns: readColumns(columns.value) };
+      for (const { option, input } of hints) options[option] = input.value.trim() || undefined;
+      feeds.get(session.id)?.stop?.();
+      if (reset.checked) await session.reset();
+      upload(session, file.files[0], options);
+    },
   });
 }

@@ -58,7 +58,10 @@ function statePanel(points, state, isAngle) {
 }
 
 export function statesFigure(points, states, angles) {
-  return overTime(points, states.map((state) => statePanel(points, state, angles.has(state))));
+  return overTime(
+    points,
+    states.map((state) => statePanel(points, state, angles.has(state))),
+  );
 }
 
 /** Guesses which two states are a position, and what one unit of the second is in the first. */
@@ -77,7 +80,10 @@ export function trackFigure(points, latest, cloud, { x, y, unit }) {
   const pair = (list, read) => ({ x: list.map((p) => read(p, x)), y: list.map((p) => read(p, y)) });
   const meanOf = (point, state) => point.mean[state];
   const known = points.filter(hasTruth(x)).filter(hasTruth(y));
-  const dot = (color) => ({ mode: "markers", marker: { color, size: 10, line: { color: colour("card"), width: 2 } } });
+  const dot = (color) => ({
+    mode: "markers",
+    marker: { color, size: 10, line: { color: colour("card"), width: 2 } },
+  });
   const data = [
     { name: "truth", ...pair(known, truthOf), ...line(colour("truth"), 1.3) },
     { name: "estimate", ...pair([...points, latest], meanOf), ...line(colour("estimate"), 1.6) },
@@ -93,7 +99,8 @@ export function trackFigure(points, latest, cloud, { x, y, unit }) {
     { name: "estimate", ...pair([latest], meanOf), ...dot(colour("estimate")) },
   ];
   // A degree of longitude shrinks towards the poles.
-  const scaleratio = unit === "degrees" ? 1 / Math.max(Math.cos((latest.mean[y] * Math.PI) / 180), 0.01) : 1;
+  const scaleratio =
+    unit === "degrees" ? 1 / Math.max(Math.cos((latest.mean[y] * Math.PI) / 180), 0.01) : 1;
   const layout = {
     xaxis: axis({ title: axisTitle(x), nticks: 7 }),
     yaxis: axis({ title: axisTitle(y), nticks: 7, ...(unit && { scaleanchor: "x", scaleratio }) }),
@@ -105,11 +112,33 @@ export function trackFigure(points, latest, cloud, { x, y, unit }) {
 /** Stands in for the track when the model has one state. */
 export function cloudFigure(latest, cloud, state) {
   const marker = { color: colour("cloud", 0.6) };
-  const data = [{ type: "histogram", name: "particles", x: cloud?.[state] ?? [], nbinsx: 40, histnorm: "probability", marker }];
-  const rule = (x, name) => ({ type: "line", x0: x, x1: x, yref: "paper", y0: 0, y1: 1, line: { color: colour(name), width: 2 } });
+  const data = [
+    {
+      type: "histogram",
+      name: "particles",
+      x: cloud?.[state] ?? [],
+      nbinsx: 40,
+      histnorm: "probability",
+      marker,
+    },
+  ];
+  const rule = (x, name) => ({
+    type: "line",
+    x0: x,
+    x1: x,
+    yref: "paper",
+    y0: 0,
+    y1: 1,
+    line: { color: colour(name), width: 2 },
+  });
   const shapes = [rule(latest.mean[state], "estimate")];
   if (hasTruth(state)(latest)) shapes.push(rule(truthOf(latest, state), "truth"));
-  const layout = { xaxis: axis({ title: axisTitle(state) }), yaxis: axis({ tickformat: ".0%" }), bargap: 0.08, shapes };
+  const layout = {
+    xaxis: axis({ title: axisTitle(state) }),
+    yaxis: axis({ tickformat: ".0%" }),
+    bargap: 0.08,
+    shapes,
+  };
   return { data, layout };
 }
 
@@ -117,7 +146,15 @@ const SHARE_AXIS = { range: [0, 1.06], tickformat: ".0%", tickvals: [0, 0.5, 1] 
 
 export function healthFigure(points) {
   const y = points.map(({ ess }) => ess);
-  const traces = [{ name: "ESS", y, ...line(colour("cloud"), 1.1), fill: "tozeroy", fillcolor: colour("cloud", 0.12) }];
+  const traces = [
+    {
+      name: "ESS",
+      y,
+      ...line(colour("cloud"), 1.1),
+      fill: "tozeroy",
+      fillcolor: colour("cloud", 0.12),
+    },
+  ];
   for (const [status, symbol] of Object.entries(STATUS_SYMBOLS)) {
     const marked = points.filter((point) => point.status === status);
     traces.push({
@@ -147,7 +184,12 @@ export function orderingFigure(points, labels) {
 export function tuningFigure(points, names) {
   const panel = (name, place) => {
     const y = points.map(({ tuning }) => tuning?.[name] ?? null);
-    const trace = { name: plain(name), y, connectgaps: true, ...line(colour(seriesName(place)), 1.6) };
+    const trace = {
+      name: plain(name),
+      y,
+      connectgaps: true,
+      ...line(colour(seriesName(place)), 1.6),
+    };
     return { traces: [trace], yaxis: { nticks: 3 } };
   };
   return overTime(points, names.map(panel));

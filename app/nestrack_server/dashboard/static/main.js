@@ -20,7 +20,8 @@ async function home(signal) {
   const [first] = await list.refresh();
   if (first && !signal.aborted) return location.replace(sessionLink(first.id));
   list.addEventListener("filled", route, { signal });
-  const text = "A session tracks one target. Start one here, or through the API, and it appears live.";
+  const text =
+    "A session tracks one target. Start one here, or through the API, and it appears live.";
   return notice("No sessions yet", text, newSession());
 }
 

@@ -13,12 +13,20 @@ const GROUPS = {
   inputs: ["Inputs", "Values that rows set, and how each starts"],
 };
 const ALWAYS_SHOWN = ["initial", "transition", "observe", "params"];
-const LISTS = { angles: ["Angles", "States and observations that wrap"], increments: ["Increments", "Inputs that apply once"] };
+const LISTS = {
+  angles: ["Angles", "States and observations that wrap"],
+  increments: ["Increments", "Inputs that apply once"],
+};
 
 const isObject = (x) => typeof x === "object" && x !== null && !Array.isArray(x);
-const splitNames = (text) => text.split(",").map((name) => name.trim()).filter(Boolean);
+const splitNames = (text) =>
+  text
+    .split(",")
+    .map((name) => name.trim())
+    .filter(Boolean);
 const mistake = (message, properties) => Object.assign(new Error(message), properties);
-const textInput = (value, ariaLabel) => el("input.code", { value, ariaLabel, spellcheck: false, autocomplete: "off" });
+const textInput = (value, ariaLabel) =>
+  el("input.code", { value, ariaLabel, spellcheck: false, autocomplete: "off" });
 
 function parseOr(text, fallback) {
   try {
@@ -55,20 +63,31 @@ class Group {
         ? (content ?? []).map(({ names, cov }) => [names.join(", "), cov])
         : Object.entries(content ?? {});
     for (const [name, value] of entries) {
-      this.add(name, typeof value === "string" ? value : JSON.stringify(value).replaceAll(",", ", "));
+      this.add(
+        name,
+        typeof value === "string" ? value : JSON.stringify(value).replaceAll(",", ", "),
+      );
     }
   }
 
   add(name, value) {
-    const row = { name: textInput(name, `Name in ${this.key}`), value: textInput(value), problem: alertBox() };
+    const row = {
+      name: textInput(name, `Name in ${this.key}`),
+      value: textInput(value),
+      problem: alertBox(),
+    };
     const label = () => (row.value.ariaLabel = `${this.key}.${row.name.value.trim()}`);
     row.name.oninput = label;
     label();
-    const remove = button("×", () => {
-      this.rows.splice(this.rows.indexOf(row), 1);
-      element.remove();
-      this.onchange();
-    }, "link");
+    const remove = button(
+      "×",
+      () => {
+        this.rows.splice(this.rows.indexOf(row), 1);
+        element.remove();
+        this.onchange();
+      },
+      "link",
+    );
     remove.ariaLabel = "Remove";
     const element = el("div.equation", {}, row.name, "=", row.value, remove, row.problem);
     this.#list.append(element);
@@ -122,7 +141,9 @@ function fitsForm(model) {
   const fits = ([key, content]) => {
     if (key === "description" || content === null) return true;
     if (key === "noise") return Array.isArray(content) && content.every(isNoise);
-    return Object.hasOwn(LISTS, key) ? isNames(content) : Object.hasOwn(GROUPS, key) && isObject(content);
+    return Object.hasOwn(LISTS, key)
+      ? isNames(content)
+      : Object.hasOwn(GROUPS, key) && isObject(content);
   };
   return isObject(model) && Object.entries(model).every(fits);
 }
@@ -194,18 +215,33 @@ export class ModelEditor {
     });
     for (const [key, [title, hint]] of Object.entries(LISTS)) {
       const input = (this.#lists[key] = textInput((model[key] ?? []).join(", "), title));
-      const header = el("header", {}, el("h3", {}, title), el("small", {}, `${hint}, separated by commas`));
+      const header = el(
+        "header",
+        {},
+        el("h3", {}, title),
+        el("small", {}, `${hint}, separated by commas`),
+      );
       sections.push({ title, element: el("div.group", {}, header, input), used: input.value });
     }
-    const more = sections.filter(({ used }) => !used).map(({ title, element }) => {
-      element.hidden = true;
-      return button(`+ ${title}`, ({ target }) => {
-        element.hidden = false;
-        target.remove();
-        element.querySelector("button")?.click();
-      }, "link");
-    });
-    fill(this.#form, sections.map(({ element }) => element), el("div.tools.more", {}, more));
+    const more = sections
+      .filter(({ used }) => !used)
+      .map(({ title, element }) => {
+        element.hidden = true;
+        return button(
+          `+ ${title}`,
+          ({ target }) => {
+            element.hidden = false;
+            target.remove();
+            element.querySelector("button")?.click();
+          },
+          "link",
+        );
+      });
+    fill(
+      this.#form,
+      sections.map(({ element }) => element),
+      el("div.tools.more", {}, more),
+    );
   }
 
   #switch(toJson) {

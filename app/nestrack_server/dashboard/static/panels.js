@@ -20,7 +20,14 @@ function chartCard(kind, title, tools, signal, figure) {
 }
 
 export function summaryPanel() {
-  const labels = ["Status", "Rows", "Rows a second", "Time", "Effective sample size", "Log-likelihood"];
+  const labels = [
+    "Status",
+    "Rows",
+    "Rows a second",
+    "Time",
+    "Effective sample size",
+    "Log-likelihood",
+  ];
   const values = labels.map(() => el("dd"));
   const tiles = labels.map((label, place) => el("div", {}, el("dt", {}, label), values[place]));
   function update({ history: { latest }, rate, connected }) {
@@ -48,7 +55,11 @@ export function trackPanel({ states }, signal, redraw) {
   }
   const plane = figures.planeOf(states);
   const choices = states.map((state) => [state, state]);
-  const across = select(choices, { value: plane.x, ariaLabel: "Horizontal axis", onchange: redraw });
+  const across = select(choices, {
+    value: plane.x,
+    ariaLabel: "Horizontal axis",
+    onchange: redraw,
+  });
   const up = select(choices, { value: plane.y, ariaLabel: "Vertical axis", onchange: redraw });
   return chartCard("track", "Track", [legend, across, up], signal, ({ history, cloud }) => {
     const [x, y] = [across.value, up.value];
@@ -63,7 +74,11 @@ export function statesPanel({ states }, angles, plotted, signal) {
   return chartCard("states", "States", legend, signal, ({ history: { points } }) => {
     truth.hidden = !points.some((point) => point.truth);
     if (!plotted.size) return "Tick a state in the table below to plot it";
-    return figures.statesFigure(points, states.filter((state) => plotted.has(state)), angles);
+    return figures.statesFigure(
+      points,
+      states.filter((state) => plotted.has(state)),
+      angles,
+    );
   });
 }
 
@@ -83,7 +98,12 @@ export function orderingPanel({ ordering }, signal) {
     if (!labels.length) return "This filter does not split its states";
     const shares = latest.ordering?.probabilities;
     if (!policy || !shares) return `Fixed: ${labels[0]}`;
-    fill(legend, labels.map((label, place) => swatch(seriesName(place), `${label}: ${format.percent(shares[place])}`)));
+    fill(
+      legend,
+      labels.map((label, place) =>
+        swatch(seriesName(place), `${label}: ${format.percent(shares[place])}`),
+      ),
+    );
     return figures.orderingFigure(points, labels);
   });
   panel.element.append(legend);
@@ -96,7 +116,10 @@ export function tuningPanel(signal) {
     const values = new Map(points.flatMap(({ tuning }) => Object.entries(tuning ?? {})));
     const names = [...values.keys()].filter((name) => typeof values.get(name) === "number");
     const label = (name, place) =>
-      swatch(place < MOST_TUNED ? seriesName(place) : "unplotted", `${name}: ${format.number(values.get(name))}`);
+      swatch(
+        place < MOST_TUNED ? seriesName(place) : "unplotted",
+        `${name}: ${format.number(values.get(name))}`,
+      );
     fill(legend, names.map(label));
     if (!names.length) return "Nothing is being tuned";
     return figures.tuningFigure(points, names.slice(0, MOST_TUNED));
@@ -109,10 +132,16 @@ export function tuningPanel(signal) {
 export function tablePanel({ states }, angles, plotted, redraw) {
   const headings = ["State", "Mean", "Std", "Truth", "RMSE", "Truth in band"];
   const rows = states.map((state) => {
-    const onchange = ({ target }) => redraw(target.checked ? plotted.add(state) : plotted.delete(state));
+    const onchange = ({ target }) =>
+      redraw(target.checked ? plotted.add(state) : plotted.delete(state));
     const box = el("input", { type: "checkbox", checked: plotted.has(state), onchange });
     const name = el("th", { scope: "row" }, el("label", {}, box, state));
-    return el("tr", {}, name, headings.slice(1).map(() => el("td")));
+    return el(
+      "tr",
+      {},
+      name,
+      headings.slice(1).map(() => el("td")),
+    );
   });
   function update({ history }) {
     const { latest } = history;
@@ -120,13 +149,29 @@ export function tablePanel({ states }, angles, plotted, redraw) {
       const [mean, std] = [latest?.mean[state], latest?.std[state]];
       const { rmse, coverage } = history.score(state, angles.has(state));
       const truth = latest && truthOf(latest, state);
-      const numbers = [[mean, std], [std], [truth, std], [rmse]].map((pair) => format.number(...pair));
-      [...numbers, format.percent(coverage)].forEach((text, column) => setText(rows[place].cells[column + 1], text));
+      const numbers = [[mean, std], [std], [truth, std], [rmse]].map((pair) =>
+        format.number(...pair),
+      );
+      [...numbers, format.percent(coverage)].forEach((text, column) =>
+        setText(rows[place].cells[column + 1], text),
+      );
     });
   }
-  const head = el("thead", {}, el("tr", {}, headings.map((text) => el("th", { scope: "col" }, text))));
+  const head = el(
+    "thead",
+    {},
+    el(
+      "tr",
+      {},
+      headings.map((text) => el("th", { scope: "col" }, text)),
+    ),
+  );
   const table = el("div.scroll", {}, el("table", {}, head, el("tbody", {}, rows)));
-  const element = card("Latest estimate", el("small", {}, "Errors are over the points on show"), table);
+  const element = card(
+    "Latest estimate",
+    el("small", {}, "Errors are over the points on show"),
+    table,
+  );
   element.classList.add("table");
   return { element, update };
 }

@@ -1,8 +1,8 @@
 // One session's page: its actions, and the loop that redraws its panels.
 
 import { client, modelOf } from "./connection.js";
-import { ask, button, chooseFile, el, saveFile, select, setText, sleep } from "./dom.js";
-import { askToSimulate, feeds, upload } from "./feeds.js";
+import { ask, button, el, saveFile, select, setText, sleep } from "./dom.js";
+import { askToSimulate, askToUpload, feeds } from "./feeds.js";
 import { Follower } from "./follower.js";
 import * as format from "./format.js";
 import * as panels from "./panels.js";
@@ -22,7 +22,9 @@ function askToReset(session) {
     async submit() {
       feeds.get(session.id)?.stop?.();
       await session.reset();
-      feeds.set(session.id, { text: "The session is back at its prior. The next row starts a new track." });
+      feeds.set(session.id, {
+        text: "The session is back at its prior. The next row starts a new track.",
+      });
     },
   });
 }
@@ -47,11 +49,12 @@ async function exportHistory(session) {
 }
 
 function actions(session) {
-  const report = (error) => feeds.set(session.id, { ...feeds.get(session.id), text: error.message, failed: true });
-  const action = (label, act, kind) => button(label, () => act(session)?.catch(report), kind);
+  const report = (error) =>
+    feeds.set(session.id, { ...feeds.get(session.id), text: error.message, failed: true });
+  const action = (label, act, kind) => button(label, () => act(session).catch(report), kind);
   return [
     action("Simulate", askToSimulate, "button.primary"),
-    action("Upload file", () => chooseFile((file) => upload(session, file))),
+    action("Upload file", askToUpload),
     action("Export CSV", exportHistory),
     action("Reset", askToReset),
     action("Delete", askToDelete),
@@ -140,8 +143,21 @@ export async function sessionView(id, signal) {
 
   const facts = [format.modelName(info), format.filterSummary(info.filter), `seed ${info.seed}`];
   if (info.durable === false) facts.push("in memory only");
-  const title = el("div", {}, el("h1", {}, id), el("p.facts", {}, facts.map((fact) => el("span", {}, fact))));
+  const title = el(
+    "div",
+    {},
+    el("h1", {}, id),
+    el(
+      "p.facts",
+      {},
+      facts.map((fact) => el("span", {}, fact)),
+    ),
+  );
   const tools = el("div.tools", {}, span, pause, el("span.divider"), actions(session));
-  const grid = el("div.session", {}, cards.map(({ element }) => element));
+  const grid = el(
+    "div.session",
+    {},
+    cards.map(({ element }) => element),
+  );
   return [el("header.page", {}, title, tools), feed.element, grid];
 }

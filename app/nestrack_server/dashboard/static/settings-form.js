@@ -7,7 +7,13 @@ const EXAMPLE = '{"late": 2, "filter": {"outer": 200}}';
 
 /** A tick box that has SPSA learn one parameter, with its bounds. */
 function learnRow(name, value) {
-  const bound = (end, x) => el("input.code", { type: "text", value: Number(x.toPrecision(3)), ariaLabel: `${end} ${name}`, disabled: true });
+  const bound = (end, x) =>
+    el("input.code", {
+      type: "text",
+      value: Number(x.toPrecision(3)),
+      ariaLabel: `${end} ${name}`,
+      disabled: true,
+    });
   const [from, to] = value ? [value / 10, value * 10].sort((a, b) => a - b) : [-1, 1];
   const [low, high] = [bound("Lowest", from), bound("Highest", to)];
   const box = el("input", { type: "checkbox" });
@@ -24,11 +30,22 @@ function readNumber(input, what) {
 
 export class SettingsForm {
   #id = el("input", { placeholder: "Automatic", autocomplete: "off", spellcheck: false });
-  #seed = el("input", { type: "number", min: 0, max: Number.MAX_SAFE_INTEGER, placeholder: "Random" });
+  #seed = el("input", {
+    type: "number",
+    min: 0,
+    max: Number.MAX_SAFE_INTEGER,
+    placeholder: "Random",
+  });
   #kind = select([["", "Automatic"]]);
   #unsuitable = el("details", { hidden: true });
   #learn = el("div.learn");
-  #learnField = el("div.field", { hidden: true }, el("span", {}, "Learn parameters"), this.#learn, el("small", {}, "SPSA tunes the ticked ones between two bounds."));
+  #learnField = el(
+    "div.field",
+    { hidden: true },
+    el("span", {}, "Learn parameters"),
+    this.#learn,
+    el("small", {}, "SPSA tunes the ticked ones between two bounds."),
+  );
   #rows = [];
   #more = el("textarea", { rows: 3, spellcheck: false, placeholder: EXAMPLE });
   elements = [
@@ -43,10 +60,13 @@ export class SettingsForm {
   offer(model, report) {
     const chosen = this.#kind.value;
     const filters = Object.entries(report.filters);
-    const options = filters.map(([kind, { suitable }]) => el("option", { value: kind, disabled: !suitable }, filterName(kind)));
+    const options = filters.map(([kind, { suitable }]) =>
+      el("option", { value: kind, disabled: !suitable }, filterName(kind)),
+    );
     fill(this.#kind, this.#kind.options[0], options);
     this.#kind.value = report.filters[chosen]?.suitable ? chosen : "";
-    const reasons = filters.filter(([, { suitable }]) => !suitable)
+    const reasons = filters
+      .filter(([, { suitable }]) => !suitable)
       .map(([kind, { reason }]) => el("p", {}, el("strong", {}, `${filterName(kind)}: `), reason));
     fill(this.#unsuitable, el("summary", {}, "Why some filters don't suit"), reasons);
     this.#unsuitable.hidden = !reasons.length;
@@ -55,7 +75,10 @@ export class SettingsForm {
       const old = this.#rows.find((row) => row.name === name);
       return old && (old.box.checked || old.value === value) ? old : learnRow(name, Number(value));
     });
-    fill(this.#learn, this.#rows.map(({ element }) => element));
+    fill(
+      this.#learn,
+      this.#rows.map(({ element }) => element),
+    );
     this.#learnField.hidden = !this.#rows.length;
   }
 
@@ -73,7 +96,10 @@ export class SettingsForm {
     for (const { name, box, low, high } of this.#rows) {
       if (!box.checked) continue;
       const bounds = [low, high].map((input) => readNumber(input, `Each bound of ${name}`));
-      settings.tuning = { ...settings.tuning, params: { ...settings.tuning?.params, [name]: bounds } };
+      settings.tuning = {
+        ...settings.tuning,
+        params: { ...settings.tuning?.params, [name]: bounds },
+      };
     }
     return settings;
   }

@@ -1,0 +1,244 @@
+/** A number for each state, observation or parameter, by name. */
+export type ByName = Record<string, number>;
+
+export interface Row {
+  /** Rises within each source. A stream numbers the rows that have none. */
+  seq?: number;
+  source?: string;
+  /** Seconds, an RFC 3339 time or a Date. By default, 1 after the last row. */
+  t?: number | string | Date;
+  /** Observations and inputs. `null`, `undefined` and NaN are missing; infinity is refused. */
+  values?: Record<string, number | null | undefined>;
+  truth?: Record<string, number | null | undefined>;
+}
+
+export interface Estimate {
+  type: "estimate";
+  /** Counts the session's accepted rows from 1. */
+  index: number;
+  seq?: number | null;
+  source?: string;
+  t: number;
+  mean: ByName;
+  std: ByName;
+  /** With the `covariance` setting, in the order of the session's states. */
+  cov?: number[][];
+  /** The effective sample size, as a fraction of the cloud. */
+  ess: number;
+  loglik: number;
+  status: "ok" | "outlier" | "recovered" | "lost";
+  ordering?: { outer: string[]; probabilities: number[] };
+  tuning?: ByName;
+  /** Names in the row that the model doesn't know. */
+  ignored?: string[];
+  /** Names of observations that were not used. */
+  set_aside?: string[];
+  /** In history and in `watch`, if the row had it. */
+  truth?: ByName;
+}
+
+/** The reply to a row that was refused, and so changed nothing. */
+export interface Refusal {
+  type: "error";
+  seq?: number | null;
+  code: string;
+  detail: string;
+}
+
+export type Reply = Estimate | Refusal;
+
+type Equations = Record<string, string | number>;
+
+export interface Model {
+  description?: string;
+  initial: Equations;
+  transition?: Equations;
+  observe?: Equations;
+  let?: Equations;
+  proposal?: Equations;
+  params?: ByName;
+  inputs?: Record<string, number | null>;
+  increments?: string[];
+  angles?: string[];
+  noise?: { names: string[]; cov: (number | string)[][] }[];
+}
+
+export type FilterKind = "bootstrap" | "dpf" | "la-dpf" | "ea-rbpf" | "rbpf" | "mpf" | "kalman";
+
+export interface Settings {
+  id?: string;
+  /** A built-in model's name, or a model. */
+  model: string | Model;
+  params?: ByName;
+  seed?: number;
+  filter?: {
+    kind?: FilterKind;
+    particles?: number;
+    outer?: number;
+    inner?: number;
+    candidates?: number;
+    candidate_inner?: number;
+    proposal?: "mixture" | "gaussian";
+    blocks?: string[][];
+    sweeps?: number;
+    resampling?: "systematic" | "stratified" | "residual" | "multinomial";
+    resample_below?: number;
+  };
+  ordering?: {
+    policy?: "exp3" | "hedge" | "fixed";
+    splits?: string[][];
+    gamma?: number;
+    eta?: number;
+    reward?: "ess" | "likelihood" | "prediction";
+  };
+  tuning?: {
+    proposal?: "prior" | "guided" | "auto";
+    /** Parameters to learn, each with its lowest and highest value. */
+    params?: Record<string, [number, number]>;
+    cost?: "likelihood" | "ess" | "mse";
+  };
+  recovery?: boolean;
+  gate?: number;
+  late?: number;
+  covariance?: boolean;
+  durable?: boolean;
+}
+
+/** A session's settings as resolved, and where it stands. */
+export interface SessionInfo extends Settings {
+  id: string;
+  states: string[];
+  index: number;
+  latest: Estimate | null;
+  /** Each source's last `seq`. */
+  sources: ByName;
+}
+
+export interface SessionSummary {
+  id: string;
+  /** A built-in model's name, or null. */
+  model: string | null;
+  filter: { kind: FilterKind };
+  states: string[];
+  index: number;
+  durable: boolean;
+}
+
+export interface SocketOptions {
+  /** Seconds to go on reconnecting without progress: 60 by default. May be Infinity. */
+  retryFor?: number;
+  /** Seconds to wait for a message that is due before reconnecting: 30 by default. */
+  timeout?: number;
+  onState?(state: "open" | "reconnecting", error?: NestrackError): void;
+}
+
+/** How to read a file, where the server cannot tell. */
+export interface UploadOptions {
+  /** The header of the column that holds each of the model's names. */
+  columns?: Record<string, string>;
+  encoding?: string;
+  decimal?: "." | ",";
+  timeUnit?: string;
+  timeFormat?: string;
+  timezone?: string;
+  signal?: AbortSignal;
+}
+
+export class NestrackError extends Error {
+  private constructor();
+  /** Stable: `invalid`, `late`, `conflict`, `limit`, `not_found`, `unavailable` and others. */
+  code: string;
+  detail: string;
+  /** For an HTTP error. */
+  status?: number;
+  /** For a refused row. */
+  seq?: number;
+  /** When a stream ends: its pending rows, numbered, and so safe to send on another. */
+  unanswered?: Row[];
+  /** For a mistake in a model: its equation, such as "transition.x", and where in `text` it is. */
+  equation?: string;
+  position?: number;
+  text?: string;
+}
+
+export class Client {
+  /** `WebSocket` is a class to use in place of the global one, which Node 20 lacks. */
+  constructor(
+    url?: string | URL,
+    options?: {
+      apiKey?: string | null;
+      WebSocket?: new (url: string, protocols: string[]) => unknown;
+    },
+  );
+  readonly url: string;
+  createSession(settings: Settings): Promise<Session>;
+  /** Makes a new session from the bytes of `Session.snapshot`. */
+  importSnapshot(
+    bytes: Uint8Array | ArrayBuffer | Blob,
+    options?: { id?: string },
+  ): Promise<Session>;
+  /** Names a session that exists, without a request. */
+  session(id: string): Session;
+  sessions(): AsyncGenerator<SessionSummary, void>;
+  models(): Promise<
+    { name: string; description: string; states: string[]; observations: string[] }[]
+  >;
+  model(name: string): Promise<Model>;
+  /** Says which filters suit a model. Rejects if the model has a mistake. */
+  checkModel(model: string | Model): Promise<ModelReport>;
+  /** Returns the rows of a simulated target, with their truth. */
+  simulate(
+    model: string | Model,
+    options?: { steps?: number; seed?: number; dt?: number; params?: ByName },
+  ): Promise<Row[]>;
+}
+
+export interface ModelReport {
+  states: string[];
+  filters: Record<FilterKind, { suitable: boolean; reason?: string | null }>;
+}
+
+export class Session {
+  private constructor();
+  readonly id: string;
+  info(): Promise<SessionInfo>;
+  delete(): Promise<void>;
+  /** Goes back to the prior, the clock included. The history stays. */
+  reset(): Promise<void>;
+  forecast(horizon: number): Promise<{ t: number; mean: ByName; std: ByName }>;
+  /** Returns an equally weighted sample of the cloud. */
+  particles(n?: number): Promise<Record<string, number[]>>;
+  snapshot(): Promise<Uint8Array>;
+  /** Sends rows in one HTTP request, which is not retried. */
+  observe(row: Row): Promise<Reply>;
+  observe(rows: Row[]): Promise<Reply[]>;
+  /** Sends a whole CSV, TSV, JSON Lines, GPX or NMEA file in one HTTP request. */
+  upload(
+    file: Blob | Uint8Array | string,
+    options?: UploadOptions,
+  ): Promise<{ replies: Reply[]; notes: string }>;
+  /** Reads the history after an index, page by page. */
+  estimates(options?: { after?: number }): AsyncGenerator<Estimate, void>;
+  /** Returns the whole history as CSV. */
+  estimatesCsv(): Promise<Blob>;
+  /** Returns a stream, which connects when it is given its first row. */
+  stream(options?: SocketOptions): Stream;
+  /** Yields each estimate after an index (by default the newest) once, across reconnections. */
+  watch(
+    options?: SocketOptions & { after?: number; signal?: AbortSignal },
+  ): AsyncGenerator<Estimate, void>;
+}
+
+/** Delivers each row exactly once and in order, reconnecting and resending as needed. */
+export interface Stream {
+  /** The number of rows that have no reply yet. */
+  readonly pending: number;
+  /** Rejects if the row is refused; the stream goes on. Calls may overlap. */
+  send(row: Row): Promise<Estimate>;
+  /** Yields one reply for each row, refusals included, reading a bounded way ahead. */
+  sendAll(rows: Iterable<Row> | AsyncIterable<Row>): AsyncGenerator<Reply, void>;
+  /** Waits for the pending replies, then disconnects. */
+  close(): Promise<void>;
+  /** Disconnects now. Pending rows reject, and may or may not have been applied. */
+  abort(): void;
+}
