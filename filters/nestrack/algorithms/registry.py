@@ -4,7 +4,9 @@ from nestrack.algorithms.base import Filter
 from nestrack.algorithms.bootstrap import Bootstrap
 from nestrack.algorithms.dpf import DPF
 from nestrack.algorithms.ea_rbpf import EARBPF
+from nestrack.algorithms.kalman import Kalman
 from nestrack.algorithms.la_dpf import LookAheadDPF
+from nestrack.algorithms.rbpf import RBPF
 from nestrack.model import Model
 
 FILTERS: dict[str, type[Filter]] = {
@@ -12,6 +14,8 @@ FILTERS: dict[str, type[Filter]] = {
     "dpf": DPF,
     "la-dpf": LookAheadDPF,
     "ea-rbpf": EARBPF,
+    "rbpf": RBPF,
+    "kalman": Kalman,
 }
 
 

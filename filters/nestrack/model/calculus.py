@@ -89,14 +89,12 @@ class Affine(NamedTuple):
 
 
 class AffineForms:
-    """Writes nodes as affine in some variables, sharing the work between calls.
+    """Writes nodes as affine in some variables, sharing the work between calls."""
 
-    With `through_wrap`, wrap(a) counts as a, which is right up to whole turns.
-    """
+    _linear: tuple[str, ...] = ("neg",)
 
-    def __init__(self, is_variable: Callable[[Node], bool], through_wrap: bool = False) -> None:
+    def __init__(self, is_variable: Callable[[Node], bool]) -> None:
         self._is_variable = is_variable
-        self._linear = ("add", "sub", "neg", *(["wrap"] if through_wrap else []))
         self._known: dict[Node, Affine | None] = {}
 
     def __call__(self, root: Node) -> Affine | None:

@@ -7,8 +7,9 @@ stands for any other distribution. Every other operation is listed in `OPERATION
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -136,19 +137,28 @@ class Graph:
     a restored tracker builds its tapes in another order.
     """
 
-    def __init__(self, limit: float = math.inf) -> None:
-        self.limit = limit
+    def __init__(self) -> None:
+        self._limit = math.inf
         self._work = 0.0
         self._nodes: dict[Hashable, Node] = {}
 
     def __len__(self) -> int:
         return len(self._nodes)
 
+    @contextlib.contextmanager
+    def budget(self, operations: int) -> Iterator[None]:
+        """Raise ModelError as soon as the work done within this block goes over a limit."""
+        self._limit, self._work = operations, 0.0
+        try:
+            yield
+        finally:
+            self._limit = math.inf
+
     def charge(self, operations: float) -> None:
-        """Count work on the graph against `limit`, whether or not it leaves new nodes."""
+        """Count work on the graph against its `budget`, whether or not it leaves new nodes."""
         self._work += operations
-        if self._work > self.limit:
-            raise ModelError(f"the model takes over {self.limit:,} operations, the limit", "limit")
+        if self._work > self._limit:
+            raise ModelError(f"the model takes over {self._limit:,} operations, the limit", "limit")
 
     def node(self, op: str, args: tuple[Node, ...] = (), value: Hashable = None) -> Node:
         """Return the one node with this operation, arguments and value, unsimplified."""

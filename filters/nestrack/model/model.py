@@ -40,9 +40,13 @@ class Model:
         self.inputs = dict(spec.inputs)
         self.increments = tuple(spec.increments)
         self.angles = frozenset(spec.angles)
-        self.graph = graph = Graph(limits.nodes)
+        self.graph = Graph()
+        with self.graph.budget(limits.nodes):
+            self._build(limits)
 
-        equations = Equations(spec, graph, limits)
+    def _build(self, limits: ModelLimits) -> None:
+        graph = self.graph
+        equations = Equations(self.spec, graph, limits)
         initial = equations.section("initial")
         moves = {name: graph.state(name) for name in self.states} | equations.section("transition")
         sensors = Sensors(equations, moves, self.params, self.angles, limits)
@@ -66,7 +70,6 @@ class Model:
         self.marginals = sensors.marginals
         self.observe = sensors.conditionals
         self.log_likelihood = {name: self._log_likelihood(name) for name in self.observations}
-        graph.limit = math.inf  # What the filters add is in proportion to what is here.
 
     def transition_for(self, first: Sequence[str]) -> dict[str, Node]:
         """Return the same transition, written so that these states read as few draws as can be."""

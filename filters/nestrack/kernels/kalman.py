@@ -1,0 +1,277 @@
+"""A square-root Kalman filter for each particle.
+
+A covariance is kept as a *root* R with RᵀR equal to it: each row is what one independent standard
+normal adds to the inner states. Every update is a series of plane rotations of those rows, so a
+covariance may be singular, never turns indefinite, and survives a very vague prior.
+
+`values` is (columns, particles): outer values and inner means. `roots` is (particles, inner²).
+`inner` lists the inner columns. Sparse matrices are flat lists of (row, column, term), where the
+term is the row of `terms` that holds that entry for each particle.
+"""
+
+import math
+
+import numpy as np
+
+from nestrack.kernels.arrays import Indices, Ints, Reals
+from nestrack.kernels.jit import INDICES, INT, INTS, MATRIX, VECTOR, kernel, piece
+
+# An outer value with this little of its spread left is already decided by the earlier ones.
+_DECIDED = 1e-10
+_LOG_ROOT_TAU = 0.5 * math.log(math.tau)
+
+
+@piece
+def _length(a: float, b: float) -> float:
+    square = a * a + b * b
+    return math.sqrt(square) if 1e-280 < square < 1e280 else math.hypot(a, b)
+
+
+@piece
+def _wrap(angle: float) -> float:
+    return float(angle - math.tau * np.ceil(angle / math.tau - 0.5))
+
+
+@piece
+def _gather(work: Reals, pivot: int, rows: int, column: int) -> None:
+    """Rotate the rows after `pivot` into it, until it alone has an entry in this column."""
+    top, start, end = np.uint64(pivot), np.uint64(column + 1), np.uint64(work.shape[1])
+    for row in range(np.uint64(pivot + 1), np.uint64(rows)):
+        if work[row, column] != 0:
+            length = _length(work[top, column], work[row, column])
+            cos, sin = work[top, column] / length, work[row, column] / length
+            work[top, column], work[row, column] = length, 0.0
+            for at in range(start, end):
+                a, b = work[top, at], work[row, at]
+                work[top, at], work[row, at] = cos * a + sin * b, cos * b - sin * a
+
+
+@piece
+def _spread(root: Reals, size: int, state: int) -> float:
+    square = 0.0
+    for row in range(size):
+        square += root[row * size + state] ** 2
+    if 1e-280 < square < 1e280:
+        return math.sqrt(square)
+    spread = 0.0
+    for row in range(size):
+        spread = math.hypot(spread, root[row * size + state])
+    return spread
+
+
+@kernel(MATRIX, INDICES, MATRIX, MATRIX)
+def deviate(roots: Reals, ancestors: Indices, normals: Reals, out: Reals) -> None:
+    """Turn standard `normals` into draws about each ancestor's mean. Both are (inner, draws)."""
+    size = len(out)
+    for draw in range(len(ancestors)):
+        for state in range(size):
+            total = 0.0
+            for row in range(size):
+                total += normals[row, draw] * roots[ancestors[draw], row * size + state]
+            out[state, draw] = total
+
+
+@kernel(MATRIX, INDICES, MATRIX, INTS, INTS, INT, INT, MATRIX, MATRIX, INT, INT)
+def predict(
+    old_roots: Reals,
+    ancestors: Indices,
+    terms: Reals,
+    entries: Ints,
+    inner: Ints,
+    revealed: int,
+    sources: int,
+    values: Reals,
+    roots: Reals,
+    first: int,
+    last: int,
+) -> None:
+    """Move a range of filters, and condition them on the outer values that were drawn.
+
+    `entries` maps the old inner states, then the noises (`sources` in all), to the `revealed`
+    outer values, then the new inner states. `terms` starts with the new `values` before
+    conditioning, and then each revealed value's distance from its mean.
+    """
+    size, columns = len(inner), len(values)
+    width = revealed + size
+    work, shift = np.empty((max(sources, width), width)), np.empty(width)
+    spreads = np.empty(width)
+    for particle in range(first, last):
+        for target in range(width):
+            shift[target] = spreads[target] = 0.0
+        for row in range(len(work)):
+            for target in range(width):
+                work[row, target] = 0.0
+        for at in range(0, len(entries), 3):
+            target, source, slope = entries[at], entries[at + 1], terms[entries[at + 2], particle]
+            if source >= size:
+                work[source, target] = slope
+            else:
+                for row in range(size):
+                    work[row, target] += slope * old_roots[ancestors[particle], row * size + source]
+        for target in range(revealed):
+            for row in range(sources):
+                spreads[target] += abs(work[row, target])
+
+        pivot = 0
+        for target in range(revealed):
+            _gather(work, pivot, sources, target)
+            if abs(work[pivot, target]) > _DECIDED * spreads[target]:
+                surprise = (terms[columns + target, particle] - shift[target]) / work[pivot, target]
+                for later in range(target + 1, width):
+                    shift[later] += surprise * work[pivot, later]
+                pivot += 1
+
+        for column in range(columns):
+            values[column, particle] = terms[column, particle]
+        for state in range(size):
+            _gather(work, pivot + state, sources, revealed + state)
+            values[inner[state], particle] += shift[revealed + state]
+            for other in range(size):
+                roots[particle, state * size + other] = work[pivot + state, revealed + other]
+
+
+@piece
+def _log_normal(gap: float, spread: float, circular: bool) -> float:
+    z = gap / spread
+    turns = 1.0
+    if circular and spread > 7:
+        return -2 * _LOG_ROOT_TAU
+    if circular and spread > 0.4:
+        for k in range(1, 9):
+            for other in (z + k * math.tau / spread, z - k * math.tau / spread):
+                turns += math.exp(0.5 * (z * z - other * other))
+    return math.log(turns / spread) - 0.5 * z * z - _LOG_ROOT_TAU
+
+
+@kernel(MATRIX, INTS, INTS, INTS, MATRIX, MATRIX, VECTOR, INT, INT)
+def update(
+    terms: Reals,
+    entries: Ints,
+    sensors: Ints,
+    inner: Ints,
+    values: Reals,
+    roots: Reals,
+    log_weights: Reals,
+    first: int,
+    last: int,
+) -> None:
+    """Update a range of filters in place, one independent sensor after another.
+
+    `sensors` is a flat list of (term of the residual, term of the sd, whether it is an angle,
+    first entry, end of its entries). Term 0 is the log likelihood of all the other observations.
+    """
+    size = len(inner)
+    # Row 0 is the sensor's noise, and column 0 its reading.
+    work, shift = np.empty((size + 1, size + 1)), np.empty(size)
+    for particle in range(first, last):
+        log_weights[particle] += terms[0, particle]
+        for row in range(size):
+            shift[row] = 0.0
+            for state in range(size):
+                work[1 + row, 1 + state] = roots[particle, row * size + state]
+        for sensor in range(0, len(sensors), 5):
+            gap, sd = terms[sensors[sensor], particle], terms[sensors[sensor + 1], particle]
+            for row in range(size + 1):
+                work[row, 0] = work[0, row] = 0.0
+            work[0, 0] = sd if sd >= 0 else math.nan
+            for at in range(sensors[sensor + 3], sensors[sensor + 4], 3):
+                source, slope = entries[at + 1], terms[entries[at + 2], particle]
+                gap -= slope * shift[source]
+                for row in range(size):
+                    work[1 + row, 0] += slope * work[1 + row, 1 + source]
+            circular = sensors[sensor + 2] != 0
+            gap = _wrap(gap) if circular else gap
+            _gather(work, 0, size + 1, 0)
+            log_weights[particle] += _log_normal(gap, work[0, 0], circular)
+            for state in range(size):
+                shift[state] += gap / work[0, 0] * work[0, 1 + state]
+        for row in range(size):
+            values[inner[row], particle] += shift[row]
+            for state in range(size):
+                roots[particle, row * size + state] = work[1 + row, 1 + state]
+
+
+@piece
+def _moments(weights: Reals, values: Reals, spreads: Reals, origin: float) -> tuple[float, float]:
+    """Measuring from one particle keeps precision, and dividing by `size` copes with any units."""
+    shift, size = 0.0, 1e-300
+    for i in range(len(weights)):
+        if weights[i] > 0:
+            shift += weights[i] * (values[i] - origin)
+            size = max(size, abs(values[i] - origin), spreads[i])
+    variance = 0.0
+    for i in range(len(weights)):
+        if weights[i] > 0:
+            gap, spread = (values[i] - origin - shift) / size, spreads[i] / size
+            variance += weights[i] * (gap * gap + spread * spread)
+    return origin + shift, size * math.sqrt(variance)
+
+
+@piece
+def _circular_moments(
+    weights: Reals, values: Reals, spreads: Reals, origin: float
+) -> tuple[float, float]:
+    along = across = shortfall = 0.0
+    for i in range(len(weights)):
+        if weights[i] > 0:
+            length = weights[i] * math.exp(-0.5 * spreads[i] ** 2)
+            along += length * math.cos(values[i] - origin)
+            across += length * math.sin(values[i] - origin)
+    mean = origin + math.atan2(across, along)
+    for i in range(len(weights)):  # One minus the mean resultant length, with no cancellation.
+        if weights[i] > 0:
+            lost = -math.expm1(-0.5 * spreads[i] ** 2)
+            shortfall += weights[i] * (
+                lost + (1 - lost) * 2 * math.sin((values[i] - mean) / 2) ** 2
+            )
+    return _wrap(mean), min(math.sqrt(-2 * math.log1p(-min(shortfall, 0.999))), math.pi)
+
+
+@kernel(MATRIX, MATRIX, VECTOR, INTS, INTS, VECTOR, MATRIX)
+def summarise_mixture(
+    values: Reals,
+    roots: Reals,
+    log_weights: Reals,
+    inner: Ints,
+    angles: Ints,
+    weights: Reals,
+    moments: Reals,
+) -> tuple[float, float]:
+    """Fill the normalised `weights`, and `moments` with each column's mean and sd.
+
+    Returns the log of the total weight, and the ESS. What is not finite gets weight zero.
+    """
+    columns, count = values.shape
+    spreads = np.empty((columns, count))
+    heaviest = 0
+    for i in range(count):
+        for column in range(columns):
+            spreads[column, i] = 0.0
+        for state in range(len(inner)):
+            spreads[inner[state], i] = _spread(roots[i], len(inner), state)
+        alive = log_weights[i] < math.inf
+        for column in range(columns):
+            alive &= abs(values[column, i]) + spreads[column, i] < math.inf
+        if not alive:
+            log_weights[i] = -math.inf
+        if log_weights[i] > log_weights[heaviest]:
+            heaviest = i
+    top, total, squares = log_weights[heaviest], 0.0, 0.0
+    if top == -math.inf:
+        return top, 0.0
+    for i in range(count):
+        weights[i] = math.exp(log_weights[i] - top)
+        total += weights[i]
+    for i in range(count):
+        weights[i] /= total
+        squares += weights[i] * weights[i]
+    for column in range(columns):
+        origin = values[column, heaviest]
+        if angles[column]:
+            mean, spread = _circular_moments(weights, values[column], spreads[column], origin)
+        else:
+            mean, spread = _moments(weights, values[column], spreads[column], origin)
+        moments[0, column], moments[1, column] = mean, spread
+        if not abs(mean) + spread < math.inf:
+            return -math.inf, 0.0
+    return top + math.log(total), min(1.0, 1 / (squares * count))
