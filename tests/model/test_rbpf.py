@@ -178,7 +178,7 @@ def test_the_split_is_found_from_the_equations(transition, outer):
     ("model", "kind", "split", "words"),
     [
         ("dpf-2d", "kalman", None, r"x is in atan\(\) in observe.y.*use la-dpf"),
-        ("dpf-2d", "rbpf", None, r"z is in a divisor in transition.x; use la-dpf"),
+        ("dpf-2d", "rbpf", None, r"z is in a power in transition.x; use la-dpf"),
         ("dpf-4d", "kalman", None, "use rbpf"),
         ("growth", "rbpf", None, "use bootstrap"),
         ("dpf-4d", "rbpf", ["z1", "z2"], r"x1 is in .* the split \['x1', 'z1', 'z2'\]"),

@@ -162,9 +162,9 @@ class RBPF(Filter):
         products[np.ix_(self._inner, self._inner)] += np.einsum("ki,kj->ij", within, within)
         lengths = np.sqrt(products.diagonal())
         scales = std / np.where(lengths > 0, lengths, np.inf)  # An angle's std is circular.
-        states = len(self.model.states)
         with np.errstate(over="ignore", invalid="ignore"):
-            return np.nan_to_num(products * np.outer(scales, scales))[:states, :states]
+            products = np.nan_to_num(products * np.outer(scales, scales))
+        return products[: len(self.model.states), : len(self.model.states)]
 
     def sample(self, belief: Belief, count: int, key: int) -> Reals:
         values, roots, _, weights, _ = belief.arrays

@@ -16,6 +16,7 @@ from nestrack.model.model import Model
 
 _BUDGET = 1_000_000  # Operations that the search may take.
 _OPERATIONS = {
+    "mul": "a power",
     "div": "a divisor",
     "pow": "a power",
     "where": "a condition",
@@ -90,7 +91,7 @@ class _Forms(AffineForms):
         form = super()._form(node)
         if form is None:
             form = Affine(node, {})
-            if node.op == "mul":
+            if node.op == "mul" and node.args[0] is not node.args[1]:
                 self.products.append((node, self.place))
             else:
                 args = {"div": node.args[1:], "where": node.args[:1]}.get(node.op, node.args)
