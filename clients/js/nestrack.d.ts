@@ -195,7 +195,17 @@ export class Client {
 
 export interface ModelReport {
   states: string[];
-  filters: Record<FilterKind, { suitable: boolean; reason?: string | null }>;
+  observations: string[];
+  params: ByName;
+  inputs: Record<string, number | null>;
+  increments: string[];
+  angles: string[];
+  default_filter: FilterKind;
+  splits: string[][];
+  filters: Record<
+    FilterKind,
+    { suitable: boolean; reason: string; splits: string[][]; blocks: string[][] }
+  >;
 }
 
 export class Session {

@@ -38,7 +38,8 @@ function randomName() {
   return `js-${Array.from(bytes, (byte) => byte.toString(16).padStart(2, "0")).join("")}`;
 }
 
-export class Client {
+/** A server's address and key. */
+class Server {
   #apiKey;
   #WebSocket;
 
@@ -52,45 +53,6 @@ export class Client {
     this.url = String(url).replace(/\/+$/, "");
     this.#apiKey = apiKey;
     this.#WebSocket = WebSocket;
-  }
-
-  async createSession(settings) {
-    const info = await this.json("POST", "/v1/sessions", { json: settings });
-    return new Session(this, info.id);
-  }
-
-  async importSnapshot(bytes, { id } = {}) {
-    const options = { body: bytes, type: "application/octet-stream", query: { id } };
-    return new Session(this, (await this.json("POST", "/v1/snapshots", options)).id);
-  }
-
-  session(id) {
-    return new Session(this, id);
-  }
-
-  async *sessions() {
-    let after;
-    do {
-      const page = await this.json("GET", "/v1/sessions", { query: { after } });
-      yield* page.items;
-      after = page.next;
-    } while (after != null);
-  }
-
-  async models() {
-    return (await this.json("GET", "/v1/models")).items;
-  }
-
-  model(name) {
-    return this.json("GET", `/v1/models/${encodeURIComponent(name)}`);
-  }
-
-  checkModel(model) {
-    return this.json("POST", "/v1/models/check", { json: { model } });
-  }
-
-  async simulate(model, options = {}) {
-    return (await this.json("POST", "/v1/models/simulate", { json: { model, ...options } })).items;
   }
 
   async json(method, path, options) {
@@ -136,43 +98,95 @@ export class Client {
   }
 }
 
+export class Client {
+  #server;
+
+  constructor(url, options) {
+    this.#server = new Server(url, options);
+    this.url = this.#server.url;
+  }
+
+  async createSession(settings) {
+    const info = await this.#server.json("POST", "/v1/sessions", { json: settings });
+    return new Session(this.#server, info.id);
+  }
+
+  async importSnapshot(bytes, { id } = {}) {
+    const options = { body: bytes, type: "application/octet-stream", query: { id } };
+    return new Session(
+      this.#server,
+      (await this.#server.json("POST", "/v1/snapshots", options)).id,
+    );
+  }
+
+  session(id) {
+    return new Session(this.#server, id);
+  }
+
+  async *sessions() {
+    let after;
+    do {
+      const page = await this.#server.json("GET", "/v1/sessions", { query: { after } });
+      yield* page.items;
+      after = page.next;
+    } while (after != null);
+  }
+
+  async models() {
+    return (await this.#server.json("GET", "/v1/models")).items;
+  }
+
+  model(name) {
+    return this.#server.json("GET", `/v1/models/${encodeURIComponent(name)}`);
+  }
+
+  checkModel(model) {
+    return this.#server.json("POST", "/v1/models/check", { json: { model } });
+  }
+
+  async simulate(model, options = {}) {
+    return (await this.#server.json("POST", "/v1/models/simulate", { json: { model, ...options } }))
+      .items;
+  }
+}
+
 export class Session {
-  #client;
+  #server;
   #path;
 
-  constructor(client, id) {
+  constructor(server, id) {
     this.id = id;
-    this.#client = client;
+    this.#server = server;
     this.#path = `/v1/sessions/${encodeURIComponent(id)}`;
   }
 
   info() {
-    return this.#client.json("GET", this.#path);
+    return this.#server.json("GET", this.#path);
   }
 
   async delete() {
-    await this.#client.request("DELETE", this.#path);
+    await this.#server.request("DELETE", this.#path);
   }
 
   async reset() {
-    await this.#client.request("POST", `${this.#path}/reset`);
+    await this.#server.request("POST", `${this.#path}/reset`);
   }
 
   forecast(horizon) {
-    return this.#client.json("GET", `${this.#path}/forecast`, { query: { horizon } });
+    return this.#server.json("GET", `${this.#path}/forecast`, { query: { horizon } });
   }
 
   particles(n) {
-    return this.#client.json("GET", `${this.#path}/particles`, { query: { n } });
+    return this.#server.json("GET", `${this.#path}/particles`, { query: { n } });
   }
 
   async snapshot() {
-    const response = await this.#client.request("GET", `${this.#path}/snapshot`);
+    const response = await this.#server.request("GET", `${this.#path}/snapshot`);
     return new Uint8Array(await response.arrayBuffer());
   }
 
   observe(rows) {
-    return this.#client.json("POST", `${this.#path}/observations`, { json: rows });
+    return this.#server.json("POST", `${this.#path}/observations`, { json: rows });
   }
 
   async upload(
@@ -189,26 +203,26 @@ export class Session {
       timezone,
     };
     const options = { body: file, type: "text/csv", query, signal }; // The server tells the format.
-    const response = await this.#client.request("POST", `${this.#path}/observations`, options);
+    const response = await this.#server.request("POST", `${this.#path}/observations`, options);
     const notes = decodeURIComponent(response.headers.get("Nestrack-Notes") ?? "");
     return { replies: await response.json(), notes };
   }
 
   async estimatesCsv() {
     const query = { format: "csv" };
-    return (await this.#client.request("GET", `${this.#path}/estimates`, { query })).blob();
+    return (await this.#server.request("GET", `${this.#path}/estimates`, { query })).blob();
   }
 
   async *estimates({ after = 0 } = {}) {
     while (after != null) {
-      const page = await this.#client.json("GET", `${this.#path}/estimates`, { query: { after } });
+      const page = await this.#server.json("GET", `${this.#path}/estimates`, { query: { after } });
       yield* page.items;
       after = page.next;
     }
   }
 
   stream(options = {}) {
-    return new Stream(() => this.#client.openSocket(`${this.#path}/stream`), options);
+    return new Stream(() => this.#server.openSocket(`${this.#path}/stream`), options);
   }
 
   async *watch({ after, signal, ...options } = {}) {
@@ -216,7 +230,7 @@ export class Session {
     const held = [];
     let error, openedAt;
     let wake = () => {};
-    const open = () => this.#client.openSocket(`${this.#path}/watch`, { after });
+    const open = () => this.#server.openSocket(`${this.#path}/watch`, { after });
     const link = new Link(open, options, {
       opened() {
         openedAt = performance.now();

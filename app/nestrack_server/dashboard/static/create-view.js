@@ -48,7 +48,7 @@ export async function createView(name, signal) {
       const report = await client.checkModel(model);
       if (mine === checks) {
         editor.mark(null);
-        settings.offer(model, report);
+        settings.offer(report);
         judge("Valid", "ok");
       }
       return { model };

@@ -57,13 +57,18 @@ export class SettingsForm {
   ];
 
   /** Offers what suits a model that has passed its check. */
-  offer(model, report) {
+  offer(report) {
     const chosen = this.#kind.value;
     const filters = Object.entries(report.filters);
     const options = filters.map(([kind, { suitable }]) =>
       el("option", { value: kind, disabled: !suitable }, filterName(kind)),
     );
-    fill(this.#kind, this.#kind.options[0], options);
+    const automatic = el(
+      "option",
+      { value: "" },
+      `Automatic (${filterName(report.default_filter)})`,
+    );
+    fill(this.#kind, automatic, options);
     this.#kind.value = report.filters[chosen]?.suitable ? chosen : "";
     const reasons = filters
       .filter(([, { suitable }]) => !suitable)
@@ -71,9 +76,9 @@ export class SettingsForm {
     fill(this.#unsuitable, el("summary", {}, "Why some filters don't suit"), reasons);
     this.#unsuitable.hidden = !reasons.length;
 
-    this.#rows = Object.entries(model.params ?? {}).map(([name, value]) => {
+    this.#rows = Object.entries(report.params).map(([name, value]) => {
       const old = this.#rows.find((row) => row.name === name);
-      return old && (old.box.checked || old.value === value) ? old : learnRow(name, Number(value));
+      return old && (old.box.checked || old.value === value) ? old : learnRow(name, value);
     });
     fill(
       this.#learn,
