@@ -1,14 +1,11 @@
 """Checks of what a request would cost, made before any of it is spent."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
+from nestrack import Tracker
 from nestrack.model import ModelLimits
 from nestrack_server.errors import OverLimit, TooLarge
 from nestrack_server.options import MIB, Options
-
-if TYPE_CHECKING:
-    from nestrack import Tracker
 
 NUMBER_BYTES = 24  # A float as JSON, with its comma.
 
@@ -40,7 +37,7 @@ def reply_bytes(states: Sequence[str], covariance: bool) -> int:
     return 300 + 2 * named_bytes(states) + covariance * NUMBER_BYTES * len(states) ** 2
 
 
-def check_tracker(tracker: "Tracker", options: Options) -> None:
+def check_tracker(tracker: Tracker, options: Options) -> None:
     if tracker.particle_count > options.max_particles:
         raise OverLimit(
             f"the session has {tracker.particle_count:,} particles; "

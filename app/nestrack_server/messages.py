@@ -78,6 +78,7 @@ class Estimate(BaseModel):
     ordering: Ordering | None = None
     tuning: dict[str, float] | None = Field(None, description="The values that SPSA has reached.")
     ignored: list[str] | None = Field(None, description="Names that the model doesn't know.")
+    set_aside: list[str] | None = Field(None, description="Observations that were not used.")
     truth: dict[str, float] | None = Field(None, description="The row's; in history and watch.")
 
 

@@ -134,7 +134,6 @@ class Options:
         _half_of_memory(), _size, "SIZE", "all loaded sessions together [half of the machine's]"
     )
     max_particles: int = option(20_000_000, _whole(1), "N", "particles in a session [20000000]")
-    max_sources: int = option(10_000, _whole(1), "N", "sources in a session [10000]")
     max_horizon: float = option(1e8, _seconds, "SECONDS", "a forecast's horizon [1e8]")
     max_states: int = option(2000, _whole(1), "N", "states in a model [2000]")
     max_expression: int = option(50_000, _whole(1), "N", "characters in an expression [50000]")

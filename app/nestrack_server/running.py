@@ -19,6 +19,7 @@ from time import perf_counter
 import uvicorn
 from starlette.types import ASGIApp
 
+from nestrack.kernels import set_threads, warm_up
 from nestrack_server.access import Browsers, Keys, read_keys
 from nestrack_server.app import create_app, guard
 from nestrack_server.errors import Refusal, StartupError
@@ -203,9 +204,6 @@ async def _generate_key(store: Store) -> str:
 
 def _load_kernels(threads: int) -> None:
     """Compile or load every kernel, and show progress if that turns out to take a while."""
-    from nestrack import Tracker  # noqa: F401  (So that the first request doesn't wait for it.)
-    from nestrack.kernels import set_threads, warm_up
-
     start = perf_counter()
     announced = False
 

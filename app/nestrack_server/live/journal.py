@@ -5,8 +5,8 @@ from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from functools import partial
 from time import perf_counter
-from typing import TYPE_CHECKING
 
+from nestrack import Tracker
 from nestrack.errors import NestrackError, RowError
 from nestrack_server import metrics
 from nestrack_server.errors import Damaged, OverLimit, Refusal
@@ -17,9 +17,6 @@ from nestrack_server.options import MIB, WINDOW, Options
 from nestrack_server.store import Batch, Log, Position, records
 from nestrack_server.store.memory import MemoryLog
 from nestrack_server.store.records import Entry, Record
-
-if TYPE_CHECKING:
-    from nestrack import Tracker
 
 logger = logging.getLogger("nestrack.session")
 
@@ -106,7 +103,7 @@ class Journal:
                 if batch.end.rows >= until:
                     return
 
-    async def load(self, chores: Lane, lane: Lane) -> "Tracker":
+    async def load(self, chores: Lane, lane: Lane) -> Tracker:
         """Rebuild the tracker from the newest checkpoint that loads, and the log after it."""
         assert self.log
         for position in await self.log.checkpoints():
@@ -130,7 +127,7 @@ class Journal:
             return tracker
         raise Damaged("none of the session's checkpoints can be loaded")
 
-    async def _replay(self, tracker: "Tracker", position: Position, lane: Lane) -> None:
+    async def _replay(self, tracker: Tracker, position: Position, lane: Lane) -> None:
         assert self.log
         pending: list[Record] = []
         size = 0
@@ -173,10 +170,8 @@ class Journal:
             logger.warning("Session %s: checkpoint failed: %s", self._name, error.detail)
 
 
-def restore(snapshot: bytes, options: Options) -> "Tracker":
+def restore(snapshot: bytes, options: Options) -> Tracker:
     """Return the tracker in a snapshot, if it is within the server's limits."""
-    from nestrack import Tracker
-
     tracker = Tracker.restore(snapshot, model_limits(options))
     check_tracker(tracker, options)
     return tracker

@@ -3,19 +3,17 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 from time import perf_counter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import orjson
 
+from nestrack import Tracker
 from nestrack.errors import RowError
 from nestrack.rows import Row, read_row
 from nestrack_server.live.lanes import SLICE
 from nestrack_server.options import WINDOW
 from nestrack_server.store.records import Entry, Record
 from nestrack_server.wire import dumps
-
-if TYPE_CHECKING:
-    from nestrack import Tracker
 
 RowId = tuple[str, int]  # Source and seq.
 
@@ -56,21 +54,24 @@ class Frame:
 class Ledger:
     """A tracker, with what it takes to give a repeated row its original reply."""
 
-    def __init__(self, tracker: "Tracker", max_sources: int) -> None:
+    def __init__(self, tracker: Tracker) -> None:
         self.tracker = tracker
         self.wanted: RowId | None = None  # A repeated row that must be looked up to go on.
         self.row_seconds = 0.0  # What a row took, on average, in the last slice.
         self.seconds = 0.0  # Time spent filtering since the last checkpoint.
-        self._max_sources = max_sources
-        self._sources = dict(tracker.sources)
+        self._sources = tracker.sources
         self._found: dict[RowId, Entry | None] = {}
         self._refused: dict[RowId, Entry] = {}
 
     def advance(self, queue: deque[Any]) -> list[Frame]:
-        """Work for one slice on the frames at the head of `queue`; remove and return those done."""
+        """Work for one slice on the frames at the head of `queue`; remove and return those done.
+
+        A slice that resumes a frame ends with it. Otherwise a busy session would hardly ever be
+        between frames, which is the only time that it can be read or checkpointed.
+        """
         finished: list[Frame] = []
         now = start = perf_counter()
-        count = 0
+        count, resumed = 0, bool(queue[0].replies)
         while queue and type(frame := queue[0]) is Frame and now - start < SLICE:
             if len(frame.replies) < len(frame.rows):
                 if not self._answer(frame, frame.rows[len(frame.replies)]):
@@ -79,6 +80,8 @@ class Ledger:
                 now = perf_counter()
             if len(frame.replies) == len(frame.rows):
                 finished.append(queue.popleft())
+                if resumed:
+                    break
         self.seconds += now - start
         if count:
             self.row_seconds = (now - start) / count
@@ -114,10 +117,6 @@ class Ledger:
 
     def _filter(self, frame: Frame, row: Row) -> tuple[str, bytes]:
         source, seq = row.source or "", row.seq
-        if len(self._sources) >= self._max_sources and seq is not None:  # noqa: SIM102
-            if source not in self._sources:
-                limit = f"a session may have {self._max_sources} sources (--max-sources)"
-                raise RowError(limit, "limit")
         try:
             estimate = self.tracker.update(row)
         except RowError as error:
@@ -168,7 +167,7 @@ def _error(data: Any, error: RowError) -> bytes:
     return dumps(reply | {"code": error.code, "detail": error.detail})
 
 
-def replay(tracker: "Tracker", records: list[Record]) -> Iterator[None]:
+def replay(tracker: Tracker, records: list[Record]) -> Iterator[None]:
     """Apply stored records to a tracker, yielding after each row."""
     for record in records:
         if record.reset:

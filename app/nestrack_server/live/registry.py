@@ -5,9 +5,9 @@ import logging
 import secrets
 from contextlib import suppress
 from time import perf_counter
-from typing import TYPE_CHECKING
 from weakref import WeakValueDictionary
 
+from nestrack import Tracker
 from nestrack_server.errors import Exists, Moved, NotFound, Refusal
 from nestrack_server.live.budget import Budget
 from nestrack_server.live.journal import Journal
@@ -17,9 +17,6 @@ from nestrack_server.live.summary import Summary
 from nestrack_server.options import Options
 from nestrack_server.placement import Key, Placement
 from nestrack_server.store import Header, Position, Store
-
-if TYPE_CHECKING:
-    from nestrack import Tracker
 
 logger = logging.getLogger("nestrack.session")
 
@@ -36,9 +33,7 @@ class Registry:
         self._locks: WeakValueDictionary[Key, asyncio.Lock] = WeakValueDictionary()
         self._stopping = False
 
-    async def create(
-        self, tenant: str, id: str | None, tracker: "Tracker", durable: bool
-    ) -> Header:
+    async def create(self, tenant: str, id: str | None, tracker: Tracker, durable: bool) -> Header:
         """Store a new session. A durable one is loaded at its first use, by whoever runs it."""
         summary = Summary.of(tracker)
         id = id or secrets.token_hex(8)
@@ -53,7 +48,7 @@ class Registry:
         logger.info("Session %s created: %s, %d states", id, summary.kind, len(summary.states))
         return header
 
-    async def _create_here(self, header: Header, tracker: "Tracker", start: Position) -> None:
+    async def _create_here(self, header: Header, tracker: Tracker, start: Position) -> None:
         key = header.tenant, header.id
         async with self._lock(key):
             if await self._store.get(*key):

@@ -12,9 +12,9 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Coroutine
 from functools import partial
 from time import perf_counter
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-from nestrack.errors import NestrackError
+from nestrack import Tracker
 from nestrack_server import metrics
 from nestrack_server.errors import Internal, Moved, NotFound, Refusal, Unavailable
 from nestrack_server.live.budget import Budget
@@ -24,9 +24,6 @@ from nestrack_server.live.ledger import Frame, Ledger
 from nestrack_server.live.summary import Summary
 from nestrack_server.options import MIB, Options
 from nestrack_server.store import Header
-
-if TYPE_CHECKING:
-    from nestrack import Tracker
 
 T = TypeVar("T")
 logger = logging.getLogger("nestrack.session")
@@ -66,6 +63,7 @@ class Session:
         self._options, self._lanes, self._budget, self._on_close = context
         self._ledger: Ledger | None = None
         self._queue: deque[Frame | _Call] = deque()
+        self._reads: deque[_Call] = deque()
         self._unsaved: list[Frame] = []
         self._saver: asyncio.Task[None] | None = None
         self._checkpointer: asyncio.Task[None] | None = None
@@ -83,10 +81,10 @@ class Session:
     def loaded(self) -> bool:
         return self._ledger is not None
 
-    async def adopt(self, tracker: "Tracker") -> None:
+    async def adopt(self, tracker: Tracker) -> None:
         """Take the tracker of a session that isn't durable."""
         await self._budget.reserve(self, tracker.memory_bytes)
-        self._ledger = Ledger(tracker, self._options.max_sources)
+        self._ledger = Ledger(tracker)
         self.journal.room = self._budget.log_room
 
     def submit(self, frame: Frame) -> None:
@@ -108,16 +106,18 @@ class Session:
         self.submit(Frame(rows, cost, lambda frame: _resolve(future, frame.replies)))
         return await self._outcome(future)
 
-    async def use(self, read: Callable[["Tracker"], T], *, quick: bool = False) -> T:
-        """Return what `read` makes of the tracker, between rows; in a thread unless `quick`."""
+    async def use(self, read: Callable[[Tracker], T], *, quick: bool = False) -> T:
+        """Return what `read` makes of the tracker; in a thread unless it is `quick`.
+
+        Reads take turns with the queued frames, and don't wait for them all.
+        """
 
         async def action() -> T:
-            await self.journal.commit(None)
             assert self._ledger
             job = partial(read, self._ledger.tracker)
             return job() if quick else await self._side_lane().run(job)
 
-        return await self._call(action)
+        return await self._call(self._reads, action)
 
     async def reset(self) -> None:
         async def action() -> None:
@@ -125,7 +125,7 @@ class Session:
             await self.journal.commit(self.journal.reset_batch())
             await self._lane().run(self._ledger.tracker.reset)
 
-        await self._call(action)
+        await self._call(self._queue, action)
 
     async def unload(self) -> None:
         """Checkpoint and free the tracker, ahead of whatever is queued."""
@@ -137,7 +137,7 @@ class Session:
 
     async def finish(self, reason: Refusal) -> None:
         """Take nothing new, answer what is queued, and checkpoint."""
-        call = self._call(self._unload, needs_tracker=False)
+        call = self._call(self._queue, self._unload, needs_tracker=False)
         self._refusing = reason
         await call
 
@@ -161,13 +161,13 @@ class Session:
             listener(_fresh(reason))
 
     def _call(
-        self, action: Callable[[], Awaitable[T]], needs_tracker: bool = True
+        self, queue: deque[Any], action: Callable[[], Awaitable[T]], needs_tracker: bool = True
     ) -> Coroutine[Any, Any, T]:
         if self._refusing:
             raise _fresh(self._refusing)
         future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
         self.last_used = perf_counter()
-        self._queue.append(_Call(action, future, needs_tracker))
+        queue.append(_Call(action, future, needs_tracker))
         if not self.busy:
             self._next()
         return self._outcome(future)
@@ -196,34 +196,42 @@ class Session:
 
     # Each step below ends by calling `_next`, which starts the one after it.
 
-    def _next(self, just_loaded: bool = False) -> None:
+    def _next(self, last: Callable[[], Awaitable[None]] | None = None) -> None:
         if self.closed:
             return
         self.busy = True
         ledger, head = self._ledger, self._queue[0] if self._queue else None
-        mid_frame = type(head) is Frame and bool(head.replies)
+        waiting = head is not None or bool(self._reads)
         if ledger and ledger.wanted:
             self._step(self._look_up)
-        elif self._unloaded and not mid_frame and not (just_loaded and head):
+        elif ledger and type(head) is Frame and head.replies:
+            self._filter(ledger)
+        elif self._unloaded and not (waiting and last == self._load):  # A load must bear fruit.
             self._step(self._unload)
-        elif ledger and not mid_frame and self._checkpoint_due(ledger):
-            self._step(self._checkpoint)
-        elif head is None:
+        elif not waiting and not self._checkpoint_due():
             self.busy = False
-        elif ledger is None and (not isinstance(head, _Call) or head.needs_tracker):
+        elif isinstance(head, _Call) and not head.needs_tracker and not self._reads:
+            self._step(self._answer_call)
+        elif ledger is None:
             self._step(self._load)
+        elif self._checkpoint_due():
+            self._step(self._checkpoint)
+        elif self._reads and not (type(head) is Frame and last == self._answer_read):
+            self._step(self._answer_read)
         elif isinstance(head, _Call):
             self._step(self._answer_call)
-        elif ledger:
-            self._lane().submit(partial(ledger.advance, self._queue), self._advanced)
+        else:
+            self._filter(ledger)
+
+    def _filter(self, ledger: Ledger) -> None:
+        self._lane().submit(partial(ledger.advance, self._queue), self._advanced)
 
     def _step(self, step: Callable[[], Awaitable[None]]) -> None:
         async def run() -> None:
             if self._saver:
                 await self._saver
-            was_loaded = self.loaded
             await step()
-            self._next(just_loaded=self.loaded and not was_loaded)
+            self._next(step)
 
         self._spawn(run)
 
@@ -291,24 +299,30 @@ class Session:
     async def _answer_call(self) -> None:
         call = self._queue.popleft()
         assert isinstance(call, _Call)
+        _resolve(call.future, await call.action())
+
+    async def _answer_read(self) -> None:
+        call = self._reads.popleft()
+        await self.journal.commit(None)
         try:
             _resolve(call.future, await call.action())
-        except NestrackError as error:  # Bad arguments, which leave the session sound.
+        except Exception as error:  # A read changes nothing, so the session is still sound.
             _reject(call.future, error)
 
     async def _load(self) -> None:
         start = perf_counter()
         await self._budget.reserve(self, self.summary.memory)
         tracker = await self.journal.load(self._side_lane(), self._lane())
-        self._ledger = Ledger(tracker, self._options.max_sources)
+        self._ledger = Ledger(tracker)
         logger.debug(
             "Session %s loaded at index %d in %.3f s, replaying %d rows",
             *(self.header.id, self.index, perf_counter() - start),
             self.index - self.journal.checkpointed.rows,
         )
 
-    def _checkpoint_due(self, ledger: Ledger) -> bool:
-        if not self.header.durable or (self._checkpointer and not self._checkpointer.done()):
+    def _checkpoint_due(self) -> bool:
+        ledger, writing = self._ledger, self._checkpointer and not self._checkpointer.done()
+        if not self.header.durable or ledger is None or writing:
             return False
         rows = ledger.tracker.index - self.journal.checkpointed.rows
         return rows >= self._options.checkpoint_rows or ledger.seconds > _CHECKPOINT_WORK

@@ -1,16 +1,14 @@
 """What is known about a session without loading it."""
 
 import time
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import orjson
 
+from nestrack import Tracker
 from nestrack_server.errors import Damaged
 from nestrack_server.limits import reply_bytes
 from nestrack_server.store import Header
-
-if TYPE_CHECKING:
-    from nestrack import Tracker
 
 VERSION = 1
 
@@ -26,7 +24,7 @@ class Summary(NamedTuple):
     reply_bytes: int
 
     @classmethod
-    def of(cls, tracker: "Tracker") -> "Summary":
+    def of(cls, tracker: Tracker) -> "Summary":
         settings, states = tracker.settings, list(tracker.states)
         return cls(
             created=round(time.time(), 3),

@@ -2,10 +2,11 @@
 
 import asyncio
 import re
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
 
+from nestrack import Tracker
 from nestrack.settings import Settings
 from nestrack_server import limits
 from nestrack_server.errors import Damaged, OverLimit, Refusal
@@ -20,6 +21,7 @@ from nestrack_server.messages import (
     SessionPage,
     SessionState,
 )
+from nestrack_server.options import MIB
 from nestrack_server.routes.common import (
     BINARY,
     SessionId,
@@ -34,14 +36,11 @@ from nestrack_server.routes.common import (
 from nestrack_server.store import Header
 from nestrack_server.wire import dumps
 
-if TYPE_CHECKING:
-    from nestrack import Tracker
-
 router = APIRouter(tags=["sessions"])
 _BYTES = {BINARY: {"schema": {"type": "string", "format": "binary"}}}
 
 
-def _state(header: Header, tracker: "Tracker") -> dict[str, Any]:
+def _state(header: Header, tracker: Tracker) -> dict[str, Any]:
     return {
         "id": header.id,
         "states": list(tracker.states),
@@ -59,7 +58,7 @@ def _check_id(id: str | None) -> None:
         raise Refusal(f"id: must be {ID_RULE}")
 
 
-async def _add(request: Request, id: str | None, tracker: "Tracker", durable: bool) -> Response:
+async def _add(request: Request, id: str | None, tracker: Tracker, durable: bool) -> Response:
     header = await service_of(request).sessions.create(request.scope[TENANT], id, tracker, durable)
     return json_response(_state(header, tracker), 201, {"Location": f"/v1/sessions/{header.id}"})
 
@@ -73,9 +72,7 @@ async def create_session(request: Request) -> Response:
     body = await read_json(request, NewSession)
     _check_id(body.id)
 
-    def build() -> "Tracker":
-        from nestrack import Tracker
-
+    def build() -> Tracker:
         given = body.model_fields_set & Settings.model_fields.keys()
         settings = Settings(**{name: getattr(body, name) for name in given})
         tracker = Tracker.from_settings(settings, limits.model_limits(service.options))
@@ -193,5 +190,6 @@ async def import_snapshot(
     with file:
         if size > service.options.max_memory:
             raise OverLimit("the snapshot is larger than the server's memory (--max-memory)")
-        tracker = await service.lanes.heavy.run(lambda: restore(file.read(), service.options))
+        lane = service.lanes.heavy if size > 16 * MIB else service.lanes.chores
+        tracker = await lane.run(lambda: restore(file.read(), service.options))
     return await _add(request, id, tracker, durable)

@@ -1,0 +1,126 @@
+"""Kill a server while sessions stream, and hold every reply to that of an unbroken run."""
+
+import json
+import random
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+from websockets.exceptions import WebSocketException
+
+from nestrack import RowError, Tracker, simulate
+from nestrack.model import ring
+from tests.server.helpers import history, receive
+
+_CONTROLLED = {
+    "recovery": True,
+    "gate": 1e-9,
+    "late": 3,
+    "tuning": {"proposal": "guided", "params": {"z_var": [0.1, 100]}},
+}
+_NESTED = {"model": "dpf-2d", "ordering": {"policy": "exp3"}, **_CONTROLLED}
+_SIZES = {"outer": 20, "inner": 5}
+SESSIONS = {
+    "bootstrap": {"model": "dpf-2d", "filter": {"particles": 200}, **_CONTROLLED},
+    "dpf": _NESTED | {"filter": _SIZES, "ordering": {"policy": "hedge"}},
+    "la-dpf": _NESTED | {"filter": _SIZES},
+    "ea-rbpf": _NESTED | {"filter": _SIZES, "tuning": {"params": {"z_var": [0.1, 100]}}},
+    "rbpf": {"model": "johansen-toy", "filter": {"outer": 20}},
+    "mpf": {"model": ring(6), "filter": {"particles": 30}},
+    "kalman": {"model": "constant-velocity", "filter": {}, "covariance": True},
+}
+
+
+def _troubled(model, seed):
+    """Yield rows for ever: some wild, some late, some refused."""
+    chance = random.Random(seed)
+    for seq, row in enumerate(simulate(model, None, seed=seed), 1):
+        values, t, luck = row["values"], row["t"], chance.random()
+        if luck < 0.01:
+            values = {name: value + 1000 for name, value in values.items()}
+        elif luck < 0.03:
+            t -= 1.5
+        elif luck < 0.04:
+            t -= 1000
+        yield {"seq": seq, "t": t, "values": values}
+
+
+class Producer:
+    """Streams to one session, and after each break resends even some rows that were answered."""
+
+    def __init__(self, server, kind, seed):
+        settings = SESSIONS[kind]
+        self.settings = settings | {"seed": seed, "filter": settings["filter"] | {"kind": kind}}
+        self.id = server.create(id=kind, **self.settings)
+        self.rows, self.replies = [], []
+        self.advanced = threading.Event()
+        self._server = server
+        self._source = _troubled(settings["model"], seed)
+        self._chance = random.Random(seed)
+
+    def stream(self, finish=False):
+        """Stream until the connection breaks; or with `finish`, until all is answered."""
+        with self._server.socket(f"/v1/sessions/{self.id}/stream") as socket:
+            ready = receive(socket)
+            accepted = sum(reply["type"] == "estimate" for reply in self.replies)
+            assert accepted <= ready["index"] <= len(self.rows), "an answered row was lost"
+            sent = answered = max(0, len(self.replies) - self._chance.randrange(30))
+            while not finish or answered < len(self.rows):
+                while sent - answered < 40 and not (finish and sent == len(self.rows)):
+                    end = sent + self._chance.choice([1, 1, 3, 25])
+                    while len(self.rows) < end and not finish:
+                        self.rows.append(next(self._source))
+                    frame = self.rows[sent:end]
+                    socket.send(json.dumps(frame))
+                    sent += len(frame)
+                for reply in receive(socket):
+                    if answered < len(self.replies):
+                        assert reply == self.replies[answered], "a resend got another reply"
+                    else:
+                        self.replies.append(reply)
+                        self.advanced.set()
+                    answered += 1
+
+    def stream_until_killed(self):
+        try:
+            with suppress(WebSocketException, OSError, EOFError):
+                self.stream()
+        finally:
+            self.advanced.set()
+
+    def verify(self):
+        self.stream(finish=True)
+        tracker = Tracker.from_settings(self.settings)
+        for row, reply in zip(self.rows, self.replies, strict=True):
+            try:
+                unbroken = tracker.update(row)
+            except RowError as error:
+                unbroken = {"type": "error", "seq": row["seq"]} | vars(error)
+            assert json.dumps(reply, sort_keys=True) == json.dumps(unbroken, sort_keys=True)
+        estimates = [reply for reply in self.replies if reply["type"] == "estimate"]
+        assert history(self._server, self.id) == estimates
+        assert [reply["index"] for reply in estimates] == list(range(1, len(estimates) + 1))
+
+
+def survive(server, kills, seed, longest=0.3, report=lambda kill, producers: None):
+    """Kill and restart a running server `kills` times; check everything; return the producers."""
+    chance = random.Random(seed)
+    producers = [Producer(server, kind, seed + n) for n, kind in enumerate(SESSIONS)]
+    with ThreadPoolExecutor(len(producers)) as threads:
+        for kill in range(kills):
+            for producer in producers:
+                producer.advanced.clear()
+            streams = [threads.submit(producer.stream_until_killed) for producer in producers]
+            if kill % 5 != 4:  # Every fifth kill may come while the sessions are being loaded.
+                for producer in producers:
+                    producer.advanced.wait(120)
+            time.sleep(chance.uniform(0, longest))
+            server.kill()
+            for stream in streams:
+                stream.result()
+            server.start()
+            report(kill + 1, producers)
+    for producer in producers:
+        producer.verify()
+    return producers

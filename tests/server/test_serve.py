@@ -1,0 +1,76 @@
+"""The options of `nestrack serve`, and what it says when it can't start."""
+
+import os
+import re
+import socket
+from dataclasses import fields
+from pathlib import Path
+
+import pytest
+
+from nestrack_server import running
+from nestrack_server.cli import main
+from nestrack_server.options import Options
+from tests.servers import Server
+
+
+@pytest.fixture
+def parse(monkeypatch):
+    """Return a function that gives the options which the command would serve with."""
+    for name in [name for name in os.environ if name.startswith("NESTRACK_")]:
+        monkeypatch.delenv(name)
+
+    def parsed(*flags, **variables):
+        seen = []
+        monkeypatch.setattr(running, "serve", lambda options, keys: seen.append(options))
+        for name, value in variables.items():
+            monkeypatch.setenv(f"NESTRACK_{name}", value)
+        return seen[0] if main(["serve", *flags]) == 0 else None
+
+    return parsed
+
+
+def test_the_defaults_are_local_and_durable(parse):
+    options = parse()
+    assert (options.host, options.port, options.store) == ("127.0.0.1", 8000, "nestrack-data")
+    assert not (options.no_sync or options.no_auth)
+
+
+def test_variables_set_options_and_flags_override_them(parse):
+    options = parse("--port", "1", PORT="2", MAX_BODY="1.5 MiB", NO_SYNC="yes", DEMO="0", HOST="")
+    assert options == Options(port=1, max_body=3 * 2**19, no_sync=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("PORT", "70000"),
+        ("IDLE", "nan"),
+        ("MAX_MEMORY", "lots"),
+        ("NO_AUTH", "maybe"),
+        ("ALLOW_ORIGINS", "example.com"),
+    ],
+)
+def test_a_bad_value_is_named(parse, capsys, name, value):
+    assert parse(**{name: value}) is None
+    assert f"NESTRACK_{name}: {value!r}" in capsys.readouterr().err
+
+
+def test_an_empty_host_does_not_mean_every_address(parse, capsys):
+    assert parse("--host", "") is None
+    assert "--host: it is empty" in capsys.readouterr().err
+
+
+def test_the_manual_has_every_option_and_metric(server):
+    page = (Path(__file__).parents[2] / "docs" / "deployment.md").read_text()
+    flags = ["--" + field.name.replace("_", "-") for field in fields(Options)]
+    names = re.findall(r"# TYPE (nestrack_\w+)", server.http.get("/metrics").text)
+    assert [word for word in flags + names if f"`{word}" not in page] == []
+
+
+def test_a_port_in_use_is_reported_in_one_line(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        server = Server(tmp_path, port=taken.getsockname()[1])
+        with pytest.raises(RuntimeError, match="Address already in use; see --host and --port"):
+            server.start()
+    assert len(server.output.splitlines()) == 1
