@@ -32,6 +32,18 @@ def _seconds(text: str) -> float:
     raise ValueError(f"{text!r} is not a positive number of seconds")
 
 
+def _lease(text: str) -> float:
+    if not 1 <= _seconds(text) <= 3600:
+        raise ValueError(f"{text!r} is not from 1 to 3600 seconds")
+    return float(text)
+
+
+def _name(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9_]{1,32}", text):
+        raise ValueError(f"{text!r} is not 1 to 32 letters, digits and underscores")
+    return text
+
+
 def _size(text: str) -> int:
     match = re.fullmatch(r"(\d{1,15}(?:\.\d+)?) ?([KMGT]?)(?:I?B)?", text.upper())
     size = int(float(match[1]) * KIB ** " KMGT".index(match[2] or " ")) if match else 0
@@ -141,6 +153,24 @@ class Options:
     max_nodes: int = option(300_000, _whole(1), "N", "operations in a whole model [300000]")
     max_model: int = option(1_500_000, _whole(1), "N", "characters in a whole model [1500000]")
     max_correlated: int = option(200, _whole(1), "N", "noises correlated with each other [200]")
+
+    cluster_name: str = option(
+        "nestrack", _name, "NAME", "sets apart clusters that share a NATS account [nestrack]"
+    )
+    lease: float | None = option(
+        None, _lease, "SECONDS", "silence after which a server's sessions are taken over [5]"
+    )
+    nats_replicas: int | None = option(
+        None, _whole(1, 5), "N", "copies of a new cluster's data [3, or 1 on a lone NATS node]"
+    )
+    nats_shards: int | None = option(
+        None, _whole(1, 64), "N", "streams that a new cluster spreads its logs over [2]"
+    )
+    nats_wait: float = option(60.0, _seconds, "SECONDS", "time to wait for NATS at the start [60]")
+    nats_creds: str | None = option(None, str, "FILE", "a NATS .creds file, or an NKey seed")
+    nats_ca: str | None = option(None, str, "FILE", "the authority that signed NATS's certificate")
+    nats_cert: str | None = option(None, str, "FILE", "a client certificate to show to NATS")
+    nats_key: str | None = option(None, str, "FILE", "that certificate's private key")
 
     @property
     def clustered(self) -> bool:

@@ -1,0 +1,130 @@
+"""The streams of a cluster. The first server to start creates them, and fixes their number.
+
+    sessions        header.<tenant>.<id>, fact.<name>, unsettled.<uid>    written once each
+    log-N           <uid>.records, <uid>.parts                            see `log`
+    checkpoints-N   <uid>.list, <uid>.<name>.<part>                       see `checkpoints`
+    servers         <server>                                              see `leases`
+    owners          <tenant>.<id>                                         see `owners`
+"""
+
+import asyncio
+import logging
+from time import monotonic
+from typing import Any
+
+from nestrack_server.cluster.broker import Broker, Rejected
+from nestrack_server.cluster.stream import Stream
+from nestrack_server.errors import StartupError, Unavailable
+from nestrack_server.options import Options
+
+logger = logging.getLogger("nestrack.cluster")
+
+VERSION = 1
+_SHARDS = 2
+_LEASE = 5.0
+_NO_STREAM, _NAME_IN_USE, _TOO_FEW_PEERS, _NOT_CLUSTERED = 10059, 10058, 10005, 10074
+_NEWEST_ONLY = {"max_msgs_per_subject": 1}
+_WRITE_ONCE = _NEWEST_ONLY | {"discard": "new", "discard_new_per_subject": True}
+
+
+def token(text: str) -> str:
+    """Return an id or a name as one token of a subject; neither can hold a slash."""
+    return text.replace(".", "/")
+
+
+def untoken(text: str) -> str:
+    return text.replace("/", ".")
+
+
+class Layout:
+    """Finds or makes the streams. `lease` and the shards are the cluster's, once it is open."""
+
+    def __init__(self, broker: Broker, options: Options) -> None:
+        self.sessions = Stream(broker, "sessions")
+        self.servers = Stream(broker, "servers")
+        self.owners = Stream(broker, "owners")
+        self.logs: list[Stream] = []
+        self.checkpoints: list[Stream] = []
+        self.lease = options.lease or _LEASE
+        self._broker = broker
+        self._options = options
+        self._replicas = options.nats_replicas or 3
+
+    def shard(self, uid: str) -> tuple[Stream, Stream]:
+        """Return the streams with a session's log and checkpoints."""
+        number = int(uid[:8], 16) % len(self.logs)
+        return self.logs[number], self.checkpoints[number]
+
+    async def open(self, deadline: float) -> None:
+        """Raise `StartupError` unless all the streams are there by `deadline`."""
+        announced = False
+        while True:
+            try:
+                return await self._prepare()
+            except Unavailable as error:
+                cause = "JetStream is not answering; is it enabled, with most of its nodes up?"
+                final = False
+                if isinstance(error, Rejected):
+                    cause, final = error.detail, error.number != _TOO_FEW_PEERS
+                    if not final:
+                        cause += f"; --nats-replicas asks for {self._replicas} nodes"
+                if final or monotonic() > deadline:
+                    where = self._broker.address
+                    raise StartupError(f"can't open the store at {where}: {cause}") from None
+                if not announced:
+                    logger.info("Waiting for the store: %s", cause)
+                    announced = True
+                await asyncio.sleep(0.3)
+
+    async def _prepare(self) -> None:
+        options = self._options
+        metadata = {"format": str(VERSION), "shards": str(options.nats_shards or _SHARDS)}
+        found = await self._ensure(self.sessions, _WRITE_ONCE | {"metadata": metadata})
+        version = found.get("metadata", {}).get("format")
+        if version != str(VERSION):
+            raise StartupError(
+                f"the stream {self.sessions.name} has format {version}; "
+                f"this version of Nestrack reads {VERSION}"
+            )
+        shards, self._replicas = int(found["metadata"]["shards"]), found["num_replicas"]
+        if options.nats_shards not in (None, shards):
+            raise StartupError(f"--nats-shards: this cluster has {shards}, which can't be changed")
+        if options.nats_replicas not in (None, self._replicas):
+            raise StartupError(
+                f"--nats-replicas: this cluster has {self._replicas}; "
+                "change that on each of its streams with `nats stream edit`"
+            )
+        self.logs = [Stream(self._broker, f"log-{n}") for n in range(shards)]
+        self.checkpoints = [Stream(self._broker, f"checkpoints-{n}") for n in range(shards)]
+        expiring = _NEWEST_ONLY | {"max_age": int(self.lease * 1e9)}
+        leases, *_ = await asyncio.gather(
+            self._ensure(self.servers, expiring),
+            *(self._ensure(stream, _NEWEST_ONLY) for stream in (self.owners, *self.checkpoints)),
+            *(self._ensure(stream, {"allow_direct": True}) for stream in self.logs),
+        )
+        if options.lease and leases["max_age"] != expiring["max_age"]:
+            await self.servers.call("UPDATE", leases | expiring | {"duplicate_window": 0})
+        elif not options.lease:
+            self.lease = leases["max_age"] / 1e9
+        logger.info(
+            "Cluster %s: shards %d, replicas %d, lease %g s",
+            *(self._broker.name, shards, self._replicas, self.lease),
+        )
+
+    async def _ensure(self, stream: Stream, config: dict[str, Any]) -> Any:
+        """Return a stream's configuration, which is `config` if the stream had to be created."""
+        while True:
+            try:
+                return (await stream.call("INFO", {}, patience=2))["config"]
+            except Rejected as error:
+                if error.number != _NO_STREAM:
+                    raise
+            common = {"name": stream.name, "subjects": [stream.prefix + ">"], "storage": "file"}
+            try:
+                request = common | config | {"num_replicas": self._replicas}
+                return (await stream.call("CREATE", request))["config"]
+            except Rejected as error:
+                if error.number == _NOT_CLUSTERED and not self._options.nats_replicas:
+                    self._replicas = 1
+                elif error.number != _NAME_IN_USE:
+                    raise

@@ -1,0 +1,234 @@
+"""A session's log on JetStream: a chain of records on one subject.
+
+Each record is published on condition that the one before it is still the subject's newest. A new
+writer starts with an empty record, its fence, after which no write of an earlier writer can meet
+that condition. Safety rests on this alone, and not on leases or clocks.
+"""
+
+import secrets
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
+from contextlib import aclosing
+from time import monotonic
+
+import orjson
+
+from nestrack_server.cluster.broker import PATIENCE
+from nestrack_server.cluster.checkpoints import Checkpoints
+from nestrack_server.cluster.layout import Layout
+from nestrack_server.cluster.record import Index, Record, unpack
+from nestrack_server.cluster.tasks import each
+from nestrack_server.errors import Damaged, Moved, Unavailable
+from nestrack_server.store import Batch, Log, Position
+
+_MARK_SHARE = 8  # A mark is written once the log has grown by this many times the size of one.
+_NOTHING = Record(0, b"", 0, 0, None, 0, (), b"")
+
+
+class JetStreamLog(Log):
+    """See `Log`."""
+
+    def __init__(self, layout: Layout, uid: str) -> None:
+        self._stream, checkpoint_stream = layout.shard(uid)
+        self._checkpoints = Checkpoints(checkpoint_stream, uid)
+        self._records = f"{uid}.records"
+        self._parts = f"{uid}.parts"
+        self._head: Record | None = None  # The newest record, while this is the writer.
+        self._name = b""
+        self._totals: dict[str, int] = {}
+        self._until_mark = 0  # Bytes.
+
+    async def begin(self, origin: tuple[Position, bytes] | None) -> None:
+        """Start a new session's log. No other write expects an empty subject, as a purge leaves."""
+        self._name = secrets.token_bytes(8)
+        await self._write(_NOTHING, ())
+        await self._checkpoints.begin(origin)
+
+    async def claim(self) -> None:
+        self._head, self._name = None, secrets.token_bytes(8)
+        deadline, fence = monotonic() + PATIENCE, None
+        while fence is None:
+            last = await self._last()
+            if last is None:
+                raise Moved("the session was deleted")
+            if monotonic() > deadline:
+                raise Unavailable("another server is still writing to the session")
+            self._totals, self._until_mark = await self._totals_up_to(last), 0
+            fence = await self._write(last, ())
+        await self._checkpoints.claim(fence.seq)
+        self._head = fence
+
+    async def confirm(self) -> None:
+        await self._checkpoints.confirm()
+
+    async def append(self, batch: Batch) -> None:
+        await self.extend([batch])
+
+    async def extend(self, batches: Sequence[Batch]) -> None:
+        """Add batches in one write."""
+        head, self._head = self._head, None
+        self._head = await self._write(head, batches) if head else None
+        if self._head is None:
+            raise Moved("the session has a newer writer, or was deleted")
+
+    async def _write(self, last: Record, batches: Sequence[Batch]) -> Record | None:
+        """Add a record after `last` and return it, or None if something else is there."""
+        for batch in batches:
+            self._totals.update(batch.last_seqs)
+            self._until_mark -= len(batch.data)
+        is_mark = self._until_mark <= 0
+        if is_mark:
+            self._until_mark = _MARK_SHARE * len(orjson.dumps(self._totals))
+        index = Index.of(batches, self._totals if is_mark else None).encode()
+        body = b"".join([index, *(batch.data for batch in batches)])
+        size = self._stream.broker.part_bytes
+        inline = size if len(body) <= size else min(len(index), size // 2)
+
+        async def put(start: int) -> int:
+            return await self._stream.put(self._parts, body[start : start + size])
+
+        parts = await each(put, range(inline, len(body), size)) if len(body) > size else ()
+        end, mark = batches[-1].end if batches else last.end, 0 if is_mark else last.last_mark
+        record = Record(0, self._name, last.seq, mark, end, len(index), parts, body[:inline])
+        seq = await self._stream.put_after(self._records, record.encode(), last.seq)
+        return record._replace(seq=seq, inline=b"") if seq else None
+
+    async def tail(self) -> Position | None:
+        last = await self._last()
+        return last.end if last else None
+
+    async def read(self, since: int) -> AsyncGenerator[Batch, None]:
+        if last := await self._last():
+            before = await self._last_short_of(since, last)
+            async with aclosing(self._follow(before.seq + 1, last)) as records:
+                async for record in records:
+                    for batch in await self._batches(record):
+                        if batch.end.rows >= since:
+                            yield batch
+
+    async def find(self, source: str, seq: int) -> Batch | None:
+        async def is_early(record: Record) -> bool:
+            mark = await self._record_at(record.mark) if record.mark else record
+            totals = (await self._index(mark)).totals if mark else None
+            return (totals or {}).get(source, -1) < seq
+
+        if last := await self._last():
+            start = (await self._bisect(is_early, last)).last_mark + 1
+            async with aclosing(self._follow(start, last)) as records:
+                async for record in records:
+                    for place, entry in enumerate((await self._index(record)).batches):
+                        if entry[3].get(source, -1) >= seq:
+                            batches = await self._batches(record)
+                            return batches[place] if batches else None
+        return None
+
+    async def trim(self, before: int) -> None:
+        await self.confirm()
+        if last := await self._last():
+            # The newest record stays whatever is asked: purging it would lift the fence.
+            end = min((await self._last_short_of(before, last)).seq, last.previous)
+            await self._stream.purge(self._records, end + 1)
+            await self._stream.purge(self._parts, end + 1)
+
+    async def save(self, position: Position, checkpoint: bytes) -> None:
+        await self._checkpoints.save(position, checkpoint)
+
+    async def checkpoints(self) -> list[Position]:
+        return await self._checkpoints.positions()
+
+    async def load(self, position: Position) -> bytes:
+        return await self._checkpoints.load(position)
+
+    async def discard(self, position: Position) -> None:
+        await self._checkpoints.discard(position)
+
+    async def _last(self) -> Record | None:
+        message = await self._stream.last(self._records)
+        return Record.decode(message) if message else None
+
+    async def _first_from(self, start: int) -> Record | None:
+        message = await self._stream.next(self._records, start)
+        return Record.decode(message) if message else None
+
+    async def _record_at(self, seq: int) -> Record | None:
+        message = await self._stream.at(seq)
+        return Record.decode(message) if message else None
+
+    async def _last_short_of(self, rows: int, last: Record) -> Record:
+        async def is_early(record: Record) -> bool:
+            return record.end is None or record.end.rows < rows
+
+        return await self._bisect(is_early, last)
+
+    async def _bisect(self, is_early: Callable[[Record], Awaitable[bool]], last: Record) -> Record:
+        """Return the last record that is early, given that the early ones all come first.
+
+        Seqs are shared with other sessions, so a probe takes the first record from a seq onwards.
+        The two ends are tried first: most reads are of the newest rows or of everything.
+        """
+        if await is_early(last):
+            return last
+        best, low, high, probes = _NOTHING, 1, last.previous, 0
+        while low <= high:
+            middle = (high, low)[probes] if probes < 2 else (low + high + 1) // 2
+            record, probes = await self._first_from(middle), probes + 1
+            if record and await is_early(record):
+                best, low = record, record.seq + 1
+            else:
+                high = min(record.previous if record else 0, middle - 1)
+        return best
+
+    async def _follow(self, start: int, last: Record) -> AsyncGenerator[Record, None]:
+        """Yield the records from seq `start` up to `last`.
+
+        Any replica may supply those that continue the chain. Where it breaks, the leader is asked.
+        """
+        previous, count = start - 1, 8
+        while previous < last.seq:
+            if previous == last.previous:
+                yield last
+                return
+            stuck = True
+            for message in await self._stream.glance(self._records, previous + 1, count):
+                record = Record.decode(message)
+                if record.previous > previous or record.seq > last.seq:
+                    break
+                yield record
+                previous, stuck = record.seq, False
+            count = min(4 * count, 512)
+            if stuck:
+                following = await self._first_from(previous + 1)
+                if following is None:
+                    return
+                yield following
+                previous = following.seq
+
+    async def _totals_up_to(self, last: Record) -> dict[str, int]:
+        totals: dict[str, int] = {}
+        if not last.mark:
+            return (await self._index(last)).totals or totals
+        async with aclosing(self._follow(last.mark, last)) as records:
+            async for record in records:
+                index = await self._index(record)
+                totals.update(index.totals or {})
+                for *_, last_seqs in index.batches:
+                    totals.update(last_seqs)
+        return totals
+
+    async def _index(self, record: Record) -> Index:
+        body = record.inline if len(record.inline) >= record.index_size else await self._body(record)
+        return Index.decode(body[: record.index_size]) if body else Index([], None)
+
+    async def _batches(self, record: Record) -> list[Batch]:
+        body = await self._body(record)
+        return unpack(record, body) if body else []
+
+    async def _body(self, record: Record) -> bytes | None:
+        """Return a record's whole body, or None if it has been trimmed since it was read."""
+        if not record.parts:
+            return record.inline
+        parts = await each(self._stream.at, record.parts)
+        if all(parts):
+            return b"".join([record.inline, *(part.data for part in parts if part)])
+        if await self._stream.at(record.seq):
+            raise Damaged("a record of the log lacks a part")
+        return None

@@ -1,0 +1,85 @@
+"""Copying the sessions of a SQLite store into a cluster, history included.
+
+A session appears in the cluster only once it is whole, so an interrupted copy can be run again.
+"""
+
+from collections.abc import Callable
+from contextlib import aclosing
+
+from nestrack_server.cluster.store import JetStreamStore
+from nestrack_server.errors import Damaged, Exists
+from nestrack_server.store import Batch, Header, Store, records
+
+_NO_LIMIT = 2**62
+
+
+async def durable_sessions(source: Store) -> list[Header]:
+    headers: list[Header] = []
+    for tenant in sorted(await source.tenants()):
+        after = ""
+        while page := await source.page(tenant, after, 1000):
+            headers += (header for header in page if header.durable)
+            after = page[-1].id
+    return headers
+
+
+async def copy_session(
+    source: Store, target: JetStreamStore, header: Header, progress: Callable[[int], object]
+) -> bool:
+    """Copy a session, telling `progress` of its rows; return False if it was there already.
+
+    Raise `Exists` if the cluster has something else under its id, or `Damaged`.
+    """
+    old, new = source.log(header), target.log(header)
+    if present := await target.get(header.tenant, header.id):
+        if present.uid != header.uid:
+            raise Exists("the cluster has another session with this id")
+        if not await _contains(target, source, header):
+            raise Exists("it was copied before, and has had more rows in the folder since")
+        return False
+    positions = await old.checkpoints()
+    if not positions:
+        raise Damaged("it has no checkpoint")
+    await target.erase(header.uid)  # What an interrupted copy left.
+    await target.stage(header, None)
+    try:
+        await new.claim()
+        pending: list[Batch] = []
+        size = rows = 0
+        async with aclosing(old.read(0)) as batches:
+            async for batch in batches:
+                if pending and size + len(batch.data) > target.broker.part_bytes // 2:
+                    await new.extend(pending)
+                    progress(pending[-1].end.rows - rows)
+                    pending, size, rows = [], 0, pending[-1].end.rows
+                pending.append(records.reindexed(batch))
+                size += len(batch.data)
+        if pending:
+            await new.extend(pending)
+            progress(pending[-1].end.rows - rows)
+        for position in positions:
+            await new.save(position, await old.load(position))
+    except Damaged:
+        await target.settle(header.tenant, header.id, header.uid)
+        raise
+    await target.reveal(header, _NO_LIMIT)
+    return True
+
+
+async def _contains(target: Store, source: Store, header: Header) -> bool:
+    """Say whether the cluster has the folder's last batch, or has trimmed its log beyond it."""
+    old, new = source.log(header), target.log(header)
+    end = await old.tail()
+    if end is None:
+        return True
+    async with aclosing(old.read(end.rows)) as batches:
+        last = [batch async for batch in batches][-1]
+    async with aclosing(new.read(0)) as batches:
+        first = await anext(batches, None)
+    if first and first.end.number > end.number:
+        return True
+    async with aclosing(new.read(end.rows)) as batches:
+        async for batch in batches:
+            if batch.end.number >= end.number:
+                return batch.data == last.data
+    return False
