@@ -75,7 +75,9 @@ class Broker:
         self._keeper = asyncio.create_task(self._keep(settings))
         version = self.client.connected_server_version
         if (version.major, version.minor) < _OLDEST:
-            raise StartupError(f"NATS is {version.major}.{version.minor}; Nestrack needs 2.11 or later")
+            raise StartupError(
+                f"NATS is {version.major}.{version.minor}; Nestrack needs 2.11 or later"
+            )
         logger.info("Connected to NATS at %s", self.address)
 
     async def close(self) -> None:
@@ -96,7 +98,9 @@ class Broker:
                 if options.nats_cert:
                     context.load_cert_chain(options.nats_cert, options.nats_key)
             except OSError as error:
-                raise StartupError(f"can't load --nats-ca, --nats-cert or --nats-key: {error}") from None
+                raise StartupError(
+                    f"can't load --nats-ca, --nats-cert or --nats-key: {error}"
+                ) from None
         return {
             "servers": [f"nats://{node}" for node in address.nodes],
             "user": address.user,

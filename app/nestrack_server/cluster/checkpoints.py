@@ -43,7 +43,9 @@ class Checkpoints:
             name = _new_name()
             saved.append([*origin[0], name, await self._upload(name, origin[1])])
         listing = {"format": VERSION, "epoch": 0, "saved": saved, "dropped": []}
-        await self._stream.put_after(self._subject, orjson.dumps(listing | {"next": _new_name()}), 0)
+        await self._stream.put_after(
+            self._subject, orjson.dumps(listing | {"next": _new_name()}), 0
+        )
 
     async def claim(self, epoch: int) -> None:
         """Fence off earlier writers, and clear away what they left half done."""
@@ -91,7 +93,9 @@ class Checkpoints:
         size = self._stream.broker.part_bytes
 
         async def part(start: int) -> None:
-            await self._stream.put(f"{self._uid}.{name}.{start // size}", data[start : start + size])
+            await self._stream.put(
+                f"{self._uid}.{name}.{start // size}", data[start : start + size]
+            )
 
         return len(await each(part, range(0, len(data), size)))
 

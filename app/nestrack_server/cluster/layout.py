@@ -1,10 +1,10 @@
 """The streams of a cluster. The first server to start creates them, and fixes their number.
 
-    sessions        header.<tenant>.<id>, fact.<name>, unsettled.<uid>    written once each
-    log-N           <uid>.records, <uid>.parts                            see `log`
-    checkpoints-N   <uid>.list, <uid>.<name>.<part>                       see `checkpoints`
-    servers         <server>                                              see `leases`
-    owners          <tenant>.<id>                                         see `owners`
+sessions        header.<tenant>.<id>, fact.<name>, unsettled.<uid>    written once each
+log-N           <uid>.records, <uid>.parts                            see `log`
+checkpoints-N   <uid>.list, <uid>.<name>.<part>                       see `checkpoints`
+servers         <server>                                              see `leases`
+owners          <tenant>.<id>                                         see `owners`
 """
 
 import asyncio

@@ -215,7 +215,9 @@ class JetStreamLog(Log):
         return totals
 
     async def _index(self, record: Record) -> Index:
-        body = record.inline if len(record.inline) >= record.index_size else await self._body(record)
+        body = (
+            record.inline if len(record.inline) >= record.index_size else await self._body(record)
+        )
         return Index.decode(body[: record.index_size]) if body else Index([], None)
 
     async def _batches(self, record: Record) -> list[Batch]:

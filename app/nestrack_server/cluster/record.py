@@ -53,7 +53,9 @@ class Record(NamedTuple):
     def decode(cls, message: Message) -> "Record":
         data = message.data
         try:
-            magic, version, writer, previous, mark, number, rows, size, count = _HEAD.unpack_from(data)
+            magic, version, writer, previous, mark, number, rows, size, count = _HEAD.unpack_from(
+                data
+            )
             parts = struct.unpack_from(f"<{count}Q", data, _HEAD.size)
         except struct.error:
             raise Damaged("a record of the log is cut short") from None

@@ -97,7 +97,9 @@ def _encode(message: Message) -> bytes:
         if fields.get(name) is not None:
             fields["body_is"], body = name, fields.pop(name)
     if "headers" in fields:
-        fields["headers"] = [[part.decode("latin-1") for part in pair] for pair in fields["headers"]]
+        fields["headers"] = [
+            [part.decode("latin-1") for part in pair] for pair in fields["headers"]
+        ]
     return b"%s\n%s" % (orjson.dumps(fields), body)
 
 

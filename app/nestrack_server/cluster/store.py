@@ -37,7 +37,9 @@ class JetStreamStore(Store):
         self._sessions = self.layout.sessions
         self._background = Background()
         self._creating: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
-        self._ids: dict[str, tuple[int, list[str]]] = {}  # Tenant → newest header's seq, sorted ids.
+        self._ids: dict[
+            str, tuple[int, list[str]]
+        ] = {}  # Tenant → newest header's seq, sorted ids.
         self._probe: tuple[float, asyncio.Task[bool]] | None = None
 
     async def open(self) -> None:
@@ -145,7 +147,9 @@ class JetStreamStore(Store):
         return headers
 
     async def tenants(self) -> list[str]:
-        return list({subject.split(".")[1] for subject in await self._sessions.subjects("header.>")})
+        return list(
+            {subject.split(".")[1] for subject in await self._sessions.subjects("header.>")}
+        )
 
     async def delete(self, header: Header) -> None:
         message = await self._sessions.last(_subject(*header[:2]))
@@ -192,7 +196,9 @@ class JetStreamStore(Store):
 
     async def remember(self, name: str, value: str) -> str:
         subject = f"fact.{token(name)}"
-        await self._sessions.put_after(subject, orjson.dumps({"format": VERSION, "value": value}), 0)
+        await self._sessions.put_after(
+            subject, orjson.dumps({"format": VERSION, "value": value}), 0
+        )
         if message := await self._sessions.last(subject):
             return str(orjson.loads(message.data)["value"])
         raise Unavailable("the store is not answering")

@@ -44,9 +44,7 @@ class Stream:
         """Add a message, and return its seq once a majority of the replicas has it."""
         return int((await self.broker.ask(self.prefix + subject, data, None, patience))["seq"])
 
-    async def put_after(
-        self, subject: str, data: bytes, last: int, among: str = ""
-    ) -> int | None:
+    async def put_after(self, subject: str, data: bytes, last: int, among: str = "") -> int | None:
         """Add a message only if `last` is the subject's newest (0: none); otherwise return None.
 
         With `among`, the condition is on that pattern of subjects instead. A write that times out
@@ -108,7 +106,9 @@ class Stream:
                 inbox = await client.subscribe(client.new_inbox())
                 try:
                     await client.publish(f"$JS.API.DIRECT.GET.{self.name}", body, inbox.subject)
-                    while "Status" not in (head := (reply := await inbox.next_msg(2)).headers or {}):
+                    while "Status" not in (
+                        head := (reply := await inbox.next_msg(2)).headers or {}
+                    ):
                         messages.append(Message(int(head["Nats-Sequence"]), subject, reply.data))
                 finally:
                     await inbox.unsubscribe()
