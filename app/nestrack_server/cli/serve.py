@@ -3,6 +3,7 @@
 import argparse
 import os
 import sys
+from collections.abc import Collection
 from dataclasses import fields
 
 from nestrack_server.errors import StartupError
@@ -14,7 +15,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "Each option is also an environment variable: --max-rows is NESTRACK_MAX_ROWS. "
         "A flag overrides its variable. Defaults are in brackets."
     )
+    add_options(parser)
+
+
+def add_options(parser: argparse.ArgumentParser, names: Collection[str] | None = None) -> None:
+    """Add a flag for each named option, or for all."""
     for field in fields(Options):
+        if names is not None and field.name not in names:
+            continue
         flag, about = _flag(field.name), field.metadata
         if about["parse"] is switch:
             parser.add_argument(flag, action="store_const", const="true", help=about["help"])
@@ -24,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     try:
-        options = _options(args)
+        options = read_options(args)
         from nestrack_server.running import serve
 
         serve(options, os.environ.get("NESTRACK_API_KEYS", ""))
@@ -38,10 +46,11 @@ def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def _options(args: argparse.Namespace) -> Options:
+def read_options(args: argparse.Namespace) -> Options:
+    """Return the options that the flags and variables give, or raise StartupError."""
     values = {}
     for field in fields(Options):
-        text, origin = getattr(args, field.name), _flag(field.name)
+        text, origin = getattr(args, field.name, None), _flag(field.name)
         if text is None:
             origin = f"NESTRACK_{field.name.upper()}"
             text = os.environ.get(origin) or None

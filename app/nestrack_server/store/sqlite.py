@@ -164,8 +164,12 @@ class SQLiteStore(Store):
 
     async def remember(self, name: str, value: str) -> str:
         await _change(self._database, "INSERT OR IGNORE INTO facts VALUES (?, ?)", (name, value))
+        return await self.recall(name) or value
+
+    async def recall(self, name: str) -> str | None:
+        """Return what `remember` keeps under `name`, if anything."""
         rows = await self._database.query("SELECT value FROM facts WHERE name=?", name)
-        return str(rows[0][0])
+        return str(rows[0][0]) if rows else None
 
 
 _KEY = "SELECT key FROM sessions WHERE uid=?"
