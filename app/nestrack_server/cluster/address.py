@@ -32,7 +32,9 @@ class Address:
     @classmethod
     def parse(cls, url: str) -> "Address":
         """Read a URL. An error quotes none of it: a mistyped one may have a password anywhere."""
-        nodes, secrets, tls = [], set(), False
+        nodes: list[str] = []
+        secrets: set[str] = set()
+        tls = False
         for item in url.rstrip(", ").split(","):
             match = _NODE.fullmatch(item.strip())
             if not match or not 0 < int(match["port"] or 1) < 2**16:

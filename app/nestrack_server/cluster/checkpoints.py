@@ -7,6 +7,7 @@ of that writer's fence in the log. A writer that finds a later epoch there has b
 import asyncio
 import secrets
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import orjson
@@ -53,7 +54,7 @@ class Checkpoints:
         self._next = (await self._edit(_rename))["next"]
 
     async def confirm(self) -> None:
-        """Raise `Moved` if there is a later writer. It writes, as a deposed leader may still read."""
+        """Raise `Moved` if there is a later writer. It writes: a read could be stale."""
         await self._edit(lambda listing: None)
 
     async def save(self, position: Position, data: bytes) -> None:
@@ -77,16 +78,16 @@ class Checkpoints:
         return [Position(*entry[:2]) for entry in found[1]["saved"]] if found else []
 
     async def load(self, position: Position) -> bytes:
-        async def part(number: int) -> bytes:
+        async def part(name: str, number: int) -> bytes:
             message = await self._stream.last(f"{self._uid}.{name}.{number}")
             if message is None:
                 raise Damaged(f"the checkpoint at index {position.rows} lacks a part")
             return message.data
 
         found = await self._fetch()
-        for number, _, name, parts in found[1]["saved"] if found else ():  # noqa: B007
+        for number, _, name, parts in found[1]["saved"] if found else []:
             if number == position.number:
-                return b"".join(await each(part, range(parts)))
+                return b"".join(await each(partial(part, name), range(parts)))
         raise Damaged(f"the checkpoint at index {position.rows} is missing")
 
     async def _upload(self, name: str, data: bytes) -> int:

@@ -184,7 +184,7 @@ class Switchboard:
         return pipe if accepted else None
 
     async def keep_watch(self, beat: float) -> None:
-        """Silence is counted in beats, so that a pause of this server is not held against others."""
+        """Silence is counted in beats, so that this server's pauses aren't held against others."""
         while True:
             await asyncio.sleep(beat)
             for peer, link in list(self._links.items()):

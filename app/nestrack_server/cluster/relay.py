@@ -1,4 +1,4 @@
-"""A request or socket carried through a pipe as ASGI messages, so that every route is relayed alike.
+"""A request or socket sent through a pipe as ASGI messages, which relays every route alike.
 
 The first message is the scope. Each is a line of JSON and then its body, if it has one; a socket's
 text frame, by far the commonest, has just a letter for its direction in place of the JSON.

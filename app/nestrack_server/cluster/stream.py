@@ -125,7 +125,7 @@ class Stream:
                 return found
 
     async def has_at_least(self, count: int, pattern: str) -> bool:
-        """Say whether `count` subjects match. Counting them takes NATS a while, so that comes last."""
+        """Say whether `count` subjects match. Counting them is slow, so it comes last."""
         if (await self.call("INFO", {}))["state"]["messages"] < count:
             return False
         return bool((await self._info(pattern, 2**31 - 1))["total"] >= count)
