@@ -67,7 +67,7 @@ export class Chart {
         bordercolor: colour("line"),
         font: { ...font, color: colour("ink") },
       },
-      margin: { l: 44, r: 12, t: 6, b: 24 },
+      margin: { l: 36, r: 6, t: 6, b: 24 },
       paper_bgcolor: "rgba(0,0,0,0)",
       plot_bgcolor: "rgba(0,0,0,0)",
       showlegend: false,

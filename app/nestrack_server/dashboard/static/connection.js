@@ -8,6 +8,8 @@ const KEY = "nestrack-key"; // In sessionStorage, so it goes when the tab closes
 
 export const client = new Client(ADDRESS, { apiKey: sessionStorage.getItem(KEY) });
 
+export const hasKey = Boolean(sessionStorage.getItem(KEY));
+
 /** Asks for a key. One that the server accepts is kept, and the page starts again with it. */
 export function askForKey() {
   const input = el("input", { type: "password", autocomplete: "off" });

@@ -14,10 +14,15 @@ const TEMPLATE = {
   params: { step_sd: 0.3, sensor_sd: 1 },
 };
 
-export async function createView(name, signal) {
+/** With `original`, a session's id, it starts from that session's model. */
+export async function createView(original, signal) {
+  const first = original ? (await client.session(original).info()).model : FIRST_MODEL;
   const builtIn = (await client.models()).map((model) => model.name);
   const choices = [["", "A model of your own"], ...builtIn.map((name) => [name, name])];
-  const picker = select(choices, { ariaLabel: "Start from", value: name || FIRST_MODEL });
+  const picker = select(choices, {
+    ariaLabel: "Start from",
+    value: typeof first === "string" ? first : "",
+  });
   const description = el("small");
   const verdict = el("span.verdict", { role: "status" });
   const problem = alertBox();
@@ -59,9 +64,9 @@ export async function createView(name, signal) {
     }
   }
 
-  async function pick() {
+  async function pick(own = TEMPLATE) {
     const { value } = picker;
-    const model = value ? await client.model(value) : TEMPLATE;
+    const model = value ? await client.model(value) : own;
     if (value !== picker.value) return;
     description.textContent = model.description ?? "";
     editor.load(JSON.stringify(model));
@@ -98,7 +103,7 @@ export async function createView(name, signal) {
 
   picker.onchange = () => pick().catch((error) => editor.mark(error));
   signal.addEventListener("abort", () => clearTimeout(timer));
-  await pick();
+  await pick(first);
 
   const submit = el("button.button.primary", {}, "Start session");
   const source = el(

@@ -37,11 +37,11 @@ function overTime(points, panels) {
   return { data, layout, panels: panels.length };
 }
 
-function statePanel(points, state, isAngle) {
+function statePanel(points, state, isAngle, asErrors) {
   // An angle is drawn unwrapped, or each turn past π would look like a jump.
-  let previous = points[0].mean[state];
-  const near = (angle, other) => (isAngle ? other + wrap(angle - other) : angle);
-  const mean = points.map((point) => (previous = near(point.mean[state], previous)));
+  const gap = (to, from) => (isAngle ? wrap(to - from) : to - from);
+  let level = points[0].mean[state];
+  const mean = points.map((point) => (asErrors ? 0 : (level += gap(point.mean[state], level))));
   const edge = (sign) => ({
     y: points.map((point, place) => mean[place] + sign * Z_95 * point.std[state]),
     ...line(colour("estimate"), 0),
@@ -49,7 +49,9 @@ function statePanel(points, state, isAngle) {
   });
   const traces = [edge(-1), { ...edge(1), fill: "tonexty", fillcolor: colour("estimate", 0.2) }];
   if (points.some(hasTruth(state))) {
-    const y = points.map((point, place) => near(truthOf(point, state), mean[place]));
+    const y = points.map(
+      (point, place) => mean[place] + gap(truthOf(point, state), point.mean[state]),
+    );
     traces.push({ name: "truth", y, connectgaps: true, ...line(colour("truth"), 1.3) });
   }
   const mode = points.length > 1 ? "lines" : "markers";
@@ -57,10 +59,11 @@ function statePanel(points, state, isAngle) {
   return { traces, yaxis: { title: axisTitle(state) } };
 }
 
-export function statesFigure(points, states, angles) {
+/** With `asErrors` the estimate is subtracted, which shows a band that is narrow beside its path. */
+export function statesFigure(points, states, angles, asErrors) {
   return overTime(
     points,
-    states.map((state) => statePanel(points, state, angles.has(state))),
+    states.map((state) => statePanel(points, state, angles.has(state), asErrors)),
   );
 }
 
@@ -107,6 +110,20 @@ export function trackFigure(points, latest, cloud, { x, y, unit }) {
     uirevision: JSON.stringify([x, y]),
   };
   return { data, layout };
+}
+
+/** The end of the track, close enough to see the cloud's shape. */
+export function closeUpFigure(points, latest, cloud, { x, y }) {
+  const { data } = trackFigure(points.slice(-20), latest, cloud, { x, y });
+  const around = (state) => {
+    const [mean, std] = [latest.mean[state], latest.std[state]];
+    const reach = Math.max(4 * std, 1.2 * Math.abs(truthOf(latest, state) - mean) || 0) || 1;
+    return axis({ range: [mean - reach, mean + reach], nticks: 4, tickangle: 0, fixedrange: true });
+  };
+  return {
+    data,
+    layout: { xaxis: around(x), yaxis: around(y), margin: { l: 30, r: 6, t: 6, b: 20 } },
+  };
 }
 
 /** Stands in for the track when the model has one state. */
@@ -174,9 +191,9 @@ export function orderingFigure(points, labels) {
   const traces = labels.map((label, place) => ({
     name: plain(label),
     y: points.map(({ ordering }) => ordering?.probabilities?.[place] ?? null),
-    ...line(colour(seriesName(place)), 1),
+    ...line(colour(seriesName(place)), 0),
     stackgroup: "splits",
-    fillcolor: colour(seriesName(place), 0.3),
+    fillcolor: colour(seriesName(place), 0.6),
   }));
   return overTime(points, [{ traces, yaxis: { ...SHARE_AXIS, range: [0, 1.01] } }]);
 }

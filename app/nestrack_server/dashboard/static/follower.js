@@ -32,7 +32,14 @@ export class Follower {
     this.#watching.abort();
     this.#watching = new AbortController();
     this.history = new History(span);
+    this.version++;
     this.#watch(this.history, this.#watching.signal);
+  }
+
+  /** Returns what there is to draw, unaffected by rows that arrive meanwhile. */
+  freeze() {
+    const index = Math.max(this.#info.index, this.history.latest?.index ?? 0);
+    return { ...this, index, history: this.history.copy() };
   }
 
   /** Takes a new sample of the cloud. The old one stays if that fails. */
@@ -42,12 +49,13 @@ export class Follower {
   }
 
   async #watch(history, signal) {
-    const start = Math.max(0, this.#info.index - history.span);
+    const { index, latest } = this.#info;
+    let after = latest ? Math.max(0, index - history.span) : index; // A reset leaves no `latest`.
     while (!signal.aborted && !this.#signal.aborted) {
-      const after = history.latest?.index ?? start;
       try {
         for await (const estimate of this.#session.watch({ after, signal })) {
           history.add(estimate);
+          after = estimate.index;
           this.version++;
         }
       } catch {
@@ -76,10 +84,11 @@ export class Follower {
       const now = performance.now();
       this.rate = (1000 * (index - old.index)) / (now - before);
       before = now;
-      const wasReset = Boolean(old.latest) && !latest;
-      if (wasReset || shown !== [this.rate, this.connected].join()) this.version++;
+      if (shown !== [this.rate, this.connected].join()) this.version++;
+      const wasReset = !latest && this.history.latest?.index <= index;
       // Rows that would scroll out before they were seen aren't worth fetching.
-      if (old.index - reached > this.history.span) this.show(this.history.span);
+      const farBehind = old.index - reached > this.history.span;
+      if (wasReset || farBehind) this.show(this.history.span);
     }
   }
 }

@@ -1,4 +1,4 @@
-// Chooses the view from the address: #/, #/new, #/new/MODEL or #/sessions/ID.
+// Chooses the view from the address: #/, #/new, #/copy/ID or #/sessions/ID.
 
 import { askForKey, sessionLink } from "./connection.js";
 import { createView } from "./create-view.js";
@@ -30,7 +30,7 @@ async function build(signal) {
   list.select(page === "sessions" ? name : null);
   document.title = page === "sessions" ? `${name} · Nestrack` : "Nestrack";
   if (page === "sessions" && name) return sessionView(name, signal);
-  return page === "new" ? createView(name, signal) : home(signal);
+  return page === "new" || page === "copy" ? createView(name, signal) : home(signal);
 }
 
 function explain(error) {

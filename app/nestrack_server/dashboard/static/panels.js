@@ -1,6 +1,7 @@
 // The cards of a session's page. Each is `{ element, update(follower) }`.
 
 import { Chart, seriesName } from "./chart.js";
+import { hasKey } from "./connection.js";
 import { card, el, fill, select, setText } from "./dom.js";
 import * as figures from "./figures.js";
 import * as format from "./format.js";
@@ -9,7 +10,7 @@ import { truthOf } from "./history.js";
 const WAITING = "Waiting for rows";
 const MOST_TUNED = 6;
 
-const swatch = (kind, label) => el("span.swatch", { className: `swatch ${kind}` }, label);
+const swatch = (kind, label) => el("span", { className: `swatch ${kind}` }, label);
 
 /** A card with one chart. `figure(follower)` is asked only once there are points. */
 function chartCard(kind, title, tools, signal, figure) {
@@ -17,6 +18,14 @@ function chartCard(kind, title, tools, signal, figure) {
   const element = card(title, tools, chart.element);
   element.classList.add(kind);
   return { element, update: (live) => chart.draw(live.history.latest ? figure(live) : WAITING) };
+}
+
+/** A small chart above its legend, which `figure(follower, legend)` may fill. */
+function smallCard(title, swatches, signal, figure) {
+  const legend = el("div.legend", {}, swatches);
+  const panel = chartCard("small", title, [], signal, (live) => figure(live, legend));
+  panel.element.append(legend);
+  return panel;
 }
 
 export function summaryPanel() {
@@ -30,12 +39,12 @@ export function summaryPanel() {
   ];
   const values = labels.map(() => el("dd"));
   const tiles = labels.map((label, place) => el("div", {}, el("dt", {}, label), values[place]));
-  function update({ history: { latest }, rate, connected }) {
+  function update({ history: { latest }, index, rate, connected }) {
     const status = connected ? (latest?.status ?? "waiting") : "offline";
     values[0].className = `status ${status}`;
     const texts = [
       status,
-      format.count(latest?.index ?? 0),
+      format.count(index),
       format.count(Math.round(rate)),
       latest ? format.time(latest.t) : "–",
       format.percent(latest?.ess),
@@ -46,45 +55,59 @@ export function summaryPanel() {
   return { element: el("dl.summary", {}, tiles), update };
 }
 
-export function trackPanel({ states }, signal, redraw) {
-  const legend = swatch("cloud", "particles");
+/** Returns the track and a close-up of its end; with one state, a histogram and nothing. */
+export function trackPanels({ states }, signal, redraw) {
   if (states.length === 1) {
-    return chartCard("track", "Particle cloud", legend, signal, ({ history, cloud }) =>
-      figures.cloudFigure(history.latest, cloud, states[0]),
-    );
+    const histogram = ({ history, cloud }) => figures.cloudFigure(history.latest, cloud, states[0]);
+    return [chartCard("track", "Particle cloud", [], signal, histogram)];
   }
-  const plane = figures.planeOf(states);
+  const guess = figures.planeOf(states);
   const choices = states.map((state) => [state, state]);
   const across = select(choices, {
-    value: plane.x,
+    value: guess.x,
     ariaLabel: "Horizontal axis",
     onchange: redraw,
   });
-  const up = select(choices, { value: plane.y, ariaLabel: "Vertical axis", onchange: redraw });
-  return chartCard("track", "Track", [legend, across, up], signal, ({ history, cloud }) => {
-    const [x, y] = [across.value, up.value];
-    const chosen = x === plane.x && y === plane.y ? plane : { x, y };
-    return figures.trackFigure(history.points, history.latest, cloud, chosen);
-  });
+  const up = select(choices, { value: guess.y, ariaLabel: "Vertical axis", onchange: redraw });
+  const using =
+    (figure) =>
+    ({ history, cloud }) => {
+      const [x, y] = [across.value, up.value];
+      const plane = x === guess.x && y === guess.y ? guess : { x, y };
+      return figure(history.points, history.latest, cloud, plane);
+    };
+  const legend = [
+    swatch("cloud", "particles"),
+    swatch("estimate", "estimate"),
+    swatch("truth", "truth"),
+  ];
+  return [
+    chartCard("track", "Track", [across, up], signal, using(figures.trackFigure)),
+    smallCard("Particle cloud", legend, signal, using(figures.closeUpFigure)),
+  ];
 }
 
-export function statesPanel({ states }, angles, plotted, signal) {
+export function statesPanel({ states }, angles, plotted, signal, redraw) {
   const truth = swatch("truth", "truth");
-  const legend = [swatch("estimate", "estimate"), swatch("band", "95% band"), truth];
-  return chartCard("states", "States", legend, signal, ({ history: { points } }) => {
+  const mode = select(
+    [
+      ["values", "Values"],
+      ["errors", "Errors"],
+    ],
+    { ariaLabel: "Plot", onchange: redraw },
+  );
+  const tools = [swatch("estimate", "estimate"), swatch("band", "95% band"), truth, mode];
+  return chartCard("states", "States", tools, signal, ({ history: { points } }) => {
     truth.hidden = !points.some((point) => point.truth);
     if (!plotted.size) return "Tick a state in the table below to plot it";
-    return figures.statesFigure(
-      points,
-      states.filter((state) => plotted.has(state)),
-      angles,
-    );
+    const chosen = states.filter((state) => plotted.has(state));
+    return figures.statesFigure(points, chosen, angles, mode.value === "errors");
   });
 }
 
 export function healthPanel(signal) {
   const legend = ["recovered", "outlier", "lost"].map((status) => swatch(status, status));
-  return chartCard("small", "ESS and status", legend, signal, ({ history }) =>
+  return smallCard("ESS and status", legend, signal, ({ history }) =>
     figures.healthFigure(history.points),
   );
 }
@@ -92,9 +115,8 @@ export function healthPanel(signal) {
 export function orderingPanel({ ordering }, signal) {
   const labels = (ordering?.splits ?? []).map((split) => format.names(split));
   const policy = { exp3: "Exp3", hedge: "Hedge" }[ordering?.policy];
-  const legend = el("div.legend");
   const title = policy ? `Outer states by ${policy}` : "Outer states";
-  const panel = chartCard("small", title, [], signal, ({ history: { points, latest } }) => {
+  return smallCard(title, [], signal, ({ history: { points, latest } }, legend) => {
     if (!labels.length) return "This filter does not split its states";
     const shares = latest.ordering?.probabilities;
     if (!policy || !shares) return `Fixed: ${labels[0]}`;
@@ -106,15 +128,12 @@ export function orderingPanel({ ordering }, signal) {
     );
     return figures.orderingFigure(points, labels);
   });
-  panel.element.append(legend);
-  return panel;
 }
 
 export function tuningPanel(signal) {
-  const legend = el("div.legend");
-  const panel = chartCard("small", "Tuned by SPSA", [], signal, ({ history: { points } }) => {
+  return smallCard("Tuned by SPSA", [], signal, ({ history: { points } }, legend) => {
     const values = new Map(points.flatMap(({ tuning }) => Object.entries(tuning ?? {})));
-    const names = [...values.keys()].filter((name) => typeof values.get(name) === "number");
+    const names = [...values.keys()];
     const label = (name, place) =>
       swatch(
         place < MOST_TUNED ? seriesName(place) : "unplotted",
@@ -124,8 +143,6 @@ export function tuningPanel(signal) {
     if (!names.length) return "Nothing is being tuned";
     return figures.tuningFigure(points, names.slice(0, MOST_TUNED));
   });
-  panel.element.append(legend);
-  return panel;
 }
 
 /** The newest estimate of every state. Its tick boxes change the set `plotted`. */
@@ -176,9 +193,29 @@ export function tablePanel({ states }, angles, plotted, redraw) {
   return { element, update };
 }
 
-export function settingsPanel({ id, index, latest, sources, states, ...settings }) {
-  const text = el("pre.scroll", { tabIndex: 0 }, JSON.stringify(settings, null, 2));
-  const element = card("Settings", [], text);
+export function settingsPanel({ id, index, latest, sources, states, model, ...settings }) {
+  const lines = Object.entries(settings).map(
+    ([key, value]) => `${key}: ${JSON.stringify(value, null, 1).replace(/\n */g, " ")}`,
+  );
+  const copy = el(
+    "a.link",
+    { href: `#/copy/${encodeURIComponent(id)}` },
+    "Edit a copy of the model",
+  );
+  const element = card("Settings", copy, el("pre.scroll", { tabIndex: 0 }, lines.join("\n")));
   element.classList.add("settings");
   return { element, update() {} };
+}
+
+/** Until the first row: how to send one. */
+export function startPanel({ id, index }, model) {
+  const [name = "y"] = Object.keys(model.observe ?? {});
+  const address = new URL(`v1/sessions/${id}/observations`, location.href);
+  const key = hasKey ? ' -H "Authorization: Bearer $KEY"' : "";
+  const command = `curl ${address}${key} -d '${JSON.stringify({ values: { [name]: 1.5 } })}'`;
+  const advice = el("p", {}, "Simulate a target, upload a file, or send rows from anywhere:");
+  const element = card("No rows yet", [], advice, el("pre", {}, command));
+  element.classList.add("start");
+  element.hidden = index > 0;
+  return { element, update: ({ index }) => (element.hidden = index > 0) };
 }

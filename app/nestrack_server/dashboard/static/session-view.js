@@ -86,7 +86,8 @@ function feedBar(id) {
 export async function sessionView(id, signal) {
   const session = client.session(id);
   const info = await session.info();
-  const angles = new Set((await modelOf(info)).angles);
+  const model = await modelOf(info);
+  const angles = new Set(model.angles);
   const plotted = new Set(info.states.slice(0, FIRST_PLOTTED));
   const span = select(
     SPANS.map((rows) => [rows, `Last ${format.rows(rows)}`]),
@@ -98,7 +99,7 @@ export async function sessionView(id, signal) {
   let frozen = null; // While paused, a copy of what the follower held.
   const redraw = () => (drawn = null);
   const pause = button("Pause", () => {
-    frozen = frozen ? null : { ...follower, history: follower.history.copy() };
+    frozen = frozen ? null : follower.freeze();
     pause.textContent = frozen ? "Resume" : "Pause";
     span.disabled = Boolean(frozen);
   });
@@ -109,10 +110,13 @@ export async function sessionView(id, signal) {
   matchMedia("(prefers-color-scheme: dark)").addEventListener("change", redraw, { signal });
 
   const feed = feedBar(id);
+  const [track, ...closeUp] = panels.trackPanels(info, signal, redraw);
   const cards = [
+    panels.startPanel(info, model),
     panels.summaryPanel(),
-    panels.trackPanel(info, signal, redraw),
-    panels.statesPanel(info, angles, plotted, signal),
+    track,
+    panels.statesPanel(info, angles, plotted, signal, redraw),
+    ...closeUp,
     panels.healthPanel(signal),
     panels.orderingPanel(info, signal),
     panels.tuningPanel(signal),
@@ -122,14 +126,13 @@ export async function sessionView(id, signal) {
 
   // Drawing rests twice as long as it works, so the page responds however fast rows arrive.
   async function keepDrawing() {
-    let rest = 0;
-    for (await sleep(rest); !signal.aborted; await sleep(rest, signal)) {
+    for (let rest; !signal.aborted; await sleep(rest, signal)) {
       rest = SHORTEST_REST;
       feed.update();
       if (document.hidden || drawn === (frozen ?? follower).version) continue;
       if (!frozen && follower.history.latest) await follower.sampleCloud();
       const start = performance.now();
-      const shown = frozen ?? { ...follower, history: follower.history.copy() };
+      const shown = frozen ?? follower.freeze();
       drawn = shown.version;
       for (const { update } of cards) {
         if (signal.aborted) return;
@@ -139,7 +142,7 @@ export async function sessionView(id, signal) {
       rest = Math.max(rest, 2 * (performance.now() - start));
     }
   }
-  keepDrawing();
+  requestAnimationFrame(keepDrawing); // Charts take their size from the page.
 
   const facts = [format.modelName(info), format.filterSummary(info.filter), `seed ${info.seed}`];
   if (info.durable === false) facts.push("in memory only");
