@@ -1,12 +1,14 @@
 import json
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from nestrack import Tracker, simulate
+from nestrack import RowError, Tracker, simulate
 from tests.model import exact
 
+CASES = json.loads((Path(__file__).parents[1] / "filters" / "cases.json").read_text())
 RANK_ONE = np.outer([0.5, 1, -0.25], [0.5, 1, -0.25])
 
 
@@ -158,3 +160,18 @@ def test_gps_crosses_the_antimeridian_and_a_gap_of_hours():
     assert mean["lon"] < -179
     assert mean["v_east"] == pytest.approx(10, abs=0.2)
     assert fix(10_000, 60.5, -179)["lat"] == pytest.approx(60.5, abs=1e-6)
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
+def test_the_cases_with_known_answers(case):
+    tracker, replies = Tracker.from_settings(case["session"] | {"filter": {"kind": "kalman"}}), []
+    for row in case["rows"]:
+        try:
+            replies.append(tracker.update(row))
+        except RowError as error:
+            replies.append({"code": error.code})
+    for number, path, expected, tolerance in case["expect"]:
+        value = replies[number]
+        for part in path.split("."):
+            value = value[part]
+        assert value == (pytest.approx(expected, abs=tolerance) if tolerance else expected), path

@@ -205,9 +205,10 @@ def test_the_report_says_what_sessions_do(name):
     assert report.filters["kalman"].suitable == linear
     assert report.filters["rbpf"].suitable == (linear or name in ("dpf-4d", "coordinated-turn"))
     assert Tracker(name).settings.filter.kind == report.default_filter
+    plain = {"tuning": {"proposal": "prior"}, "recovery": False, "gate": 0}
     for kind, verdict in report.filters.items():
         if verdict.suitable:
-            tracker = Tracker(name, filter={"kind": kind}, tuning={"proposal": "prior"}, seed=1)
+            tracker = Tracker(name, filter={"kind": kind}, seed=1, **plain)
             assert [tracker.update(row)["index"] for row in rows] == [1, 2]
         else:
             with pytest.raises(SettingsError) as refusal:
