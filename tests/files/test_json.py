@@ -20,6 +20,8 @@ LINES = "".join(json.dumps(row) + "\n" for row in ROWS)
         LINES.encode("utf-16"),
         "// export\n```json\n" + LINES.replace("\n", ",\r\n\r\n") + "```",
         json.dumps(ROWS),
+        json.dumps(ROWS, ensure_ascii=False).encode("cp1252"),
+        LINES + '{"t": "n/a", "values": {"range": 1}}',
         json.dumps(ROWS, indent=2),
         json.dumps({"items": ROWS}),
         LINES.replace("{}", '{"range": NaN, "bearing": null}').replace("-1.5e-07", '"-1.5e-7"'),

@@ -56,6 +56,14 @@ def test_a_row_of_units_or_an_option_gives_the_unit_too():
     assert column(read("t,range\nµs,m\n5,1\n"), "t") == [5e-6]
 
 
+def test_a_spreadsheets_day_numbers_are_told_from_seconds():
+    assert times("47514.5000115741", "47514.75") == [NOON + 1, NOON + 21600]
+    assert times("47514.5", head="date") == [NOON]
+    remarks = []
+    assert times("47514.5", remarks=remarks) == [47514.5]
+    assert "if they are a spreadsheet's day numbers" in remarks[-1]
+
+
 def test_a_clock_goes_on_past_midnight():
     assert times("23:59:59.5", "00:00:01", "12:00:02 AM") == [86399.5, 86401, 86402]
     assert times("01:30.5") == [90.5]
@@ -83,7 +91,7 @@ def test_local_times_keep_rising_through_the_repeated_hour():
         ("Jan 31 12:00:00", {}, "not a whole date"),
         ("2030-02-31 12:00", {}, "not a time"),
         ("20300131120000", {}, "looks like a date"),
-        ("47514.5", {"head": "date"}, "bare number"),
+        ("7.5", {"head": "date"}, "bare number"),
         ("1", {"time_format": "%H:%M"}, "does not fit"),
         ("1", {"time_unit": "weeks"}, "time unit"),
         ("1", {"timezone": "../Mars"}, "not a time zone"),

@@ -162,7 +162,7 @@ class Score:
         how = "truth" if tally is self._exact else "interpolated truth"
         width = max(8, *map(len, tally.states))
         lines = [
-            f"Against {how} at {tally.times:,} times:",
+            f"Against {how} at {tally.times:,} time{'s' * (tally.times > 1)}:",
             f"  {'state':<{width}}  {'RMSE':>10}  95% coverage",
         ]
         for state in filter(tally.states.__contains__, self._states):

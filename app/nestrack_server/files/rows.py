@@ -18,6 +18,7 @@ from nestrack_server.files.base import (
 )
 from nestrack_server.files.columns import DATE, SEQ, SOURCE, TIME, Layout, Matcher
 from nestrack_server.files.numbers import Numbers, is_missing, tidy
+from nestrack_server.files.text import legacy_readings
 from nestrack_server.files.times import Times
 
 NumberedRow = tuple[int, dict[str, Any]]
@@ -138,7 +139,7 @@ class RowMaker:
             if self._timed is False:
                 raise self._remarks.error("this row has a time, but those above don't", record.line)
             self._timed = True
-        elif not record.time_is_optional:
+        elif TIME in self._layout.columns or not record.time_is_optional:
             if self._timed or TIME in self._layout.columns or not self._data:
                 self._remarks.count(record.line, "row", "skipped {} without a time")
                 return None
@@ -192,5 +193,6 @@ def _reach(record: Record) -> int:
 
 
 def _text(cell: object) -> str:
-    text = "" if cell is None else str(cell).strip().encode(errors="backslashreplace").decode()
+    text = "" if cell is None else str(cell).strip()
+    text = next(legacy_readings(text), text).encode(errors="backslashreplace").decode()
     return "" if is_missing(tidy(text)) else text

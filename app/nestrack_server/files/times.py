@@ -1,9 +1,10 @@
 """Read times: counts of some unit, dates in their common spellings, and clock readings."""
 
+import math
 import re
 from collections.abc import Iterable
 from contextlib import suppress
-from datetime import UTC, datetime, tzinfo
+from datetime import UTC, datetime, timedelta, tzinfo
 from zoneinfo import ZoneInfo
 
 from dateutil import parser, tz
@@ -34,6 +35,8 @@ _LEAP_SECOND = re.compile(r"(?<=\d\d:59:)60")
 _YEAR_LAST = re.compile(r"(?<![\d:./-])(\d\d?)([./-])(\d\d?)\2(?:\d{4}|\d\d)(?![\d:])")
 _YEAR_FIRST = re.compile(r"^(\d{4})[./:](\d\d?)[./:](\d\d?)")
 _UNIX_YEARS = (946_684_800, 4_102_444_800)  # 2000 to 2100
+_SERIAL_YEARS = (36_526, 54_789)  # 2000 to 2050
+_SERIAL_EPOCH = datetime(1899, 12, 30)
 
 
 class Times:
@@ -80,29 +83,42 @@ class Times:
         count = self._numbers.read(cell, line, settle)
         if count is None:
             return None
-        unit = self._options.time_unit or unit or self._guess_unit(count)
-        if unit == "date":
-            if count < _UNIX_YEARS[0]:
-                raise ValueError(
-                    "is a bare number in a column of dates; set the `time_unit` option "
-                    "(d for a spreadsheet's day numbers) or `time_format`"
-                )
-            unit = self._guess_unit(count)
+        unit = self._options.time_unit or unit
+        if unit is None or unit == "date":
+            unit = self._guessed_unit = self._guessed_unit or self._guess_unit(count, unit)
+        if unit == "serial":
+            moment = _SERIAL_EPOCH + timedelta(seconds=round(count * DAY, 3))
+            return self._instant(moment)
         seconds, divisor = UNITS[unit]
         if divisor > 1 and str(cell).isdecimal():
             return int(str(cell)) / divisor
         return count * seconds / divisor
 
-    def _guess_unit(self, count: float) -> str:
-        if self._guessed_unit is None:
-            if re.fullmatch(r"20\d\d[01]\d[0-3]\d[0-2]\d[0-5]\d[0-5]\d", str(int(count))):
-                raise ValueError("looks like a date; set the `time_format` option to %Y%m%d%H%M%S")
-            self._guessed_unit = "s"
-            for unit in ("ms", "us", "ns"):
-                if _UNIX_YEARS[0] <= count / UNITS[unit][1] < _UNIX_YEARS[1]:
-                    self._guessed_unit = unit
-                    self._remarks.say(f"reading times as Unix times in {unit}")
-        return self._guessed_unit
+    def _guess_unit(self, count: float, hint: str | None) -> str:
+        """Return the unit of a column that doesn't name one, from its first number."""
+        if re.fullmatch(r"20\d\d[01]\d[0-3]\d[0-2]\d[0-5]\d[0-5]\d", str(int(count))):
+            raise ValueError("looks like a date; set the `time_format` option to %Y%m%d%H%M%S")
+        if _SERIAL_YEARS[0] <= count < _SERIAL_YEARS[1]:
+            # A whole second is an endless fraction of a day, which seconds hardly ever look like.
+            is_whole_second = (
+                abs(math.remainder(count * DAY, 1)) < 1e-4 and round(count, 6) != count
+            )
+            if hint == "date" or is_whole_second:
+                self._remarks.say("reading times as a spreadsheet's day numbers")
+                return "serial"
+            self._remarks.say(
+                "reading times as seconds; if they are a spreadsheet's day numbers, "
+                "set the `time_unit` option to d"
+            )
+        for unit in ("ms", "us", "ns"):
+            if _UNIX_YEARS[0] <= count / UNITS[unit][1] < _UNIX_YEARS[1]:
+                self._remarks.say(f"reading times as Unix times in {unit}")
+                return unit
+        if hint == "date" and count < _UNIX_YEARS[0]:
+            raise ValueError(
+                "is a bare number in a column of dates; set the `time_unit` or `time_format` option"
+            )
+        return "s"
 
     def _formatted(self, text: str, pattern: str) -> float | None:
         if is_missing(text):

@@ -146,6 +146,8 @@ class Transport:
                 max_size=None,
                 open_timeout=self._timeout,
                 close_timeout=1,
+                ping_interval=10,  # A frozen server closes nothing; an unanswered ping tells.
+                ping_timeout=15,
                 proxy=None if self._is_local else True,
             ) as socket:
                 yield socket
