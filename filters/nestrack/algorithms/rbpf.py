@@ -163,8 +163,10 @@ class RBPF(Filter):
         lengths = np.sqrt(products.diagonal())
         scales = std / np.where(lengths > 0, lengths, np.inf)  # An angle's std is circular.
         with np.errstate(over="ignore", invalid="ignore"):
-            products = np.nan_to_num(products * np.outer(scales, scales))
-        return products[: len(self.model.states), : len(self.model.states)]
+            products *= np.outer(scales, scales)
+        states = len(self.model.states)
+        cov: Reals = np.nan_to_num(products[:states, :states])
+        return cov
 
     def sample(self, belief: Belief, count: int, key: int) -> Reals:
         values, roots, _, weights, _ = belief.arrays
