@@ -5,7 +5,8 @@ each block that it reads: its likelihood, with the other blocks integrated out. 
 and the paper's method. In a further sweep a block reports to each observation what its *other*
 observations have told it, and the same particles are weighed again: this is belief propagation.
 
-Beliefs hold (cloud, log_weights, summary), as `kernels.mpf` lays them out.
+Beliefs hold (cloud, log_weights, summary), as `kernels.mpf` lays them out; and after
+observations, each message's log mean under the prediction.
 """
 
 import math
@@ -77,16 +78,18 @@ class MultipleFilter(Filter):
     def belief_bytes(self) -> int:
         parts = self._partition
         reports = 2 * sum(map(len, parts.sensor_reads.values())) + sum(map(len, parts.move_reads))
-        return 8 * self._width * max(len(self._rows) + self._blocks, reports // 2) + 64 * len(self._rows)
+        return 8 * self._width * max(len(self._rows) + self._blocks, reports // 2) + 64 * len(
+            self._rows
+        )
 
     def step(self, belief: Belief | None, step: Step) -> Belief:
         if belief is None or step.motion == START:
             cloud, prior = self._move(self._tapes.start, NO_MATRIX, NO_MATRIX, NO_MATRIX, step)
         elif step.motion == MOVE:
-            cloud, log_weights, summary = belief.arrays
+            cloud, log_weights, summary = belief.arrays[:3]
             cloud, prior = self._move(self._tapes.move, cloud, log_weights, summary, step)
         else:
-            cloud, log_weights, summary = belief.arrays
+            cloud, log_weights, summary = belief.arrays[:3]
             prior = log_weights - summary[:, LOG_TOTAL, None]
         if prior.max(axis=1).min() == -math.inf:
             return _VOID
@@ -132,8 +135,11 @@ class MultipleFilter(Filter):
                 exchange.most_rows, exchange.most_memory, scalars, step.key + 3, self._count, sweep,
                 cloud, told, messages, evidence,
             )  # fmt: skip
+            if not sweep:
+                predictive = evidence[:, LOG_TOTAL].copy()
         belief = self._settle(cloud, prior, messages, exchange.starts)
         if belief is not _VOID:
+            belief.arrays += (predictive,)
             belief.loglik = self._loglik(belief.loglik, evidence)
         return belief if belief.loglik > -math.inf else _VOID
 
@@ -148,11 +154,24 @@ class MultipleFilter(Filter):
             loglik = min(blocks_total - repeated, (self._shares * evidence[:, TOP]).sum())
         return float(loglik) if math.isfinite(loglik) else -math.inf
 
+    def densities(self, belief: Belief) -> Reals:
+        """Return each observation's own log predictive density, after a step that had some.
+
+        One outlier among hundreds of observations shows here, though it hardly does in `loglik`.
+        """
+        densities = np.full(len(self.model.observations), -math.inf)
+        np.fmax.at(densities, self._observations, belief.arrays[3])
+        return densities
+
+    @cached_property
+    def _observations(self) -> Ints:
+        """For each message, the number of the observation that sends it."""
+        return np.unique(self._tapes.weigh.tasks[:, PRESENT], return_inverse=True)[1]
+
     @cached_property
     def _shares(self) -> Reals:
         """For each message, 1 over the number of messages that its observation sends."""
-        flags = self._tapes.weigh.tasks[:, PRESENT]
-        return 1 / np.bincount(flags)[flags]
+        return 1 / np.bincount(self._observations)[self._observations]
 
     def _settle(
         self, cloud: Reals, prior: Reals, messages: Reals = NO_MATRIX, starts: Ints | None = None
@@ -177,7 +196,7 @@ class MultipleFilter(Filter):
 
     def covariance(self, belief: Belief) -> Reals:
         """Return the covariance within each block, and zero between blocks."""
-        cloud, log_weights, _ = belief.arrays
+        cloud, log_weights = belief.arrays[:2]
         states = len(self.model.states)
         mean, std = np.array(belief.mean), np.array(belief.std[:states])
         places = {state: at for at, state in enumerate(self.model.states)}
@@ -198,14 +217,16 @@ class MultipleFilter(Filter):
             return np.nan_to_num(correlations * np.outer(std, std))
 
     def sample(self, belief: Belief, count: int, key: int) -> Reals:
-        cloud, log_weights, _ = belief.arrays
+        cloud, log_weights = belief.arrays[:2]
         out = np.empty((len(cloud), count))
-        spread(sample_blocks, self._blocks, out.size, self._row_starts, cloud, log_weights, key, out)
+        spread(
+            sample_blocks, self._blocks, out.size, self._row_starts, cloud, log_weights, key, out
+        )
         return out[self._rows]
 
     def export(self, belief: Belief) -> list[Reals]:
         """Return the particles in the order of the model's columns, and the blocks' log weights."""
-        cloud, log_weights, _ = belief.arrays
+        cloud, log_weights = belief.arrays[:2]
         return [cloud[self._rows, : self._count], log_weights[:, : self._count]]
 
     def rebuild(self, arrays: list[Reals]) -> Belief:
@@ -226,7 +247,9 @@ class MultipleFilter(Filter):
 def _circular_moments(angles: Reals, weights: Reals) -> tuple[Reals, Reals]:
     """Return the circular mean and standard deviation of each row."""
     angles, weights = np.where(weights > 0, angles, 0), weights / weights.sum(axis=1)[:, None]
-    mean = np.arctan2((weights * np.sin(angles)).sum(axis=1), (weights * np.cos(angles)).sum(axis=1))
+    mean = np.arctan2(
+        (weights * np.sin(angles)).sum(axis=1), (weights * np.cos(angles)).sum(axis=1)
+    )
     # This is 1 - R, for the length R of the mean vector, with no cancellation.
     shortfall = 2 * (weights * np.sin((angles - mean[:, None]) / 2) ** 2).sum(axis=1)
     std = np.sqrt(-2 * np.log1p(-np.minimum(shortfall, 0.999)))

@@ -34,7 +34,9 @@ class Partition:
     sensor_reads: dict[str, dict[int, list[str]]]
     """For each observation, the columns that it reads in each block."""
     sparse: bool
-    """Whether the blocks are many, small and loosely coupled, so that little is lost."""
+    """Whether there are several blocks, and each equation reads few of them."""
+    learnable: bool
+    """Whether each unobserved state that drives an observed one shares a block with one."""
 
 
 @dataclass(frozen=True)
@@ -144,12 +146,11 @@ def partition(model: Model, blocks: Sequence[Sequence[str]] | None = None) -> Pa
 
     states_of = _only_states(model, columns_of)
     sparse = (
-        learnable
-        and len(states_of) > 1
+        len(states_of) > 1
         and sum(map(len, move_reads)) <= _FEW_NEIGHBOURS * len(move_reads)
         and sum(len(x) - 1 for x in sensor_reads.values()) <= _FEW_NEIGHBOURS * len(sensor_reads)
     )
-    return Partition(states_of, columns_of, move_reads, sensor_reads, sparse)
+    return Partition(states_of, columns_of, move_reads, sensor_reads, sparse, learnable)
 
 
 def _only_states(model: Model, blocks: Iterable[list[str]]) -> list[list[str]]:

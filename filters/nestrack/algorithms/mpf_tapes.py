@@ -177,8 +177,14 @@ class BlockTapes:
         model, graph = self.model, self.model.graph
         builder = self._builder(self._partition.sensor_reads.values())
         for name, read in self._partition.sensor_reads.items():
-            law, present, shared = model.observe[name], self.layout.places[f"has:{name}"], len(read) > 1
-            reports = {block: builder.report(block, x, present, shared) for block, x in read.items()}
+            law, present, shared = (
+                model.observe[name],
+                self.layout.places[f"has:{name}"],
+                len(read) > 1,
+            )
+            reports = {
+                block: builder.report(block, x, present, shared) for block, x in read.items()
+            }
             blurs = {block: self._blur(law, x) for block, x in reports.items() if shared}
             for block, own in reports.items():
                 others = [report for report in reports.values() if report is not own]
