@@ -1,0 +1,1 @@
+"""Measure the accuracy of the nested filters and of the controllers that steer them."""
