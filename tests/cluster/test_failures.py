@@ -53,7 +53,7 @@ def test_two_producers_on_one_session_through_different_servers(cluster, single)
     assert sources.count("ab") > 3
 
 
-def test_killing_the_owner(cluster, single, record_property):
+def test_killing_the_owner(cluster, single):
     owner, other = cluster.place("s")
     with (
         Watcher([other], "s") as watcher,
@@ -67,7 +67,6 @@ def test_killing_the_owner(cluster, single, record_property):
         relayed.advance()
         seconds = time.monotonic() - killed
         watcher.advance()
-    record_property("seconds", seconds)
     assert seconds < 20
     assert metric(other, "session_moves_total") >= 1
     replies = assert_exact(other, single, direct, relayed)
@@ -119,16 +118,14 @@ def test_a_paused_owner_whose_sessions_nobody_took_keeps_them(cluster):
     assert observe(other, "s", rows[1])["index"] == 2
 
 
-def test_killing_the_nats_leader(cluster, single, record_property):
+def test_killing_the_nats_leader(cluster, single):
     with ExitStack() as stack:
         producers = load(stack, cluster)
         logs = [item for name, item in cluster.nats.streams().items() if "nestrack-log" in name]
         busiest = max(logs, key=lambda item: item["state"]["messages"])
         cluster.nats.leader(busiest["name"]).kill()
-        killed = time.monotonic()
         for producer in producers:
             producer.advance()
-        record_property("seconds", time.monotonic() - killed)
         cluster.wait_until_whole()
     for producer in producers:
         assert_exact(cluster.servers[0], single, producer)

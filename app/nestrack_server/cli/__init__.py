@@ -12,6 +12,7 @@ COMMANDS = {
     "replay": "track a recorded file and write the estimates as CSV",
     "simulate": "write rows drawn from a model, with the true states",
     "models": "list the built-in models, or say which filters suit one",
+    "migrate": "copy a server's folder into a cluster, history included",
 }
 
 

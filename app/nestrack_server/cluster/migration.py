@@ -3,12 +3,12 @@
 A session appears in the cluster only once it is whole, so an interrupted copy can be run again.
 """
 
-from collections.abc import Callable
+from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
 
 from nestrack_server.cluster.store import JetStreamStore
 from nestrack_server.errors import Damaged, Exists
-from nestrack_server.store import Batch, Header, Store, records
+from nestrack_server.store import Batch, Header, Log, Store, records
 
 _NO_LIMIT = 2**62
 
@@ -42,28 +42,35 @@ async def copy_session(
         raise Damaged("it has no checkpoint")
     await target.erase(header.uid)  # What an interrupted copy left.
     await target.stage(header, None)
-    try:
-        await new.claim()
-        pending: list[Batch] = []
-        size = rows = 0
-        async with aclosing(old.read(0)) as batches:
-            async for batch in batches:
-                if pending and size + len(batch.data) > target.broker.part_bytes // 2:
-                    await new.extend(pending)
-                    progress(pending[-1].end.rows - rows)
-                    pending, size, rows = [], 0, pending[-1].end.rows
-                pending.append(records.reindexed(batch))
-                size += len(batch.data)
-        if pending:
-            await new.extend(pending)
-            progress(pending[-1].end.rows - rows)
-        for position in positions:
-            await new.save(position, await old.load(position))
-    except Damaged:
-        await target.settle(header.tenant, header.id, header.uid)
-        raise
+    await new.claim()
+    rows = 0
+    async with aclosing(_bundles(old, target.broker.part_bytes // 2)) as bundles:
+        async for bundle in bundles:
+            await new.extend(bundle)
+            progress(bundle[-1].end.rows - rows)
+            rows = bundle[-1].end.rows
+    for position in positions:
+        await new.save(position, await old.load(position))
     await target.reveal(header, _NO_LIMIT)
     return True
+
+
+async def _bundles(log: Log, room: int) -> AsyncGenerator[list[Batch], None]:
+    """Yield the batches some `room` bytes at a time: a write for each would take hours."""
+    bundle: list[Batch] = []
+    size = 0
+    async with aclosing(log.read(0)) as batches:
+        async for batch in batches:
+            if bundle and size + len(batch.data) > room:
+                yield bundle
+                bundle, size = [], 0
+            try:
+                bundle.append(records.reindexed(batch))
+            except Damaged:  # Copied as it is, so that the rest of the session isn't left behind.
+                bundle.append(batch)
+            size += len(batch.data)
+    if bundle:
+        yield bundle
 
 
 async def _contains(target: Store, source: Store, header: Header) -> bool:
