@@ -1,10 +1,13 @@
 """Addresses, credentials and TLS, and what the operator is told when they are wrong."""
 
 import asyncio
+import json
 import logging
 import os
 import subprocess
 import sys
+from base64 import urlsafe_b64encode
+from types import SimpleNamespace
 
 import nkeys
 import pytest
@@ -101,6 +104,40 @@ def test_an_nkey_is_used(tmp_path):
         file.write_text(user)
         with pytest.raises(StartupError, match="neither"):
             use(nats.url, nats_creds=str(file))
+
+
+def test_a_creds_file_is_used(tmp_path):
+    def new(prefix):
+        pair = nkeys.from_seed(seed := nkeys.encode_seed(os.urandom(32), prefix))
+        return SimpleNamespace(seed=seed.decode(), name=pair.public_key.decode(), sign=pair.sign)
+
+    def jwt(issuer, subject, **claims):
+        body = {"iss": issuer.name, "sub": subject.name, "nats": claims | {"version": 2}}
+        parts = [
+            json.dumps(part).encode() for part in ({"typ": "JWT", "alg": "ed25519-nkey"}, body)
+        ]
+        text = b".".join(urlsafe_b64encode(part).rstrip(b"=") for part in parts)
+        return (text + b"." + urlsafe_b64encode(issuer.sign(text)).rstrip(b"=")).decode()
+
+    operator, user = new(nkeys.PREFIX_BYTE_OPERATOR), new(nkeys.PREFIX_BYTE_USER)
+    system, account = new(nkeys.PREFIX_BYTE_ACCOUNT), new(nkeys.PREFIX_BYTE_ACCOUNT)
+    free = {"subs": -1, "data": -1, "payload": -1}
+    limits = free | {"conn": -1, "disk_storage": -1, "streams": -1}
+    config = f"""
+        operator: "{jwt(operator, operator, type="operator")}"
+        system_account: {system.name}
+        resolver: MEMORY
+        resolver_preload {{
+            {system.name}: "{jwt(operator, system, type="account")}"
+            {account.name}: "{jwt(operator, account, type="account", limits=limits)}"
+        }}"""
+    file = tmp_path / "user.creds"
+    blocks = {"NATS USER JWT": jwt(account, user, type="user", **free), "USER NKEY SEED": user.seed}
+    file.write_text(
+        "".join(f"-----BEGIN {k}-----\n{v}\n------END {k}------\n" for k, v in blocks.items())
+    )
+    with Nats(tmp_path, 1, config) as nats:
+        assert use(nats.url, nats_creds=str(file)) == 1
 
 
 def test_tls_checks_both_sides(tmp_path):

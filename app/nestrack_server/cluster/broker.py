@@ -27,7 +27,7 @@ FAILURES = nats.errors.Error, OSError  # How any use of the connection can fail.
 PATIENCE = 12.0  # Seconds. A stream that loses its leader takes up to 9 to elect another.
 
 _OLDEST = 2, 11  # For reading in batches, and for a condition on a pattern of subjects.
-# JetStream's codes for: no leader yet (three), a full queue, a write to the subject still in flight.
+# JetStream's codes for no leader yet (three of them), a full queue, and a rival write in flight.
 _PASSING = {10008, 10009, 10118, 10167, 10164}
 
 
