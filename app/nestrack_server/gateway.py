@@ -112,8 +112,9 @@ class Gateway:
 
     def _bounded(self, path: str, headers: dict[bytes, bytes], receive: Receive) -> Receive:
         """Return `receive`, held to the route's limit on size, whatever length was declared."""
-        upload = path == "/v1/snapshots" or path.endswith("/observations")
-        upload &= b"/json" not in headers.get(b"content-type", b"") or path == "/v1/snapshots"
+        declared = headers.get(b"content-type", b"").partition(b";")[0].strip().lower()
+        file = path.endswith("/observations") and declared != b"application/json"
+        upload = file or path == "/v1/snapshots"
         limit = self._options.max_upload if upload else self._options.max_body
         size, more = 0, True
 

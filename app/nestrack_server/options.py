@@ -137,8 +137,8 @@ class Options:
     tls_key: str | None = option(None, str, "FILE", "the certificate's private key")
 
     max_body: int = option(16 * MIB, _size, "SIZE", "a JSON body or a socket frame [16M]")
-    max_upload: int = option(GIB, _size, "SIZE", "an uploaded file or snapshot [1G]")
-    max_reply: int = option(GIB, _size, "SIZE", "the reply to one request or frame [1G]")
+    max_upload: int = option(GIB, _size, "SIZE", "a snapshot, an uploaded file or its replies [1G]")
+    max_reply: int = option(256 * MIB, _size, "SIZE", "the reply to one request or frame [256M]")
     max_rows: int = option(50_000, _whole(1), "N", "rows in a frame or JSON body [50000]")
     max_sessions: int = option(100_000, _whole(1), "N", "sessions per API key [100000]")
     max_connections: int = option(4096, _whole(1), "N", "open sockets and requests [4096]")

@@ -2,8 +2,10 @@
 
 import json
 import os
+import struct
 import subprocess
 import sys
+import zlib
 
 import pytest
 from hypothesis import HealthCheck, given, settings
@@ -123,6 +125,38 @@ def test_a_snapshot_with_any_change_is_refused(server, snapshot, place, cut, pat
     changed = snapshot[:start] + patch + snapshot[start + (cut if cut > 99 else len(patch)) :]
     response = server.http.post("/v1/snapshots", content=changed)
     if changed == snapshot:
+        exercise(server, response.json()["id"])
+    else:
+        assert refusal(response)[0] == 422
+
+
+def places(value):
+    """Yield (container, key) for everything within a JSON value."""
+    keys = (
+        value if isinstance(value, dict) else range(len(value)) if isinstance(value, list) else ()
+    )
+    for key in keys:
+        yield value, key
+        yield from places(value[key])
+
+
+@examples(200)
+@given(st.randoms(use_true_random=True), st.integers(-2, 9) | number | anything, st.floats())
+def test_a_forged_snapshot_with_a_right_checksum_is_refused_or_runs(
+    server, snapshot, chance, value, real
+):
+    end = 24 + int.from_bytes(snapshot[16:24], "little")
+    header, arrays = json.loads(snapshot[24:end]), bytearray(snapshot[end:])
+    if chance.random() < 0.8:
+        container, key = chance.choice(list(places(header)))
+        container[key] = value
+    else:
+        struct.pack_into("<d", arrays, 8 * chance.randrange(len(arrays) // 8), real)
+    written = json.dumps(header).encode()
+    body = struct.pack("<Q", len(written)) + written + arrays
+    forged = snapshot[:12] + struct.pack("<I", zlib.crc32(body)) + body
+    response = server.http.post("/v1/snapshots", content=forged)
+    if response.status_code == 201:
         exercise(server, response.json()["id"])
     else:
         assert refusal(response)[0] == 422

@@ -62,7 +62,8 @@ def test_an_empty_host_does_not_mean_every_address(parse, capsys):
 
 
 def test_the_manual_has_every_option_and_metric(server):
-    page = (Path(__file__).parents[2] / "docs" / "deployment.md").read_text()
+    pages = (Path(__file__).parents[2] / "docs").glob("*.md")
+    page = "".join(path.read_text(encoding="utf-8") for path in pages)
     flags = ["--" + field.name.replace("_", "-") for field in fields(Options)]
     names = re.findall(r"# TYPE (nestrack_\w+)", server.http.get("/metrics").text)
     assert [word for word in flags + names if f"`{word}" not in page] == []

@@ -60,7 +60,7 @@ class Session:
         self.deleting = False
         self.listeners: set[Callable[[Refusal], None]] = set()  # Told when the session closes.
         self.watchers: set[asyncio.Event] = set()  # Set when rows are committed.
-        self._options, self._lanes, self._budget, self._on_close = context
+        self._options, self._lanes, self.budget, self._on_close = context
         self._ledger: Ledger | None = None
         self._queue: deque[Frame | _Call] = deque()
         self._reads: deque[_Call] = deque()
@@ -83,16 +83,15 @@ class Session:
 
     async def adopt(self, tracker: Tracker) -> None:
         """Take the tracker of a session that isn't durable."""
-        await self._budget.reserve(self, tracker.memory_bytes)
+        await self.budget.reserve(self, tracker.memory_bytes)
         self._ledger = Ledger(tracker)
-        self.journal.room = self._budget.log_room
+        self.journal.room = self.budget.log_room
 
     def submit(self, frame: Frame) -> None:
         """Queue rows. `frame.done` is called once they are stored, unless the session closes."""
         if self._refusing:
             raise _fresh(self._refusing)
-        budget = self._budget
-        budget.check_backlog(frame.cost)
+        self.budget.check_backlog(frame.cost)
         self._count(len(frame.rows), frame.cost)
         self.last_used = frame.arrived
         self._queue.append(frame)
@@ -151,7 +150,7 @@ class Session:
         self._ledger = None
         self._queue = deque()  # A worker may still be reading the old one.
         self._count(-self._backlog_rows, -self._backlog_bytes)
-        self._budget.release(self)
+        self.budget.release(self)
         self._on_close(self)
         for task in self._tasks:
             task.cancel()
@@ -183,8 +182,8 @@ class Session:
     def _count(self, rows: int, cost: int) -> None:
         self._backlog_rows += rows
         self._backlog_bytes += cost
-        self._budget.backlog_rows += rows
-        self._budget.backlog_bytes += cost
+        self.budget.backlog_rows += rows
+        self.budget.backlog_bytes += cost
 
     def _lane(self) -> Lane:
         seconds = self._ledger.row_seconds if self._ledger else 0
@@ -311,7 +310,7 @@ class Session:
 
     async def _load(self) -> None:
         start = perf_counter()
-        await self._budget.reserve(self, self.summary.memory)
+        await self.budget.reserve(self, self.summary.memory)
         tracker = await self.journal.load(self._side_lane(), self._lane())
         self._ledger = Ledger(tracker)
         logger.debug(
@@ -345,7 +344,7 @@ class Session:
             if self._checkpointer:
                 await self._checkpointer
             self._ledger = None
-            self._budget.release(self)
+            self.budget.release(self)
             logger.debug("Session %s unloaded at index %d", self.header.id, self.index)
         if self._unloaded:
             self._unloaded.set()

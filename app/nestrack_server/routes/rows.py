@@ -122,7 +122,11 @@ async def _upload(
 
     def check() -> Iterator[None]:
         for count, _ in enumerate(read(notes.append), 1):
-            limits.check_reply(count * each, service.options)
+            if count * each > service.options.max_upload:
+                raise TooLarge(
+                    f"the replies to more than {count - 1:,} rows could pass the limit of "
+                    f"{limits.megabytes(service.options.max_upload)} (--max-upload); split the file"
+                )
             yield
 
     await service.lanes.chores.exhaust(check())

@@ -33,6 +33,7 @@ class Producer:
         self._unread: deque[str | bytes] = deque()
         self._rows = self._cost = 0  # Unanswered; an empty frame counts as one row.
         self._refusal: Refusal | None = None  # Ends the stream once earlier frames are answered.
+        self._unsent = 0  # Bytes of replies that wait for the client to read.
         self._gone = False
 
     def received(self, data: str | bytes) -> None:
@@ -41,6 +42,7 @@ class Producer:
             self._pump()
 
     def drained(self) -> None:
+        self._count_unsent(-self._unsent)
         self._pump()
 
     def disconnected(self) -> None:
@@ -50,8 +52,13 @@ class Producer:
 
     def end(self, refusal: Refusal | None) -> None:
         self._unread.clear()
+        self._count_unsent(-self._unsent)
         if not self.ended.done():
             self.ended.set_result(refusal)
+
+    def _count_unsent(self, size: int) -> None:
+        self._unsent += size
+        self._session.budget.backlog_bytes += size
 
     def _has_room(self) -> bool:
         within = self._rows <= WINDOW and self._cost <= self._options.max_body
@@ -94,7 +101,10 @@ class Producer:
 
     def _answered(self, frame: Frame) -> None:
         if not self.ended.done():
-            self._channel.write(array(frame.replies) if frame.array else frame.replies[0])
+            text = array(frame.replies) if frame.array else frame.replies[0]
+            self._channel.write(text)
+            if self._channel.blocked:
+                self._count_unsent(len(text))
             self._forget(frame)
             self._pump()
 
@@ -133,6 +143,7 @@ async def stream(websocket: WebSocket, id: str) -> None:
         pass
     finally:
         session.listeners.discard(producer.end)
+        producer.end(None)
 
 
 @router.websocket("/v1/sessions/{id}/watch")
