@@ -36,11 +36,11 @@ def load_kernels() -> None:
     """Load the kernels, showing progress if they turn out to need compiling."""
     from nestrack.kernels import warm_up
 
-    started, announced = time.monotonic(), False
+    started, announced = time.process_time(), False
 
     def progress(done: int, total: int, name: str) -> None:
         nonlocal announced
-        if time.monotonic() - started < 3:
+        if time.process_time() - started < 3:
             return
         if not announced:
             say("Compiling the filters for this machine. This happens once.")

@@ -3,6 +3,7 @@
 import argparse
 import json
 import shutil
+import sys
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -14,6 +15,16 @@ from nestrack.model import builtin_names, builtin_spec
 from nestrack_server.cli.arguments import find_model
 
 _MOST_NAMES = 12
+
+
+class _Dumper(yaml.SafeDumper):
+    """Writes each list of names, and each row of a matrix, on one line."""
+
+    def represent_sequence(
+        self, tag: str, sequence: Iterable[Any], flow_style: bool | None = None
+    ) -> yaml.SequenceNode:
+        is_flat = not any(isinstance(item, list | dict) for item in sequence)
+        return super().represent_sequence(tag, sequence, is_flat)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,8 +45,7 @@ def run(args: argparse.Namespace) -> int:
     model = find_model(args.model)
     spec = builtin_spec(model) if isinstance(model, str) else model
     if args.yaml:
-        text = yaml.safe_dump(spec, sort_keys=False, allow_unicode=True, width=100)
-        print(text, end="")
+        yaml.dump(spec, sys.stdout, _Dumper, sort_keys=False, allow_unicode=True, width=88)
     else:
         _report(spec, args.json)
     return 0

@@ -3,7 +3,6 @@
 import asyncio
 import json
 import os
-import warnings
 from collections.abc import AsyncGenerator, AsyncIterable, Iterable, Mapping
 from contextlib import aclosing
 from http import HTTPStatus
@@ -12,10 +11,10 @@ from typing import Any, Self
 from urllib.parse import quote, unquote
 
 from nestrack_client import _transport
-from nestrack_client._core import FRAME_ROWS, READ_AHEAD, Call, Outbox
+from nestrack_client._core import FRAME_ROWS, READ_AHEAD, Call, Outbox, warn
 from nestrack_client._replies import Reply
 from nestrack_client._rows import Row, Rows, each_row, encode, merge
-from nestrack_client.errors import NestrackError, NestrackWarning, NotFoundError
+from nestrack_client.errors import NestrackError, NotFoundError
 
 Model = str | Mapping[str, Any]
 DEFAULT_URL = "http://127.0.0.1:8000"
@@ -233,7 +232,7 @@ class AsyncSession:
             repeatable=False,
         )
         if notes := response.headers.get("Nestrack-Notes"):
-            warnings.warn(unquote(notes), NestrackWarning, stacklevel=2)
+            warn(unquote(notes))
         return [Reply(reply) for reply in response.json()]
 
     async def estimates(self, after: int = 0) -> AsyncGenerator[Reply, None]:

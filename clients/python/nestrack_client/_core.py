@@ -6,6 +6,7 @@ from its log. That makes delivery exactly once.
 """
 
 import copy
+import inspect
 import json
 import random
 import secrets
@@ -180,8 +181,7 @@ class Outbox:
         for name in reply.get("ignored", ()):
             if name not in self._warned and len(self._warned) < 100:
                 self._warned.add(name)
-                message = f"the model has no observation or input {name!r}, so it was ignored"
-                warnings.warn(message, NestrackWarning, stacklevel=3)
+                warn(f"the model has no observation or input {name!r}, so it was ignored")
         return reply.raise_if_refused() if strict else reply
 
     def outcome(self, call: Call, strict: bool) -> list[Reply]:
@@ -196,6 +196,14 @@ class Outbox:
             error.replies = replies
             raise
         return replies
+
+
+def warn(message: str) -> None:
+    """Give a warning that points at the user's own line, however deep in the client this is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__package__") == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, NestrackWarning, stacklevel=level)
 
 
 class Backoff:

@@ -1,0 +1,91 @@
+"""Run the code in the manual, and the examples, against a live server."""
+
+import re
+import runpy
+import shlex
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+from nestrack_client import Client
+from nestrack_server.cli import main
+from tests.servers import Server
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ADDRESS = "127.0.0.1:8000"
+
+
+def blocks(page, language):
+    """Return each fenced block, padded so that its line numbers are the page's."""
+    text = page.read_text(encoding="utf-8")
+    fences = re.finditer(rf"^( *)```{language}\n(.*?)^\1```", text, re.M | re.S)
+    return [
+        "\n" * text.count("\n", 0, match.start(2)) + re.sub(f"(?m)^{match[1]}", "", match[2])
+        for match in fences
+    ]
+
+
+def name(path):
+    return path.name
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    with Server(tmp_path_factory.mktemp("docs")) as server:
+        yield server
+
+
+@pytest.fixture
+def clone(tmp_path, monkeypatch):
+    """Work in a folder that has the examples, as a reader's clone does."""
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def url(server, clone):
+    yield server.url
+    with Client(server.url) as client:
+        for item in client.sessions():
+            client.session(item["id"]).delete()
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=name)
+def test_the_python_on_a_page_runs(page, url):
+    namespace = {"__name__": "__main__"}
+    for code in blocks(page, "python"):
+        # Any other address would reach whatever else is running on this machine.
+        assert not re.search(r"Client\((?![\"']http://127\.0\.0\.1:8000|\w+[,)])|localhost", code)
+        code = code.replace(ADDRESS, url.removeprefix("http://"))
+        exec(compile(code, page, "exec"), namespace)
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "docs/tutorial.md", ROOT / "docs/command-line.md"], ids=name
+)
+def test_the_commands_on_a_page_run(page, clone):
+    commands = [shlex.split(line) for code in blocks(page, "sh") for line in code.splitlines()]
+    runnable = [words[1:] for words in commands if words and words != ["nestrack", "serve"]]
+    assert runnable
+    assert [main(words) for words in runnable] == [0] * len(runnable)
+
+
+def test_the_tutorial_shows_its_model_file_as_it_is():
+    (shown,) = blocks(ROOT / "docs/tutorial.md", "yaml")
+    assert shown.lstrip("\n") == (ROOT / "examples/models/tank.yaml").read_text()
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "examples/README.md"], ids=name)
+def test_the_links_on_a_page_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#:\s]+)(?:#[\w-]*)?\)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=name)
+def test_an_example_runs(script, url, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [str(script), url])
+    runpy.run_path(str(script), run_name="__main__")
+    assert capsys.readouterr().out
