@@ -74,6 +74,8 @@ export class Chart {
       uirevision: "keep the zoom",
       ...figure.layout,
     };
+    const ticks = Math.max(3, Math.floor(this.element.clientWidth / 85));
+    layout.xaxis = { nticks: ticks, ...layout.xaxis };
     await Plotly.react(this.#plot, figure.data, layout, CONFIG);
   }
 }

@@ -4,6 +4,7 @@ import { axis, axisTitle, colour, plain, seriesName } from "./chart.js";
 import { isDate } from "./format.js";
 import { Z_95, truthOf, wrap } from "./history.js";
 
+const SHORT_TRAIL = 25;
 const STATUS_SYMBOLS = { recovered: "diamond", outlier: "circle", lost: "x" };
 
 const line = (color, width) => ({ mode: "lines", line: { color, width } });
@@ -31,6 +32,7 @@ function overTime(points, panels) {
   layout.xaxis = axis({
     type: isDate(points[0].t) ? "date" : "linear",
     anchor: panels.length > 1 ? `y${panels.length}` : "y",
+    tickangle: 0,
     spikecolor: colour("muted"),
     spikethickness: -2,
   });
@@ -73,13 +75,23 @@ export function planeOf(states) {
   const pairs = [
     [/^(lon|lng|longitude)$/i, /^(lat|latitude)$/i, "degrees"],
     [/^(east|easting)$/i, /^(north|northing)$/i, "length"],
-    [/^(p|pos)?_?x$/i, /^(p|pos)?_?y$/i, "length"],
+    [/^(p|pos)?_?x_?(pos)?$/i, /^(p|pos)?_?y_?(pos)?$/i, "length"],
   ].map(([x, y, unit]) => ({ x: find(x), y: find(y), unit }));
   return pairs.find(({ x, y }) => x && y) ?? { x: states[0], y: states[1] };
 }
 
+/** Whether a path crosses its own extent so often that the whole of it would be unreadable. */
+function isTangled(points, states) {
+  return states.some((state) => {
+    const path = points.map(({ mean }) => mean[state]);
+    const length = path.reduce((sum, x, place) => sum + Math.abs(x - (path[place - 1] ?? x)), 0);
+    return length > 10 * (Math.max(...path) - Math.min(...path));
+  });
+}
+
 /** The path of two states, with the cloud at its end. */
-export function trackFigure(points, latest, cloud, { x, y, unit }) {
+export function trackFigure(history, latest, cloud, { x, y, unit }) {
+  const points = unit || !isTangled(history, [x, y]) ? history : history.slice(-SHORT_TRAIL);
   const pair = (list, read) => ({ x: list.map((p) => read(p, x)), y: list.map((p) => read(p, y)) });
   const meanOf = (point, state) => point.mean[state];
   const known = points.filter(hasTruth(x)).filter(hasTruth(y));
@@ -114,7 +126,7 @@ export function trackFigure(points, latest, cloud, { x, y, unit }) {
 
 /** The end of the track, close enough to see the cloud's shape. */
 export function closeUpFigure(points, latest, cloud, { x, y }) {
-  const { data } = trackFigure(points.slice(-20), latest, cloud, { x, y });
+  const { data } = trackFigure(points.slice(-3), latest, cloud, { x, y });
   const around = (state) => {
     const [mean, std] = [latest.mean[state], latest.std[state]];
     const reach = Math.max(4 * std, 1.2 * Math.abs(truthOf(latest, state) - mean) || 0) || 1;

@@ -4,6 +4,7 @@ import { sleep } from "./dom.js";
 import { History } from "./history.js";
 
 const CLOUD_SIZE = 300;
+const CLOUD_PATIENCE = 250; // Milliseconds.
 const CLOUD_NUMBERS = 30_000; // A model with many states gets a smaller sample.
 
 export class Follower {
@@ -17,6 +18,8 @@ export class Follower {
   #session;
   #info;
   #signal;
+  #sampling = null;
+  #sampled; // The estimate that `cloud` goes with.
   #watching = new AbortController();
 
   /** `onGone` is called if the session is deleted or replaced, or the key stops working. */
@@ -42,10 +45,24 @@ export class Follower {
     return { ...this, index, history: this.history.copy() };
   }
 
-  /** Takes a new sample of the cloud. The old one stays if that fails. */
+  /** Asks for a new sample of the cloud, and waits a moment for it: a busy session may be slow. */
   async sampleCloud() {
+    if (this.#sampled === this.history.latest) return;
     const size = Math.min(CLOUD_SIZE, Math.ceil(CLOUD_NUMBERS / this.#info.states.length));
-    this.cloud = await this.#session.particles(size).catch(() => this.cloud);
+    let late = false;
+    const sample = async (latest) => {
+      try {
+        this.cloud = await this.#session.particles(size);
+        this.#sampled = latest;
+        if (late) this.version++;
+      } catch {
+        // The old sample stays, and `#poll` finds out what is wrong.
+      }
+      this.#sampling = null;
+    };
+    this.#sampling ??= sample(this.history.latest);
+    await Promise.race([this.#sampling, sleep(CLOUD_PATIENCE)]);
+    late = true;
   }
 
   async #watch(history, signal) {

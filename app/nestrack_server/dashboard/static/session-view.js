@@ -11,6 +11,7 @@ const SPANS = [100, 300, 1000, 10_000, 100_000];
 const SPAN_KEY = "nestrack-span";
 const FIRST_PLOTTED = 4;
 const SHORTEST_REST = 100; // Milliseconds between drawings.
+const LONGEST_REST = 1500;
 
 const reload = () => dispatchEvent(new Event("nestrack-reload"));
 
@@ -62,7 +63,7 @@ function actions(session) {
 }
 
 /** Shows how the session's feed is going. */
-function feedBar(id) {
+function feedBar(id, signal) {
   const text = el("span");
   const progress = el("progress");
   const stop = button("Stop", () => feeds.get(id).stop(), "link");
@@ -80,13 +81,16 @@ function feedBar(id) {
     stop.hidden = !(feed.running && feed.stop);
     dismiss.hidden = Boolean(feed.running);
   }
-  return { element, update };
+  const timer = setInterval(update, SHORTEST_REST);
+  signal.addEventListener("abort", () => clearInterval(timer));
+  return element;
 }
 
 export async function sessionView(id, signal) {
   const session = client.session(id);
   const info = await session.info();
   const model = await modelOf(info);
+  signal.throwIfAborted();
   const angles = new Set(model.angles);
   const plotted = new Set(info.states.slice(0, FIRST_PLOTTED));
   const span = select(
@@ -97,7 +101,11 @@ export async function sessionView(id, signal) {
 
   let drawn = null; // The follower's version that is on screen.
   let frozen = null; // While paused, a copy of what the follower held.
-  const redraw = () => (drawn = null);
+  let resting = new AbortController();
+  const redraw = () => {
+    drawn = null;
+    resting.abort();
+  };
   const pause = button("Pause", () => {
     frozen = frozen ? null : follower.freeze();
     pause.textContent = frozen ? "Resume" : "Pause";
@@ -106,10 +114,11 @@ export async function sessionView(id, signal) {
   span.onchange = () => {
     localStorage.setItem(SPAN_KEY, span.value);
     follower.show(Number(span.value));
+    redraw();
   };
   matchMedia("(prefers-color-scheme: dark)").addEventListener("change", redraw, { signal });
 
-  const feed = feedBar(id);
+  const feed = feedBar(id, signal);
   const [track, ...closeUp] = panels.trackPanels(info, signal, redraw);
   const cards = [
     panels.startPanel(info, model),
@@ -126,9 +135,8 @@ export async function sessionView(id, signal) {
 
   // Drawing rests twice as long as it works, so the page responds however fast rows arrive.
   async function keepDrawing() {
-    for (let rest; !signal.aborted; await sleep(rest, signal)) {
-      rest = SHORTEST_REST;
-      feed.update();
+    for (let rest; !signal.aborted; await sleep(rest, resting.signal)) {
+      [rest, resting] = [SHORTEST_REST, new AbortController()];
       if (document.hidden || drawn === (frozen ?? follower).version) continue;
       if (!frozen && follower.history.latest) await follower.sampleCloud();
       const start = performance.now();
@@ -139,7 +147,7 @@ export async function sessionView(id, signal) {
         await update(shown);
         await sleep(0); // Clicks get a turn between charts.
       }
-      rest = Math.max(rest, 2 * (performance.now() - start));
+      rest = Math.min(Math.max(rest, 2 * (performance.now() - start)), LONGEST_REST);
     }
   }
   requestAnimationFrame(keepDrawing); // Charts take their size from the page.
@@ -162,5 +170,5 @@ export async function sessionView(id, signal) {
     {},
     cards.map(({ element }) => element),
   );
-  return [el("header.page", {}, title, tools), feed.element, grid];
+  return [el("header.page", {}, title, tools), feed, grid];
 }

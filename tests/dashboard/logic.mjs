@@ -1,0 +1,55 @@
+import assert from "node:assert/strict";
+import { readFileSync } from "node:fs";
+import { test } from "node:test";
+
+// No package.json marks the dashboard's files as modules, so Node 20 can't import them by path.
+function load(name) {
+  const path = new URL(`../../app/nestrack_server/dashboard/static/${name}`, import.meta.url);
+  return import(`data:text/javascript;base64,${readFileSync(path).toString("base64")}`);
+}
+const { History, MOST_POINTS } = await load("history.js");
+const format = await load("format.js");
+
+const point = (index, rest) => ({
+  index,
+  t: index,
+  status: "ok",
+  mean: { x: 0 },
+  std: { x: 1 },
+  ...rest,
+});
+
+test("a long stream keeps few points, which span the window and miss no lost row", () => {
+  const history = new History(100_000);
+  for (let index = 1; index <= 250_000; index++) {
+    history.add(point(index, index === 200_001 && { status: "lost" }));
+    assert.ok(history.points.length <= MOST_POINTS);
+  }
+  assert.ok(Math.abs(history.points[0].index - 150_000) < 200);
+  assert.equal(history.points.at(-1).index, 250_000);
+  assert.equal(history.points.filter(({ status }) => status === "lost").length, 1);
+});
+
+test("thinning keeps the rare rows that have truth", () => {
+  const history = new History(10_000);
+  for (let index = 1; index <= 10_000; index++)
+    history.add(point(index, index % 100 === 1 && { truth: { x: 1 } }));
+  assert.equal(history.points.filter(({ truth }) => truth).length, 100);
+});
+
+test("an angle's error goes the short way round", () => {
+  const history = new History(10);
+  history.add(point(1, { mean: { x: 3.1 }, truth: { x: -3.1 } }));
+  history.add(point(2));
+  const { rmse, coverage } = history.score("x", true);
+  assert.ok(Math.abs(rmse - (2 * Math.PI - 6.2)) < 1e-12);
+  assert.deepEqual([coverage, history.score("x", false).coverage], [1, 0]);
+});
+
+test("numbers get the digits that their spread warrants", () => {
+  const cases = [[45.2733456, 3e-5], [1234.56], [999.9], [-2.5e-9], [0], [undefined]];
+  assert.deepEqual(
+    cases.map((pair) => format.number(...pair)),
+    ["45.2733456", "1235", "1000", "-2.50e-9", "0", "–"],
+  );
+});
