@@ -3,21 +3,18 @@
 import subprocess
 from pathlib import Path
 
+import httpx
 import pytest
-from fastapi import FastAPI
-from fastapi.testclient import TestClient
 
-from nestrack_server import dashboard
 from tests.js.node import node_command
 
 ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture(scope="module")
-def http():
-    app = FastAPI()
-    dashboard.install(app)
-    return TestClient(app)
+def http(server):
+    with httpx.Client(base_url=server.url, trust_env=False, timeout=120) as without_a_key:
+        yield without_a_key
 
 
 def test_the_page_may_run_only_the_servers_own_scripts(http):

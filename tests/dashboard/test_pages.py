@@ -7,20 +7,13 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.dashboard.browser import chromium
-from tests.servers import Server
+from tests.dashboard.conftest import KEY
 
-KEY = "first-key"
 PATIENCE = 90_000  # Milliseconds; the machine may be busy.
 QUICK = {"model": "dpf-2d", "filter": {"kind": "bootstrap", "particles": 50}, "seed": 1}
 MARKUP = '<img src=x onerror="alert(1)"><b>bold</b>'
 
 expect.set_options(timeout=PATIENCE)
-
-
-@pytest.fixture(scope="module")
-def server(tmp_path_factory):
-    with Server(tmp_path_factory.mktemp("dashboard"), keys=[KEY, "second-key"]) as server:
-        yield server
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +37,7 @@ def tab(server):
         page.on("websocket", lambda socket: check_address(socket.url))
         page.goto(server.url)
         enter_key(page, KEY)
-        expect(page.get_by_text("No sessions yet")).to_be_visible()
+        expect(page.locator("#connection")).to_have_text("Connected")
         yield page, faults
 
 
@@ -281,7 +274,8 @@ def test_a_wrong_key_is_refused_and_another_sees_none_of_the_sessions(page, serv
     with page.expect_event("load"):
         enter_key(page, "second-key")
     expect(page.locator("#connection")).to_have_text("Connected")
-    expect(page.locator("nav a")).to_have_count(0)
+    page.locator(".brand").click()
+    expect(page.get_by_text("No sessions yet")).to_be_visible()
     press(page, "API key")
     with page.expect_event("load"):
         enter_key(page, KEY)
