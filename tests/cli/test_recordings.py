@@ -12,21 +12,16 @@ from tests.recordings import recording
 MODELS = Path(__file__).resolve().parents[2] / "examples" / "models"
 
 
-@pytest.mark.timeout(900)
+# `benchmarks.recordings` tracks all 73,695 rows of the first; a test has time for a sixth.
 @pytest.mark.parametrize(
-    ("name", "rows", "bound"), [("lost-in-the-woods", 73_695, 0.028), ("plaza2", 5906, 0.47)]
+    ("name", "rows", "bound"), [("lost-in-the-woods", 12_000, 0.028), ("plaza2", 5906, 0.47)]
 )
 def test_a_robot_is_tracked_to_its_reference_accuracy(nestrack, url, name, rows, bound):
     folder, model = recording(name), MODELS / f"{name}.json"
+    lines = (folder / "events.csv").read_text().splitlines(keepends=True)
+    Path("events.csv").write_text("".join(lines[: 1 + rows]))
     result = nestrack(
-        "replay",
-        folder / "events.csv",
-        "--model",
-        model,
-        "--truth",
-        folder / "truth.csv",
-        "--url",
-        url,
+        "replay", "events.csv", "--model", model, "--truth", folder / "truth.csv", "--url", url
     )
     assert result.status == 0 and "refused" not in result.err
     assert result.out.count("\n") == 1 + rows

@@ -84,6 +84,14 @@ def test_a_missing_key_is_explained(replay, url, monkeypatch):
     assert result.status == 1 and "NESTRACK_API_KEY" in result.err
 
 
+def test_a_chosen_filter_is_scored_against_a_file_of_truth(replay):
+    Path("truth.tsv").write_text("Time\tplace\n0\t1.25\n")
+    options = ("--filter", "kalman", "--truth", "truth.tsv", "--truth-column", "x=place")
+    result = replay("t,z\n0,2\n", *options, "--out", "out.csv")
+    assert result.out.split()[-3:] == ["x", "0.25", "100.0%"]
+    assert "has no truth for the times" in replay("t,z\n9,2\n", *options).err
+
+
 def test_a_refused_row_keeps_its_line_and_is_counted(replay):
     result = replay("t,z\n1,1\n0,1\n2,1\n")
     assert result.out.splitlines()[2] == "0.0,,,,,late"
@@ -139,7 +147,7 @@ def test_the_report_stands_alone_and_shows_names_as_text(nestrack):
     page = Path("report.html").read_text(encoding="utf-8")
     assert "<h1>&lt;img src=x&gt;.csv tracked" in page and name not in page
     assert "<script src" not in page and "position RMSE" in page
-    assert page.count('class="plotly-graph-div"') == 6  # The track, four states, and ESS.
+    assert page.count('class="plotly-graph-div"') == 7  # Track, error, four states, and ESS.
 
 
 def test_standard_input_is_answered_row_by_row():

@@ -14,12 +14,13 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import fields
 from itertools import chain
 from pathlib import Path
-from typing import IO, Any, TextIO, cast
+from typing import IO, Any, TextIO, cast, get_args
 
 from tqdm import tqdm
 
 from nestrack.errors import NestrackError
 from nestrack.model import Model, load_model
+from nestrack.settings import Kind
 from nestrack_server.cli import engines
 from nestrack_server.cli.arguments import (
     add_param_argument,
@@ -44,6 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--model", metavar="NAME|FILE", help="a built-in, or a JSON or YAML file")
     add("--settings", metavar="FILE", help="a session's settings, as JSON or YAML")
     add("--seed", type=int, metavar="N", help="the random seed (default: the settings', or 0)")
+    add("--filter", choices=get_args(Kind), help="overrides the settings' kind of filter")
     add_param_argument(parser)
     add("--url", help="track on this server, with the key in NESTRACK_API_KEY")
     add("--session", metavar="ID", help="with --url, the new session's id")
@@ -150,6 +152,8 @@ def _settings(args: argparse.Namespace) -> dict[str, Any]:
         settings["seed"] = args.seed or 0
     if args.param and isinstance(settings.setdefault("params", {}), dict):
         settings["params"].update(args.param)
+    if args.filter and isinstance(settings.setdefault("filter", {}), dict):
+        settings["filter"]["kind"] = args.filter
     if args.session:
         settings["id"] = args.session
     return settings

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import plotly.graph_objects as go
 from plotly.offline import get_plotlyjs
 
-from nestrack_server.cli.score import Z_95, is_geographic, plane
+from nestrack_server.cli.score import Z_95, distance, is_geographic, plane
 
 _MOST_POINTS = 4000
 _MOST_STATES = 12
 _ESTIMATE, _BAND, _TRUTH = "#2563eb", "rgba(37, 99, 235, 0.18)", "#111827"
 _STATUS_COLOURS = {"outlier": "#d97706", "recovered": "#059669", "lost": "#dc2626"}
+_TOOLS = {"displaylogo": False, "modeBarButtons": [["zoom2d", "pan2d", "resetScale2d", "toImage"]]}
 _PAGE = """<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
@@ -97,11 +98,13 @@ class Report:
         if len(self._shown) < len(self._states):
             notes.append(f"The charts show {len(self._shown)} of {len(self._states)} states.")
         figures = [("Track", _track(points, self._plane))] if self._plane else []
+        if self._plane and (known := [p for p in points if set(self._plane) <= p.truth.keys()]):
+            figures.append(("Position error", _position_error(known, self._plane)))
         figures += [(name, _state(points, name, name in self._angles)) for name in self._shown]
         figures.append(("Effective sample size and status", self._health(points)))
         sections = (
             f"<h2>{html.escape(name)}</h2>\n"
-            + figure.to_html(full_html=False, include_plotlyjs=False, config={"displaylogo": False})
+            + figure.to_html(full_html=False, include_plotlyjs=False, config=_TOOLS)
             for name, figure in figures
         )
         return _PAGE.format(
@@ -132,8 +135,7 @@ def _figure(height: int) -> go.Figure:
         template="plotly_white",
         height=height,
         margin={"l": 70, "r": 10, "t": 30, "b": 35},
-        legend={"orientation": "h", "x": 1, "xanchor": "right", "y": 1, "yanchor": "bottom"},
-        modebar={"orientation": "v"},
+        legend={"orientation": "h", "x": 0, "traceorder": "normal", "y": 1, "yanchor": "bottom"},
     )
 
 
@@ -172,6 +174,12 @@ def _state(points: Sequence[_Point], state: str, is_angle: bool) -> go.Figure:
         at = _times(known, like=points[0])
         figure.add_scatter(x=at, y=truth, name="truth", mode="lines", line=_line(_TRUTH))
     return figure
+
+
+def _position_error(points: Sequence[_Point], pair: tuple[str, str]) -> go.Figure:
+    errors = [distance(point.mean, point.truth, pair) for point in points]
+    figure = _figure(220).update_yaxes(rangemode="tozero", title="m" * is_geographic(pair))
+    return figure.add_scatter(x=_times(points), y=errors, mode="lines", line=_line(_ESTIMATE))
 
 
 def _track(points: Sequence[_Point], pair: tuple[str, str]) -> go.Figure:

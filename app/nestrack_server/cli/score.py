@@ -26,6 +26,15 @@ def is_geographic(pair: tuple[str, str]) -> bool:
     return pair[0].startswith("lon")
 
 
+def distance(mean: Values, truth: Values, pair: tuple[str, str]) -> float:
+    """Return how far apart two nearby positions are; for degrees, in metres."""
+    across, up = (mean[state] - truth[state] for state in pair)
+    if not is_geographic(pair):
+        return math.hypot(across, up)
+    across = math.remainder(across, 360) * math.cos(math.radians(truth[pair[1]]))
+    return math.hypot(across, up) * _METRES_PER_DEGREE
+
+
 class TruthTrack:
     """Reads a file of truth alongside the estimates, whose times never go back."""
 
@@ -143,12 +152,7 @@ class Score:
             for state, error in errors.items():
                 tally.states.setdefault(state, _Errors()).add(error, Z_95 * estimate["std"][state])
             if self._plane and all(state in errors for state in self._plane):
-                across, up = (errors[state] for state in self._plane)
-                if is_geographic(self._plane):
-                    shrink = math.cos(math.radians(self._truth[self._plane[1]]))
-                    across = math.remainder(across, 360) * shrink * _METRES_PER_DEGREE
-                    up *= _METRES_PER_DEGREE
-                tally.position.add(math.hypot(across, up), 0)
+                tally.position.add(distance(estimate["mean"], self._truth, self._plane), 0)
 
     def finish(self) -> list[str]:
         """Return the result as the lines of a table, or none if no time had a truth."""

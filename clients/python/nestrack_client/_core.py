@@ -122,6 +122,8 @@ class Outbox:
         """Return a frame to send, if there are rows and the window has room for them."""
         window = min(self._window, self._allowance or self._window)
         room = min(self._frame_rows, window - len(self._in_flight))
+        if room < min(self._frame_rows, window // 2, len(self._unsent)):
+            return None  # The server has plenty to do; filling each small gap would cost frames.
         rows: list[bytes] = []
         size = 1
         while self._unsent and len(rows) < room:
