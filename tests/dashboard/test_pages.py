@@ -130,6 +130,8 @@ def test_the_charts_hold_the_servers_numbers(page, server):
     ]
     rmse = (sum(error**2 for error in errors) / 30) ** 0.5
     assert float(page.locator("tbody td").nth(3).inner_text()) == pytest.approx(rmse, rel=0.01)
+    page.locator(".states .plot").hover()
+    expect(page.locator(".states .hoverlayer")).to_contain_text("truth")
     box(page, "Plot").select_option("errors")
     assert traces(page, "States", "data[3].y[0] == 0")[2]["y"] == pytest.approx(errors)
 
@@ -263,6 +265,14 @@ def test_a_long_session_opens_at_its_end_and_can_be_paused_reset_and_deleted(pag
     press(page, "Delete")
     expect(page.locator("nav").get_by_text(session)).to_have_count(0)
     assert server.http.get(f"/v1/sessions/{session}").status_code == 404
+
+
+def test_a_session_that_comes_back_is_shown_again(page, server):
+    visit(page, server.create(**QUICK, id="again"))
+    server.http.delete("/v1/sessions/again")
+    expect(page.get_by_role("heading", name="Not found")).to_be_visible()
+    feed(server, server.create(**QUICK, id="again"), 2)
+    expect(tile(page, "Rows")).to_have_text("2")
 
 
 def test_a_wrong_key_is_refused_and_another_sees_none_of_the_sessions(page, server):

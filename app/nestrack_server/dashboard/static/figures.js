@@ -104,8 +104,8 @@ export function trackFigure(history, latest, cloud, { x, y, unit }) {
     { name: "estimate", ...pair([...points, latest], meanOf), ...line(colour("estimate"), 1.6) },
     {
       name: "particles",
-      x: cloud?.[x] ?? [],
-      y: cloud?.[y] ?? [],
+      x: cloud?.particles[x] ?? [],
+      y: cloud?.particles[y] ?? [],
       mode: "markers",
       marker: { color: colour("cloud", 0.45), size: 4 },
       hoverinfo: "skip",
@@ -125,12 +125,15 @@ export function trackFigure(history, latest, cloud, { x, y, unit }) {
 }
 
 /** The end of the track, close enough to see the cloud's shape. */
-export function closeUpFigure(points, latest, cloud, { x, y }) {
-  const { data } = trackFigure(points.slice(-3), latest, cloud, { x, y });
+export function closeUpFigure(cloud, { x, y }) {
+  const { data } = trackFigure(cloud.points, cloud.latest, cloud, { x, y });
+  // Framed by the sample itself: on a fast stream it may be some rows from the estimate.
   const around = (state) => {
-    const [mean, std] = [latest.mean[state], latest.std[state]];
-    const reach = Math.max(4 * std, 1.2 * Math.abs(truthOf(latest, state) - mean) || 0) || 1;
-    return axis({ range: [mean - reach, mean + reach], nticks: 4, tickangle: 0, fixedrange: true });
+    const sample = cloud.particles[state];
+    const mean = sample.reduce((sum, value) => sum + value, 0) / sample.length;
+    const farthest = Math.max(...sample.map((value) => Math.abs(value - mean)));
+    const reach = Math.max(4 * cloud.latest.std[state], 1.05 * farthest) || 1;
+    return axis({ range: [mean - reach, mean + reach], nticks: 5, tickangle: 0, fixedrange: true });
   };
   return {
     data,
@@ -145,7 +148,7 @@ export function cloudFigure(latest, cloud, state) {
     {
       type: "histogram",
       name: "particles",
-      x: cloud?.[state] ?? [],
+      x: cloud?.particles[state] ?? [],
       nbinsx: 40,
       histnorm: "probability",
       marker,

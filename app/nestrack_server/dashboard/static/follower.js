@@ -9,6 +9,7 @@ const CLOUD_NUMBERS = 30_000; // A model with many states gets a smaller sample.
 
 export class Follower {
   history;
+  /** `{ particles, points, latest }`: a sample, and the end of the history when it came. */
   cloud = null;
   /** Rows a second. */
   rate = 0;
@@ -34,7 +35,7 @@ export class Follower {
   show(span) {
     this.#watching.abort();
     this.#watching = new AbortController();
-    this.history = new History(span);
+    [this.history, this.cloud] = [new History(span), null];
     this.version++;
     this.#watch(this.history, this.#watching.signal);
   }
@@ -52,7 +53,9 @@ export class Follower {
     let late = false;
     const sample = async (latest) => {
       try {
-        this.cloud = await this.#session.particles(size);
+        const particles = await this.#session.particles(size);
+        const { points, latest: newest } = this.history;
+        this.cloud = newest && { particles, points: points.slice(-3), latest: newest };
         this.#sampled = latest;
         if (late) this.version++;
       } catch {

@@ -53,6 +53,9 @@ async function route() {
     if (signal.aborted) return;
     fill(view, explain(error));
     if (error.status === 401 && !document.querySelector("dialog")) askForKey();
+    // A program may create the session again, as the demo does after a restart.
+    if (error.status === 404)
+      list.addEventListener("filled", () => list.hasSelected && route(), { signal });
     if (error.code !== "unavailable") return;
     await sleep(1500, signal);
     if (!signal.aborted) route();

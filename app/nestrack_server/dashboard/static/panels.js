@@ -69,21 +69,21 @@ export function trackPanels({ states }, signal, redraw) {
     onchange: redraw,
   });
   const up = select(choices, { value: guess.y, ariaLabel: "Vertical axis", onchange: redraw });
-  const using =
-    (figure) =>
-    ({ history, cloud }) => {
-      const [x, y] = [across.value, up.value];
-      const plane = x === guess.x && y === guess.y ? guess : { x, y };
-      return figure(history.points, history.latest, cloud, plane);
-    };
+  const plane = () => {
+    const [x, y] = [across.value, up.value];
+    return x === guess.x && y === guess.y ? guess : { x, y };
+  };
+  const track = ({ history, cloud }) =>
+    figures.trackFigure(history.points, history.latest, cloud, plane());
+  const closeUp = ({ cloud }) => (cloud ? figures.closeUpFigure(cloud, plane()) : "Sampling");
   const legend = [
     swatch("cloud", "particles"),
     swatch("estimate", "estimate"),
     swatch("truth", "truth"),
   ];
   return [
-    chartCard("track", "Track", [across, up], signal, using(figures.trackFigure)),
-    smallCard("Particle cloud", legend, signal, using(figures.closeUpFigure)),
+    chartCard("track", "Track", [across, up], signal, track),
+    smallCard("Particle cloud", legend, signal, closeUp),
   ];
 }
 

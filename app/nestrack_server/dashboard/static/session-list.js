@@ -11,14 +11,19 @@ export class SessionList extends EventTarget {
   #nav = document.getElementById("sessions");
   #status = document.getElementById("connection");
   #links = new Map();
-  #selected = null;
+  #selected;
   #most = PAGE;
   #more = button("Show more", () => this.#showMore(), "link");
 
   select(id) {
+    if (id === this.#selected) return;
     this.#selected = id;
     this.#mark();
     this.refresh().catch(() => {});
+  }
+
+  get hasSelected() {
+    return this.#links.has(this.#selected);
   }
 
   async keepFresh() {

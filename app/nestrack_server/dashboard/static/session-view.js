@@ -100,16 +100,17 @@ export async function sessionView(id, signal) {
   const follower = new Follower(session, info, Number(span.value), signal, reload);
 
   let drawn = null; // The follower's version that is on screen.
-  let frozen = null; // While paused, a copy of what the follower held.
+  let shown = follower.freeze();
+  let paused = false;
   let resting = new AbortController();
   const redraw = () => {
     drawn = null;
     resting.abort();
   };
   const pause = button("Pause", () => {
-    frozen = frozen ? null : follower.freeze();
-    pause.textContent = frozen ? "Resume" : "Pause";
-    span.disabled = Boolean(frozen);
+    paused = !paused;
+    pause.textContent = paused ? "Resume" : "Pause";
+    span.disabled = paused;
   });
   span.onchange = () => {
     localStorage.setItem(SPAN_KEY, span.value);
@@ -137,10 +138,10 @@ export async function sessionView(id, signal) {
   async function keepDrawing() {
     for (let rest; !signal.aborted; await sleep(rest, resting.signal)) {
       [rest, resting] = [SHORTEST_REST, new AbortController()];
-      if (document.hidden || drawn === (frozen ?? follower).version) continue;
-      if (!frozen && follower.history.latest) await follower.sampleCloud();
+      if (document.hidden || drawn === (paused ? shown : follower).version) continue;
+      if (!paused && follower.history.latest) await follower.sampleCloud();
       const start = performance.now();
-      const shown = frozen ?? follower.freeze();
+      if (!paused) shown = follower.freeze();
       drawn = shown.version;
       for (const { update } of cards) {
         if (signal.aborted) return;

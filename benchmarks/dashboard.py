@@ -1,0 +1,74 @@
+"""Does the dashboard stay as light late in a long stream as early in it?
+
+    python -m benchmarks.dashboard [--rows 60000] [--rate 1000]
+
+Streams rows at a steady rate to a session that Chromium shows, and reports on each third.
+"""
+
+import argparse
+import tempfile
+import time
+
+from nestrack_client import Client
+from tests.dashboard.browser import chromium
+from tests.servers import Server
+
+MODEL = "constant-velocity"
+BATCH = 50
+RECORD_PAUSES = """() => {
+    window.pauses = [];
+    new PerformanceObserver((list) => pauses.push(...list.getEntries().map((x) => x.duration)))
+        .observe({ type: "longtask" });
+}"""
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--rows", type=int, default=60_000)
+    parser.add_argument("--rate", type=float, default=1000, help="rows a second")
+    parser.add_argument("--span", default="10000", help="rows on show")
+    options = parser.parse_args()
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Server(folder) as server,
+        Client(server.url) as client,
+        chromium() as browser,
+    ):
+        session = client.create_session(MODEL, id="long", filter={"kind": "kalman"})
+        rows = [
+            {"values": row["values"], "truth": row["truth"]}
+            for row in client.simulate(MODEL, steps=options.rows // 3)
+        ]
+        page = browser.new_page(viewport={"width": 1440, "height": 900})
+        page.goto(server.url)
+        page.get_by_label("Rows on show").select_option(options.span)
+        page.evaluate(RECORD_PAUSES)
+        tools = page.context.new_cdp_session(page)
+        tools.send("Performance.enable", {"timeDomain": "threadTicks"})
+
+        def metrics():
+            return {x["name"]: x["value"] for x in tools.send("Performance.getMetrics")["metrics"]}
+
+        print("   rows  rows/s  page's CPU share  longest pause  behind   heap  DOM nodes")
+        for _ in range(3):
+            before, start = metrics(), time.monotonic()
+            for place in range(0, len(rows), BATCH):
+                time.sleep(max(0, start + place / options.rate - time.monotonic()))
+                index = session.send(rows[place : place + BATCH])[-1].index
+            seconds = time.monotonic() - start
+            busy = (metrics()["TaskDuration"] - before["TaskDuration"]) / seconds
+            shown = int(page.locator(".summary dd").nth(1).inner_text().replace(",", ""))
+            pause = page.evaluate("Math.max(50, ...pauses.splice(0))")
+            tools.send("HeapProfiler.collectGarbage")
+            after, rate = metrics(), len(rows) / seconds
+            print(
+                f"{index:7} {rate:7.0f} {busy:17.0%} {pause:11.0f} ms"
+                f" {(index - shown) / rate:5.1f} s {after['JSHeapUsedSize'] / 1e6:3.0f} MB"
+                f" {after['Nodes']:10.0f}",
+                flush=True,
+            )
+            page.evaluate("pauses.length = 0")  # The collection above is not the page's doing.
+
+
+if __name__ == "__main__":
+    main()
