@@ -2,15 +2,19 @@
 
 import os
 import re
+import signal
 import socket
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import fields
 from pathlib import Path
 
+import httpx
 import pytest
 
 from nestrack_server import running
 from nestrack_server.cli import main
 from nestrack_server.options import Options
+from tests.server.helpers import eventually, refusal
 from tests.servers import Server
 
 
@@ -75,3 +79,18 @@ def test_a_port_in_use_is_reported_in_one_line(tmp_path):
         with pytest.raises(RuntimeError, match="Address already in use; see --host and --port"):
             server.start()
     assert len(server.output.splitlines()) == 1
+
+
+def test_while_compiling_it_shows_progress_is_alive_is_not_ready_and_can_be_stopped(tmp_path):
+    server = Server(tmp_path, env={"NESTRACK_CACHE": str(tmp_path / "empty")})
+    with ThreadPoolExecutor() as threads, httpx.Client(trust_env=False, timeout=60) as http:
+        starting = threads.submit(server.start)
+        try:
+            eventually(lambda: re.search(r"\] \d+/\d+ ", server.output), 200)
+            url = re.search(r"Listening on (\S+)", server.output)[1]
+            assert http.get(f"{url}/healthz").status_code == 200
+            assert refusal(http.get(f"{url}/readyz")) == (503, "unavailable")
+        finally:
+            status = server.stop(signal.SIGINT)
+        assert isinstance(starting.exception(), RuntimeError)
+    assert status == 0 and "Traceback" not in server.output

@@ -28,6 +28,7 @@ class Journal:
         self.log = log
         self.end = end  # Of what is committed.
         self.checkpointed = end  # Where the last checkpoint was tried.
+        self.checkpoint_seconds = 0.0  # How long it took to write.
         self.recent = MemoryLog()  # With a stored log, this only spares watchers from reading it.
         self.room = 0
         self._name = name
@@ -155,7 +156,9 @@ class Journal:
         """Save a checkpoint and drop what it makes needless. Failing loses nothing but time."""
         assert self.log
         try:
+            start = perf_counter()
             await self.log.save(position, data)
+            self.checkpoint_seconds = perf_counter() - start
             metrics.CHECKPOINTS.labels("saved").inc()
             fallback, self._sound = self._sound or position, position
             history = self._options.history

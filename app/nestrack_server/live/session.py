@@ -324,7 +324,8 @@ class Session:
         if not self.header.durable or ledger is None or writing:
             return False
         rows = ledger.tracker.index - self.journal.checkpointed.rows
-        return rows >= self._options.checkpoint_rows or ledger.seconds > _CHECKPOINT_WORK
+        work = max(_CHECKPOINT_WORK, 10 * self.journal.checkpoint_seconds)
+        return rows >= self._options.checkpoint_rows or ledger.seconds > work
 
     async def _checkpoint(self) -> None:
         """Take the snapshot now, and write it while rows go on."""
