@@ -49,7 +49,6 @@ class _Reply(BaseModel):
 class Newest:
     """A source's newest row, and the reply that it got."""
 
-    seq: Annotated[int, Field(ge=0, lt=2**63)]
     row: dict[str, Any]
     reply: dict[str, Any]
 
@@ -60,7 +59,8 @@ class Header(_Strict):
     """Written out even if it is built in, so that a snapshot never depends on the version."""
     index: Count
     latest: dict[str, Any] | None
-    sources: dict[str, Newest]
+    sources: dict[str, Annotated[int, Field(ge=0, lt=2**63)]]
+    newest: dict[str, Newest]
     pilot: dict[str, Any] = {}
     shapes: list[list[list[Count]]] = []
 
@@ -94,7 +94,7 @@ def read(data: bytes) -> tuple[Header, list[list[Reals]]]:
     fields = json.loads(bytes(body[_LENGTH.size : at]))
     json.dumps(fields, allow_nan=False, ensure_ascii=False).encode()  # Replies are sent on as JSON.
     header = Header.model_validate(fields)
-    for reply in (header.latest, *(newest.reply for newest in header.sources.values())):
+    for reply in (header.latest, *(newest.reply for newest in header.newest.values())):
         if reply is not None:
             _Reply.model_validate(reply, strict=True)
     if at + 8 * sum(math.prod(shape) for part in header.shapes for shape in part) != len(body):

@@ -23,7 +23,8 @@ from nestrack.resolution import resolve
 from nestrack.rows import Row, as_number, read_row
 from nestrack.settings import Settings
 
-_MOST_SOURCES = 1024
+# Only so many sources have their newest reply kept; the rest keep just their seq.
+_KEPT_REPLIES = 64
 _BYTES_PER_NODE = 400
 
 
@@ -56,7 +57,8 @@ class Tracker:
         """How many rows have been accepted."""
         self.latest: dict[str, Any] | None = None
         """The last reply, unless there has been none since the start or a reset."""
-        self._sources: dict[str, snapshots.Newest] = {}
+        self._sources: dict[str, int] = {}
+        self._newest: dict[str, snapshots.Newest] = {}
         self._increments = frozenset(model.increments)
         self._wants_truth = self.settings.tuning.cost == "mse"
         self._has_extras = bool(
@@ -79,7 +81,7 @@ class Tracker:
     @property
     def sources(self) -> dict[str, int]:
         """The newest `seq` of each source. Rows that name none have the source ""."""
-        return {source: newest.seq for source, newest in self._sources.items()}
+        return self._sources.copy()
 
     @property
     def particle_count(self) -> int:
@@ -92,7 +94,7 @@ class Tracker:
         settings, pilot = self.settings, self._pilot
         beliefs = 4 + (MOST_LEGS if settings.late else pilot.least_legs)
         if settings.recovery:
-            beliefs += 2 * rescue_effort(self.particle_count)
+            beliefs += 2 * rescue_effort(self._filter)
         if settings.ordering and settings.ordering.policy == "hedge":
             beliefs += len(self._filter.splits)
         rows = MOST_ROWS if settings.late else 32 * pilot.least_legs
@@ -112,20 +114,19 @@ class Tracker:
             return self._take(row.t, row.values, row.truth, None)
 
         source, content = row.source or "", row.canonical()
-        newest = self._sources.get(source)
-        if newest and row.seq == newest.seq and content == newest.row:
-            return copy.deepcopy(newest.reply)
-        if newest and row.seq <= newest.seq:
-            fault = (
-                "had other content"
-                if row.seq == newest.seq
-                else f"is below {newest.seq}, the newest"
-            )
-            raise RowError(f"seq {row.seq} {fault}; seq must rise within a source", "conflict")
-        if not newest and len(self._sources) >= _MOST_SOURCES:
-            raise RowError(f"a session takes at most {_MOST_SOURCES} sources", "limit")
+        last, newest = self._sources.get(source, -1), self._newest.get(source)
+        if row.seq == last and newest:
+            if content == newest.row:
+                return copy.deepcopy(newest.reply)
+            raise RowError(f"seq {row.seq} was already taken with other content", "conflict")
+        if row.seq <= last:
+            raise RowError(f"seq {row.seq} must be above {last}, its source's newest", "conflict")
         reply = self._take(row.t, row.values, row.truth, row)
-        self._sources[source] = snapshots.Newest(row.seq, content, reply)
+        self._sources[source] = row.seq
+        self._newest.pop(source, None)
+        self._newest[source] = snapshots.Newest(content, reply)
+        if len(self._newest) > _KEPT_REPLIES:
+            del self._newest[next(iter(self._newest))]
         return reply
 
     def _take(
@@ -230,6 +231,7 @@ class Tracker:
             index=self.index,
             latest=self.latest,
             sources=self._sources,
+            newest=self._newest,
         )
         return snapshots.write(header, self._pilot.export(), self._filter)
 
@@ -248,11 +250,8 @@ class Tracker:
             cause = describe(error) if isinstance(error, ValidationError) else str(error)
             code = error.code if isinstance(error, NestrackError) else "invalid"
             raise SnapshotError(f"the snapshot can't be used: {cause}", code) from None
-        tracker.index, tracker.latest, tracker._sources = (
-            header.index,
-            header.latest,
-            header.sources,
-        )
+        tracker.index, tracker.latest = header.index, header.latest
+        tracker._sources, tracker._newest = header.sources, header.newest
         return tracker
 
 

@@ -5,8 +5,8 @@ import pytest
 
 from nestrack import Tracker
 from tests.filters import exact
+from tests.streams import PLAIN
 
-PLAIN = {"tuning": {"proposal": "prior"}, "recovery": False, "gate": 0}
 NESTED = {
     "dpf": {"kind": "dpf", "outer": 1500, "inner": 6},
     "dpf-lazy": {"kind": "dpf", "outer": 1500, "inner": 6, "resample_below": 0.5},

@@ -94,7 +94,7 @@ class Course:
         self._awaited = {name for name in model.inputs if name not in given}
         self._needed_to_start = self._awaited_in(model.initial.values())
         self._needed_to_move = self._awaited_in(model.transition.values())
-        self._needed_to_weigh = [self._awaited_in([x]) for x in model.log_likelihood.values()]
+        self._needed_to_weigh = [self._awaited_in(y.parameters()) for y in model.marginals.values()]
         self._needed_to_propose = self._awaited_in(
             node for law in model.proposal.values() for node in law.parameters()
         )

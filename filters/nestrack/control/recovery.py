@@ -13,7 +13,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from nestrack.algorithms.base import STAY, Belief, Step
+from nestrack.algorithms.base import STAY, Belief, Filter, Step
 from nestrack.algorithms.cloud import CloudFilter
 from nestrack.control.course import (
     MOST_EFFORT,
@@ -36,20 +36,21 @@ _MARGIN = 7.0
 _STRIKES_TO_LOSE = 4
 _ROWS_TO_CONFIRM = 8
 # Work is counted in ordinary rows. Rescues may add this much per row, and save up so much.
-_EARNED, _MOST_CREDIT, _FAILED_SEARCH = 2, 2000, 100
-_RESCUE_PARTICLES = 2**18
+_EARNED, _MOST_CREDIT, _TEMPERING = 2, 2000, 100
+_RESCUE_BYTES = 2**23
 _STARVED = 8
+_MEMORY = 50
 
 
-def rescue_effort(particles: int) -> int:
+def rescue_effort(algorithm: Filter) -> int:
     """Return how many times larger a rescue's cloud is."""
-    return min(MOST_EFFORT, max(2, _RESCUE_PARTICLES // particles))
+    return min(MOST_EFFORT, max(2, _RESCUE_BYTES // algorithm.belief_bytes))
 
 
 @dataclass(slots=True)
 class WatchState:
-    usual: dict[Count, tuple[Bounded, Bounded]] = field(default_factory=dict)
-    """By number of observations in the row: the running mean and mean deviation of the fit."""
+    usual: dict[Count, tuple[Bounded, Bounded, Count]] = field(default_factory=dict)
+    """By number of observations in the row: the fit's running mean, deviation and count."""
     strikes: dict[Count, Annotated[float, Field(ge=0)]] = field(default_factory=dict)
     """By observation: its recent outliers."""
     searching: Count = 0
@@ -77,7 +78,7 @@ class Watch:
         self._log_threshold = math.log(self._threshold)
         self._recovery = recovery
         self._may_guide = may_guide
-        self._effort = rescue_effort(course.filter.particle_count)
+        self._effort = rescue_effort(course.filter)
 
     def prepare(self, reading: Reading) -> None:
         """Mark a row that arrives during a search."""
@@ -90,7 +91,7 @@ class Watch:
         """Judge a reading, which ends the timeline, and record in it what was done."""
         state, present = self.state, step.observed.bit_count()
         state.credit = min(state.credit + _EARNED, _MOST_CREDIT)
-        usual, deviation = state.usual.get(present) or (-1.0 * present, math.sqrt(present))
+        usual, deviation, rows = state.usual.get(present) or (-1.0 * present, math.sqrt(present), 3)
         alarm = usual - max(_MARGIN, 4 * deviation)
         suspect = min(self._log_threshold + 3, usual + self._log_threshold / 2 + 1)
         fit, status, outliers = self._fit(after, step), "ok", 0
@@ -106,9 +107,11 @@ class Watch:
             return self._reject(before, reading, step, after, outliers)
 
         gap = max(fit, alarm) - usual if fit < 1e6 else 0.0
-        state.usual[present] = (usual + 0.02 * gap, deviation + 0.02 * (abs(gap) - deviation))
+        rows += rows < _MEMORY
+        state.usual[present] = (usual + gap / rows, deviation + (abs(gap) - deviation) / rows, rows)
         if status == "recovered" and self._starved(after):
             reading.widen = 1.0
+            state.credit -= _TEMPERING
             after = self._course.replay(before, reading)
         if state.searching:
             state.searching -= 1
@@ -144,9 +147,6 @@ class Watch:
         moved = self._course.advance(before, unobserved(reading))
         return None if void(moved) else moved.belief
 
-    def _improbable(self, chances: dict[int, float], threshold: float) -> int:
-        return sum(1 << bit for bit, chance in chances.items() if chance < threshold)
-
     def _outliers(self, before: Moment, reading: Reading, step: Step, impossible: bool) -> int:
         """Return the bits of the observations that the prediction can't explain."""
         predicted = self._prediction(before, reading)
@@ -154,10 +154,8 @@ class Watch:
             return step.observed
         count = 4096 if step.observed.bit_count() <= 8 else 512
         key = self._course.key(reading.index, Purpose.GATE)
-        chances = self.surprise.tail_probabilities(
-            self._course.filter.sample(predicted, count, key), step
-        )
-        outliers = self._improbable(chances, self._threshold)
+        sample = self._course.filter.sample(predicted, count, key)
+        outliers = self.surprise.improbable(sample, step, self._threshold)
         if not impossible:
             return outliers
         others = replace(reading, observed=step.observed & ~outliers)
@@ -188,7 +186,7 @@ class Watch:
             if found := self._search(before, reading, step):
                 state.searching = _ROWS_TO_CONFIRM
                 return Verdict(found, "lost")
-            state.credit -= _FAILED_SEARCH
+            state.credit -= _TEMPERING
         if not void(after) and (not self._gate or (lost and not self._recovery)):
             return Verdict(after, "lost")
         reading.observed &= ~outliers
@@ -204,7 +202,7 @@ class Watch:
             return None
         for doublings in range(2, 48, 2):
             particles = widened(algorithm, predicted, step, 1024, 2.0**doublings, key)
-            if not self._improbable(self.surprise.tail_probabilities(particles, step), 0.1):
+            if not self.surprise.improbable(particles, step, 0.1):
                 break
         else:
             return None

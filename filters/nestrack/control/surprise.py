@@ -1,7 +1,7 @@
 """How surprising a row is, in terms that depend neither on units nor on the kind of sensor.
 
 `fit` is cheap and runs on every row: the predictive density over the highest that the sensors
-can give. `tail_probabilities` is the real test, and runs only where the fit is poor.
+can give. `improbable` is the real test, and runs only where the fit is poor.
 """
 
 import math
@@ -69,26 +69,20 @@ class Surprise:
                 channels.append((bit, value, name in self._model.angles, rows[:, alive]))
         return channels
 
-    def tail_probabilities(self, particles: Reals, step: Step) -> dict[int, float]:
-        """Return, by bit, the chance of an observation as far out as each one present.
+    def improbable(self, particles: Reals, step: Step, threshold: float) -> int:
+        """Return the bits of the observations that lie further out than this probability allows.
 
         `particles` is a (columns, count) sample of the prediction. A sample has no tails of its
-        own, so a Gaussian with its moments speaks for those.
+        own, so an observation must also be improbable for a Gaussian with the same moments.
         """
-        laws, chances = list(self._model.marginals.values()), {}
+        laws, bits = list(self._model.marginals.values()), 0
         for bit, value, circular, rows in self._channels(particles, step):
-            if not rows.size:
-                chances[bit] = 0.0
+            if rows.size and _gaussian_tail(value, rows[0], rows[1], circular) >= threshold:
                 continue
-            below, above = laws[bit].tails(value, list(rows[2:]), circular)
-            sampled = 2 * min(np.nan_to_num(below).mean(), np.nan_to_num(above).mean())
-            with np.errstate(all="ignore"):
-                gaps = _gaps(value, rows[0], circular)
-                unit = max(np.abs(gaps - gaps[0]).max(), rows[1].max())
-                spread = np.sqrt(np.var((gaps - gaps[0]) / unit) + np.mean((rows[1] / unit) ** 2))
-                distance = np.nan_to_num(abs(gaps.mean()) / unit / spread, nan=np.inf)
-            chances[bit] = max(float(sampled), math.erfc(distance / math.sqrt(2)))
-        return chances
+            sides = laws[bit].tails(value, list(rows[2:]), circular)
+            if not rows.size or 2 * min(np.nan_to_num(side).mean() for side in sides) < threshold:
+                bits |= 1 << bit
+        return bits
 
     def squared_error(self, particles: Reals, step: Step) -> float:
         """Return the squared distance between the observations and their predicted values."""
@@ -98,6 +92,15 @@ class Surprise:
                 for _, value, circular, rows in self._channels(particles, step)
             ]
         return float(np.nan_to_num(sum(errors), nan=np.inf, posinf=np.inf))
+
+
+def _gaussian_tail(value: float, locations: Reals, scales: Reals, circular: bool) -> float:
+    with np.errstate(all="ignore"):
+        offsets = _gaps(locations[0], locations, circular)
+        unit = max(np.abs(offsets).max(), scales.max())
+        spread = np.sqrt(np.var(offsets / unit) + np.mean((scales / unit) ** 2))
+        distance = abs(_gaps(value, locations, circular).mean()) / unit / spread
+    return 0.0 if math.isnan(distance) else math.erfc(distance / math.sqrt(2))
 
 
 def _gaps(value: float, predicted: Reals, circular: bool) -> Reals:

@@ -1,0 +1,71 @@
+"""Exp3 and Hedge find the better split. The long runs are in benchmarks/controllers."""
+
+import numpy as np
+import pytest
+
+from benchmarks.controllers.ordering import DPF, swapping
+from nestrack import Tracker
+from tests.streams import PLAIN, follow, rms
+
+
+def chances(replies, arm):
+    return np.array([reply["ordering"]["probabilities"][arm] for reply in replies])
+
+
+@pytest.mark.parametrize("policy", ["exp3", "hedge"])
+@pytest.mark.parametrize("splits", [[["x"], ["z"]], [["z"], ["x"]]])
+def test_the_better_split_wins_whichever_is_listed_first(policy, splits):
+    settings = PLAIN | {"filter": DPF, "ordering": {"policy": policy, "splits": splits}}
+    runs = [follow("dpf-2d", 100, run, **settings)[0] for run in range(10)]
+    assert sum(chances(replies, splits.index(["x"]))[-1] >= 0.8 for replies in runs) >= 8
+    used = [reply["ordering"]["outer"] for replies in runs for reply in replies]
+    assert 0.7 < used.count(["x"]) / len(used) < 1
+
+
+@pytest.mark.parametrize("run", range(3))
+def test_exp3_follows_when_the_states_trade_roles(run):
+    ordering = {"splits": [["a"], ["b"]]}
+    second = chances(follow(swapping(300), 600, run, filter=DPF, ordering=ordering)[0], 1)
+    assert np.median(second[200:300]) < 0.2
+    assert second[300:].max() > 0.8
+
+
+@pytest.mark.parametrize("policy", ["exp3", "hedge"])
+def test_observations_in_later_rows_count_for_the_move_before_them(policy):
+    ordering = {"policy": policy, "splits": [["z"], ["x"]]}
+    params = {"x_sd": 10, "z_sd": 0.3}
+    tracker = Tracker("johansen-toy", seed=1, params=params, filter=DPF, ordering=ordering)
+    for t in range(150):
+        tracker.update({"t": t})
+        reply = tracker.update({"t": t, "values": {"yx": 0, "yz": 0}})
+    assert reply["ordering"]["probabilities"][1] > 0.9
+
+
+@pytest.mark.parametrize("policy", ["exp3", "hedge"])
+@pytest.mark.parametrize("reward", ["likelihood", "prediction"])
+def test_the_other_rewards_move_the_probabilities(policy, reward):
+    replies, _ = follow("dpf-2d", 60, 1, filter=DPF, ordering={"policy": policy, "reward": reward})
+    assert sum(replies[-1]["ordering"]["probabilities"]) == pytest.approx(1)
+    assert np.ptp(chances(replies, 0)) > 0.02
+
+
+def test_a_fixed_policy_keeps_the_first_split():
+    replies, _ = follow("dpf-2d", 10, 1, ordering={"policy": "fixed", "splits": [["z"], ["x"]]})
+    assert [r["ordering"] for r in replies] == [{"outer": ["z"], "probabilities": [1, 0]}] * 10
+
+
+def test_a_group_shares_its_outer_state():
+    tracker = Tracker("dpf-2d", seed=1, filter=DPF, ordering={"splits": [["x"]]}, **PLAIN)
+    for _ in range(3):
+        tracker.update({})
+    sample = tracker.particles(5000)
+    assert (len(set(sample["x"])), len(set(sample["z"]))) == (40, 40 * 19)
+
+
+def test_looking_ahead_beats_the_dpf_at_equal_size():
+    median = {}
+    for kind in ("dpf", "la-dpf"):
+        settings = {"filter": {"kind": kind, "outer": 20, "inner": 9}, "ordering": {"splits": [["x"]]}}
+        errors = [follow("dpf-2d", 150, run, **settings, **PLAIN)[1][:, 0] for run in range(40)]
+        median[kind] = np.median(rms(errors, axis=1))
+    assert median["la-dpf"] < 0.95 * median["dpf"]
