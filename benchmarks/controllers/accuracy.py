@@ -21,7 +21,9 @@ def nested(scale: float) -> None:
     """DPF and LA-DPF on dpf-2d with x outer, and no controllers."""
     for kind, outer, inner in (("dpf", 100, 19), ("dpf", 20, 9), ("la-dpf", 20, 9)):
         sizes = {"kind": kind, "outer": outer, "inner": inner}
-        rmse = run_rmse("dpf-2d", round(150 * scale), filter=sizes, ordering={"splits": [["x"]]}, **PLAIN)
+        rmse = run_rmse(
+            "dpf-2d", round(150 * scale), filter=sizes, ordering={"splits": [["x"]]}, **PLAIN
+        )
         print(f"{kind} {outer}×{inner}: median run RMSE {show(np.median(rmse, axis=0))}")
 
 

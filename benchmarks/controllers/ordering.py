@@ -14,6 +14,7 @@ from benchmarks.controllers.runs import (
     stream,
     track,
 )
+from nestrack import Tracker
 
 DPF = {"kind": "dpf", "outer": 40, "inner": 19}
 
@@ -35,7 +36,10 @@ def swapping(at: int) -> dict:
             "slow": "x + z/(1 + z^2)",
             "fast": "x + 0.5*z + 25*z/(1 + z^2) + 8*cos(1.2*(t - 2))",
         },
-        "transition": {"a": "where(swapped, fast, slow) + va", "b": "where(swapped, slow, fast) + vb"},
+        "transition": {
+            "a": "where(swapped, fast, slow) + va",
+            "b": "where(swapped, slow, fast) + vb",
+        },
         "observe": {"y": "normal(atan(x) + z^2/20, 1)"},
     }
 
@@ -69,7 +73,9 @@ def change(scale: float) -> None:
         chances = np.array([reply["ordering"]["probabilities"][1] for reply in replies[601:]])
         delays.append(np.argmax(chances >= 0.8) + 1 if chances.max() >= 0.8 else np.inf)
     within = sum(np.array(delays) <= 300)
-    print(f"median {np.median(delays):.0f}, longest {max(delays)}; within 300: {within} of {len(delays)}")
+    print(
+        f"median {np.median(delays):.0f}, longest {max(delays)}; within 300: {within} of {len(delays)}"
+    )
 
 
 RANKED = [
@@ -82,24 +88,34 @@ RANKED = [
 
 
 def rewards(scale: float) -> None:
-    """Each split's true error when fixed, beside the mean probability that each reward gives it."""
+    """Each split's true error and mean reward when fixed; then Exp3's mean probabilities."""
     for name, params, splits in RANKED:
-        runs = max(2, round((8 if params is None else 60) * scale))
-
-        def trial(run: int, ordering: dict, name=name, params=params) -> tuple[float, list[dict]]:
-            settings = {"filter": DPF, "ordering": ordering, **PLAIN}
-            if params is None:
-                model, rows, truth = recording(name)
-                replies = track(model, rows, run, **settings)
-                return rms(np.hypot(*position_errors(replies, truth)[0].T)), replies
-            rows = stream(name, 250, run, **params)
-            replies = track(name, rows, run, params=params, **settings)
-            return rms(np.linalg.norm(errors(rows, replies), axis=1)), replies
-
-        error = np.array([[trial(r, {"splits": [s]})[0] for s in splits] for r in range(runs)])
-        print(f"{name} {splits}: median error {show(np.median(error, axis=0))}")
+        runs = max(2, round((16 if params is None else 80) * scale))
+        fixed = [[_trial(name, params, run, [s], "ess") for run in range(runs)] for s in splits]
+        rmse = np.array([np.median([trial[0] for trial in trials], axis=0) for trials in fixed])
+        print(f"{name} {splits}: median run RMSE {' | '.join(map(show, rmse))}")
+        print(
+            f"  over the better split's, averaged over states: {show((rmse / rmse.min(0)).mean(1))}"
+        )
+        print(f"  ess reward: {show([np.mean([trial[1] for trial in ts]) for ts in fixed])}")
         for reward in ("ess", "likelihood", "prediction"):
-            trials = [trial(run, {"splits": splits, "reward": reward}) for run in range(runs)]
-            chances = [r["ordering"]["probabilities"] for _, rs in trials for r in rs[len(rs) // 2 :]]
-            achieved = np.median([error for error, _ in trials])
-            print(f"  {reward}: {show(np.mean(chances, axis=0), 2)}; median error {achieved:.3f}")
+            some = range(max(2, runs // 3))
+            trials = [_trial(name, params, run, splits, reward) for run in some]
+            print(f"  Exp3 on {reward}: {show(np.mean([trial[2] for trial in trials], axis=0), 2)}")
+
+
+def _trial(name: str, params: dict | None, run: int, splits: list, reward: str) -> tuple:
+    """Return one run's RMSE by state, its mean ESS reward, and its later mean probabilities."""
+    model, rows, truth = (
+        recording(name) if params is None else (name, stream(name, 250, run, **params), {})
+    )
+    ordering = {"policy": "exp3", "splits": splits, "reward": reward}
+    tracker = Tracker(model, seed=run, params=params or {}, filter=DPF, ordering=ordering, **PLAIN)
+    bandit, replies, earned = tracker._pilot.ordering, [], []
+    for row in rows:
+        replies.append(tracker.update({"t": row["t"], "values": row["values"]}))
+        if bandit.state.observed:
+            earned += map(bandit.reward_of, bandit.state.trials)
+    gaps = position_errors(replies, truth)[0] if truth else errors(rows, replies)
+    chances = [reply["ordering"]["probabilities"] for reply in replies[len(replies) // 2 :]]
+    return rms(gaps), np.mean(earned), np.mean(chances, axis=0)

@@ -45,10 +45,17 @@ def noise(scale: float) -> None:
 
 def guided(scale: float) -> None:
     """Growth model, sensor sd 0.1, 100 particles, no recovery."""
-    settings = {"params": {"sensor_sd": 0.1}, "filter": {"particles": 100}, "recovery": False, "gate": 0}
+    settings = {
+        "params": {"sensor_sd": 0.1},
+        "filter": {"particles": 100},
+        "recovery": False,
+        "gate": 0,
+    }
     prior = 0.0
     for proposal in ("prior", "guided", "auto"):
-        rmse = rms(run_rmse("growth", round(100 * scale), tuning={"proposal": proposal}, **settings))
+        rmse = rms(
+            run_rmse("growth", round(100 * scale), tuning={"proposal": proposal}, **settings)
+        )
         prior = prior or rmse[0]
         print(f"{proposal}: pooled RMSE {rmse[0]:.2f}, {rmse[0] / prior:.2f} of the prior's")
 
@@ -61,4 +68,6 @@ def chan(scale: float) -> None:
     for run in progress(max(2, round(8 * scale)), "chan"):
         replies = track(chan_model(), stream("growth", 10_000, run), run, tuning=tuning, **settings)
         found.append(list(replies[-1]["tuning"].values()))
-    print(f"θ: mean {show(np.mean(found, axis=0), 2)}; sd over runs {show(np.std(found, axis=0), 2)}")
+    print(
+        f"θ: mean {show(np.mean(found, axis=0), 2)}; sd over runs {show(np.std(found, axis=0), 2)}"
+    )

@@ -18,7 +18,10 @@ DRIVEN = walk() | {
 def test_any_order_within_the_window_gives_the_answer_of_the_right_order(seed):
     rng = np.random.default_rng(seed)
     rows = [
-        {"t": t, "values": {name: rng.normal() for name in ("z", "u", "push") if rng.random() < 0.5}}
+        {
+            "t": t,
+            "values": {name: rng.normal() for name in ("z", "u", "push") if rng.random() < 0.5},
+        }
         for t in np.cumsum(rng.exponential(size=150)).tolist()
     ]
     replies = []

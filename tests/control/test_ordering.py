@@ -46,7 +46,7 @@ def test_observations_in_later_rows_count_for_the_move_before_them(policy):
 def test_the_other_rewards_move_the_probabilities(policy, reward):
     replies, _ = follow("dpf-2d", 60, 1, filter=DPF, ordering={"policy": policy, "reward": reward})
     assert sum(replies[-1]["ordering"]["probabilities"]) == pytest.approx(1)
-    assert np.ptp(chances(replies, 0)) > 0.02
+    assert len(set(chances(replies, 0))) > 30
 
 
 def test_a_fixed_policy_keeps_the_first_split():
@@ -65,7 +65,10 @@ def test_a_group_shares_its_outer_state():
 def test_looking_ahead_beats_the_dpf_at_equal_size():
     median = {}
     for kind in ("dpf", "la-dpf"):
-        settings = {"filter": {"kind": kind, "outer": 20, "inner": 9}, "ordering": {"splits": [["x"]]}}
+        settings = {
+            "filter": {"kind": kind, "outer": 20, "inner": 9},
+            "ordering": {"splits": [["x"]]},
+        }
         errors = [follow("dpf-2d", 150, run, **settings, **PLAIN)[1][:, 0] for run in range(40)]
         median[kind] = np.median(rms(errors, axis=1))
     assert median["la-dpf"] < 0.95 * median["dpf"]

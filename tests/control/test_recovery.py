@@ -8,7 +8,12 @@ import pytest
 from nestrack import Tracker, simulate
 from tests.streams import feed, follow, rms, statuses, walk
 
-SENSORS = ["normal(x, {u})", "laplace(x, {u})", "uniform(x - 2*{u}, x + 2*{u})", "student_t(30, x, {u})"]
+SENSORS = [
+    "normal(x, {u})",
+    "laplace(x, {u})",
+    "uniform(x - 2*{u}, x + 2*{u})",
+    "student_t(30, x, {u})",
+]
 
 
 @pytest.mark.parametrize("unit", [1e-150, 1e-9, 1, 1e9, 1e150])
@@ -126,7 +131,12 @@ def test_a_kidnapped_robot_is_found(run):
 def test_rescues_keep_a_small_cloud_on_target():
     settings = {"filter": {"particles": 100}, "tuning": {"proposal": "prior"}}
     rmse = {
-        recovery: np.array([rms(follow("dpf-2d", 150, run, recovery=recovery, **settings)[1][:, 1]) for run in range(40)])
+        recovery: np.array(
+            [
+                rms(follow("dpf-2d", 150, run, recovery=recovery, **settings)[1][:, 1])
+                for run in range(40)
+            ]
+        )
         for recovery in (False, True)
     }
     assert sum(rmse[True] > 10) <= 1 < sum(rmse[False] > 10)

@@ -32,7 +32,9 @@ def test_spsa_finds_a_minimum_in_any_units_and_keeps_to_its_bounds(unit):
 @pytest.mark.parametrize("factors", [(5, 5), (5, 0.2), (0.2, 5), (0.2, 0.2), (0.01, 0.01)])
 def test_noise_levels_are_learned_even_from_far_too_low(factors):
     start = {"step_sd": factors[0], "sensor_sd": 2 * factors[1]}
-    replies, errors = follow(NOISY, 2000, 1, NOISY["params"], params=start, filter=SMALL, tuning={"params": BOUNDS})
+    replies, errors = follow(
+        NOISY, 2000, 1, NOISY["params"], params=start, filter=SMALL, tuning={"params": BOUNDS}
+    )
     assert replies[-1]["tuning"]["step_sd"] == pytest.approx(1, rel=0.45)
     assert replies[-1]["tuning"]["sensor_sd"] == pytest.approx(2, rel=0.25)
     assert rms(errors[1500:]) < 1.1 * rms(follow(NOISY, 2000, 1, filter=SMALL)[1][1500:])
@@ -43,7 +45,9 @@ def test_a_noise_level_that_drifts_is_followed_and_outliers_do_not_inflate_it():
     path = np.cumsum(rng.normal(size=4000))
     readings = path + rng.normal(size=4000) * np.where(np.arange(4000) < 2500, 2, 6)
     readings[50::50] += 1e5
-    tracker = Tracker(NOISY, filter={"kind": "kalman"}, tuning={"params": {"sensor_sd": [0.1, 100]}})
+    tracker = Tracker(
+        NOISY, filter={"kind": "kalman"}, tuning={"params": {"sensor_sd": [0.1, 100]}}
+    )
     replies = feed(tracker, readings)
     assert replies[2499]["tuning"]["sensor_sd"] == pytest.approx(2, rel=0.2)
     assert replies[-1]["tuning"]["sensor_sd"] == pytest.approx(6, rel=0.2)
@@ -51,7 +55,9 @@ def test_a_noise_level_that_drifts_is_followed_and_outliers_do_not_inflate_it():
 
 def test_the_mse_cost_learns_from_truth():
     tuning = {"params": {"sensor_sd": [0.01, 100]}, "cost": "mse"}
-    replies, _ = follow(NOISY, 2500, 1, NOISY["params"], params={"sensor_sd": 12}, filter=SMALL, tuning=tuning)
+    replies, _ = follow(
+        NOISY, 2500, 1, NOISY["params"], params={"sensor_sd": 12}, filter=SMALL, tuning=tuning
+    )
     assert replies[-1]["tuning"]["sensor_sd"] == pytest.approx(2, rel=0.4)
 
 
@@ -76,7 +82,12 @@ def test_the_guided_proposal_beats_the_prior_with_a_sharp_sensor(size):
             "observe": {"z": "normal(w + tanh(w), sensor_sd)"},
         }
     rmse = {
-        proposal: rms([follow(model, 120, run, tuning={"proposal": proposal}, **settings)[1][10:, -1] for run in range(12)])
+        proposal: rms(
+            [
+                follow(model, 120, run, tuning={"proposal": proposal}, **settings)[1][10:, -1]
+                for run in range(12)
+            ]
+        )
         for proposal in ("prior", "guided")
     }
     assert rmse["guided"] < 0.75 * rmse["prior"]
@@ -103,6 +114,14 @@ def test_auto_pays_for_guidance_only_while_it_helps():
 def test_a_models_own_proposal_is_tuned_on_ess():
     tuning = {"params": {"theta1": [1, 100], "theta2": [0.5, 100]}}
     start = {"theta1": 12, "theta2": 40}
-    replies, _ = follow(chan_model(), 3000, 1, params=start, filter={"particles": 100, "resample_below": 1}, tuning=tuning, recovery=False)
+    replies, _ = follow(
+        chan_model(),
+        3000,
+        1,
+        params=start,
+        filter={"particles": 100, "resample_below": 1},
+        tuning=tuning,
+        recovery=False,
+    )
     assert replies[-1]["tuning"]["theta1"] == pytest.approx(22.8, rel=0.1)
     assert replies[-1]["tuning"]["theta2"] == pytest.approx(7.8, rel=0.3)

@@ -59,7 +59,9 @@ def test_a_bad_row_is_refused_with_its_cause_and_changes_nothing(row, cause):
 
 
 def test_unknown_names_are_listed_whatever_they_hold():
-    reply = Tracker(walk()).update({"values": {"z": np.int64(1), "note": "hi", "n": 3, "gap": None}})
+    reply = Tracker(walk()).update(
+        {"values": {"z": np.int64(1), "note": "hi", "n": 3, "gap": None}}
+    )
     assert reply["ignored"] == ["n", "note"]
     assert reply["mean"]["x"] == pytest.approx(0.5, abs=0.1)
 
@@ -111,15 +113,25 @@ def test_an_increment_at_the_same_time_keeps_a_nested_cloud_whole():
 
 
 def test_particles_whose_equations_fail_get_no_weight():
-    model = {"initial": {"x": "normal(0, 1)"}, "transition": {"x": "sqrt(x)^2"}, "observe": {"z": "normal(x, 1)"}}
+    model = {
+        "initial": {"x": "normal(0, 1)"},
+        "transition": {"x": "sqrt(x)^2"},
+        "observe": {"z": "normal(x, 1)"},
+    }
     tracker = Tracker(model, seed=1, filter={"particles": 50_000})
-    assert feed(tracker, [None, None])[-1]["mean"]["x"] == pytest.approx(math.sqrt(2 / math.pi), abs=0.02)
+    assert feed(tracker, [None, None])[-1]["mean"]["x"] == pytest.approx(
+        math.sqrt(2 / math.pi), abs=0.02
+    )
     assert min(tracker.particles(1000)["x"]) >= 0
 
 
 @pytest.mark.parametrize("spread", [1e-9, 0.5])
 def test_an_angle_has_a_circular_mean_and_spread(spread):
-    model = {"initial": {"a": f"normal(7*pi, {spread})"}, "observe": {"b": "normal(a, 1)"}, "angles": ["a", "b"]}
+    model = {
+        "initial": {"a": f"normal(7*pi, {spread})"},
+        "observe": {"b": "normal(a, 1)"},
+        "angles": ["a", "b"],
+    }
     tracker = Tracker(model, seed=1, filter={"particles": 20_000}, covariance=True)
     reply = tracker.update({})
     assert math.pi - 0.03 * spread < abs(reply["mean"]["a"]) <= math.pi

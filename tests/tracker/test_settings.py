@@ -11,7 +11,11 @@ def test_the_default_is_la_dpf_with_every_controller():
     resolved = Tracker("dpf-2d").settings.model_dump()
     assert resolved["filter"].items() >= {"kind": "la-dpf", "outer": 100, "inner": 19}.items()
     assert resolved["ordering"].items() >= {"policy": "exp3", "splits": [["x"], ["z"]]}.items()
-    assert (resolved["tuning"]["proposal"], resolved["recovery"], resolved["gate"]) == ("auto", True, 1e-9)
+    assert (resolved["tuning"]["proposal"], resolved["recovery"], resolved["gate"]) == (
+        "auto",
+        True,
+        1e-9,
+    )
     assert 0 <= resolved["seed"] < 2**32
 
 
@@ -54,12 +58,24 @@ KALMAN = {"kind": "kalman"}
         ("growth", {"tuning": {"params": {"sensor": [1, 2]}}}, "did you mean 'sensor_sd'"),
         ("growth", {"tuning": {"params": {"sensor_sd": [2, 1]}}}, "low below high"),
         ("wheeled-robot", {"tuning": {"params": {"x0": [0, 1]}}}, "no transition"),
-        (chan_model(), {"tuning": {"params": {"theta1": [1, 50]}, "cost": "likelihood"}}, "ess or mse"),
+        (
+            chan_model(),
+            {"tuning": {"params": {"theta1": [1, 50]}, "cost": "likelihood"}},
+            "ess or mse",
+        ),
         (walk() | {"transition": {}, "proposal": {"x": "normal(z, 1)"}}, {}, "no density"),
         ("johansen-toy", {"filter": KALMAN, "recovery": True}, "recovery: kalman"),
         ("johansen-toy", {"filter": KALMAN, "tuning": {"proposal": "guided"}}, "no guided"),
-        ("johansen-toy", {"filter": KALMAN, "tuning": {"params": {"x_sd": [1, 2]}, "cost": "ess"}}, "no ESS"),
-        ("johansen-toy", {"filter": {"kind": "rbpf"}, "ordering": {"policy": "exp3"}}, "ea-rbpf can"),
+        (
+            "johansen-toy",
+            {"filter": KALMAN, "tuning": {"params": {"x_sd": [1, 2]}, "cost": "ess"}},
+            "no ESS",
+        ),
+        (
+            "johansen-toy",
+            {"filter": {"kind": "rbpf"}, "ordering": {"policy": "exp3"}},
+            "ea-rbpf can",
+        ),
         ("ring-linear", {"recovery": True}, "recovery: mpf"),
     ],
 )

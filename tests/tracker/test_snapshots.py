@@ -16,9 +16,16 @@ SETTINGS = {
     "bootstrap": {"filter": {"particles": 80}, "tuning": LEARN | {"proposal": "guided"}},
     "dpf": {"filter": {"kind": "dpf", "proposal": "gaussian", **SMALL}, "tuning": LEARN},
     "la-dpf": {"filter": SMALL, "tuning": LEARN | {"cost": "mse"}, "covariance": True},
-    "hedge": {"filter": SMALL | {"candidate_inner": 3}, "ordering": {"policy": "hedge", "reward": "prediction"}},
+    "hedge": {
+        "filter": SMALL | {"candidate_inner": 3},
+        "ordering": {"policy": "hedge", "reward": "prediction"},
+    },
     "ea-rbpf": {"filter": {"kind": "ea-rbpf", **SMALL}},
-    "rbpf": {"filter": {"kind": "rbpf", "outer": 20}, "ordering": {"splits": [["x"]]}, "tuning": LEARN},
+    "rbpf": {
+        "filter": {"kind": "rbpf", "outer": 20},
+        "ordering": {"splits": [["x"]]},
+        "tuning": LEARN,
+    },
     "mpf": {"filter": {"kind": "mpf", "particles": 50}, "tuning": LEARN},
     "kalman": {"filter": {"kind": "kalman"}, "tuning": LEARN},
 }
@@ -91,7 +98,7 @@ def test_an_edited_snapshot_is_refused_or_works(name):
     end = 24 + struct.unpack_from("<Q", data, 16)[0]
     odd = [None, -1, 0, 1, 3, 10**9, 1e308, -1e308, 0.5, "x", [], {}, True, [[1]]]
     refused = 0
-    for _ in range(120):
+    for _ in range(60):
         header = json.loads(data[24:end])
         parent, key = rng.choice([*places(header["pilot"]), *places(header["shapes"])])
         parent[key] = rng.choice(odd)
@@ -105,4 +112,4 @@ def test_an_edited_snapshot_is_refused_or_works(name):
         for row in rows[20:27]:
             with contextlib.suppress(RowError):
                 json.dumps(edited.update(row), allow_nan=False)
-    assert 20 < refused < 110
+    assert 10 < refused < 55

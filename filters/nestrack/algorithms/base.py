@@ -15,6 +15,8 @@ from nestrack.model.scalars import ScalarLayout
 from nestrack.settings import FilterSettings
 
 Split = tuple[str, ...]
+# At the end of a split, this makes groups share the outer states' noise rather than their values.
+LOOSE = "~"
 
 # What a row does to the state: draw it from `initial`, move it, or leave it.
 START, MOVE, STAY = range(3)

@@ -3,14 +3,14 @@
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
-from nestrack.algorithms.base import MOVE, START, STAY, Split
+from nestrack.algorithms.base import LOOSE, MOVE, START, STAY, Split
 from nestrack.errors import SettingsError
 from nestrack.kernels.arrays import Ints
 from nestrack.model import Model
 from nestrack.model.conditioning import invert
 from nestrack.model.distributions import expand_draws
 from nestrack.model.graph import Node, leaves, substitute
-from nestrack.model.guide import guide
+from nestrack.model.guide import guide, residuals_of
 from nestrack.model.scalars import ScalarLayout
 from nestrack.model.splitting import SplitTransition, split_transition
 from nestrack.model.tape import compile_tape
@@ -68,7 +68,9 @@ class Tapes:
 
     def outer(self, split: Split) -> OuterTapes:
         if split not in self._outer:
-            self._outer[split] = OuterTapes(self, split_transition(self._transition(split), split))
+            states = [state for state in split if state != LOOSE]
+            parts = split_transition(self._transition(states), states, LOOSE in split)
+            self._outer[split] = OuterTapes(self, parts)
         return self._outer[split]
 
     def advance(self, motion: int, observed: int, split: Split = (), guided: bool = False) -> Ints:
@@ -87,7 +89,7 @@ class Tapes:
         few = channels <= 4 or present == 0 or (present == 1 and channels <= 64)
         return observed if few or present == channels else _ANY
 
-    def _transition(self, split: Split) -> dict[str, Node]:
+    def _transition(self, split: Sequence[str]) -> dict[str, Node]:
         transition = self._model.transition_for(split) if split else self._model.transition
         return _replaced(transition, self._held)
 
@@ -133,15 +135,8 @@ class Tapes:
         self, columns: dict[str, Node], flags: Mapping[Node, Node]
     ) -> tuple[dict[str, Node], Node]:
         model, graph = self._model, self._model.graph
-        residuals = []
-        for name, law in model.observe.items():
-            gap = graph.scalar(f"y:{name}") - law.location()
-            gap = graph.apply("wrap", gap) if name in model.angles else gap
-            residuals.append(
-                graph.apply("where", graph.scalar(f"has:{name}"), gap / law.scale(), 0)
-            )
         columns = dict(zip(columns, expand_draws(list(columns.values())), strict=True))
-        residuals = [x for x in substitute(residuals, flags) if x.varying]
+        residuals = [x for x in substitute(residuals_of(model), flags) if x.varying]
         found = guide(substitute(residuals, {graph.state(c): x for c, x in columns.items()}))
         return (_replaced(columns, found[0]), found[1]) if found else (columns, graph.const(0))
 
@@ -152,7 +147,7 @@ class Tapes:
         model, graph = self._model, self._model.graph
         moved_by = set(leaves(self._transition(()).values(), "scalar"))
         known = {now: held for now, held in self._held.items() if held in moved_by}
-        known |= {graph.state(f"next:{state}"): columns[state] for state in split}
+        known |= {graph.state(f"next:{state}"): columns[state] for state in split if state != LOOSE}
         values: dict[str, Node] = {}
         log_proposal, usable = graph.const(0), graph.const(1)
         for state, law in model.proposal.items():

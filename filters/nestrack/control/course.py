@@ -13,7 +13,7 @@ from typing import Annotated
 
 from pydantic import Field, PlainSerializer, PlainValidator
 
-from nestrack.algorithms.base import KEYS_PER_STEP, MOVE, START, STAY, Belief, Filter, Step
+from nestrack.algorithms.base import KEYS_PER_STEP, LOOSE, MOVE, START, STAY, Belief, Filter, Step
 from nestrack.algorithms.cloud import CloudFilter
 from nestrack.control.tempering import temper
 from nestrack.errors import RowError
@@ -75,6 +75,9 @@ class Course:
         self.filter = algorithm
         self.model = model = algorithm.model
         self.splits = algorithm.splits or [()]
+        """What a reading's `split` picks from: for a nested filter, each split and then each loose."""
+        if algorithm.nested:
+            self.splits = [*self.splits, *((*split, LOOSE) for split in self.splits)]
         self._places = places = algorithm.layout.places
         digest = hashlib.sha256(str(seed).encode()).digest()
         self._seed = int.from_bytes(digest[:8]) >> 2

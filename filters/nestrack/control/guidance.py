@@ -67,11 +67,14 @@ class Guidance:
         state.gain += (gain - state.gain) / min(state.trials, 8)
         wanted = state.gain > (_TURN_OFF if state.on else _TURN_ON)
         surprising = (gain > _TURN_ON) != state.on
-        if state.trials >= _FIRST_TRIALS and wanted != state.on:
+        decided = (
+            state.trials >= _FIRST_TRIALS or state.gain * state.trials > _FIRST_TRIALS * _TURN_ON
+        )
+        if decided and wanted != state.on:
             state.on, state.wait = wanted, 1
-        elif state.trials >= _FIRST_TRIALS:
+        elif decided:
             state.wait = (
-                max(state.wait // 2, 1) if surprising else min(2 * state.wait, _LONGEST_WAIT)
+                max(state.wait // 4, 1) if surprising else min(2 * state.wait, _LONGEST_WAIT)
             )
         state.next_trial = state.rows + state.wait
 

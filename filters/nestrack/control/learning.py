@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 from nestrack.control.course import Count, Course, Moment, Purpose, Reading, void
 from nestrack.control.spsa import Gains, Spsa
-from nestrack.control.timeline import Leg
+from nestrack.control.timeline import LEG_TIMES, Leg
 from nestrack.model import Model
 from nestrack.model.graph import leaves
 
@@ -31,8 +31,8 @@ def params_in_use(model: Model) -> tuple[set[str], set[str]]:
 
 @dataclass(slots=True)
 class LearningState:
-    legs: Count = 0
-    """How many legs of the timeline have begun."""
+    judged: Count = 0
+    """The index of the row at which the last step was taken."""
 
 
 class Learning:
@@ -49,9 +49,18 @@ class Learning:
         self._course = course
         self._cost = cost
 
+    def due(self, legs: Sequence[Leg]) -> bool:
+        """Tell whether a leg has just begun, after enough rows that no step has used."""
+        if len(legs) < 2 or len(legs[-1].readings) > 1:
+            return False
+        newest = legs[-2].readings[0].index
+        # Two legs make a window, unless a rescue has already joined them.
+        return newest > self.state.judged or legs[-2].times >= 2 * LEG_TIMES
+
     def learn(self, legs: Sequence[Leg], index: int) -> None:
         """Take one step, judged on these consecutive legs."""
-        readings = [replace(reading, effort=1) for leg in legs for reading in leg.readings]
+        self.state.judged = index
+        readings, lost = self._as_given([reading for leg in legs for reading in leg.readings])
         counted = sum(bool(x.truth if self._cost == "mse" else x.observed) for x in readings)
         if not counted:
             return
@@ -64,11 +73,31 @@ class Learning:
                 moment = self._course.replay(moment, reading, scalars) if void(after) else after
             return total / counted
 
-        # Measuring the curvature takes a third replay, so it is done only now and then.
+        key = self._course.key(index, Purpose.LEARN)
+        if lost:
+            return self.spsa.leap(cost, key)
+        # Measuring the curvature takes one more replay, so it is done only now and then.
         count = self.spsa.state.count
         measure = self._cost == "likelihood" and (count < 20 or count % 4 == 0)
         usual = cost(self.spsa.iterate()) if measure else None
-        self.spsa.improve(cost, self._course.key(index, Purpose.LEARN), usual)
+        return self.spsa.improve(cost, key, usual)
+
+    def _as_given(self, readings: list[Reading]) -> tuple[list[Reading], bool]:
+        """Strip rescues from readings: they would hide that the parameters are wrong.
+
+        Stray outliers stay set aside. Where the target was lost, they are the evidence;
+        the second result tells whether it was.
+        """
+        targets = self._course.targets
+        given = [sum(targets[name][1] for name in reading.values) for reading in readings]
+        set_aside = sum(x.observed != bits for x, bits in zip(readings, given, strict=True))
+        searched = sum(x.widen > 0 for x in readings)
+        lost = 2 * (set_aside + searched) > sum(map(bool, given))
+        plain = [
+            replace(x, effort=1, widen=0.0, observed=bits if lost else x.observed)
+            for x, bits in zip(readings, given, strict=True)
+        ]
+        return plain, lost
 
     def _row_cost(self, after: Moment, reading: Reading) -> float:
         belief, model = after.belief, self._course.model

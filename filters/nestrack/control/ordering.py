@@ -49,7 +49,7 @@ class OrderingState:
 
 class Ordering:
     def __init__(self, course: Course, algorithm: NestedFilter, settings: OrderingSettings) -> None:
-        self.state = OrderingState([0.0] * len(course.splits))
+        self.state = OrderingState([0.0] * len(algorithm.splits))
         self._course = course
         self._filter = algorithm
         self._hedge = settings.policy == "hedge"
@@ -66,16 +66,28 @@ class Ordering:
         return [weight / total for weight in weights]
 
     def check(self) -> None:
-        state, splits = self.state, len(self._course.splits)
+        state, splits = self.state, len(self._filter.splits)
         if len(state.gains) != splits or len(state.trials) > splits:
             raise ValueError("the ordering has the wrong number of splits")
         if max([state.chosen, *(trial.split for trial in state.trials)]) >= splits:
             raise ValueError("the ordering names an unknown split")
 
-    def choose(self, index: int) -> int:
-        """Reward the last move's split, and draw the next."""
+    def form(self, split: int) -> int:
+        """Return where the form in which a split now runs is, among the course's splits.
+
+        Giving a group one value of states that it had spread out leaves it few distinct particles,
+        and a slow model takes long to regain them. So only the favourite does that: a split that
+        is merely being tried shares its noise instead.
+        """
+        gains = self.state.gains
+        return split if gains[split] == max(gains) else split + len(gains)
+
+    def choose(self, index: int) -> None:
+        """Before a move, reward the last split and draw the next; or keep one that is untested."""
         state = self.state
-        if state.observed and state.trials:
+        if state.trials and not state.observed:
+            return
+        if state.trials:
             self._learn()
         state.trials, state.observed = [], False
         point = python_uniform(self._course.key(index, Purpose.SPLIT))
@@ -85,12 +97,11 @@ class Ordering:
             if point < 0:
                 break
         state.chance = min(max(state.chance, 1e-6), 1.0)
-        return state.chosen
 
     def follow(self, before: Belief, step: Step, after: Belief) -> None:
         """Take note of a step under the chosen split; for Hedge, make it under the others too."""
         state = self.state
-        if step.motion == MOVE:
+        if step.motion == MOVE and not state.trials:
             splits = range(len(state.gains)) if self._hedge else (state.chosen,)
             state.trials = [Trial(split, before) for split in splits]
         state.observed |= bool(step.observed)
@@ -99,7 +110,7 @@ class Ordering:
             if trial.split == state.chosen:
                 trial.belief = after
             else:
-                own = replace(step, split=self._course.splits[trial.split])
+                own = replace(step, split=self._course.splits[self.form(trial.split)])
                 trial.belief = self._filter.step(old, own)
             if trial.belief.loglik == -math.inf:
                 return self.abandon()
@@ -121,14 +132,14 @@ class Ordering:
 
     def _learn(self) -> None:
         state = self.state
-        rewards = [self._reward_of(trial) for trial in state.trials]
+        rewards = [self.reward_of(trial) for trial in state.trials]
         state.gains = [gain * _FORGETTING for gain in state.gains]
         if self._reward != "prediction":
             rewards = self._standardised(rewards)
         for trial, reward in zip(state.trials, rewards, strict=True):
             state.gains[trial.split] += reward if self._hedge else reward / state.chance
 
-    def _reward_of(self, trial: Trial) -> float:
+    def reward_of(self, trial: Trial) -> float:
         if self._reward == "ess":
             return self._filter.weights(trial.belief)[2]
         return trial.tally if self._reward == "likelihood" else _ALPHA / (_ALPHA + trial.tally)

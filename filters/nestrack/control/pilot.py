@@ -123,28 +123,30 @@ class Pilot:
         self._watch.prepare(reading)
         step = course.step_for(before, reading)
         if ordering:
-            moves = step.motion == MOVE
-            reading.split = ordering.choose(reading.index) if moves else ordering.state.chosen
+            if step.motion == MOVE:
+                ordering.choose(reading.index)
+            reading.split = ordering.form(ordering.state.chosen)
             step.split = course.splits[reading.split]
 
         after = course.complete(before, reading, step)
         verdict = Verdict(after, "ok")
-        if step.observed and (self._watchful or void(after)):
-            verdict = self._watch.review(timeline, before, reading, step, after)
-        elif self._watch.state.searching:
-            verdict.status = "lost"
-        if verdict.moment.belief is before.belief or void(verdict.moment):
+        if void(after) and void(course.advance(before, unobserved(reading))):
             # No particle survived the move. Staying put lets a later row mend the cause.
             verdict = Verdict(Moment(before.belief, after.t, after.held), "lost", step.observed)
             reading.observed = 0
+        elif step.observed and (self._watchful or void(after)):
+            verdict = self._watch.review(timeline, before, reading, step, after)
+        elif self._watch.state.searching:
+            verdict.status = "lost"
 
         if newest:
-            ordinary = verdict.moment is after and reading.effort == 1 and verdict.status == "ok"
-            self._learn(before, reading, step, after.belief if ordinary else None)
+            # A row that needed a rescue still tells how the split and the proposal did.
+            telling = verdict.status in ("ok", "recovered") and step.effort == 1 and not void(after)
+            self._learn(before, reading, step, after.belief if telling else None)
         return verdict
 
     def _learn(self, before: Moment, reading: Reading, step: Step, after: Belief | None) -> None:
-        """Let the controllers learn from a row; `after` is None unless the row was ordinary."""
+        """Let the controllers learn from the first try at a row, unless `after` is None."""
         if self.ordering and step.motion != START:
             if after and before.belief:
                 self.ordering.follow(before.belief, step, after)
@@ -158,11 +160,9 @@ class Pilot:
             if learning.by_row and informative:
                 learning.learn([Leg(before, [reading])], reading.index)
                 changed = True
-            elif not learning.by_row and len(legs[-1].readings) == 1:
-                learning.state.legs += 1
-                if learning.state.legs % 2 and len(legs) > 1:
-                    learning.learn(legs[-3:-1], reading.index)
-                    changed = True
+            elif not learning.by_row and learning.due(legs):
+                learning.learn(legs[-3:-1], reading.index)
+                changed = True
         if changed:
             self._apply_tuning()
 

@@ -1,8 +1,10 @@
 """Simultaneous perturbation stochastic approximation (Spall, 1998; Chan, Doucet and Tadić, 2003).
 
 Two probes, on either side of the current point along a random diagonal, estimate the gradient in
-any number of dimensions. Steps are measured against the usual difference between the probes, so
-one gain suits every cost, whatever its units.
+any number of dimensions. With one pair, though, the value that matters most drowns the others,
+and a noise level set far too low matters very little. So a step takes up to four pairs, along
+orthogonal diagonals, and measures each value's slope against its own usual size. One gain then
+suits every cost and every value, whatever their units.
 """
 
 import math
@@ -17,8 +19,11 @@ from nestrack.control.course import Bounded, Count
 from nestrack.kernels.arrays import Reals
 from nestrack.model.evaluation import uniforms
 
+Cost = Callable[[dict[str, float]], float]
+
 _DECAY, _PROBE_DECAY = 0.602, 0.101
-_LONGEST = 3.0
+_LONGEST = 4.0
+_HADAMARD = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]], float)
 # The average follows the last half of the iterates, but no more than this many.
 _MEMORY = 200
 
@@ -38,8 +43,9 @@ class Gains:
 class SpsaState:
     position: list[Bounded]
     average: list[Bounded]
+    log_slopes: list[Bounded]
+    """The running mean of the log of each slope's size."""
     count: Count = 0
-    log_difference: Annotated[float, Field(ge=-700, le=700)] = 0.0
     reach: Annotated[float, Field(gt=0, le=1)] = 1.0
     """The share of the usual probe length, cut where the cost is sharply curved."""
 
@@ -60,7 +66,7 @@ class Spsa:
         self._low, self._high = low / self._unit, high / self._unit
         first = np.clip([start[name] for name in bounds], *self._bounds)
         position = (self._stretched(first) / self._unit).tolist()
-        self.state = SpsaState(position, position.copy())
+        self.state = SpsaState(position, position.copy(), [0.0] * len(position))
 
     def _stretched(self, values: Reals) -> Reals:
         return np.where(self._logged, np.log(np.where(self._logged, values, 1)), values)
@@ -79,43 +85,57 @@ class Spsa:
         return self._values_at(np.array(self.state.position))
 
     def check(self) -> None:
-        if not len(self.state.position) == len(self.state.average) == len(self._names):
+        state = self.state
+        if {*map(len, (state.position, state.average, state.log_slopes))} != {len(self._names)}:
             raise ValueError("the tuner has the wrong number of values")
 
-    def improve(
-        self, cost: Callable[[dict[str, float]], float], key: int, usual: float | None = None
-    ) -> None:
-        """Take one step. `cost` must use the same random numbers for both probes.
+    def improve(self, cost: Cost, key: int, usual: float | None = None) -> None:
+        """Take one step. `cost` must use the same random numbers for every probe.
 
-        `usual` is the cost at `iterate`, if it is a log-likelihood per row. Probes
-        that are both far worse are too far apart to tell the gradient, so they are drawn in.
+        `usual` is the cost at `iterate`, if it is a log-likelihood per row. Probes that are far
+        worse on both sides are too far apart to tell the gradient, so they are drawn in.
         """
         state, gains = self.state, self._gains
-        position = np.array(state.position)
-        direction = np.where(uniforms(1, len(position), key)[0] < 0.5, -1.0, 1.0)
         probe = state.reach * gains.probe / (1 + min(state.count, 1000)) ** _PROBE_DECAY
-        ahead = cost(self._values_at(position + probe * direction))
-        behind = cost(self._values_at(position - probe * direction))
-        slope = (ahead - behind) / probe
-        if math.isnan(slope) or slope == 0:
+        slopes, worst_pair = self._measure(cost, key, probe)
+        known = slopes != 0
+        if not known.any():
             return
         if usual is not None:
-            sharp = min(ahead, behind) > usual + 0.5
-            state.reach = max(state.reach * 0.7, 1e-3) if sharp else min(state.reach * 1.02, 1.0)
+            sharp = worst_pair > usual + 0.5
+            state.reach = max(state.reach * 0.7, 1e-3) if sharp else min(state.reach * 1.25, 1.0)
 
-        size = min(max(math.log(abs(slope)), -700), 700)
-        if not state.count:
-            state.log_difference = size
-        excess = size - state.log_difference
-        length = math.exp(min(excess, math.log(_LONGEST)))
-        state.log_difference += 0.15 * min(max(excess, -3), 3)
+        sizes = np.log(np.abs(np.where(known, slopes, 1)))
+        typical = np.array(state.log_slopes) if state.count else sizes
+        excess = np.where(known, sizes - typical, 0)
+        state.log_slopes = (typical + 0.15 * np.clip(excess, -5, 5)).tolist()
         gain = max(gains.first / (1 + state.count / gains.patience) ** _DECAY, gains.floor)
-        position -= (
-            math.copysign(min(gain * length, 2 * gains.first), slope) * state.reach * direction
-        )
-        position = np.clip(position, self._low, self._high)
-
+        lengths = np.minimum(gain * np.exp(np.minimum(excess, math.log(_LONGEST))), 2 * gains.first)
         state.count += 1
-        share = 1 / min(1 + state.count / 4, _MEMORY / 4)
+        self._move(-np.sign(slopes) * lengths * state.reach)
+
+    def leap(self, cost: Cost, key: int) -> None:
+        """Take the longest step downhill, from a point so bad that its slopes teach nothing more."""
+        slopes, _ = self._measure(cost, key, self._gains.probe)
+        self._move(-np.sign(slopes) * 2 * self._gains.first)
+
+    def _measure(self, cost: Cost, key: int, probe: float) -> tuple[Reals, float]:
+        """Return each slope, or 0 if it is unknown; and the highest of each pair's lower cost."""
+        position = np.array(self.state.position)
+        signs, order = uniforms(2, len(position), key)
+        pairs = len(position) if len(position) < 3 else 4
+        directions = _HADAMARD[:pairs, np.argsort(order) % 4] * np.sign(signs - 0.5)
+        ahead, behind = (
+            np.array([cost(self._values_at(position + length * way)) for way in directions])
+            for length in (probe, -probe)
+        )
+        with np.errstate(all="ignore"):
+            slopes = (directions * ((ahead - behind) / probe)[:, None]).mean(axis=0)
+        return np.where(np.isfinite(slopes), slopes, 0), np.minimum(ahead, behind).max()
+
+    def _move(self, change: Reals) -> None:
+        state = self.state
+        position = np.clip(state.position + change, self._low, self._high)
+        share = 4 / min(4 + state.count, _MEMORY)
         state.position = position.tolist()
         state.average = (share * position + (1 - share) * np.array(state.average)).tolist()

@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 
 from nestrack.algorithms.base import START, STAY, Belief, Step
 from nestrack.algorithms.cloud import CloudFilter
-from nestrack.kernels.arrays import Reals
+from nestrack.kernels.arrays import Ints, Reals
 from nestrack.kernels.resampling import SYSTEMATIC, resample
 from nestrack.model.evaluation import evaluate, standard_normals, uniforms
+from nestrack.model.guide import residuals_of
 
 _ROUNDS = 40
 _BEARABLE_ESS = 0.05
@@ -35,17 +36,24 @@ def temper(
     tape = algorithm.tapes.advance(STAY, step.observed)
     remaining, evidence = 1.0, 0.0
     for turn in range(_ROUNDS):
-        logs = evaluate(tape, step.scalars, count, particles)[len(particles)]
-        logs[~np.isfinite(logs)] = -np.inf
-        top = logs.max()
-        if top == -np.inf or turn == _ROUNDS - 1:
+        logs = _cleaned(evaluate(tape, step.scalars, count, particles)[len(particles)])
+        if turn == _ROUNDS - 1:
             break
-        share = _bearable(logs - top, remaining)
-        if share == remaining:
-            break
-        weights = np.exp(share * (logs - top))
-        evidence += share * top + math.log(weights.mean())
-        remaining -= share
+        if np.count_nonzero(logs > -np.inf) >= _BEARABLE_ESS * count:
+            top = logs.max()
+            share = _bearable(logs - top, remaining)
+            if share == remaining:
+                break
+            weights = np.exp(share * (logs - top))
+            evidence += share * top
+            remaining -= share
+        else:
+            # Too few lie within a bounded sensor's reach, so keep the nearest.
+            misses = -_cleaned(-evaluate(_distance(algorithm), step.scalars, count, particles)[0])
+            weights = ((logs > -np.inf) | (misses <= np.sort(misses)[count // 10])).astype(float)
+            if weights.all():
+                break
+        evidence += math.log(weights.mean())
         # The keys of a row's steps are near each other, so these take theirs from far away.
         particles = _shaken(algorithm, particles, weights, key ^ (turn + 1) << 54)
     return algorithm.from_particles(particles, remaining * logs + evidence - math.log(count), width)
@@ -68,6 +76,16 @@ def widened(
     spread[len(algorithm.model.states) :] = 0
     particles += (factor - 1) * spread[:, None] * standard_normals(len(spread), count, key + 1)
     return _wrapped(algorithm, particles)
+
+
+def _cleaned(logs: Reals) -> Reals:
+    return np.where(np.isfinite(logs), logs, -np.inf)
+
+
+def _distance(algorithm: CloudFilter) -> Ints:
+    """Return a tape for how far the observations are from a particle, in sensor spreads."""
+    residuals = residuals_of(algorithm.model)
+    return algorithm.tapes.compile([algorithm.model.graph.total(x * x for x in residuals)])
 
 
 def _bearable(logs: Reals, most: float) -> float:

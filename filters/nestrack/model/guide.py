@@ -10,6 +10,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from nestrack.model import Model
 from nestrack.model.calculus import (
     Matrix,
     cholesky,
@@ -34,6 +35,16 @@ class _Mode:
     factor: Matrix
     """The Cholesky factor of the precision."""
     log_evidence: Node
+
+
+def residuals_of(model: Model) -> list[Node]:
+    """Return each observation's error in its sensor's standard deviations, 0 if it is absent."""
+    graph, residuals = model.graph, []
+    for name, law in model.observe.items():
+        gap = graph.scalar(f"y:{name}") - law.location()
+        gap = graph.apply("wrap", gap) if name in model.angles else gap
+        residuals.append(graph.apply("where", graph.scalar(f"has:{name}"), gap / law.scale(), 0))
+    return residuals
 
 
 def guide(residuals: Sequence[Node]) -> tuple[dict[Node, Node], Node] | None:

@@ -22,15 +22,15 @@ class SplitTransition:
     """A scalar: 1 at steps where the outer states have a continuous density for every particle."""
 
 
-def split_transition(transition: Mapping[str, Node], outer: Sequence[str]) -> SplitTransition:
-    """Share the outer states' new values where they have a density, and else their noise.
+def split_transition(transition: Mapping[str, Node], outer: Sequence[str], loose: bool) -> SplitTransition:
+    """Share the outer states' new values where they have a density, and else, or if `loose`, their noise.
 
     Angles are shared before they are wrapped, which keeps the density exact.
     """
     equations = [transition[state] for state in outer]
     graph = equations[0].graph
     values = [graph.state(f"outer:{state}") for state in outer]
-    inverse = invert(equations, values)
+    inverse = None if loose else invert(equations, values)
     solved = inverse.draws if inverse else {}
     # A non-Gaussian draw that can't be solved for is shared as the uniform numbers behind it,
     # since its parameters may differ between particles.
