@@ -18,7 +18,17 @@ _TOKEN = re.compile(
     rf"|(?P<name>{NAME.pattern})"
     r"|(?P<symbol>\*\*|[<>=!]=|\S)"
 )
-_SPELLINGS = {"**": "^", "−": "-", "×": "*", "·": "*", "⋅": "*", "≤": "<=", "≥": ">=", "≠": "!="}
+_SPELLINGS = {
+    "**": "^",
+    "−": "-",
+    "–": "-",
+    "×": "*",
+    "·": "*",
+    "⋅": "*",
+    "≤": "<=",
+    "≥": ">=",
+    "≠": "!=",
+}
 _COMPARISON, _SUM, _PRODUCT, _POWER = range(1, 5)
 _BINARY = {
     **dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), _COMPARISON),
