@@ -110,6 +110,11 @@ def test_gpx_is_read_in_its_declared_encoding(encoding):
     ]
 
 
+def test_a_track_may_be_longer_than_any_one_tag():
+    padded = POINT.replace("<time>", f"<desc>{'x' * 50_000}</desc><time>")
+    assert len(read(gpx(padded * 100), GPS)) == 100
+
+
 def test_a_gpx_file_cut_short_keeps_its_whole_points():
     remarks = []
     assert len(read(gpx(POINT * 3)[:-50], GPS, remarks=remarks)) == 2

@@ -56,6 +56,7 @@ SAME = {
     "comments and a fence": "```csv\n# range test\n" + HEAD + "# start\n" + BODY + "```\n",
     "joined files": CLEAN.replace("1.5,", "\ufeff" + HEAD + "1.5,"),
     "totals": CLEAN + "Total,1251.734,-0.25,4\n",
+    "a footer": CLEAN + "End of export\n",
     "typography": CLEAN.replace("-0.5", "\u22120.5").replace("-3", "(3)").replace("7", "７"),
     "exponents": CLEAN.replace("1250.5", "1.2505E+03"),
     "missing values": CLEAN.replace("5,,\n", "5,N/A,NaN\n").replace("1.5,,", "1.5,null,"),
@@ -154,6 +155,32 @@ def test_everything_left_out_is_said():
         "skipped 2 rows without a time (the first on line 3)",
         "skipped 1 line that was cut short (line 6)",
     ]
+
+
+def test_what_changes_the_timing_is_said():
+    remarks = []
+    read("range,bearing\n1,2\n,\n3,4\n\n", remarks=remarks)
+    assert remarks[-1] == "closed 1 gap of empty rows; write NA for a missed step (line 3)"
+    read("date,time,range\n2030-01-31,1200,1\n", remarks=remarks)
+    assert "ignoring the dates" in remarks[-1]
+
+
+@pytest.mark.parametrize(
+    ("start", "filler"),
+    [
+        (HEAD, "-"),
+        (HEAD, " "),
+        (HEAD, "1/"),
+        ("range\na", ","),
+        ("", "a,"),
+        ('{"a', "a"),
+        ("<gpx a", "a"),
+    ],
+)
+def test_an_enormous_line_is_refused(start, filler):
+    for count in (100_000, 5_000_000):
+        with pytest.raises(FileError):
+            list(read_rows(io.BytesIO(f"{start}{filler * count}!\n".encode()), ROBOT))
 
 
 @pytest.mark.parametrize("first", ["t,range\n0,1.234\n", '{"t": 0, "range": 1.234}\n'])

@@ -13,6 +13,7 @@ from gpxpy.gpx import GPXException, GPXTrackPoint
 from gpxpy.gpxfield import gpx_fields_from_xml
 
 from nestrack_server.files.base import FIX_HEADER, Record, Remarks, quote
+from nestrack_server.files.text import LONGEST_LINE
 
 _FIELDS = {"time", "ele", "hdop", "speed", "course"}
 _CUT_SHORT = {
@@ -63,14 +64,18 @@ class _Points:
         self._done: list[tuple[int, Element]] = []
 
     def read(self, chunks: Iterator[str]) -> Iterator[tuple[int, Element]]:
-        started = False
+        started, fed = False, 0
         try:
             for chunk in chunks:
                 if not started:  # XML allows nothing before its declaration; people do.
                     before, bracket, rest = chunk.partition("<")
                     self._lines_skipped += before.count("\n")
                     chunk, started = bracket + rest, bool(bracket)
-                self._parser.Parse(chunk.encode(errors="replace"))
+                data = chunk.encode(errors="replace")
+                self._parser.Parse(data)
+                fed += len(data)
+                if fed - self._parser.CurrentByteIndex > LONGEST_LINE:
+                    raise self._remarks.error("a tag is over 4 MB", self._parser.CurrentLineNumber)
                 yield from self._done
                 self._done.clear()
             self._parser.Parse(b"", True)

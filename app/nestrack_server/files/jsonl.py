@@ -9,7 +9,7 @@ from nestrack_server.files.base import Record, Remarks
 from nestrack_server.files.text import LONGEST_LINE
 
 _BETWEEN_ROWS = re.compile(r"(?:[\s,\[\]\x1e]+|(?://|#|```)[^\n]*\n|```\Z)*+")
-_UNFINISHED_WORD = re.compile(r'"(?:[^"\\\n]|\\.)*+\\?|[\w.+\\/`-]*\s*|(?://|#|```)[^\n]*')
+_UNFINISHED_WORD = re.compile(r'"(?:[^"\\\n]++|\\.)*+\\?|[\w.+\\/`-]*\s*|(?://|#|```)[^\n]*')
 
 
 def read_json(chunks: Iterator[str], remarks: Remarks) -> Iterator[Record]:

@@ -169,6 +169,8 @@ class RowMaker:
                 if DATE in columns and _CLOCK_ONLY.match(str(cell)):
                     date = _text(cells[columns[DATE]])
                     cell = date and f"{date} {str(cell).strip()}"
+                elif DATE in columns and _text(cell):
+                    self._remarks.say("ignoring the dates, as the times aren't like 12:30:00")
                 t = self._times.read(cell, self._layout.time_unit, line, settle)
                 if t is not None:
                     row["t"] = t

@@ -7,15 +7,14 @@ from dataclasses import dataclass
 from itertools import chain
 
 from nestrack_server.files.base import Record, Remarks
-from nestrack_server.files.columns import Matcher, is_convertible
+from nestrack_server.files.columns import TIME, Matcher, is_convertible
 from nestrack_server.files.nmea import SENTENCE
 from nestrack_server.files.numbers import is_missing, is_number, tidy
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _LINES_ABOVE_DATA = 500
-_NOT_DATA = re.compile(
-    r"\s*(?:```|~~~|//|%|#(?![\w/]+[!?]|N/?A\b|NV\b)|[-|:=+ \t]*---[-|:=+ \t]*$)"
-)
+_CHARACTERS_ABOVE_DATA = 500_000
+_NOT_DATA = re.compile(r"\s*+(?:```|~~~|//|%|#(?![\w/]+[!?]|N/?A\b|NV\b)|(?=.*---)[-|:=+ \t]++$)")
 _SUMMARY = re.compile(r"(?:grand |sub)?totals?:?|sum:?|average:?|mean:?", re.I)
 
 
@@ -27,6 +26,7 @@ class Table:
     header: tuple[str, ...]
     header_line: int
     used: list[int]
+    has_time: bool = False
 
 
 def find_table(
@@ -45,7 +45,8 @@ def find_table(
         size += len(line)
         if SENTENCE.search(line):
             return None, chain(seen, lines)
-        if best and _is_data(line, best):
+        is_too_far = len(seen) > _LINES_ABOVE_DATA or size > _CHARACTERS_ABOVE_DATA
+        if is_too_far or (best and _is_data(line, best)):
             break
         found = _as_header(line, len(seen), matcher)
         if found and (not best or len(found.used) >= len(best.used)):
@@ -54,8 +55,6 @@ def find_table(
                 break
         elif best and _was_a_title(best, line):
             best = None
-        if len(seen) > _LINES_ABOVE_DATA or size > 8 << 20:
-            break
     if not best:
         if not "".join(seen).strip():
             raise remarks.error("the file is empty")
@@ -91,6 +90,7 @@ def _as_header(line: str, number: int, matcher: Matcher) -> Table | None:
         layout = matcher.layout(table.header)
         if any(target[0] == matcher.kind for target in layout.columns):
             table.used = sorted(layout.columns.values())
+            table.has_time = TIME in layout.columns
             tables.append(table)
     if by_number:  # Any split has a first column, so prefer the separator that is least in doubt.
         tables.sort(key=lambda t: (len(t.header) == 1, "\t;|, ".index(t.separator)))
@@ -108,7 +108,7 @@ def _is_data(line: str, table: Table) -> bool:
 def _was_a_title(table: Table, line: str) -> bool:
     """Return whether bare words that looked like a header have a real header below them."""
     is_bare = table.separator == " " or len(table.header) == 1
-    return is_bare and not _NOT_DATA.match(line) and bool(re.search(r"\w\W*[,;|]\W*\w", line))
+    return is_bare and not _NOT_DATA.match(line) and bool(re.search(r"\w\W*[,;|]\W*\w", line[:500]))
 
 
 def _likely_header(lines: Sequence[str]) -> tuple[int, list[str]]:
@@ -117,7 +117,7 @@ def _likely_header(lines: Sequence[str]) -> tuple[int, list[str]]:
         (number, [cell for cell in cells if cell], len(cells))
         for separator in ";\t,|"
         for number, line in enumerate(lines[:50], 1)
-        if any(cells := _split(line, separator))
+        if any(cells := _split(line[:10_000], separator))
     ]
     first_worded = [r for r in readings if not any(re.match(r"\W?\d", c) for c in r[1])]
     widest = max(first_worded or readings, key=lambda r: (len(r[1]), -r[0]), default=(1, [], 0))
@@ -127,10 +127,11 @@ def _likely_header(lines: Sequence[str]) -> tuple[int, list[str]]:
 def read_table(table: Table, lines: Iterator[str], remarks: Remarks) -> Iterator[Record]:
     """Yield the rows of data, leaving out blank lines, comments, units and totals."""
     header, width = table.header, len(table.header)
-    started = False
+    started, empty_line = False, 0
     for line, cells, whole in _rows(table, lines, remarks):
         first = next(filter(None, map(str.strip, cells)), "")
         if not first:
+            empty_line = empty_line or line
             continue
         if not first[0].isdecimal():
             if not tidy(first) and not tidy("".join(cells)):
@@ -139,6 +140,9 @@ def read_table(table: Table, lines: Iterator[str], remarks: Remarks) -> Iterator
                 continue  # Files that were joined together.
             if _SUMMARY.fullmatch(first):
                 remarks.count(line, "row", "skipped {} of totals")
+                continue
+            if len(cells) == 1 < width and not is_number(first) and not is_missing(tidy(first)):
+                remarks.count(line, "line", "skipped {} of text")
                 continue
             if not started and header is table.header and _are_units(cells, table):
                 remarks.say(f"reading line {line} as units")
@@ -154,7 +158,9 @@ def read_table(table: Table, lines: Iterator[str], remarks: Remarks) -> Iterator
         if len(cells) < width or (len(cells) > width and any(map(tidy, cells[width:]))):
             hint = "; a number with a comma needs quotes" * (table.separator == ",")
             raise remarks.error(f"there are {len(cells)} cells under {width} columns{hint}", line)
-        started = True
+        if started and empty_line and not table.has_time:
+            remarks.count(empty_line, "gap", "closed {} of empty rows; write NA for a missed step")
+        started, empty_line = True, 0
         yield Record(line, header, cells)
 
 

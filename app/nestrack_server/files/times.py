@@ -136,6 +136,8 @@ class Times:
     def _spelled(self, text: str, settle: bool) -> float | None:
         if is_missing(text):
             return None
+        if len(text) > 100:
+            raise ValueError("is not a time")
         if clock := _CLOCK.fullmatch(text):
             return self._clock(*clock.groups())
         text, leap = _LEAP_SECOND.subn("59", text)
