@@ -1,5 +1,7 @@
 import itertools
 import signal
+import subprocess
+import sys
 import threading
 
 import pytest
@@ -70,6 +72,28 @@ def test_closing_the_client_releases_a_caller_who_waits(relay):
     with pytest.raises(UnavailableError, match="closed") as caught:
         list(session.stream(source()))
     assert [row["values"] for row in caught.value.unanswered] == [{"z": 1}]
+
+
+def test_closing_the_client_ends_a_watch(client):
+    session = client.create_session(WALK, **SMALL)
+    estimate, watcher = session.update(z=1), session.watch(after=0)
+    assert next(watcher) == estimate
+    threading.Timer(0.05, client.close).start()
+    assert list(watcher) == []
+
+
+def test_a_forked_child_is_told_to_make_its_own_client(open_server):
+    script = f"""
+import os, sys
+from nestrack_client import Client
+inherited = Client({open_server.url!r})
+if os.fork() == 0:
+    print(Client({open_server.url!r}).health()["status"])
+    inherited.health()
+os.wait()
+"""
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert result.stdout == "ok\n" and "make one after the fork" in result.stderr
 
 
 def test_a_named_source_goes_on_and_rows_with_their_own_seq_can_be_repeated(client):

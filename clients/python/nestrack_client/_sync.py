@@ -9,7 +9,6 @@ import os
 import threading
 import time
 from collections.abc import AsyncGenerator, Awaitable, Generator, Iterator, Mapping
-from functools import cache
 from typing import Any, Self, TypeVar
 
 from nestrack_client._async import DEFAULT_URL, AsyncClient, AsyncSession, Model
@@ -20,13 +19,23 @@ from nestrack_client._rows import Row, Rows, each_row, merge
 _T = TypeVar("_T")
 # A source that took longer than this over a row is a live one, with time to spare for the reply.
 _LIVE_SECONDS = 0.02
+_LOOPS: dict[int, asyncio.AbstractEventLoop] = {}
 
 
-@cache
 def _loop_of(process_id: int) -> asyncio.AbstractEventLoop:
     """Return the background loop. A forked child inherits no threads, so it starts its own."""
-    loop = asyncio.new_event_loop()
-    threading.Thread(target=loop.run_forever, name="nestrack-client", daemon=True).start()
+    if process_id not in _LOOPS:
+        loop = asyncio.new_event_loop()
+        if _LOOPS.setdefault(process_id, loop) is loop:
+            threading.Thread(target=loop.run_forever, name="nestrack-client", daemon=True).start()
+        else:  # Another thread was first.
+            loop.close()
+    return _LOOPS[process_id]
+
+
+def _own(loop: asyncio.AbstractEventLoop) -> asyncio.AbstractEventLoop:
+    if loop is not _loop_of(os.getpid()):
+        raise RuntimeError("this Client was made in the parent process; make one after the fork")
     return loop
 
 
@@ -34,7 +43,7 @@ def _run(loop: asyncio.AbstractEventLoop, work: Awaitable[_T]) -> _T:
     async def wait() -> _T:
         return await work
 
-    future = asyncio.run_coroutine_threadsafe(wait(), loop)
+    future = asyncio.run_coroutine_threadsafe(wait(), _own(loop))
     try:
         return future.result()
     finally:
@@ -70,7 +79,7 @@ class Client:
         self.close()
 
     def close(self) -> None:
-        """Close the connections. Sessions live on in the server."""
+        """Close the connections, which ends any `watch`. Sessions live on in the server."""
         _run(self._loop, self._client.close())
 
     def create_session(
@@ -220,8 +229,9 @@ class Session:
     def _add(self, rows: list[Prepared], call: Call) -> None:
         self._outbox.add(rows, call)
         if not self._waking:  # One wake-up serves all the rows that come before it is handled.
+            loop = _own(self._loop)
             self._waking = True
-            self._loop.call_soon_threadsafe(self._wake)
+            loop.call_soon_threadsafe(self._wake)
 
     def _wake(self) -> None:
         self._waking = False

@@ -55,13 +55,17 @@ class Transport:
         self._reached = False
         self._is_local = address.host in ("localhost", "127.0.0.1", "::1")
         self._http: httpx.AsyncClient | None = None
+        self._sockets: set[ClientConnection] = set()
+        self.times_closed = 0
         self.tasks: set[asyncio.Task[None]] = set()
 
     async def close(self) -> None:
         """Close every connection. Later calls open new ones."""
+        self.times_closed += 1
         for task in self.tasks:
             task.cancel()
-        await asyncio.gather(*self.tasks, return_exceptions=True)
+        closing = [socket.close() for socket in self._sockets]
+        await asyncio.gather(*self.tasks, *closing, return_exceptions=True)
         http, self._http = self._http, None
         if http:
             await http.aclose()
@@ -150,7 +154,11 @@ class Transport:
                 ping_timeout=15,
                 proxy=None if self._is_local else True,
             ) as socket:
-                yield socket
+                self._sockets.add(socket)
+                try:
+                    yield socket
+                finally:
+                    self._sockets.discard(socket)
         except InvalidStatus as cause:
             response = cause.response
             raise read_problem(_json_or_none(bytes(response.body)), response.status_code) from None
@@ -280,13 +288,13 @@ class Channel:
 
 async def watch(transport: Transport, path: str, after: int) -> AsyncGenerator[list[Reply], None]:
     """Yield the estimates after an index, in runs, taking up after the last on a new socket."""
-    backoff = Backoff()
-    while True:
+    backoff, times_closed = Backoff(), transport.times_closed
+    while transport.times_closed == times_closed:
         opened = None
         try:
             async with transport.socket(f"{path}?after={after}") as socket:
                 opened = time.monotonic()
-                while True:
+                while transport.times_closed == times_closed:
                     message = await _receive(socket)
                     estimates = [
                         Reply(item)
@@ -300,4 +308,5 @@ async def watch(transport: Transport, path: str, after: int) -> AsyncGenerator[l
         except UnavailableError as error:
             if opened and time.monotonic() - opened > 1:  # A quiet session, but the socket worked.
                 backoff.succeeded()
-            await transport.wait_to_retry(backoff, error)
+            if transport.times_closed == times_closed:
+                await transport.wait_to_retry(backoff, error)
