@@ -214,7 +214,8 @@ class MultipleFilter(Filter):
                 lengths = np.sqrt(np.where(products.diagonal(), products.diagonal(), np.inf))
                 correlations[np.ix_(at, at)] = products / np.outer(lengths, lengths)
         with np.errstate(over="ignore", invalid="ignore"):
-            return np.nan_to_num(correlations * np.outer(std, std))
+            covariance: Reals = np.nan_to_num(correlations * np.outer(std, std))
+        return covariance
 
     def sample(self, belief: Belief, count: int, key: int) -> Reals:
         cloud, log_weights = belief.arrays[:2]
@@ -222,7 +223,7 @@ class MultipleFilter(Filter):
         spread(
             sample_blocks, self._blocks, out.size, self._row_starts, cloud, log_weights, key, out
         )
-        return out[self._rows]
+        return out.take(self._rows, axis=0)
 
     def export(self, belief: Belief) -> list[Reals]:
         """Return the particles in the order of the model's columns, and the blocks' log weights."""

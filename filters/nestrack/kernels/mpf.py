@@ -92,7 +92,7 @@ def _log_mean(tops: Memory, totals: Memory, share: Lanes, count: Lanes) -> None:
 def _gaps(
     out: Memory, weights: Memory, values: Memory, origin: Lanes, turn: Lanes, count: Lanes
 ) -> tuple[Lanes, Lanes]:
-    """Write distances from an origin, less whole turns; return their weighted sum and the largest."""
+    """Write gaps from an origin, less whole turns; return their weighted sum and the largest."""
     total, largest = Variable(0), Variable(1e-300)
     period = turn.broadcast()
     rate = where(period > 0, 1 / period, 0)
@@ -256,7 +256,7 @@ def move_blocks(
     first: int,
     last: int,
 ) -> None:
-    """Resample each block of a range if its ESS is low, and move it. `old` is empty at the start."""
+    """Resample each block of a range if its ESS is low, and move it. At first `old` is empty."""
     width = cloud.shape[1]
     memory, inputs, weights = np.empty(most_memory), np.empty((most_rows, width)), np.empty(width)
     chosen = np.empty(count, np.uint32)
@@ -293,7 +293,9 @@ def move_blocks(
                 logs[particle] = logs[particle] if abs(values[particle]) < LARGEST else -math.inf
 
 
-@kernel(_TABLE, _TABLE, INTS, INT, INT, VECTOR, INT, INT, INT, MATRIX, MATRIX, MATRIX, MATRIX, INT, INT)  # fmt: skip
+@kernel(
+    _TABLE, _TABLE, INTS, INT, INT, VECTOR, INT, INT, INT, MATRIX, MATRIX, MATRIX, MATRIX, INT, INT,
+)  # fmt: skip
 def weigh_blocks(
     tasks: Ints,
     reports: Ints,

@@ -1,0 +1,1 @@
+"""Reproduce the five papers that Nestrack implements."""
