@@ -16,6 +16,8 @@ from nestrack.settings import FilterSettings, OrderingSettings, Settings, Tuning
 _PARTICLE_KINDS = "bootstrap, dpf, la-dpf or ea-rbpf"
 # Ancestors are 32-bit numbers, and a rescue doubles the cloud.
 _MOST_PARTICLES = 2**30
+# In more dimensions one cloud is starved at every row, and a larger one is no better off.
+_MOST_STATES_TO_RESCUE = 24
 
 
 def resolve(asked: Settings, model: Model) -> tuple[Settings, Filter]:
@@ -40,7 +42,8 @@ def resolve(asked: Settings, model: Model) -> tuple[Settings, Filter]:
             f"recovery: {kind} has no cloud of full states to enlarge and widen; "
             f"leave `recovery` out, or use {_PARTICLE_KINDS}"
         )
-    settings.recovery = has_cloud and settings.recovery is not False
+    if settings.recovery is None:
+        settings.recovery = has_cloud and len(model.states) <= _MOST_STATES_TO_RESCUE
     settings.gate = DEFAULT_GATE if settings.gate is None else settings.gate
     _resolve_proposal(settings.tuning, kind, has_cloud, model)
     _resolve_learning(settings, kind, has_cloud, model)

@@ -88,6 +88,10 @@ class Filter(ABC):
     def step(self, belief: Belief | None, step: Step) -> Belief:
         """Apply the step's motion, then weigh its observations. `belief` is None at the START."""
 
+    def densities(self, belief: Belief) -> Reals | None:
+        """Return each observation's own log predictive density, if the filter has them."""
+        return None
+
     @abstractmethod
     def covariance(self, belief: Belief) -> Reals:
         """Return the (states, states) covariance, whose diagonal is `std` squared."""

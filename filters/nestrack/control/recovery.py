@@ -89,17 +89,20 @@ class Watch:
         self, timeline: Timeline, before: Moment, reading: Reading, step: Step, after: Moment
     ) -> Verdict:
         """Judge a reading, which ends the timeline, and record in it what was done."""
-        state, present = self.state, step.observed.bit_count()
+        state, present = self.state, 1 if self.surprise.singly else step.observed.bit_count()
         state.credit = min(state.credit + _EARNED, _MOST_CREDIT)
         usual, deviation, rows = state.usual.get(present) or (-1.0 * present, math.sqrt(present), 3)
         alarm = usual - max(_MARGIN, 4 * deviation)
-        suspect = min(self._log_threshold + 3, usual + self._log_threshold / 2 + 1)
+        # An outlier's fit is below the first bound. The second spares a test on every row where
+        # sharp sensors, or many of them, make all fits low.
+        low = self._log_threshold + 3
+        suspect = min(low, usual + min(self._log_threshold / 2 + 1, 4 - 3 * deviation))
         fit, status, outliers = self._fit(after, step), "ok", 0
 
         if fit < alarm and self._recovery and not state.searching and state.credit > 0:
             before, after = self._rescue(timeline, before, reading, after)
             fit, status = self._fit(after, step), "recovered"
-        if fit < suspect or (state.strikes and fit < self._log_threshold + 3):
+        if fit < suspect or (state.strikes and fit < low):
             outliers = self._outliers(before, reading, step, void(after))
         if state.strikes or outliers:
             self._count_strikes(step.observed, outliers)

@@ -21,10 +21,13 @@ class Surprise:
         self._filter = algorithm
         self._model = model = algorithm.model
         graph = model.graph
-        self._peaks = graph.total(
+        self._each_peak = [
             graph.apply("where", graph.scalar(f"has:{name}"), law.log_peak(), 0)
             for name, law in model.observe.items()
-        )
+        ]
+        self._peaks = graph.total(self._each_peak)
+        self.singly = type(algorithm).densities is not Filter.densities
+        """Whether `fit` is that of the row's worst observation, rather than of all together."""
         read = {node.value for node in leaves([self._peaks], "scalar") if "has:" not in node.value}
         self._fixed = not self._peaks.varying and read <= model.params.keys()
         self._known: dict[int, float] = {}
@@ -34,7 +37,7 @@ class Surprise:
 
     @cached_property
     def _peak_tape(self) -> Ints:
-        return self._compile([self._peaks])
+        return self._compile(self._each_peak if self.singly else [self._peaks])
 
     @cached_property
     def _law_tape(self) -> Ints:
@@ -47,6 +50,8 @@ class Surprise:
 
     def fit(self, belief: Belief, step: Step) -> float:
         """Return the log of the row's predictive density over the sensors' peak: at most about 0."""
+        if self.singly:
+            return self._worst_fit(belief, step)
         peak = self._known.get(step.observed)
         if peak is None:
             if belief.loglik == -math.inf:
@@ -56,6 +61,13 @@ class Surprise:
             if self._fixed and len(self._known) < 256:
                 self._known[step.observed] = peak
         return belief.loglik - peak
+
+    def _worst_fit(self, belief: Belief, step: Step) -> float:
+        """An absent observation has 0 for both its density and its peak."""
+        if belief.loglik == -math.inf or (densities := self._filter.densities(belief)) is None:
+            return -math.inf
+        peaks = evaluate(self._peak_tape, step.scalars, 1, np.array(belief.mean)[:, None])[:, 0]
+        return float((densities - np.where(np.isfinite(peaks), peaks, 0)).min())
 
     def _channels(self, particles: Reals, step: Step) -> list[tuple[int, float, bool, Reals]]:
         """Return the bit, value, circularity and per-particle law of each observation present."""

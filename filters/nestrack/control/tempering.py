@@ -18,7 +18,9 @@ from nestrack.kernels.resampling import SYSTEMATIC, resample
 from nestrack.model.evaluation import evaluate, standard_normals, uniforms
 from nestrack.model.guide import residuals_of
 
-_ROUNDS = 40
+_MOST_ROUNDS = 40
+# Values shaken in all rounds together.
+_MOST_WORK = 10_000_000
 _BEARABLE_ESS = 0.05
 _SHAKE = 0.3
 
@@ -35,9 +37,10 @@ def temper(
     particles = widened(algorithm, moved, step, count, widen, key)
     tape = algorithm.tapes.advance(STAY, step.observed)
     remaining, evidence = 1.0, 0.0
-    for turn in range(_ROUNDS):
+    rounds = min(_MOST_ROUNDS, 2 + _MOST_WORK // particles.size)
+    for turn in range(rounds):
         logs = _cleaned(evaluate(tape, step.scalars, count, particles)[len(particles)])
-        if turn == _ROUNDS - 1:
+        if turn == rounds - 1:
             break
         if np.count_nonzero(logs > -np.inf) >= _BEARABLE_ESS * count:
             top = logs.max()

@@ -1,0 +1,10 @@
+import pytest
+
+from nestrack.kernels import warm_up
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_sessionstart(session):
+    """Fill the kernel cache once, rather than in every worker and server at the same time."""
+    if session.config.pluginmanager.has_plugin("dsession"):
+        warm_up()
