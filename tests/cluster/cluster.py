@@ -66,14 +66,18 @@ class Cluster:
         flags += ["--max-sessions", "12", "--max-body", "4M"]
         self.servers = [Server(folder / name, *flags, keys=KEYS) for name in "ab"]
 
-    def heal(self):
-        """Bring everything up, with no sessions."""
+    def revive(self):
+        """Bring everything up."""
         self.nats.heal()
         for server in self.servers:
             if server.process and server.process.poll() is None:
                 server.process.send_signal(signal.SIGCONT)
         start_all([s for s in self.servers if not s.process or s.process.poll() is not None])
         self.wait_until_whole()
+
+    def heal(self):
+        """Bring everything up, with no sessions."""
+        self.revive()
         server = self.servers[0]
         for headers in map(server.headers, KEYS):
             for item in server.http.get("/v1/sessions", headers=headers).json()["items"]:
@@ -166,7 +170,7 @@ class Producer(_Client):
 
     def __init__(self, servers, id, source="a", seed=0):
         super().__init__(servers, id)
-        self.rows = []
+        self.rows, self.arrivals = [], []
         self._source = readings(source, seed)
         self._random = random.Random(seed)
 
@@ -194,6 +198,7 @@ class Producer(_Client):
                 if place < len(self.replies):
                     assert reply == self.replies[place]
                 else:
+                    self.arrivals.append(time.monotonic())
                     self.replies.append(reply)
 
 

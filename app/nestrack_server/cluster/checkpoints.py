@@ -74,8 +74,7 @@ class Checkpoints:
         await self._edit(lambda listing: _drop(listing, position))
 
     async def positions(self) -> list[Position]:
-        found = await self._fetch()
-        return [Position(*entry[:2]) for entry in found[1]["saved"]] if found else []
+        return [Position(number, rows) for number, rows, _, _ in await self._saved()]
 
     async def load(self, position: Position) -> bytes:
         async def part(name: str, number: int) -> bytes:
@@ -84,8 +83,7 @@ class Checkpoints:
                 raise Damaged(f"the checkpoint at index {position.rows} lacks a part")
             return message.data
 
-        found = await self._fetch()
-        for number, _, name, parts in found[1]["saved"] if found else []:
+        for number, _, name, parts in await self._saved():
             if number == position.number:
                 return b"".join(await each(partial(part, name), range(parts)))
         raise Damaged(f"the checkpoint at index {position.rows} is missing")
@@ -99,6 +97,10 @@ class Checkpoints:
             )
 
         return len(await each(part, range(0, len(data), size)))
+
+    async def _saved(self) -> list[tuple[int, int, str, int]]:
+        found = await self._fetch()
+        return list(found[1]["saved"]) if found else []
 
     async def _fetch(self) -> tuple[int, Listing] | None:
         message = await self._stream.last(self._subject)
