@@ -44,7 +44,8 @@ def main():
             producers = [load.enter_context(Producer([steady], id)) for id in ids]
             for name in tqdm([*failures] * args.rounds, leave=False, disable=None):
                 wait_for(lambda: metric(victim, "sessions_owned") >= 3, "the sessions to spread")
-                time.sleep(1)
+                for producer in producers:
+                    producer.advance(10)
                 starts = [len(producer.arrivals) - 1 for producer in producers]
                 failures[name]()
                 time.sleep(1)

@@ -11,13 +11,14 @@ import tempfile
 import time
 from collections import defaultdict
 from contextlib import ExitStack
+from itertools import repeat
 from pathlib import Path
 
 import numpy as np
 import uvloop
 from tqdm import tqdm
 
-from benchmarks.cluster.load import make_feeds, streams
+from benchmarks.cluster.load import Feed, make_feeds, streams
 from tests.cluster.cluster import metric
 from tests.cluster.nodes import Nats, wait_for
 from tests.servers import Server
@@ -34,6 +35,7 @@ async def measure(feeds, relayed, rows, seconds):
 
     trips = []
     async with streams(feeds, relayed) as sockets:
+        await asyncio.gather(*map(Feed.exchange, feeds, sockets, repeat(1)))  # Load the sessions.
         start = time.perf_counter()
         await asyncio.gather(*map(drive, feeds, sockets))
         return rows * len(trips) / (time.perf_counter() - start), trips
