@@ -21,6 +21,10 @@ from tests.cluster.nodes import Nats, wait_for
 from tests.servers import Server
 
 
+def freeze(target):
+    target.process.send_signal(signal.SIGSTOP)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=1, help="of about a minute each [1]")
@@ -36,8 +40,9 @@ def main():
         failures = {
             "a server is stopped with SIGTERM": victim.stop,
             "a server is killed": victim.kill,
-            "a server freezes": lambda: victim.process.send_signal(signal.SIGSTOP),
+            "a server freezes": lambda: freeze(victim),
             "a log's NATS leader is killed": lambda: nats.leader("nestrack-log-0").kill(),
+            "a log's NATS leader freezes": lambda: freeze(nats.leader("nestrack-log-0")),
         }
         with ExitStack() as load:
             ids = [steady.create(**SETTINGS) for _ in range(8)]

@@ -115,6 +115,8 @@ class Nats:
         """Start the nodes that are down, and wait until all have caught up."""
         for node in set(self.nodes) - set(self.running()):
             node.start()
+        for node in self.nodes:
+            node.process.send_signal(signal.SIGCONT)
         wait_for(lambda: all(node.report("healthz") for node in self.nodes), "NATS")
 
     def streams(self):

@@ -151,3 +151,21 @@ def test_a_session_in_memory_is_served_by_both_and_goes_with_its_server(cluster)
     assert owner.stop() == 0
     assert other.http.get("/v1/sessions/s").status_code == 404
     other.create(id="s", **SETTINGS)
+
+
+def test_a_server_that_stops_finishes_the_requests_it_relays_and_ends_the_sockets(cluster):
+    _, other = cluster.place("s")
+
+    def slow_body():
+        yield b"y\n1\n"
+        wait_for(lambda: metric(other, "relayed_connections") == 2, "the relay")
+        other.process.terminate()
+        time.sleep(2)
+        yield b"2\n"
+
+    with other.socket("/v1/sessions/s/watch") as watch:
+        csv = {"content": slow_body(), "headers": {"Content-Type": "text/csv"}}
+        response = other.http.post("/v1/sessions/s/observations", **csv)
+        assert [reply["index"] for reply in response.json()] == [1, 2]
+        assert last_words(watch) == ("unavailable", 1012)
+    assert other.process.wait(60) == 0

@@ -8,7 +8,7 @@ from dataclasses import replace
 import pytest
 
 from nestrack_server.cluster.store import JetStreamStore
-from nestrack_server.errors import Damaged, Exists, Moved, StartupError, TooMany
+from nestrack_server.errors import Damaged, Exists, Moved, StartupError, TooMany, Unavailable
 from nestrack_server.options import Options
 from nestrack_server.store import Position
 from tests.cluster.nodes import Nats
@@ -144,6 +144,30 @@ class TestJetStream(StoreContract):
         assert await log.load(Position(2, 2)) == b"two"
         await store.delete(session)
         assert await held(store) == []
+
+    async def test_a_full_stream_acknowledges_nothing_and_goes_on_when_there_is_room(self, store):
+        session, log = await writer(store)
+        stream = store.layout.shard(session.uid)[0]
+        config = (await stream.call("INFO", {}))["config"]
+        large = batch(1, 1, [("", 1)], padding=200_000)
+        await stream.call("UPDATE", config | {"max_bytes": 100_000, "discard": "new"})
+        try:
+            with pytest.raises(Unavailable, match="maximum bytes"):
+                await log.append(large)
+        finally:
+            await stream.call("UPDATE", config)
+        await log.claim()
+        assert await log.tail() is None
+        await log.append(large)
+        assert await read(log) == [large]
+
+    async def test_a_connection_that_nats_closes_is_replaced(self, store):
+        _, log = await writer(store)
+        client = store.broker.client
+        # Headers count towards NATS's limit but not the client's, so NATS hangs up with an error.
+        await client.publish("nobody", bytes(client.max_payload), headers={"a": "b"})
+        await log.append(batch(1, 1, [("", 1)]))
+        assert store.broker.client is not client
 
     async def test_a_replica_that_is_behind_or_loses_messages_changes_no_read(
         self, store, monkeypatch

@@ -28,4 +28,4 @@ def connect(options: Options) -> tuple["JetStreamStore", Placement]:
     from nestrack_server.cluster.store import JetStreamStore
 
     store = JetStreamStore(options)
-    return store, ClusterPlacement(store)
+    return store, ClusterPlacement(store, options.grace)

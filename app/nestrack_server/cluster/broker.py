@@ -84,8 +84,7 @@ class Broker:
         keeper, self._keeper = self._keeper, None
         if keeper:
             keeper.cancel()
-            with suppress(*FAILURES):
-                await asyncio.wait_for(self.client.close(), 2)
+            await self._hang_up()
 
     def _settings(self) -> dict[str, Any]:
         address, options = self.address, self._options
@@ -130,12 +129,24 @@ class Broker:
             await self.listen(subject, handler)
 
     async def _keep(self, settings: dict[str, Any]) -> None:
-        """The client reconnects by itself, but closes for good when NATS sends it an error."""
+        """Replace a client that can't reconnect by itself.
+
+        One closes for good when NATS sends it an error, and hangs if it has bytes left to send to
+        a node that froze.
+        """
+        failed_checks = 0
         while True:
             await asyncio.sleep(0.5)
-            if self.client.is_closed:
+            failed_checks = 0 if self.client.is_connected else failed_checks + 1
+            if self.client.is_closed or failed_checks > 10:
+                await self._hang_up()
                 await self._connect(settings)
                 await self._note_return()
+                failed_checks = 0
+
+    async def _hang_up(self) -> None:
+        with suppress(*FAILURES):
+            await asyncio.wait_for(self.client.close(), 1)
 
     async def _note_error(self, error: Exception) -> None:
         self._cause = str(error).removeprefix("nats: ") or type(error).__name__

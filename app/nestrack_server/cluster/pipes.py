@@ -80,7 +80,6 @@ class Pipe:
         self._writable = asyncio.Event()
         self._sending = asyncio.Lock()
         link.pipes[name] = self
-        link.silent_beats = 0
 
     async def send(self, message: bytes) -> None:
         """Wait for room and send, or raise `BrokenPipeError`."""
@@ -177,6 +176,7 @@ class Switchboard:
             with suppress(*FAILURES):
                 request = link.wrap(_Kind.OPEN, pipe.name, purpose)
                 reply = await self._broker.client.request(link.subject, request, timeout)
+                link.silent_beats = 0
                 accepted = reply.data == b"yes" and not pipe.ended
         finally:
             if not accepted:

@@ -13,7 +13,7 @@ from nestrack_server.cluster import metrics, relay
 from nestrack_server.cluster.broker import PATIENCE
 from nestrack_server.cluster.leases import BEATS, Leases
 from nestrack_server.cluster.owners import Owners
-from nestrack_server.cluster.pipes import Offer, Switchboard
+from nestrack_server.cluster.pipes import Offer, Pipe, Switchboard
 from nestrack_server.cluster.store import JetStreamStore
 from nestrack_server.cluster.tasks import Background
 from nestrack_server.errors import Moved, StartupError, Unavailable
@@ -30,13 +30,15 @@ _SHED_AFTER = 3  # Beats, by when the others' counts are up to date.
 class ClusterPlacement(Placement):
     """See `Placement`."""
 
-    def __init__(self, store: JetStreamStore) -> None:
+    def __init__(self, store: JetStreamStore, grace: float) -> None:
         self._store = store
+        self._grace = grace
         self._leases = Leases(store.layout, lambda: len(self._owners))
         self._owners: Owners = Owners(store.layout.owners, self._leases, self._lose)
         self._switchboard = Switchboard(store.broker, self._leases.server, self._offered)
         self._chores = Background()
         self._guests = Background()  # What other servers have relayed here.
+        self._relayed: dict[Pipe, str] = {}  # What this one relays: "http" or "websocket".
         self._uneven_beats = 0
 
     async def start(self, app: ASGIApp, residents: Residents) -> None:
@@ -54,6 +56,7 @@ class ClusterPlacement(Placement):
         logger.info("Joined the cluster as server %s", self._leases.server)
         metrics.SERVERS.set_function(lambda: len(self._leases.peers) + 1)
         metrics.OWNED.set_function(lambda: len(self._owners))
+        metrics.RELAYED.set_function(lambda: len(self._relayed))
         self._chores.start(self._leases.keep_renewing())
         self._chores.start(self._switchboard.keep_watch(self._leases.beat))
         self._chores.start(self._keep_house())
@@ -62,8 +65,15 @@ class ClusterPlacement(Placement):
         return self._leases.overdue < 0
 
     async def drain(self) -> None:
+        """Hand the sessions over, while the requests that were relayed from here finish."""
         self._leases.stopping = True
         self._chores.start(self._announce())
+        deadline = monotonic() + self._grace
+        await asyncio.gather(*map(self._residents.release, self._residents.resident()))
+        while "http" in self._relayed.values() and monotonic() < deadline:
+            await asyncio.sleep(0.05)
+        for pipe in list(self._relayed):
+            await pipe.close()
 
     async def _announce(self) -> None:
         with suppress(Unavailable):
@@ -98,10 +108,11 @@ class ClusterPlacement(Placement):
                         await app(scope, receive, send)
                         return
             elif pipe := await self._switchboard.open(server, orjson.dumps(key), 2 * leases.beat):
+                self._relayed[pipe] = scope["type"]
                 try:
-                    with metrics.RELAYED.track_inprogress():
-                        await relay.forward(pipe, scope, receive, send)
+                    await relay.forward(pipe, scope, receive, send)
                 finally:
+                    del self._relayed[pipe]
                     await pipe.close()
                 return
             elif owner is None:

@@ -54,7 +54,7 @@ async def forward(pipe: Pipe, scope: Scope, receive: Receive, send: Send) -> Non
     finally:
         sender.cancel()
     if not client_left:
-        raise failure or Moved("the server that runs the session can't be reached")
+        raise failure or Moved("the way to the server that runs the session is lost")
 
 
 async def serve(pipe: Pipe, app: ASGIApp) -> None:
