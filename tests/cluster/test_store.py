@@ -106,6 +106,12 @@ class TestJetStream(StoreContract):
             assert all(isinstance(item, Exists | TooMany) for item in outcomes if item)
             assert len(await other.page(tenant, "", 10)) == 3
 
+    async def test_an_id_is_unique_far_from_the_limit_too(self, store, other):
+        attempts = [each.create(header(), (START, b""), 10**6) for each in (store, other) * 4]
+        outcomes = await asyncio.gather(*attempts, return_exceptions=True)
+        assert sorted(type(item).__name__ for item in outcomes) == ["Exists"] * 7 + ["NoneType"]
+        assert len(await held(store)) == 3  # The winner's header, log and list of checkpoints.
+
     async def test_a_list_shows_what_another_server_added_and_deleted(self, store, other):
         sessions = [header(id) for id in "abc"]
         for session in sessions[:2]:

@@ -26,6 +26,11 @@ from nestrack_server.store import Header, Position, Store
 VERSION = 1
 _ABANDONED = 24 * 3600  # Seconds after which nobody can still be at work on an unsettled session.
 
+# Counting a tenant's sessions is slow. It is skipped while all the tenants together are further
+# from the limit than the creations that 64 servers can have under way.
+_UNCOUNTED = 8
+_MARGIN = 64 * _UNCOUNTED
+
 
 class JetStreamStore(Store):
     """See `Store`."""
@@ -36,7 +41,8 @@ class JetStreamStore(Store):
         self._wait = options.nats_wait
         self._sessions = self.layout.sessions
         self._background = Background()
-        self._creating: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._uncounted = asyncio.Semaphore(_UNCOUNTED)
+        self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._ids: dict[
             str, tuple[int, list[str]]
         ] = {}  # Tenant → newest header's seq, sorted ids.
@@ -87,28 +93,40 @@ class JetStreamStore(Store):
         await self.log(header).begin(origin)
 
     async def reveal(self, header: Header, limit: int) -> None:
-        """Add a header, on condition that the tenant has gained none since they were counted."""
-        everyone, data = f"header.{header.tenant}.*", _encode(header)
+        """Add a session's header, or else clear its log away and raise why not."""
+        data = _encode(header)
         try:
             if len(data) > self.broker.client.max_payload - 1024:
                 raise TooLarge("the names of the model's states don't fit in NATS's max_payload")
-            async with self._creating.setdefault(header.tenant, asyncio.Lock()):
-                deadline, seq = time.monotonic() + PATIENCE, None
-                while seq is None:
-                    if time.monotonic() > deadline:
-                        raise Unavailable("too many sessions are being created at once")
-                    newest = await self._sessions.last(everyone)
-                    await self._check_id(header)
-                    if await self._sessions.has_at_least(limit, everyone):
-                        raise TooMany(f"the limit of {limit} sessions is reached (--max-sessions)")
-                    subject, last = _subject(*header[:2]), newest.seq if newest else 0
-                    seq = await self._sessions.put_after(subject, data, last, among=everyone)
+            if not await self._add_far_from_limit(header, data, limit):
+                await self._add_in_turn(header, data, limit)
         except (Exists, TooLarge, TooMany):
             if header.durable:
                 await self.settle(*header[:3])
             raise
         if header.durable:
             await self.settle(*header[:3])
+
+    async def _add_far_from_limit(self, header: Header, data: bytes, limit: int) -> bool:
+        async with self._uncounted:
+            if await self._sessions.size() + _MARGIN >= limit:
+                return False
+            return bool(await self._sessions.put_after(_subject(*header[:2]), data, 0))
+
+    async def _add_in_turn(self, header: Header, data: bytes, limit: int) -> None:
+        """Write on condition that the tenant has gained no session since they were counted."""
+        everyone = f"header.{header.tenant}.*"
+        async with self._turns.setdefault(header.tenant, asyncio.Lock()):
+            deadline = time.monotonic() + PATIENCE
+            while time.monotonic() < deadline:
+                newest = await self._sessions.last(everyone)
+                await self._check_id(header)
+                if await self._sessions.count(everyone) >= limit:
+                    raise TooMany(f"the limit of {limit} sessions is reached (--max-sessions)")
+                last = newest.seq if newest else 0
+                if await self._sessions.put_after(_subject(*header[:2]), data, last, everyone):
+                    return
+        raise Unavailable("too many sessions are being created at once")
 
     async def _check_id(self, header: Header) -> None:
         if await self._sessions.last(_subject(*header[:2])):

@@ -124,11 +124,13 @@ class Stream:
             if not page or len(found) >= info["total"]:
                 return found
 
-    async def has_at_least(self, count: int, pattern: str) -> bool:
-        """Say whether `count` subjects match. Counting them is slow, so it comes last."""
-        if (await self.call("INFO", {}))["state"]["messages"] < count:
-            return False
-        return bool((await self._info(pattern, 2**31 - 1))["total"] >= count)
+    async def count(self, pattern: str) -> int:
+        """Return how many subjects match, without fetching them."""
+        return int((await self._info(pattern, 2**31 - 1))["total"])
+
+    async def size(self) -> int:
+        """Return how many messages there are in all."""
+        return int((await self.call("INFO", {}))["state"]["messages"])
 
     async def check_leader(self, patience: float) -> None:
         """Raise `Unavailable` unless the leader answers in time."""
