@@ -4,6 +4,8 @@ from tests.cluster.cluster import KEYS, Cluster
 from tests.cluster.nodes import Nats
 from tests.servers import Server
 
+pytest.register_assert_rewrite("tests.server.store_contract")
+
 
 @pytest.fixture(scope="package")
 def nats(tmp_path_factory):

@@ -2,6 +2,7 @@
 
 import asyncio
 import secrets
+import shutil
 from itertools import islice
 
 import pytest
@@ -17,7 +18,7 @@ from tests.cluster.cluster import KEYS, SETTINGS, history, observe, readings
 from tests.server.store_contract import batch, header, read, writer
 
 
-def test_sessions_go_on_in_the_cluster_with_their_history(cluster, single, capsys):
+def test_sessions_go_on_in_the_cluster_with_their_history(cluster, single, tmp_path, capsys):
     for item in single.http.get("/v1/sessions").json()["items"]:
         single.http.delete(f"/v1/sessions/{item['id']}")
     rows, stranger = list(islice(readings(), 130)), single.headers(KEYS[1])
@@ -28,15 +29,11 @@ def test_sessions_go_on_in_the_cluster_with_their_history(cluster, single, capsy
     replies = [observe(single, "s", row) for row in rows[:40]]
     single.http.post("/v1/sessions/s/reset")
     replies += observe(single, "s", rows[40:100])
-    command = ["migrate", str(single.store), cluster.nats.url]
-    assert main(command) == 1
+    assert main(["migrate", str(single.store), cluster.nats.url]) == 1
     assert "in use" in capsys.readouterr().err
-    single.kill()
-    try:
-        assert main(command) == 0
-        assert "Sessions copied: 3;" in capsys.readouterr().out
-    finally:
-        single.start()
+    shutil.copytree(single.store, tmp_path / "store")  # As a kill would leave it.
+    assert main(["migrate", str(tmp_path / "store"), cluster.nats.url]) == 0
+    assert "Sessions copied: 3;" in capsys.readouterr().out
     first, second = cluster.servers
     assert [item["id"] for item in first.http.get("/v1/sessions").json()["items"]] == [
         "s",

@@ -145,16 +145,10 @@ def test_ids_and_the_limit_on_sessions_hold_across_servers_and_sessions_spread(c
     assert {item["index"] for item in second.http.get("/v1/sessions").json()["items"]} == {1}
 
 
-def test_a_session_in_memory_is_served_by_both_and_goes_with_its_server(cluster):
-    owner, other = cluster.place("s", durable=False)
-    assert observe(other, "s", ROWS) == history(owner, "s")
-    assert owner.stop() == 0
-    assert other.http.get("/v1/sessions/s").status_code == 404
-    other.create(id="s", **SETTINGS)
-
-
-def test_a_server_that_stops_finishes_the_requests_it_relays_and_ends_the_sockets(cluster):
-    _, other = cluster.place("s")
+def test_a_server_that_stops_finishes_what_it_relays_and_takes_its_memory_with_it(cluster):
+    owner, other = cluster.place("s")
+    other.create(id="memory", durable=False, **SETTINGS)
+    assert observe(owner, "memory", ROWS) == history(other, "memory")
 
     def slow_body():
         yield b"y\n1\n"
@@ -169,3 +163,5 @@ def test_a_server_that_stops_finishes_the_requests_it_relays_and_ends_the_socket
         assert [reply["index"] for reply in response.json()] == [1, 2]
         assert last_words(watch) == ("unavailable", 1012)
     assert other.process.wait(60) == 0
+    assert owner.http.get("/v1/sessions/memory").status_code == 404
+    owner.create(id="memory", **SETTINGS)

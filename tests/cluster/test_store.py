@@ -12,16 +12,7 @@ from nestrack_server.errors import Damaged, Exists, Moved, StartupError, TooMany
 from nestrack_server.options import Options
 from nestrack_server.store import Position
 from tests.cluster.nodes import Nats
-
-pytest.register_assert_rewrite("tests.server.store_contract")
-from tests.server.store_contract import (  # noqa: E402
-    START,
-    StoreContract,
-    batch,
-    header,
-    read,
-    writer,
-)
+from tests.server.store_contract import START, StoreContract, batch, header, read, writer
 
 
 @pytest.fixture(scope="module")
