@@ -74,7 +74,7 @@ def change(scale: float) -> None:
         delays.append(np.argmax(chances >= 0.8) + 1 if chances.max() >= 0.8 else np.inf)
     within = sum(np.array(delays) <= 300)
     print(
-        f"median {np.median(delays):.0f}, longest {max(delays)}; within 300: {within} of {len(delays)}"
+        f"median {np.median(delays):.0f}, longest {max(delays)}; within 300: {within}"
     )
 
 

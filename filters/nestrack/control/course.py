@@ -75,7 +75,7 @@ class Course:
         self.filter = algorithm
         self.model = model = algorithm.model
         self.splits = algorithm.splits or [()]
-        """What a reading's `split` picks from: for a nested filter, each split and then each loose."""
+        """What a reading's `split` picks from: for a nested filter, the splits, then them loose."""
         if algorithm.nested:
             self.splits = [*self.splits, *((*split, LOOSE) for split in self.splits)]
         self._places = places = algorithm.layout.places

@@ -47,10 +47,10 @@ class Guidance:
         log_ess = _log_ess(after)
         state.log_ess += (log_ess - state.log_ess) / min(state.rows, 20)
         # A proposal can't raise the ESS above 1, so a good ESS needs no trial.
-        if self._automatic and state.rows >= state.next_trial:
-            if state.on or state.log_ess < -_TURN_ON:
-                other = self._course.filter.step(before, replace(step, guided=not step.guided))
-                self._judge((log_ess - _log_ess(other)) * (1 if step.guided else -1))
+        due = self._automatic and state.rows >= state.next_trial
+        if due and (state.on or state.log_ess < -_TURN_ON):
+            other = self._course.filter.step(before, replace(step, guided=not step.guided))
+            self._judge((log_ess - _log_ess(other)) * (1 if step.guided else -1))
         if not step.guided or state.rows % (4 if state.rows < 800 else 16):
             return False
 

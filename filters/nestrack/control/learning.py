@@ -22,7 +22,7 @@ _IMPOSSIBLE = 1e6
 
 
 def params_in_use(model: Model) -> tuple[set[str], set[str]]:
-    """Return the parameters that the dynamics and sensors read, and those that the proposal does."""
+    """Return the parameters that the dynamics and sensors read, and those the proposal reads."""
     proposal = [node for law in model.proposal.values() for node in law.parameters()]
     dynamics = [*model.transition.values(), *model.log_likelihood.values()]
     first, second = ({x.value for x in leaves(roots, "scalar")} for roots in (dynamics, proposal))
@@ -75,12 +75,13 @@ class Learning:
 
         key = self._course.key(index, Purpose.LEARN)
         if lost:
-            return self.spsa.leap(cost, key)
+            self.spsa.leap(cost, key)
+            return
         # Measuring the curvature takes one more replay, so it is done only now and then.
         count = self.spsa.state.count
         measure = self._cost == "likelihood" and (count < 20 or count % 4 == 0)
         usual = cost(self.spsa.iterate()) if measure else None
-        return self.spsa.improve(cost, key, usual)
+        self.spsa.improve(cost, key, usual)
 
     def _as_given(self, readings: list[Reading]) -> tuple[list[Reading], bool]:
         """Strip rescues from readings: they would hide that the parameters are wrong.

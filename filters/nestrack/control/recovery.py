@@ -134,9 +134,9 @@ class Watch:
     ) -> tuple[Moment, Moment]:
         """Replay the last few times with a larger cloud; return the moments around this row."""
         legs = timeline.legs
-        if len(legs) > 1 and legs[-1].times < 4 and len(legs[-2].readings) <= 2 * LEG_ROWS:
-            if len(legs[-1].readings) < LEG_ROWS // 2:
-                timeline.join(len(legs) - 2)
+        short = legs[-1].times < 4 and len(legs[-1].readings) < LEG_ROWS // 2
+        if short and len(legs) > 1 and len(legs[-2].readings) <= 2 * LEG_ROWS:
+            timeline.join(len(legs) - 2)
         leg, reading.effort = legs[-1], self._effort
         leg.readings[:-1] = [replace(old, effort=self._effort) for old in leg.readings[:-1]]
         reading.guided |= self._may_guide

@@ -115,7 +115,7 @@ class Spsa:
         self._move(-np.sign(slopes) * lengths * state.reach)
 
     def leap(self, cost: Cost, key: int) -> None:
-        """Take the longest step downhill, from a point so bad that its slopes teach nothing more."""
+        """Take the longest step downhill, from a point too bad to judge the slopes' size by."""
         slopes, _ = self._measure(cost, key, self._gains.probe)
         self._move(-np.sign(slopes) * 2 * self._gains.first)
 

@@ -49,7 +49,7 @@ class Surprise:
         self._known.clear()
 
     def fit(self, belief: Belief, step: Step) -> float:
-        """Return the log of the row's predictive density over the sensors' peak: at most about 0."""
+        """Return the log of the row's predictive density over the sensors' peak."""
         if self.singly:
             return self._worst_fit(belief, step)
         peak = self._known.get(step.observed)
@@ -116,7 +116,7 @@ def _gaussian_tail(value: float, locations: Reals, scales: Reals, circular: bool
 
 
 def _gaps(value: float, predicted: Reals, circular: bool) -> Reals:
-    """Return the observation's distance from each prediction; angles are cut opposite their mean."""
+    """Return the value's distance from each prediction; angles are cut opposite their mean."""
     gaps = value - predicted
     if circular:
         centre = np.arctan2(np.sin(gaps).sum(), np.cos(gaps).sum())

@@ -22,8 +22,10 @@ class SplitTransition:
     """A scalar: 1 at steps where the outer states have a continuous density for every particle."""
 
 
-def split_transition(transition: Mapping[str, Node], outer: Sequence[str], loose: bool) -> SplitTransition:
-    """Share the outer states' new values where they have a density, and else, or if `loose`, their noise.
+def split_transition(
+    transition: Mapping[str, Node], outer: Sequence[str], loose: bool
+) -> SplitTransition:
+    """Share the outer states' new values; or their noise, if `loose` or if they have no density.
 
     Angles are shared before they are wrapped, which keeps the density exact.
     """
