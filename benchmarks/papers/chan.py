@@ -31,16 +31,16 @@ def with_proposal(theta1: float = 25, theta2: float = 10, divisor: int = 20) -> 
 
 def tunings(report: Report) -> None:
     """Chan et al., both tunings"""
-    runs = report.runs(8)
+    runs, length = report.runs(8), min(TUNING_STEPS, 2 * report.runs(TUNING_STEPS))
     learners = {
         label: FILTER | {"tuning": {"proposal": "prior", "params": BOUNDS, "cost": cost}}
         for label, cost in COSTS.items()
     }
     paths = compare(
-        with_proposal(), learners, runs, TUNING_STEPS, watch=lambda r: [*r["tuning"].values()]
+        with_proposal(), learners, runs, length, watch=lambda r: [*r["tuning"].values()]
     )
     report.table(
-        f"θ after {TUNING_STEPS:,} steps from (25, 10), over {runs} runs with 100 particles.",
+        f"θ after {length:,} steps from (25, 10), over {runs} runs with 100 particles.",
         ["cost", "µs/row", "θ₁", "θ₂", "range of θ₁", "range of θ₂"],
         [
             [
@@ -79,7 +79,7 @@ def tunings(report: Report) -> None:
     with report.plot(1, 2) as axes:
         for panel, (label, x) in zip(axes, paths.items(), strict=True):
             for at, name in enumerate(("θ₁", "θ₂")):
-                steps, values = np.arange(0, TUNING_STEPS, 20), x.watched[:, ::20, at].T
+                steps, values = np.arange(0, length, 20), x.watched[:, ::20, at].T
                 panel.plot(steps, values, f"C{at}", linewidth=0.8)[0].set_label(name)
             panel.set(title=f"{label}: each run", xlabel="step", ylim=0)
         axes[0].legend()

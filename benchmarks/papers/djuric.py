@@ -41,7 +41,7 @@ def rings(report: Report) -> None:
             panel.set(title=f"MSE, {model}", xlabel="step")
             panel.set_yticks([0.25, 0.5, 1, 2, 4], ["0.25", "0.5", "1", "2", "4"])
             panel.minorticks_off()
-        axes[0].legend(fontsize=7, loc="center right")
+        track.figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower left", ncols=5)
         for label in ("bootstrap", "MPF, one sweep"):
             x = found["ring-nonlinear"][label]
             track.plot(steps, x.watched[0, :, 0], linewidth=1, label=label)
