@@ -49,7 +49,7 @@ def memory(servers):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sessions", type=int, default=500, help="[500]")
-    parser.add_argument("--seconds", type=int, default=12, help="of each of two loads [12]")
+    parser.add_argument("--seconds", type=int, default=10, help="of each of two loads [10]")
     parser.add_argument("--default-filter", action="store_true", help="in place of 200 particles")
     args = parser.parse_args()
     settings = {"model": "dpf-2d", "seed": 1} if args.default_filter else SMALL
@@ -63,6 +63,7 @@ def main():
         empty = memory(servers)
         print(f"Creating {args.sessions} sessions, then two loads of {args.seconds} s each")
         feeds = make_feeds(servers, args.sessions, settings)
+        uvloop.run(paced(feeds, False, 2, servers, nats))  # A first row costs far more than others.
         log = stored(nats, "-log-")
         direct = uvloop.run(paced(feeds, False, args.seconds, servers, nats))
         relayed = uvloop.run(paced(feeds, True, args.seconds, servers, nats))

@@ -125,7 +125,7 @@ class Checkpoints:
                 current, self._known = self._known or await self._fetch(), None
                 if current is None or current[1]["epoch"] > self._epoch:
                     raise Moved("the session has a newer writer, or was deleted")
-                listing = current[1] | {"epoch": self._epoch, "stamp": _new_name()}
+                listing: Listing = current[1] | {"epoch": self._epoch, "stamp": _new_name()}
                 change(listing)
                 seq = await self._stream.put_after(self._subject, orjson.dumps(listing), current[0])
             for name in listing["dropped"]:
