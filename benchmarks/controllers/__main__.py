@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import sys
 
 from benchmarks.controllers import accuracy, ordering, tuning
 
@@ -14,6 +15,7 @@ SECTIONS = {
     )
 }
 
+sys.stdout.reconfigure(line_buffering=True)
 parser = argparse.ArgumentParser("python -m benchmarks.controllers", description=__doc__)
 parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
 parser.add_argument("--scale", type=float, default=1.0, help="the share of the runs to make")
@@ -21,7 +23,7 @@ args = parser.parse_args()
 if unknown := set(args.sections) - SECTIONS.keys():
     parser.error(f"no such section: {', '.join(sorted(unknown))}")
 for name in args.sections or SECTIONS:
-    print(f"\n{name}: {SECTIONS[name].__doc__}", flush=True)
+    print(f"\n{name}: {SECTIONS[name].__doc__}")
     try:
         SECTIONS[name](args.scale)
     except KeyError:

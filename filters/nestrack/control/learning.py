@@ -16,7 +16,8 @@ from nestrack.model import Model
 from nestrack.model.graph import leaves
 
 _MODEL_GAINS = Gains(first=0.15, patience=10, floor=0.02, probe=0.3)
-_PROPOSAL_GAINS = Gains(first=0.03, patience=50, floor=0.002, probe=0.3)
+# The slopes of single rows range over orders of magnitude, and the rare steep ones count.
+_PROPOSAL_GAINS = Gains(first=0.01, patience=50, floor=0.0005, probe=0.2, memory=100, longest=100)
 # What a row costs when it leaves no particle alive.
 _IMPOSSIBLE = 1e6
 

@@ -22,7 +22,7 @@ from nestrack.model.evaluation import uniforms
 Cost = Callable[[dict[str, float]], float]
 
 _DECAY, _PROBE_DECAY = 0.602, 0.101
-_LONGEST = 4.0
+_LEAP = 0.3
 _HADAMARD = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]], float)
 # The average follows the last half of the iterates, but no more than this many.
 _MEMORY = 200
@@ -37,6 +37,10 @@ class Gains:
     floor: float
     """The shortest that it gets, so that a drifting stream is followed."""
     probe: float
+    memory: float = 7
+    """The steps over which a slope's usual size is averaged."""
+    longest: float = 4
+    """The most that a step can be, in usual lengths. Cutting often would favour the median."""
 
 
 @dataclass(slots=True)
@@ -108,16 +112,16 @@ class Spsa:
         sizes = np.log(np.abs(np.where(known, slopes, 1)))
         typical = np.array(state.log_slopes) if state.count else sizes
         excess = np.where(known, sizes - typical, 0)
-        state.log_slopes = (typical + 0.15 * np.clip(excess, -5, 5)).tolist()
+        state.log_slopes = (typical + np.clip(excess, -5, 5) / gains.memory).tolist()
         gain = max(gains.first / (1 + state.count / gains.patience) ** _DECAY, gains.floor)
-        lengths = np.minimum(gain * np.exp(np.minimum(excess, math.log(_LONGEST))), 2 * gains.first)
+        lengths = np.minimum(gain * np.exp(np.minimum(excess, math.log(gains.longest))), _LEAP)
         state.count += 1
         self._move(-np.sign(slopes) * lengths * state.reach)
 
     def leap(self, cost: Cost, key: int) -> None:
         """Take the longest step downhill, from a point too bad to judge the slopes' size by."""
         slopes, _ = self._measure(cost, key, self._gains.probe)
-        self._move(-np.sign(slopes) * 2 * self._gains.first)
+        self._move(-np.sign(slopes) * _LEAP)
 
     def _measure(self, cost: Cost, key: int, probe: float) -> tuple[Reals, float]:
         """Return each slope, or 0 if it is unknown; and the highest of each pair's lower cost."""
