@@ -11,8 +11,10 @@ from typing import Any, ClassVar
 from nestrack.algorithms.base import MOVE, START, Belief, Split, Step
 from nestrack.algorithms.cloud import CloudFilter
 from nestrack.kernels.bootstrap import KEEP, bootstrap_step
+from nestrack.kernels.instructions import BLOCK
 from nestrack.kernels.resampling import STRATIFIED
-from nestrack.kernels.threads import PARTICLES_PER_THREAD
+from nestrack.kernels.threads import PARTICLES_PER_THREAD, spread
+from nestrack.kernels.weights import summarise
 from nestrack.model import Model
 from nestrack.settings import FilterSettings
 
@@ -43,11 +45,13 @@ class Bootstrap(CloudFilter):
                 count, scheme = wanted, self.scheme
 
         tape = self.tapes.advance(step.motion, step.observed, (), step.guided)
-        if count < 2 * PARTICLES_PER_THREAD and scheme <= STRATIFIED:
-            cloud, summary = self.allocate(count)
-            bootstrap_step(tape, step.scalars, step.key, scheme, old, old_summary, cloud, summary)
-            return self.belief(cloud, summary, 1)
-        if scheme == KEEP:
-            return self.step_each(belief, step)
-        ancestors = self.ancestors(belief, count, scheme, step.key + 1)
-        return self.advance(tape, step, old, count, 1, -math.log(count), ancestors=ancestors)
+        if scheme > STRATIFIED:
+            ancestors = self.ancestors(belief, count, scheme, step.key + 1)
+            return self.advance(tape, step, old, count, 1, -math.log(count), ancestors=ancestors)
+        cloud, summary = self.allocate(count)
+        arguments = tape, step.scalars, step.key, scheme, old, old_summary, cloud, summary
+        if count < 2 * PARTICLES_PER_THREAD:
+            bootstrap_step(*arguments, 0, count)
+        elif spread(bootstrap_step, count, count, *arguments, grain=BLOCK) > 1:
+            summarise(summary)
+        return self.belief(cloud, summary, 1)

@@ -14,9 +14,9 @@ from nestrack.algorithms.tapes import Tapes
 from nestrack.kernels.arrays import NO_INDICES, NO_MATRIX, NO_VECTOR, Indices, Ints, Reals
 from nestrack.kernels.groups import weigh_groups
 from nestrack.kernels.instructions import BLOCK
-from nestrack.kernels.resampling import SCHEMES, STRATIFIED, allocate_blocks, resample
+from nestrack.kernels.resampling import SCHEMES, STRATIFIED, allocate_range, resample
 from nestrack.kernels.threads import spread
-from nestrack.kernels.weights import LOG_SCALE, MOMENTS, SQUARES, advance_blocks, summarise
+from nestrack.kernels.weights import LOG_SCALE, MOMENTS, SQUARES, advance_range, summarise
 from nestrack.model import Model
 from nestrack.settings import FilterSettings
 
@@ -62,11 +62,12 @@ class CloudFilter(Filter):
     ) -> Belief:
         """Run a tape into a new cloud, whose weights start at exp(`offset` + `log_weights`)."""
         cloud, summary = self.allocate(count)
-        spread(
-            advance_blocks, len(summary) - 1, count, tape, step.scalars, step.key, old, ancestors,
-            shared, width, log_weights, offset, cloud, summary,
+        ranges = spread(
+            advance_range, count, count, tape, step.scalars, step.key, old, ancestors, shared,
+            width, log_weights, offset, cloud, summary, grain=BLOCK,
         )  # fmt: skip
-        summarise(summary)
+        if ranges > 1:
+            summarise(summary)
         return self.belief(cloud, summary, width)
 
     def allocate(self, count: int) -> tuple[Reals, Reals]:
@@ -92,7 +93,7 @@ class CloudFilter(Filter):
         cloud, summary, _ = belief.arrays
         chosen = np.empty(count, np.uint32)
         if scheme <= STRATIFIED:
-            spread(allocate_blocks, len(summary) - 1, count, cloud, summary, scheme, key, chosen)
+            spread(allocate_range, count, count, cloud, summary, scheme, key, chosen)
         else:
             resample(self.weights(belief)[0], scheme, key, chosen)
         return chosen

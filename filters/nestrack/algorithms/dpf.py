@@ -11,8 +11,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from nestrack.algorithms.base import Belief, Step
-from nestrack.algorithms.nested import Groups, NestedFilter
+from nestrack.algorithms.nested import NestedFilter
 from nestrack.kernels.arrays import Reals
+from nestrack.kernels.weights import LOG_SCALE
 from nestrack.model.evaluation import evaluate, standard_normals
 
 
@@ -26,33 +27,29 @@ class DPF(NestedFilter):
     }
 
     def move(self, belief: Belief, step: Step) -> Belief:
-        groups = self.select(belief, step)
         if self.settings.proposal == "gaussian" and self._has_density(step):
-            return self._move_by_gaussian(groups, step)
-        shared = self.draw_outer(groups.cloud, groups.anchors, step)
-        return self.follow(groups, shared, self.group_size, step)
+            return self._move_by_gaussian(belief, step)
+        return self.select_draw_follow(belief, step)
 
     def _has_density(self, step: Step) -> bool:
         return bool(evaluate(self.tapes.outer(step.split).smooth, step.scalars, 1).item() == 1)
 
-    def _move_by_gaussian(self, groups: Groups, step: Step) -> Belief:
-        count, size = len(groups.anchors), len(step.split)
+    def _move_by_gaussian(self, belief: Belief, step: Step) -> Belief:
+        groups = self.select(belief, step)
+        count, size = len(groups.starts), len(step.split)
         # Enough trials for a covariance, however small the groups are.
         each = max(self.group_size, 16 * size) + 1
-        log_totals, log_mixture = np.empty(count), np.empty(count)
-        inner = groups.cloud[-2].take(groups.members)
-        anchors, _ = self.resample_inner(groups, inner, each, 1.0, step.key + 4, log_totals)
-        trials = self.draw_outer(groups.cloud, anchors, step).reshape(-1, count, each)
+        trials = self.draw_outer(groups, step, each).reshape(-1, count, each)
 
         # The rest of what a group shares is noise, the same whichever particle draws it.
         shared = trials[:, :, 0].copy()
         shared[:size], log_proposal = _draw_from_fit(trials[:size, :, 1:], step.key + 5)
 
-        inner = self.weigh_inner(groups.cloud, groups.members, shared, step)
-        ancestors, log_weights = self.resample_inner(
-            groups, inner, self.group_size, self.resample_below, step.key + 3, log_mixture
-        )
-        with np.errstate(invalid="ignore"):
+        log_mixture = np.empty(count)
+        ancestors, log_weights = self.condition(groups, shared, self.group_size, step, log_mixture)
+        totals = groups.weights.reshape(-1, groups.width).sum(axis=1)[groups.starts // groups.width]
+        with np.errstate(all="ignore"):
+            log_totals = np.log(totals) + belief.arrays[1].item(0, LOG_SCALE)
             log_weights += np.repeat(log_mixture - log_totals - log_proposal, self.group_size)
         return self.move_inner(groups, ancestors, log_weights, shared, step)
 

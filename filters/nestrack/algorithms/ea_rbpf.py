@@ -7,11 +7,8 @@ group's weight is the mean of its inner weights, which is unbiased for any inner
 
 from typing import Any, ClassVar
 
-import numpy as np
-
 from nestrack.algorithms.base import Belief, Step
 from nestrack.algorithms.nested import NestedFilter
-from nestrack.model.evaluation import evaluate, uniforms
 
 
 class EARBPF(NestedFilter):
@@ -23,18 +20,5 @@ class EARBPF(NestedFilter):
     }
 
     def move(self, belief: Belief, step: Step) -> Belief:
-        width = self.group_size
-        groups = self.select(belief, step, anchors_each=width)
-        groups.members = groups.anchors  # The resampled inner clouds, equally weighted.
-        count = len(groups.log_weights)
-        picks = uniforms(1, count, step.key + 4)[0] * width
-        anchors = groups.members[picks.astype(np.intp) + np.arange(0, count * width, width)]
-        shared = self.draw_outer(groups.cloud, anchors, step)
-
-        tape = self.tapes.outer(step.split).density
-        densities = evaluate(
-            tape, step.scalars, count * width, groups.cloud, 0, groups.members, shared
-        )
         # Dividing by the mixture is normalising within the group; nothing is resampled again.
-        inner = self.resample_inner(groups, densities[0], width, 0.0, 0)
-        return self.move_inner(groups, *inner, shared, step)
+        return self.select_draw_follow(belief, step, resample_first=True)

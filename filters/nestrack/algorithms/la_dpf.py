@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from nestrack.algorithms.base import Belief, Split, Step
-from nestrack.algorithms.nested import Groups, NestedFilter
+from nestrack.algorithms.nested import NestedFilter
 from nestrack.kernels.resampling import resample
 from nestrack.model import Model
 from nestrack.settings import FilterSettings
@@ -43,20 +43,21 @@ class LookAheadDPF(NestedFilter):
         return max(trials, self.outer * self._candidates * self.group_size)
 
     def move(self, belief: Belief, step: Step) -> Belief:
-        candidates = self.select(belief, step, self._candidates)
-        shared = self.draw_outer(candidates.cloud, candidates.anchors, step)
         if self._trial_size == self.group_size or not step.observed:
-            return self.follow(candidates, shared, self.group_size, step)
+            return self.select_draw_follow(belief, step, self._candidates)
 
         # The trial clouds have another size, so they serve only to choose; as in the paper, the
         # chosen draws get fresh inner clouds. A share of the prior bounds the correction.
+        candidates = self.select(belief, step, self._candidates)
+        shared = self.draw_outer(candidates, step)
         trial = self.follow(candidates, shared, self._trial_size, replace(step, key=step.key + 8))
         if trial.loglik == -math.inf:
             return trial
         chances = 0.9 * self.weights(trial)[1] + 0.1 * np.exp(candidates.log_weights)
         chosen = np.empty(self.outer * step.effort, np.uint32)
         resample(chances, self.scheme, step.key + 4, chosen)
-        members = candidates.members.reshape(len(chances), -1)[chosen].ravel()
         log_weights = candidates.log_weights[chosen] - np.log(chances[chosen] * len(chosen))
-        kept = Groups(candidates.cloud, members, candidates.anchors[chosen], log_weights)
+        kept = replace(
+            candidates, starts=candidates.starts[chosen], log_weights=log_weights, repeats=1
+        )
         return self.follow(kept, shared.take(chosen, axis=1), self.group_size, step)

@@ -13,11 +13,11 @@ import numpy as np
 
 from nestrack.algorithms.base import MOVE, Belief, Split, Step
 from nestrack.algorithms.cloud import CloudFilter
-from nestrack.kernels.arrays import NO_VECTOR, Indices, Reals
-from nestrack.kernels.groups import resample_within, select_groups
-from nestrack.kernels.threads import spread
+from nestrack.kernels.arrays import NO_INDICES, NO_VECTOR, Indices, Reals
+from nestrack.kernels.groups import GRAIN, condition, draw_outer, nested_step, select_groups
+from nestrack.kernels.instructions import OUTPUTS
+from nestrack.kernels.threads import is_threaded, spread
 from nestrack.model import Model
-from nestrack.model.evaluation import evaluate
 from nestrack.settings import FilterSettings
 
 
@@ -27,12 +27,17 @@ class Groups:
 
     cloud: Reals
     """The old cloud."""
-    members: Indices
-    """(groups × width,): the column of each group's particles in it."""
-    anchors: Indices
-    """The same number of members from each group, drawn by weight."""
+    weights: Reals
+    """(particles,): its weights."""
+    width: int
+    starts: Indices
+    """(groups,): the column of each group's first particle in it."""
     log_weights: Reals
     """(groups,): the outer weights."""
+    repeats: int
+    """How many groups in a row have the same parent."""
+    members: Indices
+    """(groups × width,): each group's particles if it has been resampled already; else empty."""
 
 
 class NestedFilter(CloudFilter):
@@ -56,47 +61,55 @@ class NestedFilter(CloudFilter):
     def move(self, belief: Belief, step: Step) -> Belief:
         """Move the cloud under the step's split, and weigh it."""
 
-    def select(self, belief: Belief, step: Step, repeats: int = 1, anchors_each: int = 1) -> Groups:
-        """Resample whole groups, and repeat each survivor."""
-        cloud, _, width = belief.arrays
+    def _survivors(self, belief: Belief, step: Step) -> tuple[Reals, Reals, int]:
+        """Return both levels' weights, and how many groups to draw: 0 to keep those there are."""
         weights, outer_weights, outer_ess = self.weights(belief)
         count = self.outer * step.effort
         keep = count == len(outer_weights) and outer_ess > self.resample_below
-        total = count * repeats
-        members, log_weights = np.empty(total * width, np.uint32), np.empty(total)
-        anchors = np.empty(total * anchors_each, np.uint32)
+        return weights, outer_weights, 0 if keep else count
+
+    def select(self, belief: Belief, step: Step, repeats: int = 1) -> Groups:
+        """Resample whole groups, and repeat each survivor."""
+        cloud, _, width = belief.arrays
+        weights, outer_weights, survivors = self._survivors(belief, step)
+        count = self.outer * step.effort * repeats
+        starts, log_weights = np.empty(count, np.uint32), np.empty(count)
         select_groups(
-            weights, outer_weights, 0 if keep else count, self.scheme, step.key + 1,
-            members, anchors, log_weights,
-        )  # fmt: skip
-        return Groups(cloud, members, anchors, log_weights)
+            outer_weights, width, survivors, self.scheme, step.key + 1, starts, log_weights
+        )
+        return Groups(cloud, weights, width, starts, log_weights, repeats, NO_INDICES)
 
-    def draw_outer(self, cloud: Reals, anchors: Indices, step: Step) -> Reals:
-        """Move each anchor's outer states: a draw from the mixture over its group's particles."""
-        tape = self.tapes.outer(step.split).draw
-        return evaluate(tape, step.scalars, len(anchors), cloud, step.key + 2, anchors)
-
-    def weigh_inner(self, cloud: Reals, members: Indices, shared: Reals, step: Step) -> Reals:
-        """Return each member's log weight, given that its group drew `shared`."""
-        tape = self.tapes.outer(step.split).weigh
-        inner: Reals = evaluate(tape, step.scalars, len(members), cloud, 0, members, shared)[0]
-        return inner
-
-    def resample_inner(
-        self,
-        groups: Groups,
-        inner: Reals,
-        width: int,
-        below: float,
-        key: int,
-        log_sums: Reals = NO_VECTOR,
-    ) -> tuple[Indices, Reals]:
-        """Resample within groups whose ESS is low; return the ancestors and their log weights."""
-        count = len(groups.log_weights)
-        ancestors, log_weights = np.empty(count * width, np.uint32), np.empty(count * width)
+    def draw_outer(
+        self, groups: Groups, step: Step, each: int = 1, resample_first: bool = False
+    ) -> Reals:
+        """Return `each` draws per group from the mixture over its particles' outer transitions."""
+        tape, count = self.tapes.outer(step.split).draw, len(groups.starts)
+        shared = np.empty((len(tape) - tape.item(OUTPUTS), count * each))
+        if resample_first:
+            groups.members = np.empty(count * groups.width, np.uint32)
+        parents = count // groups.repeats
         spread(
-            resample_within, count, len(inner), inner, groups.members, groups.log_weights, below,
-            self.scheme, key, ancestors, log_weights, log_sums,
+            draw_outer, parents, parents * groups.width, tape, step.scalars, step.key, self.scheme,
+            groups.cloud, groups.weights, groups.width, groups.starts, groups.repeats,
+            groups.members, shared, grain=GRAIN,
+        )  # fmt: skip
+        return shared
+
+    def condition(
+        self, groups: Groups, shared: Reals, width: int, step: Step, log_sums: Reals = NO_VECTOR
+    ) -> tuple[Indices, Reals]:
+        """Weigh each group's particles by its outer draw, and resample them to `width`.
+
+        Return the ancestors and their log weights.
+        """
+        tapes, count = self.tapes.outer(step.split), len(groups.starts)
+        resampled, log_weights = len(groups.members) > 0, np.empty(count * width)
+        ancestors = groups.members if resampled else np.empty(count * width, np.uint32)
+        spread(
+            condition, count, count * groups.width, tapes.density if resampled else tapes.weigh,
+            step.scalars, step.key, self.scheme, self.resample_below, groups.cloud, groups.width,
+            groups.starts, groups.members, groups.log_weights, shared, ancestors, log_weights,
+            log_sums,
         )  # fmt: skip
         return ancestors, log_weights
 
@@ -113,6 +126,25 @@ class NestedFilter(CloudFilter):
 
     def follow(self, groups: Groups, shared: Reals, width: int, step: Step) -> Belief:
         """Condition each group on its outer draw, resample it to `width`, move it and weigh it."""
-        inner = self.weigh_inner(groups.cloud, groups.members, shared, step)
-        survivors = self.resample_inner(groups, inner, width, self.resample_below, step.key + 3)
-        return self.move_inner(groups, *survivors, shared, step)
+        return self.move_inner(groups, *self.condition(groups, shared, width, step), shared, step)
+
+    def select_draw_follow(
+        self, belief: Belief, step: Step, repeats: int = 1, resample_first: bool = False
+    ) -> Belief:
+        """Do those three in turn; with one thread, in one call that gives the same result."""
+        width = self.group_size
+        count = self.outer * step.effort * repeats * width
+        if is_threaded(count):
+            groups = self.select(belief, step, repeats)
+            shared = self.draw_outer(groups, step, resample_first=resample_first)
+            return self.follow(groups, shared, width, step)
+        tapes = self.tapes.outer(step.split)
+        weights, outer_weights, survivors = self._survivors(belief, step)
+        cloud, summary = self.allocate(count)
+        nested_step(
+            tapes.draw, tapes.density if resample_first else tapes.weigh,
+            self.tapes.advance(MOVE, step.observed, step.split, step.guided), step.scalars, step.key,
+            self.scheme, self.resample_below, survivors, repeats, int(resample_first),
+            belief.arrays[0], weights, outer_weights, cloud, summary,
+        )  # fmt: skip
+        return self.belief(cloud, summary, width)

@@ -74,7 +74,7 @@ class Tapes:
         return self._outer[split]
 
     def advance(self, motion: int, observed: int, split: Split = (), guided: bool = False) -> Ints:
-        """Return the tape that moves and weighs a particle, for `kernels.weights.advance_range`."""
+        """Return the tape that moves and weighs a particle, for `kernels.weights.store_block`."""
         tape = self._advance.get((motion, observed, split, guided))
         if tape is None:
             key = (motion, self._pattern(observed), split, guided)

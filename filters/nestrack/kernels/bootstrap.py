@@ -1,38 +1,38 @@
-"""A bootstrap step in one call, for clouds so small that each call from Python counts."""
+"""A whole bootstrap step in one call: resample, move and weigh a window of blocks at a time."""
 
 import math
 
 import numpy as np
 
 from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.instructions import MEMORY, VECTOR_SIZE
+from nestrack.kernels.instructions import BLOCK, MEMORY, VECTOR_SIZE
 from nestrack.kernels.jit import INT, INTS, MATRIX, VECTOR, kernel
-from nestrack.kernels.resampling import allocate_range
-from nestrack.kernels.weights import LOG_SCALE, advance_range, combine_blocks
+from nestrack.kernels.resampling import allocate
+from nestrack.kernels.runner import run_block, run_prelude
+from nestrack.kernels.weights import LOG_SCALE, linked_summarise, store_block
 
 KEEP = -1
+# Few enough particles that their ancestors stay in the cache.
+_WINDOW = 32 * BLOCK
 
 
-@kernel(INTS, VECTOR, INT, INT, MATRIX, MATRIX, MATRIX, MATRIX)
+@kernel(INTS, VECTOR, INT, INT, MATRIX, MATRIX, MATRIX, MATRIX, INT, INT)
 def bootstrap_step(
-    tape: Ints,
-    scalars: Reals,
-    key: int,
-    scheme: int,
-    old: Reals,
-    old_summary: Reals,
-    cloud: Reals,
-    summary: Reals,
-) -> None:
-    """Resample with a comb (unless `scheme` is KEEP), run the tape, and summarise."""
-    ancestors = np.empty(0 if scheme == KEEP else cloud.shape[1], np.uint32)
-    memory = np.empty(max(tape[MEMORY] + 2 * VECTOR_SIZE, len(summary)))
+    tape: Ints, scalars: Reals, key: int, scheme: int, old: Reals, old_summary: Reals,
+    cloud: Reals, summary: Reals, first: int, last: int,
+) -> None:  # fmt: skip
+    """Like `advance_range`, but first resample with a comb, unless `scheme` is KEEP."""
+    count, memory = cloud.shape[1], np.empty(tape[MEMORY] + VECTOR_SIZE)
+    ancestors = np.empty(0 if scheme == KEEP else min(count, _WINDOW), np.uint32)
     before, offset = old[len(old) - 2], -old_summary[0, LOG_SCALE]
     if scheme != KEEP:
-        allocate_range(old, old_summary, scheme, key + 1, ancestors, 0, len(old_summary) - 1)
-        before, offset = before[:0], -math.log(cloud.shape[1])
-    advance_range(
-        tape, memory, scalars, key, old, ancestors, old, 0, before, offset, cloud, summary,
-        0, len(summary) - 1,
-    )  # fmt: skip
-    combine_blocks(summary, memory)
+        before, offset = before[:0], -math.log(count)
+    run_prelude(tape, memory, scalars)
+    for start in range(first, last, BLOCK):
+        at, size = (start - first) % _WINDOW, min(BLOCK, last - start)
+        if scheme != KEEP and at == 0:
+            allocate(old, old_summary, scheme, key + 1, count, ancestors[: last - start], start)
+        run_block(tape, memory, scalars, key, old, ancestors[at:], old, 0, start, size)
+        store_block(tape, memory, before, offset, cloud, summary, start // BLOCK)
+    if last - first == count:
+        linked_summarise(summary)

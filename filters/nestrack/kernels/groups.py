@@ -1,147 +1,264 @@
-"""Resampling on two levels, for a cloud whose particles lie in consecutive groups."""
+"""The parts of a nested step, for a cloud whose particles lie in consecutive groups.
+
+A group in the middle of a step is named by its start: the column of its first particle in the old
+cloud. Ranges of groups begin at multiples of GRAIN.
+"""
 
 import math
 
 import numpy as np
 
-from nestrack.kernels.arrays import Indices, Reals
-from nestrack.kernels.instructions import SCALAR_SIZE
-from nestrack.kernels.jit import INDICES, INT, MATRIX, REAL, VECTOR, kernel, piece
-from nestrack.kernels.random import substream
-from nestrack.kernels.resampling import normalise, resample_into
-from nestrack.kernels.weights import exponentiate
+from nestrack.kernels.arrays import Indices, Ints, Reals
+from nestrack.kernels.instructions import BLOCK, MEMORY, OUTPUTS
+from nestrack.kernels.jit import INDICES, INT, INTS, MATRIX, REAL, VECTOR, kernel, linked, piece
+from nestrack.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    Memory,
+    Variable,
+    emitted,
+    lane_numbers,
+    steps,
+    where,
+)
+from nestrack.kernels.random import substream, uniform_at
+from nestrack.kernels.resampling import resample_into
+from nestrack.kernels.runner import (
+    copy_out,
+    linked_evaluate,
+    output,
+    run_block,
+    run_groups,
+    run_prelude,
+)
+from nestrack.kernels.tiles import (
+    LEAST_WEIGHT,
+    LOG_TOTAL,
+    SQUARES,
+    TOTAL,
+    load_log_weights,
+    load_weights,
+    resample_tile,
+    scratch_sizes,
+)
+from nestrack.kernels.weights import SCALE, linked_advance
 
-_TILE = 1024
+GRAIN = 2 * WIDTH
+# About how many particles are weighed before they are resampled, while still in the cache.
+_CHUNK = 4 * BLOCK
 
 
-@piece
-def _sum(values: Reals) -> tuple[float, float]:
-    total = squares = 0.0
-    for i in range(np.uint64(len(values))):
-        total += values[i]
-        squares += values[i] * values[i]
-    return total, squares
+@emitted()
+def _scale(out: Memory, values: Memory, start: Lanes, end: Lanes, factor: Lanes) -> None:
+    for at in steps(end - start):
+        out.write(start + at, end, values.read(start + at, end) * factor.broadcast())
+
+
+@emitted(1)
+def _sum(values: Memory, start: Lanes, count: Lanes, end: Lanes) -> tuple[Lanes]:
+    total, whole = Variable(0), (count - 1) & -WIDTH
+    for at in steps(whole):
+        total.set(total.get() + values[start + at])
+    rest = where(lane_numbers() < (count - whole).broadcast(), values.read(start + whole, end), 0)
+    return ((total.get() + rest).reduce(Lanes.__add__),)
 
 
 @kernel(MATRIX, MATRIX, VECTOR, VECTOR)
 def weigh_groups(cloud: Reals, summary: Reals, weights: Reals, group_weights: Reals) -> float:
-    """Write each particle's and each group's share of the weight; return the groups' ESS fraction."""
-    normalise(cloud, summary, weights)
-    width = len(weights) // len(group_weights)
+    """Write the particles' and the groups' shares of the weight; return the groups' ESS fraction."""
+    count, relative = len(weights), cloud[len(cloud) - 1]
+    for start in range(0, count, BLOCK):
+        end = min(count, start + BLOCK)
+        _scale(weights, relative, start, end, summary[1 + start // BLOCK, SCALE])
+    width, total, squares = count // len(group_weights), 0.0, 0.0
     for group in range(len(group_weights)):
-        group_weights[group] = _sum(weights[group * width : (group + 1) * width])[0]
-    total, squares = _sum(group_weights)
+        (weight,) = _sum(weights, group * width, width, count)
+        group_weights[group] = weight
+        total, squares = total + weight, squares + weight * weight
     return total * total / (squares * len(group_weights))
 
 
-@kernel(VECTOR, VECTOR, INT, INT, INT, INDICES, INDICES, VECTOR)
+@kernel(VECTOR, INT, INT, INT, INT, INDICES, VECTOR)
 def select_groups(
-    weights: Reals,
-    group_weights: Reals,
-    count: int,
-    scheme: int,
-    key: int,
-    members: Indices,
-    anchors: Indices,
+    group_weights: Reals, width: int, count: int, scheme: int, key: int, starts: Indices,
     log_weights: Reals,
-) -> None:
+) -> None:  # fmt: skip
     """Resample `count` groups (keep them all if it is 0), and repeat each equally often.
 
-    The size of each output says how many entries a survivor gets in it: `log_weights` shares the
-    survivor's weight among its repeats, `members` lists its particles once per repeat,
-    and `anchors` holds particles drawn from it by weight.
+    The repeats share their parent's weight.
     """
-    width = len(weights) // len(group_weights)
     parents = np.empty(count or len(group_weights), np.uint32)
-    repeats, draws = len(log_weights) // len(parents), len(anchors) // len(parents)
+    repeats = len(starts) // len(parents)
     if count:
-        resample_into(group_weights, _sum(group_weights)[0], scheme, substream(key, 0), 0, parents)
-    log_share = -math.log(len(log_weights) if count else repeats)
+        resample_into(group_weights, 1.0, scheme, substream(key, 0), 0, parents)
+    log_share = -math.log(len(starts) if count else repeats)
     for slot in range(len(parents)):
         parent = int(parents[slot]) if count else slot
-        start, total = parent * width, group_weights[parent]
-        chosen, log_weight = anchors[slot * draws : (slot + 1) * draws], -math.inf
-        if total > 1e-280:
-            stream = substream(key, 1 + slot)
-            resample_into(weights[start : start + width], total, scheme, stream, start, chosen)
-            log_weight = log_share if count else log_share + math.log(total)
-        else:
-            for i in range(draws):
-                chosen[i] = start
+        log_weight = log_share if count else log_share + math.log(group_weights[parent])
+        if not group_weights[parent] > LEAST_WEIGHT:
+            log_weight = -math.inf
         for repeat in range(slot * repeats, (slot + 1) * repeats):
-            log_weights[repeat] = log_weight
-            for i in range(np.uint64(width)):
-                members[np.uint64(repeat * width) + i] = np.uint64(start) + i
+            starts[repeat], log_weights[repeat] = parent * width, log_weight
 
 
-@kernel(VECTOR, INDICES, VECTOR, REAL, INT, INT, INDICES, VECTOR, VECTOR, INT, INT)
-def resample_within(
-    inner: Reals,
-    members: Indices,
-    outer: Reals,
-    below: float,
-    scheme: int,
-    key: int,
-    ancestors: Indices,
-    log_weights: Reals,
-    log_sums: Reals,
-    first: int,
-    last: int,
-) -> None:
-    """Normalise the `inner` log weights of each group, and resample it if its ESS is low.
+@kernel(INTS, VECTOR, INT, INT, MATRIX, VECTOR, INT, INDICES, INT, INDICES, MATRIX, INT, INT)
+def draw_outer(
+    tape: Ints, scalars: Reals, key: int, scheme: int, cloud: Reals, weights: Reals, width: int,
+    starts: Indices, repeats: int, members: Indices, shared: Reals, first: int, last: int,
+) -> None:  # fmt: skip
+    """Draw anchors by weight from a range of parents, and run the tape from each into `shared`.
 
-    Write the surviving `members` into `ancestors`, their weights times the group's `outer` weight
-    into `log_weights`, and what the inner weights summed to into `log_sums`, unless that is empty.
+    Unless `members` is empty, each group is resampled into it, and its anchor is one of those.
     """
-    width, new_width = len(inner) // len(outer), len(ancestors) // len(outer)
-    tile = max(1, _TILE // width)
-    weights, tops = np.zeros(tile * width + SCALAR_SIZE), np.empty(tile)
-    _resample_tiles(
-        inner, members, outer, below if width == new_width else 1.0, scheme, key, ancestors,
-        log_weights, log_sums, first, last, weights, tops,
-    )  # fmt: skip
+    each = shared.shape[1] * repeats // len(starts)
+    anchors, stream = np.empty(shared.shape[1], np.uint32), substream(key + 1, 1)
+    drawn, draws = (members, width) if len(members) else (anchors, each)
+    tile_size, marks_size = scratch_sizes(width, draws)
+    tile, marks = np.empty(tile_size), np.zeros(marks_size, np.uint32)
+    parents = np.empty(WIDTH, np.uint32)
+    for group in range(first, last, WIDTH):
+        for lane in range(WIDTH):
+            parents[lane] = starts[min(group + lane, last - 1) * repeats]
+        load_weights(tile, weights, parents, width)
+        resample_tile(tile, marks, parents, width, draws, scheme, stream, group, drawn, last)
+    if len(members):
+        stream = substream(key + 1, 2)
+        for group in range(first, last):
+            anchors[group] = members[group * width + int(uniform_at(stream, group) * width)]
+    linked_evaluate(
+        tape, scalars, key + 2, cloud, anchors, cloud, 1, shared, first * each, last * each
+    )
+
+
+@emitted()
+def _level(out: Memory, to: Lanes, count: Lanes, end: Lanes, value: Lanes) -> None:
+    """Write `count` copies of a value. This may write past them, but not from `end` on."""
+    for at in steps(count):
+        out.write(to + at, end, value.broadcast())
+
+
+@emitted()
+def _shift(
+    out: Memory, to: Lanes, count: Lanes, end: Lanes, values: Memory, start: Lanes, by: Lanes
+) -> None:
+    """The same for values plus a constant."""
+    for at in steps(count):
+        out.write(to + at, end, values[start + at] + by.broadcast())
+
+
+@kernel(
+    INTS, VECTOR, INT, INT, REAL, MATRIX, INT, INDICES, INDICES, VECTOR, MATRIX, INDICES, VECTOR,
+    VECTOR, INT, INT,
+)  # fmt: skip
+def condition(
+    tape: Ints, scalars: Reals, key: int, scheme: int, below: float, cloud: Reals, width: int,
+    starts: Indices, members: Indices, outer: Reals, shared: Reals, ancestors: Indices,
+    log_weights: Reals, log_sums: Reals, first: int, last: int,
+) -> None:  # fmt: skip
+    """Weigh a range of groups with the tape, normalise each, and resample it if its ESS is low.
+
+    Write the survivors into `ancestors`, their weights times the group's `outer` weight into
+    `log_weights`, and what the inner weights summed to into `log_sums`, unless that is empty.
+    If there are `members`, they stand for the groups, and are not resampled again.
+    """
+    new_width, chunk = len(log_weights) // len(outer), WIDTH * max(1, _CHUNK // (WIDTH * width))
+    below = 0.0 if len(members) else below if width == new_width else 1.0
+    tile_size, marks_size = scratch_sizes(width, new_width)
+    tile, marks = np.empty(tile_size), np.zeros(marks_size, np.uint32)
+    memory, inner = np.empty(tape[MEMORY]), np.empty(chunk * width + WIDTH)
+    stream, log_share, end = substream(key + 3, 0), -math.log(new_width), last * new_width
+    run_prelude(tape, memory, scalars)
+    for begin in range(first, last, WIDTH):
+        skip = (begin - first) % chunk * width
+        if skip == 0:
+            stop = min(last, begin + chunk) * width
+            _weigh(
+                tape,
+                memory,
+                scalars,
+                cloud,
+                starts,
+                members,
+                shared,
+                width,
+                begin * width,
+                stop,
+                inner,
+            )
+        groups = min(WIDTH, last - begin)
+        load_log_weights(tile, inner[skip:], groups, width)
+        if not len(members):
+            resample_tile(
+                tile,
+                marks,
+                starts[begin:],
+                width,
+                new_width,
+                scheme,
+                stream,
+                begin,
+                ancestors,
+                last,
+            )
+        for lane in range(np.uint64(groups)):
+            group, total = begin + np.int64(lane), tile[np.uint64(TOTAL) + lane]
+            log_total, to = tile[np.uint64(LOG_TOTAL) + lane], group * new_width
+            if len(log_sums):
+                log_sums[group] = log_total
+            if not total > 0:
+                _level(log_weights, to, new_width, end, -math.inf)
+            elif below >= 1 or total * total < below * width * tile[np.uint64(SQUARES) + lane]:
+                _level(log_weights, to, new_width, end, outer[group] + log_share)
+            else:
+                at = skip + (group - begin) * width
+                _shift(log_weights, to, width, end, inner, at, outer[group] - log_total)
+                for i in range(0 if len(members) else width):
+                    ancestors[to + i] = starts[group] + i
 
 
 @piece
-def _resample_tiles(
-    inner: Reals, members: Indices, outer: Reals, below: float, scheme: int, key: int,
-    ancestors: Indices, log_weights: Reals, log_sums: Reals, first: int, last: int,
-    weights: Reals, tops: Reals,
+def _weigh(
+    tape: Ints, memory: Reals, scalars: Reals, cloud: Reals, starts: Indices, members: Indices,
+    shared: Reals, width: int, first: int, last: int, out: Reals,
 ) -> None:  # fmt: skip
-    width, new_width = len(inner) // len(outer), len(ancestors) // len(outer)
-    log_share = -math.log(new_width)
-    for begin in range(first, last, len(tops)):
-        groups = min(len(tops), last - begin)
-        # Groups are often narrower than a few SIMD registers, so exponentiate many at once.
-        for local in range(groups):
-            logs, top = inner[(begin + local) * width :], -math.inf
-            for i in range(np.uint64(width)):
-                top = logs[i] if logs[i] > top else top
-            tops[local] = top
-            for i in range(np.uint64(width)):
-                weights[np.uint64(local * width) + i] = logs[i] - top
-        exponentiate(weights, weights, 0.0, groups * width)
+    """Write the tape's output for a range of particles to the beginning of `out`."""
+    for start in range(first, last, BLOCK):
+        count = min(BLOCK, last - start)
+        if len(members):
+            run_block(tape, memory, scalars, 0, cloud, members[start:], shared, width, start, count)
+        else:
+            run_groups(tape, memory, scalars, cloud, starts, shared, width, start, count)
+        copy_out(memory[output(tape, 0) :], out, start - first, count)
 
-        for local in range(groups):
-            group = begin + local
-            own = weights[local * width : (local + 1) * width]
-            out = ancestors[group * new_width : (group + 1) * new_width]
-            out_logs = log_weights[group * new_width :]
-            total, squares = _sum(own)
-            if len(log_sums):
-                log_sums[group] = tops[local] + math.log(total)
-            if not total > 0:
-                for i in range(np.uint64(new_width)):
-                    out[i], out_logs[i] = members[group * width], -math.inf
-            elif below >= 1 or total * total < below * width * squares:
-                resample_into(own, total, scheme, substream(key, group), group * width, out)
-                log_weight = outer[group] + log_share
-                for i in range(np.uint64(new_width)):
-                    out[i], out_logs[i] = members[out[i]], log_weight
-            else:
-                shift, start = (
-                    outer[group] - tops[local] - math.log(total),
-                    np.uint64(group * width),
-                )
-                for i in range(np.uint64(width)):
-                    out[i], out_logs[i] = members[start + i], inner[start + i] + shift
+
+_select, _draw_outer, _condition = map(linked, (select_groups, draw_outer, condition))
+
+
+@kernel(
+    INTS, INTS, INTS, VECTOR, INT, INT, REAL, INT, INT, INT, MATRIX, VECTOR, VECTOR, MATRIX, MATRIX
+)
+def nested_step(
+    draw: Ints, weigh: Ints, move: Ints, scalars: Reals, key: int, scheme: int, below: float,
+    survivors: int, repeats: int, resample_first: int, old: Reals, weights: Reals,
+    group_weights: Reals, cloud: Reals, summary: Reals,
+) -> None:  # fmt: skip
+    """Run every part on one thread, for clouds so small that each call from Python counts."""
+    count, width = cloud.shape[1], len(weights) // len(group_weights)
+    groups = count // width
+    starts, outer = np.empty(groups, np.uint32), np.empty(groups)
+    ancestors, log_weights = np.empty(count, np.uint32), np.empty(count)
+    members = ancestors if resample_first else ancestors[:0]
+    shared = np.empty((len(draw) - draw[OUTPUTS], groups))
+    _select(group_weights, width, survivors, scheme, key + 1, starts, outer)
+    _draw_outer(
+        draw, scalars, key, scheme, old, weights, width, starts, repeats, members, shared,
+        0, groups // repeats,
+    )  # fmt: skip
+    _condition(
+        weigh, scalars, key, scheme, below, old, width, starts, members, outer, shared, ancestors,
+        log_weights, outer[:0], 0, groups,
+    )  # fmt: skip
+    linked_advance(
+        move, scalars, key, old, ancestors, shared, width, log_weights, 0.0, cloud, summary,
+        0, count,
+    )  # fmt: skip

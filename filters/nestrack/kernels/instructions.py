@@ -1,14 +1,15 @@
 """The format of a tape, which the compiler writes and the runner reads.
 
-A tape is one int64 array: a header, then five numbers per instruction (operation, destination and
-three operands), then one register per output. Instructions come in three runs:
+A tape is one int64 array: a header, then six numbers per instruction (operation, destination,
+three operands and a guard), then one register per output. Instructions come in three runs:
 
 - the prelude, run once per call, computes what is the same for every particle;
 - the loads copy one value per particle into registers;
 - the body runs once per block of particles.
 
 A register is named by its offset in the runner's memory, plus 1 if it holds a value per particle.
-Otherwise it holds one value, repeated across the SIMD lanes.
+Otherwise it holds one value, repeated across the SIMD lanes. An instruction is skipped if its
+guard is not 0 and the memory at that offset is 0.
 """
 
 BLOCK = 256
@@ -19,14 +20,21 @@ VECTOR_SIZE = BLOCK + 8
 # The header: where each run and the list of outputs begin, and how much memory the tape needs.
 PRELUDE, LOADS, BODY, OUTPUTS, MEMORY = range(5)
 HEADER_SIZE = 5
-INSTRUCTION_SIZE = 5
+INSTRUCTION_SIZE = 6
 
 ARITHMETIC = (
-    *("add", "sub", "mul", "div", "neg", "muladd", "mulsub", "submul", "pow", "sqrt", "hypot"),
+    *("add", "sub", "mul", "div", "neg", "pow", "sqrt", "hypot"),
+    *("muladd", "mulsub", "submul", "addadd", "gapmul", "squareadd"),
     *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "wrap"),
     *("tanh", "exp", "expm1", "log", "log1p", "lgamma"),
     *("abs", "sign", "floor", "min", "max", "lt", "le", "eq", "ne", "finite", "where", "copy"),
 )
-NAMES = (*ARITHMETIC, "gauss", "uniform", "const", "poisson_quantile", "scalar", "own", "shared")
+# `sincos` has a second destination in place of its second operand. The first operand of a draw is
+# its number; the draw is multiplied by the second, and the third is added.
+_OTHERS = ("sincos", "gauss", "uniform", "const", "poisson_quantile", "scalar", "own", "shared")
+NAMES = (*ARITHMETIC, *_OTHERS)
 CODES = {name: code for code, name in enumerate(NAMES)}
-GAUSS, UNIFORM, CONST, POISSON_QUANTILE, SCALAR, OWN, SHARED = range(len(ARITHMETIC), len(NAMES))
+SINCOS, GAUSS, UNIFORM, CONST, POISSON_QUANTILE, SCALAR, OWN, SHARED = map(
+    CODES.__getitem__, _OTHERS
+)
+WHERE, COPY = CODES["where"], CODES["copy"]

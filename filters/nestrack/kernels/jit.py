@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import inspect
 import os
 import re
 import tempfile
@@ -10,6 +11,9 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite.binding import add_symbol
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -22,24 +26,81 @@ VECTOR = numba.float64[::1]
 MATRIX = numba.float64[:, ::1]
 
 KERNELS: list[tuple[Any, tuple[Any, ...]]] = []
+_LINKED: list[Callable[[], None]] = []
 _HERE = Path(__file__).parent
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(*signature: Any) -> Callable[[Function], Function]:
     """Declare a function that Python calls with exactly these argument types."""
+    return lambda function: cast(Function, _declare(function, signature))
 
-    def declare(function: Function) -> Function:
-        folder = _cache_folder(function.__module__.rpartition(".")[2])
-        usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
-        try:
-            compiled = numba.njit(cache=bool(folder), **_OPTIONS)(function)
-        finally:
-            numba.config.CACHE_DIR = usual
-        KERNELS.append((compiled, signature))
-        return cast(Function, compiled)
 
-    return declare
+def routine(*signature: Any) -> Callable[[Function], Function]:
+    """Declare a large `piece` that returns nothing. It is compiled once, not into each caller."""
+    return lambda function: cast(Function, linked(_declare(function, signature, _nrt=False)))
+
+
+def _declare(function: Callable[..., Any], signature: tuple[Any, ...], **options: bool) -> Any:
+    folder = _cache_folder(function.__module__.rpartition(".")[2])
+    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
+    try:
+        compiled = numba.njit(cache=bool(folder), **_OPTIONS, **options)(function)
+    finally:
+        numba.config.CACHE_DIR = usual
+    compile_alone, callees = compiled.compile, _LINKED.copy()
+
+    def compile_with_callees(types: tuple[Any, ...]) -> Any:
+        # Machine code from the cache doesn't say what it calls: it may be anything declared before.
+        for link in callees:
+            link()
+        return compile_alone(types)
+
+    compiled.compile = compile_with_callees
+    KERNELS.append((compiled, signature))
+    return compiled
+
+
+def linked(function: Function) -> Function:
+    """Return a kernel that returns nothing in a form that later kernels can call by its address.
+
+    Called directly, its code would be copied into each of them, and optimised again.
+    """
+    compiled, signature = next(entry for entry in KERNELS if entry[0] is function)
+    symbol = f"{function.__module__}.{function.__name__}"
+
+    @functools.cache
+    def link() -> None:
+        compiled.compile(signature)
+        result = compiled.overloads[signature]
+        add_symbol(symbol, result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        convention = context.call_conv
+        kind = convention.get_function_type(numba.none, signature)
+        callee = cgutils.get_or_insert_function(builder.module, kind, symbol)
+        status, _ = convention.call_function(builder, callee, numba.none, signature, values)
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return context.get_dummy_value()
+
+    _LINKED.append(link)
+    return cast(Function, inlined(compiled.py_func, lambda _: numba.none(*signature), generate))
+
+
+def inlined(
+    function: Callable[..., Any], typed: Callable[[Any], Any], generate: Callable[..., Any]
+) -> Any:
+    """Return a numba intrinsic with a function's name and parameters."""
+
+    def typer(context: Any, *kinds: Any) -> Any:
+        return typed(kinds), generate
+
+    names = ["context", *inspect.signature(function).parameters]
+    parameters = [inspect.Parameter(n, inspect.Parameter.POSITIONAL_OR_KEYWORD) for n in names]
+    typer.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    typer.__name__ = function.__name__
+    return intrinsic(typer)
 
 
 def piece(function: Function) -> Function:

@@ -7,14 +7,16 @@ auto-vectoriser, this can't silently fall back to scalar code, and it compiles m
 
 from __future__ import annotations
 
-import inspect
+import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+
+from nestrack.kernels.instructions import BLOCK
+from nestrack.kernels.jit import inlined
 
 WIDTH = 8
 _DOUBLE, _INT, _LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
@@ -22,6 +24,8 @@ _REALS, _BITS = ir.VectorType(_DOUBLE, WIDTH), ir.VectorType(_INT, WIDTH)
 
 # Numba compiles under a global lock, so one builder is enough.
 _builder: Any = None
+_stages: list[_Stage] = []
+_LOOP_HINTS = ("unroll.disable", "disable_nonforced")
 
 
 def _operator(real: str | None, whole: str | None, swap: bool = False) -> Callable[..., Lanes]:
@@ -42,10 +46,25 @@ def _comparison(symbol: str) -> Callable[..., Lanes]:
 
 
 class Lanes:
-    """WIDTH floats, 64-bit integers or flags; or, for counts and offsets, a single one."""
+    """WIDTH floats, integers or flags; or, for counts and offsets, a single one."""
 
     def __init__(self, value: Any) -> None:
-        self.value = value
+        self._value = value
+        self._stage = _stages[-1] if _stages and isinstance(value, ir.Instruction) else None
+
+    @property
+    def value(self) -> Any:
+        if self._stage is None or self._stage is _stages[-1]:
+            return self._value
+        return self._stage.carry(self._value)
+
+    @staticmethod
+    def of(singles: Sequence[Lanes]) -> Lanes:
+        """Return WIDTH single values side by side."""
+        vector = ir.VectorType(singles[0].value.type, WIDTH)(ir.Undefined)
+        for index, single in enumerate(singles):
+            vector = _builder.insert_element(vector, single.value, _LANE(index))
+        return Lanes(vector)
 
     @property
     def is_real(self) -> bool:
@@ -85,21 +104,52 @@ class Lanes:
         """Return the floats that have these bits."""
         return Lanes(_builder.bitcast(self.value, _REALS))
 
+    def to_real(self) -> Lanes:
+        """Convert integers to floats."""
+        return self._convert(_builder.sitofp, _DOUBLE)
+
+    def to_index(self) -> Lanes:
+        """Convert to the 32 bits of an array of indices. Floats are rounded towards zero."""
+        return self._convert(_builder.fptosi if self.is_real else _builder.trunc, _LANE)
+
+    def to_offset(self) -> Lanes:
+        """Undo `to_index`."""
+        return self._convert(_builder.zext, _INT)
+
+    def _convert(self, how: Callable[[Any, Any], Any], element: Any) -> Lanes:
+        several = isinstance(self.value.type, ir.VectorType)
+        return Lanes(how(self.value, ir.VectorType(element, WIDTH) if several else element))
+
     def broadcast(self) -> Lanes:
         """Return a single value in every lane."""
-        empty = ir.VectorType(self.value.type, WIDTH)(ir.Undefined)
-        first = _builder.insert_element(empty, self.value, _LANE(0))
-        return Lanes(_builder.shuffle_vector(first, empty, ir.VectorType(_LANE, WIDTH)(None)))
+        return Lanes.of([self]).shuffled([0] * WIDTH)
 
     def lane(self, index: int) -> Lanes:
         return Lanes(_builder.extract_element(self.value, _LANE(index)))
 
+    def shuffled(self, sources: Sequence[int]) -> Lanes:
+        """Return the lanes with these numbers. The number WIDTH gives a zero."""
+        order = ir.VectorType(_LANE, WIDTH)(list(sources))
+        return Lanes(_builder.shuffle_vector(self.value, self.value.type(None), order))
+
     def reduce(self, combine: Callable[[Lanes, Lanes], Lanes]) -> Lanes:
         """Combine the lanes pairwise, in a fixed order."""
-        parts = [self.lane(index) for index in range(WIDTH)]
-        while half := len(parts) // 2:
-            parts = [combine(parts[index], parts[index + half]) for index in range(half)]
-        return parts[0]
+        result, half = self, WIDTH
+        while half := half // 2:
+            result = combine(result, result.shuffled([lane ^ half for lane in range(WIDTH)]))
+        return result.lane(0)
+
+    def running(self, combine: Callable[[Lanes, Lanes], Lanes]) -> Lanes:
+        """Combine each lane with all before it. Combining with zero must change nothing."""
+        result, half = self, 1
+        while half < WIDTH:
+            sources = [lane // half * half - 1 if lane & half else WIDTH for lane in range(WIDTH)]
+            result, half = combine(result, result.shuffled(sources)), 2 * half
+        return result
+
+    def any(self) -> Lanes:
+        """Return a single flag: whether any of these is set."""
+        return Lanes(_builder.bitcast(self.value, ir.IntType(WIDTH))).differs(0)
 
 
 Value = Lanes | float
@@ -154,11 +204,16 @@ def libm(name: str, *args: Lanes) -> Lanes:
     return Lanes(_builder.load(result))
 
 
+def when(test: Lanes, likely: bool | None = None) -> contextlib.AbstractContextManager[Any]:
+    """Emit code that runs only if a single flag is set."""
+    branch: contextlib.AbstractContextManager[Any] = _builder.if_then(test.value, likely)
+    return branch
+
+
 def rarely(test: Lanes, slow: Callable[[], Lanes], usual: Lanes) -> Lanes:
     """Return `slow()` in the lanes where `test` holds, computing it only if there are any."""
     result = Variable(usual)
-    flags = _builder.bitcast(test.value, ir.IntType(WIDTH))
-    with _builder.if_then(_builder.icmp_unsigned("!=", flags, flags.type(0)), likely=False):
+    with when(test.any(), likely=False):
         result.set(where(test, slow(), usual))
     return result.get()
 
@@ -178,28 +233,115 @@ class Variable:
 
 
 class Memory:
-    """A contiguous float64 array, read and written WIDTH values at a time, unchecked."""
+    """A contiguous array, read and written WIDTH values at a time, unchecked."""
 
-    def __init__(self, pointer: Any) -> None:
+    def __init__(self, pointer: Any, element: Any) -> None:
         self._pointer = pointer
+        self._element = element
+        self._vector = ir.VectorType(element, WIDTH)
 
-    def _address(self, offset: Lanes) -> Any:
-        return _builder.bitcast(_builder.gep(self._pointer, [offset.value]), _REALS.as_pointer())
+    def _single(self, offset: Lanes | int) -> Any:
+        index = offset.value if isinstance(offset, Lanes) else _INT(offset)
+        return _builder.gep(self._pointer, [index])
 
-    def __getitem__(self, offset: Lanes) -> Lanes:
-        return Lanes(_builder.load(self._address(offset), align=8))
+    def _address(self, offset: Lanes | int) -> Any:
+        return _builder.bitcast(self._single(offset), self._vector.as_pointer())
 
-    def __setitem__(self, offset: Lanes, value: Lanes) -> None:
-        _builder.store(value.value, self._address(offset), align=8)
+    def __getitem__(self, offset: Lanes | int) -> Lanes:
+        return Lanes(_builder.load(self._address(offset), align=4))
 
-    def __add__(self, offset: Lanes) -> Memory:
-        return Memory(_builder.gep(self._pointer, [offset.value]))
+    def __setitem__(self, offset: Lanes | int, value: Lanes) -> None:
+        _builder.store(value.value, self._address(offset), align=4)
+
+    def __add__(self, offset: Lanes | int) -> Memory:
+        return Memory(self._single(offset), self._element)
+
+    def get(self, offset: Lanes | int) -> Lanes:
+        """Return a single value."""
+        return Lanes(_builder.load(self._single(offset)))
+
+    def put(self, offset: Lanes | int, single: Lanes) -> None:
+        _builder.store(single.value, self._single(offset))
+
+    def read(self, offset: Lanes, end: Lanes) -> Lanes:
+        """Read without reaching `end`; the lanes from there on are zero."""
+        result = Variable(Lanes(self._vector(None)))
+        with _builder.if_else((offset + WIDTH <= end).value, likely=True) as (whole, part):
+            with whole:
+                result.set(self[offset])
+            with part:
+                rest = Variable(result.get())
+                for lane in steps(end - offset, 1):
+                    single = self.get(offset + lane).value
+                    rest.set(Lanes(_builder.insert_element(rest.get().value, single, lane.value)))
+                result.set(rest.get())
+        return result.get()
+
+    def write(self, offset: Lanes, end: Lanes, value: Lanes) -> None:
+        """Write without reaching `end`."""
+        with _builder.if_else((offset + WIDTH <= end).value, likely=True) as (whole, part):
+            with whole:
+                self[offset] = value
+            with part:
+                for lane in steps(end - offset, 1):
+                    self.put(
+                        offset + lane, Lanes(_builder.extract_element(value.value, lane.value))
+                    )
 
 
 def steps(count: Lanes, stride: int = WIDTH) -> Iterator[Lanes]:
     """Emit a loop over offsets below `count`. The last pass may reach past it."""
-    with cgutils.for_range_slice(_builder, _INT(0), count.value, _INT(stride)) as (offset, _):
-        yield Lanes(offset)
+    loop = _Stage(count, stride)
+    yield Lanes(loop.offset)
+    loop.close()
+
+
+class _Stage:
+    """A loop, whose values a later loop of the same length can take up."""
+
+    def __init__(self, count: Lanes, stride: int) -> None:
+        self.count, self.stride = count, stride
+        self._loop = cgutils.for_range_slice(_builder, _INT(0), count.value, _INT(stride))
+        self.offset, self._number = self._loop.__enter__()
+        self._carried: dict[Any, Any] = {}
+
+    def close(self) -> None:
+        self._last_block = _builder.block
+        self._loop.__exit__(None, None, None)
+        # The loop is as wide as it should be, and LLVM would spend long on copies of it.
+        module = _builder.module
+        hints = [module.add_metadata([f"llvm.loop.{hint}"]) for hint in _LOOP_HINTS]
+        label = ir.MDValue(module, hints, name=str(len(module.metadata)))
+        label.operands = (label, *hints)
+        self._last_block.terminator.set_metadata("llvm.loop", label)
+
+    def carry(self, value: Any) -> Any:
+        """Return, in the present stage, a value that this earlier one computed."""
+        if value is self.offset:
+            return _stages[-1].offset
+        if value not in self._carried:
+            self._carried[value] = cgutils.alloca_once(_builder, value.type, BLOCK // self.stride)
+            with _builder.goto_block(self._last_block):
+                _builder.store(value, _builder.gep(self._carried[value], [self._number]))
+        return _builder.load(_builder.gep(self._carried[value], [_stages[-1]._number]))
+
+
+def in_stages(count: Lanes, stride: int = WIDTH) -> Iterator[Lanes]:
+    """Like `steps` for a count of at most BLOCK, but `next_stage` may cut the loop into several."""
+    _stages.append(_Stage(count, stride))
+    yield Lanes(_stages[-1].offset)
+    _stages.pop().close()
+
+
+def next_stage() -> None:
+    """Finish the work so far for the whole block before going on.
+
+    A CPU can't look far enough ahead to overlap the passes of a loop with a long chain of
+    dependent operations, so two short loops beat one long one. Outside `in_stages` this is idle.
+    """
+    if _stages:
+        _stages[-1].close()
+        _stages[-1] = _Stage(_stages[-1].count, _stages[-1].stride)
 
 
 def cases(selector: Lanes, count: int) -> Iterator[int]:
@@ -228,7 +370,10 @@ def emitted(results: int = 0) -> Callable[[Callable[..., Any]], Any]:
             global _builder
             _builder = builder
             args = [
-                Memory(context.make_array(kind)(context, builder, value).data)
+                Memory(
+                    context.make_array(kind)(context, builder, value).data,
+                    context.get_data_type(kind.dtype),
+                )
                 if isinstance(kind, types.Array)
                 else Lanes(value)
                 for kind, value in zip(signature.args, values, strict=True)
@@ -238,15 +383,9 @@ def emitted(results: int = 0) -> Callable[[Callable[..., Any]], Any]:
                 return context.get_dummy_value()
             return context.make_tuple(builder, result, [item.value for item in returned])
 
-        def typer(context: Any, *kinds: Any) -> Any:
-            return result(
-                *(types.int64 if kind in types.integer_domain else kind for kind in kinds)
-            ), generate
+        def typed(kinds: Any) -> Any:
+            return result(*(types.int64 if x in types.integer_domain else x for x in kinds))
 
-        names = ["context", *inspect.signature(function).parameters]
-        parameters = [inspect.Parameter(n, inspect.Parameter.POSITIONAL_OR_KEYWORD) for n in names]
-        typer.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-        typer.__name__ = function.__name__
-        return intrinsic(typer)
+        return inlined(function, typed, generate)
 
     return declare

@@ -9,7 +9,18 @@ import math
 from collections.abc import Callable
 from fractions import Fraction
 
-from nestrack.kernels.lanes import Lanes, greater, lesser, libm, llvm, muladd, rarely, real, where
+from nestrack.kernels.lanes import (
+    Lanes,
+    greater,
+    lesser,
+    libm,
+    llvm,
+    muladd,
+    next_stage,
+    rarely,
+    real,
+    where,
+)
 
 # Adding this rounds to a whole number, and leaves that number in the low bits.
 _ROUNDER = 1.5 * 2.0**52
@@ -18,6 +29,7 @@ _SIGN = 1 << 63
 _LN2 = (0.6931471805599453, 2.3190468138462996e-17)
 _HALF_PI = (1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33)
 _REDUCIBLE = 1e12
+_LEAST_NORMAL = 2.0**-1022
 
 # Taylor coefficients, and the interval on which each series is used.
 _SERIES: dict[str, tuple[Callable[[int], Fraction], float, float]] = {
@@ -70,30 +82,38 @@ def sqrt(x: Lanes) -> Lanes:
 
 
 def _reduce_exp(x: Lanes) -> tuple[Lanes, Lanes]:
-    """Return k and e such that exp(x) = 2^k (1 + e), with k in the low bits of an integer."""
+    """Return k and r such that exp(x) = 2^k exp(r), with k in the low bits of a float."""
     rounded = muladd(x, 1 / _LN2[0], _ROUNDER)
     whole = rounded - _ROUNDER
     rest = llvm("fma", whole, -_LN2[1], llvm("fma", whole, -_LN2[0], x))
-    return rounded.bits(), muladd(rest * rest, _series("exp", 10, rest), rest)
+    return rounded, rest
+
+
+def _expm1_near_zero(x: Lanes) -> Lanes:
+    return muladd(x * x, _series("exp", 10, x), x)
 
 
 def exp_weight(x: Lanes) -> Lanes:
     """Return exp(x) for x <= 0, and 0 for NaN or where it would be slow, near underflow."""
-    power, excess = _reduce_exp(x)
-    return where(x > -300, ((excess + 1).bits() + (power << 52)).as_real(), 0)
+    rounded, rest = _reduce_exp(x)
+    factor = where(x > -300, ((rounded.bits() + 1023) << 52).as_real(), 0)
+    rest = where(x > -300, rest, 0)
+    next_stage()
+    return muladd(_expm1_near_zero(rest), factor, factor)
 
 
 def exp(x: Lanes) -> Lanes:
-    power, excess = _reduce_exp(lesser(real(710), greater(real(-746), x)))
+    rounded, rest = _reduce_exp(lesser(real(710), greater(real(-746), x)))
+    next_stage()
     # Two factors, so that overflow and gradual underflow come out by themselves.
-    biased = (power + 2046) & 0xFFF
+    biased = (rounded.bits() + 2046) & 0xFFF
     half = biased >> 1
-    return (excess + 1) * (half << 52).as_real() * ((biased - half) << 52).as_real()
+    return (_expm1_near_zero(rest) + 1) * (half << 52).as_real() * ((biased - half) << 52).as_real()
 
 
 def expm1(x: Lanes) -> Lanes:
-    near_zero = muladd(x * x, _series("exp", 10, x), x)
-    return where(abs(x) < 0.347, near_zero, exp(x) - 1)
+    far = exp(x) - 1
+    return where(abs(x) < 0.347, _expm1_near_zero(x), far)
 
 
 def tanh(x: Lanes) -> Lanes:
@@ -101,23 +121,26 @@ def tanh(x: Lanes) -> Lanes:
     return copysign(less_one / (less_one + 2), x)
 
 
-def log_normal_float(x: Lanes) -> Lanes:
+def log_normal_float(x: Lanes, terms: int = 7) -> Lanes:
     """Return log(x) for a positive, finite x that is not subnormal."""
     one, root_half = 0x3FF0000000000000, 0x3FE6A09E667F3BCD
     exponent = (x.bits() + (one - root_half)) >> 52
     excess = (x.bits() - (exponent << 52) + one).as_real() - 1
     power = (exponent | real(2.0**52).bits()).as_real() - (2.0**52 + 1023)
     ratio = excess / (excess + 2)
+    next_stage()
     square = ratio * ratio
-    reduced = muladd(ratio, muladd(square, _series("log", 7, square), -excess), excess)
+    reduced = muladd(ratio, muladd(square, _series("log", terms, square), -excess), excess)
     return muladd(power, _LN2[0], reduced)
 
 
 def log(x: Lanes) -> Lanes:
-    tiny = x < 2.0**-1022
-    result = log_normal_float(where(tiny, x * 2.0**54, x)) - where(tiny, 54 * _LN2[0], 0)
-    special = where(x.equals(0), -math.inf, where(x < 0, math.nan, x))
-    return where((x > 0) & (x < math.inf), result, special)
+    def special() -> Lanes:
+        value = where(x.equals(0), -math.inf, where(x < 0, math.nan, x))
+        return rarely((x > 0) & (x < _LEAST_NORMAL), lambda: libm("log", x), value)
+
+    usual = log_normal_float(x)
+    return rarely(~((x >= _LEAST_NORMAL) & (x < math.inf)), special, usual)
 
 
 def log1p(x: Lanes) -> Lanes:
@@ -133,51 +156,70 @@ def power(base: Lanes, exponent: Lanes) -> Lanes:
     return rarely(special, lambda: libm("pow", base, exponent), exp(product))
 
 
-def sin_cos_near_zero(x: Lanes) -> tuple[Lanes, Lanes]:
+def sin_cos_near_zero(x: Lanes, terms: tuple[int, int] = (6, 7)) -> tuple[Lanes, Lanes]:
     """Return the sine and cosine of an angle within pi/4 of zero."""
     square = x * x
-    sine = muladd(x * square, _series("sin", 6, square), x)
-    return sine, muladd(square, _series("cos", 7, square), 1)
+    sine = muladd(x * square, _series("sin", terms[0], square), x)
+    return sine, muladd(square, _series("cos", terms[1], square), 1)
 
 
-def _turn(x: Lanes, quarters: int) -> Lanes:
-    """Return the sine of x plus some quarter turns."""
+def _sin_cos(x: Lanes) -> tuple[Lanes, Lanes]:
     rounded = muladd(x, 1 / _HALF_PI[0], _ROUNDER)
     for part in _HALF_PI:
         x = llvm("fma", rounded - _ROUNDER, -part, x)
+    next_stage()
     sine, cosine = sin_cos_near_zero(x)
-    quadrant = rounded.bits() + quarters
-    value = where((quadrant << 63) < 0, cosine, sine)
-    return (value.bits() ^ ((quadrant << 62) & _SIGN)).as_real()
+
+    def turned(quarters: Lanes) -> Lanes:
+        value = where((quarters << 63) < 0, cosine, sine)
+        return (value.bits() ^ ((quarters << 62) & _SIGN)).as_real()
+
+    return turned(rounded.bits()), turned(rounded.bits() + 1)
+
+
+def _unless_huge(name: str, x: Lanes, usual: Lanes) -> Lanes:
+    return rarely(abs(x) > _REDUCIBLE, lambda: libm(name, x), usual)
 
 
 def sin(x: Lanes) -> Lanes:
-    return rarely(abs(x) > _REDUCIBLE, lambda: libm("sin", x), _turn(x, 0))
+    return _unless_huge("sin", x, _sin_cos(x)[0])
 
 
 def cos(x: Lanes) -> Lanes:
-    return rarely(abs(x) > _REDUCIBLE, lambda: libm("cos", x), _turn(x, 1))
+    return _unless_huge("cos", x, _sin_cos(x)[1])
+
+
+def sin_cos(x: Lanes) -> tuple[Lanes, Lanes]:
+    """Return both for little more than the cost of one."""
+    sine, cosine = _sin_cos(x)
+    return _unless_huge("sin", x, sine), _unless_huge("cos", x, cosine)
 
 
 def tan(x: Lanes) -> Lanes:
-    return rarely(abs(x) > _REDUCIBLE, lambda: libm("tan", x), _turn(x, 0) / _turn(x, 1))
+    sine, cosine = _sin_cos(x)
+    return _unless_huge("tan", x, sine / cosine)
 
 
 def wrap(x: Lanes) -> Lanes:
     """Return the same angle in (-pi, pi]."""
     turns = muladd(x, 1 / math.tau, _ROUNDER) - _ROUNDER
     wrapped = llvm("fma", turns, -math.tau, x)
-    wrapped = rarely(abs(x) > _REDUCIBLE, lambda: libm("remainder", x, real(math.tau)), wrapped)
-    wrapped = where(wrapped > math.pi, wrapped - math.tau, wrapped)
-    return where(wrapped <= -math.pi, wrapped + math.tau, wrapped)
+
+    def exactly() -> Lanes:
+        rest = libm("remainder", x, real(math.tau))
+        return where(rest.equals(-math.pi), math.pi, rest)
+
+    return rarely((abs(x) > _REDUCIBLE) | (abs(wrapped) >= math.pi), exactly, wrapped)
 
 
 def _first_quadrant(y: Lanes, x: Lanes) -> Lanes:
     """Return atan(y / x) for y, x >= 0, with one division."""
     flat, steep = y <= x * math.tan(math.pi / 8), y > x * math.tan(3 * math.pi / 8)
-    ratio = where(flat, y, where(steep, -x, y - x)) / where(flat, x, where(steep, y, y + x))
+    # The point is turned back by 0, 45 or 90 degrees. Choosing zero is the cheapest choice.
+    ratio = (where(steep, 0, y) - where(flat, 0, x)) / (where(steep, 0, x) + where(flat, 0, y))
+    offset = where(flat, 0, math.pi / 4) + where(steep, math.pi / 4, 0)
+    next_stage()
     square = ratio * ratio
-    offset = where(flat, 0, where(steep, math.pi / 2, math.pi / 4))
     return offset + muladd(ratio * square, _series("atan", 11, square), ratio)
 
 

@@ -1,54 +1,101 @@
-"""The four resampling schemes. Each gives a particle its expected number of offspring."""
+"""The four resampling schemes. Each gives a particle its expected number of offspring.
+
+Systematic and stratified resampling lay a comb, with one tooth in each unit interval, over the
+particles' cumulative weights. Each particle marks the slot where its offspring would begin, and one
+with none is overwritten by the next. A running maximum then fills the gaps. No branch depends on
+a weight, and any range of slots can be filled without the others.
+"""
 
 import math
 
-import numpy as np
-
 from nestrack.kernels.arrays import Indices, Reals
 from nestrack.kernels.instructions import BLOCK
-from nestrack.kernels.jit import INDICES, INT, MATRIX, VECTOR, kernel, piece
-from nestrack.kernels.random import substream, uniform_at
-from nestrack.kernels.weights import SUM, block_scale
+from nestrack.kernels.jit import INDICES, INT, MATRIX, REAL, VECTOR, kernel, piece, routine
+from nestrack.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    Memory,
+    Variable,
+    emitted,
+    greater,
+    in_stages,
+    lane_numbers,
+    next_stage,
+    steps,
+    when,
+    where,
+)
+from nestrack.kernels.random import substream, uniform_at, uniforms_at
+from nestrack.kernels.weights import BEFORE, SCALE
 
 SCHEMES = {"systematic": 0, "stratified": 1, "residual": 2, "multinomial": 3}
 SYSTEMATIC, STRATIFIED, RESIDUAL, MULTINOMIAL = SCHEMES.values()
+_LAST = [WIDTH - 1] * WIDTH
 
 
-@piece
-def _points_below(position: float, scheme: int, stream: int) -> int:
-    """Count the comb's points below a position. There is one in each unit interval."""
-    return int(position + uniform_at(stream, int(position) if scheme == STRATIFIED else 0))
+def teeth_below(
+    positions: Lanes, scheme: Lanes, stream: Lanes, draws: Lanes, shifts: Lanes
+) -> Lanes:
+    """Count the comb's teeth below each position.
 
-
-@piece
-def _comb(
-    weights: Reals, scale: float, position: float, scheme: int, stream: int,
-    base: int, out: Indices, first: int, last: int,
-) -> None:  # fmt: skip
-    """Fill out[first:last] for particles numbered from `base`, which begin at `position`.
-
-    Each particle marks the slot where its offspring would begin, and one with none is overwritten
-    by the next. A running maximum then fills the gaps. No branch depends on a weight.
+    Systematic teeth lie at `shifts`; stratified ones have a draw each, counted from `draws`.
     """
-    count = len(weights)
-    while count > 1 and weights[count - 1] == 0:
-        count -= 1
-    begin, end = np.uint64(first), np.uint64(last)
-    for slot in range(begin, end):
-        out[slot] = 0
-    shift = uniform_at(stream, 0)
-    for i in range(np.uint64(count)):
-        if scheme == STRATIFIED:
-            shift = uniform_at(stream, int(position))
-        slot = np.uint64(np.int64(position + shift))
-        if slot >= end:
-            break
-        out[slot] = np.uint64(base) + i
-        position += weights[i] * scale
-    latest = np.uint32(0)
-    for slot in range(begin, end):
-        latest = max(latest, out[slot])
-        out[slot] = latest
+    shift = Variable(shifts)
+    with when(scheme.equals(STRATIFIED)):
+        shift.set(uniforms_at(stream, draws + positions.to_index().to_offset()))
+    return (positions + shift.get()).to_index()
+
+
+@emitted(1)
+def _mark(
+    weights: Memory, count: Lanes, scale: Lanes, position: Lanes, scheme: Lanes, stream: Lanes,
+    base: Lanes, out: Memory, first: Lanes, size: Lanes,
+) -> tuple[Lanes]:  # fmt: skip
+    """Mark the `size` slots from `first` for at most BLOCK particles, numbered from `base`.
+
+    Marks that belong elsewhere spoil out[0], so its right value is kept aside and restored.
+    Return the position after the last particle.
+    """
+    zero = lane_numbers() * 0
+    shifts = uniforms_at(stream, zero)
+    reached, opener = Variable(position.broadcast()), Variable(out.get(0).broadcast())
+    for at in in_stages(count):
+        weight = weights.read(at, count)
+        sums = (weight * scale.broadcast()).running(Lanes.__add__)
+        positions = reached.get() + sums.shuffled([WIDTH, *range(WIDTH - 1)])
+        reached.set(reached.get() + sums.shuffled(_LAST))
+        slots = teeth_below(positions, scheme, stream, zero, shifts) - first.to_index().broadcast()
+        slots = where(weight > 0, slots, size.to_index().broadcast())
+        next_stage()
+        numbers = (base + at).to_index().broadcast() + lane_numbers().to_index()
+        opener.set(where(slots <= 0, numbers, opener.get()))
+        slots = where(slots < size.to_index().broadcast(), greater(slots, 0), 0)
+        next_stage()
+        for lane in range(WIDTH):
+            out.put(slots.lane(lane).to_offset(), (base + at + lane).to_index())
+    out.put(0, opener.get().reduce(greater))
+    return (reached.get().lane(0),)
+
+
+@emitted()
+def _clear(out: Memory, count: Lanes) -> None:
+    for at in steps(count):
+        out.write(at, count, lane_numbers().to_index() * 0)
+
+
+def fill_gaps(marks: Lanes, latest: Variable) -> Lanes:
+    """Return the next lanes of a running maximum."""
+    marks = marks.running(greater)
+    filled = greater(marks, latest.get())
+    latest.set(greater(marks.shuffled(_LAST), latest.get()))
+    return filled
+
+
+@emitted()
+def _fill_all_gaps(out: Memory, count: Lanes) -> None:
+    latest = Variable(out.get(0).broadcast())
+    for at in steps(count):
+        out.write(at, count, fill_gaps(out.read(at, count), latest))
 
 
 @piece
@@ -77,59 +124,74 @@ def _independent(
         out[slot] = base + i
 
 
-@piece
+@routine(VECTOR, REAL, INT, INT, INT, INDICES)
 def resample_into(
     weights: Reals, total: float, scheme: int, stream: int, base: int, out: Indices
 ) -> None:
     """Fill `out` with ancestors, numbered from `base`, for weights that sum to `total` > 0."""
-    scale = len(out) / total
-    if scheme <= STRATIFIED:
-        _comb(weights, scale, 0.0, scheme, stream, base, out, 0, len(out))
-    else:
+    scale, position = len(out) / total, 0.0
+    if scheme > STRATIFIED:
         _independent(weights, total, scale if scheme == RESIDUAL else 0.0, stream, base, out)
+    elif len(out):
+        _clear(out, len(out))
+        for start in range(0, len(weights), BLOCK):
+            count = min(BLOCK, len(weights) - start)
+            (position,) = _mark(
+                weights[start:],
+                count,
+                scale,
+                position,
+                scheme,
+                stream,
+                base + start,
+                out,
+                0,
+                len(out),
+            )
+        _fill_all_gaps(out, len(out))
 
 
 @piece
-def normalise(cloud: Reals, summary: Reals, out: Reals) -> None:
-    """Write each particle's weight as a fraction of the whole."""
-    weights = cloud[len(cloud) - 1]
-    for block in range(len(summary) - 1):
-        scale, end = block_scale(summary, block), min(len(out), (block + 1) * BLOCK)
-        for i in range(np.uint64(block * BLOCK), np.uint64(end)):
-            out[i] = weights[i] * scale
+def _first_slot(summary: Reals, block: int, count: int, scheme: int, stream: int) -> int:
+    position = summary[1 + block, BEFORE] * count
+    return int(position + uniform_at(stream, int(position) if scheme == STRATIFIED else 0))
 
 
-@piece
-def allocate_range(
-    cloud: Reals, summary: Reals, scheme: int, key: int, out: Indices, first: int, last: int
+@routine(MATRIX, MATRIX, INT, INT, INT, INDICES, INT)
+def allocate(
+    cloud: Reals, summary: Reals, scheme: int, key: int, count: int, out: Indices, first: int
 ) -> None:
-    """Resample a range of blocks with a comb, by proportional allocation (Bolić et al., 2005).
+    """Fill `out` with the ancestors, from number `first`, of `count` drawn with a comb.
 
-    The blocks' total weights alone say which slots each one fills, so they need no other contact.
+    This is proportional allocation (Bolić et al., 2005): the blocks' total weights alone say which
+    slots each one fills, so threads need no other contact.
     """
-    stream, final = substream(key, scheme), len(summary) - 2
-    while final > 0 and block_scale(summary, final) == 0:
-        final -= 1
-    position = 0.0
-    for block in range(min(last, final + 1)):
-        scale = block_scale(summary, block) * len(out)
-        after = position + summary[1 + block, SUM] * scale
-        if block >= first:
-            begin = min(len(out), _points_below(position, scheme, stream))
-            end = min(len(out), _points_below(after, scheme, stream))
-            start = block * BLOCK
-            weights = cloud[len(cloud) - 1][start : start + BLOCK]
-            end = len(out) if block == final else end
-            _comb(weights, scale, position, scheme, stream, start, out, begin, end)
-        position = after
+    stream, blocks, weights = substream(key, scheme), len(summary) - 1, cloud[len(cloud) - 1]
+    block, beyond = 0, blocks
+    while beyond - block > 1:
+        middle = (block + beyond) // 2
+        early = _first_slot(summary, middle, count, scheme, stream) <= first
+        block, beyond = (middle, beyond) if early else (block, middle)
+    while block > 0 and not summary[1 + block, SCALE] > 0:
+        block -= 1
+    _clear(out, len(out))
+    while block < blocks and _first_slot(summary, block, count, scheme, stream) < first + len(out):
+        start, scale = block * BLOCK, summary[1 + block, SCALE] * count
+        if scale > 0:
+            size, position = min(BLOCK, len(weights) - start), summary[1 + block, BEFORE] * count
+            _mark(
+                weights[start:], size, scale, position, scheme, stream, start, out, first, len(out)
+            )
+        block += 1
+    _fill_all_gaps(out, len(out))
 
 
 @kernel(MATRIX, MATRIX, INT, INT, INDICES, INT, INT)
-def allocate_blocks(
+def allocate_range(
     cloud: Reals, summary: Reals, scheme: int, key: int, out: Indices, first: int, last: int
 ) -> None:
-    """Run `allocate_range`."""
-    allocate_range(cloud, summary, scheme, key, out, first, last)
+    """Run `allocate` for a range of `out`."""
+    allocate(cloud, summary, scheme, key, len(out), out[first:last], first)
 
 
 @kernel(VECTOR, INT, INT, INDICES)

@@ -12,6 +12,7 @@ from nestrack.kernels.instructions import (
     BLOCK,
     BODY,
     CONST,
+    COPY,
     GAUSS,
     INSTRUCTION_SIZE,
     LOADS,
@@ -22,10 +23,24 @@ from nestrack.kernels.instructions import (
     PRELUDE,
     SCALAR,
     SCALAR_SIZE,
+    SINCOS,
     UNIFORM,
+    WHERE,
 )
-from nestrack.kernels.jit import INDICES, INT, INTS, MATRIX, VECTOR, kernel, piece
-from nestrack.kernels.lanes import Lanes, Memory, cases, emitted, libm, llvm, muladd, steps, where
+from nestrack.kernels.jit import INDICES, INT, INTS, MATRIX, VECTOR, kernel, linked, piece, routine
+from nestrack.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    Memory,
+    cases,
+    emitted,
+    in_stages,
+    libm,
+    llvm,
+    muladd,
+    steps,
+    where,
+)
 from nestrack.kernels.maths import (
     acos,
     asin,
@@ -40,12 +55,13 @@ from nestrack.kernels.maths import (
     log1p,
     power,
     sin,
+    sin_cos,
     sqrt,
     tan,
     tanh,
     wrap,
 )
-from nestrack.kernels.random import fill_normal, fill_uniform, substream
+from nestrack.kernels.random import normal_draws, substream, uniform_draws
 
 
 def _truth(test: Lanes, a: Lanes, b: Lanes) -> Lanes:
@@ -61,6 +77,9 @@ _FUNCTIONS: dict[str, Callable[..., Lanes]] = {
     "muladd": muladd,
     "mulsub": lambda a, b, c: muladd(a, b, -c),
     "submul": lambda a, b, c: muladd(-a, b, c),
+    "addadd": lambda a, b, c: a + b + c,
+    "gapmul": lambda a, b, c: (a - b) * c,
+    "squareadd": lambda a, b, c: muladd(a * a, b, c),
     "pow": power,
     "lgamma": lambda a: libm("lgamma", a),
     "abs": lambda a: abs(a),
@@ -82,24 +101,29 @@ _FUNCTIONS: dict[str, Callable[..., Lanes]] = {
 
 @emitted()
 def _execute(
-    memory: Memory, code: Lanes, to: Lanes, a: Lanes, b: Lanes, c: Lanes, count: Lanes
+    memory: Memory, code: Lanes, to: Lanes, a: Lanes, b: Lanes, c: Lanes, start: Lanes, count: Lanes
 ) -> None:
-    """Run one instruction. For a draw, `a` is the stream and `b` the position in it."""
+    """Run one instruction. For a draw, `a` is the stream."""
     out = memory + (to & -2)
-    # Masking the offset to zero rereads a scalar, so one loop serves every mix of operands.
-    operands = [(memory + (register & -2), -(register & 1)) for register in (a, b, c)]
+
+    def read(register: Lanes, at: Lanes) -> Lanes:
+        # Masking the offset to zero rereads a scalar, so one loop serves every mix of operands.
+        return (memory + (register & -2))[at & -(register & 1)]
+
     for case in cases(code, CONST + 1):
-        if case == GAUSS:
-            fill_normal(out, count, a, b)
-        elif case == UNIFORM:
-            fill_uniform(out, count, a, b)
+        if case in (GAUSS, UNIFORM):
+            for at, draw in (normal_draws if case == GAUSS else uniform_draws)(count, a, start):
+                out[at] = muladd(draw, read(b, at), read(c, at))
+        elif case == SINCOS:
+            for at in in_stages(count):
+                out[at], (memory + (b & -2))[at] = sin_cos(read(a, at))
         elif case == CONST:
             memory[to] = a.broadcast().as_real()
         else:
             function = _FUNCTIONS[ARITHMETIC[case]]
-            used = operands[: len(inspect.signature(function).parameters)]
-            for at in steps(count):
-                out[at] = function(*(start[at & mask] for start, mask in used))
+            used = (a, b, c)[: len(inspect.signature(function).parameters)]
+            for at in in_stages(count):
+                out[at] = function(*(read(register, at) for register in used))
 
 
 @piece
@@ -124,25 +148,64 @@ def _poisson_quantile(probability: float, rate: float) -> float:
     return count
 
 
-@piece
+@emitted()
+def fill(out: Memory, start: Lanes, count: Lanes, value: Lanes) -> None:
+    """Write a value `count` times from `start`, and up to WIDTH - 1 times more."""
+    for at in steps(count):
+        out[start + at] = value.broadcast()
+
+
+@emitted()
+def _copy(out: Memory, to: Lanes, values: Memory, start: Lanes, count: Lanes, end: Lanes) -> None:
+    """Copy `count` values and up to WIDTH - 1 more, but none from `end` on."""
+    for at in steps(count):
+        out[to + at] = values.read(start + at, end)
+
+
+@emitted()
+def _gather(
+    out: Memory, to: Lanes, values: Memory, row: Lanes, indices: Memory, count: Lanes
+) -> None:
+    """Copy the values at `row` plus each index. Spare lanes repeat the last."""
+    values += row
+    for at in steps(count & -WIDTH):
+        chosen = [indices.get(at + lane).to_offset() for lane in range(WIDTH)]
+        out[to + at] = Lanes.of([values.get(index) for index in chosen])
+    for at in steps(count & (WIDTH - 1), 1):
+        place = (count & -WIDTH) + at
+        out[to + place] = values.get(indices.get(place).to_offset()).broadcast()
+
+
+@emitted()
+def copy_out(register: Memory, out: Memory, start: Lanes, count: Lanes) -> None:
+    """Copy exactly `count` values into `out` from `start`."""
+    for at in steps(count):
+        (out + start).write(at, count, register.read(at, count))
+
+
+@routine(INTS, INT, VECTOR, VECTOR, INT, INT, INT)
 def _run(
     tape: Ints, run: int, memory: Reals, scalars: Reals, key: int, start: int, count: int
 ) -> None:
-    at = tape[run]
-    while at < tape[run + 1]:
-        code, to, a, b, c = tape[at], tape[at + 1], tape[at + 2], tape[at + 3], tape[at + 4]
-        at += INSTRUCTION_SIZE
+    at, end = np.uint64(tape[run]), np.uint64(tape[run + 1])
+    while at < end:
+        code, to, a = tape[at], tape[at + np.uint64(1)], tape[at + np.uint64(2)]
+        b, c, guard = tape[at + np.uint64(3)], tape[at + np.uint64(4)], tape[at + np.uint64(5)]
+        at += np.uint64(INSTRUCTION_SIZE)
+        if guard and memory[guard] == 0:
+            continue
         if code == SCALAR:
-            for i in range(SCALAR_SIZE):
-                memory[to + i] = scalars[a]
+            fill(memory, to, SCALAR_SIZE, scalars[a])
         elif code == POISSON_QUANTILE:
             for i in range(count):
                 probability, rate = memory[(a & -2) + i * (a & 1)], memory[(b & -2) + i * (b & 1)]
                 memory[(to & -2) + i] = _poisson_quantile(probability, rate)
         else:
             if GAUSS <= code <= UNIFORM:
-                a, b = substream(key, a), start
-            _execute(memory, code, to, a, b, c, count)
+                a = substream(key, a)
+            elif code == WHERE and not a & 1:
+                code, a = COPY, (c if memory[a] == 0 else a if math.isnan(memory[a]) else b)
+            _execute(memory, code, to, a, b, c, start, count)
 
 
 @piece
@@ -150,48 +213,53 @@ def run_prelude(tape: Ints, memory: Reals, scalars: Reals) -> None:
     _run(tape, PRELUDE, memory, scalars, 0, 0, SCALAR_SIZE)
 
 
+@routine(INTS, VECTOR, MATRIX, INDICES, INDICES, MATRIX, INT, INT, INT)
+def _load(
+    tape: Ints, memory: Reals, own: Reals, ancestors: Indices, starts: Indices, shared: Reals,
+    width: int, start: int, count: int,
+) -> None:  # fmt: skip
+    for at in range(tape[LOADS], tape[BODY], INSTRUCTION_SIZE):
+        code, to, row = tape[at], tape[at + 1] - 1, tape[at + 2]
+        if code != OWN or len(starts):
+            group, done, skip = start // width, 0, start % width
+            while done < count:
+                size = min(count - done, width - skip)
+                if code != OWN:
+                    fill(memory, to + done, size, shared[row, np.uint64(group)])
+                else:
+                    source = row * own.shape[1] + starts[np.uint64(group)] + skip
+                    _copy(memory, to + done, own, source, size, own.size)
+                group, done, skip = group + 1, done + size, 0
+        elif len(ancestors):
+            _gather(memory, to, own, row * own.shape[1], ancestors, count)
+        else:
+            _copy(memory, to, own, row * own.shape[1] + start, count, own.size)
+        # Spare lanes are computed too, and stray values there could take a slow path.
+        fill(memory, to + count, -count % SCALAR_SIZE, memory[to])
+
+
 @piece
 def run_block(
-    tape: Ints,
-    memory: Reals,
-    scalars: Reals,
-    key: int,
-    own: Reals,
-    ancestors: Indices,
-    shared: Reals,
-    width: int,
-    start: int,
-    count: int,
-) -> None:
-    """Run the body for `count` particles from number `start`.
+    tape: Ints, memory: Reals, scalars: Reals, key: int, own: Reals, ancestors: Indices,
+    shared: Reals, width: int, start: int, count: int,
+) -> None:  # fmt: skip
+    """Run the body for `count` particles from number `start`, a multiple of 16 if it draws.
 
-    Particle i reads column `ancestors[i]` of `own` (column i if there are no ancestors),
+    Particle i reads column `ancestors[i - start]` of `own` (column i if there are no ancestors),
     and column i // `width` of `shared`.
     """
-    size, first = np.uint64(count), np.uint64(start)
-    for at in range(tape[LOADS], tape[BODY], INSTRUCTION_SIZE):
-        to, row = np.uint64(tape[at + 1] - 1), np.uint64(tape[at + 2])
-        if tape[at] != OWN:
-            group, done = start // width, 0
-            while done < count:
-                end = min(count, (group + 1) * width - start)
-                _fill(memory[to + np.uint64(done) :], shared[row, group], end - done)
-                group, done = group + 1, end
-        elif len(ancestors):
-            for i in range(size):
-                memory[to + i] = own[row, ancestors[first + i]]
-        else:
-            for i in range(size):
-                memory[to + i] = own[row, first + i]
-        # Spare lanes are computed too, and stray values there could take a slow path.
-        _fill(memory[to + size :], memory[to], -count % SCALAR_SIZE)
+    _load(tape, memory, own, ancestors, ancestors[:0], shared, width, start, count)
     _run(tape, BODY, memory, scalars, key, start, count)
 
 
-@emitted()
-def _fill(out: Memory, value: Lanes, count: Lanes) -> None:
-    for at in steps(count):
-        out[at] = value.broadcast()
+@piece
+def run_groups(
+    tape: Ints, memory: Reals, scalars: Reals, own: Reals, starts: Indices, shared: Reals,
+    width: int, start: int, count: int,
+) -> None:  # fmt: skip
+    """Like `run_block` with no draws, but each group reads the columns of `own` from its start."""
+    _load(tape, memory, own, starts[:0], starts, shared, width, start, count)
+    _run(tape, BODY, memory, scalars, 0, start, count)
 
 
 @piece
@@ -200,31 +268,19 @@ def output(tape: Ints, number: int) -> int:
     return int(tape[tape[OUTPUTS] + number] - 1)
 
 
-@piece
-def copy_out(register: Reals, out: Reals, start: int, count: int) -> None:
-    for i in range(np.uint64(count)):
-        out[np.uint64(start) + i] = register[i]
-
-
 @kernel(INTS, VECTOR, INT, MATRIX, INDICES, MATRIX, INT, MATRIX, INT, INT)
-def evaluate_blocks(
-    tape: Ints,
-    scalars: Reals,
-    key: int,
-    own: Reals,
-    ancestors: Indices,
-    shared: Reals,
-    width: int,
-    out: Reals,
-    first: int,
-    last: int,
-) -> None:
-    """Write the tape's outputs for a range of blocks into `out`, (outputs, particles)."""
+def evaluate_range(
+    tape: Ints, scalars: Reals, key: int, own: Reals, ancestors: Indices, shared: Reals,
+    width: int, out: Reals, first: int, last: int,
+) -> None:  # fmt: skip
+    """Write the tape's outputs for a range of particles into `out`, (outputs, particles)."""
     memory = np.empty(tape[MEMORY])
     run_prelude(tape, memory, scalars)
-    for block in range(first, last):
-        start = block * BLOCK
-        count = min(BLOCK, out.shape[1] - start)
-        run_block(tape, memory, scalars, key, own, ancestors, shared, width, start, count)
+    for start in range(first, last, BLOCK):
+        count = min(BLOCK, last - start)
+        run_block(tape, memory, scalars, key, own, ancestors[start:], shared, width, start, count)
         for number in range(len(out)):
-            copy_out(memory[output(tape, number) :], out[number], start, count)
+            copy_out(memory[output(tape, number) :], out, number * out.shape[1] + start, count)
+
+
+linked_evaluate = linked(evaluate_range)

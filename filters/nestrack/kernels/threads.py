@@ -30,16 +30,25 @@ def set_threads(count: int) -> None:
     _start_pool()
 
 
-def spread(kernel: Callable[..., object], units: int, particles: int, *args: object) -> None:
+def is_threaded(particles: int) -> bool:
+    """Tell whether a job of this size is worth spreading."""
+    return particles >= 2 * PARTICLES_PER_THREAD and _threads > 1
+
+
+def spread(
+    kernel: Callable[..., object], units: int, particles: int, *args: object, grain: int = 1
+) -> int:
     """Call `kernel(*args, first, last)` on ranges that cover `units` independent pieces of work.
 
-    `particles` measures the whole job, to judge how many threads it can keep busy.
+    `particles` measures the whole job, to judge how many threads it can keep busy. Each range
+    begins at a multiple of `grain`. Return the number of ranges.
     """
-    if particles < 2 * PARTICLES_PER_THREAD or _threads == 1 or units < 2:
+    if particles < 2 * PARTICLES_PER_THREAD or _threads == 1 or units <= grain:
         kernel(*args, 0, units)
-        return
-    shares = min(_threads, units, particles // PARTICLES_PER_THREAD)
-    cuts = [units * share // shares for share in range(shares + 1)]
+        return 1
+    grains = -(-units // grain)
+    shares = min(_threads, grains, particles // PARTICLES_PER_THREAD)
+    cuts = [min(units, grains * share // shares * grain) for share in range(shares + 1)]
     others = [(cuts[share], cuts[share + 1]) for share in range(1, shares)]
     futures = [_pool.submit(kernel, *args, *span) for span in others]
     kernel(*args, 0, cuts[1])
@@ -48,3 +57,4 @@ def spread(kernel: Callable[..., object], units: int, particles: int, *args: obj
             kernel(*args, *span)
         else:
             future.result()
+    return shares

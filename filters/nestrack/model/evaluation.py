@@ -4,7 +4,7 @@ import numpy as np
 
 from nestrack.kernels.arrays import NO_INDICES, NO_MATRIX, NO_VECTOR, Indices, Ints, Reals
 from nestrack.kernels.instructions import BLOCK, OUTPUTS
-from nestrack.kernels.runner import evaluate_blocks
+from nestrack.kernels.runner import evaluate_range
 from nestrack.kernels.threads import spread
 from nestrack.model.graph import Graph
 from nestrack.model.tape import compile_tape
@@ -26,8 +26,10 @@ def evaluate(
     """
     out = np.empty((len(tape) - tape.item(OUTPUTS), count))
     width = count // (shared.shape[1] or 1)
-    blocks = -(-count // BLOCK)
-    spread(evaluate_blocks, blocks, count, tape, scalars, key, own, ancestors, shared, width, out)
+    spread(
+        evaluate_range, count, count, tape, scalars, key, own, ancestors, shared, width, out,
+        grain=BLOCK,
+    )  # fmt: skip
     return out
 
 
