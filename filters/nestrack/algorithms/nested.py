@@ -61,22 +61,15 @@ class NestedFilter(CloudFilter):
     def move(self, belief: Belief, step: Step) -> Belief:
         """Move the cloud under the step's split, and weigh it."""
 
-    def _survivors(self, belief: Belief, step: Step) -> tuple[Reals, Reals, int]:
-        """Return both levels' weights, and how many groups to draw: 0 to keep those there are."""
-        weights, outer_weights, outer_ess = self.weights(belief)
-        count = self.outer * step.effort
-        keep = count == len(outer_weights) and outer_ess > self.resample_below
-        return weights, outer_weights, 0 if keep else count
-
     def select(self, belief: Belief, step: Step, repeats: int = 1) -> Groups:
         """Resample whole groups, and repeat each survivor."""
-        cloud, _, width = belief.arrays
-        weights, outer_weights, survivors = self._survivors(belief, step)
-        count = self.outer * step.effort * repeats
+        cloud, summary, width = belief.arrays
+        count, weights = self.outer * step.effort * repeats, np.empty(cloud.shape[1])
         starts, log_weights = np.empty(count, np.uint32), np.empty(count)
         select_groups(
-            outer_weights, width, survivors, self.scheme, step.key + 1, starts, log_weights
-        )
+            cloud, summary, step.key, self.scheme, self.resample_below, width, repeats, weights,
+            starts, log_weights,
+        )  # fmt: skip
         return Groups(cloud, weights, width, starts, log_weights, repeats, NO_INDICES)
 
     def draw_outer(
@@ -132,19 +125,18 @@ class NestedFilter(CloudFilter):
         self, belief: Belief, step: Step, repeats: int = 1, resample_first: bool = False
     ) -> Belief:
         """Do those three in turn; with one thread, in one call that gives the same result."""
-        width = self.group_size
+        old, old_summary, width = belief.arrays
         count = self.outer * step.effort * repeats * width
         if is_threaded(count):
             groups = self.select(belief, step, repeats)
             shared = self.draw_outer(groups, step, resample_first=resample_first)
             return self.follow(groups, shared, width, step)
         tapes = self.tapes.outer(step.split)
-        weights, outer_weights, survivors = self._survivors(belief, step)
+        move = self.tapes.advance(MOVE, step.observed, step.split, step.guided)
         cloud, summary = self.allocate(count)
         nested_step(
-            tapes.draw, tapes.density if resample_first else tapes.weigh,
-            self.tapes.advance(MOVE, step.observed, step.split, step.guided), step.scalars, step.key,
-            self.scheme, self.resample_below, survivors, repeats, int(resample_first),
-            belief.arrays[0], weights, outer_weights, cloud, summary,
+            tapes.draw, tapes.density if resample_first else tapes.weigh, move, step.scalars,
+            step.key, self.scheme, self.resample_below, width, repeats, int(resample_first),
+            old, old_summary, cloud, summary,
         )  # fmt: skip
         return self.belief(cloud, summary, width)

@@ -78,23 +78,27 @@ def weigh_groups(cloud: Reals, summary: Reals, weights: Reals, group_weights: Re
     return total * total / (squares * len(group_weights))
 
 
-@kernel(VECTOR, INT, INT, INT, INT, INDICES, VECTOR)
+_weigh_groups = linked(weigh_groups, REAL)
+
+
+@kernel(MATRIX, MATRIX, INT, INT, REAL, INT, INT, VECTOR, INDICES, VECTOR)
 def select_groups(
-    group_weights: Reals, width: int, count: int, scheme: int, key: int, starts: Indices,
-    log_weights: Reals,
+    cloud: Reals, summary: Reals, key: int, scheme: int, below: float, width: int, repeats: int,
+    weights: Reals, starts: Indices, log_weights: Reals,
 ) -> None:  # fmt: skip
-    """Resample `count` groups (keep them all if it is 0), and repeat each equally often.
+    """Write the particles' `weights`; resample the groups if their ESS is low, and repeat each.
 
     The repeats share their parent's weight.
     """
-    parents = np.empty(count or len(group_weights), np.uint32)
-    repeats = len(starts) // len(parents)
-    if count:
-        resample_into(group_weights, 1.0, scheme, substream(key, 0), 0, parents)
-    log_share = -math.log(len(starts) if count else repeats)
+    parents, group_weights = np.empty(len(starts) // repeats, np.uint32), np.empty(len(weights) // width)
+    ess = _weigh_groups(cloud, summary, weights, group_weights)
+    keep = len(parents) == len(group_weights) and ess > below and below < 1
+    if not keep:
+        resample_into(group_weights, 1.0, scheme, substream(key + 1, 0), 0, parents)
+    log_share = -math.log(repeats if keep else len(starts))
     for slot in range(len(parents)):
-        parent = int(parents[slot]) if count else slot
-        log_weight = log_share if count else log_share + math.log(group_weights[parent])
+        parent = slot if keep else int(parents[slot])
+        log_weight = log_share + math.log(group_weights[parent]) if keep else log_share
         if not group_weights[parent] > LEAST_WEIGHT:
             log_weight = -math.inf
         for repeat in range(slot * repeats, (slot + 1) * repeats):
@@ -234,22 +238,19 @@ def _weigh(
 _select, _draw_outer, _condition = map(linked, (select_groups, draw_outer, condition))
 
 
-@kernel(
-    INTS, INTS, INTS, VECTOR, INT, INT, REAL, INT, INT, INT, MATRIX, VECTOR, VECTOR, MATRIX, MATRIX
-)
+@kernel(INTS, INTS, INTS, VECTOR, INT, INT, REAL, INT, INT, INT, MATRIX, MATRIX, MATRIX, MATRIX)
 def nested_step(
     draw: Ints, weigh: Ints, move: Ints, scalars: Reals, key: int, scheme: int, below: float,
-    survivors: int, repeats: int, resample_first: int, old: Reals, weights: Reals,
-    group_weights: Reals, cloud: Reals, summary: Reals,
+    width: int, repeats: int, resample_first: int, old: Reals, old_summary: Reals, cloud: Reals,
+    summary: Reals,
 ) -> None:  # fmt: skip
-    """Run every part on one thread, for clouds so small that each call from Python counts."""
-    count, width = cloud.shape[1], len(weights) // len(group_weights)
-    groups = count // width
-    starts, outer = np.empty(groups, np.uint32), np.empty(groups)
+    """Run every part in one call, since each call from Python costs as much as many particles."""
+    count, groups = cloud.shape[1], cloud.shape[1] // width
+    weights, starts, outer = np.empty(old.shape[1]), np.empty(groups, np.uint32), np.empty(groups)
     ancestors, log_weights = np.empty(count, np.uint32), np.empty(count)
     members = ancestors if resample_first else ancestors[:0]
     shared = np.empty((len(draw) - draw[OUTPUTS], groups))
-    _select(group_weights, width, survivors, scheme, key + 1, starts, outer)
+    _select(old, old_summary, key, scheme, below, width, repeats, weights, starts, outer)
     _draw_outer(
         draw, scalars, key, scheme, old, weights, width, starts, repeats, members, shared,
         0, groups // repeats,

@@ -61,8 +61,8 @@ def _declare(function: Callable[..., Any], signature: tuple[Any, ...], **options
     return compiled
 
 
-def linked(function: Function) -> Function:
-    """Return a kernel that returns nothing in a form that later kernels can call by its address.
+def linked(function: Function, returns: Any = numba.none) -> Function:
+    """Return a kernel in a form that later kernels can call by its address.
 
     Called directly, its code would be copied into each of them, and optimised again.
     """
@@ -77,15 +77,15 @@ def linked(function: Function) -> Function:
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         convention = context.call_conv
-        kind = convention.get_function_type(numba.none, signature)
+        kind = convention.get_function_type(returns, signature)
         callee = cgutils.get_or_insert_function(builder.module, kind, symbol)
-        status, _ = convention.call_function(builder, callee, numba.none, signature, values)
+        status, value = convention.call_function(builder, callee, returns, signature, values)
         with cgutils.if_unlikely(builder, status.is_error):
             convention.return_status_propagate(builder, status)
-        return context.get_dummy_value()
+        return value
 
     _LINKED.append(link)
-    return cast(Function, inlined(compiled.py_func, lambda _: numba.none(*signature), generate))
+    return cast(Function, inlined(compiled.py_func, lambda _: returns(*signature), generate))
 
 
 def inlined(

@@ -8,6 +8,7 @@ auto-vectoriser, this can't silently fall back to scalar code, and it compiles m
 from __future__ import annotations
 
 import contextlib
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -25,6 +26,7 @@ _REALS, _BITS = ir.VectorType(_DOUBLE, WIDTH), ir.VectorType(_INT, WIDTH)
 # Numba compiles under a global lock, so one builder is enough.
 _builder: Any = None
 _stages: list[_Stage] = []
+_buffers: list[Any] = []
 _LOOP_HINTS = ("unroll.disable", "disable_nonforced")
 
 
@@ -83,7 +85,7 @@ class Lanes:
     __sub__, __rsub__ = _operator("fsub", "sub"), _operator("fsub", "sub", swap=True)
     __truediv__, __rtruediv__ = _operator("fdiv", None), _operator("fdiv", None, swap=True)
     __and__, __or__ = _operator(None, "and_"), _operator(None, "or_")
-    __xor__ = _operator(None, "xor")
+    __xor__, __floordiv__ = _operator(None, "xor"), _operator(None, "udiv")
     __lshift__, __rshift__ = _operator(None, "shl"), _operator(None, "lshr")
     __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
     equals, differs = _comparison("=="), _comparison("!=")
@@ -196,12 +198,12 @@ def muladd(a: Value, b: Value, c: Value) -> Lanes:
 
 def libm(name: str, *args: Lanes) -> Lanes:
     """Call a function of the C library on each lane in turn."""
-    result = cgutils.alloca_once(_builder, _REALS)
-    with cgutils.for_range(_builder, _LANE(WIDTH)) as loop:
-        values = [_builder.extract_element(arg.value, loop.index) for arg in args]
+    result = Variable(0)
+    for lane in steps(Lanes(_INT(WIDTH)), 1):
+        values = [_builder.extract_element(arg.value, lane.value) for arg in args]
         value = _call(name, _DOUBLE, values)
-        _builder.store(_builder.insert_element(_builder.load(result), value, loop.index), result)
-    return Lanes(_builder.load(result))
+        result.set(Lanes(_builder.insert_element(result.get().value, value, lane.value)))
+    return result.get()
 
 
 def when(test: Lanes, likely: bool | None = None) -> contextlib.AbstractContextManager[Any]:
@@ -222,7 +224,9 @@ class Variable:
     """A value that changes in a loop."""
 
     def __init__(self, start: Value) -> None:
-        self._slot = cgutils.alloca_once(_builder, real(start).value.type)
+        kind = real(start).value.type
+        with _builder.goto_entry_block():
+            self._slot = _builder.alloca(kind)
         self.set(real(start))
 
     def get(self) -> Lanes:
@@ -291,7 +295,7 @@ class Memory:
 
 def steps(count: Lanes, stride: int = WIDTH) -> Iterator[Lanes]:
     """Emit a loop over offsets below `count`. The last pass may reach past it."""
-    loop = _Stage(count, stride)
+    loop = _Stage(count, stride, iter(()))
     yield Lanes(loop.offset)
     loop.close()
 
@@ -299,8 +303,8 @@ def steps(count: Lanes, stride: int = WIDTH) -> Iterator[Lanes]:
 class _Stage:
     """A loop, whose values a later loop of the same length can take up."""
 
-    def __init__(self, count: Lanes, stride: int) -> None:
-        self.count, self.stride = count, stride
+    def __init__(self, count: Lanes, stride: int, buffers: Iterator[int]) -> None:
+        self.count, self.stride, self.buffers = count, stride, buffers
         self._loop = cgutils.for_range_slice(_builder, _INT(0), count.value, _INT(stride))
         self.offset, self._number = self._loop.__enter__()
         self._carried: dict[Any, Any] = {}
@@ -320,15 +324,23 @@ class _Stage:
         if value is self.offset:
             return _stages[-1].offset
         if value not in self._carried:
-            self._carried[value] = cgutils.alloca_once(_builder, value.type, BLOCK // self.stride)
+            buffer = self._carried[value] = _buffer(value.type, next(self.buffers))
             with _builder.goto_block(self._last_block):
-                _builder.store(value, _builder.gep(self._carried[value], [self._number]))
+                _builder.store(value, _builder.gep(buffer, [self._number]))
         return _builder.load(_builder.gep(self._carried[value], [_stages[-1]._number]))
+
+
+def _buffer(kind: Any, number: int) -> Any:
+    """Return room for a block of values. Loops share it, so that it stays in the cache."""
+    with _builder.goto_entry_block():
+        if number == len(_buffers):
+            _buffers.append(_builder.alloca(ir.ArrayType(_REALS, BLOCK // WIDTH)))
+        return _builder.bitcast(_buffers[number], kind.as_pointer())
 
 
 def in_stages(count: Lanes, stride: int = WIDTH) -> Iterator[Lanes]:
     """Like `steps` for a count of at most BLOCK, but `next_stage` may cut the loop into several."""
-    _stages.append(_Stage(count, stride))
+    _stages.append(_Stage(count, stride, itertools.count()))
     yield Lanes(_stages[-1].offset)
     _stages.pop().close()
 
@@ -341,7 +353,7 @@ def next_stage() -> None:
     """
     if _stages:
         _stages[-1].close()
-        _stages[-1] = _Stage(_stages[-1].count, _stages[-1].stride)
+        _stages[-1] = _Stage(_stages[-1].count, _stages[-1].stride, _stages[-1].buffers)
 
 
 def cases(selector: Lanes, count: int) -> Iterator[int]:
@@ -369,6 +381,7 @@ def emitted(results: int = 0) -> Callable[[Callable[..., Any]], Any]:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             global _builder
             _builder = builder
+            _buffers.clear()
             args = [
                 Memory(
                     context.make_array(kind)(context, builder, value).data,

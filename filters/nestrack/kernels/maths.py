@@ -61,12 +61,19 @@ def _coefficients(name: str, terms: int) -> list[float]:
 
 
 def _series(name: str, terms: int, x: Lanes) -> Lanes:
-    """Evaluate by Estrin's scheme, whose chains of dependent operations are short."""
-    parts = [real(coefficient) for coefficient in _coefficients(name, terms)]
-    while len(parts) > 1:
-        pairs = [muladd(parts[i + 1], x, parts[i]) for i in range(0, len(parts) - 1, 2)]
-        parts, x = pairs + parts[2 * len(pairs) :], x * x
-    return parts[0]
+    """Evaluate by Horner's rule; a long series as its even and odd halves, which can overlap."""
+    coefficients = _coefficients(name, terms)
+    if terms <= 7:
+        return _horner(coefficients, x)
+    square = x * x
+    return muladd(_horner(coefficients[1::2], square), x, _horner(coefficients[::2], square))
+
+
+def _horner(coefficients: list[float], x: Lanes) -> Lanes:
+    result = real(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        result = muladd(result, x, coefficient)
+    return result
 
 
 def is_nan(x: Lanes) -> Lanes:

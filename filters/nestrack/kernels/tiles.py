@@ -23,6 +23,8 @@ from nestrack.kernels.lanes import (
     lesser,
     muladd,
     steps,
+    next_stage,
+    when,
     where,
 )
 from nestrack.kernels.maths import exp_weight, log
@@ -77,21 +79,36 @@ def _mark(
     tile: Memory, width: Lanes, draws: Lanes, scheme: Lanes, stream: Lanes, group: Lanes,
     marks: Memory, stride: Lanes,
 ) -> None:  # fmt: skip
-    """Mark each lane's row of `marks`. Marks that belong nowhere go after the last slot."""
+    """Mark each lane's row of `marks`. Marks that belong nowhere go after the last slot.
+
+    A single draw, the commonest case, needs only the last mark on its one slot.
+    """
     for at in steps(stride * WIDTH):
         marks[at] = lane_numbers().to_index() * 0
     rows = [marks + stride * lane for lane in range(WIDTH)]
     first_draws = (group.broadcast() + lane_numbers()) << 32
     shifts, nowhere = uniforms_at(stream, first_draws), draws.to_index().broadcast()
     scale = where(tile[TOTAL] > LEAST_WEIGHT, draws.to_real().broadcast() / tile[TOTAL], 0)
-    position = Variable(0)
-    for i in steps(width, 1):
-        share = tile[_TABLE + i * WIDTH] * scale
+    position, chosen = Variable(0), Variable(nowhere * 0)
+
+    def slots_of(at: Lanes) -> Lanes:
+        share = tile[_TABLE + at] * scale
         slots = teeth_below(position.get(), scheme, stream, first_draws, shifts)
-        slots = where(share > 0, lesser(slots, nowhere), nowhere)
         position.set(position.get() + share)
+        return where(share > 0, lesser(slots, nowhere), nowhere)
+
+    with when(draws.equals(1)):
+        for at in steps(width * WIDTH):
+            chosen.set(where(slots_of(at).equals(0), at.to_index().broadcast(), chosen.get()))
         for lane, row in enumerate(rows):
-            row.put(slots.lane(lane).to_offset(), i.to_index())
+            row.put(0, chosen.get().lane(lane) // WIDTH)
+    with when(draws > 1):
+        for start in steps(width * WIDTH, BLOCK):
+            for at in in_stages(lesser(width * WIDTH - start, BLOCK)):
+                slots = slots_of(start + at)
+                next_stage()
+                for lane, row in enumerate(rows):
+                    row.put(slots.lane(lane).to_offset(), ((start + at) // WIDTH).to_index())
 
 
 @emitted()

@@ -1,0 +1,68 @@
+"""Replies are the same for any number of threads, at sizes that really use them."""
+
+import threading
+
+import pytest
+
+from nestrack import Tracker, simulate
+from nestrack.kernels import set_threads, threads
+
+NESTED = {"outer": 2701, "inner": 19}
+FILTERS = [
+    *({"kind": "bootstrap", "particles": 50_001, "resampling": x} for x in ("systematic", "stratified", "residual")),
+    {"kind": "bootstrap", "particles": 50_001, "resample_below": 0.01},
+    {"kind": "dpf", **NESTED},
+    {"kind": "dpf", **NESTED, "resampling": "multinomial", "resample_below": 0.5},
+    {"kind": "dpf", **NESTED, "proposal": "gaussian"},
+    {"kind": "dpf", "outer": 21, "inner": 2500},
+    {"kind": "la-dpf", "outer": 901, "inner": 19, "candidates": 3, "resampling": "stratified"},
+    {"kind": "la-dpf", "outer": 901, "inner": 19, "candidates": 3, "candidate_inner": 20},
+    {"kind": "ea-rbpf", **NESTED},
+]  # fmt: skip
+
+
+@pytest.fixture(autouse=True)
+def usual_threads():
+    count = threads._threads
+    yield
+    set_threads(count)
+
+
+def replies(model, settings, count, monkeypatch):
+    """Return the replies, and the most ranges that any one job was cut into."""
+    set_threads(count)
+    submit, handed = threads._pool.submit, []
+    monkeypatch.setattr(
+        threads._pool, "submit", lambda *job: handed.append(job[-2:]) or submit(*job)
+    )
+    tracker = Tracker(model, filter=settings, seed=3, recovery=False)
+    results = [tracker.update(row) for row in simulate(model, 4, seed=1)]
+    return [*results, tracker.particles(40)], len(set(handed))
+
+
+@pytest.mark.parametrize(
+    ("model", "settings"),
+    [
+        *(("dpf-2d", settings) for settings in FILTERS),
+        ("wheeled-robot", {"kind": "dpf", **NESTED}),
+        ("johansen-toy", {"kind": "rbpf", "outer": 50_001}),
+        ("ring-nonlinear", {"kind": "mpf", "particles": 1001}),
+    ],
+    ids=str,
+)
+def test_replies_are_the_same_for_one_two_and_three_threads(model, settings, monkeypatch):
+    alone, handed = replies(model, settings, 1, monkeypatch)
+    assert not handed
+    for count in (2, 3):
+        together, handed = replies(model, settings, count, monkeypatch)
+        assert handed >= count - 1
+        assert together == alone
+
+
+def test_a_job_finishes_while_others_hold_every_thread():
+    set_threads(2)
+    release, ranges = threading.Event(), []
+    threads._pool.submit(release.wait, 60)
+    threads.spread(lambda *span: ranges.append(span), 100, 10**6, grain=16)
+    release.set()
+    assert ranges == [(0, 48), (48, 100)]
