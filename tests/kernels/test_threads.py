@@ -6,10 +6,11 @@ import pytest
 
 from nestrack import Tracker, simulate
 from nestrack.kernels import set_threads, threads
+from nestrack.kernels.resampling import SCHEMES
 
 NESTED = {"outer": 2701, "inner": 19}
 FILTERS = [
-    *({"kind": "bootstrap", "particles": 50_001, "resampling": x} for x in ("systematic", "stratified", "residual")),
+    *({"kind": "bootstrap", "particles": 50_001, "resampling": x} for x in SCHEMES),
     {"kind": "bootstrap", "particles": 50_001, "resample_below": 0.01},
     {"kind": "dpf", **NESTED},
     {"kind": "dpf", **NESTED, "resampling": "multinomial", "resample_below": 0.5},

@@ -65,7 +65,7 @@ def _sum(values: Memory, start: Lanes, count: Lanes, end: Lanes) -> tuple[Lanes]
 
 @kernel(MATRIX, MATRIX, VECTOR, VECTOR)
 def weigh_groups(cloud: Reals, summary: Reals, weights: Reals, group_weights: Reals) -> float:
-    """Write the particles' and the groups' shares of the weight; return the groups' ESS fraction."""
+    """Write the particles' and the groups' weights as fractions; return the groups' ESS."""
     count, relative = len(weights), cloud[len(cloud) - 1]
     for start in range(0, count, BLOCK):
         end = min(count, start + BLOCK)
@@ -90,7 +90,10 @@ def select_groups(
 
     The repeats share their parent's weight.
     """
-    parents, group_weights = np.empty(len(starts) // repeats, np.uint32), np.empty(len(weights) // width)
+    parents, group_weights = (
+        np.empty(len(starts) // repeats, np.uint32),
+        np.empty(len(weights) // width),
+    )
     ess = _weigh_groups(cloud, summary, weights, group_weights)
     keep = len(parents) == len(group_weights) and ess > below and below < 1
     if not keep:
@@ -235,7 +238,7 @@ def _weigh(
         copy_out(memory[output(tape, 0) :], out, start - first, count)
 
 
-_select, _draw_outer, _condition = map(linked, (select_groups, draw_outer, condition))
+_select, _draw_outer, _condition = linked(select_groups), linked(draw_outer), linked(condition)
 
 
 @kernel(INTS, INTS, INTS, VECTOR, INT, INT, REAL, INT, INT, INT, MATRIX, MATRIX, MATRIX, MATRIX)

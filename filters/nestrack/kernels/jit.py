@@ -33,12 +33,20 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 def kernel(*signature: Any) -> Callable[[Function], Function]:
     """Declare a function that Python calls with exactly these argument types."""
-    return lambda function: cast(Function, _declare(function, signature))
+
+    def declare(function: Function) -> Function:
+        return cast(Function, _declare(function, signature))
+
+    return declare
 
 
 def routine(*signature: Any) -> Callable[[Function], Function]:
     """Declare a large `piece` that returns nothing. It is compiled once, not into each caller."""
-    return lambda function: cast(Function, linked(_declare(function, signature, _nrt=False)))
+
+    def declare(function: Function) -> Function:
+        return cast(Function, linked(_declare(function, signature, _nrt=False)))
+
+    return declare
 
 
 def _declare(function: Callable[..., Any], signature: tuple[Any, ...], **options: bool) -> Any:

@@ -6,8 +6,6 @@ sums and running sums need no work across lanes, and no lane is idle.
 
 import math
 
-import numpy as np
-
 from nestrack.kernels.arrays import Indices, Reals
 from nestrack.kernels.instructions import BLOCK
 from nestrack.kernels.jit import INDICES, INT, VECTOR, piece, routine
@@ -22,8 +20,8 @@ from nestrack.kernels.lanes import (
     lane_numbers,
     lesser,
     muladd,
-    steps,
     next_stage,
+    steps,
     when,
     where,
 )
@@ -135,7 +133,7 @@ def resample_tile(
     if scheme <= STRATIFIED:
         _mark(tile, width, draws, scheme, stream, first, marks, stride)
     for lane in range(min(WIDTH, last - first)):
-        total, start, to = tile[TOTAL + lane], np.int64(starts[lane]), (first + lane) * draws
+        total, start, to = tile[TOTAL + lane], int(starts[lane]), (first + lane) * draws
         if scheme <= STRATIFIED or not total > LEAST_WEIGHT:
             _offspring(marks, lane * stride, draws, start, out, to, last * draws)
         else:
