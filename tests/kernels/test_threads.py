@@ -46,7 +46,7 @@ def replies(model, settings, count, monkeypatch):
     [
         *(("dpf-2d", settings) for settings in FILTERS),
         ("wheeled-robot", {"kind": "dpf", **NESTED}),
-        ("johansen-toy", {"kind": "rbpf", "outer": 50_001}),
+        ("coordinated-turn", {"kind": "rbpf", "outer": 50_001}),
         ("ring-nonlinear", {"kind": "mpf", "particles": 1001}),
     ],
     ids=str,
