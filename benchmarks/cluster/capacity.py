@@ -63,7 +63,7 @@ def main():
         empty = memory(servers)
         print(f"Creating {args.sessions} sessions, then two loads of {args.seconds} s each")
         feeds = make_feeds(servers, args.sessions, settings)
-        uvloop.run(paced(feeds, False, 2, servers, nats))  # A first row costs far more than others.
+        uvloop.run(paced(feeds, False, 3, servers, nats))  # A session's first rows cost far more.
         log = stored(nats, "-log-")
         direct = uvloop.run(paced(feeds, False, args.seconds, servers, nats))
         relayed = uvloop.run(paced(feeds, True, args.seconds, servers, nats))

@@ -12,7 +12,14 @@ from websockets.asyncio.client import connect
 from nestrack import simulate
 from tests.cluster.cluster import metric
 
-SMALL = {"model": "dpf-2d", "seed": 1, "filter": {"kind": "bootstrap", "particles": 200}}
+# Cheap and the same for every row, so that what is measured is the cluster.
+SMALL = {
+    "model": "dpf-2d",
+    "seed": 1,
+    "filter": {"kind": "bootstrap", "particles": 200},
+    "tuning": {"proposal": "prior"},
+    "recovery": False,
+}
 _VALUES = [row["values"] for row in simulate("dpf-2d", 5000, seed=1)]
 
 

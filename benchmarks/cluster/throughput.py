@@ -35,7 +35,7 @@ async def measure(feeds, relayed, rows, seconds):
 
     trips = []
     async with streams(feeds, relayed) as sockets:
-        await asyncio.gather(*map(Feed.exchange, feeds, sockets, repeat(1)))  # Load the sessions.
+        await asyncio.gather(*map(Feed.exchange, feeds, sockets, repeat(3)))  # Warm the sessions.
         start = time.perf_counter()
         await asyncio.gather(*map(drive, feeds, sockets))
         return rows * len(trips) / (time.perf_counter() - start), trips
