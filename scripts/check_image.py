@@ -2,7 +2,7 @@
 
     python scripts/check_image.py [--engine docker|buildah] [--base IMAGE]
 
-Needs the Python client. Buildah needs no daemon, but shares this machine's network.
+Needs the `dev` extra. Buildah needs no daemon, but shares this machine's network.
 """
 
 import argparse
@@ -10,7 +10,6 @@ import json
 import os
 import secrets
 import shutil
-import signal
 import socket
 import subprocess
 import sys
@@ -21,6 +20,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import httpx
+import psutil
 
 from nestrack_client import Client
 
@@ -58,6 +58,9 @@ class Docker:
     def inside(self, port: int, *command: str) -> list[str]:
         return ["docker", "exec", NAME, *command]
 
+    def terminate(self, runner: psutil.Process) -> None:
+        runner.terminate()  # Docker passes it on.
+
     def clean_up(self) -> None:
         for kind in ("container", "volume", "image"):
             quietly("docker", kind, "rm", "--force", NAME)
@@ -94,6 +97,12 @@ class Buildah:
             *(NAME, "--", *command),
         ]
 
+    def terminate(self, runner: psutil.Process) -> None:
+        """Signal the server itself: buildah would answer SIGTERM by killing it."""
+        for child in runner.children(recursive=True):
+            if child.name() == self.command[0]:
+                child.terminate()
+
     def clean_up(self) -> None:
         quietly(*self.TOOL, "rm", NAME)
         quietly(*self.TOOL, "rmi", NAME)
@@ -119,8 +128,12 @@ def serving(engine: Docker | Buildah, port: int) -> Iterator[Client]:
         with Client(url, api_key=KEY) as client:
             yield client
     finally:
-        server.send_signal(signal.SIGTERM)  # Both engines pass it on.
-        code = server.wait(60)
+        if server.poll() is None:
+            engine.terminate(psutil.Process(server.pid))
+        try:
+            code = server.wait(60)
+        finally:
+            server.terminate()
     check(code == 0 and status(f"{url}/healthz") is None, "the server stops cleanly on SIGTERM")
 
 

@@ -105,7 +105,7 @@ def start_page(page, model):
 
 
 def test_the_charts_hold_the_servers_numbers(page, server):
-    session = server.create(model="dpf-2d", tuning={"params": {"z_var": [1, 100]}})
+    session = server.create(model="dpf-2d", seed=1, tuning={"params": {"z_var": [1, 100]}})
     rows, replies = feed(server, session, 30)
     visit(page, session)
     low, high, truth, mean = traces(page, "States", "data[0].y.length == 30")[:4]
@@ -130,8 +130,12 @@ def test_the_charts_hold_the_servers_numbers(page, server):
     ]
     rmse = (sum(error**2 for error in errors) / 30) ** 0.5
     assert float(page.locator("tbody td").nth(3).inner_text()) == pytest.approx(rmse, rel=0.01)
-    page.locator(".states .plot").hover()
-    expect(page.locator(".states .hoverlayer")).to_contain_text("truth")
+    for offset in range(50):  # A redraw clears the label until the pointer moves again.
+        page.locator(".states .plot").hover(position={"x": 200 + offset, "y": 60})
+        if "truth" in page.locator(".states .hoverlayer").text_content():
+            break
+    else:
+        pytest.fail("pointing at the chart shows no label")
     box(page, "Plot").select_option("errors")
     assert traces(page, "States", "data[3].y[0] == 0")[2]["y"] == pytest.approx(errors)
 
