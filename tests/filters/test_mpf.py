@@ -65,6 +65,18 @@ def test_the_default_beats_one_sweep_on_the_nonlinear_ring():
     assert mean_squared_error("ring-nonlinear") <= 0.82
 
 
+def test_sweeps_settle_where_the_sensors_form_short_loops():
+    cells = {(i, j): f"x{i}{j}" for i in range(4) for j in range(4)}
+    corners = [(0, 0), (0, 1), (1, 0), (1, 1)]
+    sums = [" + ".join(cells[(i + a) % 4, (j + b) % 4] for a, b in corners) for i, j in cells]
+    grid = {
+        "initial": dict.fromkeys(cells.values(), "normal(0, 1)"),
+        "transition": {x: f"normal(0.7*{x}, 1)" for x in cells.values()},
+        "observe": {f"y{k}": f"normal({total}, 1)" for k, total in enumerate(sums)},
+    }
+    assert mean_squared_error(grid) < 1.15 * mean_squared_error(grid, filter={"kind": "kalman"})
+
+
 CHAIN = {
     "initial": dict.fromkeys("abcd", "normal(0, 1)"),
     "observe": {

@@ -24,6 +24,7 @@ from nestrack.kernels.arrays import NO_MATRIX, Ints, Reals
 from nestrack.kernels.instructions import SCALAR_SIZE
 from nestrack.kernels.mpf import (
     ESS,
+    EVERY_ROUND,
     LARGEST,
     LOG_TOTAL,
     PRESENT,
@@ -59,11 +60,10 @@ class MultipleFilter(Filter):
         self._count = settings.particles = settings.particles or min(100 * largest**2, 2000)
         self._width = self._count + -self._count % SCALAR_SIZE
         self._blocks = len(parts.columns)
-        shared = any(len(read) > 1 for read in parts.sensor_reads.values())
-        self._sweeps = (settings.sweeps or 1) if shared else 1
         self._scheme = SCHEMES[str(settings.resampling)]
 
         self._tapes = BlockTapes(model, self.layout, parts)
+        self._rounds = 1 + max(self._tapes.rounds.values(), default=-1)
         self._row_starts = np.array([0, *accumulate(map(len, parts.columns))], np.int64)
         self._rows = np.array([self._tapes.rows[column] for column in model.columns])
         self._turns = np.array([math.tau * (x in model.angles) for x in self._tapes.rows])
@@ -96,23 +96,29 @@ class MultipleFilter(Filter):
         return self._weigh(cloud, prior, step) if step.observed else self._settle(cloud, prior)
 
     def _report(
-        self, exchange: Exchange, cloud: Reals, log_weights: Reals, messages: Reals, scalars: Reals
-    ) -> Reals:
-        """Write the reports' moments into `scalars`, and return their log weights."""
-        told = np.empty((len(exchange.reports), self._width))
-        if len(told):
-            spread(
-                report_blocks, self._blocks, told.size // 4, exchange.reports, exchange.pool,
-                exchange.starts, exchange.most_rows, cloud, self._turns, log_weights, messages,
-                told, scalars,
-            )  # fmt: skip
-        return told
+        self,
+        exchange: Exchange,
+        cloud: Reals,
+        log_weights: Reals,
+        told: Reals,
+        scalars: Reals,
+        messages: Reals = NO_MATRIX,
+        now: int = EVERY_ROUND,
+    ) -> None:
+        """Write the reports' log weights into `told`, and their moments into `scalars`."""
+        spread(
+            report_blocks, self._blocks, told.size // 4, exchange.reports, exchange.pool,
+            exchange.starts, exchange.most_rows, now, cloud, self._turns, log_weights, messages,
+            told, scalars,
+        )  # fmt: skip
 
     def _move(
         self, exchange: Exchange, old: Reals, old_logs: Reals, old_summary: Reals, step: Step
     ) -> tuple[Reals, Reals]:
         scalars = np.concatenate([step.scalars, exchange.moments])
-        told = self._report(exchange, old, old_logs, NO_MATRIX, scalars)
+        told = np.empty((len(exchange.reports), self._width))
+        if len(told):
+            self._report(exchange, old, old_logs, told, scalars)
         cloud = np.empty((len(self._rows), self._width))
         log_weights = np.empty((self._blocks, self._width))
         spread(
@@ -128,15 +134,21 @@ class MultipleFilter(Filter):
         scalars = np.concatenate([step.scalars, exchange.moments])
         links = len(exchange.tasks)
         messages, evidence = np.zeros((links, self._width)), np.zeros((links, TOP + 1))
-        for sweep in range(self._sweeps):
-            told = self._report(exchange, cloud, prior, messages if sweep else NO_MATRIX, scalars)
+        told = np.empty_like(messages)
+
+        def send(now: int, heard: Reals, work: int) -> None:
+            self._report(exchange, cloud, prior, told, scalars, heard, now)
             spread(
-                weigh_blocks, links, messages.size, exchange.tasks, exchange.reports, exchange.pool,
-                exchange.most_rows, exchange.most_memory, scalars, step.key + 3, self._count, sweep,
+                weigh_blocks, links, work, exchange.tasks, exchange.reports, exchange.pool,
+                exchange.most_rows, exchange.most_memory, scalars, step.key + 3, self._count, now,
                 cloud, told, messages, evidence,
             )  # fmt: skip
-            if not sweep:
-                predictive = evidence[:, LOG_TOTAL].copy()
+
+        send(EVERY_ROUND, NO_MATRIX, messages.size)
+        predictive = evidence[:, LOG_TOTAL].copy()
+        for _ in range(1, self.settings.sweeps or 1):
+            for now in range(self._rounds):
+                send(now, messages, messages.size // self._rounds)
         belief = self._settle(cloud, prior, messages, exchange.starts)
         if belief is not _VOID:
             belief.arrays += (predictive,)

@@ -17,7 +17,7 @@ import numpy as np
 from nestrack.algorithms.mpf_blocks import Partition
 from nestrack.kernels.arrays import Ints, Reals
 from nestrack.kernels.instructions import MEMORY
-from nestrack.kernels.mpf import NOWHERE, PLACE, SHARED
+from nestrack.kernels.mpf import DRAWN_TO, NOWHERE, PLACE
 from nestrack.model import Model
 from nestrack.model.calculus import Matrix, cholesky, derivative, is_affine
 from nestrack.model.distributions import Distribution, Laplace, Normal, StudentT, expand_draws
@@ -28,6 +28,8 @@ from nestrack.model.tape import compile_tape
 # A few draws would seldom hit a sensor much sharper than the neighbours' spread. It is widened to
 # this share of that spread, which adds at most 6% to the variance.
 _BANDWIDTH = 0.25
+_MOST_ROUNDS = 16
+_ALWAYS = (NOWHERE, NOWHERE)
 _STEPS = frozenset({"floor", "sign", "lt", "le", "eq", "ne", "finite", "poisson_quantile"})
 
 
@@ -67,7 +69,7 @@ class _Builder:
         self._starts = [0, *accumulate(counts)]
         self._next = self._starts[:-1]
         self._reports = np.zeros((self._starts[-1], PLACE + 1), np.int64)
-        self._tasks = np.zeros((tasks, SHARED + 1), np.int64)
+        self._tasks = np.zeros((tasks, DRAWN_TO + 1), np.int64)
         self._pool: list[Ints] = []
         self._pooled = self._most_memory = self._most_rows = 0
         self._first_moment = len(tapes.layout.places)
@@ -84,13 +86,15 @@ class _Builder:
         self._moments[name] = self._first_moment + len(self._moments)
         return self._graph.scalar(name)
 
-    def report(self, block: int, columns: list[str], present: int, heard: bool) -> _Report:
-        """Add a report, with moments if another block hears it."""
+    def report(
+        self, block: int, columns: list[str], heard: bool, when: tuple[int, int] = _ALWAYS
+    ) -> _Report:
+        """Add a report, with moments if another block hears it. `when` is PRESENT and ROUND."""
         number, told = self._next[block], columns if heard else []
         self._next[block] += 1
         place = self._first_moment + len(self._moments) if heard else NOWHERE
         rows = self._store([self._rows[column] for column in columns])
-        self._reports[number] = (block, *rows, present, place)
+        self._reports[number] = (*rows, *when, place)
         self._most_rows = max(self._most_rows, len(columns))
 
         means, spreads = ([self._moment() for _ in told] for _ in range(2))
@@ -103,18 +107,16 @@ class _Builder:
     def task(
         self,
         number: int,
-        block: int,
         columns: Sequence[str],
         outputs: Sequence[Node],
         drawn: Sequence[_Report] = (),
-        present: int = NOWHERE,
-        shared: bool = False,
+        when: tuple[int, int] = _ALWAYS,
     ) -> None:
         inputs = [*columns, *(column for report in drawn for column in report.columns)]
         tape = compile_tape(expand_draws(outputs), self._places, inputs)
         rows = self._store([self._rows[column] for column in columns])
         sources = self._store([report.number for report in drawn])
-        self._tasks[number] = (block, *rows, present, *self._store(tape), *sources, shared)
+        self._tasks[number] = (*rows, *when, *self._store(tape), *sources)
         self._most_rows = max(self._most_rows, len(inputs))
         self._most_memory = max(self._most_memory, tape.item(MEMORY))
 
@@ -151,7 +153,7 @@ class BlockTapes:
     def start(self) -> Exchange:
         builder = self._builder([], len(self._partition.columns))
         for block, columns in enumerate(self._partition.columns):
-            builder.task(block, block, columns, self._wrapped(columns, self.model.initial))
+            builder.task(block, columns, self._wrapped(columns, self.model.initial))
         return builder.finish()
 
     @cached_property
@@ -164,11 +166,11 @@ class BlockTapes:
         builder = self._builder(partition.move_reads, len(partition.columns))
         for block, columns in enumerate(partition.columns):
             read = partition.move_reads[block].items()
-            others = [builder.report(other, names, NOWHERE, True) for other, names in read]
+            others = [builder.report(other, names, heard=True) for other, names in read]
             outputs = self._wrapped(columns, moves)
             if self._is_linear([moves[column] for column in columns], others):
                 outputs, others = substitute(outputs, _gaussian_draws(others)), []
-            builder.task(block, block, columns, outputs, others)
+            builder.task(block, columns, outputs, others)
         return builder.finish()
 
     @cached_property
@@ -177,22 +179,32 @@ class BlockTapes:
         model, graph = self.model, self.model.graph
         builder = self._builder(self._partition.sensor_reads.values())
         for name, read in self._partition.sensor_reads.items():
-            law, present, shared = (
-                model.observe[name],
-                self.layout.places[f"has:{name}"],
-                len(read) > 1,
-            )
-            reports = {
-                block: builder.report(block, x, present, shared) for block, x in read.items()
-            }
+            law, shared = model.observe[name], len(read) > 1
+            when = (self.layout.places[f"has:{name}"], self.rounds.get(name, NOWHERE))
+            reports = {block: builder.report(block, x, shared, when) for block, x in read.items()}
             blurs = {block: self._blur(law, x) for block, x in reports.items() if shared}
             for block, own in reports.items():
                 others = [report for report in reports.values() if report is not own]
                 blur = [x for other, parts in blurs.items() if other != block for x in parts]
                 heard, drawn = self._given_neighbours(law, others, blur)
                 density = heard.log_density(graph.scalar(f"y:{name}"), name in model.angles)
-                builder.task(own.number, block, own.columns, [density], drawn, present, shared)
+                builder.task(own.number, own.columns, [density], drawn, when)
         return builder.finish()
+
+    @cached_property
+    def rounds(self) -> dict[str, int]:
+        """When each observation of several blocks is weighed again, in a sweep after the first.
+
+        Observations that all answer at once overshoot, and on a grid the sweeps then diverge.
+        So those that share a block take turns, as far as the rounds go.
+        """
+        busy = np.zeros((len(self._partition.columns), _MOST_ROUNDS), int)
+        rounds = {}
+        for name, read in self._partition.sensor_reads.items():
+            if len(read) > 1:
+                rounds[name] = int(busy[list(read)].sum(axis=0).argmin())
+                busy[list(read), rounds[name]] += 1
+        return rounds
 
     def _given_neighbours(
         self, law: Distribution, others: list[_Report], blur: list[Node]

@@ -34,11 +34,12 @@ from nestrack.kernels.resampling import STRATIFIED, SYSTEMATIC, resample_into
 from nestrack.kernels.runner import copy_out, output, run_block, run_prelude
 from nestrack.kernels.weights import exponentiate
 
-# The columns of both tables. PRESENT is the place of an observation's flag in the scalars.
-OWNER, ROWS_FROM, ROWS_TO, PRESENT = range(4)
+# The columns of both tables. PRESENT is the place of an observation's flag in the scalars,
+# and ROUND says when in a later sweep its turn comes.
+ROWS_FROM, ROWS_TO, PRESENT, ROUND = range(4)
 PLACE = 4
-TAPE_FROM, TAPE_TO, DRAWN_FROM, DRAWN_TO, SHARED = range(4, 9)
-NOWHERE = -1
+TAPE_FROM, TAPE_TO, DRAWN_FROM, DRAWN_TO = range(4, 8)
+NOWHERE = EVERY_ROUND = -1
 # The columns of the summary of blocks.
 LOG_TOTAL, TOP, ESS = range(3)
 
@@ -170,6 +171,12 @@ def _draw_neighbours(
 
 
 @piece
+def _is_due(entry: Ints, scalars: Reals, now: int) -> bool:
+    present = entry[PRESENT] == NOWHERE or scalars[entry[PRESENT]] != 0
+    return bool(present and (now == EVERY_ROUND or entry[ROUND] == now))
+
+
+@piece
 def _tell(
     report: Ints, pool: Ints, cloud: Reals, turns: Reals, weights: Reals, total: float,
     scores: Reals, scalars: Reals,
@@ -186,12 +193,13 @@ def _tell(
             pair += 1
 
 
-@kernel(_TABLE, INTS, INTS, INT, MATRIX, VECTOR, MATRIX, MATRIX, MATRIX, VECTOR, INT, INT)
+@kernel(_TABLE, INTS, INTS, INT, INT, MATRIX, VECTOR, MATRIX, MATRIX, MATRIX, VECTOR, INT, INT)
 def report_blocks(
     reports: Ints,
     pool: Ints,
     starts: Ints,
     most_rows: int,
+    now: int,
     cloud: Reals,
     turns: Reals,
     log_weights: Reals,
@@ -212,17 +220,19 @@ def report_blocks(
         # Sums from the left and from the right leave one out without subtracting an infinity.
         _shift(running, log_weights[block], 0.0, width)
         for number in range(starts[block], starts[block + 1]):
-            _shift(told[number], running, 0.0, width)
+            if _is_due(reports[number], scalars, now):
+                _shift(told[number], running, 0.0, width)
             if len(messages):
                 _add(running, running, messages[number], width)
         _fill(running, 0.0, width)
         for number in range(starts[block + 1] - 1, starts[block] - 1, -1):
             report, logs = reports[number], told[number]
-            if report[PRESENT] != NOWHERE and not scalars[report[PRESENT]]:
-                continue
-            (top,) = _add(logs, logs, running, width)
+            due = _is_due(report, scalars, now)
+            top = _add(logs, logs, running, width)[0] if due else 0.0
             if len(messages):
                 _add(running, running, messages[number], width)
+            if not due:
+                continue
             if top == -math.inf:
                 (top,) = _add(logs, log_weights[block], zeros, width)
             _shift(logs, logs, -top, width)
@@ -305,7 +315,7 @@ def weigh_blocks(
     scalars: Reals,
     key: int,
     count: int,
-    sweep: int,
+    now: int,
     cloud: Reals,
     told: Reals,
     messages: Reals,
@@ -325,7 +335,7 @@ def weigh_blocks(
     chosen = np.empty(count, np.uint32)
     for number in range(first, last):
         task, message = tasks[number], messages[number]
-        if not scalars[task[PRESENT]] or (sweep and not task[SHARED]):
+        if not _is_due(task, scalars, now):
             continue
         tape, size = pool[task[TAPE_FROM] : task[TAPE_TO]], task[ROWS_TO] - task[ROWS_FROM]
         for i in range(size):
@@ -337,10 +347,10 @@ def weigh_blocks(
         _fill(message, -1e308, width)
         _fill(totals, 0.0, width)
         for draw in range(draws):
-            turn = draw * count // draws
+            shift = draw * count // draws
             for i in range(others):
-                copy_out(drawn[i][turn:], inputs[size + i], 0, count - turn)
-                copy_out(drawn[i], inputs[size + i], count - turn, turn)
+                copy_out(drawn[i][shift:], inputs[size + i], 0, count - shift)
+                copy_out(drawn[i], inputs[size + i], count - shift, shift)
             for start in range(0, count, BLOCK):
                 part = min(BLOCK, count - start)
                 run_block(tape, memory, scalars, 0, inputs, chosen[:0], inputs, 1, start, part)
