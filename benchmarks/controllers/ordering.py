@@ -19,14 +19,17 @@ from nestrack import Tracker
 DPF = {"kind": "dpf", "outer": 40, "inner": 19}
 
 
-def swapping(at: int) -> dict:
+def swapping(at: int, z_var: float = 10, phase: float = 1) -> dict:
     """Return dpf-2d in states a and b, which trade the roles of x and z after a time."""
     return {
         "initial": {"a": "normal(0, 1)", "b": "normal(0, 1)"},
         "noise": [
             {
                 "names": ["va", "vb"],
-                "cov": [[f"where(t > {at}, 10, 1)", 0.1], [0.1, f"where(t > {at}, 1, 10)"]],
+                "cov": [
+                    [f"where(t > {at}, {z_var}, 1)", 0.1],
+                    [0.1, f"where(t > {at}, 1, {z_var})"],
+                ],
             }
         ],
         "let": {
@@ -34,7 +37,7 @@ def swapping(at: int) -> dict:
             "x": "where(swapped, b, a)",
             "z": "where(swapped, a, b)",
             "slow": "x + z/(1 + z^2)",
-            "fast": "x + 0.5*z + 25*z/(1 + z^2) + 8*cos(1.2*(t - 2))",
+            "fast": f"x + 0.5*z + 25*z/(1 + z^2) + 8*cos(1.2*(t - {1 + phase}))",
         },
         "transition": {
             "a": "where(swapped, fast, slow) + va",
@@ -73,9 +76,7 @@ def change(scale: float) -> None:
         chances = np.array([reply["ordering"]["probabilities"][1] for reply in replies[601:]])
         delays.append(np.argmax(chances >= 0.8) + 1 if chances.max() >= 0.8 else np.inf)
     within = sum(np.array(delays) <= 300)
-    print(
-        f"median {np.median(delays):.0f}, longest {max(delays)}; within 300: {within}"
-    )
+    print(f"median {np.median(delays):.0f}, longest {max(delays)}; within 300: {within}")
 
 
 RANKED = [

@@ -3,41 +3,32 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from benchmarks.controllers.ordering import swapping
 from benchmarks.papers.report import Report, estimate, rms, share
 from benchmarks.papers.runs import Outcome, compare, plain
 
 REWARDS = {"paper's reward": {"reward": "prediction"}, "default reward": {}}
 CHANGE, STEPS = 600, 1600
-# The two-state model, in which x and z trade their equations after the change.
-SWAPPING = {
-    "initial": {"x": "normal(0, 1)", "z": "normal(0, 1)"},
-    "noise": [{"names": ["vx", "vz"], "cov": [[1, 0.1], [0.1, 1]]}],
-    "let": {
-        "swapped": f"t > {CHANGE}",
-        "p": "where(swapped, z, x)",
-        "q": "where(swapped, x, z)",
-        "slow": "p + q/(1 + q^2)",
-        "fast": "p + 0.5*q + 25*q/(1 + q^2) + 8*cos(1.2*(t - 1))",
-    },
-    "transition": {"x": "where(swapped, fast, slow) + vx", "z": "where(swapped, slow, fast) + vz"},
-    "observe": {"y": "normal(atan(p) + q^2/20, 1)"},
-}
 
 
-def _filters(*policies: str) -> dict[str, dict]:
+def _filters(states: str, *policies: str) -> dict[str, dict]:
     """Return each fixed split, and each policy with each reward, at the paper's γ and η."""
-    filters = {f"{state} outer": plain("dpf", state, outer=20, inner=9) for state in "xz"}
+    filters = {
+        f"{name} outer": plain("dpf", state, outer=20, inner=9)
+        for name, state in zip("xz", states, strict=True)
+    }
+    splits = [[state] for state in states]
     for policy in policies:
         rates = {"eta": 0.5, "gamma": 0.2} if policy == "Exp3" else {"eta": 0.5}
         for name, reward in REWARDS.items():
-            ordering = {"policy": policy.lower(), "splits": [["x"], ["z"]], **rates, **reward}
+            ordering = {"policy": policy.lower(), "splits": splits, **rates, **reward}
             filters[f"{policy}, {name}"] = filters["x outer"] | {"ordering": ordering}
     return filters
 
 
 def _choice(reply: dict) -> tuple[float, bool]:
-    """Return the probability of the first split, and whether x was outer."""
-    return reply["ordering"]["probabilities"][0], reply["ordering"]["outer"] == ["x"]
+    """Return the probability of the first split, and whether it was used."""
+    return reply["ordering"]["probabilities"][0], reply["ordering"]["outer"] in (["x"], ["a"])
 
 
 def _draw_probabilities(panel: Axes, outcomes: dict[str, Outcome], policy: str) -> None:
@@ -53,7 +44,7 @@ def _draw_probabilities(panel: Axes, outcomes: dict[str, Outcome], policy: str) 
 def bandits(report: Report) -> None:
     """Ahmed et al., figure 10"""
     runs = report.runs(100)
-    outcomes = compare("dpf-2d-ahmed", _filters("Hedge", "Exp3"), runs, 250, watch=_choice)
+    outcomes = compare("dpf-2d-ahmed", _filters("xz", "Hedge", "Exp3"), runs, 250, watch=_choice)
     report.table(
         f"DPF 20×9 on `dpf-2d-ahmed` over {runs} runs of 250 steps.",
         ["ordering", "µs/row", "P(x outer) at the end", "mean RMSE, x", "z", "lost"],
@@ -73,8 +64,8 @@ def bandits(report: Report) -> None:
 
 def change_point(report: Report) -> None:
     """Ahmed et al., figure 11"""
-    runs, rows = report.runs(40), []
-    outcomes = compare(SWAPPING, _filters("Exp3"), runs, STEPS, watch=_choice)
+    runs, rows, model = report.runs(40), [], swapping(CHANGE, z_var=1, phase=0)
+    outcomes = compare(model, _filters("ab", "Exp3"), runs, STEPS, watch=_choice)
     for label, x in outcomes.items():
         rmse = rms(x.errors[:, CHANGE:], axis=1)
         chances = [estimate(x.watched[:, at - 1, 0]) for at in (CHANGE, CHANGE + 300, STEPS)]

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from benchmarks.controllers.tuning import chan_model
 from benchmarks.papers.report import Report, estimate, share
 from benchmarks.papers.runs import compare, equal_time, plain
-from nestrack.model import builtin_spec
 
 FILTER = plain("bootstrap", particles=100)
 BOUNDS = {"theta1": [1, 100], "theta2": [0.5, 100]}
@@ -17,15 +17,10 @@ def with_proposal(theta1: float = 25, theta2: float = 10, divisor: int = 20) -> 
 
     The paper prints f²/10 in the mean; linearising x²/20 at f gives f²/20.
     """
-    model = builtin_spec("growth")
-    mean = f"variance*f*(1/theta2 + (y + f^2/{divisor})/10)"
+    model = chan_model()
     return model | {
         "params": model["params"] | {"theta1": theta1, "theta2": theta2},
-        "let": {
-            "f": "0.5*x + theta1*x/(1 + x^2) + 8*cos(1.2*t)",
-            "variance": "1/(1/theta2 + f^2/100)",
-        },
-        "proposal": {"x": f"normal({mean}, sqrt(variance))"},
+        "proposal": {"x": model["proposal"]["x"].replace("f^2/20", f"f^2/{divisor}")},
     }
 
 
