@@ -1,0 +1,114 @@
+"""A thousand durable sessions, each with its own socket, sending on a fixed schedule.
+
+Latency runs from when a row was due, so a sender that falls behind counts against the server.
+The sender shares the machine's cores with it.
+"""
+
+import asyncio
+import resource
+import time
+from collections import deque
+
+import numpy as np
+import orjson
+import psutil
+import uvloop
+
+from benchmarks.speed.report import table
+from benchmarks.speed.serving import running
+from benchmarks.speed.sockets import Wire
+from benchmarks.speed.streams import rows_of
+
+SESSIONS = 1000
+MODEL = "dpf-2d"
+HIGHER_RATES = (3, 4, 5, 6, 7, 8, 10, 12, 15)
+_PATIENCE = 30
+
+
+class Sender(asyncio.Protocol):
+    def __init__(self, url, answers):
+        self.url, self.answers, self.due, self.sent = url, answers, deque(), 0
+        self.ready = asyncio.Event()
+
+    def connection_made(self, transport):
+        self.wire = Wire(self.url, transport.write)
+
+    def data_received(self, data):
+        for message in self.wire.take(data):
+            if not self.ready.is_set():
+                self.ready.set()
+            elif self.due:
+                due = self.due.popleft()
+                self.answers.append((due, time.perf_counter() - due, b'"estimate"' in message))
+
+    def send(self, texts, due):
+        self.due.append(due)
+        self.wire.send(texts[self.sent])
+        self.sent += 1
+
+
+def crowd(run):
+    """1,000 connected durable sessions: bootstrap, 200 particles, default controllers."""
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 8 * SESSIONS), most))
+    stages = [(2, run.size(60, 5)), *((rate, run.size(8, 3)) for rate in HIGHER_RATES)]
+    with running() as server:
+        process = psutil.Process(server.pid)
+        empty = process.memory_info().rss
+        settings = {"model": MODEL, "filter": {"kind": "bootstrap", "particles": 200}}
+        sessions = [server.create(seed=seed, **settings) for seed in range(SESSIONS)]
+        lines = uvloop.run(drive(server, sessions, stages[: run.size(None, 2)], process))
+    header = ["rows per second", "seconds", "errors", "p50 ms", "p99 ms", "p50 of the last fifth"]
+    table([*header, "server's cores", "held"], [line[:-1] for line in lines])
+    print(f"The server grew by {(lines[0][-1] - empty) / SESSIONS:,.0f} bytes per session.")
+    measured = f"{lines[0][2]} errors, p50 {lines[0][3]:.1f} ms, p99 {lines[0][4]:.0f} ms"
+    wanted = "no error or growing backlog"
+    run.target("1,000 sessions at 2 rows a second", measured, wanted, lines[0][-2] == "yes")
+
+
+async def drive(server, sessions, stages, process):
+    """Go through the stages until a rate is not held."""
+    loop, answers, senders, lines = asyncio.get_running_loop(), [], [], []
+    steps = 2 + sum(rate * seconds for rate, seconds in stages)
+    # Different streams, or every session would meet its hard rows at the same moment.
+    streams = [
+        [orjson.dumps(row | {"seq": seq}) for seq, row in enumerate(rows_of(MODEL, steps, seed))]
+        for seed in range(37)
+    ]
+    for session in sessions:
+        senders.append(Sender(f"{server.ws_url}/v1/sessions/{session}/stream", answers))
+        await loop.create_connection(lambda: senders[-1], "127.0.0.1", server.port)
+        await asyncio.wait_for(senders[-1].ready.wait(), _PATIENCE)
+    await send_at(senders, streams, 0.5, 4)  # The first two rows build each session's tapes.
+
+    for rate, seconds in stages:
+        answers.clear()
+        busy = sum(process.cpu_times()[:2])
+        await send_at(senders, streams, rate, seconds)
+        busy = (sum(process.cpu_times()[:2]) - busy) / seconds
+        _, latency, sound = np.array(sorted(answers)).T
+        errors = SESSIONS * rate * seconds - int(sound.sum())
+        p50, p99 = 1e3 * np.percentile(latency, [50, 99])
+        late = 1e3 * np.median(latency[-len(latency) // 5 :])
+        # A backlog that grew by even 2% of the rate would by now delay rows for over 100 ms.
+        held = not errors and late < 100 and p99 < 1000
+        figures = [SESSIONS * rate, seconds, errors, p50, p99, late, busy]
+        lines.append([*figures, "yes" if held else "no", process.memory_info().rss])
+        if not held:
+            break
+    return lines
+
+
+async def send_at(senders, streams, rate, seconds):
+    """Send `rate` rows a second from each sender, evenly spread, and wait for the replies."""
+    began, interval = time.perf_counter(), 1 / (rate * len(senders))
+    for number in range(round(seconds / interval)):
+        due, turn = began + number * interval, number % len(senders)
+        while due > time.perf_counter():
+            await asyncio.sleep(0.001)
+        if number % 64 == 0:
+            await asyncio.sleep(0)
+        senders[turn].send(streams[turn % len(streams)], due)
+    deadline = time.perf_counter() + _PATIENCE
+    while any(sender.due for sender in senders) and time.perf_counter() < deadline:
+        await asyncio.sleep(0.05)
