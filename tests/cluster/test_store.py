@@ -74,6 +74,14 @@ class TestJetStream(StoreContract):
         with pytest.raises(StartupError, match="this cluster has 2"):
             await new_store(nats_shards=3).open()
 
+    async def test_the_lease_is_the_clusters_until_a_server_sets_another(self, new_store):
+        for given, lease in [(None, 5), (2, 2), (None, 2), (30, 30), (5, 5)]:
+            store = new_store(lease=given)
+            await store.open()
+            config = (await store.layout.servers.call("INFO", {}))["config"]
+            await store.close()
+            assert store.layout.lease == config["max_age"] / 1e9 == lease
+
     async def test_a_newer_format_is_refused(self, store, new_store):
         stream = store.layout.sessions
         config = (await stream.call("INFO", {}))["config"]

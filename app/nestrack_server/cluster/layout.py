@@ -96,7 +96,7 @@ class Layout:
             )
         self.logs = [Stream(self._broker, f"log-{n}") for n in range(shards)]
         self.checkpoints = [Stream(self._broker, f"checkpoints-{n}") for n in range(shards)]
-        expiring = _NEWEST_ONLY | {"max_age": int(self.lease * 1e9)}
+        expiring = _NEWEST_ONLY | {"max_age": int(self.lease * 1e9), "allow_direct": True}
         leases, *_ = await asyncio.gather(
             self._ensure(self.servers, expiring),
             *(self._ensure(stream, _NEWEST_ONLY) for stream in (self.owners, *self.checkpoints)),

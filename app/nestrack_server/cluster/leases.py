@@ -86,11 +86,14 @@ class Leases:
             await asyncio.wait_for(self._stream.purge(self.server), 2)
 
     async def look_around(self) -> None:
+        """Refresh `peers` from any replica. One that it misses is not thereby taken for dead."""
         peers = {}
-        async for message in self._stream.walk("*"):
-            if message.subject != self.server:
-                state = orjson.loads(message.data)
-                peers[message.subject] = Peer(state["sessions"], state["stopping"])
+        for message in await self._stream.glance("*", 1, 4096):
+            state = orjson.loads(message.data)
+            peers[message.subject] = Peer(state["sessions"], state["stopping"])
+        if not peers.pop(self.server, None):  # The replica is behind, or didn't answer.
+            self.peers = {}
+            return
         for server in peers.keys() - self.peers.keys():
             logger.info("Server %s is in the cluster", server)
         for server in self.peers.keys() - peers.keys():

@@ -109,7 +109,8 @@ class Stream:
                     while "Status" not in (
                         head := (reply := await inbox.next_msg(2)).headers or {}
                     ):
-                        messages.append(Message(int(head["Nats-Sequence"]), subject, reply.data))
+                        found = head["Nats-Subject"].removeprefix(self.prefix)
+                        messages.append(Message(int(head["Nats-Sequence"]), found, reply.data))
                 finally:
                     await inbox.unsubscribe()
         return messages
