@@ -77,7 +77,10 @@ def test_a_bad_address_is_refused_without_being_quoted(url):
 
 def test_a_password_is_used_and_never_logged(tmp_path, caplog):
     caplog.set_level(logging.DEBUG)
-    with Nats(tmp_path, 1, f'authorization {{ user: me, password: "{SECRET}," }}') as nats:
+    subjects = '["nestrack.>", "$JS.API.>", "_INBOX.>"]'  # As the manual lists them.
+    rights = f"permissions: {{ publish: {subjects}, subscribe: {subjects} }}"
+    user = f'{{ user: me, password: "{SECRET},", {rights} }}'
+    with Nats(tmp_path, 1, f"authorization {{ users: [{user}] }}") as nats:
         url = nats.url.replace("//", f"//me:{SECRET}%2C@")
         assert use(url) == 1
         with pytest.raises(StartupError, match="Authorization Violation"):
