@@ -107,15 +107,26 @@ def test_an_owner_paused_past_its_lease_acknowledges_nothing_stale(cluster, sing
     assert watcher.replies == replies[: len(watcher.replies)]
 
 
-def test_a_paused_owner_whose_sessions_nobody_took_keeps_them(cluster):
-    owner, other = cluster.place("s", durable=False)
-    rows = list(islice(readings(), 2))
-    observe(other, "s", rows[0])
-    owner.process.send_signal(signal.SIGSTOP)
-    wait_for(lambda: metric(other, "cluster_servers") == 1, "the lease to lapse")
-    owner.process.send_signal(signal.SIGCONT)
+def test_a_resumed_owner_repeats_no_reply_for_a_lost_session_and_keeps_the_others(cluster):
+    """No write is pending here, so it is not a failed one that tells the owner of its loss."""
+    owner, other = cluster.place("taken")
+    owner.create(id="kept", durable=False, **SETTINGS)
+    first, second = islice(readings(), 2)
+    for id in ("taken", "kept"):
+        observe(owner, id, first)
+    with owner.socket("/v1/sessions/taken/stream") as socket:
+        assert json.loads(socket.recv(60))["index"] == 1
+        owner.process.send_signal(signal.SIGSTOP)
+        try:
+            socket.send(json.dumps(first))
+            wait_for(lambda: metric(other, "cluster_servers") == 1, "the lease to lapse")
+            assert observe(other, "taken", second)["index"] == 2
+        finally:
+            owner.process.send_signal(signal.SIGCONT)
+        frames, code = until_closed(socket)
+    assert ([frame.get("code") for frame in frames], code) == (["unavailable"], 1012)
     cluster.wait_until_whole()
-    assert observe(other, "s", rows[1])["index"] == 2
+    assert observe(other, "kept", second)["index"] == 2
 
 
 def test_killing_the_nats_leader(cluster, single):
