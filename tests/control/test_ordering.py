@@ -63,12 +63,10 @@ def test_a_group_shares_its_outer_state():
 
 
 def test_looking_ahead_beats_the_dpf_at_equal_size():
-    median = {}
+    """Were they equally good, winning 27 of 40 runs would have a chance of 2%."""
+    rmse = {}
     for kind in ("dpf", "la-dpf"):
-        settings = {
-            "filter": {"kind": kind, "outer": 20, "inner": 9},
-            "ordering": {"splits": [["x"]]},
-        }
-        errors = [follow("dpf-2d", 150, run, **settings, **PLAIN)[1][:, 0] for run in range(40)]
-        median[kind] = np.median(rms(errors, axis=1))
-    assert median["la-dpf"] < 0.95 * median["dpf"]
+        sizes = {"kind": kind, "outer": 20, "inner": 9}
+        settings = PLAIN | {"filter": sizes, "ordering": {"splits": [["x"]]}}
+        rmse[kind] = rms([follow("dpf-2d", 250, run, **settings)[1][:, 0] for run in range(40)], 1)
+    assert sum(rmse["la-dpf"] < rmse["dpf"]) >= 27

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from nestrack import Tracker, simulate
+from nestrack.model import builtin_spec
 from tests.streams import feed, follow, rms, statuses, walk
 
 SENSORS = [
@@ -160,3 +161,16 @@ def test_when_no_particle_survives_a_move_the_stream_goes_on():
     assert stuck["status"] == "lost"
     assert math.isfinite(stuck["mean"]["x"])
     assert feed(tracker, [1, 2, 3])[-1]["status"] == "ok"
+
+
+@pytest.mark.parametrize("run", range(3))
+def test_a_filter_that_follows_the_mirror_image_changes_sides(run):
+    """The sensor sees z², so x = -10 explains x = 10 badly, but rarely as an outlier would."""
+    true, believed = (
+        builtin_spec("dpf-2d") | {"initial": {"x": f"normal({x}, 1)", "z": f"normal({2 * x}, 1)"}}
+        for x in (10, -10)
+    )
+    tracker = Tracker(believed, seed=run, filter={"particles": 1000})
+    for row in simulate(true, 30, seed=run):
+        reply = tracker.update(row)
+    assert reply["mean"]["x"] == pytest.approx(row["truth"]["x"], abs=6)

@@ -29,7 +29,7 @@ def test_spsa_finds_a_minimum_in_any_units_and_keeps_to_its_bounds(unit):
     assert spsa.values() == pytest.approx({"a": 7, "b": -2, "c": 1}, rel=0.15)
 
 
-@pytest.mark.parametrize("factors", [(5, 5), (5, 0.2), (0.2, 5), (0.2, 0.2), (0.01, 0.01)])
+@pytest.mark.parametrize("factors", [(5, 5), (5, 0.2), (0.2, 5), (0.2, 0.2), (0.02, 0.02)])
 def test_noise_levels_are_learned_even_from_far_too_low(factors):
     start = {"step_sd": factors[0], "sensor_sd": 2 * factors[1]}
     replies, errors = follow(

@@ -5,6 +5,8 @@
 2. An observation that is still less probable than the gate is an outlier, and is set aside.
 3. Several in a row from one sensor mean that the target is lost. The cloud is widened until it
    explains the row; without recovery, the row is at least weighed, so the gate never locks.
+4. A run of rows that all fit badly may mean a ghost. They are replayed from a wider cloud, which
+   takes over if it explains them better.
 """
 
 import math
@@ -26,13 +28,16 @@ from nestrack.control.course import (
     unobserved,
     void,
 )
+from nestrack.control.rewinding import challenge, enlarge, rewound
 from nestrack.control.surprise import Surprise
 from nestrack.control.tempering import widened
-from nestrack.control.timeline import LEG_ROWS, Timeline
+from nestrack.control.timeline import LEG_TIMES, Timeline
 
 DEFAULT_GATE = 1e-9
 # How far below its usual value, in nats, a fit must fall to start a rescue.
 _MARGIN = 7.0
+# How much doubt, in nats, starts a challenge. One row adds at most half of it.
+_DOUBT = 20.0
 _STRIKES_TO_LOSE = 4
 _ROWS_TO_CONFIRM = 8
 # Work is counted in ordinary rows. Rescues may add this much per row, and save up so much.
@@ -48,11 +53,31 @@ def rescue_effort(algorithm: Filter) -> int:
 
 
 @dataclass(slots=True)
+class Habit:
+    """How rows with some number of observations usually fit."""
+
+    mean: Bounded
+    deviation: Bounded
+    bar: Bounded
+    """Fits below this add to doubt. It falls only when a challenge fails, so that a filter
+    can't grow used to being wrong."""
+    rows: Annotated[int, Field(ge=1)] = 3
+
+    def learn(self, fit: float) -> None:
+        self.rows += self.rows < _MEMORY
+        gap = fit - self.mean
+        self.mean += gap / self.rows
+        self.deviation += (abs(gap) - self.deviation) / self.rows
+        self.bar = max(self.bar, self.mean - 1.5 * self.deviation)
+
+
+@dataclass(slots=True)
 class WatchState:
-    usual: dict[Count, tuple[Bounded, Bounded, Count]] = field(default_factory=dict)
-    """By number of observations in the row: the fit's running mean, deviation and count."""
+    habits: dict[Count, Habit] = field(default_factory=dict)
     strikes: dict[Count, Annotated[float, Field(ge=0)]] = field(default_factory=dict)
     """By observation: its recent outliers."""
+    doubt: Bounded = 0.0
+    """The cumulative sum by which recent fits have been below the bar."""
     searching: Count = 0
     """How many more plausible rows it takes to count the target as found."""
     credit: Annotated[int, Field(ge=-(2**20), le=_MOST_CREDIT)] = _MOST_CREDIT
@@ -79,11 +104,12 @@ class Watch:
         self._recovery = recovery
         self._may_guide = may_guide
         self._effort = rescue_effort(course.filter)
+        self._search_effort = min(4, self._effort)
 
     def prepare(self, reading: Reading) -> None:
         """Mark a row that arrives during a search."""
         if self.state.searching and self._recovery:
-            reading.effort, reading.widen = min(4, self._effort), 1.0
+            reading.effort, reading.widen = self._search_effort, 1.0
 
     def review(
         self, timeline: Timeline, before: Moment, reading: Reading, step: Step, after: Moment
@@ -91,7 +117,11 @@ class Watch:
         """Judge a reading, which ends the timeline, and record in it what was done."""
         state, present = self.state, 1 if self.surprise.singly else step.observed.bit_count()
         state.credit = min(state.credit + _EARNED, _MOST_CREDIT)
-        usual, deviation, rows = state.usual.get(present) or (-1.0 * present, math.sqrt(present), 3)
+        scale = math.sqrt(present)
+        habit = state.habits.get(present)
+        if habit is None:
+            habit = state.habits[present] = Habit(-1.0 * present, scale, -present - 1.5 * scale)
+        usual, deviation = habit.mean, habit.deviation
         alarm = usual - max(_MARGIN, 4 * deviation)
         # An outlier's fit is below the first bound. The second spares a test on every row where
         # sharp sensors, or many of them, make all fits low.
@@ -99,9 +129,15 @@ class Watch:
         suspect = min(low, usual + min(self._log_threshold / 2 + 1, 4 - 3 * deviation))
         fit, status, outliers = self._fit(after, step), "ok", 0
 
-        if fit < alarm and self._recovery and not state.searching and state.credit > 0:
-            before, after = self._rescue(timeline, before, reading, after)
+        may_rewind = self._recovery and not state.searching and state.credit > 0
+        if fit < alarm and may_rewind:
+            leg = rewound(timeline, 4)
+            state.credit -= self._effort * len(leg.readings)
+            reading.guided |= self._may_guide
+            before = enlarge(self._course, leg, self._effort)
+            after = self._course.advance(before, reading)
             fit, status = self._fit(after, step), "recovered"
+        state.doubt = min(max(state.doubt + min(habit.bar - fit, _DOUBT * scale / 2), 0.0), 1e6)
         if fit < suspect or (state.strikes and fit < low):
             outliers = self._outliers(before, reading, step, void(after))
         if state.strikes or outliers:
@@ -109,9 +145,14 @@ class Watch:
         if outliers:
             return self._reject(before, reading, step, after, outliers)
 
-        gap = max(fit, alarm) - usual if fit < 1e6 else 0.0
-        rows += rows < _MEMORY
-        state.usual[present] = (usual + gap / rows, deviation + (abs(gap) - deviation) / rows, rows)
+        habit.learn(min(max(fit, alarm), 1e6))
+        if may_rewind and state.doubt > _DOUBT * scale:
+            state.doubt = 0.0
+            leg = rewound(timeline, 2 * LEG_TIMES)
+            state.credit -= 3 * self._search_effort * len(leg.readings) + _TEMPERING
+            if found := challenge(self._course, leg, self._search_effort):
+                return Verdict(found, "recovered")
+            habit.bar = habit.mean - 1.5 * habit.deviation
         if status == "recovered" and self._starved(after):
             reading.widen = 1.0
             state.credit -= _TEMPERING
@@ -128,23 +169,6 @@ class Watch:
     def _starved(after: Moment) -> bool:
         belief = after.belief
         return belief is not None and belief.ess * belief.arrays[0].shape[1] < _STARVED
-
-    def _rescue(
-        self, timeline: Timeline, before: Moment, reading: Reading, after: Moment
-    ) -> tuple[Moment, Moment]:
-        """Replay the last few times with a larger cloud; return the moments around this row."""
-        legs = timeline.legs
-        short = legs[-1].times < 4 and len(legs[-1].readings) < LEG_ROWS // 2
-        if short and len(legs) > 1 and len(legs[-2].readings) <= 2 * LEG_ROWS:
-            timeline.join(len(legs) - 2)
-        leg, reading.effort = legs[-1], self._effort
-        leg.readings[:-1] = [replace(old, effort=self._effort) for old in leg.readings[:-1]]
-        reading.guided |= self._may_guide
-        self.state.credit -= self._effort * len(leg.readings)
-        before = leg.start
-        for old in leg.readings[:-1]:
-            before = self._course.replay(before, old)
-        return before, self._course.advance(before, reading)
 
     def _prediction(self, before: Moment, reading: Reading) -> Belief | None:
         moved = self._course.advance(before, unobserved(reading))
@@ -187,7 +211,7 @@ class Watch:
         lost = worst >= _STRIKES_TO_LOSE or state.searching > 0
         if lost and self._recovery and state.credit > -_MOST_CREDIT:
             if found := self._search(before, reading, step):
-                state.searching = _ROWS_TO_CONFIRM
+                state.searching, state.doubt = _ROWS_TO_CONFIRM, 0.0
                 return Verdict(found, "lost")
             state.credit -= _TEMPERING
         if not void(after) and (not self._gate or (lost and not self._recovery)):
@@ -209,7 +233,7 @@ class Watch:
                 break
         else:
             return None
-        trial = replace(reading, widen=2.0**doublings, effort=min(4, self._effort))
+        trial = replace(reading, widen=2.0**doublings, effort=self._search_effort)
         found = self._course.advance(before, trial)
         if found.belief is None or void(found):
             return None
