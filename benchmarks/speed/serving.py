@@ -51,7 +51,7 @@ def check(replies):
 
 
 def frames(run):
-    """A durable session fed frames of 250 rows, beside a JAX step in the same process as its data."""
+    """A durable session fed frames of 250 rows, beside an in-process JAX step."""
     lines, rounds = [], run.size(7, 2)
     with running() as server, Runner("JAX, per step", run.environments) as jax:
         for count, each_round, bound in ((2000, 16, 3), (20_000, 4, 5)):
@@ -123,13 +123,20 @@ def timed(action, *args, **options):
 
 def start(run):
     """Starting a server, and creating a session with a model that it has never seen."""
+    with tempfile.TemporaryDirectory() as folder:
+        # Both sides get Python's bytecode cache, as they have once installed.
+        lines = starting(run, {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": folder})
+    table(["", "ms"], lines + creating(run))
 
+
+def starting(run, env):
     def imports():
-        return timed(subprocess.run, [sys.executable, "-c", "import numba, fastapi"], check=True)
+        command = [sys.executable, "-c", "import numba, fastapi"]
+        return timed(subprocess.run, command, env=os.environ | env, check=True)
 
-    def until_ready(**options):
+    def until_ready(**more):
         began = time.perf_counter()
-        with running(**options):
+        with running(env=env | more):
             return time.perf_counter() - began
 
     until_ready()
@@ -138,8 +145,12 @@ def start(run):
     run.at_most("ready with a warm cache, over importing numba and FastAPI", ratio, 3)
     if not run.quick:
         with tempfile.TemporaryDirectory() as empty:
-            lines.append(["ready, cold", 1e3 * until_ready(env={"NESTRACK_CACHE": empty})])
+            lines.append(["ready, cold", 1e3 * until_ready(NESTRACK_CACHE=empty)])
+    return lines
 
+
+def creating(run):
+    lines = []
     with running() as server:
         for name in ("dpf-2d", "wheeled-robot"):
             rows, created, used = rows_of(name, 2), [], []
@@ -160,4 +171,4 @@ def start(run):
             run.at_most(
                 f"create a session, new model like {name}", 1e3 * median(created), 50, " ms"
             )
-    table(["", "ms"], lines)
+    return lines

@@ -62,7 +62,7 @@ def double(x):
 def twice(x):
     return linked_double(linked_double(x))
 
-jit._digest = lambda module: "test"
+jit._sources = lambda module: {module: b""}
 linked_double = jit.linked(jit.kernel(jit.INT)(double), jit.INT)
 twice = jit.kernel(jit.INT)(twice)
 print(twice(3), sum(twice.stats.cache_hits.values()))
@@ -88,5 +88,5 @@ def test_an_edit_to_an_imported_module_changes_the_cache_key(edited, tmp_path, m
         (tmp_path / source.name).write_bytes(source.read_bytes() + ending)
     before = jit._digest("groups")
     monkeypatch.setattr(jit, "_HERE", tmp_path)
-    monkeypatch.setattr(jit, "_digest", jit._digest.__wrapped__)
+    monkeypatch.setattr(jit, "_sources", jit._sources.__wrapped__)
     assert jit._digest("groups") != before

@@ -24,7 +24,7 @@ FILTERS = [
 
 @pytest.fixture(autouse=True)
 def usual_threads():
-    count = threads._threads
+    count = threads.thread_count()
     yield
     set_threads(count)
 

@@ -13,6 +13,7 @@ from typing import Any, TypeVar, cast
 import numba
 from llvmlite.binding import add_symbol
 from numba.core import cgutils
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -26,7 +27,7 @@ VECTOR = numba.float64[::1]
 MATRIX = numba.float64[:, ::1]
 
 KERNELS: list[tuple[Any, tuple[Any, ...]]] = []
-_LINKED: list[Callable[[], None]] = []
+_LINKED: list[tuple[str, Callable[[], None]]] = []
 _HERE = Path(__file__).parent
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
@@ -50,16 +51,19 @@ def routine(*signature: Any) -> Callable[[Function], Function]:
 
 
 def _declare(function: Callable[..., Any], signature: tuple[Any, ...], **options: bool) -> Any:
-    folder = _cache_folder(function.__module__.rpartition(".")[2])
+    module = function.__module__.rpartition(".")[2]
+    folder = _cache_folder(module)
     usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
     try:
         compiled = numba.njit(cache=bool(folder), **_OPTIONS, **options)(function)
     finally:
         numba.config.CACHE_DIR = usual
-    compile_alone, callees = compiled.compile, _LINKED.copy()
+    load, compile_alone = compiled._cache.load_overload, compiled.compile
+    compiled._cache.load_overload = lambda types, context: load(types, _Unprepared(context))
+    # Machine code from the cache doesn't say what it calls: it may be anything that is in scope.
+    callees = [link for home, link in _LINKED if home in _sources(module)]
 
     def compile_with_callees(types: tuple[Any, ...]) -> Any:
-        # Machine code from the cache doesn't say what it calls: it may be anything declared before.
         for link in callees:
             link()
         return compile_alone(types)
@@ -67,6 +71,19 @@ def _declare(function: Callable[..., Any], signature: tuple[Any, ...], **options
     compiled.compile = compile_with_callees
     KERNELS.append((compiled, signature))
     return compiled
+
+
+class _Unprepared:
+    """Numba's context, for loading only. Preparing it to compile takes as long as importing it."""
+
+    def __init__(self, context: Any) -> None:
+        self._context = context
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._context, name)
+
+    def refresh(self) -> None:
+        rtsys.initialize(self._context)
 
 
 def linked(function: Function, returns: Any = numba.none) -> Function:
@@ -92,7 +109,7 @@ def linked(function: Function, returns: Any = numba.none) -> Function:
             convention.return_status_propagate(builder, status)
         return value
 
-    _LINKED.append(link)
+    _LINKED.append((function.__module__.rpartition(".")[2], link))
     return cast(Function, inlined(compiled.py_func, lambda _: returns(*signature), generate))
 
 
@@ -123,12 +140,19 @@ def piece(function: Function) -> Function:
 
 
 @functools.cache
+def _sources(module: str) -> dict[str, bytes]:
+    """Return the source of a module and of every kernel module that it imports, however deeply."""
+    sources = {module: (_HERE / f"{module}.py").read_bytes()}
+    for name in re.findall(
+        rb"^from nestrack\.kernels\.(\w+) import", sources[module], re.MULTILINE
+    ):
+        sources |= _sources(name.decode())
+    return sources
+
+
 def _digest(module: str) -> str:
     """Hash a module with all that it imports: numba's own check misses edits to those."""
-    source = (_HERE / f"{module}.py").read_bytes()
-    imported = re.findall(rb"^from nestrack\.kernels\.(\w+) import", source, re.MULTILINE)
-    parts = [source, *(_digest(name.decode()).encode() for name in imported)]
-    return hashlib.sha256(b"".join(parts)).hexdigest()[:16]
+    return hashlib.sha256(b"\0".join(_sources(module).values())).hexdigest()[:16]
 
 
 @functools.cache

@@ -51,7 +51,8 @@ def _coefficients(name: str, terms: int) -> list[float]:
     chebyshev = [[Fraction(1)], [shift, slope]]
     while len(chebyshev) < len(series):
         before, last = chebyshev[-2:]
-        triples = zip([*last, 0], [0, *last], [*before, 0, 0], strict=True)
+        zero = Fraction(0)
+        triples = zip([*last, zero], [zero, *last], [*before, zero, zero], strict=True)
         chebyshev.append([2 * (shift * a + slope * b) - c for a, b, c in triples])
     while len(series) > terms:
         polynomial = chebyshev[len(series) - 1]

@@ -30,6 +30,10 @@ def set_threads(count: int) -> None:
     _start_pool()
 
 
+def thread_count() -> int:
+    return _threads
+
+
 def is_threaded(particles: int) -> bool:
     """Tell whether a job of this size is worth spreading."""
     return particles >= 2 * PARTICLES_PER_THREAD and _threads > 1
