@@ -10,10 +10,10 @@ from typing import Any, ClassVar
 
 from nestrack.algorithms.base import MOVE, START, Belief, Split, Step
 from nestrack.algorithms.cloud import CloudFilter
-from nestrack.kernels.bootstrap import KEEP, bootstrap_step
+from nestrack.kernels.bootstrap import BRIEF_WORK, KEEP, bootstrap_step, brief_bootstrap_step
 from nestrack.kernels.instructions import BLOCK
 from nestrack.kernels.resampling import STRATIFIED
-from nestrack.kernels.threads import PARTICLES_PER_THREAD, spread
+from nestrack.kernels.threads import spread
 from nestrack.kernels.weights import summarise
 from nestrack.model import Model
 from nestrack.settings import FilterSettings
@@ -50,8 +50,8 @@ class Bootstrap(CloudFilter):
             return self.advance(tape, step, old, count, 1, -math.log(count), ancestors=ancestors)
         cloud, summary = self.allocate(count)
         arguments = tape, step.scalars, step.key, scheme, old, old_summary, cloud, summary
-        if count < 2 * PARTICLES_PER_THREAD:
-            bootstrap_step(*arguments, 0, count)
+        if count * len(tape) <= BRIEF_WORK:
+            brief_bootstrap_step(*arguments)
         elif spread(bootstrap_step, count, count, *arguments, grain=BLOCK) > 1:
             summarise(summary)
         return self.belief(cloud, summary, 1)

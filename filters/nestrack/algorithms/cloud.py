@@ -32,6 +32,7 @@ class CloudFilter(Filter):
         self.group_size = 1
         self._columns = len(model.columns)
         self.angles = [at for at, name in enumerate(model.columns) if name in model.angles]
+        self._angles_backwards = self.angles[::-1]
         self._features = self._columns + len(self.angles)
 
     @property
@@ -78,7 +79,7 @@ class CloudFilter(Filter):
         totals = summary[0].tolist()
         middle = MOMENTS + self._features
         mean, std = totals[MOMENTS:middle], totals[middle:]
-        for at in reversed(self.angles):
+        for at in self._angles_backwards:
             angle = math.atan2(mean.pop(), mean[at])
             mean[at] = math.pi if angle == -math.pi else angle
             # The variances of sine and cosine add to 1 - R², with no cancellation.

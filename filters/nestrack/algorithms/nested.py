@@ -14,9 +14,16 @@ import numpy as np
 from nestrack.algorithms.base import MOVE, Belief, Split, Step
 from nestrack.algorithms.cloud import CloudFilter
 from nestrack.kernels.arrays import NO_INDICES, NO_VECTOR, Indices, Reals
-from nestrack.kernels.groups import GRAIN, condition, draw_outer, nested_step, select_groups
+from nestrack.kernels.groups import (
+    GRAIN,
+    brief_group_ess,
+    condition,
+    draw_outer,
+    nested_step,
+    select_groups,
+)
 from nestrack.kernels.instructions import OUTPUTS
-from nestrack.kernels.threads import is_threaded, spread
+from nestrack.kernels.threads import PARTICLES_PER_THREAD, is_threaded, spread
 from nestrack.model import Model
 from nestrack.settings import FilterSettings
 
@@ -60,6 +67,13 @@ class NestedFilter(CloudFilter):
     @abstractmethod
     def move(self, belief: Belief, step: Step) -> Belief:
         """Move the cloud under the step's split, and weigh it."""
+
+    def outer_ess(self, belief: Belief) -> float:
+        """Return the ESS of the groups' weights, as a fraction."""
+        cloud, summary, width = belief.arrays
+        if cloud.shape[1] <= PARTICLES_PER_THREAD:
+            return brief_group_ess(cloud, summary, width)
+        return self.weights(belief)[2]
 
     def select(self, belief: Belief, step: Step, repeats: int = 1) -> Groups:
         """Resample whole groups, and repeat each survivor."""

@@ -195,7 +195,7 @@ def loglik(moment: Moment) -> float:
 
 
 def void(moment: Moment) -> bool:
-    return loglik(moment) == -math.inf
+    return moment.belief is None or moment.belief.loglik == -math.inf
 
 
 def unobserved(reading: Reading) -> Reading:

@@ -56,14 +56,19 @@ class Ordering:
         self._gamma = 0.0 if self._hedge else settings.gamma or 0.0
         self._eta = settings.eta or 0.0
         self._reward = settings.reward
+        self._weighed: list[float] = []  # The gains that `_chances` were computed from.
+        self._chances: list[float] = []
         self._surprise = Surprise(algorithm) if settings.reward == "prediction" else None
 
     def probabilities(self) -> list[float]:
         """Return the chance of each split, before exploration is mixed in."""
-        top = max(self.state.gains)
-        weights = [math.exp(self._eta * (gain - top)) for gain in self.state.gains]
-        total = sum(weights)
-        return [weight / total for weight in weights]
+        gains = self.state.gains
+        if gains != self._weighed:
+            top = max(gains)
+            weights = [math.exp(self._eta * (gain - top)) for gain in gains]
+            total = sum(weights)
+            self._weighed, self._chances = gains.copy(), [weight / total for weight in weights]
+        return self._chances.copy()
 
     def check(self) -> None:
         state, splits = self.state, len(self._filter.splits)
@@ -141,7 +146,7 @@ class Ordering:
 
     def reward_of(self, trial: Trial) -> float:
         if self._reward == "ess":
-            return self._filter.weights(trial.belief)[2]
+            return self._filter.outer_ess(trial.belief)
         return trial.tally if self._reward == "likelihood" else _ALPHA / (_ALPHA + trial.tally)
 
     def _standardised(self, rewards: list[float]) -> list[float]:

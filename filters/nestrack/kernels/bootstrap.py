@@ -6,12 +6,14 @@ import numpy as np
 
 from nestrack.kernels.arrays import Ints, Reals
 from nestrack.kernels.instructions import BLOCK, MEMORY, VECTOR_SIZE
-from nestrack.kernels.jit import INT, INTS, MATRIX, VECTOR, kernel
+from nestrack.kernels.jit import INT, INTS, MATRIX, VECTOR, kernel, linked
 from nestrack.kernels.resampling import allocate
 from nestrack.kernels.runner import run_block, run_prelude
 from nestrack.kernels.weights import LOG_SCALE, linked_summarise, store_block
 
 KEEP = -1
+# Up to this many particles times entries of the tape, a step takes some ten microseconds.
+BRIEF_WORK = 250_000
 # Few enough particles that their ancestors stay in the cache.
 _WINDOW = 32 * BLOCK
 
@@ -36,3 +38,15 @@ def bootstrap_step(
         store_block(tape, memory, before, offset, cloud, summary, start // BLOCK)
     if last - first == count:
         linked_summarise(summary)
+
+
+_step = linked(bootstrap_step)
+
+
+@kernel(INTS, VECTOR, INT, INT, MATRIX, MATRIX, MATRIX, MATRIX, brief=True)
+def brief_bootstrap_step(
+    tape: Ints, scalars: Reals, key: int, scheme: int, old: Reals, old_summary: Reals,
+    cloud: Reals, summary: Reals,
+) -> None:  # fmt: skip
+    """Run `bootstrap_step` on a whole, small cloud."""
+    _step(tape, scalars, key, scheme, old, old_summary, cloud, summary, 0, cloud.shape[1])

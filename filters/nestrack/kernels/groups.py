@@ -81,6 +81,13 @@ def weigh_groups(cloud: Reals, summary: Reals, weights: Reals, group_weights: Re
 _weigh_groups = linked(weigh_groups, REAL)
 
 
+@kernel(MATRIX, MATRIX, INT, brief=True)
+def brief_group_ess(cloud: Reals, summary: Reals, width: int) -> float:
+    """Return only the result of `weigh_groups`, for a small cloud."""
+    count = cloud.shape[1]
+    return _weigh_groups(cloud, summary, np.empty(count), np.empty(count // width))
+
+
 @kernel(MATRIX, MATRIX, INT, INT, REAL, INT, INT, VECTOR, INDICES, VECTOR)
 def select_groups(
     cloud: Reals, summary: Reals, key: int, scheme: int, below: float, width: int, repeats: int,

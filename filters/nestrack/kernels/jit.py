@@ -32,11 +32,14 @@ _HERE = Path(__file__).parent
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def kernel(*signature: Any) -> Callable[[Function], Function]:
-    """Declare a function that Python calls with exactly these argument types."""
+def kernel(*signature: Any, brief: bool = False) -> Callable[[Function], Function]:
+    """Declare a function that Python calls with exactly these argument types.
+
+    A `brief` one keeps the GIL, since handing it to another thread and back would take longer.
+    """
 
     def declare(function: Function) -> Function:
-        return cast(Function, _declare(function, signature))
+        return cast(Function, _declare(function, signature, nogil=not brief))
 
     return declare
 
@@ -55,7 +58,7 @@ def _declare(function: Callable[..., Any], signature: tuple[Any, ...], **options
     folder = _cache_folder(module)
     usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
     try:
-        compiled = numba.njit(cache=bool(folder), **_OPTIONS, **options)(function)
+        compiled = numba.njit(cache=bool(folder), **_OPTIONS | options)(function)
     finally:
         numba.config.CACHE_DIR = usual
     load, compile_alone = compiled._cache.load_overload, compiled.compile
