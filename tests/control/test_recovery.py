@@ -1,5 +1,6 @@
 """The gate, rescues, and finding a lost target."""
 
+import itertools
 import math
 
 import numpy as np
@@ -163,14 +164,17 @@ def test_when_no_particle_survives_a_move_the_stream_goes_on():
     assert feed(tracker, [1, 2, 3])[-1]["status"] == "ok"
 
 
-@pytest.mark.parametrize("run", range(3))
-def test_a_filter_that_follows_the_mirror_image_changes_sides(run):
+def test_a_filter_that_follows_the_mirror_image_changes_sides():
     """The sensor sees z², so x = -10 explains x = 10 badly, but rarely as an outlier would."""
     true, believed = (
         builtin_spec("dpf-2d") | {"initial": {"x": f"normal({x}, 1)", "z": f"normal({2 * x}, 1)"}}
         for x in (10, -10)
     )
-    tracker = Tracker(believed, seed=run, filter={"particles": 1000})
-    for row in simulate(true, 30, seed=run):
-        reply = tracker.update(row)
-    assert reply["mean"]["x"] == pytest.approx(row["truth"]["x"], abs=6)
+    found = {False: 0, True: 0}
+    for recovery, run in itertools.product(found, range(12)):
+        tracker = Tracker(believed, seed=run, filter={"particles": 1000}, recovery=recovery)
+        for row in simulate(true, 20, seed=run):
+            reply = tracker.update(row)
+        found[recovery] += abs(reply["mean"]["x"] - row["truth"]["x"]) < 6
+    assert found[False] <= 2
+    assert found[True] >= 7

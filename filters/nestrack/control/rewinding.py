@@ -6,7 +6,7 @@ from dataclasses import replace
 from nestrack.control.course import Course, Moment, Reading, loglik, void
 from nestrack.control.timeline import LEG_ROWS, Leg, Timeline
 
-_WIDENINGS = (4.0, 16.0)
+_WIDENINGS = (8.0, 64.0)
 # By how many nats a widened cloud must predict the rows better than the present one.
 _CONVINCING = 5.0
 
