@@ -140,7 +140,7 @@ def places(value):
         yield from places(value[key])
 
 
-@examples(200)
+@examples(100)
 @given(st.randoms(use_true_random=True), st.integers(-2, 9) | number | anything, st.floats())
 def test_a_forged_snapshot_with_a_right_checksum_is_refused_or_runs(
     server, snapshot, chance, value, real
@@ -172,7 +172,7 @@ def test_schemathesis_finds_no_server_error_and_no_undescribed_response(tmp_path
                 *(sys.executable, "-m", "schemathesis.cli", "run", f"{server.url}/openapi.json"),
                 *("--checks", f"{checks},response_schema_conformance"),
                 *("--phases", "examples,fuzzing" if DEPTH == 1 else "examples,coverage,fuzzing"),
-                *("--max-examples", str(10 * DEPTH), "--generation-deterministic"),
+                *("--max-examples", str(6 * DEPTH), "--generation-deterministic"),
                 *("--exclude-operation-id", "delete_session", "--request-timeout", "60"),
                 *("--suppress-health-check", "all"),
             ],

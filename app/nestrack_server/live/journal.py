@@ -107,6 +107,7 @@ class Journal:
     async def load(self, chores: Lane, lane: Lane) -> Tracker:
         """Rebuild the tracker from the newest checkpoint that loads, and the log after it."""
         assert self.log
+        cause = "there are none"
         for position in await self.log.checkpoints():
             try:
                 data = await self.log.load(position)
@@ -116,6 +117,7 @@ class Journal:
             except (Damaged, NestrackError) as error:
                 if error.code == "limit":
                     raise OverLimit(error.detail) from None
+                cause = error.detail
                 metrics.CHECKPOINTS.labels("damaged").inc()
                 logger.warning(
                     "Session %s: the checkpoint at index %d is damaged: %s",
@@ -126,7 +128,7 @@ class Journal:
             await self._replay(tracker, position, lane)
             self.checkpointed = self._sound = position
             return tracker
-        raise Damaged("none of the session's checkpoints can be loaded")
+        raise Damaged(f"none of the session's checkpoints can be loaded: {cause}")
 
     async def _replay(self, tracker: Tracker, position: Position, lane: Lane) -> None:
         assert self.log
