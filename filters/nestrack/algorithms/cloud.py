@@ -118,7 +118,8 @@ class CloudFilter(Filter):
         lengths = np.sqrt(products.diagonal())
         scales = std / np.where(lengths > 0, lengths, np.inf)
         with np.errstate(over="ignore", invalid="ignore"):
-            return np.nan_to_num(products * np.outer(scales, scales))
+            covariance: Reals = np.nan_to_num(products * np.outer(scales, scales))
+        return covariance
 
     def sample(self, belief: Belief, count: int, key: int) -> Reals:
         cloud: Reals = belief.arrays[0]

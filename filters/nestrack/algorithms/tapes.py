@@ -1,9 +1,10 @@
 """The tapes that the particle filters run, each built from the model when first needed."""
 
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 
 from nestrack.algorithms.base import LOOSE, MOVE, START, STAY, Split
+from nestrack.algorithms.shelf import shelf_of
 from nestrack.errors import SettingsError
 from nestrack.kernels.arrays import Ints
 from nestrack.model import Model
@@ -22,30 +23,39 @@ _LOG_WEIGHT = "log:weight"
 class OuterTapes:
     """The tapes that a nested step runs before the inner particles move."""
 
-    def __init__(self, tapes: "Tapes", parts: SplitTransition) -> None:
+    def __init__(self, tapes: "Tapes", split: Split) -> None:
         self._tapes = tapes
-        self.parts = parts
+        self._split = split
+
+    @cached_property
+    def parts(self) -> SplitTransition:
+        states = [state for state in self._split if state != LOOSE]
+        return split_transition(self._tapes.transition(states), states, LOOSE in self._split)
+
+    def _tape(self, name: str, outputs: Callable[[SplitTransition], list[Node]]) -> Ints:
+        def build() -> Ints:
+            return self._tapes.compile(outputs(self.parts), list(self.parts.shared))
+
+        return self._tapes.shelf.get((name, self._split), build)
 
     @cached_property
     def draw(self) -> Ints:
         """From an anchor particle to what its group shares."""
-        return self._tapes.compile(list(self.parts.shared.values()))
+        return self._tape("draw", lambda parts: list(parts.shared.values()))
 
     @cached_property
     def density(self) -> Ints:
         """From a particle and what is shared to the log density of that."""
-        return self._tapes.compile([self.parts.log_density], list(self.parts.shared))
+        return self._tape("density", lambda parts: [parts.log_density])
 
     @cached_property
     def weigh(self) -> Ints:
         """The same, plus the particle's log weight."""
-        density = self.parts.log_density
-        weight = density.graph.state(_LOG_WEIGHT) + density
-        return self._tapes.compile([weight], list(self.parts.shared))
+        return self._tape("weigh", lambda x: [x.smooth.graph.state(_LOG_WEIGHT) + x.log_density])
 
     @cached_property
     def smooth(self) -> Ints:
-        return self._tapes.compile([self.parts.smooth])
+        return self._tape("smooth", lambda parts: [parts.smooth])
 
 
 class Tapes:
@@ -54,6 +64,7 @@ class Tapes:
     def __init__(self, model: Model, layout: ScalarLayout) -> None:
         self._model = model
         self._layout = layout
+        self.shelf = shelf_of(model)
         graph = model.graph
         self._held = {graph.scalar(name): graph.scalar(f"held:{name}") for name in model.inputs}
         self._advance: dict[tuple[int, int, Split, bool], Ints] = {}
@@ -68,9 +79,7 @@ class Tapes:
 
     def outer(self, split: Split) -> OuterTapes:
         if split not in self._outer:
-            states = [state for state in split if state != LOOSE]
-            parts = split_transition(self._transition(states), states, LOOSE in split)
-            self._outer[split] = OuterTapes(self, parts)
+            self._outer[split] = OuterTapes(self, split)
         return self._outer[split]
 
     def advance(self, motion: int, observed: int, split: Split = (), guided: bool = False) -> Ints:
@@ -78,9 +87,7 @@ class Tapes:
         tape = self._advance.get((motion, observed, split, guided))
         if tape is None:
             key = (motion, self._pattern(observed), split, guided)
-            tape = self._advance.get(key)
-            if tape is None:
-                tape = self._advance[key] = self._build(*key)
+            tape = self._advance[key] = self.shelf.get(key, partial(self._build, *key))
         return tape
 
     def _pattern(self, observed: int) -> int:
@@ -89,7 +96,8 @@ class Tapes:
         few = channels <= 4 or present == 0 or (present == 1 and channels <= 64)
         return observed if few or present == channels else _ANY
 
-    def _transition(self, split: Sequence[str]) -> dict[str, Node]:
+    def transition(self, split: Sequence[str]) -> dict[str, Node]:
+        """Return the move, written for a split, that reads the inputs held before the row."""
         transition = self._model.transition_for(split) if split else self._model.transition
         return _replaced(transition, self._held)
 
@@ -109,7 +117,7 @@ class Tapes:
             parts = self.outer(split).parts
             columns, shared = parts.columns, list(parts.shared)
         else:
-            columns = self._transition(())
+            columns = self.transition(())
 
         correction = graph.const(0)
         if motion == MOVE and model.proposal and pattern and not guided:
@@ -145,7 +153,7 @@ class Tapes:
     ) -> tuple[dict[str, Node], Node]:
         """Draw from the model's own proposal the inner states that it names."""
         model, graph = self._model, self._model.graph
-        moved_by = set(leaves(self._transition(()).values(), "scalar"))
+        moved_by = set(leaves(self.transition(()).values(), "scalar"))
         known = {now: held for now, held in self._held.items() if held in moved_by}
         known |= {graph.state(f"next:{state}"): columns[state] for state in split if state != LOOSE}
         values: dict[str, Node] = {}
