@@ -83,9 +83,10 @@ async def drive(server, sessions, stages, process):
 
     for rate, seconds in stages:
         answers.clear()
+        began = time.perf_counter()
         busy = sum(process.cpu_times()[:2])
         await send_at(senders, streams, rate, seconds)
-        busy = (sum(process.cpu_times()[:2]) - busy) / seconds
+        busy = (sum(process.cpu_times()[:2]) - busy) / (time.perf_counter() - began)
         _, latency, sound = np.array(sorted(answers)).T
         errors = SESSIONS * rate * seconds - int(sound.sum())
         p50, p99 = 1e3 * np.percentile(latency, [50, 99])

@@ -6,7 +6,7 @@ import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from statistics import median
+from statistics import mean, median, mode
 
 from benchmarks.speed import streams
 from benchmarks.speed.report import table
@@ -52,25 +52,38 @@ def nested(run):
 
 
 def controllers(run):
-    """A default session, beside the same filter with no controllers."""
+    """A default session, beside its filter with no controllers on the split that it prefers."""
     set_threads(1)
     lines = []
-    for model in ("constant-velocity", "dpf-4d", "beacon-ranging", "wheeled-robot", "dpf-2d"):
-        rows = rows_of(model, run.size(1000, 300))
+    for model in ("constant-velocity", "beacon-ranging", "wheeled-robot", "dpf-4d", "dpf-2d"):
+        rows = rows_of(model, run.size(2000, 300))
         default = Tracker(model, seed=1)
         replies = [default.update(row) for row in rows]
         rescued = sum(reply["status"] != "ok" for reply in replies)
         guided = sum(bool(reply.get("tuning")) for reply in replies)
-        chances = replies[-1]["ordering"]["probabilities"]
-        favourite = default.settings.ordering.splits[chances.index(max(chances))]
-        fixed = {"policy": "fixed", "splits": [favourite]}
+        favourite = mode(tuple(reply["ordering"]["outer"]) for reply in replies)
+        fixed = {"policy": "fixed", "splits": [list(favourite)]}
         plain = warmed(model, rows, ordering=fixed, **NO_CONTROLLERS)
-        timers = [partial(seconds_per_row, x, rows) for x in (plain, default)]
-        base, own, ratio = in_turns(*timers, run.size(5, 2))
-        lines.append([model, rescued, guided, 1e6 * base, 1e6 * own, ratio])
-        if not rescued and not guided:
-            run.at_most(f"{model}, default controllers over none", ratio, 1.3)
-    table(["model", "rows rescued", "rows guided", "µs per row, none", "default", "ratio"], lines)
+        base, own = each_row((plain, default), rows)
+        ratios = median(own) / median(base), mean(own) / mean(base)
+        lines.append([model, rescued, guided, 1e6 * mean(base), 1e6 * mean(own), *ratios])
+        run.at_most(f"{model}, default controllers over none", ratios[1], 1.3)
+    header = ["model", "rows rescued", "guided", "µs per row, none", "default"]
+    table([*header, "ratio of medians", "of means"], lines)
+
+
+def each_row(trackers, rows, turn=50):
+    """Return each tracker's seconds for every row, as they take turns."""
+    times = [[] for _ in trackers]
+    for tracker in trackers:
+        tracker.reset()
+    for at in range(0, len(rows), turn):
+        for tracker, own in zip(trackers, times, strict=True):
+            for row in rows[at : at + turn]:
+                began = time.process_time()
+                tracker.update(row)
+                own.append(time.process_time() - began)
+    return times
 
 
 def threads(run):
