@@ -68,11 +68,15 @@ class Row(BaseModel):
         json_schema_extra={"examples": [{"seq": 7, "t": 12.5, "values": {"y": 3.2}}]},
     )
 
-    seq: _Seq | None = Field(None, description="Rises within each source; makes resending safe.")
-    source: str | None = Field(None, max_length=256, description="Names the producer.")
+    seq: _Seq | None = Field(
+        default=None, description="Rises within each source; makes resending safe."
+    )
+    source: str | None = Field(default=None, max_length=256, description="Names the producer.")
     t: Annotated[
         float | None, BeforeValidator(_as_seconds, json_schema_input_type=float | str | None)
-    ] = Field(None, description="Seconds or an RFC 3339 time; by default 1 after the last row.")
+    ] = Field(
+        default=None, description="Seconds or an RFC 3339 time; by default 1 after the last row."
+    )
     values: Annotated[dict[_Name, Any], BeforeValidator(_or_empty)] = Field(
         default_factory=dict, description="Observations and inputs by name; null is missing."
     )

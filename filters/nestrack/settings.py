@@ -24,25 +24,33 @@ class FilterSettings(_Section):
     """Which filter runs, and how large it is."""
 
     kind: Kind | None = None
-    particles: _Count | None = Field(None, description="bootstrap: in all; mpf: per block.")
-    outer: _Count | None = Field(None, description="Groups, or Kalman filters in rbpf.")
-    inner: _Count | None = Field(None, description="Particles in each group.")
-    candidates: _Count | None = Field(None, description="la-dpf: outer draws tried per group.")
-    candidate_inner: _Count | None = Field(None, description="la-dpf: particles per candidate.")
-    proposal: Literal["mixture", "gaussian"] | None = Field(None, description="dpf: outer draws.")
-    blocks: list[_Names] | None = Field(None, description="mpf: the states of each block.")
-    sweeps: int | None = Field(None, ge=1, le=20, description="mpf: exchanges per row.")
+    particles: _Count | None = Field(default=None, description="bootstrap: in all; mpf: per block.")
+    outer: _Count | None = Field(default=None, description="Groups, or Kalman filters in rbpf.")
+    inner: _Count | None = Field(default=None, description="Particles in each group.")
+    candidates: _Count | None = Field(
+        default=None, description="la-dpf: outer draws tried per group."
+    )
+    candidate_inner: _Count | None = Field(
+        default=None, description="la-dpf: particles per candidate."
+    )
+    proposal: Literal["mixture", "gaussian"] | None = Field(
+        default=None, description="dpf: outer draws."
+    )
+    blocks: list[_Names] | None = Field(default=None, description="mpf: the states of each block.")
+    sweeps: int | None = Field(default=None, ge=1, le=20, description="mpf: exchanges per row.")
     resampling: Resampling | None = None
-    resample_below: float | None = Field(None, ge=0, le=1, description="An ESS fraction.")
+    resample_below: float | None = Field(default=None, ge=0, le=1, description="An ESS fraction.")
 
 
 class OrderingSettings(_Section):
     """Which states are outer, and how that is chosen."""
 
     policy: Literal["exp3", "hedge", "fixed"] | None = None
-    splits: list[_Names] | None = Field(None, min_length=1, max_length=16)
-    gamma: float | None = Field(None, gt=0, le=1, description="Exp3's share of exploration.")
-    eta: float | None = Field(None, gt=0, le=100, description="The learning rate.")
+    splits: list[_Names] | None = Field(default=None, min_length=1, max_length=16)
+    gamma: float | None = Field(
+        default=None, gt=0, le=1, description="Exp3's share of exploration."
+    )
+    eta: float | None = Field(default=None, gt=0, le=100, description="The learning rate.")
     reward: Literal["ess", "likelihood", "prediction"] | None = None
 
 
@@ -61,11 +69,17 @@ class Settings(_Section):
 
     model: str | dict[str, Any] = Field(description="A built-in model's name, or a model object.")
     params: dict[str, float] = Field(default_factory=dict, description="Overrides the model's.")
-    seed: int | None = Field(None, ge=0, lt=2**63, description="Random if left out.")
+    seed: int | None = Field(default=None, ge=0, lt=2**63, description="Random if left out.")
     filter: FilterSettings = Field(default_factory=FilterSettings)
     ordering: OrderingSettings | None = None
     tuning: TuningSettings = Field(default_factory=TuningSettings)
-    recovery: bool | None = Field(None, description="Rescue the filter, and find a lost target.")
-    gate: float | None = Field(None, ge=0, lt=1, description="Set aside rarer observations.")
-    late: float = Field(0, ge=0, description="Seconds by which a row may precede the newest.")
-    covariance: bool = Field(False, description="Add `cov` to each estimate.")
+    recovery: bool | None = Field(
+        default=None, description="Rescue the filter, and find a lost target."
+    )
+    gate: float | None = Field(
+        default=None, ge=0, lt=1, description="Set aside rarer observations."
+    )
+    late: float = Field(
+        default=0, ge=0, description="Seconds by which a row may precede the newest."
+    )
+    covariance: bool = Field(default=False, description="Add `cov` to each estimate.")

@@ -5,10 +5,10 @@ from functools import cache
 from typing import Annotated
 
 from fastapi import APIRouter, Path, Request, Response
-from nestrack.suitability import ModelReport, check_model
 
 from nestrack.model import ModelSpec, builtin_names, builtin_spec
 from nestrack.simulation import simulate
+from nestrack.suitability import ModelReport, check_model
 from nestrack_server import limits
 from nestrack_server.errors import NotFound
 from nestrack_server.messages import ModelPage, ModelQuery, RowPage, Simulation
