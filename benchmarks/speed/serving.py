@@ -1,5 +1,6 @@
 """One client at a real server: throughput, round trips, start-up and new sessions."""
 
+import copy
 import itertools
 import os
 import subprocess
@@ -155,7 +156,7 @@ def creating(run):
         for name in ("dpf-2d", "wheeled-robot"):
             rows, created, used = rows_of(name, 2), [], []
             for number in range(run.size(15, 5)):
-                model = dict(builtin_spec(name).model_dump(exclude_none=True))
+                model = copy.deepcopy(builtin_spec(name))
                 model["transition"]["x"] += f" + {number + 1}e-9*tanh(x)"
                 created.append(timed(server.create, model=model, id=f"{name}-{number}"))
                 path = f"/v1/sessions/{name}-{number}/observations"
