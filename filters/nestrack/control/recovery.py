@@ -34,7 +34,8 @@ from nestrack.control.tempering import widened
 from nestrack.control.timeline import LEG_TIMES, Timeline
 
 DEFAULT_GATE = 1e-9
-# How far below its usual value, in nats, a fit must fall to start a rescue.
+# How far below its usual value, in nats, a fit must fall to start a rescue. A cloud of N particles
+# copes with surprises down to 1/N by itself, so for a large one it is log N.
 _MARGIN = 7.0
 # How much doubt, in nats, starts a challenge. One row adds at most half of it.
 _DOUBT = 20.0
@@ -104,6 +105,7 @@ class Watch:
         self._recovery = recovery
         self._may_guide = may_guide
         self._effort = rescue_effort(course.filter)
+        self._margin = max(_MARGIN, math.log(course.filter.particle_count))
         self._search_effort = min(4, self._effort)
 
     def prepare(self, reading: Reading) -> None:
@@ -122,7 +124,7 @@ class Watch:
         if habit is None:
             habit = state.habits[present] = Habit(-1.0 * present, scale, -present - 1.5 * scale)
         usual, deviation = habit.mean, habit.deviation
-        alarm = usual - max(_MARGIN, 4 * deviation)
+        alarm = usual - max(self._margin, 4 * deviation)
         # An outlier's fit is below the first bound. The second spares a test on every row where
         # sharp sensors, or many of them, make all fits low.
         low = self._log_threshold + 3
