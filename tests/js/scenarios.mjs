@@ -208,10 +208,14 @@ const scenarios = {
       recovery: false,
       tuning: { proposal: "prior" },
     });
-    await session.observe(Array(4300).fill({}));
+    await session.observe({});
     const indices = [];
     for await (const { index } of session.watch({ after: 0 })) {
-      while (index === 1 && !seen.closed) await sleep(20);
+      if (index === 1) {
+        // Sent only now, so that every one of them arrives while the reader is busy.
+        await session.observe(Array(4299).fill({}));
+        while (!seen.closed) await sleep(20);
+      }
       if (indices.push(index) === 4300) break;
     }
     assert.deepEqual(
