@@ -48,7 +48,12 @@ def main(arguments: list[str] | None = None) -> None:
     options.out.mkdir(parents=True, exist_ok=True)
     set_threads(1)
     with tqdm(desc="kernels", leave=False) as bar:
-        warm_up(lambda done, total, _: (bar.reset(total), bar.update(done)))
+
+        def show(done: int, total: int, _: str) -> None:
+            bar.n, bar.total = done, total
+            bar.refresh()
+
+        warm_up(show)
     names = options.names or list(EXPERIMENTS)
     for number, name in enumerate(names, 1):
         print(f"\n## [{number}/{len(names)}] {EXPERIMENTS[name].__doc__}", flush=True)
