@@ -73,13 +73,14 @@ def proposals(report: Report) -> None:
     filters = {name: plain("dpf", "x", outer=100, inner=19, proposal=name) for name in published}
     outcomes = compare("dpf-2d-ahmed", filters, runs, 250)
     report.table(
-        f"Mean run RMSE of DPF 100×19 on `dpf-2d-ahmed` over {runs} runs of 250 steps.",
-        ["proposal", "µs/row", "published", "x", "z", "median x", "median z", "lost"],
+        f"Mean run RMSE of DPF 100×19 on `dpf-2d-ahmed` over {runs} runs of 250 steps. The first "
+        "pair leaves out the runs that diverged.",
+        ["proposal", "µs/row", "published", "x", "z", "z, all runs", *_FAILURES],
         [
             [
                 *(name, x.microseconds, published[name]),
-                *(estimate(rmse, how) for how in (np.mean, np.median) for rmse in x.rmse.T),
-                share(x.lost),
+                *(estimate(rmse) for rmse in x.rmse[~x.diverged].T),
+                *(estimate(x.rmse[:, 1]), share(x.diverged), share(x.lost)),
             ]
             for name, x in outcomes.items()
         ],
