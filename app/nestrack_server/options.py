@@ -151,7 +151,7 @@ class Options:
     max_expression: int = option(50_000, _whole(1), "N", "characters in an expression [50000]")
     max_depth: int = option(100, _whole(1, 200), "N", "nesting in an expression [100]")
     max_nodes: int = option(300_000, _whole(1), "N", "operations in a whole model [300000]")
-    max_model: int = option(1_500_000, _whole(1), "N", "characters in a whole model [1500000]")
+    max_model: int = option(400_000, _whole(1), "N", "characters in a whole model [400000]")
     max_correlated: int = option(200, _whole(1), "N", "noises correlated with each other [200]")
 
     cluster_name: str = option(

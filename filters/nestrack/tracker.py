@@ -25,6 +25,7 @@ from nestrack.settings import Settings
 
 # Only so many sources have their newest reply kept; the rest keep just their seq.
 _KEPT_REPLIES = 64
+_MOST_SOURCES = 100_000
 _BYTES_PER_NODE = 400
 
 
@@ -121,6 +122,8 @@ class Tracker:
             raise RowError(f"seq {row.seq} was already taken with other content", "conflict")
         if row.seq <= last:
             raise RowError(f"seq {row.seq} must be above {last}, its source's newest", "conflict")
+        if last < 0 and len(self._sources) >= _MOST_SOURCES:
+            raise RowError(f"a session takes {_MOST_SOURCES:,} sources; reuse their names", "limit")
         reply = self._take(row.t, row.values, row.truth, row)
         self._sources[source] = row.seq
         self._newest.pop(source, None)

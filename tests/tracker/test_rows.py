@@ -75,6 +75,15 @@ def test_each_source_counts_by_itself_and_none_is_forgotten():
         tracker.update({"source": "s0", "seq": 5})
 
 
+def test_too_many_sources_are_refused_but_the_known_ones_go_on(monkeypatch):
+    monkeypatch.setattr("nestrack.tracker._MOST_SOURCES", 1)
+    tracker = Tracker(walk())
+    tracker.update({"source": "a", "seq": 0})
+    with pytest.raises(RowError, match="reuse their names"):
+        tracker.update({"source": "b", "seq": 0})
+    assert tracker.update({"source": "a", "seq": 1})["index"] == 2
+
+
 def test_an_input_is_needed_only_when_an_equation_reads_it():
     tracker = Tracker(BEACON, seed=1)
     tracker.update({})

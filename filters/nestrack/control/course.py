@@ -110,6 +110,10 @@ class Course:
     def key(self, index: int, purpose: Purpose) -> int:
         return self._seed + (index * len(Purpose) + purpose) * KEYS_PER_STEP
 
+    def given(self, reading: Reading) -> int:
+        """Return the bits of all that a row observed, whether set aside or not."""
+        return sum(self.targets[name][1] for name in reading.values)
+
     def varied(self, values: Mapping[str, float]) -> Reals:
         """Return the scalars in force, with some changed."""
         return self.filter.layout.vector(values, self.scalars)

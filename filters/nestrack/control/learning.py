@@ -90,8 +90,7 @@ class Learning:
         Stray outliers stay set aside. Where the target was lost, they are the evidence;
         the second result tells whether it was.
         """
-        targets = self._course.targets
-        given = [sum(targets[name][1] for name in reading.values) for reading in readings]
+        given = [self._course.given(reading) for reading in readings]
         set_aside = sum(x.observed != bits for x, bits in zip(readings, given, strict=True))
         searched = sum(x.widen > 0 for x in readings)
         lost = 2 * (set_aside + searched) > sum(map(bool, given))

@@ -28,7 +28,7 @@ from nestrack.control.course import (
     unobserved,
     void,
 )
-from nestrack.control.rewinding import challenge, enlarge, rewound
+from nestrack.control.rewinding import challenge, enlarge, misfits, rewound
 from nestrack.control.surprise import Surprise
 from nestrack.control.tempering import widened
 from nestrack.control.timeline import LEG_TIMES, Timeline
@@ -149,10 +149,7 @@ class Watch:
 
         habit.learn(min(max(fit, alarm), 1e6))
         if may_rewind and state.doubt > _DOUBT * scale:
-            state.doubt = 0.0
-            leg = rewound(timeline, 2 * LEG_TIMES)
-            state.credit -= 3 * self._search_effort * len(leg.readings) + _TEMPERING
-            if found := challenge(self._course, leg, self._search_effort):
+            if found := self._challenge(timeline):
                 return Verdict(found, "recovered")
             habit.bar = habit.mean - 1.5 * habit.deviation
         if status == "recovered" and self._starved(after):
@@ -163,6 +160,16 @@ class Watch:
             state.searching -= 1
             status = "lost" if state.searching else "recovered"
         return Verdict(after, status)
+
+    def _challenge(self, timeline: Timeline) -> Moment | None:
+        """Test the doubt properly, since sharp sensors also fit badly; if it holds, act on it."""
+        state, leg = self.state, rewound(timeline, 2 * LEG_TIMES)
+        state.doubt = 0.0
+        state.credit -= 2 * len(leg.readings)
+        if not misfits(self._course, leg, self.surprise):
+            return None
+        state.credit -= 3 * self._search_effort * len(leg.readings) + _TEMPERING
+        return challenge(self._course, leg, self._search_effort)
 
     def _fit(self, after: Moment, step: Step) -> float:
         return self.surprise.fit(after.belief, step) if after.belief else -math.inf

@@ -1,9 +1,10 @@
-"""Two ways to redo the recent past. Each rewrites the end of a timeline with what it did."""
+"""Ways to redo the recent past. Those that succeed rewrite the timeline with what they did."""
 
 import math
 from dataclasses import replace
 
-from nestrack.control.course import Course, Moment, Reading, loglik, void
+from nestrack.control.course import Course, Moment, Purpose, Reading, loglik, unobserved, void
+from nestrack.control.surprise import Surprise
 from nestrack.control.timeline import LEG_ROWS, Leg, Timeline
 
 _WIDENINGS = (8.0, 64.0)
@@ -28,6 +29,28 @@ def enlarge(course: Course, leg: Leg, effort: int) -> Moment:
     for old in leg.readings[:-1]:
         moment = course.replay(moment, old)
     return moment
+
+
+def misfits(course: Course, leg: Leg, surprise: Surprise) -> bool:
+    """Tell whether a leg's observations, together, lie too far out in their predictions.
+
+    By Fisher's method: for a sound filter each -log(chance) has mean 1 and variance 1. No one
+    observation may count for much, since a stray outlier is no reason to doubt the filter.
+    """
+    moment, scores = leg.start, []
+    for old in leg.readings:
+        reading = replace(old, effort=1, widen=0.0, guided=False)
+        if given := course.given(reading):
+            predicted = course.advance(moment, unobserved(reading))
+            if predicted.belief is None or void(predicted):
+                return False
+            key = course.key(reading.index, Purpose.GATE)
+            sample = course.filter.sample(predicted.belief, 512, key)
+            step = course.step_for(moment, replace(reading, observed=given))
+            chances = surprise.chances(sample, step, 0.05).values()
+            scores += [-math.log(max(chance, 1e-4)) for chance in chances]
+        moment = course.replay(moment, reading)
+    return sum(scores) > len(scores) + 3 * math.sqrt(len(scores)) + 3
 
 
 def challenge(course: Course, leg: Leg, effort: int) -> Moment | None:

@@ -1,7 +1,7 @@
 """How surprising a row is, in terms that depend neither on units nor on the kind of sensor.
 
 `fit` is cheap and runs on every row: the predictive density over the highest that the sensors
-can give. `improbable` is the real test, and runs only where the fit is poor.
+can give. `chances` is the real test, and runs only where the fit is poor.
 """
 
 import math
@@ -81,20 +81,25 @@ class Surprise:
                 channels.append((bit, value, name in self._model.angles, rows[:, alive]))
         return channels
 
-    def improbable(self, particles: Reals, step: Step, threshold: float) -> int:
-        """Return the bits of the observations that lie further out than this probability allows.
+    def chances(self, particles: Reals, step: Step, enough: float) -> dict[int, float]:
+        """Return, by bit, the chance of an observation as far out as each one present.
 
         `particles` is a (columns, count) sample of the prediction. A sample has no tails of its
-        own, so an observation must also be improbable for a Gaussian with the same moments.
+        own, so the chance is at least that under a Gaussian with the same moments. Where that is
+        already `enough`, nothing more is computed.
         """
-        laws, bits = list(self._model.marginals.values()), 0
+        laws, chances = list(self._model.marginals.values()), {}
         for bit, value, circular, rows in self._channels(particles, step):
-            if rows.size and _gaussian_tail(value, rows[0], rows[1], circular) >= threshold:
-                continue
-            sides = laws[bit].tails(value, list(rows[2:]), circular)
-            if not rows.size or 2 * min(np.nan_to_num(side).mean() for side in sides) < threshold:
-                bits |= 1 << bit
-        return bits
+            chances[bit] = _gaussian_tail(value, rows[0], rows[1], circular) if rows.size else 0.0
+            if rows.size and chances[bit] < enough:
+                sides = laws[bit].tails(value, list(rows[2:]), circular)
+                chances[bit] = max(chances[bit], 2 * min(np.nan_to_num(x).mean() for x in sides))
+        return chances
+
+    def improbable(self, particles: Reals, step: Step, threshold: float) -> int:
+        """Return the bits of the observations whose chances are below a threshold."""
+        chances = self.chances(particles, step, threshold)
+        return sum(1 << bit for bit, chance in chances.items() if chance < threshold)
 
     def squared_error(self, particles: Reals, step: Step) -> float:
         """Return the squared distance between the observations and their predicted values."""
