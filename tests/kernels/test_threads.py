@@ -30,15 +30,13 @@ def usual_threads():
 
 
 def replies(model, settings, count, monkeypatch):
-    """Return the replies, and the most ranges that any one job was cut into."""
+    """Return the replies, and how often another thread was asked to help."""
     set_threads(count)
     submit, handed = threads._pool.submit, []
-    monkeypatch.setattr(
-        threads._pool, "submit", lambda *job: handed.append(job[-2:]) or submit(*job)
-    )
+    monkeypatch.setattr(threads._pool, "submit", lambda *job: handed.append(job) or submit(*job))
     tracker = Tracker(model, filter=settings, seed=3, recovery=False)
     results = [tracker.update(row) for row in simulate(model, 4, seed=1)]
-    return [*results, tracker.particles(40)], len(set(handed))
+    return [*results, tracker.particles(40)], len(handed)
 
 
 @pytest.mark.parametrize(
@@ -66,4 +64,4 @@ def test_a_job_finishes_while_others_hold_every_thread():
     threads._pool.submit(release.wait, 60)
     threads.spread(lambda *span: ranges.append(span), 100, 10**6, grain=16)
     release.set()
-    assert ranges == [(0, 48), (48, 100)]
+    assert ranges == [(first, min(first + 16, 100)) for first in range(0, 100, 16)]

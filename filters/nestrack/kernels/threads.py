@@ -1,11 +1,15 @@
-"""Spread a kernel over threads. Work is cut at fixed places, so results never depend on them."""
+"""Spread a kernel over threads. No result depends on where the work is cut, or who does it."""
 
 import os
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 
 # Waking a thread costs about as much as this many particles.
 PARTICLES_PER_THREAD = 16_384
+# More than one, so that a thread that wakes late or runs slowly leaves its work to the others.
+_RANGES_PER_THREAD = 4
 
 _threads = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 _pool: ThreadPoolExecutor
@@ -50,15 +54,24 @@ def spread(
     if particles < 2 * PARTICLES_PER_THREAD or _threads == 1 or units <= grain:
         kernel(*args, 0, units)
         return 1
-    grains = -(-units // grain)
-    shares = min(_threads, grains, particles // PARTICLES_PER_THREAD)
-    cuts = [min(units, grains * share // shares * grain) for share in range(shares + 1)]
-    others = [(cuts[share], cuts[share + 1]) for share in range(1, shares)]
-    futures = [_pool.submit(kernel, *args, *span) for span in others]
-    kernel(*args, 0, cuts[1])
-    for future, span in zip(futures, others, strict=True):
-        if future.cancel():  # Other trackers hold the pool: don't wait for them.
+    grains, worth = -(-units // grain), particles // PARTICLES_PER_THREAD
+    workers = min(_threads, grains, worth)
+    count = min(_RANGES_PER_THREAD * workers, grains, worth)
+    cuts = [min(units, grains * number // count * grain) for number in range(count + 1)]
+    ranges = deque(pairwise(cuts))
+
+    def work(take: Callable[[], tuple[int, int]]) -> None:
+        while True:
+            try:
+                span = take()
+            except IndexError:
+                return
             kernel(*args, *span)
-        else:
-            future.result()
-    return shares
+
+    # From opposite ends, so that a thread mostly meets the particles that are in its own cache.
+    helpers = [_pool.submit(work, ranges.pop) for _ in range(1, workers)]
+    work(ranges.popleft)
+    for helper in helpers:
+        if not helper.cancel():  # If other trackers hold the pool, don't wait for them.
+            helper.result()
+    return count
