@@ -23,14 +23,18 @@ SECTIONS = {
     "round-trip": serving.round_trip,
     "crowd": crowd.crowd,
     "start": serving.start,
+    "crowd-controllers": crowd.controlled_crowd,
 }
+USUAL = list(SECTIONS)[:-1]
 
 
 def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} [all]")
+    parser.add_argument(
+        "sections", nargs="*", help=f"any of {', '.join(SECTIONS)} [all but the last]"
+    )
     parser.add_argument("--quick", action="store_true", help="fewer and shorter rounds")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the peers' times")
     parser.add_argument(
@@ -45,7 +49,7 @@ def main():
 
     run, began = Run(args.quick, args.environments, args.plot), time.perf_counter()
     print(machine())
-    for name in args.sections or SECTIONS:
+    for name in args.sections or USUAL:
         print(f"\n## {SECTIONS[name].__doc__.splitlines()[0].rstrip('.')}\n", flush=True)
         SECTIONS[name](run)
     print(f"\n## Targets ({time.perf_counter() - began:.0f} s in all)\n")

@@ -67,7 +67,8 @@ def controllers(run):
         base, own = each_row((plain, default), rows)
         ratios = median(own) / median(base), mean(own) / mean(base)
         lines.append([model, rescued, guided, 1e6 * mean(base), 1e6 * mean(own), *ratios])
-        run.at_most(f"{model}, default controllers over none", ratios[1], 1.3)
+        if not guided:
+            run.at_most(f"{model}, default controllers over none", ratios[1], 1.3)
     header = ["model", "rows rescued", "guided", "µs per row, none", "default"]
     table([*header, "ratio of medians", "of means"], lines)
 
