@@ -136,7 +136,7 @@ def _resolve_learning(settings: Settings, kind: str, has_cloud: bool, model: Mod
         where = f"tuning.params.{name[:128]}"
         if name not in model.params:
             raise SettingsError(f"{where}: not a parameter{suggestion(name, model.params)}")
-        if not (low < high and high - low > 1e-9 * max(abs(low), abs(high))):
+        if not high - low > 1e-9 * max(abs(low), abs(high), 1e-290):
             raise SettingsError(f"{where}: the bounds must be [low, high], with low below high")
         if name not in dynamic | proposing:
             raise SettingsError(f"{where}: no transition, observation or proposal reads it")

@@ -45,6 +45,21 @@ def test_default_controllers_track_a_stream_whose_second_sensor_lags():
         assert reply["std"][state] < 1
 
 
+def test_the_noise_of_a_sensor_that_is_always_late_is_learned():
+    model = walk() | {
+        "params": {"sd": 10},
+        "observe": {"z": "normal(x, 1)", "slow": "normal(x, sd)"},
+    }
+    tracker = Tracker(
+        model, filter={"kind": "kalman"}, late=3, tuning={"params": {"sd": [0.1, 50]}}
+    )
+    rows = list(simulate(model, 800, seed=1, dt=0.5, params={"sd": 2}))
+    for prompt, lagging in zip(rows[2::2], rows[1::2], strict=False):
+        tracker.update({"t": prompt["t"], "values": {"z": prompt["values"]["z"]}})
+        tracker.update({"t": lagging["t"], "values": {"slow": lagging["values"]["slow"]}})
+    assert tracker.latest["tuning"]["sd"] == pytest.approx(2, rel=0.3)
+
+
 def test_a_row_beyond_the_window_is_refused_and_changes_nothing():
     tracker = Tracker(walk(), seed=1, late=2)
     for t in range(10):

@@ -59,6 +59,22 @@ def test_restoring_at_any_row_changes_no_reply(name):
     assert Tracker.restore(broken.snapshot()).update(row) == unbroken.latest
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_whatever_the_stream_every_snapshot_restores(seed):
+    rng = random.Random(seed)
+    settings = SETTINGS[rng.choice(["bootstrap", "la-dpf", "ea-rbpf", "kalman"])]
+    tracker, t = Tracker("constant-velocity", seed=seed, late=1e6, **settings), 0.0
+    for number in range(130):
+        t += rng.choice([0, 1e-9, 1, 1, 1, 50])
+        size = rng.choice([1] * 20 + [30, 1e9, 1e300])
+        values = {name: rng.gauss(0, size) for name in ("zx", "zy") if rng.random() < 0.8}
+        row = {"t": t - rng.choice([0, 0, 0, 0.5, 4, 20]), "values": values}
+        twin = Tracker.restore(tracker.snapshot()) if number % 5 == 0 else None
+        reply = tracker.update(row)
+        json.dumps(reply, allow_nan=False)
+        assert twin is None or twin.update(row) == reply
+
+
 def test_a_restored_angle_and_held_input_go_on_alike():
     rows = list(simulate("wheeled-robot", 30, seed=1))
     tracker = Tracker("wheeled-robot", seed=1, filter=SMALL)

@@ -250,7 +250,8 @@ class BlockTapes:
         """The columns that take separate values, such as modes and counts."""
         found = set(self.model.columns)
         for equations in (self.model.initial, self.model.transition, self.model.transition):
-            roots, smooth = expand_draws(list(equations.values())), set()
+            roots = expand_draws(list(equations.values()))
+            smooth: set[Node] = set()
             for node in walk(roots):
                 values = node.args[1:] if node.op == "where" else node.args
                 if (

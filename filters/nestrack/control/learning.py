@@ -51,12 +51,12 @@ class Learning:
         self._cost = cost
 
     def due(self, legs: Sequence[Leg]) -> bool:
-        """Tell whether a leg has just begun, after enough rows that no step has used."""
-        if len(legs) < 2 or len(legs[-1].readings) > 1:
+        """Tell whether enough finished legs have gone by that no step has used."""
+        if len(legs) < 2:
             return False
-        newest = legs[-2].readings[0].index
         # Two legs make a window, unless a rescue has already joined them.
-        return newest > self.state.judged or legs[-2].times >= 2 * LEG_TIMES
+        last = legs[-2]
+        return last.readings[-1 if last.times >= 2 * LEG_TIMES else 0].index > self.state.judged
 
     def learn(self, legs: Sequence[Leg], index: int) -> None:
         """Take one step, judged on these consecutive legs."""

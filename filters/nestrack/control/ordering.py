@@ -121,7 +121,7 @@ class Ordering:
                 return self.abandon()
             if step.observed and self._reward != "ess":
                 gain = self._error(old, own) if self._surprise else trial.belief.loglik
-                trial.tally = min(max(trial.tally + gain, -1e100), 1e100)
+                trial.tally = min(max(trial.tally + gain, -1e50), 1e50)
         return None
 
     def abandon(self) -> None:

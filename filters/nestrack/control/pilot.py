@@ -13,7 +13,7 @@ from nestrack.control.learning import Learning, LearningState
 from nestrack.control.ordering import Ordering, OrderingState
 from nestrack.control.recovery import Verdict, Watch, WatchState
 from nestrack.control.spsa import SpsaState
-from nestrack.control.timeline import LEG_ROWS, MOST_LEGS, MOST_ROWS, Leg, Timeline
+from nestrack.control.timeline import MOST_LEGS, MOST_ROWS, Leg, Timeline
 from nestrack.errors import RowError
 from nestrack.model.scalars import GUIDE_SCALE, GUIDE_SHARE
 from nestrack.settings import Settings
@@ -183,9 +183,8 @@ class Pilot:
         self.now, self.pace, self._timeline = state.now, state.pace, state.timeline
         self._watch.state = state.watch
         stored = (state.ordering, state.guidance, state.learning)
-        if list(map(bool, stored)) != list(
-            map(bool, (self.ordering, self.guidance, self.learning))
-        ):
+        own = (self.ordering, self.guidance, self.learning)
+        if [*map(bool, stored)] != [*map(bool, own)]:
             raise ValueError("its controllers don't match its settings")
         if self.ordering and state.ordering:
             self.ordering.state = state.ordering
@@ -204,8 +203,8 @@ class Pilot:
         readings = [reading for leg in legs for reading in leg.readings]
         times = [*(reading.t for reading in readings), self.now.t]
         sound = (
-            len(legs) <= MOST_LEGS
-            and len(readings) <= MOST_ROWS + 8 * LEG_ROWS
+            len(legs) <= 2 * MOST_LEGS
+            and len(readings) <= 2 * MOST_ROWS
             and all(leg.readings for leg in legs)
             and all(leg.start.belief for leg in legs[1:])
             and (self.now.belief is not None or not legs)

@@ -147,7 +147,7 @@ class Watch:
         if outliers:
             return self._reject(before, reading, step, after, outliers)
 
-        habit.learn(min(max(fit, alarm), 1e6))
+        habit.learn(min(max(fit, alarm, -1e50), 1e6))
         if may_rewind and state.doubt > _DOUBT * scale:
             if found := self._challenge(timeline):
                 return Verdict(found, "recovered")

@@ -77,8 +77,9 @@ def widened(
         spread[collapsed] = 1e-3 * np.nan_to_num(prior.std)[collapsed]
     spread[~_continuous(particles)] = 0
     spread[len(algorithm.model.states) :] = 0
-    particles += (factor - 1) * spread[:, None] * standard_normals(len(spread), count, key + 1)
-    return _wrapped(algorithm, particles)
+    with np.errstate(all="ignore"):  # A particle that overflows gets no weight.
+        particles += (factor - 1) * spread[:, None] * standard_normals(len(spread), count, key + 1)
+        return _wrapped(algorithm, particles)
 
 
 def _cleaned(logs: Reals) -> Reals:

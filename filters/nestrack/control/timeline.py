@@ -1,5 +1,6 @@
 """The recent past, kept so that it can be replayed: for rescues, late rows and SPSA's probes."""
 
+import math
 from dataclasses import dataclass, field
 
 from nestrack.control.course import Count, Course, Moment, Reading
@@ -86,6 +87,7 @@ class Timeline:
             if reading.t > t:
                 later.append(reading)
             else:
-                earlier.append(moment, reading)
+                if earlier.append(moment, reading):
+                    earlier.trim(-math.inf, 3)
                 moment = course.replay(moment, reading)
         return earlier, moment, later
