@@ -1,6 +1,8 @@
 """Replies are the same for any number of threads, at sizes that really use them."""
 
+import random
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -15,6 +17,8 @@ FILTERS = [
     {"kind": "dpf", **NESTED},
     {"kind": "dpf", **NESTED, "resampling": "multinomial", "resample_below": 0.5},
     {"kind": "dpf", **NESTED, "proposal": "gaussian"},
+    {"kind": "dpf", "outer": 1601, "inner": 32, "resample_below": 0.5},
+    {"kind": "la-dpf", "outer": 801, "inner": 19, "candidates": 4},
     {"kind": "dpf", "outer": 21, "inner": 2500},
     {"kind": "la-dpf", "outer": 901, "inner": 19, "candidates": 3, "resampling": "stratified"},
     {"kind": "la-dpf", "outer": 901, "inner": 19, "candidates": 3, "candidate_inner": 20},
@@ -64,4 +68,27 @@ def test_a_job_finishes_while_others_hold_every_thread():
     threads._pool.submit(release.wait, 60)
     threads.spread(lambda *span: ranges.append(span), 100, 10**6, grain=16)
     release.set()
-    assert ranges == [(first, min(first + 16, 100)) for first in range(0, 100, 16)]
+    assert [unit for span in ranges for unit in range(*span)] == list(range(100))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_ranges_cover_the_work_once_and_begin_on_the_grain(seed):
+    draw, ranges = random.Random(seed).randint, []
+    units, grain = draw(1, 5000), draw(1, 300)
+    set_threads(draw(1, 5))
+    count = threads.spread(lambda *span: ranges.append(span), units, draw(1, 10**6), grain=grain)
+    assert count == len(ranges)
+    assert all(first % grain == 0 and first < last for first, last in ranges)
+    assert [unit for span in sorted(ranges) for unit in range(*span)] == list(range(units))
+
+
+@pytest.mark.parametrize("settings", [{"kind": "bootstrap", "particles": 4000}, {}], ids=str)
+def test_trackers_on_several_threads_reply_as_they_do_alone(settings):
+    rows = list(simulate("constant-velocity", 30, seed=1))
+
+    def run(seed):
+        tracker = Tracker("constant-velocity", filter=settings, seed=seed)
+        return [tracker.update(row) for row in rows]
+
+    with ThreadPoolExecutor(3) as pool:
+        assert list(pool.map(run, range(6))) == [run(seed) for seed in range(6)]

@@ -10,10 +10,17 @@ from typing import Any, ClassVar
 
 from nestrack.algorithms.base import MOVE, START, Belief, Split, Step
 from nestrack.algorithms.cloud import CloudFilter
-from nestrack.kernels.bootstrap import BRIEF_WORK, KEEP, bootstrap_step, brief_bootstrap_step
+from nestrack.kernels.bootstrap import (
+    BRIEF_WORK,
+    KEEP,
+    bootstrap_step,
+    brief_bootstrap_step,
+    whole_bootstrap_step,
+)
 from nestrack.kernels.instructions import BLOCK
 from nestrack.kernels.resampling import STRATIFIED
-from nestrack.kernels.threads import spread
+from nestrack.kernels.threads import is_threaded, spread
+from nestrack.kernels.turns import in_turn
 from nestrack.kernels.weights import summarise
 from nestrack.model import Model
 from nestrack.settings import FilterSettings
@@ -52,6 +59,8 @@ class Bootstrap(CloudFilter):
         arguments = tape, step.scalars, step.key, scheme, old, old_summary, cloud, summary
         if count * len(tape) <= BRIEF_WORK:
             brief_bootstrap_step(*arguments)
+        elif not is_threaded(count):
+            in_turn(whole_bootstrap_step, *arguments)
         elif spread(bootstrap_step, count, count, *arguments, grain=BLOCK) > 1:
             summarise(summary)
         return self.belief(cloud, summary, 1)

@@ -13,17 +13,21 @@ import numpy as np
 
 from nestrack.algorithms.base import MOVE, Belief, Split, Step
 from nestrack.algorithms.cloud import CloudFilter
-from nestrack.kernels.arrays import NO_INDICES, NO_VECTOR, Indices, Reals
+from nestrack.kernels.arrays import NO_INDICES, NO_VECTOR, Indices, Ints, Reals
 from nestrack.kernels.groups import (
     GRAIN,
     brief_group_ess,
     condition,
+    draw_and_follow,
     draw_outer,
     nested_step,
+    parents_grain,
     select_groups,
 )
 from nestrack.kernels.instructions import OUTPUTS
-from nestrack.kernels.threads import PARTICLES_PER_THREAD, is_threaded, spread
+from nestrack.kernels.threads import PARTICLES_PER_THREAD, is_threaded, spread, thread_count
+from nestrack.kernels.turns import in_turn
+from nestrack.kernels.weights import summarise
 from nestrack.model import Model
 from nestrack.settings import FilterSettings
 
@@ -91,7 +95,7 @@ class NestedFilter(CloudFilter):
     ) -> Reals:
         """Return `each` draws per group from the mixture over its particles' outer transitions."""
         tape, count = self.tapes.outer(step.split).draw, len(groups.starts)
-        shared = np.empty((len(tape) - tape.item(OUTPUTS), count * each))
+        shared = _room_for(tape, count * each)
         if resample_first:
             groups.members = np.empty(count * groups.width, np.uint32)
         parents = count // groups.repeats
@@ -138,19 +142,35 @@ class NestedFilter(CloudFilter):
     def select_draw_follow(
         self, belief: Belief, step: Step, repeats: int = 1, resample_first: bool = False
     ) -> Belief:
-        """Do those three in turn; with one thread, in one call that gives the same result."""
+        """Do those three in turn, in as few calls as the threads allow. The result is the same."""
         old, old_summary, width = belief.arrays
-        count = self.outer * step.effort * repeats * width
-        if is_threaded(count):
+        parents, grain = self.outer * step.effort, parents_grain(repeats * width)
+        count = parents * repeats * width
+        threaded = is_threaded(count)
+        if threaded and parents < 4 * thread_count() * grain:  # Too coarse to share out evenly.
             groups = self.select(belief, step, repeats)
             shared = self.draw_outer(groups, step, resample_first=resample_first)
             return self.follow(groups, shared, width, step)
         tapes = self.tapes.outer(step.split)
-        move = self.tapes.advance(MOVE, step.observed, step.split, step.guided)
-        cloud, summary = self.allocate(count)
-        nested_step(
-            tapes.draw, tapes.density if resample_first else tapes.weigh, move, step.scalars,
-            step.key, self.scheme, self.resample_below, width, repeats, int(resample_first),
-            old, old_summary, cloud, summary,
+        recipe = (
+            tapes.draw, tapes.density if resample_first else tapes.weigh,
+            self.tapes.advance(MOVE, step.observed, step.split, step.guided), step.scalars,
+            step.key, self.scheme, self.resample_below, repeats, grain,
         )  # fmt: skip
+        cloud, summary = self.allocate(count)
+        if not threaded:
+            clouds = old, old_summary, cloud, summary
+            in_turn(nested_step, *recipe, width, int(resample_first), *clouds)
+            return self.belief(cloud, summary, width)
+        groups, ancestors = self.select(belief, step, repeats), np.empty(count, np.uint32)
+        spread(
+            draw_and_follow, parents, count, *recipe, old, groups.weights, groups.starts,
+            groups.log_weights, ancestors if resample_first else NO_INDICES, ancestors,
+            np.empty(count), _room_for(tapes.draw, parents * repeats), cloud, summary, grain=grain,
+        )  # fmt: skip
+        summarise(summary)
         return self.belief(cloud, summary, width)
+
+
+def _room_for(tape: Ints, count: int) -> Reals:
+    return np.empty((len(tape) - tape.item(OUTPUTS), count))

@@ -9,6 +9,7 @@ from nestrack.kernels.instructions import BLOCK, MEMORY, VECTOR_SIZE
 from nestrack.kernels.jit import INT, INTS, MATRIX, VECTOR, kernel, linked
 from nestrack.kernels.resampling import allocate
 from nestrack.kernels.runner import run_block, run_prelude
+from nestrack.kernels.turns import await_python, leave_python
 from nestrack.kernels.weights import LOG_SCALE, linked_summarise, store_block
 
 KEEP = -1
@@ -41,6 +42,17 @@ def bootstrap_step(
 
 
 _step = linked(bootstrap_step)
+
+
+@kernel(INTS, VECTOR, INT, INT, MATRIX, MATRIX, MATRIX, MATRIX)
+def whole_bootstrap_step(
+    tape: Ints, scalars: Reals, key: int, scheme: int, old: Reals, old_summary: Reals,
+    cloud: Reals, summary: Reals,
+) -> None:  # fmt: skip
+    """Run `bootstrap_step` on a whole cloud, while other threads may run other trackers."""
+    leave_python()
+    _step(tape, scalars, key, scheme, old, old_summary, cloud, summary, 0, cloud.shape[1])
+    await_python()
 
 
 @kernel(INTS, VECTOR, INT, INT, MATRIX, MATRIX, MATRIX, MATRIX, brief=True)

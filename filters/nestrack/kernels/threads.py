@@ -1,15 +1,14 @@
 """Spread a kernel over threads. No result depends on where the work is cut, or who does it."""
 
 import os
-from collections import deque
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from itertools import pairwise
 
 # Waking a thread costs about as much as this many particles.
 PARTICLES_PER_THREAD = 16_384
-# More than one, so that a thread that wakes late or runs slowly leaves its work to the others.
-_RANGES_PER_THREAD = 4
+# A call from Python for fewer particles than this would cost more than it evens out.
+_LEAST_RANGE = 4096
 
 _threads = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 _pool: ThreadPoolExecutor
@@ -54,24 +53,41 @@ def spread(
     if particles < 2 * PARTICLES_PER_THREAD or _threads == 1 or units <= grain:
         kernel(*args, 0, units)
         return 1
-    grains, worth = -(-units // grain), particles // PARTICLES_PER_THREAD
-    workers = min(_threads, grains, worth)
-    count = min(_RANGES_PER_THREAD * workers, grains, worth)
-    cuts = [min(units, grains * number // count * grain) for number in range(count + 1)]
-    ranges = deque(pairwise(cuts))
+    workers = min(_threads, -(-units // grain), particles // PARTICLES_PER_THREAD)
+    ranges = _Ranges(units, grain, workers, least=units * _LEAST_RANGE // particles)
 
-    def work(take: Callable[[], tuple[int, int]]) -> None:
-        while True:
-            try:
-                span = take()
-            except IndexError:
-                return
+    def work(from_front: bool) -> None:
+        while span := ranges.take(from_front):
             kernel(*args, *span)
 
     # From opposite ends, so that a thread mostly meets the particles that are in its own cache.
-    helpers = [_pool.submit(work, ranges.pop) for _ in range(1, workers)]
-    work(ranges.popleft)
+    helpers = [_pool.submit(work, False) for _ in range(1, workers)]
+    work(True)
     for helper in helpers:
         if not helper.cancel():  # If other trackers hold the pool, don't wait for them.
             helper.result()
-    return count
+    return ranges.count
+
+
+class _Ranges:
+    """Hands out ever shorter ranges, so that threads finish together even if one is slow."""
+
+    def __init__(self, units: int, grain: int, workers: int, least: int) -> None:
+        self.count = 0
+        self._units, self._grain, self._parts = units, grain, 2 * workers
+        self._least = max(1, least // grain)
+        self._first, self._last = 0, -(-units // grain)
+        self._lock = threading.Lock()
+
+    def take(self, from_front: bool) -> tuple[int, int] | None:
+        with self._lock:
+            left = self._last - self._first
+            if not left:
+                return None
+            size = min(left, max(self._least, left // self._parts))
+            if from_front:
+                start, self._first = self._first, self._first + size
+            else:
+                start = self._last = self._last - size
+            self.count += 1
+        return start * self._grain, min(self._units, (start + size) * self._grain)
