@@ -3,6 +3,7 @@
 import math
 import numbers
 import re
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Annotated, Any
 
@@ -12,6 +13,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from nestrack.errors import RowError, describe
 
 _RFC_3339 = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:(\d\d)(\.\d+)?(Z|[+-]\d\d:\d\d)")
+_SOURCE_LENGTH = 256
+_USUAL_FIELDS = frozenset(("seq", "source", "t", "values"))
 
 
 def as_number(value: object) -> float | None:
@@ -71,7 +74,9 @@ class Row(BaseModel):
     seq: _Seq | None = Field(
         default=None, description="Rises within each source; makes resending safe."
     )
-    source: str | None = Field(default=None, max_length=256, description="Names the producer.")
+    source: str | None = Field(
+        default=None, max_length=_SOURCE_LENGTH, description="Names the producer."
+    )
     t: Annotated[
         float | None, BeforeValidator(_as_seconds, json_schema_input_type=float | str | None)
     ] = Field(
@@ -84,41 +89,81 @@ class Row(BaseModel):
         dict[_Name, Annotated[float | None, BeforeValidator(as_number)]], BeforeValidator(_or_empty)
     ] = Field(default_factory=dict, description="True states, for error plots and the mse cost.")
 
-    def canonical(self) -> dict[str, Any]:
-        """Return the row as JSON-safe data that is equal for equal content, and replays alike."""
-        row: dict[str, Any] = {}
-        if self.seq is not None:
-            row["seq"] = self.seq
-        if self.source:
-            row["source"] = self.source
-        if self.t is not None:
-            row["t"] = self.t
-        values = {name: _plain(self.values[name]) for name in sorted(self.values)}
-        row["values"] = {name: value for name, value in values.items() if value is not None}
-        if truth := {name: x for name, x in sorted(self.truth.items()) if x is not None}:
-            row["truth"] = truth
-        return row
+
+@dataclass(slots=True)
+class CheckedRow:
+    """A row that `Row` accepts."""
+
+    seq: int | None
+    source: str
+    t: float | None
+    values: dict[str, Any]
+    truth: dict[str, float | None]
+    canonical: dict[str, Any]
+    """JSON-safe data that is equal for equal content, and replays alike."""
+
+
+def _checked(
+    seq: int | None,
+    source: str,
+    t: float | None,
+    values: dict[str, Any],
+    truth: dict[str, float | None],
+) -> CheckedRow:
+    row: dict[str, Any] = {} if seq is None else {"seq": seq}
+    if source:
+        row["source"] = source
+    if t is not None:
+        row["t"] = t
+    kept = row["values"] = {}
+    for name in sorted(values):
+        value = values[name]
+        if (type(value) is float and value - value == 0) or (value := _plain(value)) is not None:
+            kept[name] = value
+    if truth and (known := {name: x for name, x in sorted(truth.items()) if x is not None}):
+        row["truth"] = known
+    return CheckedRow(seq, source, t, values, truth, row)
 
 
 def _plain(value: object) -> float | str | None:
     """Keep what isn't a number as short text: only names that the model ignores may carry it."""
-    if type(value) is float and value - value == 0:
-        return value
     try:
         return as_number(value)
     except ValueError:
         return (value if isinstance(value, str) and value.isascii() else ascii(value))[:200]
 
 
-def read_row(data: object) -> Row:
+def _read_usual(data: dict[Any, Any]) -> CheckedRow | None:
+    """Return a row that is plainly valid. Pydantic would cost as much as 500 particles."""
+    seq, source, t = data.get("seq"), data.get("source", ""), data.get("t")
+    values = data.get("values")
+    if type(t) is int and -(2**63) < t < 2**63:
+        t = float(t)
+    if not (
+        data.keys() <= _USUAL_FIELDS
+        and (seq is None or (type(seq) is int and 0 <= seq < 2**63))
+        and (t is None or (type(t) is float and t - t == 0))
+        and type(values) is dict
+    ):
+        return None
+    for text in (source, *values):
+        if type(text) is not str or len(text) > _SOURCE_LENGTH or not text.isascii():
+            return None
+    return _checked(seq, source, t, values, {})
+
+
+def read_row(data: object) -> CheckedRow:
     """Return any JSON value as a row, or raise RowError."""
-    if isinstance(data, Row):
+    if type(data) is CheckedRow:
         return data
+    if type(data) is dict and (usual := _read_usual(data)):
+        return usual
     try:
-        return Row.model_validate(data)
+        row = Row.model_validate(data)
     except ValidationError as error:
         if not isinstance(data, dict):
             raise RowError('a row is an object, such as {"t": 1, "values": {"y": 2}}') from None
         stray = any(item["type"] == "extra_forbidden" for item in error.errors())
         hint = ' (observations and inputs go inside "values")' if stray else ""
         raise RowError(describe(error) + hint) from None
+    return _checked(row.seq, row.source or "", row.t, row.values, row.truth)

@@ -20,7 +20,7 @@ from nestrack.forecast import forecast
 from nestrack.model import Model, ModelLimits, ModelSpec, load_model
 from nestrack.model.evaluation import uniforms
 from nestrack.resolution import resolve
-from nestrack.rows import Row, as_number, read_row
+from nestrack.rows import CheckedRow, as_number, read_row
 from nestrack.settings import Settings
 
 # Only so many sources have their newest reply kept; the rest keep just their seq.
@@ -103,9 +103,9 @@ class Tracker:
         model_bytes = 50_000 + 4 * _BYTES_PER_NODE * self._model_size
         return beliefs * self._filter.belief_bytes + rows * row_bytes + model_bytes
 
-    def update(self, row: Row | Mapping[str, Any]) -> dict[str, Any]:
+    def update(self, row: Mapping[str, Any] | CheckedRow) -> dict[str, Any]:
         """Take one row and return its estimate; or raise RowError, having changed nothing."""
-        # The commonest rows skip pydantic, which costs as much as a hundred particles.
+        # A row with no seq needs no canonical form, and `_take` checks its values.
         if type(row) is dict and type(values := row.get("values")) is dict:
             t = row.get("t")
             if len(row) == 1 or (len(row) == 2 and type(t) is float and t - t == 0):
@@ -114,7 +114,7 @@ class Tracker:
         if row.seq is None:
             return self._take(row.t, row.values, row.truth, None)
 
-        source, content = row.source or "", row.canonical()
+        source, content = row.source, row.canonical
         last, newest = self._sources.get(source, -1), self._newest.get(source)
         if row.seq == last and newest:
             if content == newest.row:
@@ -137,7 +137,7 @@ class Tracker:
         t: float | None,
         given: Mapping[str, Any],
         truth: Mapping[str, float | None] | None,
-        numbered: Row | None,
+        numbered: CheckedRow | None,
     ) -> dict[str, Any]:
         pilot = self._pilot
         targets, values, observed = pilot.course.targets, {}, 0

@@ -9,7 +9,7 @@ import orjson
 
 from nestrack import Tracker
 from nestrack.errors import RowError
-from nestrack.rows import Row, read_row
+from nestrack.rows import CheckedRow, read_row
 from nestrack_server.live.lanes import SLICE
 from nestrack_server.options import WINDOW
 from nestrack_server.store.records import Entry, Record
@@ -101,7 +101,7 @@ class Ledger:
         """Add the reply to one row, or set `wanted` and return False."""
         try:
             row = read_row(data)
-            source, seq = row.source or "", row.seq
+            source, seq = row.source, row.seq
             if seq is None or seq > self._sources.get(source, -1):
                 status, reply = self._filter(frame, row)
             elif (source, seq) in frame.known or (source, seq) in self._found:
@@ -115,17 +115,17 @@ class Ledger:
         frame.statuses[status] = frame.statuses.get(status, 0) + 1
         return True
 
-    def _filter(self, frame: Frame, row: Row) -> tuple[str, bytes]:
-        source, seq = row.source or "", row.seq
+    def _filter(self, frame: Frame, row: CheckedRow) -> tuple[str, bytes]:
+        source, seq = row.source, row.seq
         try:
             estimate = self.tracker.update(row)
         except RowError as error:
-            content = dumps(row.canonical())
+            content = dumps(row.canonical)
             reply = _error({"seq": seq, "source": row.source}, error)
             if seq is not None and len(content) < 4096 and len(self._refused) < WINDOW:
                 self._refused[source, seq] = content, reply
             return "refused", reply
-        entry = dumps(row.canonical()), dumps(estimate)
+        entry = dumps(row.canonical), dumps(estimate)
         frame.accepted.append(entry)
         if seq is not None:
             if self._refused:
@@ -145,12 +145,12 @@ class Ledger:
                 frame.refused.append(entry)
                 frame.known[key] = entry
 
-    def _repeat(self, row: Row, entry: Entry | None) -> tuple[str, bytes]:
+    def _repeat(self, row: CheckedRow, entry: Entry | None) -> tuple[str, bytes]:
         assert row.seq is not None
-        entry = entry or self._found[row.source or "", row.seq]
+        entry = entry or self._found[row.source, row.seq]
         if entry is None:  # Not in the log: the tracker knows a source's newest row, and no other.
             return "duplicate", dumps(self.tracker.update(row))
-        if orjson.loads(entry[0]) != row.canonical():
+        if orjson.loads(entry[0]) != row.canonical:
             raise RowError(f"seq {row.seq} was already used for a different row", "conflict")
         return "duplicate", entry[1]
 
