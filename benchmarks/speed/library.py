@@ -6,6 +6,7 @@ import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import chain
 from statistics import mean, median, mode
 
 from benchmarks.speed import streams
@@ -56,21 +57,27 @@ def controllers(run):
     set_threads(1)
     lines = []
     for model in ("constant-velocity", "beacon-ranging", "wheeled-robot", "dpf-4d", "dpf-2d"):
-        rows = rows_of(model, run.size(2000, 300))
-        default = Tracker(model, seed=1)
-        replies = [default.update(row) for row in rows]
+        # Rescues are rare and costly, so one stream would say little about their share.
+        runs = [with_and_without(model, run.size(2000, 300), x) for x in range(run.size(8, 1))]
+        replies, base, own = (list(chain(*parts)) for parts in zip(*runs, strict=True))
         rescued = sum(reply["status"] != "ok" for reply in replies)
         guided = sum(bool(reply.get("tuning")) for reply in replies)
-        favourite = mode(tuple(reply["ordering"]["outer"]) for reply in replies)
-        fixed = {"policy": "fixed", "splits": [list(favourite)]}
-        plain = warmed(model, rows, ordering=fixed, **NO_CONTROLLERS)
-        base, own = each_row((plain, default), rows)
         ratios = median(own) / median(base), mean(own) / mean(base)
         lines.append([model, rescued, guided, 1e6 * mean(base), 1e6 * mean(own), *ratios])
         if not guided:
             run.at_most(f"{model}, default controllers over none", ratios[1], 1.3)
     header = ["model", "rows rescued", "guided", "µs per row, none", "default"]
     table([*header, "ratio of medians", "of means"], lines)
+
+
+def with_and_without(model, steps, seed):
+    """Return a default session's replies, and the seconds per row without controllers and with."""
+    rows, default = rows_of(model, steps, seed), Tracker(model, seed=seed + 1000)
+    replies = [default.update(row) for row in rows]
+    favourite = mode(tuple(reply["ordering"]["outer"]) for reply in replies)
+    fixed = {"policy": "fixed", "splits": [list(favourite)]}
+    plain = warmed(model, rows, ordering=fixed, **NO_CONTROLLERS)
+    return replies, *each_row((plain, default), rows)
 
 
 def each_row(trackers, rows, turn=50):

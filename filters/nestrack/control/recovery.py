@@ -37,6 +37,8 @@ DEFAULT_GATE = 1e-9
 # How far below its usual value, in nats, a fit must fall to start a rescue. A cloud of N particles
 # copes with surprises down to 1/N by itself, so for a large one it is log N.
 _MARGIN = 7.0
+# Up to this many nats further, the cause is mostly a noisy reading, so the rescue is a smaller one.
+_MILD = 3.0
 # How much doubt, in nats, starts a challenge. One row adds at most half of it.
 _DOUBT = 20.0
 _STRIKES_TO_LOSE = 4
@@ -106,12 +108,12 @@ class Watch:
         self._may_guide = may_guide
         self._effort = rescue_effort(course.filter)
         self._margin = max(_MARGIN, math.log(course.filter.particle_count))
-        self._search_effort = min(4, self._effort)
+        self._modest_effort = min(4, self._effort)
 
     def prepare(self, reading: Reading) -> None:
         """Mark a row that arrives during a search."""
         if self.state.searching and self._recovery:
-            reading.effort, reading.widen = self._search_effort, 1.0
+            reading.effort, reading.widen = self._modest_effort, 1.0
 
     def review(
         self, timeline: Timeline, before: Moment, reading: Reading, step: Step, after: Moment
@@ -134,9 +136,11 @@ class Watch:
         may_rewind = self._recovery and not state.searching and state.credit > 0
         if fit < alarm and may_rewind:
             leg = rewound(timeline, 4)
-            state.credit -= self._effort * len(leg.readings)
+            mild = fit > alarm - _MILD and not self._starved(after)
+            effort = self._modest_effort if mild else self._effort
+            state.credit -= effort * len(leg.readings)
             reading.guided |= self._may_guide
-            before = enlarge(self._course, leg, self._effort)
+            before = enlarge(self._course, leg, effort)
             after = self._course.advance(before, reading)
             fit, status = self._fit(after, step), "recovered"
         state.doubt = min(max(state.doubt + min(habit.bar - fit, _DOUBT * scale / 2), 0.0), 1e6)
@@ -168,8 +172,8 @@ class Watch:
         state.credit -= 2 * len(leg.readings)
         if not misfits(self._course, leg, self.surprise):
             return None
-        state.credit -= 3 * self._search_effort * len(leg.readings) + _TEMPERING
-        return challenge(self._course, leg, self._search_effort)
+        state.credit -= 3 * self._modest_effort * len(leg.readings) + _TEMPERING
+        return challenge(self._course, leg, self._modest_effort)
 
     def _fit(self, after: Moment, step: Step) -> float:
         return self.surprise.fit(after.belief, step) if after.belief else -math.inf
@@ -242,7 +246,7 @@ class Watch:
                 break
         else:
             return None
-        trial = replace(reading, widen=2.0**doublings, effort=self._search_effort)
+        trial = replace(reading, widen=2.0**doublings, effort=self._modest_effort)
         found = self._course.advance(before, trial)
         if found.belief is None or void(found):
             return None
