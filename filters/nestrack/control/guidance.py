@@ -17,7 +17,7 @@ _BOUNDS = {GUIDE_SCALE: (0.7, 3.0), GUIDE_SHARE: (0.05, 0.5)}
 _GAINS = Gains(first=0.1, patience=50, floor=0.02, probe=0.4)
 _TURN_ON, _TURN_OFF = math.log(4), math.log(2.5)
 # With more effective particles than this, more again would hardly improve the estimate.
-_ENOUGH, _SLACK = 200, math.log(2)
+_ENOUGH, _SLACK = 100, math.log(2)
 _FIRST_TRIALS, _LONGEST_WAIT = 4, 256
 
 
