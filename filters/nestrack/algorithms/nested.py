@@ -142,31 +142,43 @@ class NestedFilter(CloudFilter):
     def select_draw_follow(
         self, belief: Belief, step: Step, repeats: int = 1, resample_first: bool = False
     ) -> Belief:
-        """Do those three in turn, in as few calls as the threads allow. The result is the same."""
+        """Do those three in turn; with one thread, in one call that gives the same result."""
         old, old_summary, width = belief.arrays
-        parents, grain = self.outer * step.effort, parents_grain(repeats * width)
-        count = parents * repeats * width
-        threaded = is_threaded(count)
-        if threaded and parents < 4 * thread_count() * grain:  # Too coarse to share out evenly.
-            groups = self.select(belief, step, repeats)
+        count = self.outer * step.effort * repeats * width
+        tapes = self.tapes.outer(step.split)
+        weigh = tapes.density if resample_first else tapes.weigh
+        move = self.tapes.advance(MOVE, step.observed, step.split, step.guided)
+        if is_threaded(count):
+            return self._spread_step(belief, step, repeats, resample_first, weigh, move)
+        cloud, summary = self.allocate(count)
+        in_turn(
+            nested_step, tapes.draw, weigh, move, step.scalars, step.key, self.scheme,
+            self.resample_below, repeats, width, int(resample_first), old, old_summary, cloud,
+            summary,
+        )  # fmt: skip
+        return self.belief(cloud, summary, width)
+
+    def _spread_step(
+        self,
+        belief: Belief,
+        step: Step,
+        repeats: int,
+        resample_first: bool,
+        weigh: Ints,
+        move: Ints,
+    ) -> Belief:
+        groups, draw = self.select(belief, step, repeats), self.tapes.outer(step.split).draw
+        parents, width = len(groups.starts) // repeats, groups.width
+        grain, count = parents_grain(repeats * width), parents * repeats * width
+        if parents < 4 * thread_count() * grain:  # Too coarse to share out evenly in one go.
             shared = self.draw_outer(groups, step, resample_first=resample_first)
             return self.follow(groups, shared, width, step)
-        tapes = self.tapes.outer(step.split)
-        recipe = (
-            tapes.draw, tapes.density if resample_first else tapes.weigh,
-            self.tapes.advance(MOVE, step.observed, step.split, step.guided), step.scalars,
-            step.key, self.scheme, self.resample_below, repeats, grain,
-        )  # fmt: skip
-        cloud, summary = self.allocate(count)
-        if not threaded:
-            clouds = old, old_summary, cloud, summary
-            in_turn(nested_step, *recipe, width, int(resample_first), *clouds)
-            return self.belief(cloud, summary, width)
-        groups, ancestors = self.select(belief, step, repeats), np.empty(count, np.uint32)
+        (cloud, summary), ancestors = self.allocate(count), np.empty(count, np.uint32)
         spread(
-            draw_and_follow, parents, count, *recipe, old, groups.weights, groups.starts,
+            draw_and_follow, parents, count, draw, weigh, move, step.scalars, step.key, self.scheme,
+            self.resample_below, repeats, groups.cloud, groups.weights, groups.starts,
             groups.log_weights, ancestors if resample_first else NO_INDICES, ancestors,
-            np.empty(count), _room_for(tapes.draw, parents * repeats), cloud, summary, grain=grain,
+            np.empty(count), _room_for(draw, parents * repeats), cloud, summary, grain=grain,
         )  # fmt: skip
         summarise(summary)
         return self.belief(cloud, summary, width)

@@ -42,13 +42,11 @@ from nestrack.kernels.tiles import (
     scratch_sizes,
 )
 from nestrack.kernels.turns import await_python, leave_python
-from nestrack.kernels.weights import SCALE, linked_advance, linked_summarise
+from nestrack.kernels.weights import SCALE, linked_advance
 
 GRAIN = 2 * WIDTH
 # About how many particles are weighed before they are resampled, while still in the cache.
 _CHUNK = 4 * BLOCK
-# About how many go through a whole step together.
-_WINDOW = 32 * BLOCK
 
 
 @emitted()
@@ -257,49 +255,41 @@ def parents_grain(offspring: int) -> int:
 
 
 @kernel(
-    INTS, INTS, INTS, VECTOR, INT, INT, REAL, INT, INT, MATRIX, VECTOR, INDICES, VECTOR, INDICES,
+    INTS, INTS, INTS, VECTOR, INT, INT, REAL, INT, MATRIX, VECTOR, INDICES, VECTOR, INDICES,
     INDICES, VECTOR, MATRIX, MATRIX, MATRIX, INT, INT,
 )  # fmt: skip
 def draw_and_follow(
     draw: Ints, weigh: Ints, move: Ints, scalars: Reals, key: int, scheme: int, below: float,
-    repeats: int, grain: int, old: Reals, weights: Reals, starts: Indices, outer: Reals,
+    repeats: int, old: Reals, weights: Reals, starts: Indices, outer: Reals,
     members: Indices, ancestors: Indices, log_weights: Reals, shared: Reals, cloud: Reals,
     summary: Reals, first: int, last: int,
 ) -> None:  # fmt: skip
-    """Take a range of selected parents through the rest of a step, a cacheful at a time.
+    """Take a range of selected parents through the rest of a step.
 
-    The range begins at a multiple of `grain`, which is `parents_grain`. If it is all the parents,
-    summarise too.
+    The range begins at a multiple of `parents_grain`. If it is all the parents, summarise too.
     """
     width = cloud.shape[1] // len(starts)
-    window = grain * (1 + _WINDOW // (grain * repeats * width))
-    for begin in range(first, last, window):
-        end = min(last, begin + window)
-        _draw_outer(
-            draw, scalars, key, scheme, old, weights, width, starts, repeats, members, shared,
-            begin, end,
-        )  # fmt: skip
-        _condition(
-            weigh, scalars, key, scheme, below, old, width, starts, members, outer, shared,
-            ancestors, log_weights, outer[:0], begin * repeats, end * repeats,
-        )  # fmt: skip
-        linked_advance(
-            move, scalars, key, old, ancestors, shared, width, log_weights, 0.0, cloud, summary,
-            begin * repeats * width, end * repeats * width,
-        )  # fmt: skip
-    if (last - first) * repeats == len(starts) and last - first > window:
-        linked_summarise(summary)
+    _draw_outer(
+        draw, scalars, key, scheme, old, weights, width, starts, repeats, members, shared, first,
+        last,
+    )  # fmt: skip
+    _condition(
+        weigh, scalars, key, scheme, below, old, width, starts, members, outer, shared, ancestors,
+        log_weights, outer[:0], first * repeats, last * repeats,
+    )  # fmt: skip
+    linked_advance(
+        move, scalars, key, old, ancestors, shared, width, log_weights, 0.0, cloud, summary,
+        first * repeats * width, last * repeats * width,
+    )  # fmt: skip
 
 
 _draw_and_follow = linked(draw_and_follow)
 
 
-@kernel(
-    INTS, INTS, INTS, VECTOR, INT, INT, REAL, INT, INT, INT, INT, MATRIX, MATRIX, MATRIX, MATRIX
-)  # fmt: skip
+@kernel(INTS, INTS, INTS, VECTOR, INT, INT, REAL, INT, INT, INT, MATRIX, MATRIX, MATRIX, MATRIX)
 def nested_step(
     draw: Ints, weigh: Ints, move: Ints, scalars: Reals, key: int, scheme: int, below: float,
-    repeats: int, grain: int, width: int, resample_first: int, old: Reals, old_summary: Reals,
+    repeats: int, width: int, resample_first: int, old: Reals, old_summary: Reals,
     cloud: Reals, summary: Reals,
 ) -> None:  # fmt: skip
     """Run every part in one call, since each call from Python costs as much as many particles."""
@@ -311,7 +301,7 @@ def nested_step(
     shared = np.empty((len(draw) - draw[OUTPUTS], groups))
     _select(old, old_summary, key, scheme, below, width, repeats, weights, starts, outer)
     _draw_and_follow(
-        draw, weigh, move, scalars, key, scheme, below, repeats, grain, old, weights, starts, outer,
+        draw, weigh, move, scalars, key, scheme, below, repeats, old, weights, starts, outer,
         members, ancestors, log_weights, shared, cloud, summary, 0, groups // repeats,
     )  # fmt: skip
     await_python()
