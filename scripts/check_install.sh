@@ -70,11 +70,11 @@ serve_and_replay wheel
 stop_server
 
 echo "== From a git URL"
-install git "nestrack @ $source"
+install git "$source"
 serve_and_replay git
 
 echo "== The client alone, against that server"
-install client "nestrack-client @ $source#subdirectory=clients/python"
+install client "$source#subdirectory=clients/python"
 client/bin/python - <<'PYTHON'
 from importlib.util import find_spec
 
