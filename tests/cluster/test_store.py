@@ -275,9 +275,29 @@ class TestJetStream(StoreContract):
         while await held(store) == before:
             pass
         saving.cancel()
+        await asyncio.wait([saving])
         await store.layout.shard(session.uid)[1].put("barrier", b"")
         await store.log(session).claim()
         assert sorted(await held(store)) == sorted([*before, "barrier"])
+
+    async def test_a_request_that_is_cancelled_as_its_answer_arrives_stops(
+        self, store, monkeypatch
+    ):
+        client = store.broker.client
+        (subscription,) = [
+            s for s in client._subs.values() if s._cb == client._request_sub_callback
+        ]
+        deliver = subscription._cb
+
+        async def deliver_and_cancel(message):
+            await deliver(message)
+            if b"account_info" in message.data:
+                asking.cancel()
+
+        monkeypatch.setattr(subscription, "_cb", deliver_and_cancel)
+        asking = asyncio.create_task(store.broker.ask("$JS.API.INFO"))
+        await asyncio.wait([asking])
+        assert asking.cancelled()
 
     async def test_a_sweep_clears_an_abandoned_creation_and_nothing_else(self, store):
         session, log = await writer(store)

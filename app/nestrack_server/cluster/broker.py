@@ -17,6 +17,7 @@ from nats.aio.client import Client
 from nats.aio.msg import Msg
 
 from nestrack_server.cluster.address import Address
+from nestrack_server.cluster.tasks import cancellable
 from nestrack_server.errors import StartupError, Unavailable
 from nestrack_server.options import KIB, Options
 
@@ -140,12 +141,13 @@ class Broker:
             failed_checks = 0 if self.client.is_connected else failed_checks + 1
             if self.client.is_closed or failed_checks > 10:
                 await self._hang_up()
-                await self._connect(settings)
+                with cancellable():
+                    await self._connect(settings)
                 await self._note_return()
                 failed_checks = 0
 
     async def _hang_up(self) -> None:
-        with suppress(*FAILURES):
+        with cancellable(), suppress(*FAILURES):
             await asyncio.wait_for(self.client.close(), 1)
 
     async def _note_error(self, error: Exception) -> None:
@@ -162,7 +164,7 @@ class Broker:
 
     async def listen(self, subject: str, handler: Handler) -> None:
         self._handlers[subject] = handler
-        with suppress(*FAILURES):  # The next client subscribes.
+        with cancellable(), suppress(*FAILURES):  # The next client subscribes.
             await self.client.subscribe(subject, cb=handler)
 
     async def ask(
@@ -180,7 +182,8 @@ class Broker:
         while True:
             try:
                 wait = min(timeout, max(deadline - monotonic(), 0.1))
-                reply = await self.client.request(subject, payload, wait, headers=headers)
+                with cancellable():
+                    reply = await self.client.request(subject, payload, wait, headers=headers)
             except TimeoutError:
                 timeout *= 1.5  # If NATS is only slow, more copies would make it slower.
             except FAILURES:

@@ -17,6 +17,7 @@ from nats.aio.msg import Msg
 
 from nestrack_server.cluster.broker import FAILURES, Broker
 from nestrack_server.cluster.leases import BEATS
+from nestrack_server.cluster.tasks import cancellable
 from nestrack_server.options import KIB
 
 VERSION = 1
@@ -52,7 +53,8 @@ class _Link:
 
     async def post(self, kind: _Kind, pipe: bytes, data: bytes = b"") -> bool:
         try:
-            await self.broker.client.publish(self.subject, self.wrap(kind, pipe, data))
+            with cancellable():
+                await self.broker.client.publish(self.subject, self.wrap(kind, pipe, data))
         except FAILURES:
             return False
         return True
@@ -86,18 +88,20 @@ class Pipe:
         size = min(_FRAGMENT, self._link.broker.part_bytes)
         async with self._sending:
             for start in range(0, len(message) or 1, size):
+                fragment, begun = message[start : start + size], start > 0
+                kind = _Kind.MORE if start + size < len(message) else _Kind.LAST
                 try:
                     while self._credit <= 0 and not self.ended:
                         self._writable.clear()
                         await self._writable.wait()
+                    self._credit -= len(fragment) + _OVERHEAD
+                    begun = kind is _Kind.MORE
+                    posted = not self.ended and await self._link.post(kind, self.name, fragment)
                 except asyncio.CancelledError:
-                    if start:  # Nothing can follow half a message.
+                    if begun:  # Nothing can follow half a message.
                         await self.close()
                     raise
-                fragment = message[start : start + size]
-                self._credit -= len(fragment) + _OVERHEAD
-                kind = _Kind.MORE if start + size < len(message) else _Kind.LAST
-                if self.ended or not await self._link.post(kind, self.name, fragment):
+                if not posted:
                     self.note_end()
                     raise BrokenPipeError("the other server is gone")
 
@@ -152,7 +156,7 @@ class Offer:
         self._reply = reply
 
     async def answer(self, accepted: bool) -> None:
-        with suppress(*FAILURES):
+        with cancellable(), suppress(*FAILURES):
             await self._broker.client.publish(self._reply, b"yes" if accepted else b"no")
 
 
@@ -173,7 +177,7 @@ class Switchboard:
         link = self._link(peer)
         pipe, accepted = Pipe(link, secrets.token_bytes(8)), False
         try:
-            with suppress(*FAILURES):
+            with cancellable(), suppress(*FAILURES):
                 request = link.wrap(_Kind.OPEN, pipe.name, purpose)
                 reply = await self._broker.client.request(link.subject, request, timeout)
                 link.silent_beats = 0

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import orjson
 
 from nestrack_server.cluster.broker import FAILURES, PATIENCE, Broker, Rejected
+from nestrack_server.cluster.tasks import cancellable
 from nestrack_server.options import MIB
 
 _WRONG_LAST = 10071
@@ -102,7 +103,7 @@ class Stream:
         request = {"seq": start, "next_by_subj": self.prefix + subject}
         body = orjson.dumps(request | {"batch": count, "max_bytes": MIB})
         async with self._readers:
-            with suppress(*FAILURES):
+            with cancellable(), suppress(*FAILURES):
                 inbox = await client.subscribe(client.new_inbox())
                 try:
                     await client.publish(f"$JS.API.DIRECT.GET.{self.name}", body, inbox.subject)

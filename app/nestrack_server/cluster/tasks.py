@@ -1,13 +1,31 @@
-"""Two small patterns of concurrency."""
+"""Small patterns of concurrency."""
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
 logger = logging.getLogger("nestrack.cluster")
+
+
+@contextmanager
+def cancellable() -> Iterator[None]:
+    """Raise, at the end of the block, a cancellation that was swallowed inside it.
+
+    The NATS client swallows one while it flushes, and so does Python 3.11's `wait_for`, which the
+    client uses, if the answer comes at the same moment. A loop would then never stop.
+    """
+    task = asyncio.current_task()
+    assert task is not None
+    before = task.cancelling()
+    try:
+        yield
+    finally:
+        if task.cancelling() > before:
+            raise asyncio.CancelledError
 
 
 async def each(work: Callable[[T], Awaitable[R]], items: Sequence[T], width: int = 8) -> list[R]:
