@@ -5,8 +5,8 @@ import logging
 import random
 import re
 import ssl
-from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -30,6 +30,13 @@ PATIENCE = 12.0  # Seconds. A stream that loses its leader takes up to 9 to elec
 _OLDEST = 2, 11  # For reading in batches, and for a condition on a pattern of subjects.
 # JetStream's codes for no leader yet (three of them), a full queue, and a rival write in flight.
 _PASSING = {10008, 10009, 10118, 10167, 10164}
+
+
+@contextmanager
+def best_effort() -> Iterator[None]:
+    """Use the client, ignoring a failure of the connection but never a cancellation."""
+    with cancellable(), suppress(*FAILURES):
+        yield
 
 
 class Rejected(Unavailable):
@@ -147,7 +154,7 @@ class Broker:
                 failed_checks = 0
 
     async def _hang_up(self) -> None:
-        with cancellable(), suppress(*FAILURES):
+        with best_effort():
             await asyncio.wait_for(self.client.close(), 1)
 
     async def _note_error(self, error: Exception) -> None:
@@ -164,7 +171,7 @@ class Broker:
 
     async def listen(self, subject: str, handler: Handler) -> None:
         self._handlers[subject] = handler
-        with cancellable(), suppress(*FAILURES):  # The next client subscribes.
+        with best_effort():  # The next client subscribes.
             await self.client.subscribe(subject, cb=handler)
 
     async def ask(

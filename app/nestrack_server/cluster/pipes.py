@@ -10,14 +10,12 @@ import secrets
 import struct
 from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
 from enum import IntEnum
 
 from nats.aio.msg import Msg
 
-from nestrack_server.cluster.broker import FAILURES, Broker
+from nestrack_server.cluster.broker import Broker, best_effort
 from nestrack_server.cluster.leases import BEATS
-from nestrack_server.cluster.tasks import cancellable
 from nestrack_server.options import KIB
 
 VERSION = 1
@@ -52,12 +50,10 @@ class _Link:
         return _ENVELOPE.pack(VERSION, kind, self._me, self.sent, pipe) + data
 
     async def post(self, kind: _Kind, pipe: bytes, data: bytes = b"") -> bool:
-        try:
-            with cancellable():
-                await self.broker.client.publish(self.subject, self.wrap(kind, pipe, data))
-        except FAILURES:
-            return False
-        return True
+        with best_effort():
+            await self.broker.client.publish(self.subject, self.wrap(kind, pipe, data))
+            return True
+        return False
 
     async def break_pipes(self) -> None:
         pipes = list(self.pipes.values())
@@ -86,19 +82,20 @@ class Pipe:
     async def send(self, message: bytes) -> None:
         """Wait for room and send, or raise `BrokenPipeError`."""
         size = min(_FRAGMENT, self._link.broker.part_bytes)
+        halfway = False
         async with self._sending:
             for start in range(0, len(message) or 1, size):
-                fragment, begun = message[start : start + size], start > 0
+                fragment = message[start : start + size]
                 kind = _Kind.MORE if start + size < len(message) else _Kind.LAST
                 try:
                     while self._credit <= 0 and not self.ended:
                         self._writable.clear()
                         await self._writable.wait()
                     self._credit -= len(fragment) + _OVERHEAD
-                    begun = kind is _Kind.MORE
+                    halfway = kind is _Kind.MORE  # A cancelled post has still sent its fragment.
                     posted = not self.ended and await self._link.post(kind, self.name, fragment)
                 except asyncio.CancelledError:
-                    if begun:  # Nothing can follow half a message.
+                    if halfway:  # Nothing can follow half a message.
                         await self.close()
                     raise
                 if not posted:
@@ -156,7 +153,7 @@ class Offer:
         self._reply = reply
 
     async def answer(self, accepted: bool) -> None:
-        with cancellable(), suppress(*FAILURES):
+        with best_effort():
             await self._broker.client.publish(self._reply, b"yes" if accepted else b"no")
 
 
@@ -177,7 +174,7 @@ class Switchboard:
         link = self._link(peer)
         pipe, accepted = Pipe(link, secrets.token_bytes(8)), False
         try:
-            with cancellable(), suppress(*FAILURES):
+            with best_effort():
                 request = link.wrap(_Kind.OPEN, pipe.name, purpose)
                 reply = await self._broker.client.request(link.subject, request, timeout)
                 link.silent_beats = 0

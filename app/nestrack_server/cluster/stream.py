@@ -7,13 +7,11 @@ election nor read in batches.
 import asyncio
 import base64
 from collections.abc import AsyncGenerator
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import orjson
 
-from nestrack_server.cluster.broker import FAILURES, PATIENCE, Broker, Rejected
-from nestrack_server.cluster.tasks import cancellable
+from nestrack_server.cluster.broker import PATIENCE, Broker, Rejected, best_effort
 from nestrack_server.options import MIB
 
 _WRONG_LAST = 10071
@@ -103,7 +101,7 @@ class Stream:
         request = {"seq": start, "next_by_subj": self.prefix + subject}
         body = orjson.dumps(request | {"batch": count, "max_bytes": MIB})
         async with self._readers:
-            with cancellable(), suppress(*FAILURES):
+            with best_effort():
                 inbox = await client.subscribe(client.new_inbox())
                 try:
                     await client.publish(f"$JS.API.DIRECT.GET.{self.name}", body, inbox.subject)
