@@ -293,3 +293,19 @@ def test_a_wrong_key_is_refused_and_another_sees_none_of_the_sessions(page, serv
     press(page, "API key")
     with page.expect_event("load"):
         enter_key(page, KEY)
+
+
+def test_the_home_page_does_not_redirect_someone_who_has_just_left_it(page, server):
+    server.create(**QUICK)
+    page.evaluate("location.hash = '#/sessions/absent'")
+    expect(page.get_by_role("heading", name="Not found")).to_be_visible()
+    # replaceState stands for a navigation whose hashchange event is still on its way.
+    address = page.evaluate("""() => new Promise((resolve) => {
+        const watcher = new MutationObserver(() => resolve(location.hash));
+        addEventListener("hashchange", () => {
+            history.replaceState(null, "", "#/new");
+            watcher.observe(document.getElementById("view"), { childList: true });
+        }, { once: true });
+        location.hash = "#/";
+    })""")
+    assert address == "#/new"

@@ -17,8 +17,11 @@ function notice(title, text, ...actions) {
 const newSession = () => el("a.button.primary", { href: "#/new" }, "Start a session");
 
 async function home(signal) {
+  const address = location.hash;
   const [first] = await list.refresh();
-  if (first && !signal.aborted) return location.replace(sessionLink(first.id));
+  // The address changes a moment before the event that aborts the signal.
+  if (signal.aborted || location.hash !== address) return;
+  if (first) return location.replace(sessionLink(first.id));
   list.addEventListener("filled", route, { signal });
   const text =
     "A session tracks one target. Start one here, or through the API, and it appears live.";
