@@ -17,6 +17,7 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 
 # Rewrite the pinned requirements from pyproject.toml; ARGS=--upgrade moves them forward.
 PIN = $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-annotate \

@@ -9,7 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.recordings import FOLDER
+from tests.external import FOLDER
 from tests.servers import Server
 
 MODELS = Path(__file__).resolve().parents[1] / "examples" / "models"

@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from nestrack.control.course import Course, Moment, Purpose, Reading, void
+from nestrack.control.stepping import FilterState, Purpose, Reading, Stepper, void
 from nestrack.errors import NestrackError
-from nestrack.model.graph import leaves
+from nestrack.model.language.graph import leaves
 
 _MOST_MOVES = 10_000
 # A model that reads dt takes longer moves, rather than more than this many particle-moves.
@@ -13,29 +13,30 @@ _WORK = 20_000_000
 
 
 def forecast(
-    course: Course, now: Moment, pace: float, horizon: float, index: int
+    stepper: Stepper, now: FilterState, pace: float, horizon: float, index: int
 ) -> dict[str, Any]:
     """Return `t`, `mean` and `std`, `horizon` seconds on, in moves of about `pace` seconds."""
     if not (horizon >= 0 and math.isfinite(now.t + horizon)):
         raise NestrackError("horizon must be a finite number of seconds, 0 or more")
-    model, particles = course.model, course.filter.particle_count
+    model, particles = stepper.model, stepper.filter.particle_count
     moves = max(round(min(horizon / (pace or 1.0), 1e18)), horizon > 0)
     if any(node.value == "dt" for node in leaves(model.transition.values(), "scalar")):
         moves = min(moves, 1000, max(_WORK // particles, 10))
     elif moves > (most := min(_MOST_MOVES, max(10 * _WORK // particles, 10))):
         raise NestrackError(f"that horizon is {moves} moves ahead; the limit is {most}", "limit")
 
-    moment, key = now, course.key(index, Purpose.FORECAST)
+    filtered, key = now, stepper.key(index, Purpose.FORECAST)
     for move in range(1, moves + 1):
         reading = Reading(index, now.t + horizon * (move / moves), {}, 0, False)
-        course.check_inputs(moment, (reading,))
-        step = course.step_for(moment, reading)
-        step.key, step.split = key ^ move << 47, () if course.filter.nested else step.split
-        moment = course.complete(moment, reading, step)
-        if void(moment):
+        stepper.check_inputs(filtered, (reading,))
+        step = stepper.step_for(filtered, reading)
+        step.key, step.split = key ^ move << 47, () if stepper.filter.nested else step.split
+        filtered = stepper.complete(filtered, reading, step)
+        if void(filtered):
             raise NestrackError(f"the equations give NaN or infinity by t={reading.t}")
-    assert moment.belief is not None
+    assert filtered.belief is not None
     mean, std = (
-        dict(zip(model.states, x, strict=False)) for x in (moment.belief.mean, moment.belief.std)
+        dict(zip(model.states, x, strict=False))
+        for x in (filtered.belief.mean, filtered.belief.std)
     )
     return {"t": now.t + horizon, "mean": mean, "std": std}

@@ -3,14 +3,14 @@
 import secrets
 
 from nestrack.algorithms.base import Filter
-from nestrack.algorithms.cloud import CloudFilter
+from nestrack.algorithms.particle.cloud import CloudFilter
 from nestrack.algorithms.registry import FILTERS, default_kind
-from nestrack.control.learning import params_in_use
-from nestrack.control.recovery import DEFAULT_GATE
+from nestrack.control.recovery.monitor import DEFAULT_GATE
+from nestrack.control.tuning.learning import params_in_use
 from nestrack.errors import SettingsError
 from nestrack.model import Model
-from nestrack.model.names import suggestion
-from nestrack.model.structure import derive_splits
+from nestrack.model.analysis.structure import derive_splits
+from nestrack.model.language.names import suggestion
 from nestrack.settings import FilterSettings, OrderingSettings, Settings, TuningSettings
 
 _PARTICLE_KINDS = "bootstrap, dpf, la-dpf or ea-rbpf"

@@ -10,10 +10,10 @@ import numpy as np
 from nestrack.errors import ModelError, NestrackError
 from nestrack.kernels.arrays import NO_MATRIX, Ints, Reals
 from nestrack.model import Model, ModelLimits, ModelSpec, load_model
-from nestrack.model.distributions import expand_draws
-from nestrack.model.evaluation import evaluate
-from nestrack.model.graph import Node, call, leaves, substitute
-from nestrack.model.tape import compile_tape
+from nestrack.model.language.distributions import expand_draws
+from nestrack.model.language.graph import Node, call, leaves, substitute
+from nestrack.model.tapes.compiler import compile_tape
+from nestrack.model.tapes.evaluation import evaluate
 
 _PLACES = 5  # How many values an input such as a beacon's position takes in turn.
 _ATTEMPTS = 200  # A draw that gives NaN has weight zero in a filter, so it is made again.

@@ -1,8 +1,8 @@
 """A tracker as bytes. Nothing in them is executed, and all of it is checked on the way in.
 
-Format 1, little-endian: the 8 bytes `NESTRACK`, the version (uint32), the CRC-32 of all that
+The layout, little-endian: the 8 bytes `NESTRACK`, the version (uint32), the CRC-32 of all that
 follows (uint32), the header's length (uint64), the header in JSON, then the float64 arrays of each
-belief, whose shapes the header lists.
+belief, whose shapes the header lists. Format 1 differs from 2 in the names of the header's keys.
 """
 
 import json
@@ -16,13 +16,13 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from nestrack.algorithms.base import Belief, Filter
-from nestrack.control.course import Count
-from nestrack.control.pilot import PilotState
+from nestrack.control.stepping import Count
+from nestrack.control.supervisor import SupervisorState
 from nestrack.errors import SnapshotError
 from nestrack.kernels.arrays import Reals
 from nestrack.settings import Settings
 
-VERSION = 1
+VERSION = 2
 _MAGIC = b"NESTRACK"
 _PREFIX = struct.Struct("<8sII")
 _LENGTH = struct.Struct("<Q")
@@ -61,17 +61,19 @@ class Header(_Strict):
     latest: dict[str, Any] | None
     sources: dict[str, Annotated[int, Field(ge=0, lt=2**63)]]
     newest: dict[str, Newest]
-    pilot: dict[str, Any] = {}
+    supervisor: dict[str, Any] = {}
     shapes: list[list[list[Count]]] = []
 
 
-class _Pilot(_Strict):
-    state: PilotState
+class _Supervisor(_Strict):
+    state: SupervisorState
 
 
-def write(header: Header, state: PilotState, algorithm: Filter) -> bytes:
+def write(header: Header, state: SupervisorState, algorithm: Filter) -> bytes:
     beliefs: dict[Belief, int] = {}
-    header.pilot = _Pilot.model_construct(state=state).model_dump(context=beliefs)["state"]
+    header.supervisor = _Supervisor.model_construct(state=state).model_dump(context=beliefs)[
+        "state"
+    ]
     exported = [algorithm.export(belief) for belief in beliefs]
     header.shapes = [[list(array.shape) for array in arrays] for arrays in exported]
     text = json.dumps(header.model_dump(), separators=(",", ":")).encode()
@@ -85,15 +87,15 @@ def read(data: bytes) -> tuple[Header, list[list[Reals]]]:
     if len(data) < _PREFIX.size + _LENGTH.size or data[:8] != _MAGIC:
         raise SnapshotError("these bytes are not a Nestrack snapshot")
     _, version, checksum = _PREFIX.unpack_from(data)
-    if version != VERSION:
-        raise SnapshotError(f"the snapshot has format {version}; this version reads {VERSION}")
+    if not 1 <= version <= VERSION:
+        raise SnapshotError(f"the snapshot has format {version}; this version reads 1 to {VERSION}")
     body = memoryview(data)[_PREFIX.size :]
     if zlib.crc32(body) != checksum:
         raise SnapshotError("the snapshot is damaged or cut short: its checksum doesn't match")
     at = _LENGTH.size + _LENGTH.unpack_from(body)[0]
     fields = json.loads(bytes(body[_LENGTH.size : at]))
     json.dumps(fields, allow_nan=False, ensure_ascii=False).encode()  # Replies are sent on as JSON.
-    header = Header.model_validate(fields)
+    header = Header.model_validate(_from_format_1(fields) if version == 1 else fields)
     for reply in (header.latest, *(newest.reply for newest in header.newest.values())):
         if reply is not None:
             _Reply.model_validate(reply, strict=True)
@@ -109,5 +111,15 @@ def read(data: bytes) -> tuple[Header, list[list[Reals]]]:
     return header, beliefs
 
 
-def read_state(header: Header, beliefs: list[Belief]) -> PilotState:
-    return _Pilot.model_validate({"state": header.pilot}, context=dict(enumerate(beliefs))).state
+def _from_format_1(fields: Any) -> Any:
+    state = fields["supervisor"] = fields.pop("pilot")
+    state["history"] = {"segments": state.pop("timeline")["legs"]}
+    monitor = state["monitor"] = state.pop("watch")
+    monitor["baselines"] = monitor.pop("habits")
+    return fields
+
+
+def read_state(header: Header, beliefs: list[Belief]) -> SupervisorState:
+    return _Supervisor.model_validate(
+        {"state": header.supervisor}, context=dict(enumerate(beliefs))
+    ).state

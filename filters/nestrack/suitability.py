@@ -8,7 +8,7 @@ from pydantic import BaseModel, Field
 from nestrack.algorithms.registry import FILTERS, default_kind
 from nestrack.errors import SettingsError
 from nestrack.model import Model, ModelLimits, ModelSpec, load_model
-from nestrack.model.structure import derive_splits
+from nestrack.model.analysis.structure import derive_splits
 from nestrack.resolution import resolve
 from nestrack.settings import Settings
 

@@ -11,14 +11,14 @@ from pydantic import ValidationError
 
 from nestrack import snapshots
 from nestrack.algorithms.base import Belief
-from nestrack.control.course import Course, Moment, Purpose, Reading, void
-from nestrack.control.pilot import Pilot
-from nestrack.control.recovery import Verdict, rescue_effort
-from nestrack.control.timeline import MOST_LEGS, MOST_ROWS
+from nestrack.control.history import MOST_ROWS, MOST_SEGMENTS
+from nestrack.control.recovery.monitor import Outcome, rescue_effort
+from nestrack.control.stepping import FilterState, Purpose, Reading, Stepper, void
+from nestrack.control.supervisor import Supervisor
 from nestrack.errors import NestrackError, RowError, SettingsError, SnapshotError, describe
 from nestrack.forecast import forecast
 from nestrack.model import Model, ModelLimits, ModelSpec, load_model
-from nestrack.model.evaluation import uniforms
+from nestrack.model.tapes.evaluation import uniforms
 from nestrack.resolution import resolve
 from nestrack.rows import CheckedRow, as_number, read_row
 from nestrack.settings import Settings
@@ -75,8 +75,8 @@ class Tracker:
 
         `index` and each source's `seq` go on, so that a resent row is still recognised.
         """
-        course = Course(self._filter, self.settings.params, self.settings.seed or 0)
-        self._pilot = Pilot(course, self.settings)
+        stepper = Stepper(self._filter, self.settings.params, self.settings.seed or 0)
+        self._supervisor = Supervisor(stepper, self.settings)
         self.latest = None
 
     @property
@@ -92,14 +92,14 @@ class Tracker:
     @property
     def memory_bytes(self) -> int:
         """An estimate of the most that the tracker holds, known before its first row."""
-        settings, pilot = self.settings, self._pilot
-        beliefs = 4 + (MOST_LEGS if settings.late else pilot.least_legs)
+        settings, supervisor = self.settings, self._supervisor
+        beliefs = 4 + (MOST_SEGMENTS if settings.late else supervisor.least_segments)
         if settings.recovery:
             beliefs += 2 * rescue_effort(self._filter)
         if settings.ordering and settings.ordering.policy == "hedge":
             beliefs += len(self._filter.splits)
-        rows = MOST_ROWS if settings.late else 32 * pilot.least_legs
-        row_bytes = 400 + 100 * len(pilot.course.targets)
+        rows = MOST_ROWS if settings.late else 32 * supervisor.least_segments
+        row_bytes = 400 + 100 * len(supervisor.stepper.targets)
         model_bytes = 50_000 + 4 * _BYTES_PER_NODE * self._model_size
         return beliefs * self._filter.belief_bytes + rows * row_bytes + model_bytes
 
@@ -139,8 +139,8 @@ class Tracker:
         truth: Mapping[str, float | None] | None,
         numbered: CheckedRow | None,
     ) -> dict[str, Any]:
-        pilot = self._pilot
-        targets, values, observed = pilot.course.targets, {}, 0
+        supervisor = self._supervisor
+        targets, values, observed = supervisor.stepper.targets, {}, 0
         ignored = []
         for name, value in given.items():
             if type(value) is not float or value - value != 0:
@@ -153,26 +153,26 @@ class Tracker:
             else:
                 ignored.append(str(name))
         if t is None:
-            t = 0.0 if pilot.now.belief is None else pilot.now.t + 1
+            t = 0.0 if supervisor.now.belief is None else supervisor.now.t + 1
         reading = Reading(
             self.index + 1, t, values, observed, not self._increments.isdisjoint(values)
         )
         if truth and self._wants_truth:
             reading.truth = {k: x for k, x in truth.items() if k in self.states and x is not None}
 
-        verdict = pilot.take(reading)
-        belief, own = pilot.now.belief, verdict.moment.belief
+        outcome = supervisor.take(reading)
+        belief, own = supervisor.now.belief, outcome.filtered.belief
         assert belief is not None and own is not None
         self.index = reading.index
         self.latest = reply = {
             "type": "estimate",
             "index": reading.index,
-            "t": pilot.now.t,
+            "t": supervisor.now.t,
             "mean": dict(zip(self.states, belief.mean)),  # noqa: B905
             "std": dict(zip(self.states, belief.std)),  # noqa: B905
             "ess": belief.ess,
             "loglik": own.loglik if reading.observed else 0.0,
-            "status": verdict.status,
+            "status": outcome.status,
         }
         if numbered:
             reply["seq"] = numbered.seq
@@ -180,48 +180,53 @@ class Tracker:
                 reply["source"] = numbered.source
         if ignored:
             reply["ignored"] = sorted(ignored)
-        if self._has_extras or verdict.set_aside:
-            self._add_extras(reply, belief, verdict)
+        if self._has_extras or outcome.set_aside:
+            self._add_extras(reply, belief, outcome)
         return reply
 
-    def _add_extras(self, reply: dict[str, Any], belief: Belief, verdict: Verdict) -> None:
-        pilot, splits = self._pilot, self._filter.splits
-        if verdict.set_aside:
+    def _add_extras(self, reply: dict[str, Any], belief: Belief, outcome: Outcome) -> None:
+        supervisor, splits = self._supervisor, self._filter.splits
+        if outcome.set_aside:
             names = enumerate(self.model.observations)
-            reply["set_aside"] = [name for bit, name in names if verdict.set_aside >> bit & 1]
+            reply["set_aside"] = [name for bit, name in names if outcome.set_aside >> bit & 1]
         if self.settings.covariance:
             reply["cov"] = self._filter.covariance(belief).tolist()
-        if ordering := pilot.ordering:
+        if ordering := supervisor.ordering:
             outer, probabilities = splits[ordering.state.chosen], ordering.probabilities()
             reply["ordering"] = {"outer": list(outer), "probabilities": probabilities}
         elif splits:
             probabilities = [1.0] + [0.0] * (len(splits) - 1)
             reply["ordering"] = {"outer": list(splits[0]), "probabilities": probabilities}
-        if pilot.guidance or pilot.learning:
-            reply["tuning"] = pilot.tuned()
+        if supervisor.guidance or supervisor.learning:
+            reply["tuning"] = supervisor.tuned()
 
     def forecast(self, horizon: float) -> dict[str, Any]:
         """Return `t`, `mean` and `std`, `horizon` seconds ahead. Nothing is changed."""
-        return forecast(self._pilot.course, self._present(), self._pilot.pace, horizon, self.index)
+        return forecast(
+            self._supervisor.stepper, self._present(), self._supervisor.pace, horizon, self.index
+        )
 
     def particles(self, n: int = 1000) -> dict[str, list[float]]:
         """Return `n` equally weighted draws of each state. Nothing is changed."""
         if not 1 <= n <= 2**30:
             raise NestrackError("the number of particles must be from 1 to 2^30")
-        belief, key = self._present().belief, self._pilot.course.key(self.index, Purpose.SAMPLE)
+        belief, key = (
+            self._present().belief,
+            self._supervisor.stepper.key(self.index, Purpose.SAMPLE),
+        )
         assert belief is not None
         # Resampling leaves relatives side by side; shuffled, any part is a fair sample too.
         order = np.argsort(uniforms(1, n, key + 8)[0], kind="stable")
         sample = self._filter.sample(belief, n, key)[: len(self.states), order]
         return dict(zip(self.states, sample.tolist(), strict=True))
 
-    def _present(self) -> Moment:
-        """Return the present moment: before the first row, the prior at time 0."""
-        course, now = self._pilot.course, self._pilot.now
+    def _present(self) -> FilterState:
+        """Return the present state: before the first row, the prior at time 0."""
+        stepper, now = self._supervisor.stepper, self._supervisor.now
         if now.belief is None:
             reading = Reading(self.index, 0.0, {}, 0, False)
-            course.check_inputs(now, (reading,))
-            now = course.advance(now, reading)
+            stepper.check_inputs(now, (reading,))
+            now = stepper.advance(now, reading)
             if void(now):
                 raise NestrackError("`initial` gives NaN or infinity for every particle")
         return now
@@ -236,7 +241,7 @@ class Tracker:
             sources=self._sources,
             newest=self._newest,
         )
-        return snapshots.write(header, self._pilot.export(), self._filter)
+        return snapshots.write(header, self._supervisor.export(), self._filter)
 
     @classmethod
     def restore(cls, snapshot: bytes, limits: ModelLimits | None = None) -> Tracker:
@@ -246,10 +251,10 @@ class Tracker:
             header, stored = snapshots.read(snapshot)
             tracker._set_up(header.settings, load_model(header.model, limits))
             beliefs = [tracker._filter.rebuild(arrays) for arrays in stored]
-            tracker._pilot.restore(snapshots.read_state(header, beliefs))
+            tracker._supervisor.restore(snapshots.read_state(header, beliefs))
         except SnapshotError:
             raise
-        except (ValueError, LookupError, TypeError, RecursionError) as error:
+        except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
             cause = describe(error) if isinstance(error, ValidationError) else str(error)
             code = error.code if isinstance(error, NestrackError) else "invalid"
             raise SnapshotError(f"the snapshot can't be used: {cause}", code) from None

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 
+from nestrack.files import read_document
 from nestrack.model import builtin_names, builtin_spec
 from nestrack_client import Client
-from nestrack_server.files import read_document
 
 
 @pytest.mark.parametrize("command", ["serve", "replay", "simulate", "models"])

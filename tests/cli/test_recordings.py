@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.external import recording
 from tests.files.reading import GPS, read
-from tests.recordings import recording
 
 MODELS = Path(__file__).resolve().parents[2] / "examples" / "models"
 

@@ -15,8 +15,8 @@ import trustme
 
 from nestrack_server.cluster.address import Address
 from nestrack_server.cluster.store import JetStreamStore
-from nestrack_server.errors import StartupError
-from nestrack_server.options import Options
+from nestrack_server.common.errors import StartupError
+from nestrack_server.common.options import Options
 from tests.cluster.nodes import Nats, free_ports
 
 SECRET = "s3cret"

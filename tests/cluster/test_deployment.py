@@ -13,7 +13,7 @@ from nestrack_client import Client
 from nestrack_server.cluster.address import Address
 from tests.cluster.cluster import KEYS, SETTINGS, metric, observe, readings, start_all
 from tests.cluster.nodes import Node, free_ports, wait_for
-from tests.recordings import unavailable
+from tests.external import unavailable
 from tests.servers import Server
 
 FOLDER = Path(__file__).resolve().parents[2] / "deploy" / "cluster"

@@ -10,7 +10,7 @@ import secrets
 from pathlib import Path
 
 from nestrack_server.cluster.store import JetStreamStore
-from nestrack_server.options import Options
+from nestrack_server.common.options import Options
 from nestrack_server.store import Header, Position
 from tests.server.store_contract import START, batch, read
 

@@ -10,8 +10,8 @@ import pytest
 from nestrack_server.cli import main
 from nestrack_server.cluster.log import JetStreamLog
 from nestrack_server.cluster.store import JetStreamStore
-from nestrack_server.errors import Unavailable
-from nestrack_server.options import Options
+from nestrack_server.common.errors import Unavailable
+from nestrack_server.common.options import Options
 from nestrack_server.store import Position
 from nestrack_server.store.sqlite import SQLiteStore
 from tests.cluster.cluster import KEYS, SETTINGS, history, observe, readings

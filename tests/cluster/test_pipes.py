@@ -9,7 +9,7 @@ import pytest
 
 from nestrack_server.cluster.broker import Broker
 from nestrack_server.cluster.pipes import Switchboard
-from nestrack_server.options import Options
+from nestrack_server.common.options import Options
 
 pytestmark = pytest.mark.anyio
 

@@ -8,8 +8,8 @@ from dataclasses import replace
 import pytest
 
 from nestrack_server.cluster.store import JetStreamStore
-from nestrack_server.errors import Damaged, Exists, Moved, StartupError, TooMany, Unavailable
-from nestrack_server.options import Options
+from nestrack_server.common.errors import Damaged, Exists, Moved, StartupError, TooMany, Unavailable
+from nestrack_server.common.options import Options
 from nestrack_server.store import Position
 from tests.cluster.nodes import Nats
 from tests.server.store_contract import START, StoreContract, batch, header, read, writer

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from nestrack import RowError, Tracker, simulate
-from nestrack.control.timeline import MOST_LEGS, MOST_ROWS
+from nestrack.control.history import MOST_ROWS, MOST_SEGMENTS
 from tests.streams import walk
 
 DRIVEN = walk() | {
@@ -91,9 +91,9 @@ def test_a_huge_window_keeps_bounded_memory():
     tracker = Tracker(walk(), seed=1, late=1e9, filter={"particles": 50}, recovery=False, gate=0)
     for t in range(MOST_ROWS + 1500):
         tracker.update({"t": t, "values": {"z": 0}})
-    legs = tracker._pilot.export().timeline.legs
-    assert len(legs) <= MOST_LEGS
-    assert sum(len(leg.readings) for leg in legs) <= MOST_ROWS + 100
+    segments = tracker._supervisor.export().history.segments
+    assert len(segments) <= MOST_SEGMENTS
+    assert sum(len(segment.readings) for segment in segments) <= MOST_ROWS + 100
     assert tracker.update({"t": MOST_ROWS - 1500.5, "values": {"z": 0}})["type"] == "estimate"
     with pytest.raises(RowError, match="can be replayed"):
         tracker.update({"t": 0.5, "values": {"z": 0}})

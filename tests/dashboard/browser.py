@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from playwright.sync_api import sync_playwright
 
-from tests.recordings import unavailable
+from tests.external import unavailable
 
 NAMES = ("chromium", "chromium-browser", "google-chrome")
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import httpx
 import pytest
 
-from tests.js.node import node_command
+from tests.clients.js.node import node_command
 
 ROOT = Path(__file__).parents[2]
 

@@ -4,8 +4,8 @@ import io
 
 import pytest
 
+from nestrack.files import FileError, ReadOptions, read_rows
 from nestrack.model import load_model
-from nestrack_server.files import FileError, ReadOptions, read_rows
 
 ROBOT = load_model(
     {

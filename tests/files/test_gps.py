@@ -6,8 +6,8 @@ from operator import xor
 import gpxpy
 import pytest
 
+from tests.external import recording
 from tests.files.reading import GPS, ROBOT, column, read, refusal
-from tests.recordings import recording
 
 MIDNIGHT = 1_896_134_400  # 2030-02-01T00:00:00Z
 

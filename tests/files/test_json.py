@@ -3,7 +3,7 @@ import json
 
 import pytest
 
-from nestrack_server.files import FileError, read_document
+from nestrack.files import FileError, read_document
 from tests.files.reading import read, refusal
 
 ROWS = [

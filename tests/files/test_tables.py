@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from nestrack.files import FileError, read_rows
 from nestrack.model import load_model
 from nestrack.rows import read_row
-from nestrack_server.files import FileError, read_rows
 from tests.files.reading import ROBOT, Trickle, column, read, refusal
 
 HEAD = "t,range,bearing,beacon_x\n"

@@ -5,8 +5,8 @@ import numpy as np
 from nestrack.kernels.arrays import NO_INDICES, NO_MATRIX, NO_VECTOR
 from nestrack.kernels.instructions import BLOCK
 from nestrack.kernels.weights import MOMENTS, advance_range
-from nestrack.model.graph import Graph
-from nestrack.model.tape import compile_tape
+from nestrack.model.language.graph import Graph
+from nestrack.model.tapes.compiler import compile_tape
 
 _GRAPH = Graph()
 _UNCHANGED = compile_tape([_GRAPH.state("x"), _GRAPH.const(0), _GRAPH.state("x")], {}, "x")

@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 from nestrack.kernels.arrays import NO_VECTOR
-from nestrack.model.evaluation import evaluate
-from nestrack.model.graph import OPERATIONS, Graph
-from nestrack.model.tape import compile_tape
+from nestrack.model.language.graph import OPERATIONS, Graph
+from nestrack.model.tapes.compiler import compile_tape
+from nestrack.model.tapes.evaluation import evaluate
 
 SIZES = [0, 5e-324, 1e-310, 2.3e-308, 1e-160, 0.5, 1, 2, 3, math.pi / 2, math.pi, 709.7, 745.1]
 SIZES += [1e12, 1e22, 1e160, 1.7e308, math.inf]

@@ -8,9 +8,9 @@ from scipy import stats
 
 from nestrack.kernels.arrays import NO_VECTOR
 from nestrack.kernels.random import python_uniform
-from nestrack.model.evaluation import evaluate, standard_normals, uniforms
-from nestrack.model.graph import Graph
-from nestrack.model.tape import compile_tape
+from nestrack.model.language.graph import Graph
+from nestrack.model.tapes.compiler import compile_tape
+from nestrack.model.tapes.evaluation import evaluate, standard_normals, uniforms
 
 COUNT = 2**17
 

@@ -8,8 +8,8 @@ import pytest
 from nestrack.kernels.arrays import NO_INDICES, NO_VECTOR
 from nestrack.kernels.groups import condition, draw_outer
 from nestrack.kernels.resampling import SCHEMES, allocate_range, resample
-from nestrack.model.graph import Graph
-from nestrack.model.tape import compile_tape
+from nestrack.model.language.graph import Graph
+from nestrack.model.tapes.compiler import compile_tape
 from tests.kernels.clouds import numbered_cloud
 
 COMBS = ["systematic", "stratified"]

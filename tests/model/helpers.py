@@ -5,10 +5,10 @@ import pytest
 
 from nestrack import ModelError
 from nestrack.model import load_model
-from nestrack.model.distributions import expand_draws
-from nestrack.model.evaluation import evaluate
-from nestrack.model.graph import leaves
-from nestrack.model.tape import compile_tape
+from nestrack.model.language.distributions import expand_draws
+from nestrack.model.language.graph import leaves
+from nestrack.model.tapes.compiler import compile_tape
+from nestrack.model.tapes.evaluation import evaluate
 
 
 def run(model, nodes, count=1, states=None, key=1, **scalars):

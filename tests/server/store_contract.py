@@ -11,7 +11,7 @@ import uuid
 import orjson
 import pytest
 
-from nestrack_server.errors import Damaged, Exists, Moved, TooMany
+from nestrack_server.common.errors import Damaged, Exists, Moved, TooMany
 from nestrack_server.store import Header, Position, records
 
 START = Position(0, 0)

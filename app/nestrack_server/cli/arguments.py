@@ -12,8 +12,8 @@ from typing import Any, TextIO
 from tqdm import tqdm
 
 from nestrack.errors import NestrackError
+from nestrack.files import read_document
 from nestrack.model import builtin_names
-from nestrack_server.files import read_document
 
 
 def say(message: str) -> None:

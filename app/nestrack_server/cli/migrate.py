@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 
 from tqdm import tqdm
 
-from nestrack_server.access import LOCAL
 from nestrack_server.cli.arguments import say
 from nestrack_server.cli.serve import add_options, read_options
 from nestrack_server.cluster import connect
-from nestrack_server.errors import Damaged, Exists, Refusal, StartupError, TooLarge
-from nestrack_server.options import Options
+from nestrack_server.common.errors import Damaged, Exists, Refusal, StartupError, TooLarge
+from nestrack_server.common.options import Options
+from nestrack_server.network.access import LOCAL
 from nestrack_server.store import Header, Position
 from nestrack_server.store.sqlite import SQLiteStore
 

@@ -19,7 +19,11 @@ from typing import IO, Any, TextIO, cast, get_args
 from tqdm import tqdm
 
 from nestrack.errors import NestrackError
+from nestrack.files.base import ReadOptions, Remarks
+from nestrack.files.reader import read_numbered
+from nestrack.files.rows import NumberedRow
 from nestrack.model import Model, load_model
+from nestrack.recordings.score import Score, TruthTrack
 from nestrack.settings import Kind
 from nestrack_server.cli import engines
 from nestrack_server.cli.arguments import (
@@ -30,10 +34,6 @@ from nestrack_server.cli.arguments import (
     read_object,
     say,
 )
-from nestrack_server.cli.score import Score, TruthTrack
-from nestrack_server.files.base import ReadOptions, Remarks
-from nestrack_server.files.reader import read_numbered
-from nestrack_server.files.rows import NumberedRow
 
 _REFUSALS_SHOWN = 5
 
@@ -78,7 +78,7 @@ def run(args: argparse.Namespace) -> int:
     states = list(model.states)
     report = None
     if args.plot:
-        from nestrack_server.cli.report import Report  # plotly is slow to import.
+        from nestrack.recordings.report import Report  # plotly is slow to import.
 
         report = Report(states, model.angles)
 

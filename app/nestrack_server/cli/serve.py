@@ -6,8 +6,8 @@ import sys
 from collections.abc import Collection
 from dataclasses import fields
 
-from nestrack_server.errors import StartupError
-from nestrack_server.options import Options, switch
+from nestrack_server.common.errors import StartupError
+from nestrack_server.common.options import Options, switch
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,7 +33,7 @@ def add_options(parser: argparse.ArgumentParser, names: Collection[str] | None =
 def run(args: argparse.Namespace) -> int:
     try:
         options = read_options(args)
-        from nestrack_server.running import serve
+        from nestrack_server.host.running import serve
 
         serve(options, os.environ.get("NESTRACK_API_KEYS", ""))
     except StartupError as error:

@@ -7,9 +7,9 @@ The store (`store`, `log`, `checkpoints`) keeps the data safe whoever writes to 
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-from nestrack_server.errors import StartupError
-from nestrack_server.options import Options
-from nestrack_server.placement import Placement
+from nestrack_server.common.errors import StartupError
+from nestrack_server.common.options import Options
+from nestrack_server.live.placement import Placement
 
 if TYPE_CHECKING:
     from nestrack_server.cluster.store import JetStreamStore

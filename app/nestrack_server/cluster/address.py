@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, field
 from urllib.parse import unquote
 
-from nestrack_server.errors import StartupError
+from nestrack_server.common.errors import StartupError
 
 _NODE = re.compile(
     r"(?:(?P<scheme>nats|tls)://)?(?:(?P<secret>[^,]*)@)?"

@@ -18,8 +18,8 @@ from nats.aio.msg import Msg
 
 from nestrack_server.cluster.address import Address
 from nestrack_server.cluster.tasks import cancellable
-from nestrack_server.errors import StartupError, Unavailable
-from nestrack_server.options import KIB, Options
+from nestrack_server.common.errors import StartupError, Unavailable
+from nestrack_server.common.options import KIB, Options
 
 logger = logging.getLogger("nestrack.cluster")
 

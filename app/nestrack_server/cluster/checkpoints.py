@@ -14,7 +14,7 @@ import orjson
 
 from nestrack_server.cluster.stream import Stream
 from nestrack_server.cluster.tasks import each
-from nestrack_server.errors import Damaged, Moved
+from nestrack_server.common.errors import Damaged, Moved
 from nestrack_server.store import Position
 
 VERSION = 1

@@ -14,8 +14,8 @@ from typing import Any
 
 from nestrack_server.cluster.broker import Broker, Rejected
 from nestrack_server.cluster.stream import Stream
-from nestrack_server.errors import StartupError, Unavailable
-from nestrack_server.options import Options
+from nestrack_server.common.errors import StartupError, Unavailable
+from nestrack_server.common.options import Options
 
 logger = logging.getLogger("nestrack.cluster")
 

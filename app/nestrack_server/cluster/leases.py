@@ -16,7 +16,7 @@ from time import monotonic
 import orjson
 
 from nestrack_server.cluster.layout import Layout
-from nestrack_server.errors import Unavailable
+from nestrack_server.common.errors import Unavailable
 
 logger = logging.getLogger("nestrack.cluster")
 

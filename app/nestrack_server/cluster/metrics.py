@@ -2,7 +2,7 @@
 
 from prometheus_client import Counter, Gauge
 
-from nestrack_server.metrics import REGISTRY
+from nestrack_server.common.metrics import REGISTRY
 
 SERVERS = Gauge(
     "nestrack_cluster_servers", "Servers with a lease, this one included.", registry=REGISTRY

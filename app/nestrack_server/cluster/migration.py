@@ -7,7 +7,7 @@ from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
 
 from nestrack_server.cluster.store import JetStreamStore
-from nestrack_server.errors import Damaged, Exists
+from nestrack_server.common.errors import Damaged, Exists
 from nestrack_server.store import Batch, Header, Log, Store, records
 
 _NO_LIMIT = 2**62

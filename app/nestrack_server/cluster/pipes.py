@@ -16,7 +16,7 @@ from nats.aio.msg import Msg
 
 from nestrack_server.cluster.broker import Broker, best_effort
 from nestrack_server.cluster.leases import BEATS
-from nestrack_server.options import KIB
+from nestrack_server.common.options import KIB
 
 VERSION = 1
 _ENVELOPE = struct.Struct("<BB8sQ8s")  # Version, kind, sender, its count so far, pipe.

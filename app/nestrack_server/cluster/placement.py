@@ -16,8 +16,8 @@ from nestrack_server.cluster.owners import Owners
 from nestrack_server.cluster.pipes import Offer, Pipe, Switchboard
 from nestrack_server.cluster.store import JetStreamStore
 from nestrack_server.cluster.tasks import Background
-from nestrack_server.errors import Moved, StartupError, Unavailable
-from nestrack_server.placement import Key, Placement, Residents
+from nestrack_server.common.errors import Moved, StartupError, Unavailable
+from nestrack_server.live.placement import Key, Placement, Residents
 
 logger = logging.getLogger("nestrack.cluster")
 

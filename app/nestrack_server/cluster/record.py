@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import orjson
 
 from nestrack_server.cluster.stream import Message
-from nestrack_server.errors import Damaged
+from nestrack_server.common.errors import Damaged
 from nestrack_server.store import Batch, Position
 
 VERSION = 1

@@ -11,10 +11,10 @@ import orjson
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from nestrack_server import problems
 from nestrack_server.cluster.pipes import Pipe
-from nestrack_server.errors import Moved
-from nestrack_server.gateway import TENANT
+from nestrack_server.common.errors import Moved
+from nestrack_server.network.gateway import TENANT
+from nestrack_server.protocol import problems
 
 logger = logging.getLogger("nestrack.cluster")
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import orjson
 
 from nestrack_server.cluster.broker import PATIENCE, Broker, Rejected, best_effort
-from nestrack_server.options import MIB
+from nestrack_server.common.options import MIB
 
 _WRONG_LAST = 10071
 _ABSENT = 10037, 10043, 10057  # No such message: to get, and two ways to say so of one to delete.

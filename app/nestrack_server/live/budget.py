@@ -2,15 +2,23 @@
 
 import asyncio
 import gc
-from typing import TYPE_CHECKING
+from typing import Protocol
 
-from nestrack_server import metrics
-from nestrack_server.errors import OverLimit, TooMany, Unavailable
-from nestrack_server.limits import megabytes
-from nestrack_server.options import KIB, MIB
+from nestrack_server.common import metrics
+from nestrack_server.common.errors import OverLimit, TooMany, Unavailable
+from nestrack_server.common.limits import megabytes
+from nestrack_server.common.options import KIB, MIB
+from nestrack_server.store import Header
 
-if TYPE_CHECKING:
-    from nestrack_server.live.session import Session
+
+class Holder(Protocol):
+    """A session, as far as memory goes."""
+
+    header: Header
+    busy: bool
+    last_used: float
+
+    async def unload(self) -> None: ...
 
 
 class Budget:
@@ -18,7 +26,7 @@ class Budget:
 
     def __init__(self, limit: int) -> None:
         self._limit = limit
-        self._held: dict[Session, int] = {}
+        self._held: dict[Holder, int] = {}
         self._used = 0
         self._pinned = 0  # The part held by sessions that aren't durable, which can't be unloaded.
         self._transient = 0  # How many of those there are.
@@ -36,7 +44,7 @@ class Budget:
                 f"{megabytes(self._limit - self._pinned)} is available (--max-memory)"
             )
 
-    async def reserve(self, session: "Session", size: int) -> None:
+    async def reserve(self, session: Holder, size: int) -> None:
         """Set memory aside, unloading the least recently used durable sessions if need be."""
         while self._used + size > self._limit:
             self.check(size)
@@ -45,14 +53,14 @@ class Budget:
         self._held[session] = size
         self._count(session, size, 1)
 
-    def release(self, session: "Session") -> None:
+    def release(self, session: Holder) -> None:
         size = self._held.pop(session, None)
         if size is not None:
             self._count(session, size, -1)
             if size > 64 * MIB:  # A cycle could keep the arrays long after they are written off.
                 asyncio.get_running_loop().call_soon(gc.collect)
 
-    def _count(self, session: "Session", size: int, sign: int) -> None:
+    def _count(self, session: Holder, size: int, sign: int) -> None:
         self._used += sign * size
         if not session.header.durable:
             self._pinned += sign * size

@@ -8,12 +8,12 @@ from time import perf_counter
 
 from nestrack import Tracker
 from nestrack.errors import NestrackError, RowError
-from nestrack_server import metrics
-from nestrack_server.errors import Damaged, OverLimit, Refusal
-from nestrack_server.limits import check_tracker, model_limits
-from nestrack_server.live.lanes import Lane
+from nestrack_server.common import metrics
+from nestrack_server.common.errors import Damaged, OverLimit, Refusal
+from nestrack_server.common.limits import check_tracker, model_limits
+from nestrack_server.common.options import MIB, WINDOW, Options
 from nestrack_server.live.ledger import Frame, replay
-from nestrack_server.options import MIB, WINDOW, Options
+from nestrack_server.live.pools import Pool
 from nestrack_server.store import Batch, Log, Position, records
 from nestrack_server.store.memory import MemoryLog
 from nestrack_server.store.records import Entry, Record
@@ -104,7 +104,7 @@ class Journal:
                 if batch.end.rows >= until:
                     return
 
-    async def load(self, chores: Lane, lane: Lane) -> Tracker:
+    async def load(self, chores: Pool, pool: Pool) -> Tracker:
         """Rebuild the tracker from the newest checkpoint that loads, and the log after it."""
         assert self.log
         cause = "there are none"
@@ -125,12 +125,12 @@ class Journal:
                 )
                 continue
             del data
-            await self._replay(tracker, position, lane)
+            await self._replay(tracker, position, pool)
             self.checkpointed = self._sound = position
             return tracker
         raise Damaged(f"none of the session's checkpoints can be loaded: {cause}")
 
-    async def _replay(self, tracker: Tracker, position: Position, lane: Lane) -> None:
+    async def _replay(self, tracker: Tracker, position: Position, pool: Pool) -> None:
         assert self.log
         pending: list[Record] = []
         size = 0
@@ -147,7 +147,7 @@ class Journal:
                 size += len(batch.data)
                 if size > MIB // 4 or position == self.end:
                     try:
-                        await lane.exhaust(replay(tracker, pending))
+                        await pool.exhaust(replay(tracker, pending))
                     except RowError as error:
                         raise Damaged(f"a stored row is now refused: {error.detail}") from None
                     pending, size = [], 0

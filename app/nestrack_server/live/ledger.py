@@ -10,10 +10,10 @@ import orjson
 from nestrack import Tracker
 from nestrack.errors import RowError
 from nestrack.rows import CheckedRow, read_row
-from nestrack_server.live.lanes import SLICE
-from nestrack_server.options import WINDOW
+from nestrack_server.common.options import WINDOW
+from nestrack_server.common.wire import dumps
+from nestrack_server.live.pools import SLICE
 from nestrack_server.store.records import Entry, Record
-from nestrack_server.wire import dumps
 
 RowId = tuple[str, int]  # Source and seq.
 

@@ -8,14 +8,14 @@ from time import perf_counter
 from weakref import WeakValueDictionary
 
 from nestrack import Tracker
-from nestrack_server.errors import Exists, Moved, NotFound, Refusal
+from nestrack_server.common.errors import Exists, Moved, NotFound, Refusal
+from nestrack_server.common.options import Options
 from nestrack_server.live.budget import Budget
 from nestrack_server.live.journal import Journal
-from nestrack_server.live.lanes import Lanes
+from nestrack_server.live.placement import Key, Placement
+from nestrack_server.live.pools import Pools
 from nestrack_server.live.session import Context, Session
 from nestrack_server.live.summary import Summary
-from nestrack_server.options import Options
-from nestrack_server.placement import Key, Placement
 from nestrack_server.store import Header, Position, Store
 
 logger = logging.getLogger("nestrack.session")
@@ -24,11 +24,11 @@ logger = logging.getLogger("nestrack.session")
 class Registry:
     """The stored sessions, and the `Residents` among them."""
 
-    def __init__(self, store: Store, placement: Placement, lanes: Lanes, options: Options) -> None:
+    def __init__(self, store: Store, placement: Placement, pools: Pools, options: Options) -> None:
         self._store = store
         self._placement = placement
         self._options = options
-        self._context = Context(options, lanes, Budget(options.max_memory), self._forget)
+        self._context = Context(options, pools, Budget(options.max_memory), self._forget)
         self._sessions: dict[Key, Session] = {}
         self._locks: WeakValueDictionary[Key, asyncio.Lock] = WeakValueDictionary()
         self._stopping = False
@@ -41,7 +41,7 @@ class Registry:
         start = Position(0, tracker.index)
         self._context.budget.check(summary.memory)
         if durable:
-            origin = start, await self._context.lanes.chores.run(tracker.snapshot)
+            origin = start, await self._context.pools.chores.run(tracker.snapshot)
             await self._store.create(header, origin, self._options.max_sessions)
         else:
             await self._create_here(header, tracker, start)

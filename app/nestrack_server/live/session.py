@@ -15,20 +15,20 @@ from time import perf_counter
 from typing import Any, NamedTuple, TypeVar
 
 from nestrack import Tracker
-from nestrack_server import metrics
-from nestrack_server.errors import Internal, Moved, NotFound, Refusal, Unavailable
+from nestrack_server.common import metrics
+from nestrack_server.common.errors import Internal, Moved, NotFound, Refusal, Unavailable
+from nestrack_server.common.options import MIB, Options
 from nestrack_server.live.budget import Budget
 from nestrack_server.live.journal import Journal
-from nestrack_server.live.lanes import Lane, Lanes
 from nestrack_server.live.ledger import Frame, Ledger
+from nestrack_server.live.pools import Pool, Pools
 from nestrack_server.live.summary import Summary
-from nestrack_server.options import MIB, Options
 from nestrack_server.store import Header
 
 T = TypeVar("T")
 logger = logging.getLogger("nestrack.session")
 
-_HEAVY_ROW = 0.02  # Seconds; a session with longer rows keeps out of the quick lane.
+_HEAVY_ROW = 0.02  # Seconds; a session with longer rows keeps out of the quick pool.
 _CHECKPOINT_WORK = 3.0  # Seconds of filtering that a restart may have to repeat.
 
 
@@ -36,7 +36,7 @@ class Context(NamedTuple):
     """What all sessions share."""
 
     options: Options
-    lanes: Lanes
+    pools: Pools
     budget: Budget
     closed: Callable[["Session"], None]
 
@@ -60,7 +60,7 @@ class Session:
         self.deleting = False
         self.listeners: set[Callable[[Refusal], None]] = set()  # Told when the session closes.
         self.watchers: set[asyncio.Event] = set()  # Set when rows are committed.
-        self._options, self._lanes, self.budget, self._on_close = context
+        self._options, self._pools, self.budget, self._on_close = context
         self._ledger: Ledger | None = None
         self._queue: deque[Frame | _Call] = deque()
         self._reads: deque[_Call] = deque()
@@ -114,7 +114,7 @@ class Session:
         async def action() -> T:
             assert self._ledger
             job = partial(read, self._ledger.tracker)
-            return job() if quick else await self._side_lane().run(job)
+            return job() if quick else await self._side_pool().run(job)
 
         return await self._call(self._reads, action)
 
@@ -122,7 +122,7 @@ class Session:
         async def action() -> None:
             assert self._ledger
             await self.journal.commit(self.journal.reset_batch())
-            await self._lane().run(self._ledger.tracker.reset)
+            await self._pool().run(self._ledger.tracker.reset)
 
         await self._call(self._queue, action)
 
@@ -185,13 +185,13 @@ class Session:
         self.budget.backlog_rows += rows
         self.budget.backlog_bytes += cost
 
-    def _lane(self) -> Lane:
+    def _pool(self) -> Pool:
         seconds = self._ledger.row_seconds if self._ledger else 0
         heavy = seconds > _HEAVY_ROW if seconds else self.summary.memory > 32 * MIB
-        return self._lanes.heavy if heavy else self._lanes.quick
+        return self._pools.heavy if heavy else self._pools.quick
 
-    def _side_lane(self) -> Lane:
-        return self._lanes.heavy if self._lane() is self._lanes.heavy else self._lanes.chores
+    def _side_pool(self) -> Pool:
+        return self._pools.heavy if self._pool() is self._pools.heavy else self._pools.chores
 
     # Each step below ends by calling `_next`, which starts the one after it.
 
@@ -223,7 +223,7 @@ class Session:
             self._filter(ledger)
 
     def _filter(self, ledger: Ledger) -> None:
-        self._lane().submit(partial(ledger.advance, self._queue), self._advanced)
+        self._pool().submit(partial(ledger.advance, self._queue), self._advanced)
 
     def _step(self, step: Callable[[], Awaitable[None]]) -> None:
         async def run() -> None:
@@ -293,7 +293,7 @@ class Session:
     async def _look_up(self) -> None:
         assert self._ledger and self._ledger.wanted
         record = await self.journal.find(*self._ledger.wanted)
-        await self._lanes.quick.run(partial(self._ledger.supply, record))
+        await self._pools.quick.run(partial(self._ledger.supply, record))
 
     async def _answer_call(self) -> None:
         call = self._queue.popleft()
@@ -311,7 +311,7 @@ class Session:
     async def _load(self) -> None:
         start = perf_counter()
         await self.budget.reserve(self, self.summary.memory)
-        tracker = await self.journal.load(self._side_lane(), self._lane())
+        tracker = await self.journal.load(self._side_pool(), self._pool())
         self._ledger = Ledger(tracker)
         logger.debug(
             "Session %s loaded at index %d in %.3f s, replaying %d rows",
@@ -333,7 +333,7 @@ class Session:
         self._ledger.seconds = 0
         position = self.journal.end
         if position != self.journal.checkpointed:
-            data = await self._lane().run(self._ledger.tracker.snapshot)
+            data = await self._pool().run(self._ledger.tracker.snapshot)
             self.journal.checkpointed = position
             self._checkpointer = self._spawn(partial(self.journal.checkpoint, position, data))
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import orjson
 
 from nestrack import Tracker
-from nestrack_server.errors import Damaged
-from nestrack_server.limits import reply_bytes
+from nestrack_server.common.errors import Damaged
+from nestrack_server.common.limits import reply_bytes
 from nestrack_server.store import Header
 
 VERSION = 1

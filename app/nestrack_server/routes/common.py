@@ -11,12 +11,12 @@ from starlette.requests import HTTPConnection
 from starlette.responses import StreamingResponse
 
 from nestrack.errors import describe
-from nestrack_server.errors import Refusal, Unavailable
-from nestrack_server.gateway import TENANT
+from nestrack_server.common.errors import Refusal, Unavailable
+from nestrack_server.common.options import MIB
+from nestrack_server.common.wire import dumps, loads
+from nestrack_server.live.service import Service
 from nestrack_server.live.session import Session
-from nestrack_server.options import MIB
-from nestrack_server.service import Service
-from nestrack_server.wire import dumps, loads
+from nestrack_server.network.gateway import TENANT
 
 M = TypeVar("M", bound=BaseModel)
 JSON = "application/json"
@@ -88,7 +88,7 @@ async def large_response(
     if len(data) > MIB:
         spool = new_spool()
         try:
-            await service_of(request).lanes.chores.run(lambda: (spool.write(data), spool.flush()))
+            await service_of(request).pools.chores.run(lambda: (spool.write(data), spool.flush()))
             return file_response(spool, media_type, headers)
         except OSError:  # The answer matters more: its rows may already be stored.
             pass

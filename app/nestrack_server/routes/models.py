@@ -9,9 +9,10 @@ from fastapi import APIRouter, Path, Request, Response
 from nestrack.model import ModelSpec, builtin_names, builtin_spec
 from nestrack.simulation import simulate
 from nestrack.suitability import ModelReport, check_model
-from nestrack_server import limits
-from nestrack_server.errors import NotFound
-from nestrack_server.messages import ModelPage, ModelQuery, RowPage, Simulation
+from nestrack_server.common import limits
+from nestrack_server.common.errors import NotFound
+from nestrack_server.common.wire import array, dumps
+from nestrack_server.protocol.messages import ModelPage, ModelQuery, RowPage, Simulation
 from nestrack_server.routes.common import (
     JSON,
     json_response,
@@ -20,7 +21,6 @@ from nestrack_server.routes.common import (
     service_of,
     takes,
 )
-from nestrack_server.wire import array, dumps
 
 router = APIRouter(tags=["models"])
 
@@ -43,7 +43,7 @@ def _catalogue() -> bytes:
 @router.get("/v1/models", response_model=ModelPage)
 async def list_models(request: Request) -> Response:
     """List the built-in models."""
-    return Response(await service_of(request).lanes.chores.run(_catalogue), media_type=JSON)
+    return Response(await service_of(request).pools.chores.run(_catalogue), media_type=JSON)
 
 
 @router.post("/v1/models/check", response_model=ModelReport, openapi_extra=takes(ModelQuery))
@@ -52,7 +52,7 @@ async def check(request: Request) -> Response:
     service = service_of(request)
     body = await read_json(request, ModelQuery)
     bounds = limits.model_limits(service.options)
-    report = await service.lanes.chores.run(lambda: check_model(body.model, bounds))
+    report = await service.pools.chores.run(lambda: check_model(body.model, bounds))
     return await large_response(request, dumps(report.model_dump(mode="json")))
 
 
@@ -72,7 +72,7 @@ async def simulate_rows(request: Request) -> Response:
             limits.check_reply(body.steps * len(rows[-1]), options)
             yield
 
-    await service.lanes.chores.exhaust(draw())
+    await service.pools.chores.exhaust(draw())
     return await large_response(request, b'{"items":%s}' % array(rows))
 
 

@@ -4,8 +4,9 @@ from fastapi import APIRouter, Request, Response
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from starlette.responses import PlainTextResponse
 
-from nestrack_server import descriptions, metrics
-from nestrack_server.messages import Health
+from nestrack_server.common import metrics
+from nestrack_server.protocol import descriptions
+from nestrack_server.protocol.messages import Health
 from nestrack_server.routes.common import json_response, service_of
 
 router = APIRouter(tags=["operations"])

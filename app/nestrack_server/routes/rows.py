@@ -15,11 +15,12 @@ from fastapi import APIRouter, Depends, Query, Request, Response
 from starlette.responses import StreamingResponse
 
 from nestrack.rows import Row
-from nestrack_server import limits
-from nestrack_server.errors import Damaged, Malformed, Refusal, TooLarge
+from nestrack_server.common import limits
+from nestrack_server.common.errors import Damaged, Malformed, Refusal, TooLarge
+from nestrack_server.common.options import MIB
+from nestrack_server.common.wire import array, dumps, loads
 from nestrack_server.live.session import Session
-from nestrack_server.messages import EstimatePage, Reply
-from nestrack_server.options import MIB
+from nestrack_server.protocol.messages import EstimatePage, Reply
 from nestrack_server.routes.common import (
     JSON,
     SessionId,
@@ -33,7 +34,6 @@ from nestrack_server.routes.common import (
     temporary_space,
 )
 from nestrack_server.store.records import Entry
-from nestrack_server.wire import array, dumps, loads
 
 router = APIRouter(tags=["rows"])
 
@@ -108,7 +108,7 @@ async def _upload(
     request: Request, session: Session, file: IO[bytes], reading: dict[str, Any]
 ) -> Response:
     """Read the file twice: to find any fault before a row is applied, then a piece at a time."""
-    from nestrack_server.files import ReadOptions, read_rows
+    from nestrack.files import ReadOptions, read_rows
 
     service, each = service_of(request), session.summary.reply_bytes
     model = await session.use(lambda tracker: tracker.model, quick=True)
@@ -129,12 +129,12 @@ async def _upload(
                 )
             yield
 
-    await service.lanes.chores.exhaust(check())
+    await service.pools.chores.exhaust(check())
     rows, spool, answered = read(lambda note: None), new_spool(), 0
     piece = max(1, min(1000, 4 * MIB // each))
     try:
         with temporary_space():
-            while some := await service.lanes.chores.run(lambda: list(islice(rows, piece))):
+            while some := await service.pools.chores.run(lambda: list(islice(rows, piece))):
                 replies = await session.feed(some, 0)
                 opening = b"," if answered else b"["
                 answered += len(some)

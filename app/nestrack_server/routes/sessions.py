@@ -8,12 +8,14 @@ from fastapi import APIRouter, Query, Request, Response
 
 from nestrack import Tracker
 from nestrack.settings import Settings
-from nestrack_server import limits
-from nestrack_server.errors import Damaged, OverLimit, Refusal
-from nestrack_server.gateway import TENANT
+from nestrack_server.common import limits
+from nestrack_server.common.errors import Damaged, OverLimit, Refusal
+from nestrack_server.common.options import MIB
+from nestrack_server.common.wire import dumps
 from nestrack_server.live.journal import restore
 from nestrack_server.live.summary import Summary
-from nestrack_server.messages import (
+from nestrack_server.network.gateway import TENANT
+from nestrack_server.protocol.messages import (
     ID_PATTERN,
     ID_RULE,
     Forecast,
@@ -21,7 +23,6 @@ from nestrack_server.messages import (
     SessionPage,
     SessionState,
 )
-from nestrack_server.options import MIB
 from nestrack_server.routes.common import (
     BINARY,
     SessionId,
@@ -34,7 +35,6 @@ from nestrack_server.routes.common import (
     takes,
 )
 from nestrack_server.store import Header
-from nestrack_server.wire import dumps
 
 router = APIRouter(tags=["sessions"])
 _BYTES = {BINARY: {"schema": {"type": "string", "format": "binary"}}}
@@ -79,7 +79,7 @@ async def create_session(request: Request) -> Response:
         limits.check_tracker(tracker, service.options)
         return tracker
 
-    return await _add(request, body.id, await service.lanes.chores.run(build), body.durable)
+    return await _add(request, body.id, await service.pools.chores.run(build), body.durable)
 
 
 @router.get("/v1/sessions", response_model=SessionPage)
@@ -190,6 +190,6 @@ async def import_snapshot(
     with file:
         if size > service.options.max_memory:
             raise OverLimit("the snapshot is larger than the server's memory (--max-memory)")
-        lane = service.lanes.heavy if size > 16 * MIB else service.lanes.chores
-        tracker = await lane.run(lambda: restore(file.read(), service.options))
+        pool = service.pools.heavy if size > 16 * MIB else service.pools.chores
+        tracker = await pool.run(lambda: restore(file.read(), service.options))
     return await _add(request, id, tracker, durable)

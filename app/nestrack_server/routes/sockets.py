@@ -8,16 +8,17 @@ from contextlib import aclosing, suppress
 from fastapi import APIRouter, WebSocket
 from starlette.types import Receive, Scope, Send
 
-from nestrack_server import limits, problems
-from nestrack_server.channel import Channel, open_channel
-from nestrack_server.errors import Malformed, Refusal
+from nestrack_server.common import limits
+from nestrack_server.common.errors import Malformed, Refusal
+from nestrack_server.common.options import WINDOW, Options
+from nestrack_server.common.wire import array, loads
 from nestrack_server.live.ledger import Frame
 from nestrack_server.live.session import Session
-from nestrack_server.messages import Ready
-from nestrack_server.options import WINDOW, Options
+from nestrack_server.network.channel import Channel, open_channel
+from nestrack_server.protocol import problems
+from nestrack_server.protocol.messages import Ready
 from nestrack_server.routes.common import service_of, session_of
 from nestrack_server.routes.rows import estimate
-from nestrack_server.wire import array, loads
 
 router = APIRouter()
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from queue import SimpleQueue
 from typing import Any, NamedTuple, TypeVar
 
-from nestrack_server.errors import Damaged, Internal, Refusal, Unavailable
+from nestrack_server.common.errors import Damaged, Internal, Refusal, Unavailable
 
 T = TypeVar("T")
 logger = logging.getLogger("nestrack.store")

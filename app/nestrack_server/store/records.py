@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import orjson
 
-from nestrack_server.errors import Damaged
+from nestrack_server.common.errors import Damaged
 from nestrack_server.store.interface import Batch, Position
 
 VERSION = 1

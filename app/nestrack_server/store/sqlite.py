@@ -9,7 +9,7 @@ from sqlite3 import Connection
 from typing import Any
 from weakref import WeakValueDictionary
 
-from nestrack_server.errors import Damaged, Exists, Moved, Refusal, StartupError, TooMany
+from nestrack_server.common.errors import Damaged, Exists, Moved, Refusal, StartupError, TooMany
 from nestrack_server.store.database import Database, Inserts
 from nestrack_server.store.interface import Batch, Header, Log, Position, Store
 

@@ -1,9 +1,6 @@
 """Every error that the client raises."""
 
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from nestrack_client._replies import Reply
+from typing import Any
 
 
 class NestrackError(Exception):
@@ -23,7 +20,7 @@ class NestrackError(Exception):
         self.detail = detail
         self.code = code
         self.status = status
-        self.replies: list[Reply] = []
+        self.replies: list[Any] = []
         self.unanswered: list[dict[str, Any]] = []
 
 

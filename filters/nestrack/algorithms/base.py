@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 
 from nestrack.kernels.arrays import Reals
 from nestrack.model import Model
-from nestrack.model.scalars import ScalarLayout
+from nestrack.model.tapes.scalars import ScalarLayout
 from nestrack.settings import FilterSettings
 
 Split = tuple[str, ...]

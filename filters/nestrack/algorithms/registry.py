@@ -3,14 +3,14 @@
 from contextlib import suppress
 
 from nestrack.algorithms.base import Filter
-from nestrack.algorithms.bootstrap import Bootstrap
-from nestrack.algorithms.dpf import DPF
-from nestrack.algorithms.ea_rbpf import EARBPF
-from nestrack.algorithms.kalman import Kalman
-from nestrack.algorithms.la_dpf import LookAheadDPF
-from nestrack.algorithms.mpf import MultipleFilter
-from nestrack.algorithms.mpf_blocks import partition
-from nestrack.algorithms.rbpf import RBPF, linear_structure
+from nestrack.algorithms.linear.kalman import Kalman
+from nestrack.algorithms.linear.rbpf import RBPF, linear_structure
+from nestrack.algorithms.multiple.blocks import partition
+from nestrack.algorithms.multiple.mpf import MultipleFilter
+from nestrack.algorithms.nested.dpf import DPF
+from nestrack.algorithms.nested.ea_rbpf import EARBPF
+from nestrack.algorithms.nested.la_dpf import LookAheadDPF
+from nestrack.algorithms.particle.bootstrap import Bootstrap
 from nestrack.errors import SettingsError
 from nestrack.model import Model
 

@@ -12,8 +12,8 @@ from typing import Annotated
 from pydantic import Field
 
 from nestrack.algorithms.base import MOVE, Belief, Step
-from nestrack.algorithms.nested import NestedFilter
-from nestrack.control.course import Bounded, Count, Course, Purpose, StoredBelief
+from nestrack.algorithms.nested.base import NestedFilter
+from nestrack.control.stepping import Bounded, Count, Purpose, Stepper, StoredBelief
 from nestrack.control.surprise import Surprise
 from nestrack.kernels.random import python_uniform
 from nestrack.settings import OrderingSettings
@@ -48,9 +48,11 @@ class OrderingState:
 
 
 class Ordering:
-    def __init__(self, course: Course, algorithm: NestedFilter, settings: OrderingSettings) -> None:
+    def __init__(
+        self, stepper: Stepper, algorithm: NestedFilter, settings: OrderingSettings
+    ) -> None:
         self.state = OrderingState([0.0] * len(algorithm.splits))
-        self._course = course
+        self._stepper = stepper
         self._filter = algorithm
         self._hedge = settings.policy == "hedge"
         self._gamma = 0.0 if self._hedge else settings.gamma or 0.0
@@ -78,7 +80,7 @@ class Ordering:
             raise ValueError("the ordering names an unknown split")
 
     def form(self, split: int) -> int:
-        """Return where the form in which a split now runs is, among the course's splits.
+        """Return where the form in which a split now runs is, among the stepper's splits.
 
         Giving a group one value of states that it had spread out leaves it few distinct particles,
         and a slow model takes long to regain them. So only the favourite does that: a split that
@@ -95,7 +97,7 @@ class Ordering:
         if state.trials:
             self._learn()
         state.trials, state.observed = [], False
-        point = python_uniform(self._course.key(index, Purpose.SPLIT))
+        point = python_uniform(self._stepper.key(index, Purpose.SPLIT))
         for state.chosen, probability in enumerate(self.probabilities()):
             state.chance = (1 - self._gamma) * probability + self._gamma / len(state.gains)
             point -= state.chance
@@ -115,7 +117,7 @@ class Ordering:
             if trial.split == state.chosen:
                 trial.belief = after
             else:
-                own = replace(step, split=self._course.splits[self.form(trial.split)])
+                own = replace(step, split=self._stepper.splits[self.form(trial.split)])
                 trial.belief = self._filter.step(old, own)
             if trial.belief.loglik == -math.inf:
                 return self.abandon()

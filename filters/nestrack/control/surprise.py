@@ -11,9 +11,9 @@ import numpy as np
 
 from nestrack.algorithms.base import Belief, Filter, Step
 from nestrack.kernels.arrays import Ints, Reals
-from nestrack.model.evaluation import evaluate
-from nestrack.model.graph import Node, leaves
-from nestrack.model.tape import compile_tape
+from nestrack.model.language.graph import Node, leaves
+from nestrack.model.tapes.compiler import compile_tape
+from nestrack.model.tapes.evaluation import evaluate
 
 
 class Surprise:

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from nestrack.kernels.arrays import Ints, Reals
+from nestrack.kernels.gil import await_python, leave_python
 from nestrack.kernels.instructions import BLOCK, MEMORY, VECTOR_SIZE
 from nestrack.kernels.jit import INT, INTS, MATRIX, VECTOR, kernel, linked
 from nestrack.kernels.resampling import allocate
 from nestrack.kernels.runner import run_block, run_prelude
-from nestrack.kernels.turns import await_python, leave_python
 from nestrack.kernels.weights import LOG_SCALE, linked_summarise, store_block
 
 KEEP = -1

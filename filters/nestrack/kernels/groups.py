@@ -9,18 +9,9 @@ import math
 import numpy as np
 
 from nestrack.kernels.arrays import Indices, Ints, Reals
+from nestrack.kernels.gil import await_python, leave_python
 from nestrack.kernels.instructions import BLOCK, MEMORY, OUTPUTS
 from nestrack.kernels.jit import INDICES, INT, INTS, MATRIX, REAL, VECTOR, kernel, linked, piece
-from nestrack.kernels.lanes import (
-    WIDTH,
-    Lanes,
-    Memory,
-    Variable,
-    emitted,
-    lane_numbers,
-    steps,
-    where,
-)
 from nestrack.kernels.random import substream, uniform_at
 from nestrack.kernels.resampling import resample_into
 from nestrack.kernels.runner import (
@@ -30,6 +21,16 @@ from nestrack.kernels.runner import (
     run_block,
     run_groups,
     run_prelude,
+)
+from nestrack.kernels.simd import (
+    WIDTH,
+    Lanes,
+    Memory,
+    Variable,
+    emitted,
+    lane_numbers,
+    steps,
+    where,
 )
 from nestrack.kernels.tiles import (
     LEAST_WEIGHT,
@@ -41,7 +42,6 @@ from nestrack.kernels.tiles import (
     resample_tile,
     scratch_sizes,
 )
-from nestrack.kernels.turns import await_python, leave_python
 from nestrack.kernels.weights import SCALE, linked_advance
 
 GRAIN = 2 * WIDTH

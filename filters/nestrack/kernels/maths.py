@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from fractions import Fraction
 
-from nestrack.kernels.lanes import (
+from nestrack.kernels.simd import (
     Lanes,
     greater,
     lesser,

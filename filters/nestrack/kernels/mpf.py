@@ -17,7 +17,11 @@ import numpy as np
 from nestrack.kernels.arrays import Indices, Ints, Reals
 from nestrack.kernels.instructions import BLOCK
 from nestrack.kernels.jit import INT, INTS, MATRIX, REAL, VECTOR, kernel, piece
-from nestrack.kernels.lanes import (
+from nestrack.kernels.maths import exp_weight, log
+from nestrack.kernels.random import substream, uniform_at
+from nestrack.kernels.resampling import STRATIFIED, SYSTEMATIC, resample_into
+from nestrack.kernels.runner import copy_out, output, run_block, run_prelude
+from nestrack.kernels.simd import (
     Lanes,
     Memory,
     Variable,
@@ -28,10 +32,6 @@ from nestrack.kernels.lanes import (
     steps,
     where,
 )
-from nestrack.kernels.maths import exp_weight, log
-from nestrack.kernels.random import substream, uniform_at
-from nestrack.kernels.resampling import STRATIFIED, SYSTEMATIC, resample_into
-from nestrack.kernels.runner import copy_out, output, run_block, run_prelude
 from nestrack.kernels.weights import exponentiate
 
 # The columns of both tables. PRESENT is the place of an observation's flag in the scalars,

@@ -10,7 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from nestrack.kernels.jit import piece
-from nestrack.kernels.lanes import (
+from nestrack.kernels.maths import log_normal_float, sin_cos_near_zero, sqrt
+from nestrack.kernels.simd import (
     WIDTH,
     Lanes,
     in_stages,
@@ -21,7 +22,6 @@ from nestrack.kernels.lanes import (
     steps,
     where,
 )
-from nestrack.kernels.maths import log_normal_float, sin_cos_near_zero, sqrt
 
 _GAMMA = 0x9E3779B97F4A7C15
 _FIRST, _SECOND = 0xBF58476D1CE4E5B9, 0x94D049BB133111EB

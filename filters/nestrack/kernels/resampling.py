@@ -11,7 +11,8 @@ import math
 from nestrack.kernels.arrays import Indices, Reals
 from nestrack.kernels.instructions import BLOCK
 from nestrack.kernels.jit import INDICES, INT, MATRIX, REAL, VECTOR, kernel, piece, routine
-from nestrack.kernels.lanes import (
+from nestrack.kernels.random import substream, uniform_at, uniforms_at
+from nestrack.kernels.simd import (
     WIDTH,
     Lanes,
     Memory,
@@ -25,7 +26,6 @@ from nestrack.kernels.lanes import (
     when,
     where,
 )
-from nestrack.kernels.random import substream, uniform_at, uniforms_at
 from nestrack.kernels.weights import BEFORE, SCALE
 
 SCHEMES = {"systematic": 0, "stratified": 1, "residual": 2, "multinomial": 3}

@@ -28,19 +28,6 @@ from nestrack.kernels.instructions import (
     WHERE,
 )
 from nestrack.kernels.jit import INDICES, INT, INTS, MATRIX, VECTOR, kernel, linked, piece, routine
-from nestrack.kernels.lanes import (
-    WIDTH,
-    Lanes,
-    Memory,
-    cases,
-    emitted,
-    in_stages,
-    libm,
-    llvm,
-    muladd,
-    steps,
-    where,
-)
 from nestrack.kernels.maths import (
     acos,
     asin,
@@ -62,6 +49,19 @@ from nestrack.kernels.maths import (
     wrap,
 )
 from nestrack.kernels.random import normal_draws, substream, uniform_draws
+from nestrack.kernels.simd import (
+    WIDTH,
+    Lanes,
+    Memory,
+    cases,
+    emitted,
+    in_stages,
+    libm,
+    llvm,
+    muladd,
+    steps,
+    where,
+)
 
 
 def _truth(test: Lanes, a: Lanes, b: Lanes) -> Lanes:

@@ -9,7 +9,10 @@ import math
 from nestrack.kernels.arrays import Indices, Reals
 from nestrack.kernels.instructions import BLOCK
 from nestrack.kernels.jit import INDICES, INT, VECTOR, piece, routine
-from nestrack.kernels.lanes import (
+from nestrack.kernels.maths import exp_weight, log
+from nestrack.kernels.random import substream, uniforms_at
+from nestrack.kernels.resampling import STRATIFIED, fill_gaps, resample_into, teeth_below
+from nestrack.kernels.simd import (
     WIDTH,
     Lanes,
     Memory,
@@ -25,9 +28,6 @@ from nestrack.kernels.lanes import (
     when,
     where,
 )
-from nestrack.kernels.maths import exp_weight, log
-from nestrack.kernels.random import substream, uniforms_at
-from nestrack.kernels.resampling import STRATIFIED, fill_gaps, resample_into, teeth_below
 
 # A tile begins with these sums, WIDTH of each. The table follows, then room for one group.
 TOTAL, SQUARES, LOG_TOTAL, _TABLE = range(0, 4 * WIDTH, WIDTH)

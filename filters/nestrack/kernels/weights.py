@@ -27,7 +27,9 @@ from nestrack.kernels.jit import (
     piece,
     routine,
 )
-from nestrack.kernels.lanes import (
+from nestrack.kernels.maths import exp_weight
+from nestrack.kernels.runner import output, run_block, run_prelude
+from nestrack.kernels.simd import (
     Lanes,
     Memory,
     Variable,
@@ -41,8 +43,6 @@ from nestrack.kernels.lanes import (
     when,
     where,
 )
-from nestrack.kernels.maths import exp_weight
-from nestrack.kernels.runner import output, run_block, run_prelude
 
 LOG_SCALE, SUM, SQUARES, SCALE, BEFORE, MOMENTS = range(6)
 # Larger values count as infinite, since the gaps between them could overflow.

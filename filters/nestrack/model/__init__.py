@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from nestrack.model.catalog import builtin_names, builtin_spec, ring
-from nestrack.model.model import Model
-from nestrack.model.spec import ModelLimits, ModelSpec, read_spec
+from nestrack.model.language.model import Model
+from nestrack.model.language.spec import ModelLimits, ModelSpec, read_spec
 
 __all__ = [
     "Model",

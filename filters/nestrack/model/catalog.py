@@ -5,7 +5,7 @@ from importlib import resources
 from typing import Any
 
 from nestrack.errors import ModelError
-from nestrack.model.names import suggestion
+from nestrack.model.language.names import suggestion
 
 _NAMES = (
     "constant-velocity",

@@ -1,0 +1,1 @@
+"""What every part of the server uses: errors, options, limits, metrics and JSON."""

@@ -1,0 +1,1 @@
+"""One server process: the application, its start and stop, and the demo."""

@@ -1,0 +1,1 @@
+"""The API's messages, its error documents and its descriptions."""

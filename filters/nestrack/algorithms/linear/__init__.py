@@ -1,0 +1,1 @@
+"""Filters that solve the linear, Gaussian part of a model exactly."""

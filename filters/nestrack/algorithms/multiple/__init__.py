@@ -1,0 +1,1 @@
+"""The multiple particle filter, with one small filter per block of states."""

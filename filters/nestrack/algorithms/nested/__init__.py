@@ -1,0 +1,1 @@
+"""Filters whose outer particles each carry a cloud of inner ones."""

@@ -1,0 +1,71 @@
+"""The decentralized particle filter (Chen, Schön, Ohlsson and Ljung, 2010).
+
+One filter tracks the outer states, and each of its particles carries a small filter for the inner
+ones. The outer draw comes from the group's own mixture (Ahmed et al., 2012, figure 2), or from a
+Gaussian fitted to that mixture (Chen's equation 16), for which the outer weight then corrects.
+"""
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+
+from nestrack.algorithms.base import Belief, Step
+from nestrack.algorithms.nested.base import NestedFilter
+from nestrack.kernels.arrays import Reals
+from nestrack.kernels.weights import LOG_SCALE
+from nestrack.model.tapes.evaluation import evaluate, standard_normals
+
+
+class DPF(NestedFilter):
+    defaults: ClassVar[dict[str, Any]] = {
+        "outer": 100,
+        "inner": 19,
+        "proposal": "mixture",
+        "resampling": "systematic",
+        "resample_below": 1.0,
+    }
+
+    def move(self, belief: Belief, step: Step) -> Belief:
+        if self.settings.proposal == "gaussian" and self._has_density(step):
+            return self._move_by_gaussian(belief, step)
+        return self.select_draw_follow(belief, step)
+
+    def _has_density(self, step: Step) -> bool:
+        return bool(evaluate(self.tapes.outer(step.split).smooth, step.scalars, 1).item() == 1)
+
+    def _move_by_gaussian(self, belief: Belief, step: Step) -> Belief:
+        groups = self.select(belief, step)
+        count, size = len(groups.starts), len(step.split)
+        # Enough trials for a covariance, however small the groups are.
+        each = max(self.group_size, 16 * size) + 1
+        trials = self.draw_outer(groups, step, each).reshape(-1, count, each)
+
+        # The rest of what a group shares is noise, the same whichever particle draws it.
+        shared = trials[:, :, 0].copy()
+        shared[:size], log_proposal = _draw_from_fit(trials[:size, :, 1:], step.key + 5)
+
+        log_mixture = np.empty(count)
+        ancestors, log_weights = self.condition(groups, shared, self.group_size, step, log_mixture)
+        totals = groups.weights.reshape(-1, groups.width).sum(axis=1)[groups.starts // groups.width]
+        with np.errstate(all="ignore"):
+            log_totals = np.log(totals) + belief.arrays[1].item(0, LOG_SCALE)
+            log_weights += np.repeat(log_mixture - log_totals - log_proposal, self.group_size)
+        return self.move_inner(groups, ancestors, log_weights, shared, step)
+
+
+def _draw_from_fit(trials: Reals, key: int) -> tuple[Reals, Reals]:
+    """Fit a Gaussian to each group of (states, groups, trials); return a draw and its density."""
+    size, count, each = trials.shape
+    with np.errstate(all="ignore"):
+        alive = np.isfinite(trials).all(axis=0)
+        mean = np.where(alive, trials, 0).sum(axis=2) / alive.sum(axis=1)
+        gaps = np.where(alive, trials - mean[:, :, None], 0)
+        scale = np.maximum(np.abs(gaps).max(axis=2), np.spacing(np.abs(mean)))
+        gaps = np.nan_to_num(gaps / scale[:, :, None])
+        covariance = np.einsum("igk,jgk->gij", gaps, gaps) / (each - 1)
+        factor = np.linalg.cholesky(covariance + 1e-12 * np.eye(size))
+        noise = standard_normals(size, count, key)
+        log_scales = np.log(factor.diagonal(axis1=1, axis2=2).T * scale * math.sqrt(math.tau))
+        draws = mean + scale * np.einsum("gij,jg->ig", factor, noise)
+    return draws, -(0.5 * noise**2 + log_scales).sum(axis=0)

@@ -1,0 +1,1 @@
+"""Filters that keep one weighted cloud of full states."""

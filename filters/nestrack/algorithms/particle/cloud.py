@@ -1,0 +1,151 @@
+"""What the filters that keep one weighted cloud of full states have in common.
+
+Their beliefs hold (cloud, summary, width): the two matrices of `kernels.weights`, and the number
+of consecutive particles that form a group.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from nestrack.algorithms.base import START, STAY, Belief, Filter, Split, Step
+from nestrack.algorithms.particle.tapes import Tapes
+from nestrack.kernels.arrays import NO_INDICES, NO_MATRIX, NO_VECTOR, Indices, Ints, Reals
+from nestrack.kernels.groups import weigh_groups
+from nestrack.kernels.instructions import BLOCK
+from nestrack.kernels.resampling import SCHEMES, STRATIFIED, allocate_range, resample
+from nestrack.kernels.threads import spread
+from nestrack.kernels.weights import LOG_SCALE, MOMENTS, SQUARES, advance_range, summarise
+from nestrack.model import Model
+from nestrack.settings import FilterSettings
+
+
+class CloudFilter(Filter):
+    """Starts, weighs, samples and stores a cloud. Subclasses say how it moves."""
+
+    def __init__(self, model: Model, settings: FilterSettings, splits: Sequence[Split]) -> None:
+        super().__init__(model, settings, splits)
+        self.tapes = Tapes(model, self.layout)
+        self.scheme = SCHEMES[str(settings.resampling)]
+        self.resample_below = settings.resample_below or 0.0
+        self.group_size = 1
+        self._columns = len(model.columns)
+        self.angles = [at for at, name in enumerate(model.columns) if name in model.angles]
+        self._angles_backwards = self.angles[::-1]
+        self._features = self._columns + len(self.angles)
+
+    @property
+    def belief_bytes(self) -> int:
+        return 8 * (self._columns + 3) * self.particle_count
+
+    def step_each(self, belief: Belief | None, step: Step) -> Belief:
+        """Apply a step to each particle by itself, with no resampling."""
+        tape = self.tapes.advance(step.motion, step.observed, (), step.guided)
+        if belief is None or step.motion == START:
+            count = self.particle_count * step.effort
+            return self.advance(tape, step, NO_MATRIX, count, self.group_size, -math.log(count))
+        cloud, summary, width = belief.arrays
+        total = summary.item(0, LOG_SCALE)
+        return self.advance(tape, step, cloud, cloud.shape[1], width, -total, cloud[-2])
+
+    def advance(
+        self,
+        tape: Ints,
+        step: Step,
+        old: Reals,
+        count: int,
+        width: int,
+        offset: float,
+        log_weights: Reals = NO_VECTOR,
+        ancestors: Indices = NO_INDICES,
+        shared: Reals = NO_MATRIX,
+    ) -> Belief:
+        """Run a tape into a new cloud, whose weights start at exp(`offset` + `log_weights`)."""
+        cloud, summary = self.allocate(count)
+        ranges = spread(
+            advance_range, count, count, tape, step.scalars, step.key, old, ancestors, shared,
+            width, log_weights, offset, cloud, summary, grain=BLOCK,
+        )  # fmt: skip
+        if ranges > 1:
+            summarise(summary)
+        return self.belief(cloud, summary, width)
+
+    def allocate(self, count: int) -> tuple[Reals, Reals]:
+        rows = 1 - (-count // BLOCK)
+        return np.empty((self._columns + 2, count)), np.empty((rows, MOMENTS + 2 * self._features))
+
+    def belief(self, cloud: Reals, summary: Reals, width: int) -> Belief:
+        totals = summary[0].tolist()
+        middle = MOMENTS + self._features
+        mean, std = totals[MOMENTS:middle], totals[middle:]
+        for at in self._angles_backwards:
+            angle = math.atan2(mean.pop(), mean[at])
+            mean[at] = math.pi if angle == -math.pi else angle
+            # The variances of sine and cosine add to 1 - R², with no cancellation.
+            std[at] = _circular_std(std.pop() ** 2 + std[at] ** 2)
+        ess = 1 / (totals[SQUARES] * cloud.shape[1])
+        return Belief(
+            (cloud, summary, width), totals[LOG_SCALE], 1.0 if ess > 1 else ess, mean, std
+        )
+
+    def ancestors(self, belief: Belief, count: int, scheme: int, key: int) -> Indices:
+        """Resample the whole cloud."""
+        cloud, summary, _ = belief.arrays
+        chosen = np.empty(count, np.uint32)
+        if scheme <= STRATIFIED:
+            spread(allocate_range, count, count, cloud, summary, scheme, key, chosen)
+        else:
+            resample(self.weights(belief)[0], scheme, key, chosen)
+        return chosen
+
+    def weights(self, belief: Belief) -> tuple[Reals, Reals, float]:
+        """Return the weights of the particles, those of the groups, and the groups' ESS."""
+        cloud, summary, width = belief.arrays
+        weights, group_weights = np.empty(cloud.shape[1]), np.empty(cloud.shape[1] // width)
+        return weights, group_weights, weigh_groups(cloud, summary, weights, group_weights)
+
+    def covariance(self, belief: Belief) -> Reals:
+        states, weights = len(self.model.states), self.weights(belief)[0]
+        alive = weights > 0
+        gaps = belief.arrays[0][:states, alive] - np.array(belief.mean[:states])[:, None]
+        angles = [at for at in self.angles if at < states]
+        gaps[angles] -= math.tau * np.rint(gaps[angles] / math.tau)
+        std = np.array(belief.std[:states])
+        gaps *= np.sqrt(weights[alive]) / np.where(std > 0, std, np.inf)[:, None]
+        # einsum, unlike BLAS, sums in an order that doesn't depend on threads.
+        products: Reals = np.einsum("ik,jk->ij", gaps, gaps)
+        lengths = np.sqrt(products.diagonal())
+        scales = std / np.where(lengths > 0, lengths, np.inf)
+        with np.errstate(over="ignore", invalid="ignore"):
+            covariance: Reals = np.nan_to_num(products * np.outer(scales, scales))
+        return covariance
+
+    def sample(self, belief: Belief, count: int, key: int) -> Reals:
+        cloud: Reals = belief.arrays[0]
+        return cloud[:-2].take(self.ancestors(belief, count, STRATIFIED, key), axis=1)
+
+    def from_particles(self, columns: Reals, log_weights: Reals, width: int) -> Belief:
+        """Return the belief of a (columns, particles) matrix. Its `loglik` is the total weight."""
+        step = Step(STAY, self.layout.vector({}), 0, 0)
+        tape = self.tapes.advance(STAY, 0)
+        return self.advance(tape, step, columns, len(log_weights), width, 0.0, log_weights)
+
+    def export(self, belief: Belief) -> list[Reals]:
+        cloud, _, width = belief.arrays
+        return [cloud[:-1].reshape(self._columns + 1, -1, width)]
+
+    def rebuild(self, arrays: list[Reals]) -> Belief:
+        (stored,) = arrays
+        rows, groups, width = stored.shape
+        if rows != self._columns + 1 or width != self.group_size or not groups:
+            raise ValueError("a cloud has the wrong shape")
+        flat = stored.reshape(rows, -1)
+        belief = self.from_particles(flat[:-1], flat[-1], width)
+        if belief.loglik == -math.inf:
+            raise ValueError("a cloud has no weight")
+        return belief
+
+
+def _circular_std(variance: float) -> float:
+    return min(math.sqrt(-math.log1p(-variance)), math.pi) if variance < 1 else math.pi

@@ -1,0 +1,1 @@
+"""The gate, and what is done when a filter loses its target."""

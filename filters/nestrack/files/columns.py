@@ -1,0 +1,211 @@
+"""Match the names in a file's header to the names that a model takes."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+from nestrack.files.base import listing, quote
+from nestrack.files.text import legacy_readings
+from nestrack.files.times import UNITS
+
+# A target is what a column is read as: a field of the row, with a name in `values` and `truth`.
+Target = tuple[str, str]
+TIME: Target = ("t", "")
+DATE: Target = ("date", "")
+SEQ: Target = ("seq", "")
+SOURCE: Target = ("source", "")
+
+_TIME_NAMES = (  # Best first.
+    *("t", "time", "timestamp", "datetime", "timeutc", "utc", "utctime", "datetimeutc"),
+    *("timestamputc", "unixtime", "epoch", "ts", "stamp", "elapsed", "elapsedtime"),
+    *("seconds", "secs", "sec", "millis", "micros"),
+)
+_SYNONYMS = (
+    ("lat", "latitude"),
+    ("lon", "longitude", "lng", "long"),
+    ("alt", "altitude", "ele", "elevation"),
+)
+_DEGREES = {"°", "º", "deg", "degs", "degree", "degrees"}
+_BRACKETED_UNIT = re.compile(r"(.+?) ?[(\[]+ ?(.*?) ?[)\]]+")
+_TRAILING_UNIT = re.compile(
+    rf"(.+?)(?: in |[_ /]+|(?-i:(?<=[a-z])(?=[A-Z].)))({'|'.join([*UNITS, *_DEGREES])}|m|rad)", re.I
+)
+_EXACT, _RESPELLED, _LOOSE = 0, 1, 2
+
+
+@dataclass
+class Layout:
+    """Which column holds what."""
+
+    columns: dict[Target, int] = field(default_factory=dict)
+    time_unit: str | None = None
+    degrees: set[Target] = field(default_factory=set)
+    problems: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+
+    @property
+    def data(self) -> list[tuple[Target, int]]:
+        """The columns of values and of truth."""
+        return [item for item in self.columns.items() if item[0][1]]
+
+
+def simplify(name: str) -> str:
+    """Return a name without its case, spaces and punctuation."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", name).casefold()))
+
+
+class Matcher:
+    """Finds a model's names in headers.
+
+    An exact name wins over one with another case or spacing, and that over one with a unit or a
+    synonym. Two columns with an equal claim are a problem, not a choice.
+    """
+
+    def __init__(
+        self,
+        values: Sequence[str],
+        states: Sequence[str],
+        angles: Iterable[str],
+        columns: Mapping[str, str],
+    ) -> None:
+        """With no `values`, this is for a file of truth, where a state's bare name will do."""
+        self.kind = "values" if values else "truth"
+        self.wanted = list(values or states)
+        self._states = set(states)
+        self._angles = set(angles)
+        self._exact: dict[str, Target] = {"t": TIME, "seq": SEQ, "source": SOURCE}
+        self._simple: dict[str, list[tuple[int, Target]]] = {}
+        for state in states:
+            for form in ("truth_{}", "truth.{}"):
+                self._exact[form.format(state)] = ("truth", state)
+            for form in ("truth{}", "true{}", "{}true", "{}truth"):
+                self._offer(form.format(state), _RESPELLED, ("truth", state))
+        for name in self.wanted:
+            target = self._exact[name] = (self.kind, name)
+            rank = _RESPELLED if values else _LOOSE
+            self._offer(name, rank, target)
+            for group in _SYNONYMS:
+                for synonym in group if simplify(name) in group else ():
+                    self._offer(synonym, rank + 1, target)
+        for rank, name in enumerate(_TIME_NAMES):
+            self._offer(name, _LOOSE + rank, TIME)
+        for target in (DATE, SEQ, SOURCE):
+            self._offer(target[0], _LOOSE, target)
+        self._offer("dateutc", _LOOSE, DATE)
+        self._offer("utcdate", _LOOSE, DATE)
+        self.mapped = {self._target(name): header for name, header in columns.items()}
+        self.layout = lru_cache(maxsize=64)(self._layout)
+
+    def _offer(self, name: str, rank: int, target: Target) -> None:
+        if key := simplify(name):
+            self._simple.setdefault(key, []).append((rank, target))
+
+    def _target(self, name: str) -> Target:
+        if name == "date" and name not in self._exact:
+            return DATE
+        if name not in self._exact:
+            raise ValueError(
+                f"no column can be mapped to {quote(name)}: the model takes 't', "
+                f"{listing(self.wanted)}"
+            )
+        return self._exact[name]
+
+    def _layout(self, header: tuple[str, ...]) -> Layout:
+        layout = Layout()
+        claims = sorted(self._claims(header))
+        taken: dict[int, int] = {}
+        for rank, index, target in claims:
+            rival = layout.columns.get(target)
+            if index in taken and rank >= _EXACT:
+                if rank == taken[index] and rival is None and target[0] == self.kind:
+                    layout.problems.append(
+                        f"column {quote(header[index])} fits more than one of the model's names; "
+                        "map it with the `column` option"
+                    )
+            elif rival is None:
+                layout.columns[target], taken[index] = index, rank
+            elif taken[rival] == rank:
+                layout.problems.append(
+                    f"columns {rival + 1} and {index + 1} ({quote(header[rival])} and "
+                    f"{quote(header[index])}) could both be {quote(target[1] or target[0])}; "
+                    "rename one, or map one by its number with the `column` option"
+                )
+        if DATE in layout.columns and TIME not in layout.columns:
+            layout.columns[TIME], layout.time_unit = layout.columns.pop(DATE), "date"
+        for target, index in layout.columns.items():
+            name, unit = _split_unit(header[index])
+            if target == TIME:
+                unit = unit or simplify(name)
+                layout.time_unit = unit if unit in UNITS else layout.time_unit
+            elif unit in _DEGREES and target[1] in self._angles and header[index] != target[1]:
+                layout.degrees.add(target)
+                layout.remarks.append(f"converting {quote(header[index])} to radians")
+            elif target[0] == "values" and taken[index] >= _LOOSE:
+                layout.remarks.append(f"reading {quote(header[index])} as {quote(target[1])}")
+        return layout
+
+    def _claims(self, header: tuple[str, ...]) -> Iterator[tuple[int, int, Target]]:
+        """Yield (rank, column, target) for every way to read each column; low ranks are best."""
+        for target, wanted in self.mapped.items():
+            for index in _find(wanted, header):
+                yield -1, index, target
+        for index, written in enumerate(header):
+            claims = []
+            if written in self._exact:
+                claims.append((_EXACT, self._exact[written]))
+            for spelling in (written, *legacy_readings(written)) if len(written) < 200 else ():
+                name, unit = _split_unit(spelling)
+                claims += self._simple.get(simplify(spelling), ())
+                if unit is not None:
+                    claims += [(r + 2, t) for r, t in self._simple.get(simplify(name), ())]
+            for rank, target in set(claims):
+                # A state `x` beside an observation `X` is not a misspelling of it.
+                other = written in self._states and rank == _RESPELLED
+                if target not in self.mapped and not other:
+                    yield rank, index, target
+
+    def mismatch(self, names: Sequence[str]) -> str:
+        """Return the complaint about a file whose columns are `names`."""
+        kind = "takes" if self.kind == "values" else "has the states"
+        complaint = (
+            f"no column matches the model: the file has {listing(names)}, "
+            f"and the model {kind} {listing(self.wanted)}"
+        )
+        if "lat" in names and "lon" in names:
+            return complaint + "; the built-in model `gps` takes latitude and longitude"
+        if names and all(re.fullmatch(r"[\d\s.,:+eETZ-]*", name) for name in names):
+            return complaint + "; add a header, or map columns by number, as in t=1"
+        near = difflib.get_close_matches(self.wanted[0], names[:100], 1, 0.3) or ["HEADER"]
+        example = f"{self.wanted[0]}={quote(near[0])}"
+        return f"{complaint}; map columns with the `column` option, as in {example}"
+
+
+def _find(wanted: str, header: tuple[str, ...]) -> list[int]:
+    """Return the columns that a user means by a name, or by a number from 1."""
+    found = [index for index, name in enumerate(header) if name == wanted]
+    if wanted.isdecimal() and len(wanted) < 9:
+        return found or [int(wanted) - 1] * (0 < int(wanted) <= len(header))
+    key = simplify(wanted)
+    for spell in (str, lambda name: _split_unit(name)[0]):
+        found = found or [
+            index
+            for index, name in enumerate(header)
+            if key and key in map(simplify, (spell(name), *legacy_readings(name)))
+        ]
+    return found
+
+
+def _split_unit(written: str) -> tuple[str, str | None]:
+    """Split `range (m)` or `time_ms` into a name and a unit."""
+    text = written[:200].replace("\udcb0", "°").replace("\udcb5", "µ")  # As Windows stores them.
+    match = _BRACKETED_UNIT.fullmatch(text) or _TRAILING_UNIT.fullmatch(text)
+    return (match[1], match[2].casefold()) if match else (written, None)
+
+
+def is_convertible(unit: str) -> bool:
+    """Return whether a unit changes how a column of times or of angles is read."""
+    unit = _split_unit(f"x ({unit})")[1] or ""
+    return unit in _DEGREES or UNITS.get(unit, (1, 1)) != (1, 1)

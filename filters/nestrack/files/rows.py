@@ -1,0 +1,200 @@
+"""Turn the records of any format into rows for a tracker."""
+
+import math
+import re
+from collections import deque
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice
+from typing import Any
+
+from nestrack.files.base import (
+    FIX_HEADER,
+    ReadOptions,
+    Record,
+    Remarks,
+    Undecided,
+    listing,
+    quote,
+)
+from nestrack.files.columns import DATE, SEQ, SOURCE, TIME, Layout, Matcher
+from nestrack.files.numbers import Numbers, is_missing, tidy
+from nestrack.files.text import legacy_readings
+from nestrack.files.times import Times
+
+NumberedRow = tuple[int, dict[str, Any]]
+
+# How far to read on for a matching name, or for a cell that settles another's meaning.
+_CELLS_AHEAD = 100_000
+_ROWS_AHEAD = 10_000
+_CLOCK_ONLY = re.compile(r"\s*\d\d?:\d\d")
+
+
+class RowMaker:
+    """Reads the records of one file."""
+
+    def __init__(
+        self,
+        matcher: Matcher,
+        observations: Sequence[str],
+        separator: str,
+        options: ReadOptions,
+        remarks: Remarks,
+    ) -> None:
+        self._matcher = matcher
+        self._observations = observations
+        self._remarks = remarks
+        self._numbers = Numbers(options.decimal, separator, remarks)
+        self._times = Times(options, self._numbers, remarks)
+        self._header: tuple[str, ...] = ()
+        self._layout = Layout()
+        self._data = self._layout.data
+        self._timed: bool | None = None
+
+    def rows(self, records: Iterator[Record], is_table: bool) -> Iterator[NumberedRow]:
+        """Yield each row with the number of its line."""
+        ahead = self._until_matched(records, is_table)
+        count = 0
+        while record := ahead.popleft() if ahead else next(records, None):
+            try:
+                row = self._row(record, settle=False)
+            except Undecided:
+                self._look_ahead(record, ahead, records)
+                row = self._row(record, settle=True)
+            if row is not None:
+                count += 1
+                yield record.line, row
+        if not count:
+            causes = "".join(f"; {total}" for total in self._remarks.totals())
+            raise self._remarks.error(f"the file has no rows to track{causes}")
+        if not self._timed and not is_table:
+            self._remarks.say("no row has a time, so they are 1 s apart")
+
+    def _until_matched(self, records: Iterator[Record], is_table: bool) -> deque[Record]:
+        """Return the first records, once it is sure that the file is for this model."""
+        ahead: deque[Record] = deque()
+        names: dict[str, None] = {}
+        for record in records:
+            ahead.append(record)
+            layout = self._matcher.layout(record.header)
+            if any(target[0] == self._matcher.kind for target in layout.columns):
+                if is_table or record.header is FIX_HEADER:
+                    self._describe(record, layout, is_table)
+                return ahead
+            names.update(dict.fromkeys(record.header))
+            if len(ahead) >= _reach(record):
+                break
+        if ahead:
+            raise self._remarks.error(self._matcher.mismatch(list(names)), ahead[0].line)
+        return ahead
+
+    def _describe(self, record: Record, layout: Layout, is_table: bool) -> None:
+        """Say how a header that holds for the whole file differs from what the model takes."""
+        for target, wanted in self._matcher.mapped.items():
+            if target not in layout.columns and not (target == DATE and layout.time_unit == "date"):
+                raise self._remarks.error(
+                    f"there is no column {quote(wanted)}; the file has {listing(record.header)}"
+                )
+        used = set(layout.columns.values())
+        ignored = [name for index, name in enumerate(record.header) if name and index not in used]
+        if ignored and is_table and self._matcher.kind == "values":
+            self._remarks.say(f"ignoring the column{'s' * (len(ignored) > 1)} {listing(ignored)}")
+        if absent := [
+            name for name in self._observations if ("values", name) not in layout.columns
+        ]:
+            self._remarks.say(f"no column holds {listing(absent)}")
+        if TIME not in layout.columns:
+            self._remarks.say("no column holds the time, so rows are 1 s apart; map one to 't'")
+
+    def _look_ahead(self, record: Record, ahead: deque[Record], records: Iterator[Record]) -> None:
+        """Read on until the file shows what `record` means, or too much would have to be held."""
+
+        def more() -> Iterator[Record]:
+            for later in islice(records, max(0, _reach(record) - len(ahead))):
+                ahead.append(later)
+                yield later
+
+        known = (False, False)
+        for later in chain([record], list(ahead), more()):
+            columns = self._matcher.layout(later.header).columns
+            cells = [later.cells[i] for target, i in columns.items() if target not in (SEQ, SOURCE)]
+            learnt = (self._numbers.learn(cells), self._times.learn(cells))
+            if learnt != known:
+                known = learnt
+                try:
+                    self._read_cells(record, settle=False)
+                except Undecided:
+                    continue
+                return
+
+    def _row(self, record: Record, settle: bool) -> dict[str, Any] | None:
+        if record.header != self._header:
+            self._header, self._layout = record.header, self._matcher.layout(record.header)
+            self._data = self._layout.data
+            if self._layout.problems:
+                raise self._remarks.error(self._layout.problems[0], record.line)
+            for remark in self._layout.remarks:
+                self._remarks.say(remark)
+        row = self._read_cells(record, settle)
+        if "t" in row:
+            if self._timed is False:
+                raise self._remarks.error("this row has a time, but those above don't", record.line)
+            self._timed = True
+        elif TIME in self._layout.columns or not record.time_is_optional:
+            if self._timed or TIME in self._layout.columns or not self._data:
+                self._remarks.count(record.line, "row", "skipped {} without a time")
+                return None
+            self._timed = False
+        return row
+
+    def _read_cells(self, record: Record, settle: bool) -> dict[str, Any]:
+        line, cells, columns = record.line, record.cells, self._layout.columns
+        row: dict[str, Any] = {"values": {}}
+        index = 0
+        try:
+            for target, index in self._data:
+                number = self._numbers.read(cells[index], line, settle)
+                if number is not None:
+                    if target in self._layout.degrees:
+                        number = math.radians(number)
+                    row.setdefault(target[0], {})[target[1]] = number
+            if SOURCE in columns and (source := _text(cells[columns[SOURCE]])):
+                row["source"] = source
+            if SEQ in columns:
+                index = columns[SEQ]
+                if (seq := self._whole(cells[index], line, settle)) is not None:
+                    row["seq"] = seq
+            if TIME in columns:
+                index = columns[TIME]
+                cell = cells[index]
+                if DATE in columns and _CLOCK_ONLY.match(str(cell)):
+                    date = _text(cells[columns[DATE]])
+                    cell = date and f"{date} {str(cell).strip()}"
+                elif DATE in columns and _text(cell):
+                    self._remarks.say("ignoring the dates, as the times aren't like 12:30:00")
+                t = self._times.read(cell, self._layout.time_unit, line, settle)
+                if t is not None:
+                    row["t"] = t
+        except (ValueError, OverflowError) as error:
+            name = record.header[index]
+            column = f"column {quote(name)}" if name else f"column {index + 1}"
+            cause = error if isinstance(error, ValueError) else "is out of range"
+            raise self._remarks.error(f"{quote(cells[index])} in {column} {cause}", line) from None
+        return row
+
+    def _whole(self, cell: object, line: int, settle: bool) -> int | None:
+        if str(cell).isdecimal() and len(str(cell)) < 20:  # Too long for a float to hold exactly.
+            return int(str(cell))
+        number = self._numbers.read(cell, line, settle)
+        if number is not None and not number.is_integer():
+            raise ValueError("is not a whole number")
+        return None if number is None else int(number)
+
+
+def _reach(record: Record) -> int:
+    return min(_ROWS_AHEAD, 10 + _CELLS_AHEAD // (1 + len(record.cells)))
+
+
+def _text(cell: object) -> str:
+    text = "" if cell is None else str(cell).strip()
+    text = next(legacy_readings(text), text).encode(errors="backslashreplace").decode()
+    return "" if is_missing(tidy(text)) else text

@@ -1,0 +1,1 @@
+"""From expressions to tapes, which one precompiled kernel runs for every model."""

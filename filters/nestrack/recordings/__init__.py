@@ -1,0 +1,1 @@
+"""Whole recordings: scores against the truth, and the HTML report."""

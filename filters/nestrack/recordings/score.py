@@ -1,0 +1,181 @@
+"""Compare estimates with the truth, in bounded memory."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from nestrack.files.base import Remarks
+from nestrack.files.rows import NumberedRow
+
+Z_95 = 1.959964
+_SAME_TIME = 1e-6
+_METRES_PER_DEGREE = 111_195
+_PLANES = (("lon", "lat"), ("longitude", "latitude"), ("x", "y"), ("east", "north"), ("px", "py"))
+
+Values = Mapping[str, float]
+
+
+def plane(states: Sequence[str]) -> tuple[str, str] | None:
+    """Return the two states that are a position on a map, across and then up, if any."""
+    return next((pair for pair in _PLANES if set(pair) <= set(states)), None)
+
+
+def is_geographic(pair: tuple[str, str]) -> bool:
+    """Return whether a position is in degrees of longitude and latitude."""
+    return pair[0].startswith("lon")
+
+
+def distance(mean: Values, truth: Values, pair: tuple[str, str]) -> float:
+    """Return how far apart two nearby positions are; for degrees, in metres."""
+    across, up = (mean[state] - truth[state] for state in pair)
+    if not is_geographic(pair):
+        return math.hypot(across, up)
+    across = math.remainder(across, 360) * math.cos(math.radians(truth[pair[1]]))
+    return math.hypot(across, up) * _METRES_PER_DEGREE
+
+
+class TruthTrack:
+    """Reads a file of truth alongside the estimates, whose times never go back."""
+
+    def __init__(
+        self, rows: Iterator[NumberedRow], angles: Iterable[str], remarks: Remarks
+    ) -> None:
+        self._points = self._in_order(rows, remarks)
+        self._angles = set(angles)
+        self._before: tuple[float, Values] | None = None
+        self._after = next(self._points, None)
+        self.passed = 0
+
+    @staticmethod
+    def _in_order(rows: Iterator[NumberedRow], remarks: Remarks) -> Iterator[tuple[float, Values]]:
+        last = None
+        for line, row in rows:
+            t = row.get("t", 0.0 if last is None else last + 1)
+            if last is not None and t < last:
+                raise remarks.error("time goes back here; sort the truth by time", line)
+            last = t
+            if "truth" in row:
+                yield t, row["truth"]
+
+    def at(self, t: float) -> tuple[Values, bool]:
+        """Return the truth at a time, and whether it is a row's own and not interpolated."""
+        while self._after and self._after[0] <= t + _SAME_TIME:
+            self.passed += self._before is None or self._after[0] > self._before[0]
+            self._before, self._after = self._after, next(self._points, None)
+        if self._before and t - self._before[0] <= _SAME_TIME:
+            return self._before[1], True
+        if not (self._before and self._after):
+            return {}, False
+        (start, first), (end, second) = self._before, self._after
+        share = (t - start) / (end - start)
+        return {
+            state: value + share * _gap(second[state], value, state in self._angles)
+            for state, value in first.items()
+            if state in second
+        }, False
+
+    def close(self) -> None:
+        """Read to the end, so that whatever the file's reader has to say gets said."""
+        for _ in self._points:
+            pass
+
+
+def _gap(value: float, reference: float, is_angle: bool) -> float:
+    return math.remainder(value - reference, math.tau) if is_angle else value - reference
+
+
+@dataclass
+class _Errors:
+    count: int = 0
+    squares: float = 0
+    covered: int = 0
+
+    def add(self, error: float, bound: float) -> None:
+        self.count += 1
+        self.squares += error * error
+        self.covered += abs(error) <= bound
+
+    @property
+    def rmse(self) -> float:
+        return math.sqrt(self.squares / self.count)
+
+
+@dataclass
+class _Tally:
+    times: int = 0
+    states: dict[str, _Errors] = field(default_factory=dict)
+    position: _Errors = field(default_factory=_Errors)
+
+
+class Score:
+    """Scores the last estimate at each time that has a truth.
+
+    If most times have none, because the truth was recorded on another clock, it scores every time
+    against the interpolated truth instead.
+    """
+
+    def __init__(
+        self, states: Sequence[str], angles: Iterable[str], track: TruthTrack | None
+    ) -> None:
+        self._states = states
+        self._angles = set(angles)
+        self._plane = plane(states)
+        self._track = track
+        self._exact, self._every = _Tally(), _Tally()
+        self._estimate: Mapping[str, Any] | None = None
+        self._truth: Values = {}
+        self._is_exact = True
+
+    def add(self, estimate: Mapping[str, Any], own_truth: Values) -> Values:
+        """Take the next estimate, with its row's truth, and return the truth at its time."""
+        if self._estimate is None or estimate["t"] != self._estimate["t"]:
+            self._count()
+            self._truth, self._is_exact = (
+                self._track.at(estimate["t"]) if self._track else ({}, True)
+            )
+        if own_truth and not self._track:
+            self._truth = {**self._truth, **own_truth}
+        self._estimate = estimate
+        return self._truth
+
+    def _count(self) -> None:
+        estimate, self._estimate = self._estimate, None
+        if estimate is None or not self._truth:
+            return
+        errors = {
+            state: _gap(estimate["mean"][state], value, state in self._angles)
+            for state, value in self._truth.items()
+        }
+        for tally in (self._exact, self._every) if self._is_exact else (self._every,):
+            tally.times += 1
+            for state, error in errors.items():
+                tally.states.setdefault(state, _Errors()).add(error, Z_95 * estimate["std"][state])
+            if self._plane and all(state in errors for state in self._plane):
+                tally.position.add(distance(estimate["mean"], self._truth, self._plane), 0)
+
+    def finish(self) -> list[str]:
+        """Return the result as the lines of a table, or none if no time had a truth."""
+        self._count()
+        possible = min(self._every.times, self._track.passed if self._track else 0)
+        tally = self._exact if 2 * self._exact.times >= possible else self._every
+        if self._track:
+            self._track.close()
+        if not tally.times:
+            return []
+        how = "truth" if tally is self._exact else "interpolated truth"
+        width = max(8, *map(len, tally.states))
+        lines = [
+            f"Against {how} at {tally.times:,} time{'s' * (tally.times > 1)}:",
+            f"  {'state':<{width}}  {'RMSE':>10}  95% coverage",
+        ]
+        for state in filter(tally.states.__contains__, self._states):
+            errors = tally.states[state]
+            coverage = errors.covered / errors.count
+            lines.append(f"  {state:<{width}}  {errors.rmse:>10.4g}  {coverage:>12.1%}")
+        if self._plane and tally.position.count:
+            unit = " m" if is_geographic(self._plane) else ""
+            lines.append(
+                f"  position RMSE {tally.position.rmse:.4g}{unit} ({', '.join(self._plane)})"
+            )
+        return lines

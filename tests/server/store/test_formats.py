@@ -1,0 +1,50 @@
+"""What any released version has stored still opens. `samples.py` wrote these files."""
+
+import json
+import shutil
+
+import pytest
+
+from nestrack_server.common.errors import Damaged
+from nestrack_server.store import Position, records
+from tests.server.crashes import SESSIONS
+from tests.server.helpers import post
+from tests.server.samples import FOLDER, SAMPLES
+from tests.servers import Server
+
+
+@pytest.fixture(scope="module", params=sorted({FOLDER, *SAMPLES.glob("*")}), ids=lambda p: p.name)
+def old(request, tmp_path_factory):
+    server = Server(tmp_path_factory.mktemp("formats"))
+    server.samples = request.param
+    shutil.copytree(server.samples, server.store)
+    with server:
+        yield server
+        assert "damaged" not in server.output
+
+
+@pytest.mark.parametrize("kind", SESSIONS)
+def test_a_stored_session_and_its_snapshot_open_and_go_on(old, kind):
+    stored = json.loads((old.samples / "contents.json").read_text())[kind]
+    rows, replies = stored["rows"], stored["replies"]
+    assert post(old, kind, rows) == replies
+    items = old.http.get(f"/v1/sessions/{kind}/estimates").json()["items"]
+    pairs = zip(rows, replies, strict=True)
+    assert items == [reply | {"truth": row["truth"]} for row, reply in pairs if "index" in reply]
+
+    snapshot = (old.samples / f"{kind}.nestrack").read_bytes()
+    copy = old.http.post("/v1/snapshots", content=snapshot).json()
+    assert copy["latest"] == replies[-1]
+    for id in (kind, copy["id"]):
+        reply = post(old, id, {"source": "sensor", "seq": 12, "values": rows[-1]["values"]})
+        assert (reply["index"], reply["t"]) == (12, 12)
+
+
+def test_a_batch_with_any_byte_changed_or_cut_is_damaged():
+    record = records.Record([(b'{"seq":1}', b'{"index":1}')], [(b"{}", b"{}")])
+    batch = records.encode(Position(1, 1), {"": 1}, record)
+    assert records.decode(batch) == record
+    for n, byte in enumerate(batch.data):
+        for data in (batch.data[:n], batch.data[:n] + bytes([byte ^ 1]) + batch.data[n + 1 :]):
+            with pytest.raises(Damaged):
+                records.decode(batch._replace(data=data))

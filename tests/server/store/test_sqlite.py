@@ -1,0 +1,45 @@
+"""The SQLite engine: the common contract, and what is its own."""
+
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+from nestrack_server.common.errors import StartupError
+from nestrack_server.store import Position
+from nestrack_server.store.sqlite import SQLiteStore
+
+pytest.register_assert_rewrite("tests.server.store_contract")
+from tests.server.store_contract import StoreContract, batch, writer  # noqa: E402
+
+
+class TestSQLite(StoreContract):
+    @pytest.fixture
+    def new_store(self, tmp_path):
+        return lambda: SQLiteStore(tmp_path)
+
+    async def test_a_folder_in_use_is_refused(self, store, new_store):
+        with pytest.raises(StartupError, match="in use by another server"):
+            await new_store().open()
+
+    async def test_a_newer_format_is_refused(self, store, new_store, tmp_path):
+        await store.close()
+        with closing(sqlite3.connect(tmp_path / "nestrack.db")) as db:
+            db.execute("PRAGMA user_version = 2")
+        with pytest.raises(StartupError, match="has format 2"):
+            await new_store().open()
+
+    async def test_a_file_that_is_no_database_is_refused_and_kept(self, new_store, tmp_path):
+        (tmp_path / "nestrack.db").write_text("notes" * 100)
+        with pytest.raises(StartupError, match="not a database"):
+            await new_store().open()
+        assert (tmp_path / "nestrack.db").read_text() == "notes" * 100
+
+    async def test_deleting_empties_every_table(self, store, tmp_path):
+        session, log = await writer(store)
+        await log.append(batch(1, 500, [(f"source{n}", 1) for n in range(500)]))
+        await log.save(Position(1, 500), bytes(10 * 2**20))
+        await store.delete(session)
+        with closing(sqlite3.connect(tmp_path / "nestrack.db")) as db:
+            for table in ("sessions", "batches", "seqs", "checkpoints"):
+                assert db.execute(f"SELECT count(*) FROM {table}").fetchone() == (0,)
