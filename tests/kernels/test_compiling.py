@@ -81,7 +81,7 @@ def test_kernels_run_when_the_cache_cannot_be_written(tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["cache", "small.py"]
 
 
-@pytest.mark.parametrize("edited", ["maths", "lanes", "instructions"])
+@pytest.mark.parametrize("edited", ["maths", "simd", "instructions"])
 def test_an_edit_to_an_imported_module_changes_the_cache_key(edited, tmp_path, monkeypatch):
     for source in jit._HERE.glob("*.py"):
         ending = b"# edited" if source.stem == edited else b""
