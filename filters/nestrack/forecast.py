@@ -20,9 +20,10 @@ def forecast(
         raise NestrackError("horizon must be a finite number of seconds, 0 or more")
     model, particles = stepper.model, stepper.filter.particle_count
     moves = max(round(min(horizon / (pace or 1.0), 1e18)), horizon > 0)
+    most = min(_MOST_MOVES, max(10 * _WORK // particles, 10))
     if any(node.value == "dt" for node in leaves(model.transition.values(), "scalar")):
         moves = min(moves, 1000, max(_WORK // particles, 10))
-    elif moves > (most := min(_MOST_MOVES, max(10 * _WORK // particles, 10))):
+    elif moves > most:
         raise NestrackError(f"that horizon is {moves} moves ahead; the limit is {most}", "limit")
 
     filtered, key = now, stepper.key(index, Purpose.FORECAST)
@@ -30,6 +31,10 @@ def forecast(
         reading = Reading(index, now.t + horizon * (move / moves), {}, 0, False)
         stepper.check_inputs(filtered, (reading,))
         step = stepper.step_for(filtered, reading)
+        if (substeps := stepper.filter.substeps) and (belief := filtered.belief):
+            most -= substeps.wanted(step.scalars, belief.mean, belief.std)
+            if most < 0:
+                raise NestrackError("that horizon takes too many steps of the rates", "limit")
         step.key, step.split = key ^ move << 47, () if stepper.filter.nested else step.split
         filtered = stepper.complete(filtered, reading, step)
         if void(filtered):

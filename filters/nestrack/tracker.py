@@ -152,6 +152,8 @@ class Tracker:
                 observed |= targets[name][1]
             else:
                 ignored.append(str(name))
+        if self.model.fallbacks:
+            supervisor.stepper.fall_back(values)
         if t is None:
             t = 0.0 if supervisor.now.belief is None else supervisor.now.t + 1
         reading = Reading(
@@ -178,6 +180,8 @@ class Tracker:
             reply["seq"] = numbered.seq
             if numbered.source:
                 reply["source"] = numbered.source
+        if own.note:
+            reply["note"] = own.note
         if ignored:
             reply["ignored"] = sorted(ignored)
         if self._has_extras or outcome.set_aside:

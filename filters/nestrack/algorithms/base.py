@@ -4,14 +4,16 @@ A filter holds no state of its own: a step turns one belief into a new one and c
 Rewinding, late rows, trying every split and SPSA's probes all come down to keeping an old belief.
 """
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from nestrack.kernels.arrays import Reals
 from nestrack.model import Model
-from nestrack.model.tapes.scalars import ScalarLayout
+from nestrack.model.tapes.scalars import ELAPSED, ScalarLayout
+from nestrack.model.tapes.substeps import MOST_SUBSTEPS, Substeps
 from nestrack.settings import FilterSettings
 
 Split = tuple[str, ...]
@@ -22,6 +24,8 @@ LOOSE = "~"
 START, MOVE, STAY = range(3)
 # A step may use the random keys from its own up to, but not including, this many further.
 KEYS_PER_STEP = 16
+# The keys of nearby rows are near each other, so sub-steps take theirs from far away.
+_SUBSTEP_STRIDE = 0x278DDE6E5FD29F05
 
 
 @dataclass(slots=True)
@@ -53,6 +57,8 @@ class Belief:
     mean: list[float]
     """One per column of the model, states first. Angles are in (-pi, pi]."""
     std: list[float]
+    note: str = ""
+    """What the row's reply should say about how it was reached."""
 
 
 class Filter(ABC):
@@ -73,6 +79,7 @@ class Filter(ABC):
         self.settings = settings
         self.splits = list(splits)
         self.layout = ScalarLayout(model)
+        self.substeps = Substeps(model, model.rates, self.layout) if model.rates else None
 
     @property
     @abstractmethod
@@ -86,7 +93,47 @@ class Filter(ABC):
 
     @abstractmethod
     def step(self, belief: Belief | None, step: Step) -> Belief:
-        """Apply the step's motion, then weigh its observations. `belief` is None at the START."""
+        """Apply the step's motion, then weigh its observations. `belief` is None at the START.
+
+        This is a single sub-step of a model with rates. To take a row, call `apply`.
+        """
+
+    def apply(
+        self,
+        belief: Belief | None,
+        step: Step,
+        finish: Callable[[Belief | None, Step], Belief] | None = None,
+    ) -> Belief:
+        """Take a whole row, in as many sub-steps as the model's rates need.
+
+        Only the last sees the observations; `finish` takes it in place of `step`. A move that
+        needs too many takes longer ones, and starts from `initial` again if those diverge.
+        """
+        finish = finish or self.step
+        if self.substeps is None or belief is None or step.motion != MOVE:
+            return finish(belief, step)
+        wanted = self.substeps.wanted(step.scalars, belief.mean, belief.std)
+        count = min(wanted, MOST_SUBSTEPS)
+        unseen = replace(step, observed=0, guided=False, split=() if self.nested else step.split)
+        blind = self.layout.unobserved(step.scalars) if count > 1 else step.scalars
+        for number in range(count - 1):
+            key = (step.key + (number + 1) * _SUBSTEP_STRIDE) % 2**62
+            scalars = self.substeps.placed(blind, number, count)
+            belief = self.step(belief, replace(unseen, scalars=scalars, key=key))
+            if belief.loglik == -math.inf:
+                break
+        diverged = belief.loglik == -math.inf
+        if not diverged:
+            last = self.substeps.placed(step.scalars, count - 1, count)
+            belief = finish(belief, replace(step, scalars=last))
+        if wanted > count:
+            note = f"a move of {step.scalars[ELAPSED]:g} s needs over {count:,} steps, the limit"
+            if diverged:
+                belief = finish(None, replace(step, motion=START))
+                belief.note = f"{note}; longer ones diverged, so the state restarted from `initial`"
+            else:
+                belief.note = f"{note}; it took longer ones, which are less accurate"
+        return belief
 
     def densities(self, belief: Belief) -> Reals | None:
         """Return each observation's own log predictive density, if the filter has them."""

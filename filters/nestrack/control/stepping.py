@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
+from functools import partial
 from typing import Annotated
 
 from pydantic import Field, PlainSerializer, PlainValidator
@@ -20,6 +21,7 @@ from nestrack.errors import RowError
 from nestrack.kernels.arrays import Reals
 from nestrack.model.analysis.guide import GUIDE_SCALE, GUIDE_SHARE
 from nestrack.model.language.graph import Node, leaves
+from nestrack.model.language.rates import RESTART
 from nestrack.model.tapes.scalars import ELAPSED, TIME
 
 MOST_EFFORT = 16
@@ -67,6 +69,8 @@ class FilterState:
     t: float
     held: dict[str, float] = field(default_factory=dict)
     """The inputs that rows have given."""
+    reported: bool = False
+    """Whether the model has accumulators and a row at time `t` gave an observation."""
 
 
 class Stepper:
@@ -115,6 +119,12 @@ class Stepper:
         """Return the bits of all that a row observed, whether set aside or not."""
         return sum(self.targets[name][1] for name in reading.values)
 
+    def fall_back(self, values: dict[str, float]) -> None:
+        """Give each input that a row lacks the observation that the model names for it."""
+        for name, observation in self.model.fallbacks.items():
+            if observation in values:
+                values.setdefault(name, values[observation])
+
     def varied(self, values: Mapping[str, float]) -> Reals:
         """Return the scalars in force, with some changed."""
         return self.filter.layout.vector(values, self.scalars)
@@ -153,6 +163,8 @@ class Stepper:
         else:
             scalars[ELAPSED] = elapsed = reading.t - before.t
             motion = MOVE if (elapsed > 0 or reading.shifts) and not self._static else STAY
+            if before.reported and elapsed > 0 and self.model.accumulators:
+                scalars[self._places[RESTART]] = 1.0
         if self._inputs:
             for name, value in before.held.items():
                 scalars[self._places[name]] = value
@@ -177,14 +189,19 @@ class Stepper:
         """Finish `advance`, given the step."""
         if reading.widen and step.observed and isinstance(self.filter, CloudFilter):
             key = self.key(reading.index, Purpose.TEMPER)
-            belief = temper(self.filter, before.belief, step, reading.widen, key)
+            gradually = partial(temper, self.filter, widen=reading.widen, key=key)
+            belief = self.filter.apply(before.belief, step, gradually)
         else:
-            belief = self.filter.step(before.belief, step)
+            belief = self.filter.apply(before.belief, step)
         held = before.held
         if self._inputs:
             inputs = self.model.inputs
             held = held | {name: x for name, x in reading.values.items() if name in inputs}
-        return FilterState(belief, reading.t, held)
+        # An observation that was set aside still closes the accumulators' period.
+        reported = bool(self.model.accumulators) and (
+            self.given(reading) > 0 or (before.reported and reading.t == before.t)
+        )
+        return FilterState(belief, reading.t, held, reported)
 
     def replay(
         self, filtered: FilterState, reading: Reading, scalars: Reals | None = None
@@ -193,7 +210,7 @@ class Stepper:
         after = self.advance(filtered, reading, scalars)
         if void(after) and reading.observed:
             after = self.advance(filtered, unobserved(reading), scalars)
-        return FilterState(filtered.belief, after.t, after.held) if void(after) else after
+        return replace(after, belief=filtered.belief) if void(after) else after
 
 
 _KEYS_PER_ROW = len(Purpose) * KEYS_PER_STEP

@@ -10,6 +10,7 @@ from nestrack.model.language.dynamics import Lowering, noises_read
 from nestrack.model.language.equations import Equations
 from nestrack.model.language.graph import Graph, Node, call, substitute
 from nestrack.model.language.names import suggestion
+from nestrack.model.language.rates import Rates
 from nestrack.model.language.sensors import Sensors, read_proposal
 from nestrack.model.language.spec import ModelLimits, ModelSpec, check_size
 
@@ -40,6 +41,10 @@ class Model:
         self.inputs = dict(spec.inputs)
         self.increments = tuple(spec.increments)
         self.angles = frozenset(spec.angles)
+        self.fallbacks: dict[str, str] = {}
+        self.accumulators: tuple[str, ...] = ()
+        self.rates: Rates | None = None
+        self.outputs: dict[str, Node] = {}
         self.graph = Graph()
         with self.graph.budget(limits.nodes):
             self._build(limits)

@@ -7,6 +7,7 @@ import numpy as np
 from nestrack.kernels.arrays import Reals
 from nestrack.model.analysis.guide import GUIDE_SCALE, GUIDE_SHARE
 from nestrack.model.language.model import Model
+from nestrack.model.language.rates import DONE, LEFT, RESTART
 
 TIME, ELAPSED = 0, 1
 
@@ -23,7 +24,9 @@ class ScalarLayout:
         self.inputs = slice(len(names), len(names) + len(model.inputs))
         self.held = slice(self.inputs.stop, self.inputs.stop + len(model.inputs))
         names += [*model.inputs, *(f"held:{name}" for name in model.inputs)]
+        self._present = slice(len(names) + 1, len(names) + 2 * len(model.observations), 2)
         names += [f"{part}:{name}" for name in model.observations for part in ("y", "has")]
+        names += [DONE, LEFT, RESTART] if model.rates or model.accumulators else []
         self.places = {name: place for place, name in enumerate(names)}
 
     def vector(self, values: Mapping[str, float], base: Reals | None = None) -> Reals:
@@ -31,4 +34,10 @@ class ScalarLayout:
         scalars = np.zeros(len(self.places)) if base is None else base.copy()
         for name, value in values.items():
             scalars[self.places[name]] = value
+        return scalars
+
+    def unobserved(self, scalars: Reals) -> Reals:
+        """Return a copy in which every observation is absent."""
+        scalars = scalars.copy()
+        scalars[self._present] = 0
         return scalars

@@ -1,0 +1,103 @@
+"""Cuts the move of a model with rates into equal sub-steps."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from nestrack.kernels.arrays import Ints, Reals
+from nestrack.model.language.model import Model
+from nestrack.model.language.rates import DONE, LEFT, Rates
+from nestrack.model.tapes.compiler import compile_tape
+from nestrack.model.tapes.evaluation import evaluate
+from nestrack.model.tapes.scalars import ELAPSED, ScalarLayout
+
+MOST_SUBSTEPS = 10_000
+# The error allowed in one sub-step, as shares of a state's spread, its change and its size.
+_OF_SPREAD, _OF_CHANGE, _OF_SIZE = 1e-4, 1e-7, 1e-13
+# So many times more is allowed at a jump in a rate, where shorter steps gain little.
+_AT_A_JUMP = 1000
+
+
+class Substeps:
+    """Counts and places the sub-steps of one model's moves."""
+
+    def __init__(self, model: Model, rates: Rates, layout: ScalarLayout) -> None:
+        self._model = model
+        self._rates = rates
+        self._layout = layout
+        self._done, self._left = layout.places[DONE], layout.places[LEFT]
+
+    def placed(self, scalars: Reals, number: int, count: int) -> Reals:
+        """Return the scalars of a move's sub-step `number`, from 0, out of `count`."""
+        scalars = scalars.copy()
+        scalars[self._done], scalars[self._left] = number / count, (count - 1 - number) / count
+        return scalars
+
+    def wanted(self, scalars: Reals, mean: Sequence[float], std: Sequence[float]) -> int:
+        """Return how many sub-steps a move from this belief needs, up to MOST_SUBSTEPS + 1."""
+        elapsed, max_step = float(scalars[ELAPSED]), self._rates.max_step
+        if max_step is not None:
+            # Rounding in the rows' times must not add a step.
+            return max(math.ceil(min(elapsed / max_step * (1 - 1e-6), MOST_SUBSTEPS + 1)), 1)
+        count, fewer, larger = 1, 1, math.inf
+        while elapsed > 0 and count <= MOST_SUBSTEPS:
+            error = self._first_excess(scalars, np.array(mean), np.array(std), count)
+            at_a_jump = larger * (fewer / count) ** 2 < error < _AT_A_JUMP
+            if error <= 1 or at_a_jump:
+                break
+            fewer, larger = count, error
+            count = math.ceil(count * min(max(1.2 * error**0.2, 1.5), 8))
+        return min(count, MOST_SUBSTEPS + 1)
+
+    @cached_property
+    def _tape(self) -> Ints:
+        """From the columns to their values after a sub-step, then the sd of their noises."""
+        model, rates, graph = self._model, self._rates, self._model.graph
+        places = self._layout.places
+        places = places | {name: places[f"held:{name}"] for name in model.inputs}
+        values = [rates.flow.get(column) or graph.state(column) for column in model.columns]
+        kicks = [rates.kicks.get(column) or graph.const(0) for column in model.columns]
+        return compile_tape([*values, *kicks], places, model.columns)
+
+    @cached_property
+    def _directions(self) -> Reals:
+        """(columns, 5): none, and two opposite pairs, which between them stir most modes."""
+        turns = np.arange(1, len(self._model.columns) + 1) ** 2 * 2.4
+        first, second = np.cos(turns), np.sin(turns)
+        return np.stack([0 * first, first, -first, second, -second], axis=1) * math.sqrt(2)
+
+    def _first_excess(self, scalars: Reals, mean: Reals, std: Reals, count: int) -> float:
+        """Return the first error over its allowance, as a multiple of that; else 0.
+
+        Points about the mean take each sub-step whole and in two halves, whose gap is the error.
+        """
+        size = len(mean)
+
+        def moved(points: Reals, number: int, count: int) -> Reals:
+            placed = self.placed(scalars, number, count)
+            return evaluate(self._tape, placed, points.shape[1], points)
+
+        with np.errstate(all="ignore"):
+            kicks = np.nan_to_num(moved(mean[:, None], 0, count)[size:])
+            spread = np.hypot(std[:, None], kicks)
+            points = mean[:, None] + spread * self._directions
+            # A point outside the equations' domain says nothing about the step.
+            valid = np.isfinite(moved(points, 0, 2**40)[:size]).all(axis=0)
+            points = np.ascontiguousarray(points[:, valid])
+            for number in range(count if valid.any() else 0):
+                whole = moved(points, number, count)[:size]
+                half = moved(points, 2 * number, 2 * count)[:size]
+                halves = moved(half, 2 * number + 1, 2 * count)[:size]
+                allowed = _OF_SPREAD * spread + _OF_CHANGE * np.abs(halves - points)
+                allowed += _OF_SIZE * np.abs(points) + 1e-300
+                errors = (np.abs(whole - halves) / allowed).max(axis=0)
+                if not (worst := float(errors.max())) <= 1:
+                    # So does one that leaves it even by short steps.
+                    left = np.isnan(errors)
+                    if count < 64 or left.all() or errors[~left].max() > 1:
+                        return worst if worst > 1 else math.inf
+                    halves = np.ascontiguousarray(halves[:, ~left])
+                points = halves
+        return 0.0
