@@ -15,8 +15,10 @@ class Holder(Protocol):
     """A session, as far as memory goes."""
 
     header: Header
-    busy: bool
     last_used: float
+
+    @property
+    def busy(self) -> bool: ...
 
     async def unload(self) -> None: ...
 

@@ -12,9 +12,10 @@ from nestrack_server.common.errors import Exists, Moved, NotFound, Refusal
 from nestrack_server.common.options import Options
 from nestrack_server.live.budget import Budget
 from nestrack_server.live.journal import Journal
+from nestrack_server.live.loader import Context
 from nestrack_server.live.placement import Key, Placement
 from nestrack_server.live.pools import Pools
-from nestrack_server.live.session import Context, Session
+from nestrack_server.live.session import Session
 from nestrack_server.live.summary import Summary
 from nestrack_server.store import Header, Position, Store
 
@@ -28,7 +29,7 @@ class Registry:
         self._store = store
         self._placement = placement
         self._options = options
-        self._context = Context(options, pools, Budget(options.max_memory), self._forget)
+        self._context = Context(options, pools, Budget(options.max_memory))
         self._sessions: dict[Key, Session] = {}
         self._locks: WeakValueDictionary[Key, asyncio.Lock] = WeakValueDictionary()
         self._stopping = False
@@ -54,7 +55,8 @@ class Registry:
             if await self._store.get(*key):
                 raise Exists(f"there is already a session called {header.id!r}")
             await self._placement.hold(key)
-            session = Session(header, Journal(header.id, None, start, self._options), self._context)
+            journal = Journal(header.id, None, start, self._options)
+            session = Session(header, journal, self._context, self._forget)
             try:
                 await session.adopt(tracker)
                 await self._store.create(header, None, self._options.max_sessions)
@@ -84,7 +86,7 @@ class Registry:
                 await self._store.delete(header)
                 raise _absent(key)
             journal = await Journal.claim(header.id, self._store.log(header), self._options)
-            return Session(header, journal, self._context)
+            return Session(header, journal, self._context, self._forget)
         except BaseException:
             self._placement.released(key)
             raise
