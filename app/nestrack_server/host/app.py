@@ -16,7 +16,7 @@ from nestrack_server.live.service import Service
 from nestrack_server.network.access import Browsers, Keys
 from nestrack_server.network.gateway import Gateway
 from nestrack_server.protocol import descriptions, problems
-from nestrack_server.routes import models, operations, rows, sessions, sockets
+from nestrack_server.routes import documents, models, operations, rows, sessions, sockets
 
 
 def create_app(service: Service) -> FastAPI:
@@ -29,7 +29,7 @@ def create_app(service: Service) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.service = service
-    for module in (sessions, rows, sockets, models, operations):
+    for module in (sessions, rows, sockets, documents, models, operations):
         app.include_router(module.router)
     dashboard.install(app)
     for kind in (Refusal, NestrackError, RequestValidationError, HTTPException, Exception):

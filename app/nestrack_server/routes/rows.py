@@ -73,7 +73,12 @@ async def _reading(
     openapi_extra={"requestBody": {"required": True, "content": _ROWS}},
 )
 async def post_observations(
-    request: Request, id: SessionId, reading: Annotated[dict[str, Any], Depends(_reading)]
+    request: Request,
+    id: SessionId,
+    reading: Annotated[dict[str, Any], Depends(_reading)],
+    reset: Annotated[
+        bool, Query(description="Files: reset the session first, unless the file is refused.")
+    ] = False,
 ) -> Response:
     """Filter a row, an array of rows or a file. A row gets a reply; the others get an array.
 
@@ -86,7 +91,7 @@ async def post_observations(
         declared = request.headers.get("content-type", "").partition(";")[0].strip().lower()
         bare = declared in ("", "application/x-www-form-urlencoded", "text/plain")
         if declared != JSON and not (bare and re.match(rb"\s*[\[{]", file.read(256))):
-            return await _upload(request, await session_of(request, id), file, reading)
+            return await _upload(request, await session_of(request, id), file, reading, reset)
         if size > options.max_body:
             limit = limits.megabytes(options.max_body)
             raise TooLarge(f"the body is over the limit of {limit} (--max-body)")
@@ -96,7 +101,9 @@ async def post_observations(
         except Malformed:
             if declared == JSON:
                 raise
-            return await _upload(request, await session_of(request, id), file, reading)
+            return await _upload(request, await session_of(request, id), file, reading, reset)
+    if reset:
+        raise Refusal("reset: goes with a file; before JSON rows, POST to the session's /reset")
     session = await session_of(request, id)
     rows = data if type(data) is list else [data]
     limits.check_rows(len(rows), session.summary.reply_bytes, options)
@@ -105,7 +112,7 @@ async def post_observations(
 
 
 async def _upload(
-    request: Request, session: Session, file: IO[bytes], reading: dict[str, Any]
+    request: Request, session: Session, file: IO[bytes], reading: dict[str, Any], reset: bool
 ) -> Response:
     """Read the file twice: to find any fault before a row is applied, then a piece at a time."""
     from nestrack.files import ReadOptions, read_rows
@@ -130,6 +137,8 @@ async def _upload(
             yield
 
     await service.pools.chores.exhaust(check())
+    if reset:
+        await session.reset()
     rows, spool, answered = read(lambda note: None), new_spool(), 0
     piece = max(1, min(1000, 4 * MIB // each))
     try:
