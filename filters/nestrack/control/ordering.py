@@ -90,20 +90,27 @@ class Ordering:
         return split if gains[split] == max(gains) else split + len(gains)
 
     def choose(self, index: int) -> None:
-        """Before a move, reward the last split and draw the next; or keep one that is untested."""
+        """Before a move, reward the last split and draw the next; or keep one that is untested.
+
+        This is the loop of the paper's figure 5, entered where the reward arrives.
+        """
         state = self.state
         if state.trials and not state.observed:
             return
         if state.trials:
-            self._learn()
+            self._add_to_gains(self._rewards())
         state.trials, state.observed = [], False
+        state.chosen, state.chance = self._draw(self.probabilities(), index)
+
+    def _draw(self, probabilities: list[float], index: int) -> tuple[int, float]:
+        """Mix in Exp3's exploration; return a split, and the chance that it had."""
         point = python_uniform(self._stepper.key(index, Purpose.SPLIT))
-        for state.chosen, probability in enumerate(self.probabilities()):
-            state.chance = (1 - self._gamma) * probability + self._gamma / len(state.gains)
-            point -= state.chance
+        for split, probability in enumerate(probabilities):  # noqa: B007
+            chance = (1 - self._gamma) * probability + self._gamma / len(probabilities)
+            point -= chance
             if point < 0:
                 break
-        state.chance = min(max(state.chance, 1e-6), 1.0)
+        return split, min(max(chance, 1e-6), 1.0)
 
     def follow(self, before: Belief, step: Step, after: Belief) -> None:
         """Take note of a step under the chosen split; for Hedge, make it under the others too."""
@@ -137,12 +144,14 @@ class Ordering:
         sample = self._filter.sample(predicted, self._filter.particle_count, step.key + 15)
         return self._surprise.squared_error(sample, step)
 
-    def _learn(self) -> None:
+    def _rewards(self) -> list[float]:
+        rewards = [self.reward_of(trial) for trial in self.state.trials]
+        return rewards if self._reward == "prediction" else self._standardised(rewards)
+
+    def _add_to_gains(self, rewards: list[float]) -> None:
+        """Exp3 divides its one reward by its chance, so that on average it gains as Hedge would."""
         state = self.state
-        rewards = [self.reward_of(trial) for trial in state.trials]
         state.gains = [gain * _FORGETTING for gain in state.gains]
-        if self._reward != "prediction":
-            rewards = self._standardised(rewards)
         for trial, reward in zip(state.trials, rewards, strict=True):
             state.gains[trial.split] += reward if self._hedge else reward / state.chance
 

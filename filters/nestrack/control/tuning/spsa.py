@@ -99,43 +99,61 @@ class Spsa:
         `usual` is the cost at `iterate`, if it is a log-likelihood per row. Probes that are far
         worse on both sides are too far apart to tell the gradient, so they are drawn in.
         """
-        state, gains = self.state, self._gains
-        probe = state.reach * gains.probe / (1 + min(state.count, 1000)) ** _PROBE_DECAY
-        slopes, worst_pair = self._measure(cost, key, probe)
-        known = slopes != 0
-        if not known.any():
-            return
+        probe = self._probe_length()
+        directions = self._perturbations(key)
+        ahead, behind = self._costs(cost, directions, probe)
+        slopes = _gradient(directions, ahead, behind, probe)
+        if slopes.any():
+            self._adapt_reach(np.minimum(ahead, behind).max(), usual)
+            lengths = self._step_lengths(slopes)
+            self.state.count += 1
+            self._move(-np.sign(slopes) * lengths * self.state.reach)
+
+    def leap(self, cost: Cost, key: int) -> None:
+        """Take the longest step downhill, from a point too bad to judge the slopes' size by."""
+        probe, directions = self._gains.probe, self._perturbations(key)
+        slopes = _gradient(directions, *self._costs(cost, directions, probe), probe)
+        self._move(-np.sign(slopes) * _LEAP)
+
+    def _probe_length(self) -> float:
+        """Return the paper's c."""
+        state = self.state
+        return float(state.reach * self._gains.probe / (1 + min(state.count, 1000)) ** _PROBE_DECAY)
+
+    def _perturbations(self, key: int) -> Reals:
+        """Return the paper's Δ for each pair of probes: orthogonal rows of ±1, (pairs, values)."""
+        size = len(self._names)
+        signs, order = uniforms(2, size, key)
+        pairs = size if size < 3 else 4
+        directions: Reals = _HADAMARD[:pairs, np.argsort(order) % 4] * np.sign(signs - 0.5)
+        return directions
+
+    def _costs(self, cost: Cost, directions: Reals, probe: float) -> tuple[Reals, Reals]:
+        """Return the costs ahead of the current point and behind it, along each direction."""
+        position = np.array(self.state.position)
+        ahead, behind = (
+            np.array([cost(self._values_at(position + length * way)) for way in directions])
+            for length in (probe, -probe)
+        )
+        return ahead, behind
+
+    def _adapt_reach(self, worst_pair: float, usual: float | None) -> None:
+        state = self.state
         if usual is not None:
             sharp = worst_pair > usual + 0.5
             state.reach = max(state.reach * 0.7, 1e-3) if sharp else min(state.reach * 1.25, 1.0)
 
+    def _step_lengths(self, slopes: Reals) -> Reals:
+        """Return the paper's gain times each slope over its usual size, and update those sizes."""
+        state, gains, known = self.state, self._gains, slopes != 0
         sizes = np.log(np.abs(np.where(known, slopes, 1)))
         typical = np.array(state.log_slopes) if state.count else sizes
         excess = np.where(known, sizes - typical, 0)
         state.log_slopes = (typical + np.clip(excess, -5, 5) / gains.memory).tolist()
         gain = max(gains.first / (1 + state.count / gains.patience) ** _DECAY, gains.floor)
-        lengths = np.minimum(gain * np.exp(np.minimum(excess, math.log(gains.longest))), _LEAP)
-        state.count += 1
-        self._move(-np.sign(slopes) * lengths * state.reach)
-
-    def leap(self, cost: Cost, key: int) -> None:
-        """Take the longest step downhill, from a point too bad to judge the slopes' size by."""
-        slopes, _ = self._measure(cost, key, self._gains.probe)
-        self._move(-np.sign(slopes) * _LEAP)
-
-    def _measure(self, cost: Cost, key: int, probe: float) -> tuple[Reals, float]:
-        """Return each slope, or 0 if it is unknown; and the highest of each pair's lower cost."""
-        position = np.array(self.state.position)
-        signs, order = uniforms(2, len(position), key)
-        pairs = len(position) if len(position) < 3 else 4
-        directions = _HADAMARD[:pairs, np.argsort(order) % 4] * np.sign(signs - 0.5)
-        ahead, behind = (
-            np.array([cost(self._values_at(position + length * way)) for way in directions])
-            for length in (probe, -probe)
-        )
-        with np.errstate(all="ignore"):
-            slopes = (directions * ((ahead - behind) / probe)[:, None]).mean(axis=0)
-        return np.where(np.isfinite(slopes), slopes, 0), np.minimum(ahead, behind).max()
+        ratios = np.exp(np.minimum(excess, math.log(gains.longest)))
+        lengths: Reals = np.minimum(gain * ratios, _LEAP)
+        return lengths
 
     def _move(self, change: Reals) -> None:
         state = self.state
@@ -143,3 +161,10 @@ class Spsa:
         share = 4 / min(4 + state.count, _MEMORY)
         state.position = position.tolist()
         state.average = (share * position + (1 - share) * np.array(state.average)).tolist()
+
+
+def _gradient(directions: Reals, ahead: Reals, behind: Reals, probe: float) -> Reals:
+    """Return each slope, averaged over the pairs; or 0 if it is unknown."""
+    with np.errstate(all="ignore"):
+        slopes = (directions * ((ahead - behind) / probe)[:, None]).mean(axis=0)
+    return np.where(np.isfinite(slopes), slopes, 0)
