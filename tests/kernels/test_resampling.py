@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from nestrack.kernels.arrays import NO_INDICES, NO_VECTOR
-from nestrack.kernels.groups import condition, draw_outer
+from nestrack.kernels.groups import Groups, Sampling, Survivors, condition, draw_outer
 from nestrack.kernels.resampling import SCHEMES, allocate_range, resample
 from nestrack.model.language.graph import Graph
 from nestrack.model.tapes.compiler import compile_tape
@@ -40,20 +40,20 @@ def copies(weights, trials):
 
 def as_anchors(weights, scheme, draws, trials):
     (cloud, starts), out = copies(weights, trials), np.empty((1, trials * draws))
-    draw_outer(
-        NUMBER, NO_VECTOR, 0, SCHEMES[scheme], cloud, np.tile(weights, trials), len(weights),
-        starts, 1, NO_INDICES, out, 0, trials,
-    )  # fmt: skip
+    groups = Groups(cloud, np.tile(weights, trials), len(weights), starts, NO_VECTOR, 1, NO_INDICES)
+    draw_outer(NUMBER, Sampling(NO_VECTOR, 0, SCHEMES[scheme], 1.0), groups, out, 0, trials)
     return out.reshape(trials, draws).astype(int) - starts[:, None]
 
 
 def conditioned(weights, scheme, draws, trials, below=1.0):
     cloud, starts = copies(weights, trials)
     out, log_weights = np.empty(trials * draws, np.uint32), np.empty(trials * draws)
-    condition(
-        LOG_WEIGHT, NO_VECTOR, 0, SCHEMES[scheme], below, cloud, len(weights), starts, NO_INDICES,
-        np.zeros(trials), cloud, out, log_weights, NO_VECTOR, 0, trials,
-    )  # fmt: skip
+    groups = Groups(cloud, NO_VECTOR, len(weights), starts, np.zeros(trials), 1, NO_INDICES)
+    sampling, survivors = (
+        Sampling(NO_VECTOR, 0, SCHEMES[scheme], below),
+        Survivors(out, log_weights),
+    )
+    condition(LOG_WEIGHT, sampling, groups, cloud, survivors, NO_VECTOR, 0, trials)
     return out.reshape(trials, draws) - starts[:, None], np.exp(log_weights).reshape(trials, draws)
 
 

@@ -5,6 +5,7 @@ cloud. Ranges of groups begin at multiples of GRAIN.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from nestrack.kernels.gil import await_python, leave_python
 from nestrack.kernels.instructions import BLOCK, MEMORY, OUTPUTS
 from nestrack.kernels.jit import INDICES, INT, INTS, MATRIX, REAL, VECTOR, kernel, linked, piece
 from nestrack.kernels.random import substream, uniform_at
+from nestrack.kernels.records import named, plain
 from nestrack.kernels.resampling import resample_into
 from nestrack.kernels.runner import (
     copy_out,
@@ -47,6 +49,55 @@ from nestrack.kernels.weights import SCALE, linked_advance
 GRAIN = 2 * WIDTH
 # About how many particles are weighed before they are resampled, while still in the cache.
 _CHUNK = 4 * BLOCK
+
+
+class Sampling(NamedTuple):
+    """What decides a step's draws."""
+
+    scalars: Reals
+    key: int
+    scheme: int
+    below: float
+    """The ESS, as a fraction, below which to resample."""
+
+
+class Groups(NamedTuple):
+    """Groups in the middle of a step."""
+
+    cloud: Reals
+    """The old cloud."""
+    weights: Reals
+    """(particles,): its weights."""
+    width: int
+    starts: Indices
+    """(groups,): the column of each group's first particle in it."""
+    log_weights: Reals
+    """(groups,): the outer weights."""
+    repeats: int
+    """How many groups in a row have the same parent."""
+    members: Indices
+    """(groups × width,): each group's particles, if it is resampled before it draws; else empty."""
+
+
+class Survivors(NamedTuple):
+    """The inner particles that go on to move, group after group."""
+
+    ancestors: Indices
+    log_weights: Reals
+
+
+class MoveTapes(NamedTuple):
+    """The tapes that draw the outer states, weigh the inner ones by that, and move them."""
+
+    draw: Ints
+    weigh: Ints
+    move: Ints
+
+
+SAMPLING = named(Sampling, VECTOR, INT, INT, REAL)
+_GROUPS = named(Groups, MATRIX, VECTOR, INT, INDICES, VECTOR, INT, INDICES)
+_SURVIVORS = named(Survivors, INDICES, VECTOR)
+_TAPES = named(MoveTapes, INTS, INTS, INTS)
 
 
 @emitted()
@@ -89,15 +140,14 @@ def brief_group_ess(cloud: Reals, summary: Reals, width: int) -> float:
     return _weigh_groups(cloud, summary, np.empty(count), np.empty(count // width))
 
 
-@kernel(MATRIX, MATRIX, INT, INT, REAL, INT, INT, VECTOR, INDICES, VECTOR)
-def select_groups(
-    cloud: Reals, summary: Reals, key: int, scheme: int, below: float, width: int, repeats: int,
-    weights: Reals, starts: Indices, log_weights: Reals,
-) -> None:  # fmt: skip
-    """Write the particles' `weights`; resample the groups if their ESS is low, and repeat each.
+@kernel(SAMPLING, MATRIX, _GROUPS)
+def select_groups(sampling: Sampling, summary: Reals, groups: Groups) -> None:
+    """Fill in `groups`: resample the old ones if their ESS is low, and repeat each.
 
     The repeats share their parent's weight.
     """
+    _, key, scheme, below = sampling
+    cloud, weights, width, starts, log_weights, repeats, _ = groups
     parents, group_weights = (
         np.empty(len(starts) // repeats, np.uint32),
         np.empty(len(weights) // width),
@@ -116,15 +166,16 @@ def select_groups(
             starts[repeat], log_weights[repeat] = parent * width, log_weight
 
 
-@kernel(INTS, VECTOR, INT, INT, MATRIX, VECTOR, INT, INDICES, INT, INDICES, MATRIX, INT, INT)
+@kernel(INTS, SAMPLING, _GROUPS, MATRIX, INT, INT)
 def draw_outer(
-    tape: Ints, scalars: Reals, key: int, scheme: int, cloud: Reals, weights: Reals, width: int,
-    starts: Indices, repeats: int, members: Indices, shared: Reals, first: int, last: int,
-) -> None:  # fmt: skip
+    tape: Ints, sampling: Sampling, groups: Groups, shared: Reals, first: int, last: int
+) -> None:
     """Draw anchors by weight from a range of parents, and run the tape from each into `shared`.
 
     Unless `members` is empty, each group is resampled into it, and its anchor is one of those.
     """
+    scalars, key, scheme, _ = sampling
+    cloud, weights, width, starts, _, repeats, members = groups
     each = shared.shape[1] * repeats // len(starts)
     anchors, stream = np.empty(shared.shape[1], np.uint32), substream(key + 1, 1)
     drawn, draws = (members, width) if len(members) else (anchors, each)
@@ -161,21 +212,20 @@ def _shift(
         out.write(to + at, end, values[start + at] + by.broadcast())
 
 
-@kernel(
-    INTS, VECTOR, INT, INT, REAL, MATRIX, INT, INDICES, INDICES, VECTOR, MATRIX, INDICES, VECTOR,
-    VECTOR, INT, INT,
-)  # fmt: skip
+@kernel(INTS, SAMPLING, _GROUPS, MATRIX, _SURVIVORS, VECTOR, INT, INT)
 def condition(
-    tape: Ints, scalars: Reals, key: int, scheme: int, below: float, cloud: Reals, width: int,
-    starts: Indices, members: Indices, outer: Reals, shared: Reals, ancestors: Indices,
-    log_weights: Reals, log_sums: Reals, first: int, last: int,
+    tape: Ints, sampling: Sampling, groups: Groups, shared: Reals, survivors: Survivors,
+    log_sums: Reals, first: int, last: int,
 ) -> None:  # fmt: skip
     """Weigh a range of groups with the tape, normalise each, and resample it if its ESS is low.
 
-    Write the survivors into `ancestors`, their weights times the group's `outer` weight into
-    `log_weights`, and what the inner weights summed to into `log_sums`, unless that is empty.
-    If there are `members`, they stand for the groups, and are not resampled again.
+    Write the `survivors`, with their weights times their group's, and what the inner weights
+    summed to into `log_sums`, unless that is empty. If the groups have members, those stand for
+    them, and are not resampled again.
     """
+    scalars, key, scheme, below = sampling
+    _, _, width, starts, outer, _, members = groups
+    ancestors, log_weights = survivors
     new_width, chunk = len(log_weights) // len(outer), WIDTH * max(1, _CHUNK // (WIDTH * width))
     below = 0.0 if len(members) else below if width == new_width else 1.0
     tile_size, marks_size = scratch_sizes(width, new_width)
@@ -187,35 +237,15 @@ def condition(
         skip = (begin - first) % chunk * width
         if skip == 0:
             stop = min(last, begin + chunk) * width
-            _weigh(
-                tape,
-                memory,
-                scalars,
-                cloud,
-                starts,
-                members,
-                shared,
-                width,
-                begin * width,
-                stop,
-                inner,
-            )
-        groups = min(WIDTH, last - begin)
-        load_log_weights(tile, inner[skip:], groups, width)
+            _weigh(tape, memory, scalars, groups, shared, begin * width, stop, inner)
+        lanes = min(WIDTH, last - begin)
+        load_log_weights(tile, inner[skip:], lanes, width)
         if not len(members):
+            rest = starts[begin:]
             resample_tile(
-                tile,
-                marks,
-                starts[begin:],
-                width,
-                new_width,
-                scheme,
-                stream,
-                begin,
-                ancestors,
-                last,
+                tile, marks, rest, width, new_width, scheme, stream, begin, ancestors, last
             )
-        for lane in range(np.uint64(groups)):
+        for lane in range(np.uint64(lanes)):
             group, total = begin + np.int64(lane), tile[np.uint64(TOTAL) + lane]
             log_total, to = tile[np.uint64(LOG_TOTAL) + lane], group * new_width
             if len(log_sums):
@@ -233,10 +263,11 @@ def condition(
 
 @piece
 def _weigh(
-    tape: Ints, memory: Reals, scalars: Reals, cloud: Reals, starts: Indices, members: Indices,
-    shared: Reals, width: int, first: int, last: int, out: Reals,
+    tape: Ints, memory: Reals, scalars: Reals, groups: Groups, shared: Reals,
+    first: int, last: int, out: Reals,
 ) -> None:  # fmt: skip
     """Write the tape's output for a range of particles to the beginning of `out`."""
+    cloud, _, width, starts, _, _, members = groups
     for start in range(first, last, BLOCK):
         count = min(BLOCK, last - start)
         if len(members):
@@ -254,54 +285,43 @@ def parents_grain(offspring: int) -> int:
     return max(GRAIN, BLOCK // math.gcd(BLOCK, offspring))
 
 
-@kernel(
-    INTS, INTS, INTS, VECTOR, INT, INT, REAL, INT, MATRIX, VECTOR, INDICES, VECTOR, INDICES,
-    INDICES, VECTOR, MATRIX, MATRIX, MATRIX, INT, INT,
-)  # fmt: skip
+@kernel(_TAPES, SAMPLING, _GROUPS, MATRIX, _SURVIVORS, MATRIX, MATRIX, INT, INT)
 def draw_and_follow(
-    draw: Ints, weigh: Ints, move: Ints, scalars: Reals, key: int, scheme: int, below: float,
-    repeats: int, old: Reals, weights: Reals, starts: Indices, outer: Reals,
-    members: Indices, ancestors: Indices, log_weights: Reals, shared: Reals, cloud: Reals,
-    summary: Reals, first: int, last: int,
+    tapes: MoveTapes, sampling: Sampling, groups: Groups, shared: Reals, survivors: Survivors,
+    cloud: Reals, summary: Reals, first: int, last: int,
 ) -> None:  # fmt: skip
     """Take a range of selected parents through the rest of a step.
 
     The range begins at a multiple of `parents_grain`. If it is all the parents, summarise too.
     """
-    width = cloud.shape[1] // len(starts)
-    _draw_outer(
-        draw, scalars, key, scheme, old, weights, width, starts, repeats, members, shared, first,
-        last,
-    )  # fmt: skip
-    _condition(
-        weigh, scalars, key, scheme, below, old, width, starts, members, outer, shared, ancestors,
-        log_weights, outer[:0], first * repeats, last * repeats,
-    )  # fmt: skip
+    width, begin, end = groups.width, first * groups.repeats, last * groups.repeats
+    _draw_outer(tapes.draw, sampling, groups, shared, first, last)
+    _condition(tapes.weigh, sampling, groups, shared, survivors, groups.weights[:0], begin, end)
     linked_advance(
-        move, scalars, key, old, ancestors, shared, width, log_weights, 0.0, cloud, summary,
-        first * repeats * width, last * repeats * width,
+        tapes.move, sampling.scalars, sampling.key, groups.cloud, survivors.ancestors, shared,
+        width, survivors.log_weights, 0.0, cloud, summary, begin * width, end * width,
     )  # fmt: skip
 
 
 _draw_and_follow = linked(draw_and_follow)
 
 
-@kernel(INTS, INTS, INTS, VECTOR, INT, INT, REAL, INT, INT, INT, MATRIX, MATRIX, MATRIX, MATRIX)
+@kernel(plain(*_TAPES), plain(*SAMPLING), plain(MATRIX, MATRIX, INT), INT, INT, MATRIX, MATRIX)
 def nested_step(
-    draw: Ints, weigh: Ints, move: Ints, scalars: Reals, key: int, scheme: int, below: float,
-    repeats: int, width: int, resample_first: int, old: Reals, old_summary: Reals,
-    cloud: Reals, summary: Reals,
+    tapes: tuple[Ints, Ints, Ints], sampling: tuple[Reals, int, int, float],
+    before: tuple[Reals, Reals, int], repeats: int, resample_first: int, cloud: Reals,
+    summary: Reals,
 ) -> None:  # fmt: skip
     """Run every part in one call, since each call from Python costs as much as many particles."""
     leave_python()
-    count, groups = cloud.shape[1], cloud.shape[1] // width
-    weights, starts, outer = np.empty(old.shape[1]), np.empty(groups, np.uint32), np.empty(groups)
-    ancestors, log_weights = np.empty(count, np.uint32), np.empty(count)
-    members = ancestors if resample_first else ancestors[:0]
-    shared = np.empty((len(draw) - draw[OUTPUTS], groups))
-    _select(old, old_summary, key, scheme, below, width, repeats, weights, starts, outer)
-    _draw_and_follow(
-        draw, weigh, move, scalars, key, scheme, below, repeats, old, weights, starts, outer,
-        members, ancestors, log_weights, shared, cloud, summary, 0, groups // repeats,
-    )  # fmt: skip
+    old, old_summary, width = before
+    count, size = cloud.shape[1], cloud.shape[1] // width
+    survivors = Survivors(np.empty(count, np.uint32), np.empty(count))
+    members = survivors.ancestors[: count if resample_first else 0]
+    weights, starts = np.empty(old.shape[1]), np.empty(size, np.uint32)
+    groups = Groups(old, weights, width, starts, np.empty(size), repeats, members)
+    moves, draws = MoveTapes(*tapes), Sampling(*sampling)
+    shared = np.empty((len(moves.draw) - moves.draw[OUTPUTS], size))
+    _select(draws, old_summary, groups)
+    _draw_and_follow(moves, draws, groups, shared, survivors, cloud, summary, 0, size // repeats)
     await_python()

@@ -10,6 +10,7 @@ over one block's particles, each paired with particles drawn from the reports th
 """
 
 import math
+from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -19,6 +20,7 @@ from nestrack.kernels.instructions import BLOCK
 from nestrack.kernels.jit import INT, INTS, MATRIX, REAL, VECTOR, kernel, piece
 from nestrack.kernels.maths import exp_weight, log
 from nestrack.kernels.random import substream, uniform_at
+from nestrack.kernels.records import plain
 from nestrack.kernels.resampling import STRATIFIED, SYSTEMATIC, resample_into
 from nestrack.kernels.runner import copy_out, output, run_block, run_prelude
 from nestrack.kernels.simd import (
@@ -49,6 +51,21 @@ LARGEST = 1e300
 _TABLE = numba.int64[:, ::1]
 # Keeps a matrix of correlations definite in spite of rounding.
 _SHRINK = 1 - 1e-9
+
+
+class Tables(NamedTuple):
+    """One kind of exchange."""
+
+    tasks: Ints
+    reports: Ints
+    pool: Ints
+    most_rows: int
+    """The most rows that a report tells of, or a task reads."""
+    most_memory: int
+
+
+PlainTables = tuple[Ints, Ints, Ints, int, int]
+_TABLES = plain(_TABLE, _TABLE, INTS, INT, INT)
 
 
 @emitted(1)
@@ -156,11 +173,11 @@ def _gather(values: Reals, chosen: Indices, out: Reals) -> None:
 
 @piece
 def _draw_neighbours(
-    task: Ints, reports: Ints, pool: Ints, cloud: Reals, told: Reals, key: int,
+    task: Ints, tables: Tables, cloud: Reals, told: Reals, key: int,
     weights: Reals, chosen: Indices, out: Reals,
 ) -> int:  # fmt: skip
     """Fill rows of `out` with particles from the task's reports; return how many rows."""
-    filled = 0
+    reports, pool, filled = tables.reports, tables.pool, 0
     for at in range(task[DRAWN_FROM], task[DRAWN_TO]):
         report = reports[pool[at]]
         _draw(told[pool[at]], SYSTEMATIC, substream(key, at), weights, chosen)
@@ -193,26 +210,17 @@ def _tell(
             pair += 1
 
 
-@kernel(_TABLE, INTS, INTS, INT, INT, MATRIX, VECTOR, MATRIX, MATRIX, MATRIX, VECTOR, INT, INT)
+@kernel(_TABLES, INTS, INT, plain(MATRIX, VECTOR, MATRIX), MATRIX, MATRIX, VECTOR, INT, INT)
 def report_blocks(
-    reports: Ints,
-    pool: Ints,
-    starts: Ints,
-    most_rows: int,
-    now: int,
-    cloud: Reals,
-    turns: Reals,
-    log_weights: Reals,
-    messages: Reals,
-    told: Reals,
-    scalars: Reals,
-    first: int,
-    last: int,
-) -> None:
+    exchange: PlainTables, starts: Ints, now: int, particles: tuple[Reals, Reals, Reals],
+    messages: Reals, told: Reals, scalars: Reals, first: int, last: int,
+) -> None:  # fmt: skip
     """Write the reports of a range of blocks; block b's are numbered from `starts[b]`.
 
     If there are `messages`, one per report, each report is weighted by the block's other ones.
     """
+    _, reports, pool, most_rows, _ = exchange
+    cloud, turns, log_weights = particles
     width = cloud.shape[1]
     scratch = np.zeros((most_rows + 3, width))
     zeros, running, weights = scratch[most_rows], scratch[most_rows + 1], scratch[most_rows + 2]
@@ -243,30 +251,18 @@ def report_blocks(
 
 
 @kernel(
-    _TABLE, _TABLE, INTS, INT, INT, VECTOR, INT, INT, INT, REAL, MATRIX, MATRIX, MATRIX, MATRIX,
-    MATRIX, MATRIX, INT, INT,
+    _TABLES, plain(VECTOR, INT, INT, REAL), INT, plain(MATRIX, MATRIX, MATRIX), MATRIX, MATRIX,
+    MATRIX, INT, INT,
 )  # fmt: skip
 def move_blocks(
-    tasks: Ints,
-    reports: Ints,
-    pool: Ints,
-    most_rows: int,
-    most_memory: int,
-    scalars: Reals,
-    key: int,
-    count: int,
-    scheme: int,
-    below: float,
-    old: Reals,
-    old_logs: Reals,
-    old_summary: Reals,
-    told: Reals,
-    cloud: Reals,
-    log_weights: Reals,
-    first: int,
+    exchange: PlainTables, sampling: tuple[Reals, int, int, float], count: int,
+    before: tuple[Reals, Reals, Reals], told: Reals, cloud: Reals, log_weights: Reals, first: int,
     last: int,
-) -> None:
-    """Resample each block of a range if its ESS is low, and move it. At first `old` is empty."""
+) -> None:  # fmt: skip
+    """Resample each block of a range if its ESS is low, and move it. At first `before` is empty."""
+    tasks, _, pool, most_rows, most_memory = tables = Tables(*exchange)
+    scalars, key, scheme, below = sampling
+    old, old_logs, old_summary = before
     width = cloud.shape[1]
     memory, inputs, weights = np.empty(most_memory), np.empty((most_rows, width)), np.empty(width)
     chosen = np.empty(count, np.uint32)
@@ -276,9 +272,7 @@ def move_blocks(
         rows = pool[task[ROWS_FROM] : task[ROWS_TO]]
         _fill(logs, -math.log(count), width)
         if len(old):
-            _draw_neighbours(
-                task, reports, pool, old, told, key + 2, weights, chosen, inputs[size:]
-            )
+            _draw_neighbours(task, tables, old, told, key + 2, weights, chosen, inputs[size:])
             if old_summary[block, ESS] <= below:
                 total, _ = exponentiate(weights, old_logs[block], 0.0, width)
                 resample_into(weights, total, scheme, substream(key + 1, block), 0, chosen)
@@ -303,31 +297,18 @@ def move_blocks(
                 logs[particle] = logs[particle] if abs(values[particle]) < LARGEST else -math.inf
 
 
-@kernel(
-    _TABLE, _TABLE, INTS, INT, INT, VECTOR, INT, INT, INT, MATRIX, MATRIX, MATRIX, MATRIX, INT, INT,
-)  # fmt: skip
+@kernel(_TABLES, VECTOR, INT, INT, INT, MATRIX, plain(MATRIX, MATRIX, MATRIX), INT, INT)
 def weigh_blocks(
-    tasks: Ints,
-    reports: Ints,
-    pool: Ints,
-    most_rows: int,
-    most_memory: int,
-    scalars: Reals,
-    key: int,
-    count: int,
-    now: int,
-    cloud: Reals,
-    told: Reals,
-    messages: Reals,
-    evidence: Reals,
-    first: int,
-    last: int,
-) -> None:
+    exchange: PlainTables, scalars: Reals, key: int, count: int, now: int, cloud: Reals,
+    links: tuple[Reals, Reals, Reals], first: int, last: int,
+) -> None:  # fmt: skip
     """Write a range of messages: one observation's log likelihood for each particle of one block.
 
     A task has the number of its own block's report. Its row of `evidence` gets the log of the
     message's mean under that report, and the message's greatest value.
     """
+    tasks, _, pool, most_rows, most_memory = tables = Tables(*exchange)
+    told, messages, evidence = links
     width = cloud.shape[1]
     memory, scratch = np.zeros(most_memory), np.zeros((2 * most_rows + 2, width))
     inputs, drawn = scratch[:most_rows], scratch[most_rows:]
@@ -340,7 +321,7 @@ def weigh_blocks(
         tape, size = pool[task[TAPE_FROM] : task[TAPE_TO]], task[ROWS_TO] - task[ROWS_FROM]
         for i in range(size):
             copy_out(cloud[pool[task[ROWS_FROM] + i]], inputs[i], 0, count)
-        others = _draw_neighbours(task, reports, pool, cloud, told, key, totals, chosen, drawn)
+        others = _draw_neighbours(task, tables, cloud, told, key, totals, chosen, drawn)
         draws = min(DRAWS, count) if others else 1
 
         run_prelude(tape, memory, scalars)
@@ -373,18 +354,9 @@ def weigh_blocks(
 
 @kernel(INTS, INTS, INT, MATRIX, MATRIX, MATRIX, MATRIX, MATRIX, MATRIX, INT, INT)
 def settle_blocks(
-    row_starts: Ints,
-    starts: Ints,
-    count: int,
-    cloud: Reals,
-    before: Reals,
-    messages: Reals,
-    log_weights: Reals,
-    summary: Reals,
-    moments: Reals,
-    first: int,
-    last: int,
-) -> None:
+    row_starts: Ints, starts: Ints, count: int, cloud: Reals, before: Reals, messages: Reals,
+    log_weights: Reals, summary: Reals, moments: Reals, first: int, last: int,
+) -> None:  # fmt: skip
     """Weigh a range of blocks by all their messages, and write each row's mean and spread.
 
     The new log weights are relative to the greatest, which the summary holds as TOP.

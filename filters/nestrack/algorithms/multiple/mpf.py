@@ -84,10 +84,9 @@ class MultipleFilter(Filter):
 
     def step(self, belief: Belief | None, step: Step) -> Belief:
         if belief is None or step.motion == START:
-            cloud, prior = self._move(self._tapes.start, NO_MATRIX, NO_MATRIX, NO_MATRIX, step)
+            cloud, prior = self._move(self._tapes.start, (NO_MATRIX,) * 3, step)
         elif step.motion == MOVE:
-            cloud, log_weights, summary = belief.arrays[:3]
-            cloud, prior = self._move(self._tapes.move, cloud, log_weights, summary, step)
+            cloud, prior = self._move(self._tapes.move, belief.arrays[:3], step)
         else:
             cloud, log_weights, summary = belief.arrays[:3]
             prior = log_weights - summary[:, LOG_TOTAL, None]
@@ -107,41 +106,38 @@ class MultipleFilter(Filter):
     ) -> None:
         """Write the reports' log weights into `told`, and their moments into `scalars`."""
         spread(
-            report_blocks, self._blocks, told.size // 4, exchange.reports, exchange.pool,
-            exchange.starts, exchange.most_rows, now, cloud, self._turns, log_weights, messages,
-            told, scalars,
+            report_blocks, self._blocks, told.size // 4, exchange.plain, exchange.starts, now,
+            (cloud, self._turns, log_weights), messages, told, scalars,
         )  # fmt: skip
 
     def _move(
-        self, exchange: Exchange, old: Reals, old_logs: Reals, old_summary: Reals, step: Step
+        self, exchange: Exchange, before: tuple[Reals, ...], step: Step
     ) -> tuple[Reals, Reals]:
         scalars = np.concatenate([step.scalars, exchange.moments])
-        told = np.empty((len(exchange.reports), self._width))
+        told = np.empty((len(exchange.tables.reports), self._width))
         if len(told):
-            self._report(exchange, old, old_logs, told, scalars)
+            self._report(exchange, before[0], before[1], told, scalars)
         cloud = np.empty((len(self._rows), self._width))
         log_weights = np.empty((self._blocks, self._width))
+        sampling = scalars, step.key, self._scheme, self.settings.resample_below or 0.0
         spread(
-            move_blocks, self._blocks, cloud.size, exchange.tasks, exchange.reports, exchange.pool,
-            exchange.most_rows, exchange.most_memory, scalars, step.key, self._count, self._scheme,
-            self.settings.resample_below or 0.0, old, old_logs, old_summary, told, cloud,
-            log_weights,
+            move_blocks, self._blocks, cloud.size, exchange.plain, sampling, self._count, before,
+            told, cloud, log_weights,
         )  # fmt: skip
         return cloud, log_weights
 
     def _weigh(self, cloud: Reals, prior: Reals, step: Step) -> Belief:
         exchange = self._tapes.weigh
         scalars = np.concatenate([step.scalars, exchange.moments])
-        links = len(exchange.tasks)
+        links = len(exchange.tables.tasks)
         messages, evidence = np.zeros((links, self._width)), np.zeros((links, TOP + 1))
         told = np.empty_like(messages)
 
         def send(now: int, heard: Reals, work: int) -> None:
             self._report(exchange, cloud, prior, told, scalars, heard, now)
             spread(
-                weigh_blocks, links, work, exchange.tasks, exchange.reports, exchange.pool,
-                exchange.most_rows, exchange.most_memory, scalars, step.key + 3, self._count, now,
-                cloud, told, messages, evidence,
+                weigh_blocks, links, work, exchange.plain, scalars, step.key + 3, self._count, now,
+                cloud, (told, messages, evidence),
             )  # fmt: skip
 
         send(EVERY_ROUND, NO_MATRIX, messages.size)
@@ -178,7 +174,7 @@ class MultipleFilter(Filter):
     @cached_property
     def _observations(self) -> Ints:
         """For each message, the number of the observation that sends it."""
-        return np.unique(self._tapes.weigh.tasks[:, PRESENT], return_inverse=True)[1]
+        return np.unique(self._tapes.weigh.tables.tasks[:, PRESENT], return_inverse=True)[1]
 
     @cached_property
     def _shares(self) -> Reals:

@@ -17,7 +17,7 @@ import numpy as np
 from nestrack.algorithms.multiple.blocks import Partition
 from nestrack.kernels.arrays import Ints, Reals
 from nestrack.kernels.instructions import MEMORY
-from nestrack.kernels.mpf import DRAWN_TO, NOWHERE, PLACE
+from nestrack.kernels.mpf import DRAWN_TO, NOWHERE, PLACE, PlainTables, Tables
 from nestrack.model import Model
 from nestrack.model.language.calculus import Matrix, cholesky, derivative, is_affine
 from nestrack.model.language.distributions import (
@@ -43,15 +43,15 @@ _STEPS = frozenset({"floor", "sign", "lt", "le", "eq", "ne", "finite", "poisson_
 class Exchange:
     """The arguments of `kernels.mpf` for one kind of exchange."""
 
-    tasks: Ints
-    reports: Ints
-    pool: Ints
+    tables: Tables
     starts: Ints
     """The number of each block's first report, and then the total."""
-    most_rows: int
-    most_memory: int
     moments: Reals
     """Room for the reports' moments, to follow the step's scalars."""
+
+    @cached_property
+    def plain(self) -> PlainTables:
+        return self.tables[:]
 
 
 @dataclass(frozen=True)
@@ -128,10 +128,8 @@ class _Builder:
 
     def finish(self) -> Exchange:
         pool = np.concatenate([np.empty(0, np.int64), *self._pool])
-        return Exchange(
-            self._tasks, self._reports, pool, np.array(self._starts, np.int64), self._most_rows,
-            self._most_memory, np.zeros(len(self._moments)),
-        )  # fmt: skip
+        tables = Tables(self._tasks, self._reports, pool, self._most_rows, self._most_memory)
+        return Exchange(tables, np.array(self._starts, np.int64), np.zeros(len(self._moments)))
 
 
 class BlockTapes:

@@ -13,6 +13,7 @@ import numpy as np
 from nestrack.algorithms.base import Belief, Step
 from nestrack.algorithms.nested.base import NestedFilter
 from nestrack.kernels.arrays import Reals
+from nestrack.kernels.groups import Groups
 from nestrack.kernels.weights import LOG_SCALE
 from nestrack.model.tapes.evaluation import evaluate, standard_normals
 
@@ -27,31 +28,46 @@ class DPF(NestedFilter):
     }
 
     def move(self, belief: Belief, step: Step) -> Belief:
+        """The steps are numbered as in Ahmed's figure 2; a belief rests between 1 and 2."""
         if self.settings.proposal == "gaussian" and self._has_density(step):
             return self._move_by_gaussian(belief, step)
-        return self.select_draw_follow(belief, step)
+        if self.can_fuse(step):
+            return self.fused_move(belief, step)
+        groups = self.select(belief, step)  # 2
+        shared = self.draw_outer(groups, step)  # 4
+        survivors = self.condition(groups, shared, self.group_size, step)  # 5 and 6
+        return self.move_inner(groups, survivors, shared, step)  # 7, then the weights of 1 and 3
+
+    def _move_by_gaussian(self, belief: Belief, step: Step) -> Belief:
+        groups = self.select(belief, step)
+        shared, log_proposal = self._draw_from_gaussian(groups, step)
+        log_sums = np.empty(len(groups.starts))
+        survivors = self.condition(groups, shared, self.group_size, step, log_sums)
+        with np.errstate(all="ignore"):
+            log_mixture = log_sums - _log_totals(belief, groups)
+            survivors.log_weights[:] += np.repeat(log_mixture - log_proposal, self.group_size)
+        return self.move_inner(groups, survivors, shared, step)
 
     def _has_density(self, step: Step) -> bool:
         return bool(evaluate(self.tapes.outer(step.split).smooth, step.scalars, 1).item() == 1)
 
-    def _move_by_gaussian(self, belief: Belief, step: Step) -> Belief:
-        groups = self.select(belief, step)
+    def _draw_from_gaussian(self, groups: Groups, step: Step) -> tuple[Reals, Reals]:
+        """Return what each group shares, and the log density of its outer states."""
         count, size = len(groups.starts), len(step.split)
         # Enough trials for a covariance, however small the groups are.
         each = max(self.group_size, 16 * size) + 1
         trials = self.draw_outer(groups, step, each).reshape(-1, count, each)
-
         # The rest of what a group shares is noise, the same whichever particle draws it.
         shared = trials[:, :, 0].copy()
         shared[:size], log_proposal = _draw_from_fit(trials[:size, :, 1:], step.key + 5)
+        return shared, log_proposal
 
-        log_mixture = np.empty(count)
-        ancestors, log_weights = self.condition(groups, shared, self.group_size, step, log_mixture)
-        totals = groups.weights.reshape(-1, groups.width).sum(axis=1)[groups.starts // groups.width]
-        with np.errstate(all="ignore"):
-            log_totals = np.log(totals) + belief.arrays[1].item(0, LOG_SCALE)
-            log_weights += np.repeat(log_mixture - log_totals - log_proposal, self.group_size)
-        return self.move_inner(groups, ancestors, log_weights, shared, step)
+
+def _log_totals(belief: Belief, groups: Groups) -> Reals:
+    """Return what each group's weights summed to before it was conditioned."""
+    totals = groups.weights.reshape(-1, groups.width).sum(axis=1)[groups.starts // groups.width]
+    log_totals: Reals = np.log(totals) + belief.arrays[1].item(0, LOG_SCALE)
+    return log_totals
 
 
 def _draw_from_fit(trials: Reals, key: int) -> tuple[Reals, Reals]:

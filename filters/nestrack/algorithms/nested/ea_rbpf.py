@@ -20,5 +20,10 @@ class EARBPF(NestedFilter):
     }
 
     def move(self, belief: Belief, step: Step) -> Belief:
+        if self.can_fuse(step):
+            return self.fused_move(belief, step, resample_first=True)
+        groups = self.select(belief, step, resample_first=True)
+        shared = self.draw_outer(groups, step)
         # Dividing by the mixture is normalising within the group; nothing is resampled again.
-        return self.select_draw_follow(belief, step, resample_first=True)
+        survivors = self.condition(groups, shared, self.group_size, step)
+        return self.move_inner(groups, survivors, shared, step)

@@ -14,6 +14,8 @@ import numpy as np
 
 from nestrack.algorithms.base import Belief, Split, Step
 from nestrack.algorithms.nested.base import NestedFilter
+from nestrack.kernels.arrays import Reals
+from nestrack.kernels.groups import Groups
 from nestrack.kernels.resampling import resample
 from nestrack.model import Model
 from nestrack.settings import FilterSettings
@@ -43,21 +45,33 @@ class LookAheadDPF(NestedFilter):
         return max(trials, self.outer * self._candidates * self.group_size)
 
     def move(self, belief: Belief, step: Step) -> Belief:
-        if self._trial_size == self.group_size or not step.observed:
-            return self.select_draw_follow(belief, step, self._candidates)
-
-        # The trial clouds have another size, so they serve only to choose; as in the paper, the
-        # chosen draws get fresh inner clouds. A share of the prior bounds the correction.
+        """The steps are numbered as in the paper's figure 4."""
+        # Trial clouds of the full size need no second draw, and the next move selects among them.
+        keep_trials = self._trial_size == self.group_size or not step.observed
+        if keep_trials and self.can_fuse(step, self._candidates):
+            return self.fused_move(belief, step, self._candidates)
         candidates = self.select(belief, step, self._candidates)
-        shared = self.draw_outer(candidates, step)
-        trial = self.follow(candidates, shared, self._trial_size, replace(step, key=step.key + 8))
+        shared = self.draw_outer(candidates, step)  # 1
+        if keep_trials:
+            return self._follow(candidates, shared, self.group_size, step)  # 2
+        trial = self._follow(candidates, shared, self._trial_size, replace(step, key=step.key + 8))
         if trial.loglik == -math.inf:
             return trial
+        chosen, shared = self._choose(candidates, shared, trial, step)  # 3
+        return self._follow(chosen, shared, self.group_size, step)  # 4
+
+    def _follow(self, groups: Groups, shared: Reals, width: int, step: Step) -> Belief:
+        """Give each outer draw an inner cloud of `width` particles, and weigh it."""
+        return self.move_inner(groups, self.condition(groups, shared, width, step), shared, step)
+
+    def _choose(
+        self, candidates: Groups, shared: Reals, trial: Belief, step: Step
+    ) -> tuple[Groups, Reals]:
+        """Resample candidates by their trials. A share of the prior bounds the correction."""
         chances = 0.9 * self.weights(trial)[1] + 0.1 * np.exp(candidates.log_weights)
         chosen = np.empty(self.outer * step.effort, np.uint32)
         resample(chances, self.scheme, step.key + 4, chosen)
         log_weights = candidates.log_weights[chosen] - np.log(chances[chosen] * len(chosen))
-        kept = replace(
-            candidates, starts=candidates.starts[chosen], log_weights=log_weights, repeats=1
-        )
-        return self.follow(kept, shared.take(chosen, axis=1), self.group_size, step)
+        starts = candidates.starts[chosen]
+        kept = candidates._replace(starts=starts, log_weights=log_weights, repeats=1)
+        return kept, shared.take(chosen, axis=1)
