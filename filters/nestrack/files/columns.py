@@ -9,7 +9,8 @@ from functools import lru_cache
 
 from nestrack.files.base import listing, quote
 from nestrack.files.text import legacy_readings
-from nestrack.files.times import UNITS
+from nestrack.files.times import UNITS, is_spelled_time
+from nestrack.files.writing import as_text
 
 # A target is what a column is read as: a field of the row, with a name in `values` and `truth`.
 Target = tuple[str, str]
@@ -22,14 +23,19 @@ _TIME_NAMES = (  # Best first.
     *("t", "time", "timestamp", "datetime", "timeutc", "utc", "utctime", "datetimeutc"),
     *("timestamputc", "unixtime", "epoch", "ts", "stamp", "elapsed", "elapsedtime"),
     *("seconds", "secs", "sec", "millis", "micros"),
+    # When it was measured is better than when it was stored.
+    *("measuredat", "observedat", "sampledat", "capturedat", "recordedat", "eventtime"),
+    *("sampletime", "headerstamp", "fieldheaderstamp", "loggedat", "createdat", "receivedat"),
 )
+_ABOUT_TIME = re.compile(r"time|date|stamp|when|utc|zeit|(?:[_ ]at|(?-i:At))$", re.I)
+_INDICES = re.compile(r"\[[\d, ]+\]")
 _SYNONYMS = (
     ("lat", "latitude"),
     ("lon", "longitude", "lng", "long"),
     ("alt", "altitude", "ele", "elevation"),
 )
 _DEGREES = {"°", "º", "deg", "degs", "degree", "degrees"}
-_BRACKETED_UNIT = re.compile(r"(.+?) ?[(\[]+ ?(.*?) ?[)\]]+")
+_BRACKETED_UNIT = re.compile(r"([^\[]+\[[\d, ]+\]|.+?) ?[(\[]+ ?(.*?) ?[)\]]+")
 _TRAILING_UNIT = re.compile(
     rf"(.+?)(?: in |[_ /]+|(?-i:(?<=[a-z])(?=[A-Z].)))({'|'.join([*UNITS, *_DEGREES])}|m|rad)", re.I
 )
@@ -85,6 +91,7 @@ class Matcher:
                 self._offer(form.format(state), _RESPELLED, ("truth", state))
         for name in self.wanted:
             target = self._exact[name] = (self.kind, name)
+            self._exact.setdefault(as_text(name), target)
             rank = _RESPELLED if values else _LOOSE
             self._offer(name, rank, target)
             for group in _SYNONYMS:
@@ -97,7 +104,24 @@ class Matcher:
         self._offer("dateutc", _LOOSE, DATE)
         self._offer("utcdate", _LOOSE, DATE)
         self.mapped = {self._target(name): header for name, header in columns.items()}
+        self._dated: str | None = None
         self.layout = lru_cache(maxsize=64)(self._layout)
+
+    def find_time(self, header: tuple[str, ...], cells: Sequence[object]) -> int | None:
+        """Where no name says which column is the time, take one that holds dates, and return it.
+
+        It must come first, as pandas' index does, or have a name that speaks of time.
+        """
+        columns = self.layout(header).columns
+        if TIME in columns or TIME in self.mapped:
+            return None
+        for index, (name, cell) in enumerate(zip(header, cells, strict=False)):
+            is_likely = index not in columns.values() and (not index or _ABOUT_TIME.search(name))
+            if is_likely and is_spelled_time(cell):
+                self._dated = name
+                self.layout.cache_clear()
+                return index
+        return None
 
     def _offer(self, name: str, rank: int, target: Target) -> None:
         if key := simplify(name):
@@ -152,10 +176,14 @@ class Matcher:
         for target, wanted in self.mapped.items():
             for index in _find(wanted, header):
                 yield -1, index, target
+        if self._dated in header:
+            yield _LOOSE, header.index(self._dated), TIME
         for index, written in enumerate(header):
             claims = []
-            if written in self._exact:
-                claims.append((_EXACT, self._exact[written]))
+            # Without its comma, p[1, 12] could not be told from p[11, 2].
+            compact = _INDICES.sub(lambda match: match[0].replace(" ", ""), written)
+            if exact := self._exact.get(written) or self._exact.get(compact):
+                claims.append((_EXACT, exact))
             for spelling in (written, *legacy_readings(written)) if len(written) < 200 else ():
                 name, unit = _split_unit(spelling)
                 claims += self._simple.get(simplify(spelling), ())

@@ -5,7 +5,8 @@ points over one at a time.
 """
 
 from collections.abc import Iterator
-from datetime import UTC
+from contextlib import suppress
+from datetime import UTC, datetime
 from xml.etree.ElementTree import Element, SubElement
 from xml.parsers import expat
 
@@ -14,6 +15,7 @@ from gpxpy.gpxfield import gpx_fields_from_xml
 
 from nestrack.files.base import FIX_HEADER, Record, Remarks, quote
 from nestrack.files.text import LONGEST_LINE
+from nestrack.files.times import ordinary_clock
 
 _FIELDS = {"time", "ele", "hdop", "speed", "course"}
 _CUT_SHORT = {
@@ -25,6 +27,9 @@ _CUT_SHORT = {
 def read_gpx(chunks: Iterator[str], remarks: Remarks) -> Iterator[Record]:
     """Yield each track point that has a time and a place."""
     for line, element in _Points(remarks).read(chunks):
+        written, leap = element.findtext("time"), 0
+        for time in element.iterfind("time"):
+            time.text, leap = ordinary_clock(time.text or "")
         try:
             point = gpx_fields_from_xml(GPXTrackPoint, element, "1.0")  # type: ignore[arg-type]
         except GPXException as error:
@@ -32,18 +37,24 @@ def read_gpx(chunks: Iterator[str], remarks: Remarks) -> Iterator[Record]:
             raise remarks.error(f"a track point is damaged: {cause[:200]}", line) from None
         if not (abs(point.latitude) <= 90 and abs(point.longitude) <= 180):
             raise remarks.error("a track point lies beyond 90° latitude or 180° longitude", line)
-        if point.time is None:
-            written = element.findtext("time")
+        t = _seconds(point.time)
+        if t is None:
             if written:
                 raise remarks.error(f"{quote(written)} is not a time", line)
             remarks.count(line, "track point", "skipped {} without a time")
         elif point.type_of_gpx_fix == "none":
             remarks.count(line, "track point", "skipped {} without a fix")
         else:
-            t = (point.time if point.time.tzinfo else point.time.replace(tzinfo=UTC)).timestamp()
             place = (point.latitude, point.longitude, point.elevation)
             motion = (point.horizontal_dilution or None, point.speed, point.course)
-            yield Record(line, FIX_HEADER, (t, *place, *motion))
+            yield Record(line, FIX_HEADER, (t + leap, *place, *motion))
+
+
+def _seconds(moment: datetime | None) -> float | None:
+    if moment:
+        with suppress(ValueError, OverflowError):  # gpxpy lets any offset through.
+            return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+    return None
 
 
 class _Points:

@@ -13,7 +13,7 @@ _MISSING = {
     *("null", "(null)", "none", "nil", "missing", "undefined"),
 }
 _SPREADSHEET_ERROR = re.compile(r"#[\w/ ]+[!?]|#nv|err:\d+")
-_BOOLEANS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+BOOLEANS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _LOOKALIKES = str.maketrans(
     dict.fromkeys("\u2010\u2012\u2013\u2014\u2212", "-")
     | {"\udca0": " ", "\u2019": "'", "\0": "", "\x1a": "", "\u200b": ""}
@@ -103,8 +103,8 @@ class Numbers:
         text = tidy(cell).lower()
         if text in _MISSING:
             return math.nan
-        if text in _BOOLEANS:
-            return _BOOLEANS[text]
+        if text in BOOLEANS:
+            return BOOLEANS[text]
         if text.lstrip("+-") in ("inf", "infinity", "∞"):
             return math.inf
         if _SPREADSHEET_ERROR.fullmatch(text):

@@ -6,11 +6,14 @@ from typing import IO, TYPE_CHECKING, Any
 
 from nestrack.files.base import ReadOptions, Remarks
 from nestrack.files.columns import Matcher
+from nestrack.files.identities import IdFinder
 from nestrack.files.jsonl import read_json
 from nestrack.files.nmea import SENTENCE, read_nmea
+from nestrack.files.order import oldest_first
 from nestrack.files.rows import NumberedRow, RowMaker
 from nestrack.files.tables import find_table, read_table
 from nestrack.files.text import LONGEST_LINE, Text
+from nestrack.files.times import UNITS
 
 if TYPE_CHECKING:
     from nestrack.model import Model
@@ -26,15 +29,28 @@ def read_rows(
     columns: Mapping[str, str] | None = None,
     notify: Callable[[str], None] | None = None,
     options: ReadOptions | None = None,
+    session_unit: str | None = None,
 ) -> Iterator[dict[str, Any]]:
     """Yield the rows of a CSV, TSV, JSON Lines, GPX or NMEA stream, in bounded memory.
 
     `columns` maps a name of the model's, or "t", to a header or a column number in the file.
     `notify` hears of everything assumed or skipped, and `name` starts each such message. Raises
     FileError, possibly after some rows, if the file is damaged, ambiguous or for another model.
+
+    Times are in seconds. `session_unit` is the `time_unit` setting of the tracker that the rows are
+    for: they then come in that unit, which is also that of the file's bare numbers.
+    A stream that can seek is read from its end if its newest row comes first.
     """
-    for _, row in read_numbered(stream, model, Remarks(name, notify), columns, options):
-        yield row
+    remarks = Remarks(name, notify)
+    for _, row in read_numbered(stream, model, remarks, columns, options, unit=session_unit):
+        yield in_unit(row, session_unit)
+
+
+def in_unit(row: dict[str, Any], unit: str | None) -> dict[str, Any]:
+    """Return a row whose time is in seconds as one for a tracker with this `time_unit`."""
+    if unit is None or unit == "s" or "t" not in row:
+        return row
+    return {**row, "t": row["t"] * UNITS[unit][1]}
 
 
 def read_numbered(
@@ -45,8 +61,14 @@ def read_numbered(
     options: ReadOptions | None = None,
     *,
     truth: bool = False,
+    unit: str | None = None,
+    ids: IdFinder | None = None,
 ) -> Iterator[NumberedRow]:
-    """Yield rows with their line numbers. In a file of `truth`, columns are named for states."""
+    """Yield rows, timed in seconds, with their line numbers.
+
+    In a file of `truth`, columns are named for states. `unit` is that of times that are bare
+    numbers, and `ids` is shown each row as it is read.
+    """
     options = options or ReadOptions()
     observations = [] if truth else list(model.observations)
     values = [] if truth else list(dict.fromkeys([*observations, *model.inputs, *model.increments]))
@@ -62,16 +84,22 @@ def read_numbered(
         from nestrack.files.gpx import read_gpx  # gpxpy is slow to import.
 
         records, options = read_gpx(text.chunks(), remarks), ReadOptions()
+        unit = None
     elif opening == "{":
         records = read_json(text.chunks(), remarks)
     else:
         table, lines = find_table(text.lines(), matcher, remarks)
         if table:
-            records = read_table(table, lines, remarks)
+            records = read_table(table, lines, matcher, remarks)
         else:
             records, options = read_nmea(lines, remarks), ReadOptions()
-    maker = RowMaker(matcher, observations, table.separator if table else ",", options, remarks)
+            unit = None
+    separator = table.separator if table else ","
+    maker = RowMaker(matcher, observations, separator, options, remarks, unit or "s", ids)
     rows = maker.rows(records, is_table=table is not None)
+    # A pipe may be live, and each of its rows is wanted at once.
+    if hasattr(stream, "seekable") and stream.seekable():
+        rows = oldest_first(rows, remarks)
     is_gps = {"lat", "lon"} <= set(observations) and {
         ("lat0", None),
         ("lon0", None),

@@ -17,6 +17,7 @@ from nestrack.files.base import (
     quote,
 )
 from nestrack.files.columns import DATE, SEQ, SOURCE, TIME, Layout, Matcher
+from nestrack.files.identities import IdFinder
 from nestrack.files.numbers import Numbers, is_missing, tidy
 from nestrack.files.text import legacy_readings
 from nestrack.files.times import Times
@@ -39,12 +40,17 @@ class RowMaker:
         separator: str,
         options: ReadOptions,
         remarks: Remarks,
+        usual_unit: str = "s",
+        ids: IdFinder | None = None,
     ) -> None:
+        self._ids = ids
+        self._filled: set[str] = set()
+        self._offered: set[str] = set()  # The names that have had a column.
         self._matcher = matcher
         self._observations = observations
         self._remarks = remarks
         self._numbers = Numbers(options.decimal, separator, remarks)
-        self._times = Times(options, self._numbers, remarks)
+        self._times = Times(options, self._numbers, remarks, usual_unit)
         self._header: tuple[str, ...] = ()
         self._layout = Layout()
         self._data = self._layout.data
@@ -62,10 +68,15 @@ class RowMaker:
                 row = self._row(record, settle=True)
             if row is not None:
                 count += 1
+                self._filled.update(row["values"])
+                if self._ids:
+                    self._ids.add(record, self._layout, row)
                 yield record.line, row
         if not count:
             causes = "".join(f"; {total}" for total in self._remarks.totals())
             raise self._remarks.error(f"the file has no rows to track{causes}")
+        if empty := sorted(self._offered - self._filled):
+            self._remarks.say(f"{listing(empty)} {'are' if empty[1:] else 'is'} empty in every row")
         if not self._timed and not is_table:
             self._remarks.say("no row has a time, so they are 1 s apart")
 
@@ -77,6 +88,10 @@ class RowMaker:
             ahead.append(record)
             layout = self._matcher.layout(record.header)
             if any(target[0] == self._matcher.kind for target in layout.columns):
+                if (index := self._matcher.find_time(record.header, record.cells)) is not None:
+                    name = record.header[index]
+                    self._remarks.say(f"reading column {quote(name) if name else 1} as the time")
+                    layout = self._matcher.layout(record.header)
                 if is_table or record.header is FIX_HEADER:
                     self._describe(record, layout, is_table)
                 return ahead
@@ -130,6 +145,11 @@ class RowMaker:
         if record.header != self._header:
             self._header, self._layout = record.header, self._matcher.layout(record.header)
             self._data = self._layout.data
+            names = {name for kind, name in self._layout.columns if kind == "values"}
+            # A fix has cells for all that any receiver gives; only observed ones are missed.
+            self._offered |= (
+                names & set(self._observations) if record.header is FIX_HEADER else names
+            )
             if self._layout.problems:
                 raise self._remarks.error(self._layout.problems[0], record.line)
             for remark in self._layout.remarks:

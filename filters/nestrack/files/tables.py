@@ -9,13 +9,18 @@ from itertools import chain
 from nestrack.files.base import Record, Remarks
 from nestrack.files.columns import TIME, Matcher, is_convertible
 from nestrack.files.nmea import SENTENCE
-from nestrack.files.numbers import is_missing, is_number, tidy
+from nestrack.files.numbers import BOOLEANS, is_missing, is_number, tidy
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _LINES_ABOVE_DATA = 500
 _CHARACTERS_ABOVE_DATA = 500_000
 _NOT_DATA = re.compile(r"\s*+(?:```|~~~|//|%|#(?![\w/]+[!?]|N/?A\b|NV\b)|(?=.*---)[-|:=+ \t]++$)")
 _SUMMARY = re.compile(r"(?:grand |sub)?totals?:?|sum:?|average:?|mean:?", re.I)
+_NOTICE = re.compile(r"©|\udca9|\(c\)|copyright|all rights reserved", re.I)
+_CUT_INDICES = re.compile(r".*\w\[[\d, ]*\d")
+_LONGEST_FOOTER = 50
+
+_Line = tuple[int, list[str], bool]  # Its number, its cells, and whether a line end closed it.
 
 
 @dataclass
@@ -26,7 +31,6 @@ class Table:
     header: tuple[str, ...]
     header_line: int
     used: list[int]
-    has_time: bool = False
 
 
 def find_table(
@@ -72,13 +76,24 @@ def _split(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
+def _with_whole_indices(cells: Sequence[str]) -> list[str]:
+    """Join a name such as p[1,2] again, which was split for want of quotes."""
+    names: list[str] = []
+    for cell in cells:
+        if names and re.match(r"\d+(\]|$)", cell) and _CUT_INDICES.fullmatch(names[-1][-200:]):
+            names[-1] += f",{cell}"
+        else:
+            names.append(cell)
+    return names
+
+
 def _as_header(line: str, number: int, matcher: Matcher) -> Table | None:
     """Return the best reading of a line as a header, if it names any column."""
     by_number = any(wanted.isdecimal() for wanted in matcher.mapped.values())
     tables = []
     bare = re.sub(r"^\s*(?:#+|%|//) *(?![,;\t])", "", line)
     for separator in _SEPARATORS:
-        cells = _split(bare, separator)
+        cells = _with_whole_indices(_split(bare, separator))
         table = Table(separator, tuple(cells), number, [])
         if len(cells) == 1:
             table.separator = ";"  # With one column, a comma can only be a decimal comma.
@@ -90,7 +105,6 @@ def _as_header(line: str, number: int, matcher: Matcher) -> Table | None:
         layout = matcher.layout(table.header)
         if any(target[0] == matcher.kind for target in layout.columns):
             table.used = sorted(layout.columns.values())
-            table.has_time = TIME in layout.columns
             tables.append(table)
     if by_number:  # Any split has a first column, so prefer the separator that is least in doubt.
         tables.sort(key=lambda t: (len(t.header) == 1, "\t;|, ".index(t.separator)))
@@ -124,11 +138,15 @@ def _likely_header(lines: Sequence[str]) -> tuple[int, list[str]]:
     return widest[0], widest[1]
 
 
-def read_table(table: Table, lines: Iterator[str], remarks: Remarks) -> Iterator[Record]:
+def read_table(
+    table: Table, lines: Iterator[str], matcher: Matcher, remarks: Remarks
+) -> Iterator[Record]:
     """Yield the rows of data, leaving out blank lines, comments, units and totals."""
     header, width = table.header, len(table.header)
     started, empty_line = False, 0
-    for line, cells, whole in _rows(table, lines, remarks):
+    for line, cells, whole in _without_footer(
+        _rows(table, lines, remarks), table, matcher, remarks
+    ):
         first = next(filter(None, map(str.strip, cells)), "")
         if not first:
             empty_line = empty_line or line
@@ -136,7 +154,7 @@ def read_table(table: Table, lines: Iterator[str], remarks: Remarks) -> Iterator
         if not first[0].isdecimal():
             if not tidy(first) and not tidy("".join(cells)):
                 continue
-            if tuple(map(str.strip, cells)) == table.header:
+            if _repeats_header(cells, table):
                 continue  # Files that were joined together.
             if _SUMMARY.fullmatch(first):
                 remarks.count(line, "row", "skipped {} of totals")
@@ -158,15 +176,63 @@ def read_table(table: Table, lines: Iterator[str], remarks: Remarks) -> Iterator
         if len(cells) < width or (len(cells) > width and any(map(tidy, cells[width:]))):
             hint = "; a number with a comma needs quotes" * (table.separator == ",")
             raise remarks.error(f"there are {len(cells)} cells under {width} columns{hint}", line)
-        if started and empty_line and not table.has_time:
+        if started and empty_line and TIME not in matcher.layout(header).columns:
             remarks.count(empty_line, "gap", "closed {} of empty rows; write NA for a missed step")
         started, empty_line = True, 0
         yield Record(line, header, cells)
 
 
-def _rows(
-    table: Table, lines: Iterator[str], remarks: Remarks
-) -> Iterator[tuple[int, list[str], bool]]:
+def _repeats_header(cells: Sequence[str], table: Table) -> bool:
+    return tuple(_with_whole_indices([cell.strip() for cell in cells])) == table.header
+
+
+def _without_footer(
+    rows: Iterator[_Line], table: Table, matcher: Matcher, remarks: Remarks
+) -> Iterator[_Line]:
+    """Leave out prose below the last row. Above a row it could be damaged data, so it stays."""
+    values = [index for _, index in matcher.layout(table.header).data]
+    held: list[_Line] = []
+    started = False
+    for row in rows:
+        cells = row[1]
+        is_blank = not any(map(str.strip, cells))
+        if started and len(held) < _LONGEST_FOOTER and _is_prose(cells, table, values):
+            held.append(row)
+        elif not (held and is_blank):
+            started = started or not is_blank
+            yield from held
+            held.clear()
+            yield row
+    for line, _, _ in held:
+        remarks.count(line, "line", "skipped {} of text")
+
+
+def _is_prose(cells: Sequence[str], table: Table, values: Sequence[int]) -> bool:
+    """Return whether a line is words that can't be read as a row. `values` hold numbers."""
+    if not cells or cells[0][:1].isdecimal() or not _is_word(cells[0]):
+        return False
+    text = " ".join(cells)
+    if _SUMMARY.fullmatch(cells[0].strip()) or _repeats_header(cells, table):
+        return False
+    read = [cells[index] for index in values if index < len(cells)]
+    is_misshapen = len(cells) != len(table.header)
+    if _NOTICE.match(text.strip()) or (_NOTICE.search(text) and any(map(_is_word, read))):
+        return True
+    if len(cells) == 1 < len(table.header):
+        return True
+    if table.separator == " ":
+        return (is_misshapen or any(map(_is_word, read))) and sum(map(_is_word, cells)) > 1
+    is_sentence = " " in cells[0].strip() and not any(map(is_number, read))
+    return is_sentence and (len(cells) > len(table.header) or any(map(_is_word, read)))
+
+
+def _is_word(cell: str) -> bool:
+    text = tidy(cell)
+    is_value = is_number(text) or is_missing(text) or text.lower() in BOOLEANS
+    return not (is_value or re.match(r"#|[+-]?(\d|inf)", text, re.I))
+
+
+def _rows(table: Table, lines: Iterator[str], remarks: Remarks) -> Iterator[_Line]:
     """Yield each row's first line, its cells, and whether a line end closed it."""
     start, whole, ended = 0, True, False
 

@@ -31,7 +31,12 @@ _CLOCK = re.compile(
     r"(?:(\d+) days?,? )?(?:(\d+):)?(\d+):([0-6]\d)([.,]\d+)?(?: ?([ap])m)?z?", re.I
 )
 _ISO_START = re.compile(r"\d{4}-?(?:\d\d-?\d\d|W\d\d)")
-_LEAP_SECOND = re.compile(r"(?<=\d\d:59:)60")
+_LEAP_SECOND = re.compile(r"(?<=\d\d:(?:59|29|44|14):)60")  # Not every zone is whole hours off.
+_END_OF_DAY = re.compile(r"(?<=\d[T ])24:00:00(?:\.0+)?(?![\d.])")
+_DATED = re.compile(
+    r"\d{4}([-/.])\d\d?\1\d\d?(?:[T ]\d.*)?|(?:\d+ days?,? )?\d\d?:\d\d:\d\d(?:[.,]\d+)?"
+    r"|(?:\d\d?([-/.])\d\d?\2|.*\b[A-Z][a-z]{2}\b.*)\d{4},? \d\d?:\d\d.*"
+)
 _YEAR_LAST = re.compile(r"(?<![\d:./-])(\d\d?)([./-])(\d\d?)\2(?:\d{4}|\d\d)(?![\d:])")
 _YEAR_FIRST = re.compile(r"^(\d{4})[./:](\d\d?)[./:](\d\d?)")
 _UNIX_YEARS = (946_684_800, 4_102_444_800)  # 2000 to 2100
@@ -42,7 +47,10 @@ _SERIAL_EPOCH = datetime(1899, 12, 30)
 class Times:
     """Reads the times of one file as seconds."""
 
-    def __init__(self, options: ReadOptions, numbers: Numbers, remarks: Remarks) -> None:
+    def __init__(
+        self, options: ReadOptions, numbers: Numbers, remarks: Remarks, usual_unit: str = "s"
+    ) -> None:
+        """`usual_unit` is that of numbers of which neither the options nor the header say more."""
         if options.time_unit is not None and options.time_unit not in UNITS:
             raise remarks.error("the time unit must be one of s, ms, us, ns, min, h and d")
         self._options = options
@@ -53,6 +61,8 @@ class Times:
         self._day_first: bool | None = None
         self._last: float | None = None
         self._midnight = 0
+        self._usual_unit = usual_unit
+        self._trend = 0  # How often the time has risen, less how often it has fallen.
 
     def read(self, cell: object, unit: str | None, line: int, settle: bool) -> float | None:
         """Return seconds, or None for a missing time; raise ValueError or Undecided otherwise.
@@ -68,6 +78,8 @@ class Times:
         else:
             seconds = self._counted(cell, unit, line, settle)
         if seconds is not None:
+            if self._last is not None:
+                self._trend += (seconds > self._last) - (seconds < self._last)
             self._last = seconds
         return seconds
 
@@ -98,6 +110,9 @@ class Times:
         """Return the unit of a column that doesn't name one, from its first number."""
         if re.fullmatch(r"20\d\d[01]\d[0-3]\d[0-2]\d[0-5]\d[0-5]\d", str(int(count))):
             raise ValueError("looks like a date; set the `time_format` option to %Y%m%d%H%M%S")
+        if self._usual_unit != "s" and hint != "date":
+            self._remarks.say(f"reading times in {self._usual_unit}, as the settings say")
+            return self._usual_unit
         if _SERIAL_YEARS[0] <= count < _SERIAL_YEARS[1]:
             # A whole second is an endless fraction of a day, which seconds hardly ever look like.
             is_whole_second = (
@@ -140,7 +155,7 @@ class Times:
             raise ValueError("is not a time")
         if clock := _CLOCK.fullmatch(text):
             return self._clock(*clock.groups())
-        text, leap = _LEAP_SECOND.subn("59", text)
+        text, leap = ordinary_clock(text)
         if _ISO_START.match(text):
             with suppress(ValueError):
                 return self._instant(datetime.fromisoformat(text.upper())) + leap
@@ -163,8 +178,11 @@ class Times:
 
     def _past_midnight(self, reading: float) -> float:
         """Go on counting when a clock without a date starts again."""
-        if self._last is not None and self._midnight + reading < self._last - DAY / 2:
+        step = 0 if self._last is None else self._midnight + reading - self._last
+        if step < -DAY / 2:
             self._midnight += DAY
+        elif step > DAY / 2 and self._trend < 0:  # The newest row came first.
+            self._midnight -= DAY
         return self._midnight + reading
 
     def _date(self, text: str, settle: bool) -> datetime:
@@ -214,8 +232,21 @@ class Times:
         seconds = moment.timestamp()
         if self._last is not None and seconds < self._last:
             # The hour that clocks repeat in autumn.
-            return max(seconds, moment.replace(fold=1).timestamp())
+            second_time = max(seconds, moment.replace(fold=1).timestamp())
+            return seconds if self._trend < 0 and second_time > self._last else second_time
         return seconds
+
+
+def ordinary_clock(text: str) -> tuple[str, int]:
+    """Put back a leap second or 24:00:00, which datetime lacks. Also return the seconds taken."""
+    text, leaps = _LEAP_SECOND.subn("59", text)
+    text, ends = _END_OF_DAY.subn("23:59:59", text)
+    return text, leaps + ends
+
+
+def is_spelled_time(cell: object) -> bool:
+    """Return whether a cell is plainly a date or a clock's reading."""
+    return isinstance(cell, str) and len(cell) <= 100 and bool(_DATED.fullmatch(tidy(cell)))
 
 
 def _is_count(cell: str, unit: str | None) -> bool:
