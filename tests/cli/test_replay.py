@@ -98,8 +98,8 @@ def test_a_refused_row_keeps_its_line_and_is_counted(replay):
     assert result.status == 0 and "3 rows: 2 ok, 1 refused as late" in result.err
 
 
-def test_a_file_in_reverse_order_fails(replay):
-    result = replay("t,z\n3,1\n2,1\n1,1\n")
+def test_a_file_in_no_order_fails(replay):
+    result = replay("t,z\n9,1\n2,1\n5,1\n1,1\n")
     assert result.status == 1 and "sort the file by time" in result.err
 
 
@@ -160,3 +160,30 @@ def test_standard_input_is_answered_row_by_row():
         process.stdout.close()  # As `head` does.
         print("1,2", file=process.stdin, flush=True)
         assert (process.wait(), process.stderr.read()) == (0, "")
+
+
+def test_a_file_of_many_things_stops_unless_it_is_said_to_be_of_one(replay):
+    content = "t,van,z\n" + "".join(f"{n // 2},{'ab'[n % 2]},{n % 2}\n" for n in range(20))
+    result = replay(content)
+    assert (result.status, result.out) == (1, "")
+    assert "column 'van' looks like an id" in result.err and "--one-target" in result.err
+    result = replay(content, "--one-target")
+    assert (result.status, len(result.lines)) == (0, 20)
+
+
+def test_a_replay_that_explains_few_of_its_readings_fails_and_says_why(replay):
+    def readings(is_wild):
+        return "t,z\n" + "".join(f"{t},{(-1) ** t * 1e5 * t * is_wild(t)}\n" for t in range(30))
+
+    result = replay(readings(lambda t: t > 3))
+    assert (result.status, len(result.lines)) == (1, 30)
+    assert "most rows" in result.err and "doesn't explain this file" in result.err
+    assert replay(readings(lambda t: t % 10 == 9)).status == 0
+
+
+def test_a_name_that_is_a_formula_is_written_as_text_and_replays(nestrack):
+    Path("odd.yaml").write_text(WALK.replace("{z:", '{"=1+1":'))
+    nestrack("simulate", "--model", "odd.yaml", "--steps", 3, "--out", "rows.csv")
+    assert Path("rows.csv").read_text().startswith("t,'=1+1,truth_x\n")
+    result = nestrack("replay", "rows.csv", "--model", "odd.yaml")
+    assert result.status == 0 and all(float(line["loglik"]) < 0 for line in result.lines)

@@ -2,27 +2,22 @@
 
 import argparse
 import csv
-import gzip
-import os
-import stat
+import math
 import sys
-import time
-import zlib
 from collections import Counter, deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
-from dataclasses import fields
+from collections.abc import Iterator
+from contextlib import ExitStack
 from itertools import chain
 from pathlib import Path
-from typing import IO, Any, TextIO, cast, get_args
-
-from tqdm import tqdm
+from typing import Any, TextIO, get_args
 
 from nestrack.errors import NestrackError
-from nestrack.files.base import ReadOptions, Remarks
-from nestrack.files.reader import read_numbered
+from nestrack.files.identities import IdFinder
+from nestrack.files.reader import in_unit
 from nestrack.files.rows import NumberedRow
-from nestrack.model import Model, load_model
+from nestrack.files.writing import EstimateColumns
+from nestrack.model import load_model
+from nestrack.recordings.outcome import Answered, Outcome, settled
 from nestrack.recordings.score import Score, TruthTrack
 from nestrack.settings import Kind
 from nestrack_server.cli import engines
@@ -34,8 +29,9 @@ from nestrack_server.cli.arguments import (
     read_object,
     say,
 )
+from nestrack_server.cli.recording import Recording
 
-_REFUSALS_SHOWN = 5
+_REMARKS_SHOWN = 5
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -52,6 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="FILE", help="write the estimates here instead of to standard output")
     add("--truth", metavar="FILE", help="true states by time: print RMSE and coverage")
     add("--plot", metavar="FILE", help="write a self-contained HTML report")
+    add("--one-target", action="store_true", help="go on though a column looks like an id")
 
     add = parser.add_argument_group("for files that don't say enough themselves").add_argument
     for flag, what in (("--column", "a name of the model's"), ("--truth-column", "a true state")):
@@ -71,7 +68,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    """Replay the file. The status is 1 if most rows were refused."""
+    """Replay the file. The status is 1 if most rows were refused, set aside or lost."""
     _check_arguments(args)
     settings = _settings(args)
     model = load_model(settings["model"])
@@ -82,41 +79,55 @@ def run(args: argparse.Namespace) -> int:
 
         report = Report(states, model.angles)
 
+    unit = settings.get("time_unit")
+    outcome = Outcome(model.observations)
     with ExitStack() as stack:
-        recording = stack.enter_context(_File.open(args.file))
-        rows = recording.rows(model, args, dict(args.column))
+        recording = stack.enter_context(Recording.open(args.file))
+        ids = None if args.one_target else IdFinder(model.observations)
+        rows = recording.rows(model, args, dict(args.column), unit=unit, ids=ids)
+        if ids:
+            rows = recording.of_one_target(rows, ids)
         rows = chain([next(rows)], rows)  # A wrong file fails before anything is started.
         track = None
         if args.truth:
-            truth = stack.enter_context(_File.open(args.truth))
-            points = truth.rows(model, args, dict(args.truth_column), truth=True)
+            truth = stack.enter_context(Recording.open(args.truth))
+            points = truth.rows(model, args, dict(args.truth_column), truth=True, unit=unit)
             track = TruthTrack(points, model.angles, truth.remarks)
         score = Score(states, model.angles, track)
         engine = stack.enter_context(
             engines.through_server(settings, args.url) if args.url else engines.in_process(settings)
         )
         out = stack.enter_context(open_output(args.out))
-        lines = _Lines(out, states, recording.name, flush=recording.size is None)
-        for line, row, reply in recording.with_progress(_paired(rows, engine), out):
-            if lines.write(line, row, reply):
+        columns = EstimateColumns(
+            states, getattr(model, "outputs", ()), settings.get("quantiles") or ()
+        )
+        answers = _explained(_paired(rows, engine, unit), recording.name)
+        answers = recording.with_progress(answers, out)
+        if recording.size is None:  # A live source can't wait to see which rows are withdrawn.
+            answers = settled(_written(answers, columns, out, flush=True))
+        else:
+            answers = _written(settled(answers), columns, out, flush=False)
+        for answer in answers:
+            outcome.add(answer)
+            if answer.stands:
+                row, reply = answer.row, answer.reply
                 # A late row's truth is for its own time, but its estimate is for the newest.
-                own = row.get("truth", {}) if row.get("t", reply["t"]) == reply["t"] else {}
-                known = score.add(reply, own)
+                is_late = row.get("t", reply["t"]) < reply["t"] - 2 * math.ulp(reply["t"])
+                known = score.add(reply, {} if is_late else row.get("truth", {}))
                 if report:
                     report.add(reply, known)
         scores = score.finish()
 
-    say(lines.summary())
+    say(outcome.summary())
     if scores:
         print(*scores, sep="\n", file=sys.stderr if out is sys.stdout else sys.stdout)
-    if report and lines.statuses:
+    if report and outcome.statuses:
         title = f"{Path(recording.name).name} tracked with {Path(args.model or args.settings).name}"
-        page = report.page(title, [lines.summary(), *recording.remarks.totals(), *scores])
+        page = report.page(title, [outcome.summary(), *recording.remarks.totals(), *scores])
         Path(args.plot).write_text(page, encoding="utf-8", errors="replace")
         say(f"Wrote {args.plot}")
-    if lines.refusals.total() > lines.statuses.total():
-        hint = "; sort the file by time, oldest first" * ("late" in lines.refusals)
-        raise NestrackError(f"most rows were refused{hint}")
+    if failure := outcome.failure():
+        raise NestrackError(failure)
     if args.truth and not scores:
         raise NestrackError(f"{args.truth} has no truth for the times in {recording.name}")
     return 0
@@ -156,108 +167,62 @@ def _settings(args: argparse.Namespace) -> dict[str, Any]:
         settings["filter"]["kind"] = args.filter
     if args.session:
         settings["id"] = args.session
+    if settings.get("time_unit") not in (None, "s", "ms", "us", "ns"):  # The reader needs it first.
+        raise NestrackError("time_unit: must be s, ms, us or ns")
     return settings
 
 
-_Answered = tuple[int, dict[str, Any], Mapping[str, Any]]
-
-
-def _paired(rows: Iterator[NumberedRow], engine: engines.Engine) -> Iterator[_Answered]:
+def _paired(
+    rows: Iterator[NumberedRow], engine: engines.Engine, unit: str | None
+) -> Iterator[Answered]:
     """Yield each row with its line and its reply. The engine may read ahead."""
     waiting: deque[NumberedRow] = deque()
 
     def sent() -> Iterator[dict[str, Any]]:
         for numbered in rows:
             waiting.append(numbered)
-            yield numbered[1]
+            yield in_unit(numbered[1], unit)
 
     for reply in engine(sent()):
-        yield *waiting.popleft(), reply
+        yield Answered(*waiting.popleft(), reply)
 
 
-class _File:
-    """A file to read, or standard input. `size` is None for a pipe."""
+def _explained(answers: Iterator[Answered], name: str) -> Iterator[Answered]:
+    """Pass the answers on, and tell of the first few refusals, withdrawals and notes."""
+    lines: deque[tuple[int, int]] = deque(maxlen=16)  # Of the last accepted rows, by index.
+    told: Counter[str] = Counter()
 
-    def __init__(self, path: str, stream: IO[bytes]) -> None:
-        self.name = "standard input" if path == "-" else path
-        self.remarks = Remarks(self.name, say)
-        self._raw = stream
-        status = os.fstat(self._raw.fileno())
-        self.size = status.st_size if stat.S_ISREG(status.st_mode) else None
+    def tell(kind: str, line: int, text: str) -> None:
+        told[kind] += 1
+        if told[kind] <= _REMARKS_SHOWN:
+            say(f"{name}, line {line}: {kind}: {text}")
 
-    @classmethod
-    @contextmanager
-    def open(cls, path: str) -> Iterator["_File"]:
-        with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as stream:
-            yield cls(path, stream)
-
-    def rows(
-        self, model: Model, args: argparse.Namespace, columns: dict[str, str], truth: bool = False
-    ) -> Iterator[NumberedRow]:
-        options = ReadOptions(**{f.name: getattr(args, f.name) for f in fields(ReadOptions)})
-        stream: IO[bytes] = self._raw
-        if self.name.lower().endswith(".gz"):
-            stream = cast(IO[bytes], gzip.GzipFile(fileobj=stream))
-        try:
-            yield from read_numbered(stream, model, self.remarks, columns, options, truth=truth)
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise self.remarks.error(f"the compressed data is damaged: {error}") from None
-
-    def with_progress(self, answered: Iterator[_Answered], out: TextIO) -> Iterator[_Answered]:
-        """Show a bar on a terminal, and a line every ten seconds in a log."""
-        if out.isatty():  # The estimates themselves show progress.
-            yield from answered
-            return
-        on_terminal = sys.stderr.isatty()
-        shown = time.monotonic()
-        layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
-        with tqdm(
-            total=self.size,
-            bar_format=layout if self.size else "{elapsed}{postfix}",
-            leave=False,
-            disable=not on_terminal,
-        ) as bar:
-            for count, item in enumerate(answered, 1):
-                yield item
-                if time.monotonic() - shown > (0.2 if on_terminal else 10):
-                    shown = time.monotonic()
-                    bar.n = min(self._raw.tell(), self.size) if self.size else 0
-                    bar.set_postfix_str(f"{count:,} rows")
-                    if not on_terminal:
-                        say(f"{count:,} rows" + (f", {bar.n / self.size:.0%}" if self.size else ""))
-
-
-class _Lines:
-    """Writes the estimates, and counts what became of the rows."""
-
-    def __init__(self, out: TextIO, states: Sequence[str], name: str, flush: bool) -> None:
-        self._out, self._states, self._name, self._flush = out, states, name, flush
-        self._write: Callable[[Sequence[Any]], Any] = csv.writer(out, lineterminator="\n").writerow
-        self._write(
-            ["t", *states, *(f"{state}_std" for state in states), "ess", "loglik", "status"]
-        )
-        self.statuses: Counter[str] = Counter()
-        self.refusals: Counter[str] = Counter()
-
-    def write(self, line: int, row: Mapping[str, Any], reply: Mapping[str, Any]) -> bool:
-        """Write one line, and return whether it is an estimate."""
-        accepted = "mean" in reply
-        if accepted:
-            self.statuses[reply["status"]] += 1
-            moments = (reply[kind][state] for kind in ("mean", "std") for state in self._states)
-            self._write([reply["t"], *moments, reply["ess"], reply["loglik"], reply["status"]])
+    for answer in answers:
+        reply = answer.reply
+        if "mean" in reply:
+            lines.append((reply["index"], answer.line))
         else:
-            self.refusals[reply["code"]] += 1
-            if self.refusals.total() <= _REFUSALS_SHOWN:
-                say(f"{self._name}, line {line}: refused: {reply['detail']}")
-            self._write([row.get("t"), *[None] * (2 * len(self._states) + 2), reply["code"]])
-        if self._flush:
-            self._out.flush()
-        return accepted
+            tell("refused", answer.line, reply["detail"])
+        if "withdrawn" in reply:
+            for line in (line for index, line in lines if index in reply["withdrawn"]):
+                tell("withdrawn", line, f"its time leaps, and line {answer.line} does not follow")
+        if reply.get("note"):
+            tell("note", answer.line, reply["note"])
+        yield answer
 
-    def summary(self) -> str:
-        """Return the counts as a sentence."""
-        total = self.statuses.total() + self.refusals.total()
-        counts = [f"{count:,} {status}" for status, count in self.statuses.most_common()]
-        counts += [f"{count:,} refused as {code}" for code, count in self.refusals.most_common()]
-        return f"{total:,} row{'s' * (total != 1)}: {', '.join(counts)}"
+
+def _written(
+    answers: Iterator[Answered], columns: EstimateColumns, out: TextIO, flush: bool
+) -> Iterator[Answered]:
+    """Pass the answers on, having written a line for each."""
+    write = csv.writer(out, lineterminator="\n").writerow
+    write(columns.header)
+    for answer in answers:
+        if answer.stands:
+            write(columns.cells(answer.reply))
+        else:
+            status = answer.reply.get("code", "withdrawn")
+            write(columns.without_estimate(answer.row.get("t"), status))
+        if flush:
+            out.flush()
+        yield answer

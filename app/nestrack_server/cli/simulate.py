@@ -8,6 +8,7 @@ from itertools import chain
 from tqdm import tqdm
 
 from nestrack.errors import NestrackError
+from nestrack.files.writing import as_text
 from nestrack.model import load_model
 from nestrack.simulation import simulate
 from nestrack_server.cli.arguments import add_param_argument, find_model, open_output
@@ -42,7 +43,7 @@ def run(args: argparse.Namespace) -> int:
             out.writelines(json.dumps(row, ensure_ascii=False) + "\n" for row in rows)
             return 0
         writer = csv.writer(out, lineterminator="\n")
-        writer.writerow(["t", *names, *(f"truth_{state}" for state in model.states)])
+        writer.writerow(map(as_text, ["t", *names, *(f"truth_{state}" for state in model.states)]))
         writer.writerows(
             [row["t"], *map(row["values"].get, names), *map(row["truth"].get, model.states)]
             for row in rows
