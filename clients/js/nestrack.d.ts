@@ -5,7 +5,7 @@ export interface Row {
   /** Rises within each source. A stream numbers the rows that have none. */
   seq?: number;
   source?: string;
-  /** Seconds, an RFC 3339 time or a Date. By default, 1 after the last row. */
+  /** A number in the session's `time_unit`, an RFC 3339 time or a Date. By default, 1 s later. */
   t?: number | string | Date;
   /** Observations and inputs. `null`, `undefined` and NaN are missing; infinity is refused. */
   values?: Record<string, number | null | undefined>;
@@ -18,15 +18,26 @@ export interface Estimate {
   index: number;
   seq?: number | null;
   source?: string;
+  /** In seconds, whatever the session's `time_unit`. */
   t: number;
   mean: ByName;
   std: ByName;
   /** With the `covariance` setting, in the order of the session's states. */
   cov?: number[][];
-  /** The effective sample size, as a fraction of the cloud. */
+  /** The effective sample size, as a fraction of the cloud; 1 while nothing is sampled. */
   ess: number;
   loglik: number;
   status: "ok" | "outlier" | "recovered" | "lost";
+  /** The kind of filter that produced this estimate. Under `auto` it may change. */
+  filter?: FilterKind;
+  outputs?: Record<string, { mean: number; std: number }>;
+  /** With the `quantiles` setting: for each state and output, in the order of its levels. */
+  quantiles?: Record<string, number[]>;
+  /** The indices of earlier rows whose leap in time this row showed to be false. */
+  withdrawn?: number[];
+  /** Something that the server assumed about this row. */
+  note?: string;
+  /** `outer` is empty while nothing is sampled. */
   ordering?: { outer: string[]; probabilities: number[] };
   tuning?: ByName;
   /** Names in the row that the model doesn't know. */
@@ -48,22 +59,56 @@ export interface Refusal {
 export type Reply = Estimate | Refusal;
 
 type Equations = Record<string, string | number>;
+type Nested = number | Nested[];
+
+export interface Table {
+  /** One to three rising lists. */
+  axes: number[][];
+  values: Nested[];
+  method?: "linear" | "previous" | "nearest" | "cubic";
+}
+
+/** One of the separate places where the target may be. */
+export interface Mode {
+  weight: number;
+  mean: ByName;
+  std: ByName;
+}
 
 export interface Model {
   description?: string;
+  /** Each index's count. A key such as "x[k]" declares x[0], x[1] and so on. */
+  indices?: Record<string, number>;
+  tables?: Record<string, Table>;
+  rates?: Equations;
+  diffusion?: Equations;
+  max_step?: number;
+  accumulators?: string[];
+  outputs?: Equations;
   initial: Equations;
   transition?: Equations;
   observe?: Equations;
   let?: Equations;
   proposal?: Equations;
-  params?: ByName;
-  inputs?: Record<string, number | null>;
+  params?: Record<string, Nested>;
+  /** Each one's first value; null if a row must give it; or the observation to fall back on. */
+  inputs?: Record<string, number | string | null>;
   increments?: string[];
   angles?: string[];
   noise?: { names: string[]; cov: (number | string)[][] }[];
 }
 
-export type FilterKind = "bootstrap" | "dpf" | "la-dpf" | "ea-rbpf" | "rbpf" | "mpf" | "kalman";
+export type FilterKind =
+  | "auto"
+  | "gaussian-sum"
+  | "ukf"
+  | "bootstrap"
+  | "dpf"
+  | "la-dpf"
+  | "ea-rbpf"
+  | "rbpf"
+  | "mpf"
+  | "kalman";
 
 export interface Settings {
   id?: string;
@@ -73,6 +118,8 @@ export interface Settings {
   seed?: number;
   filter?: {
     kind?: FilterKind;
+    /** The most Gaussians that `gaussian-sum` or `auto` keeps. */
+    components?: number;
     particles?: number;
     outer?: number;
     inner?: number;
@@ -100,6 +147,10 @@ export interface Settings {
   recovery?: boolean;
   gate?: number;
   late?: number;
+  /** How a numeric `t` is meant. */
+  time_unit?: "s" | "ms" | "us" | "ns" | null;
+  /** Levels between 0 and 1. */
+  quantiles?: number[];
   covariance?: boolean;
   durable?: boolean;
 }
@@ -141,6 +192,8 @@ export interface UploadOptions {
   timeUnit?: string;
   timeFormat?: string;
   timezone?: string;
+  /** Go back to the prior first, unless the file is refused. */
+  reset?: boolean;
   signal?: AbortSignal;
 }
 
@@ -171,6 +224,8 @@ export class Client {
     },
   );
   readonly url: string;
+  /** Whether the last reply said that the key may only read. */
+  readonly readOnly: boolean;
   createSession(settings: Settings): Promise<Session>;
   /** Makes a new session from the bytes of `Session.snapshot`. */
   importSnapshot(
@@ -179,11 +234,13 @@ export class Client {
   ): Promise<Session>;
   /** Names a session that exists, without a request. */
   session(id: string): Session;
-  sessions(): AsyncGenerator<SessionSummary, void>;
+  sessions(options?: { pageSize?: number }): AsyncGenerator<SessionSummary, void>;
   models(): Promise<
     { name: string; description: string; states: string[]; observations: string[] }[]
   >;
   model(name: string): Promise<Model>;
+  /** Has the server read a model's YAML or JSON text. */
+  parseModel(text: string | Blob | Uint8Array): Promise<Model>;
   /** Says which filters suit a model. Rejects if the model has a mistake. */
   checkModel(model: string | Model): Promise<ModelReport>;
   /** Returns the rows of a simulated target, with their truth. */
@@ -218,6 +275,8 @@ export class Session {
   forecast(horizon: number): Promise<{ t: number; mean: ByName; std: ByName }>;
   /** Returns an equally weighted sample of the cloud. */
   particles(n?: number): Promise<Record<string, number[]>>;
+  /** Heaviest first. */
+  modes(): Promise<Mode[]>;
   snapshot(): Promise<Uint8Array>;
   /** Sends rows in one HTTP request, which is not retried. */
   observe(row: Row): Promise<Reply>;

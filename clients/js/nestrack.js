@@ -42,6 +42,7 @@ function randomName() {
 class Server {
   #apiKey;
   #WebSocket;
+  readOnly = false;
 
   constructor(url = "http://127.0.0.1:8000", { apiKey, WebSocket = globalThis.WebSocket } = {}) {
     if (!/^https?:\/\//i.test(url)) {
@@ -71,7 +72,10 @@ class Server {
       if (signal?.aborted) throw error;
       throw failure("unavailable", `cannot reach ${this.url}`, error);
     }
-    if (response.ok) return response;
+    if (response.ok) {
+      this.readOnly = response.headers.get("Nestrack-Access") === "read";
+      return response;
+    }
     const { status } = response;
     const problem = await response.json().catch(() => ({})); // A proxy's error page isn't JSON.
     const code = [502, 503, 504].includes(status) ? "unavailable" : "error";
@@ -106,6 +110,10 @@ export class Client {
     this.url = this.#server.url;
   }
 
+  get readOnly() {
+    return this.#server.readOnly;
+  }
+
   async createSession(settings) {
     const info = await this.#server.json("POST", "/v1/sessions", { json: settings });
     return new Session(this.#server, info.id);
@@ -123,10 +131,11 @@ export class Client {
     return new Session(this.#server, id);
   }
 
-  async *sessions() {
+  async *sessions({ pageSize } = {}) {
     let after;
     do {
-      const page = await this.#server.json("GET", "/v1/sessions", { query: { after } });
+      const query = { after, limit: pageSize };
+      const page = await this.#server.json("GET", "/v1/sessions", { query });
       yield* page.items;
       after = page.next;
     } while (after != null);
@@ -138,6 +147,10 @@ export class Client {
 
   model(name) {
     return this.#server.json("GET", `/v1/models/${encodeURIComponent(name)}`);
+  }
+
+  parseModel(text) {
+    return this.#server.json("POST", "/v1/models/parse", { body: text, type: "application/yaml" });
   }
 
   checkModel(model) {
@@ -180,6 +193,10 @@ export class Session {
     return this.#server.json("GET", `${this.#path}/particles`, { query: { n } });
   }
 
+  async modes() {
+    return (await this.#server.json("GET", `${this.#path}/modes`)).items;
+  }
+
   async snapshot() {
     const response = await this.#server.request("GET", `${this.#path}/snapshot`);
     return new Uint8Array(await response.arrayBuffer());
@@ -191,7 +208,7 @@ export class Session {
 
   async upload(
     file,
-    { columns = {}, encoding, decimal, timeUnit, timeFormat, timezone, signal } = {},
+    { columns = {}, encoding, decimal, timeUnit, timeFormat, timezone, reset, signal } = {},
   ) {
     const column = Object.entries(columns).map((pair) => pair.join("="));
     const query = {
@@ -201,6 +218,7 @@ export class Session {
       time_unit: timeUnit,
       time_format: timeFormat,
       timezone,
+      reset: reset || undefined,
     };
     const options = { body: file, type: "text/csv", query, signal }; // The server tells the format.
     const response = await this.#server.request("POST", `${this.#path}/observations`, options);

@@ -5,11 +5,11 @@ params:
 
 initial:
   level: normal(100, 5)
-  leak: normal(0, 0.5)
+  leak: normal(0.2, 0.04)
 
 transition:
   level: level - leak*dt
-  leak: normal(leak, 0.01*sqrt(dt))
+  leak: normal(leak, 0.001*sqrt(dt))
 
 observe:
   gauge: normal(level, gauge_sd)

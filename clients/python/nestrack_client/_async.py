@@ -4,7 +4,7 @@ import asyncio
 import json
 import os
 from collections.abc import AsyncGenerator, AsyncIterable, Iterable, Mapping
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 from http import HTTPStatus
 from pathlib import Path
 from typing import Any, Self
@@ -12,12 +12,13 @@ from urllib.parse import quote, unquote
 
 from nestrack_client import _transport
 from nestrack_client._core import FRAME_ROWS, READ_AHEAD, Call, Outbox, warn
+from nestrack_client._models import Model, path_of, with_tables
 from nestrack_client._replies import Reply
 from nestrack_client._rows import Row, Rows, each_row, encode, merge
-from nestrack_client.errors import NestrackError, NotFoundError
+from nestrack_client.errors import InvalidError, LimitError, NestrackError, NotFoundError
 
-Model = str | Mapping[str, Any]
 DEFAULT_URL = "http://127.0.0.1:8000"
+_LARGEST_PARSED = 1 << 20  # By the server.
 
 
 def _segment(name: str) -> str:
@@ -53,8 +54,27 @@ class AsyncClient:
     async def create_session(
         self, model: Model, *, source: str | None = None, **settings: Any
     ) -> "AsyncSession":
-        body = {"model": model, **settings}
+        body = {"model": await self._read_model(model), **settings}
         return await self._create("/v1/sessions", source, body=encode(body))
+
+    async def _read_model(self, model: Model) -> Any:
+        """Return a model as the API takes it, with whatever it keeps in files read in."""
+        path = path_of(model)
+        document = await self._parse(path) if path else model
+        return await asyncio.to_thread(with_tables, document, path.parent if path else Path())
+
+    async def _parse(self, path: Path) -> Any:
+        """The server reads the text, so that it means the same here as on the command line."""
+        text = await asyncio.to_thread(path.read_bytes)
+        if len(text) > _LARGEST_PARSED:
+            with suppress(ValueError):
+                return json.loads(text)
+        try:
+            return await self._transport.json(
+                "POST", "/v1/models/parse", body=text, content_type="application/yaml"
+            )
+        except (InvalidError, LimitError) as error:
+            raise type(error)(f"{path}: {error.detail}", error.code, error.status) from None
 
     async def import_snapshot(
         self,
@@ -93,7 +113,7 @@ class AsyncClient:
         return dict(await self._transport.json("GET", f"/v1/models/{_segment(name)}"))
 
     async def check_model(self, model: Model) -> dict[str, Any]:
-        body = encode({"model": model})
+        body = encode({"model": await self._read_model(model)})
         return dict(await self._transport.json("POST", "/v1/models/check", body=body))
 
     async def simulate(
@@ -105,8 +125,9 @@ class AsyncClient:
         dt: float = 1.0,
         params: Mapping[str, float] | None = None,
     ) -> list[dict[str, Any]]:
+        spec = await self._read_model(model)
         body = encode(
-            {"model": model, "steps": steps, "seed": seed, "dt": dt, "params": params or {}}
+            {"model": spec, "steps": steps, "seed": seed, "dt": dt, "params": params or {}}
         )
         return list((await self._transport.json("POST", "/v1/models/simulate", body=body))["items"])
 
@@ -219,6 +240,7 @@ class AsyncSession:
         file: str | os.PathLike[str] | bytes,
         *,
         columns: Mapping[str, str] | None = None,
+        reset: bool = False,
         **options: str,
     ) -> list[Reply]:
         body = file if isinstance(file, bytes) else await asyncio.to_thread(Path(file).read_bytes)
@@ -226,7 +248,7 @@ class AsyncSession:
         response = await self._transport.request(
             "POST",
             f"{self._path}/observations",
-            query={"column": mapped, **options},
+            query={"column": mapped, "reset": reset or None, **options},
             body=body,
             content_type="text/csv",
             repeatable=False,
@@ -267,6 +289,9 @@ class AsyncSession:
 
     async def particles(self, n: int | None = None) -> dict[str, list[float]]:
         return dict(await self._transport.json("GET", f"{self._path}/particles", query={"n": n}))
+
+    async def modes(self) -> list[dict[str, Any]]:
+        return list((await self._transport.json("GET", f"{self._path}/modes"))["items"])
 
     async def snapshot(self) -> bytes:
         return (await self._transport.request("GET", f"{self._path}/snapshot")).content

@@ -55,6 +55,7 @@ class Outbox:
 
     def __init__(self, info: Mapping[str, Any], source: str | None) -> None:
         self._states = frozenset(info["states"])
+        self._time_unit = info.get("time_unit")
         self._named_source = source
         self.source = source or f"py-{secrets.token_hex(8)}"
         self._last_seq: dict[str, int] = dict(info.get("sources") or {})
@@ -71,7 +72,7 @@ class Outbox:
 
     def prepare(self, row: Row) -> Prepared:
         """Check and encode a row, which is the slow part of adding it."""
-        shaped = shape(row, self._states)
+        shaped = shape(row, self._states, self._time_unit)
         source, seq = plain(shaped.pop("source", None)), plain(shaped.pop("seq", None))
         source = None if source is None else str(source)
         if seq is None:
@@ -179,11 +180,14 @@ class Outbox:
             call.notify()
 
     def hand_over(self, reply: Reply, strict: bool) -> Reply:
-        """Return a reply to its caller's thread, with a warning for each new unknown name."""
+        """Return a reply to its caller's thread, with a warning for each new note or odd name."""
         for name in reply.get("ignored", ()):
             if name not in self._warned and len(self._warned) < 100:
                 self._warned.add(name)
                 warn(f"the model has no observation or input {name!r}, so it was ignored")
+        if (note := reply.get("note")) and note not in self._warned and len(self._warned) < 100:
+            self._warned.add(note)
+            warn(note)
         return reply.raise_if_refused() if strict else reply
 
     def outcome(self, call: Call, strict: bool) -> list[Reply]:

@@ -73,25 +73,48 @@ class Reply(dict[str, Any]):
         """One of ok, outlier, recovered and lost."""
         return str(self.raise_if_refused()["status"])
 
+    @property
+    def filter(self) -> str | None:
+        """The kind of filter that produced the estimate, if the server says."""
+        return self.raise_if_refused().get("filter")
+
+    @property
+    def withdrawn(self) -> list[int]:
+        """The indices of earlier rows whose leap in time this row showed to be false."""
+        return list(self.raise_if_refused().get("withdrawn", ()))
+
+    @property
+    def outputs(self) -> dict[str, dict[str, float]]:
+        """The `mean` and `std` of each of the model's outputs."""
+        return dict(self.raise_if_refused().get("outputs", {}))
+
 
 def to_frame(replies: Iterable[Mapping[str, Any]]) -> Any:
     """Return a pandas DataFrame with a line for each reply.
 
-    Its columns are `t`, each state, each `<state>_std`, `ess`, `loglik`, `status` and any
-    `truth_<state>`. The line of a refused row has only a status, which is the error's code.
+    Its columns are `t`, each state, each `<state>_std`, `ess`, `loglik`, `status`, any outputs
+    with their `_std`, and any `truth_<state>`. The line of a refused row has only a status, which
+    is the error's code; so has that of a row that a later reply lists as `withdrawn`.
     """
     import pandas
 
+    replies = list(replies)
+    withdrawn = {index for reply in replies for index in reply.get("withdrawn", ())}
     lines = [
         {
             "t": reply["t"],
             **reply["mean"],
             **{f"{state}_std": std for state, std in reply["std"].items()},
             **{key: reply[key] for key in ("ess", "loglik", "status")},
+            **{
+                name + suffix: output[moment]
+                for moment, suffix in (("mean", ""), ("std", "_std"))
+                for name, output in reply.get("outputs", {}).items()
+            },
             **{f"truth_{state}": value for state, value in reply.get("truth", {}).items()},
         }
-        if "mean" in reply
-        else {"status": reply["code"]}
+        if "mean" in reply and reply.get("index") not in withdrawn
+        else {"status": reply.get("code", "withdrawn")}
         for reply in replies
     ]
     first = next((line for line in lines if "t" in line), {"t": None, "status": None})

@@ -10,6 +10,7 @@ from typing import Any, Protocol, cast
 
 _FIELDS = ("t", "seq", "source", "truth")
 _TIME_COLUMNS = ("t", "time", "timestamp")
+_PER_SECOND = {"ms": 1e3, "us": 1e6, "ns": 1e9}
 _dumps = json.JSONEncoder(allow_nan=False, ensure_ascii=False, separators=(",", ":")).encode
 
 
@@ -45,7 +46,7 @@ def each_row(rows: Any) -> Iterator[Row]:
     return (dict(zip(names, line, strict=True)) for line in lines)
 
 
-def shape(row: Row, states: Container[str]) -> dict[str, Any]:
+def shape(row: Row, states: Container[str], time_unit: str | None = None) -> dict[str, Any]:
     """Return a row as the API takes it. A flat row's other keys become its values and truth."""
     if not hasattr(row, "items"):
         raise TypeError(f"a row is a dict such as {{'t': 1, 'y': 2}}, not {type(row).__name__}")
@@ -63,7 +64,13 @@ def shape(row: Row, states: Container[str]) -> dict[str, Any]:
     t = shaped.get("t")
     if t is not None and not (type(t) is float and t == t) and plain(t) is None:
         shaped["t"] = str(t)  # For the server to refuse: without a time it would invent one.
+    elif time_unit in _PER_SECOND and _has_own_unit(t):
+        shaped["t"] = plain(t) * _PER_SECOND[time_unit]
     return shaped
+
+
+def _has_own_unit(t: Any) -> bool:
+    return isinstance(t, datetime | timedelta) or (hasattr(t, "dtype") and t.dtype.kind in "mM")
 
 
 def encode(data: object) -> bytes:

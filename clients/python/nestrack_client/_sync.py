@@ -11,8 +11,9 @@ import time
 from collections.abc import AsyncGenerator, Awaitable, Generator, Iterator, Mapping
 from typing import Any, Self, TypeVar
 
-from nestrack_client._async import DEFAULT_URL, AsyncClient, AsyncSession, Model
+from nestrack_client._async import DEFAULT_URL, AsyncClient, AsyncSession
 from nestrack_client._core import READ_AHEAD, Call, Prepared
+from nestrack_client._models import Model
 from nestrack_client._replies import Reply
 from nestrack_client._rows import Row, Rows, each_row, merge
 
@@ -85,7 +86,7 @@ class Client:
     def create_session(
         self, model: Model, *, source: str | None = None, **settings: Any
     ) -> "Session":
-        """Start tracking a model, given as a dict or as a built-in's name.
+        """Start tracking a model, given as a dict, a built-in's name, or a YAML or JSON file.
 
         `settings` are the session's: `id`, `seed`, `params`, `filter` and so on. `source` names
         this producer; by default it gets a random name.
@@ -246,14 +247,16 @@ class Session:
         file: str | os.PathLike[str] | bytes,
         *,
         columns: Mapping[str, str] | None = None,
+        reset: bool = False,
         **options: str,
     ) -> list[Reply]:
         """Have the server read a CSV, JSON Lines, GPX or NMEA file. It is never sent twice.
 
         `columns` maps the model's names to the file's. `options` are `decimal`, `time_unit`,
         `time_format`, `timezone` and `encoding`. What was skipped comes as a NestrackWarning.
+        With `reset`, the session goes back to its prior first, unless the file is refused.
         """
-        return _run(self._loop, self._session.upload(file, columns=columns, **options))
+        return _run(self._loop, self._session.upload(file, columns=columns, reset=reset, **options))
 
     def estimates(self, after: int = 0) -> Generator[Reply, None, None]:
         """Yield the stored estimates whose index is above `after`."""
@@ -279,6 +282,10 @@ class Session:
     def particles(self, n: int | None = None) -> dict[str, list[float]]:
         """Return an equally weighted sample of the cloud, as a list for each state."""
         return _run(self._loop, self._session.particles(n))
+
+    def modes(self) -> list[dict[str, Any]]:
+        """Return `weight`, `mean` and `std` of each place the target may be, heaviest first."""
+        return _run(self._loop, self._session.modes())
 
     def snapshot(self) -> bytes:
         """Return the whole state of the filter, for `Client.import_snapshot`."""
