@@ -1,5 +1,10 @@
-import pytest
+import re
 
+import pytest
+from playwright.sync_api import expect
+
+from tests.dashboard.browser import chromium
+from tests.dashboard.pages import PATIENCE, enter_key
 from tests.servers import Server
 
 KEY = "first-key"
@@ -9,3 +14,41 @@ KEY = "first-key"
 def server(tmp_path_factory):
     with Server(tmp_path_factory.mktemp("dashboard"), keys=[KEY, "second-key"]) as server:
         yield server
+
+
+@pytest.fixture(scope="module")
+def tab(server):
+    """Yield one tab for a file's tests, since loading Plotly is slow, and a list of its faults."""
+    faults = []
+
+    def check_address(address):
+        if (
+            not re.match(rf"(blob:)?(http|ws)://127.0.0.1:{server.port}/", address)
+            or KEY in address
+        ):
+            faults.append(f"request to {address}")
+
+    with chromium() as browser:
+        page = browser.new_page(viewport={"width": 1300, "height": 900})
+        page.set_default_timeout(PATIENCE)
+        page.on("pageerror", lambda error: faults.append(error.stack))
+        page.on("console", lambda line: "Policy" in line.text and faults.append(line.text))
+        page.on("request", lambda request: check_address(request.url))
+        page.on("websocket", lambda socket: check_address(socket.url))
+        page.goto(server.url)
+        enter_key(page, KEY)
+        expect(page.locator("#connection")).to_have_text("Connected")
+        yield page, faults
+
+
+@pytest.fixture
+def page(tab):
+    """Every test also shows that the page works offline, and inside its security policy."""
+    page, faults = tab
+    yield page
+    page.keyboard.press("Escape")
+    page.evaluate("location.hash = '#/sessions/none'")
+    expect(page.get_by_role("heading", name="Not found")).to_be_visible()
+    found = faults.copy()
+    faults.clear()
+    assert not found

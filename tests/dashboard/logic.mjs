@@ -53,3 +53,16 @@ test("numbers get the digits that their spread warrants", () => {
     ["45.2733456", "1235", "1000", "-2.50e-9", "0", "–"],
   );
 });
+
+test("withdrawn rows leave the plot, and the rows before them stay", () => {
+  for (const count of [5, 3000, 3001, 3002, 3003]) {
+    const history = new History(10_000);
+    for (let index = 1; index <= count; index++) history.add(point(index));
+    const wild = [count + 1, count + 2, count + 3];
+    for (const index of wild) history.add(point(index, { t: 1e9 + index }));
+    history.add(point(count + 4, { withdrawn: wild }));
+    const times = history.points.map(({ t }) => t);
+    assert.ok(times[0] <= 4 && times.at(-2) >= count - 4, `${count}`);
+    assert.equal(Math.max(...times), count + 4);
+  }
+});

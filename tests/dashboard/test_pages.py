@@ -1,111 +1,30 @@
 """Use the dashboard as a person would, in Chromium, against a real server that needs a key."""
 
 import json
-import re
 
 import pytest
 from playwright.sync_api import expect
 
-from tests.dashboard.browser import chromium
 from tests.dashboard.conftest import KEY
-
-PATIENCE = 90_000  # Milliseconds; the machine may be busy.
-QUICK = {"model": "dpf-2d", "filter": {"kind": "bootstrap", "particles": 50}, "seed": 1}
-MARKUP = '<img src=x onerror="alert(1)"><b>bold</b>'
-
-expect.set_options(timeout=PATIENCE)
-
-
-@pytest.fixture(scope="module")
-def tab(server):
-    """Yield one tab for all tests, since loading Plotly is slow, and a list of its faults."""
-    faults = []
-
-    def check_address(address):
-        if (
-            not re.match(rf"(blob:)?(http|ws)://127.0.0.1:{server.port}/", address)
-            or KEY in address
-        ):
-            faults.append(f"request to {address}")
-
-    with chromium() as browser:
-        page = browser.new_page(viewport={"width": 1300, "height": 900})
-        page.set_default_timeout(PATIENCE)
-        page.on("pageerror", lambda error: faults.append(error.stack))
-        page.on("console", lambda line: "Policy" in line.text and faults.append(line.text))
-        page.on("request", lambda request: check_address(request.url))
-        page.on("websocket", lambda socket: check_address(socket.url))
-        page.goto(server.url)
-        enter_key(page, KEY)
-        expect(page.locator("#connection")).to_have_text("Connected")
-        yield page, faults
-
-
-@pytest.fixture
-def page(tab):
-    """Every test also shows that the page works offline, and inside its security policy."""
-    page, faults = tab
-    yield page
-    page.keyboard.press("Escape")
-    page.evaluate("location.hash = '#/sessions/none'")
-    expect(page.get_by_role("heading", name="Not found")).to_be_visible()
-    found = faults.copy()
-    faults.clear()
-    assert not found
-
-
-def press(page, name):
-    (page.locator("dialog") if page.locator("dialog").count() else page).get_by_role(
-        "button", name=name, exact=True
-    ).click()
-
-
-def enter_key(page, key):
-    page.locator("dialog input").fill(key)
-    press(page, "Connect")
-
-
-def box(page, label):
-    return page.get_by_label(label, exact=True)
-
-
-def tile(page, label):
-    return page.locator(f".summary dt:text-is('{label}') + dd")
-
-
-def feed(server, session, steps, model="dpf-2d"):
-    body = {"model": model, "steps": steps}
-    rows = server.http.post("/v1/models/simulate", json=body).json()["items"]
-    return rows, server.http.post(f"/v1/sessions/{session}/observations", json=rows).json()
-
-
-def visit(page, session):
-    page.locator("nav").get_by_text(session, exact=True).click()
-    expect(page.get_by_role("heading", name=session, exact=True)).to_be_visible()
-
-
-def traces(page, card, ready="data.length"):
-    """Return what a card's chart holds, once `ready` is true of it."""
-    plot = page.locator(f"section[aria-label^='{card}'] .js-plotly-plot")
-    return plot.evaluate(
-        f"""async (plot) => {{
-            const ready = (data) => data && {ready};
-            for (let n = 0; n < {PATIENCE // 50} && !ready(plot.data); n++) {{
-                await new Promise((resolve) => setTimeout(resolve, 50));
-            }}
-            return plot.data.map(({{ name, x, y }}) => ({{ name, x, y }}));
-        }}"""
-    )
-
-
-def start_page(page, model):
-    page.get_by_role("link", name="New session").click()
-    box(page, "Start from").select_option(model)
-    expect(page.locator(".verdict")).to_have_text("Valid")
+from tests.dashboard.pages import (
+    MARKUP,
+    QUICK,
+    box,
+    enter_key,
+    feed,
+    press,
+    start_page,
+    tile,
+    traces,
+    upload,
+    visit,
+)
 
 
 def test_the_charts_hold_the_servers_numbers(page, server):
-    session = server.create(model="dpf-2d", seed=1, tuning={"params": {"z_var": [1, 100]}})
+    session = server.create(
+        model="dpf-2d", seed=1, filter={"kind": "la-dpf"}, tuning={"params": {"z_var": [1, 100]}}
+    )
     rows, replies = feed(server, session, 30)
     visit(page, session)
     low, high, truth, mean = traces(page, "States", "data[0].y.length == 30")[:4]
@@ -147,7 +66,7 @@ def test_a_mistake_shows_at_its_equation_and_the_mended_model_runs(page, server)
     problem = page.locator(".equation", has=equation).get_by_role("alert")
     expect(problem).to_contain_text("did you mean 'step_sd'")
     expect(problem.locator("mark")).to_have_text("step_sdd")
-    press(page, "JSON")
+    press(page, "YAML or JSON")
     expect(page.locator(".editor > .alert mark")).to_have_text("step_sdd")
     press(page, "Equations")
     equation.fill("x + normal(0, step_sd)")
@@ -175,7 +94,7 @@ def test_the_form_keeps_every_built_in_model_whole(page, server):
             """async (text) => {
                 const editor = new (await import("./static/model-editor.js")).ModelEditor(() => {});
                 editor.load(text);
-                return [editor.element.querySelector("textarea").hidden, editor.read()];
+                return [editor.element.querySelector("textarea").hidden, await editor.read()];
             }""",
             json.dumps(spec),
         )
@@ -190,19 +109,11 @@ def test_an_unedited_built_in_keeps_its_name_and_bad_settings_are_explained(page
     press(page, "Start session")
     expect(page.locator("form .alert")).to_contain_text("gait")
     box(page, "More settings").fill('{"late": 2}')
-    page.locator("form select").select_option("dpf")
+    page.locator("form select").first.select_option("dpf")
     press(page, "Start session")
     expect(page.get_by_text("No rows yet")).to_be_visible()
     info = server.http.get("/v1/sessions/named").json()
     assert (info["model"], info["late"], info["filter"]["kind"]) == ("dpf-2d", 2, "dpf")
-
-
-def upload(page, name, text, columns=""):
-    press(page, "Upload file")
-    box(page, "File").set_input_files({"name": name, "mimeType": "", "buffer": text.encode()})
-    page.get_by_text("If the file is not understood").click()
-    box(page, "Columns").fill(columns)
-    press(page, "Upload")
 
 
 def test_a_file_is_tracked_and_exported_or_its_fault_is_named(page, server):

@@ -21,6 +21,8 @@ export const seriesName = (place) => `series-${(place % 6) + 1}`;
 export const plain = (text) =>
   text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 
+export const line = (color, width) => ({ mode: "lines", line: { color, width } });
+
 export function axis(options) {
   const lines = { gridcolor: colour("grid"), zeroline: false, showline: false };
   return { ...lines, exponentformat: "e", ticklabelstandoff: 4, automargin: true, ...options };

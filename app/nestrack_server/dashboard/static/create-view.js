@@ -18,6 +18,7 @@ const TEMPLATE = {
 export async function createView(original, signal) {
   const first = original ? (await client.session(original).info()).model : FIRST_MODEL;
   const builtIn = (await client.models()).map((model) => model.name);
+  if (client.readOnly) throw new Error("This key may only look: it cannot start a session.");
   const choices = [["", "A model of your own"], ...builtIn.map((name) => [name, name])];
   const picker = select(choices, {
     ariaLabel: "Start from",
@@ -49,7 +50,7 @@ export async function createView(original, signal) {
     clearTimeout(timer);
     const mine = ++checks; // Answers can arrive out of order.
     try {
-      const model = editor.read();
+      const model = await editor.read();
       const report = await client.checkModel(model);
       if (mine === checks) {
         editor.mark(null);
@@ -70,7 +71,7 @@ export async function createView(original, signal) {
     if (value !== picker.value) return;
     description.textContent = model.description ?? "";
     editor.load(JSON.stringify(model));
-    untouched = value ? fingerprint(editor.read()) : null;
+    untouched = value ? fingerprint(await editor.read()) : null;
     await check();
   }
 
@@ -93,7 +94,7 @@ export async function createView(original, signal) {
         ...settings.read(),
         model: named ? picker.value : model,
       });
-      location.hash = sessionLink(session.id);
+      if (!signal.aborted) location.hash = sessionLink(session.id);
     } catch (error) {
       problem.textContent = error.message;
     } finally {
@@ -110,7 +111,7 @@ export async function createView(original, signal) {
     "div.tools",
     {},
     picker,
-    button("Open JSON file", () => chooseFile(open, ".json")),
+    button("Open a file", () => chooseFile(open, ".yaml,.yml,.json")),
   );
   // The model is outside the form, so that Enter in an equation starts nothing.
   const form = el(
@@ -125,7 +126,7 @@ export async function createView(original, signal) {
 /** Returns text that is equal for equal models, whatever the order of their sections. */
 function fingerprint(model) {
   const sections = Object.entries(model).filter(
-    ([, content]) => content && Object.keys(content).length,
+    ([, content]) => typeof content === "number" || (content && Object.keys(content).length),
   );
   return JSON.stringify(sections.sort(([a], [b]) => a.localeCompare(b)));
 }

@@ -53,9 +53,13 @@ export function alertBox() {
 
 /**
  * Shows a modal form. `submit` may throw, which keeps the form open and shows the message.
+ * It is given a signal that aborts when the form closes, to check before any lasting step.
+ * `signal` is that of the page that the form belongs to: leaving the page closes the form.
  * Resolves when the form has closed.
  */
-export function ask({ title, body, action, danger = false, submit }) {
+export async function ask({ title, body, action, danger = false, signal, submit }) {
+  if (signal?.aborted) return;
+  const open = new AbortController();
   const problem = alertBox();
   const confirm = el(`button.button.${danger ? "danger" : "primary"}`, {}, action);
   const footer = el(
@@ -70,7 +74,7 @@ export function ask({ title, body, action, danger = false, submit }) {
     event.preventDefault();
     confirm.disabled = true;
     try {
-      await submit();
+      await submit(open.signal);
       dialog.close();
     } catch (error) {
       problem.textContent = error.message;
@@ -79,7 +83,10 @@ export function ask({ title, body, action, danger = false, submit }) {
   };
   document.body.append(dialog);
   dialog.showModal();
-  return new Promise((resolve) => (dialog.onclose = () => resolve(dialog.remove())));
+  signal?.addEventListener("abort", () => dialog.close(), { signal: open.signal });
+  await new Promise((resolve) => (dialog.onclose = resolve));
+  open.abort();
+  dialog.remove();
 }
 
 /** Lets the user choose a file, and passes it to `use`. */

@@ -10,6 +10,8 @@ import * as format from "./format.js";
  */
 export const feeds = new Map();
 
+const PER_SECOND = { s: 1, ms: 1e3, us: 1e6, ns: 1e9 };
+
 const READING = {
   encoding: ["Encoding", "cp1252"],
   decimal: ["Decimal mark", ","],
@@ -35,11 +37,15 @@ class Tally {
   total = 0;
   #refused = 0;
   #firstRefusal;
+  #withdrawn = 0;
+  #note;
   #ignored = new Set();
 
   add(reply) {
     this.total++;
     for (const name of reply.ignored ?? []) this.#ignored.add(name);
+    this.#withdrawn += reply.withdrawn?.length ?? 0;
+    this.#note ??= reply.note;
     if (reply.type !== "error") return;
     this.#refused++;
     this.#firstRefusal ??= `row ${format.count(this.total)}: ${reply.detail}`;
@@ -51,6 +57,8 @@ class Tally {
     if (this.#ignored.size) parts.push(`Not in the model: ${format.names([...this.#ignored], 8)}.`);
     if (this.#refused)
       parts.push(`Refused ${format.count(this.#refused)}, first ${this.#firstRefusal}`);
+    if (this.#withdrawn) parts.push(`Withdrew ${format.rows(this.#withdrawn)} with a wild time.`);
+    if (this.#note) parts.push(`Note: ${this.#note}`);
     return parts.join(" ");
   }
 }
@@ -91,8 +99,8 @@ function play(session, rows, rate) {
   });
 }
 
-export async function askToSimulate(session) {
-  const { model, params, index } = await session.info();
+export async function askToSimulate(session, signal) {
+  const { model, params, index, time_unit: unit } = await session.info();
   const number = (value, limits) =>
     el("input", { type: "number", required: true, value, ...limits });
   const steps = number(1000, { min: 1 });
@@ -107,6 +115,7 @@ export async function askToSimulate(session) {
     field("Speed", rate),
   ];
   return ask({
+    signal,
     title: "Simulate a target",
     body: [
       el("p", {}, "The target follows this session's model, and its true states are plotted too."),
@@ -119,13 +128,15 @@ export async function askToSimulate(session) {
         ),
     ],
     action: index ? "Reset and start" : "Start",
-    async submit() {
+    async submit(open) {
       const options = {
         steps: steps.valueAsNumber,
         dt: dt.valueAsNumber,
         seed: seed.valueAsNumber,
       };
       const rows = await client.simulate(model, { ...options, params });
+      if (open.aborted) return;
+      for (const row of rows) row.t *= PER_SECOND[unit ?? "s"];
       feeds.get(session.id)?.stop?.();
       if (index) await session.reset();
       play(session, rows, Number(rate.value));
@@ -153,7 +164,7 @@ function readColumns(text) {
   );
 }
 
-export async function askToUpload(session) {
+export async function askToUpload(session, signal) {
   const info = await session.info();
   const { observe = {}, inputs = {}, increments = [] } = await modelOf(info);
   const known = [...new Set(["t", ...Object.keys({ ...observe, ...inputs }), ...increments])];
@@ -178,6 +189,7 @@ export async function askToUpload(session) {
     ),
   );
   return ask({
+    signal,
     title: "Upload a file",
     body: [
       field(
@@ -190,10 +202,8 @@ export async function askToUpload(session) {
     ],
     action: "Upload",
     async submit() {
-      const options = { columns: readColumns(columns.value) };
+      const options = { columns: readColumns(columns.value), reset: reset.checked };
       for (const { option, input } of hints) options[option] = input.value.trim() || undefined;
-      feeds.get(session.id)?.stop?.();
-      if (reset.checked) await session.reset();
       upload(session, file.files[0], options);
     },
   });

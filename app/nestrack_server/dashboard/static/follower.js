@@ -9,7 +9,7 @@ const CLOUD_NUMBERS = 30_000; // A model with many states gets a smaller sample.
 
 export class Follower {
   history;
-  /** `{ particles, points, latest }`: a sample, and the end of the history when it came. */
+  /** `{ particles, modes, points, latest }`: a sample, and the end of the history when it came. */
   cloud = null;
   /** Rows a second. */
   rate = 0;
@@ -53,9 +53,12 @@ export class Follower {
     let late = false;
     const sample = async (latest) => {
       try {
-        const particles = await this.#session.particles(size);
+        const [particles, modes] = await Promise.all([
+          this.#session.particles(size),
+          this.#session.modes().catch(() => []), // The cloud is worth drawing without them.
+        ]);
         const { points, latest: newest } = this.history;
-        this.cloud = newest && { particles, points: points.slice(-3), latest: newest };
+        this.cloud = newest && { particles, modes, points: points.slice(-3), latest: newest };
         this.#sampled = latest;
         if (late) this.version++;
       } catch {
@@ -99,7 +102,8 @@ export class Follower {
         if (error.status === 401 || error.status === 404) return;
         this.connected = false;
       }
-      const { index, seed, states, latest } = this.#info;
+      const { index, seed, states, latest, created } = this.#info;
+      if (created !== old.created) return;
       if (index < old.index || seed !== old.seed || String(states) !== String(old.states)) return;
       const now = performance.now();
       this.rate = (1000 * (index - old.index)) / (now - before);

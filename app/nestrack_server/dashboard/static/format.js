@@ -25,10 +25,16 @@ export function number(x, spread) {
 
 export const modelName = ({ model }) => (typeof model === "string" ? model : "custom model");
 
-const FILTER_NAMES = { bootstrap: "Bootstrap", kalman: "Kalman" };
+const FILTER_NAMES = {
+  auto: "Auto",
+  bootstrap: "Bootstrap",
+  kalman: "Kalman",
+  "gaussian-sum": "Gaussian sum",
+};
 export const filterName = (kind) => FILTER_NAMES[kind] ?? kind.toUpperCase();
 
 export function filterSummary({ kind, particles, outer, inner }) {
+  if (kind === "auto") return "filter chosen automatically";
   const size = [particles, outer, inner].filter(Boolean).map(count).join(" × ");
   return `${filterName(kind)} ${size}`.trim();
 }

@@ -2,6 +2,7 @@
 
 export const MOST_POINTS = 1000;
 export const Z_95 = 1.96;
+const MOST_WITHDRAWN = 3;
 const SEVERITY = { ok: 0, recovered: 1, outlier: 2, lost: 3 };
 
 export class History {
@@ -9,14 +10,17 @@ export class History {
   points = [];
   latest = null;
   #stride = 1;
+  #recent = []; // The last point as it was before each of the newest rows, to go back to.
 
   constructor(span) {
     this.span = span;
   }
 
   add({ cov, ...estimate }) {
-    // Time goes back only when the session is reset.
-    if (estimate.t < this.latest?.t) [this.points, this.#stride] = [[], 1];
+    if (estimate.withdrawn?.length) this.#withdraw(Math.min(...estimate.withdrawn));
+    // Otherwise time goes back only when the session is reset.
+    else if (estimate.t < this.latest?.t) [this.points, this.#stride, this.#recent] = [[], 1, []];
+    this.#recent = [...this.#recent.slice(1 - MOST_WITHDRAWN), this.points.at(-1)];
     this.latest = estimate;
     this.#merge(estimate);
     while (this.points[0].index <= estimate.index - this.span) this.points.shift();
@@ -28,6 +32,13 @@ export class History {
 
   copy() {
     return Object.assign(new History(this.span), { points: [...this.points], latest: this.latest });
+  }
+
+  /** Forgets the rows from `index` on. */
+  #withdraw(index) {
+    this.points = this.points.filter((point) => point.index < index);
+    const before = this.#recent.findLast((point) => point?.index < index);
+    if (before && !(this.points.at(-1)?.index >= before.index)) this.#merge(before);
   }
 
   #merge(point) {
@@ -60,3 +71,5 @@ export const wrap = (angle) => Math.atan2(Math.sin(angle), Math.cos(angle));
 export function truthOf({ truth }, state) {
   return typeof truth?.[state] === "number" ? truth[state] : NaN;
 }
+
+export const hasTruth = (state) => (point) => !Number.isNaN(truthOf(point, state));

@@ -1,6 +1,6 @@
 // Chooses the view from the address: #/, #/new, #/copy/ID or #/sessions/ID.
 
-import { askForKey, sessionLink } from "./connection.js";
+import { askForKey, client, sessionLink } from "./connection.js";
 import { createView } from "./create-view.js";
 import { el, fill, sleep } from "./dom.js";
 import { SessionList } from "./session-list.js";
@@ -14,11 +14,11 @@ function notice(title, text, ...actions) {
   return el("div.notice", {}, el("h1", {}, title), el("p", {}, text), el("div.tools", {}, actions));
 }
 
-const newSession = () => el("a.button.primary", { href: "#/new" }, "Start a session");
+const newSession = () => el("a.button.primary.changes", { href: "#/new" }, "Start a session");
 
 async function home(signal) {
   const address = location.hash;
-  const [first] = await list.refresh();
+  const { value: first } = await client.sessions({ pageSize: 1 }).next();
   // The address changes a moment before the event that aborts the signal.
   if (signal.aborted || location.hash !== address) return;
   if (first) return location.replace(sessionLink(first.id));
@@ -46,15 +46,21 @@ function explain(error) {
   return notice(title, error.message, newSession());
 }
 
+function show(content) {
+  fill(view, content);
+  view.inert = false;
+}
+
 async function route() {
   leaving.abort();
   const { signal } = (leaving = new AbortController());
+  view.inert = true; // The last page stays in sight until the next has loaded, but must not act.
   try {
     const content = await build(signal);
-    if (!signal.aborted) fill(view, content);
+    if (!signal.aborted) show(content);
   } catch (error) {
     if (signal.aborted) return;
-    fill(view, explain(error));
+    show(explain(error));
     if (error.status === 401 && !document.querySelector("dialog")) askForKey();
     // A program may create the session again, as the demo does after a restart.
     if (error.status === 404)

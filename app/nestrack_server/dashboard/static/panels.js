@@ -3,12 +3,14 @@
 import { Chart, seriesName } from "./chart.js";
 import { hasKey } from "./connection.js";
 import { card, el, fill, select, setText } from "./dom.js";
-import * as figures from "./figures.js";
 import * as format from "./format.js";
 import { truthOf } from "./history.js";
+import * as inSpace from "./space-figures.js";
+import * as overTime from "./time-figures.js";
 
 const WAITING = "Waiting for rows";
 const MOST_TUNED = 6;
+const MOST_OUTPUTS = 8;
 
 const swatch = (kind, label) => el("span", { className: `swatch ${kind}` }, label);
 
@@ -31,6 +33,7 @@ function smallCard(title, swatches, signal, figure) {
 export function summaryPanel() {
   const labels = [
     "Status",
+    "Filter",
     "Rows",
     "Rows a second",
     "Time",
@@ -44,6 +47,7 @@ export function summaryPanel() {
     values[0].className = `status ${status}`;
     const texts = [
       status,
+      latest?.filter ? format.filterName(latest.filter) : "–",
       format.count(index),
       format.count(Math.round(rate)),
       latest ? format.time(latest.t) : "–",
@@ -58,10 +62,10 @@ export function summaryPanel() {
 /** Returns the track and a close-up of its end; with one state, a histogram and nothing. */
 export function trackPanels({ states }, signal, redraw) {
   if (states.length === 1) {
-    const histogram = ({ history, cloud }) => figures.cloudFigure(history.latest, cloud, states[0]);
+    const histogram = ({ history, cloud }) => inSpace.cloudFigure(history.latest, cloud, states[0]);
     return [chartCard("track", "Particle cloud", [], signal, histogram)];
   }
-  const guess = figures.planeOf(states);
+  const guess = inSpace.planeOf(states);
   const choices = states.map((state) => [state, state]);
   const across = select(choices, {
     value: guess.x,
@@ -74,8 +78,8 @@ export function trackPanels({ states }, signal, redraw) {
     return x === guess.x && y === guess.y ? guess : { x, y };
   };
   const track = ({ history, cloud }) =>
-    figures.trackFigure(history.points, history.latest, cloud, plane());
-  const closeUp = ({ cloud }) => (cloud ? figures.closeUpFigure(cloud, plane()) : "Sampling");
+    inSpace.trackFigure(history.points, history.latest, cloud, plane());
+  const closeUp = ({ cloud }) => (cloud ? inSpace.closeUpFigure(cloud, plane()) : "Sampling");
   const legend = [
     swatch("cloud", "particles"),
     swatch("estimate", "estimate"),
@@ -101,14 +105,30 @@ export function statesPanel({ states }, angles, plotted, signal, redraw) {
     truth.hidden = !points.some((point) => point.truth);
     if (!plotted.size) return "Tick a state in the table below to plot it";
     const chosen = states.filter((state) => plotted.has(state));
-    return figures.statesFigure(points, chosen, angles, mode.value === "errors");
+    return overTime.statesFigure(points, chosen, angles, mode.value === "errors");
   });
+}
+
+/** Returns a card of the model's outputs, or nothing if it has none. */
+export function outputsPanels({ outputs }, signal) {
+  if (!Object.keys(outputs ?? {}).length) return [];
+  const shown = el("small");
+  const tools = [shown, swatch("estimate", "estimate"), swatch("band", "95% band")];
+  const figure = ({ history: { points, latest } }) => {
+    const names = Object.keys(latest.outputs ?? {});
+    setText(
+      shown,
+      names.length > MOST_OUTPUTS ? `The first ${MOST_OUTPUTS} of ${names.length}` : "",
+    );
+    return overTime.outputsFigure(points, names.slice(0, MOST_OUTPUTS));
+  };
+  return [chartCard("outputs", "Outputs", tools, signal, figure)];
 }
 
 export function healthPanel(signal) {
   const legend = ["recovered", "outlier", "lost"].map((status) => swatch(status, status));
   return smallCard("ESS and status", legend, signal, ({ history }) =>
-    figures.healthFigure(history.points),
+    overTime.healthFigure(history.points),
   );
 }
 
@@ -119,6 +139,10 @@ export function orderingPanel({ ordering }, signal) {
   return smallCard(title, [], signal, ({ history: { points, latest } }, legend) => {
     if (!labels.length) return "This filter does not split its states";
     const shares = latest.ordering?.probabilities;
+    if (points.every(({ ordering }) => !ordering?.outer?.length) && latest.ordering) {
+      fill(legend);
+      return "Nothing is sampled, so no states are split";
+    }
     if (!policy || !shares) return `Fixed: ${labels[0]}`;
     fill(
       legend,
@@ -126,7 +150,7 @@ export function orderingPanel({ ordering }, signal) {
         swatch(seriesName(place), `${label}: ${format.percent(shares[place])}`),
       ),
     );
-    return figures.orderingFigure(points, labels);
+    return overTime.orderingFigure(points, labels);
   });
 }
 
@@ -141,7 +165,7 @@ export function tuningPanel(signal) {
       );
     fill(legend, names.map(label));
     if (!names.length) return "Nothing is being tuned";
-    return figures.tuningFigure(points, names.slice(0, MOST_TUNED));
+    return overTime.tuningFigure(points, names.slice(0, MOST_TUNED));
   });
 }
 
@@ -198,7 +222,7 @@ export function settingsPanel({ id, index, latest, sources, states, model, ...se
     ([key, value]) => `${key}: ${JSON.stringify(value, null, 1).replace(/\n */g, " ")}`,
   );
   const copy = el(
-    "a.link",
+    "a.link.changes",
     { href: `#/copy/${encodeURIComponent(id)}` },
     "Edit a copy of the model",
   );
@@ -209,13 +233,14 @@ export function settingsPanel({ id, index, latest, sources, states, model, ...se
 
 /** Until the first row: how to send one. */
 export function startPanel({ id, index }, model) {
-  const [name = "y"] = Object.keys(model.observe ?? {});
+  const [written = "y"] = Object.keys(model.observe ?? {});
+  const name = written.replace(/\[.*\]$/, (indices) => indices.replace(/ *[a-z_]\w*/gi, "0"));
   const address = new URL(`v1/sessions/${id}/observations`, location.href);
   const key = hasKey ? ' -H "Authorization: Bearer $KEY"' : "";
   const command = `curl ${address}${key} -d '${JSON.stringify({ values: { [name]: 1.5 } })}'`;
   const advice = el("p", {}, "Simulate a target, upload a file, or send rows from anywhere:");
   const element = card("No rows yet", [], advice, el("pre", {}, command));
-  element.classList.add("start");
+  element.classList.add("start", "changes");
   element.hidden = index > 0;
   return { element, update: ({ index }) => (element.hidden = index > 0) };
 }

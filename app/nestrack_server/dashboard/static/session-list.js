@@ -5,6 +5,8 @@ import { button, el, setText, sleep } from "./dom.js";
 import * as format from "./format.js";
 
 const PAGE = 50;
+const SEARCH_DELAY = 200; // Milliseconds after the last keystroke.
+const SEARCH_PAGE = 1000;
 
 /** Fires "filled" whenever it finds a session. */
 export class SessionList extends EventTarget {
@@ -14,6 +16,19 @@ export class SessionList extends EventTarget {
   #selected;
   #most = PAGE;
   #more = button("Show more", () => this.#showMore(), "link");
+  #none = el("p", {}, "No session matches");
+  #search = document.getElementById("search");
+  #rest = 0; // Milliseconds: a search may have to read every page, and so is repeated less often.
+
+  constructor() {
+    super();
+    let timer;
+    this.#search.oninput = () => {
+      this.#most = PAGE;
+      clearTimeout(timer);
+      timer = setTimeout(() => this.refresh().catch(() => {}), SEARCH_DELAY);
+    };
+  }
 
   select(id) {
     if (id === this.#selected) return;
@@ -28,7 +43,7 @@ export class SessionList extends EventTarget {
 
   async keepFresh() {
     for (;;) {
-      await sleep(2000);
+      await sleep(Math.max(2000, this.#rest));
       // A refused key stays refused, and each try would be logged.
       if (document.hidden || this.#status.className === "locked") continue;
       await this.refresh().catch(() => {});
@@ -37,8 +52,13 @@ export class SessionList extends EventTarget {
 
   async refresh() {
     const sessions = [];
+    const [query, start] = [this.#search.value, performance.now()];
+    const words = query.toLowerCase().match(/\S+/g) ?? [];
     try {
-      for await (const session of client.sessions()) {
+      for await (const session of client.sessions(words.length ? { pageSize: SEARCH_PAGE } : {})) {
+        if (query !== this.#search.value) return;
+        const text = `${session.id} ${session.model ?? ""}`.toLowerCase();
+        if (!words.every((word) => text.includes(word))) continue;
         if (sessions.push(session) > this.#most) break;
       }
     } catch (error) {
@@ -46,10 +66,11 @@ export class SessionList extends EventTarget {
       else this.#report("offline", "Reconnecting");
       throw error;
     }
-    this.#report("online", "Connected");
+    this.#rest = words.length && 20 * (performance.now() - start);
+    this.#report("online", client.readOnly ? "Read-only" : "Connected");
+    document.body.classList.toggle("read-only", client.readOnly);
     this.#show(sessions.slice(0, this.#most), sessions.length > this.#most);
     if (sessions.length) this.dispatchEvent(new Event("filled"));
-    return sessions;
   }
 
   #showMore() {
@@ -77,6 +98,7 @@ export class SessionList extends EventTarget {
     }
     this.#links = links;
     const wanted = [...links.values(), ...(more ? [this.#more] : [])];
+    if (!wanted.length && this.#search.value.trim()) wanted.push(this.#none);
     const shown = this.#nav.children;
     if (wanted.length !== shown.length || wanted.some((link, place) => link !== shown[place])) {
       this.#nav.replaceChildren(...wanted);

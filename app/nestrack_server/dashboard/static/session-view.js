@@ -1,11 +1,11 @@
 // One session's page: its actions, and the loop that redraws its panels.
 
 import { client, modelOf } from "./connection.js";
-import { ask, button, el, saveFile, select, setText, sleep } from "./dom.js";
-import { askToSimulate, askToUpload, feeds } from "./feeds.js";
+import { button, el, select, sleep } from "./dom.js";
 import { Follower } from "./follower.js";
 import * as format from "./format.js";
 import * as panels from "./panels.js";
+import { actions, feedBar } from "./session-actions.js";
 
 const SPANS = [100, 300, 1000, 10_000, 100_000];
 const SPAN_KEY = "nestrack-span";
@@ -15,75 +15,14 @@ const LONGEST_REST = 1500;
 
 const reload = () => dispatchEvent(new Event("nestrack-reload"));
 
-function askToReset(session) {
-  return ask({
-    title: `Reset ${session.id}?`,
-    body: el("p", {}, "The filter and its clock go back to the prior. The history is kept."),
-    action: "Reset",
-    async submit() {
-      feeds.get(session.id)?.stop?.();
-      await session.reset();
-      feeds.set(session.id, {
-        text: "The session is back at its prior. The next row starts a new track.",
-      });
-    },
-  });
-}
-
-function askToDelete(session) {
-  return ask({
-    title: `Delete ${session.id}?`,
-    body: el("p", {}, "The session and its whole history are deleted. This cannot be undone."),
-    action: "Delete",
-    danger: true,
-    async submit() {
-      feeds.get(session.id)?.stop?.();
-      await session.delete();
-      feeds.delete(session.id);
-      location.hash = "#/";
-    },
-  });
-}
-
-async function exportHistory(session) {
-  saveFile(`${session.id}.csv`, await session.estimatesCsv());
-}
-
-function actions(session) {
-  const report = (error) =>
-    feeds.set(session.id, { ...feeds.get(session.id), text: error.message, failed: true });
-  const action = (label, act, kind) => button(label, () => act(session).catch(report), kind);
-  return [
-    action("Simulate", askToSimulate, "button.primary"),
-    action("Upload file", askToUpload),
-    action("Export CSV", exportHistory),
-    action("Reset", askToReset),
-    action("Delete", askToDelete),
-  ];
-}
-
-/** Shows how the session's feed is going. */
-function feedBar(id, signal) {
-  const text = el("span");
-  const progress = el("progress");
-  const stop = button("Stop", () => feeds.get(id).stop(), "link");
-  const dismiss = button("Dismiss", () => feeds.delete(id), "link");
-  const element = el("div.feed", { role: "status", hidden: true }, text, progress, stop, dismiss);
-  function update() {
-    const feed = feeds.get(id);
-    element.hidden = !feed;
-    if (!feed) return;
-    element.classList.toggle("failed", Boolean(feed.failed));
-    setText(text, feed.text);
-    progress.hidden = !feed.running;
-    if (feed.progress) progress.value = feed.progress;
-    else progress.removeAttribute("value");
-    stop.hidden = !(feed.running && feed.stop);
-    dismiss.hidden = Boolean(feed.running);
-  }
-  const timer = setInterval(update, SHORTEST_REST);
-  signal.addEventListener("abort", () => clearInterval(timer));
-  return element;
+/** Returns the states that wrap. An entry such as "phase[k]" stands for each of its indices. */
+function anglesOf({ angles }, states) {
+  const fits = (state) => (angle) => {
+    const [entry, name] = [angle, state].map((text) => text.match(/[^[\], ]+/g));
+    const isFree = (part, place) => place > 0 && !/^\d+$/.test(part);
+    return entry.every((part, place) => part === name[place] || isFree(part, place));
+  };
+  return new Set(states.filter((state) => angles?.some(fits(state))));
 }
 
 export async function sessionView(id, signal) {
@@ -91,7 +30,7 @@ export async function sessionView(id, signal) {
   const info = await session.info();
   const model = await modelOf(info);
   signal.throwIfAborted();
-  const angles = new Set(model.angles);
+  const angles = anglesOf(model, info.states);
   const plotted = new Set(info.states.slice(0, FIRST_PLOTTED));
   const span = select(
     SPANS.map((rows) => [rows, `Last ${format.rows(rows)}`]),
@@ -126,6 +65,7 @@ export async function sessionView(id, signal) {
     panels.summaryPanel(),
     track,
     panels.statesPanel(info, angles, plotted, signal, redraw),
+    ...panels.outputsPanels(model, signal),
     ...closeUp,
     panels.healthPanel(signal),
     panels.orderingPanel(info, signal),
@@ -165,7 +105,7 @@ export async function sessionView(id, signal) {
       facts.map((fact) => el("span", {}, fact)),
     ),
   );
-  const tools = el("div.tools", {}, span, pause, el("span.divider"), actions(session));
+  const tools = el("div.tools", {}, span, pause, el("span.divider"), actions(session, signal));
   const grid = el(
     "div.session",
     {},

@@ -3,6 +3,7 @@
 import { el, field, fill, select } from "./dom.js";
 import { filterName } from "./format.js";
 
+const NAME_RULE = "Up to 128 of A–Z, a–z, 0–9 and _ . : ~ -. Spaces become hyphens.";
 const EXAMPLE = '{"late": 2, "filter": {"outer": 200}}';
 
 /** A tick box that has SPSA learn one parameter, with its bounds. */
@@ -30,6 +31,12 @@ function readNumber(input, what) {
 
 export class SettingsForm {
   #id = el("input", { placeholder: "Automatic", autocomplete: "off", spellcheck: false });
+  #unit = select([
+    ["", "Seconds"],
+    ["ms", "Milliseconds"],
+    ["us", "Microseconds"],
+    ["ns", "Nanoseconds"],
+  ]);
   #seed = el("input", {
     type: "number",
     min: 0,
@@ -49,9 +56,10 @@ export class SettingsForm {
   #rows = [];
   #more = el("textarea", { rows: 3, spellcheck: false, placeholder: EXAMPLE });
   elements = [
-    el("div.fields", {}, field("Name", this.#id), field("Seed", this.#seed)),
+    field("Name", this.#id, NAME_RULE),
     field("Filter", this.#kind),
     this.#unsuitable,
+    el("div.fields", {}, field("Rows give time in", this.#unit), field("Seed", this.#seed)),
     this.#learnField,
     field("More settings", this.#more, "Any session setting, as JSON."),
   ];
@@ -60,13 +68,17 @@ export class SettingsForm {
   offer(report) {
     const chosen = this.#kind.value;
     const filters = Object.entries(report.filters);
-    const options = filters.map(([kind, { suitable }]) =>
-      el("option", { value: kind, disabled: !suitable }, filterName(kind)),
-    );
+    const options = filters
+      .filter(([kind]) => kind !== "auto" || report.default_filter !== "auto")
+      .map(([kind, { suitable }]) =>
+        el("option", { value: kind, disabled: !suitable }, filterName(kind)),
+      );
     const automatic = el(
       "option",
       { value: "" },
-      `Automatic (${filterName(report.default_filter)})`,
+      report.default_filter === "auto"
+        ? "Automatic"
+        : `Automatic (${filterName(report.default_filter)})`,
     );
     fill(this.#kind, automatic, options);
     this.#kind.value = report.filters[chosen]?.suitable ? chosen : "";
@@ -95,7 +107,8 @@ export class SettingsForm {
       throw new Error(`More settings is not valid JSON: ${error.message}`);
     }
     if (settings?.constructor !== Object) throw new Error(`More settings is an object: ${EXAMPLE}`);
-    if (this.#id.value.trim()) settings.id = this.#id.value.trim();
+    if (this.#id.value.trim()) settings.id = this.#id.value.trim().replace(/\s+/g, "-");
+    if (this.#unit.value) settings.time_unit = this.#unit.value;
     if (this.#seed.value) settings.seed = this.#seed.valueAsNumber;
     if (this.#kind.value) settings.filter = { ...settings.filter, kind: this.#kind.value };
     for (const { name, box, low, high } of this.#rows) {
