@@ -75,6 +75,11 @@ def test_a_column_of_dates_is_the_time(name):
     assert column(read(text), "t") == [NOON, NOON + 5]
 
 
+def test_a_spreadsheets_day_number_under_a_moments_name_is_a_date():
+    assert column(read("created_at,range\n47514.5,1\n"), "t") == [NOON]
+    assert column(read("created_at,range\n12.5,1\n"), "t") == [12.5]
+
+
 def test_other_dates_and_a_plain_index_are_not_the_time():
     assert column(read(",range,calibrated\n0,1,2030-01-31\n1,2,2030-01-31\n"), "t") == [None] * 2
     assert column(read("created_at,t,range\n2030-01-31,7,1\n"), "t") == [7]

@@ -28,6 +28,7 @@ _TIME_NAMES = (  # Best first.
     *("sampletime", "headerstamp", "fieldheaderstamp", "loggedat", "createdat", "receivedat"),
 )
 _ABOUT_TIME = re.compile(r"time|date|stamp|when|utc|zeit|(?:[_ ]at|(?-i:At))$", re.I)
+_MOMENT = re.compile(r"datetime.*|.+edat")
 _INDICES = re.compile(r"\[[\d, ]+\]")
 _SYNONYMS = (
     ("lat", "latitude"),
@@ -163,7 +164,10 @@ class Matcher:
             name, unit = _split_unit(header[index])
             if target == TIME:
                 unit = unit or simplify(name)
-                layout.time_unit = unit if unit in UNITS else layout.time_unit
+                if unit in UNITS:
+                    layout.time_unit = unit
+                elif not layout.time_unit and _MOMENT.fullmatch(unit):
+                    layout.time_unit = "moment"
             elif unit in _DEGREES and target[1] in self._angles and header[index] != target[1]:
                 layout.degrees.add(target)
                 layout.remarks.append(f"converting {quote(header[index])} to radians")

@@ -67,7 +67,8 @@ class Times:
     def read(self, cell: object, unit: str | None, line: int, settle: bool) -> float | None:
         """Return seconds, or None for a missing time; raise ValueError or Undecided otherwise.
 
-        `unit` is what the header says of the column: a key of UNITS, or "date".
+        `unit` is what the header says of the column: a key of UNITS, "date", or "moment" for a
+        name such as created_at.
         """
         if self._options.time_format and cell is not None:
             seconds = self._formatted(tidy(str(cell)), self._options.time_format)
@@ -96,7 +97,7 @@ class Times:
         if count is None:
             return None
         unit = self._options.time_unit or unit
-        if unit is None or unit == "date":
+        if unit is None or unit in ("date", "moment"):
             unit = self._guessed_unit = self._guessed_unit or self._guess_unit(count, unit)
         if unit == "serial":
             moment = _SERIAL_EPOCH + timedelta(seconds=round(count * DAY, 3))
@@ -118,7 +119,7 @@ class Times:
             is_whole_second = (
                 abs(math.remainder(count * DAY, 1)) < 1e-4 and round(count, 6) != count
             )
-            if hint == "date" or is_whole_second:
+            if hint or is_whole_second:
                 self._remarks.say("reading times as a spreadsheet's day numbers")
                 return "serial"
             self._remarks.say(
