@@ -30,7 +30,7 @@ function smallCard(title, swatches, signal, figure) {
   return panel;
 }
 
-export function summaryPanel() {
+export function summaryPanel({ filter }) {
   const labels = [
     "Status",
     "Filter",
@@ -47,7 +47,7 @@ export function summaryPanel() {
     values[0].className = `status ${status}`;
     const texts = [
       status,
-      latest?.filter ? format.filterName(latest.filter) : "–",
+      format.filterName(latest?.filter ?? filter.kind),
       format.count(index),
       format.count(Math.round(rate)),
       latest ? format.time(latest.t) : "–",

@@ -62,7 +62,7 @@ export async function sessionView(id, signal) {
   const [track, ...closeUp] = panels.trackPanels(info, signal, redraw);
   const cards = [
     panels.startPanel(info, model),
-    panels.summaryPanel(),
+    panels.summaryPanel(info),
     track,
     panels.statesPanel(info, angles, plotted, signal, redraw),
     ...panels.outputsPanels(model, signal),
