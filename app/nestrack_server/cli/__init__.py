@@ -12,6 +12,8 @@ COMMANDS = {
     "replay": "track a recorded file and write the estimates as CSV",
     "simulate": "write rows drawn from a model, with the true states",
     "models": "list the built-in models, or say which filters suit one",
+    "backup": "copy a server's store to a file, even while rows arrive",
+    "restore": "check a backup, and make it a server's store",
     "migrate": "copy a server's folder into a cluster, history included",
 }
 

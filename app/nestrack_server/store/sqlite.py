@@ -10,34 +10,14 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 from nestrack_server.common.errors import Damaged, Exists, Moved, Refusal, StartupError, TooMany
+from nestrack_server.store import schema
 from nestrack_server.store.database import Database, Inserts
 from nestrack_server.store.interface import Batch, Header, Log, Position, Store
+from nestrack_server.store.locks import FolderLock
 
-VERSION = 1
-_APPLICATION = int.from_bytes(b"NTRK")
 _PART = 2**20  # Checkpoints are written in parts, so that other sessions' rows get in between.
 _PAGE_BYTES = 2**18
 _HEADER = "tenant, id, uid, durable, summary"
-_SCHEMA = f"""
-PRAGMA journal_mode = WAL;
-BEGIN;
-CREATE TABLE sessions (
-    key INTEGER PRIMARY KEY AUTOINCREMENT,
-    tenant TEXT, id TEXT, uid TEXT UNIQUE, durable INTEGER, summary BLOB, UNIQUE (tenant, id));
-CREATE TABLE batches (session INTEGER, rows INTEGER, number INTEGER, data BLOB);
-CREATE UNIQUE INDEX batches_in_order ON batches (session, rows, number);
-CREATE TABLE seqs (
-    session INTEGER, source TEXT, seq INTEGER, rows INTEGER, number INTEGER,
-    PRIMARY KEY (session, source, seq)) WITHOUT ROWID;
-CREATE TABLE checkpoints (
-    session INTEGER, number INTEGER, rows INTEGER, part INTEGER, data BLOB,
-    UNIQUE (session, number, part));
-CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT);
-PRAGMA application_id = {_APPLICATION};
-PRAGMA user_version = {VERSION};
-COMMIT;
-"""
-# A session whose tenant is NULL is being created or deleted. Nobody sees it, and a start clears it.
 
 
 class SQLiteStore(Store):
@@ -45,16 +25,15 @@ class SQLiteStore(Store):
 
     def __init__(self, folder: Path, *, sync: bool = True) -> None:
         self._folder = folder
-        self._database = Database(folder / "nestrack.db", sync=sync)
-        self._lock: Connection | None = None
+        self._database = Database(folder / schema.FILE, sync=sync)
+        self.lock = FolderLock(folder)
         self._writers: WeakValueDictionary[str, Log] = WeakValueDictionary()
         self._sweeper: asyncio.Task[None] | None = None
 
     async def open(self) -> None:
         try:
-            self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            self._take_lock()
-            (self._folder / "nestrack.db").touch(mode=0o600)
+            self.lock.acquire()
+            (self._folder / schema.FILE).touch(mode=0o600)
             self._database.start(self._prepare)
             debris = await self._database.query("SELECT key FROM sessions WHERE tenant IS NULL")
         except (OSError, sqlite3.Error, Refusal, StartupError) as error:
@@ -62,26 +41,8 @@ class SQLiteStore(Store):
             raise StartupError(f"can't open the store in {self._folder}: {error}") from None
         self._sweeper = asyncio.create_task(self._sweep([key for (key,) in debris]))
 
-    def _take_lock(self) -> None:
-        # SQLite's own file lock works on every system, and dies with the process.
-        self._lock = sqlite3.connect(self._folder / "lock", timeout=1, isolation_level=None)
-        try:
-            self._lock.execute("PRAGMA journal_mode = OFF")
-            self._lock.execute("BEGIN EXCLUSIVE")
-        except sqlite3.OperationalError as error:
-            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
-                raise
-            raise StartupError(
-                "it is in use by another server; stop that one, or choose another --store"
-            ) from None
-
     def _prepare(self, db: Connection) -> None:
-        if not db.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
-            db.executescript(_SCHEMA)
-        if db.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION:
-            raise StartupError("nestrack.db belongs to another program")
-        if (version := db.execute("PRAGMA user_version").fetchone()[0]) != VERSION:
-            raise StartupError(f"it has format {version}; this version of Nestrack reads {VERSION}")
+        schema.prepare(db)
         with suppress(sqlite3.OperationalError):  # A full disk must not keep history from readers.
             db.execute("DELETE FROM sessions WHERE NOT durable")
 
@@ -89,8 +50,7 @@ class SQLiteStore(Store):
         if self._sweeper:
             self._sweeper.cancel()
         await self._database.close()
-        if self._lock:
-            self._lock.close()
+        self.lock.release()
 
     async def ready(self) -> bool:
         return self._database.is_open

@@ -1,0 +1,46 @@
+"""The tables of a SQLite store, and the marks by which its file is known."""
+
+from sqlite3 import Connection
+
+from nestrack_server.common.errors import StartupError
+
+FILE = "nestrack.db"
+VERSION = 1
+_APPLICATION = int.from_bytes(b"NTRK")
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE sessions (
+    key INTEGER PRIMARY KEY AUTOINCREMENT,
+    tenant TEXT, id TEXT, uid TEXT UNIQUE, durable INTEGER, summary BLOB, UNIQUE (tenant, id));
+CREATE TABLE batches (session INTEGER, rows INTEGER, number INTEGER, data BLOB);
+CREATE UNIQUE INDEX batches_in_order ON batches (session, rows, number);
+CREATE TABLE seqs (
+    session INTEGER, source TEXT, seq INTEGER, rows INTEGER, number INTEGER,
+    PRIMARY KEY (session, source, seq)) WITHOUT ROWID;
+CREATE TABLE checkpoints (
+    session INTEGER, number INTEGER, rows INTEGER, part INTEGER, data BLOB,
+    UNIQUE (session, number, part));
+CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT);
+PRAGMA application_id = {_APPLICATION};
+PRAGMA user_version = {VERSION};
+COMMIT;
+"""
+# A session whose tenant is NULL is being created or deleted. Nobody sees it, and a start clears it.
+
+
+def prepare(db: Connection) -> None:
+    """Make the tables in an empty file, or check those that are there."""
+    if not db.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
+        db.executescript(_SCHEMA)
+    check_format(db)
+    # At every open: a restored copy has another mode, in which readers and the writer block.
+    (mode,) = db.execute("PRAGMA journal_mode = WAL").fetchone()
+    if mode != "wal":
+        raise StartupError("its file system can't hold SQLite's write-ahead log; use a local disk")
+
+
+def check_format(db: Connection) -> None:
+    if db.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION:
+        raise StartupError("the database belongs to another program, or is empty")
+    if (version := db.execute("PRAGMA user_version").fetchone()[0]) != VERSION:
+        raise StartupError(f"it has format {version}; this version of Nestrack reads {VERSION}")
