@@ -26,6 +26,6 @@ VOLUME /data
 EXPOSE 8000
 # The first start compiles the kernels for the machine's CPU; later ones find them in the volume.
 HEALTHCHECK --interval=10s --timeout=5s --start-period=5m \
-    CMD ["python3", "-c", "import http.client, os, sys; c = http.client.HTTPConnection('127.0.0.1', int(os.environ['NESTRACK_PORT']), timeout=4); c.request('GET', '/readyz'); sys.exit(c.getresponse().status != 200)"]
+    CMD ["python3", "-c", "import http.client, os, sys; p = os.environ['NESTRACK_PORT']; c = http.client.HTTPConnection('127.0.0.1', int(p) if p.isdigit() else 8000, timeout=4); c.request('GET', '/readyz'); sys.exit(c.getresponse().status != 200)"]
 ENTRYPOINT ["nestrack"]
 CMD ["serve"]

@@ -15,6 +15,8 @@ x-server: &server
   build: ../..
   environment:
     - NESTRACK_STORE=nats://nats-1:4222,nats-2:4222,nats-3:4222
+    # Only the proxy can reach them.
+    - NESTRACK_TRUSTED_PROXIES=*
     # Taken from your shell. Without it, the servers agree on a key and print it.
     - NESTRACK_API_KEYS
   networks: [store, web]

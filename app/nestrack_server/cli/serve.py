@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import sys
 from collections.abc import Collection
 from dataclasses import fields
@@ -54,6 +55,8 @@ def read_options(args: argparse.Namespace) -> Options:
         if text is None:
             origin = f"NESTRACK_{field.name.upper()}"
             text = os.environ.get(origin) or None
+            if field.name == "port" and text and re.match(r"(tcp|udp|sctp)://", text):
+                continue  # Kubernetes and Docker's links set it so for a service called nestrack.
         if text is None:
             continue
         try:

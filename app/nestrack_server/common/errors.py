@@ -34,6 +34,12 @@ class Forbidden(Refusal):
     code, status = "forbidden", 403
 
 
+class ReadOnly(Refusal):
+    """A change, asked for with a key that may only read."""
+
+    code, status, close_code = "forbidden", 403, 4403
+
+
 class NotFound(Refusal):
     """No such session for this key, or no such model."""
 
@@ -95,4 +101,4 @@ class Internal(Refusal):
 
 
 class StartupError(Exception):
-    """A reason why the server can't start, worded for the operator."""
+    """A reason why the server or one of its tools can't start, worded for the operator."""

@@ -1,7 +1,9 @@
 """The server's options. Each field is a flag, and an environment variable `NESTRACK_<NAME>`."""
 
+import ipaddress
 import os
 import re
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -12,6 +14,9 @@ T = TypeVar("T")
 KIB, MIB, GIB = 2**10, 2**20, 2**30
 
 WINDOW = 1024  # Rows that a producer may have unanswered.
+
+# On Windows the event loop ends if it has to watch more than 512 sockets, its own among them.
+MOST_SOCKETS = 480 if sys.platform == "win32" else None
 
 
 def _whole(low: int, high: int = 2**62) -> Callable[[str], int]:
@@ -69,6 +74,26 @@ def _origins(text: str) -> tuple[str, ...]:
         if not re.fullmatch(r"\*|null|[a-z][a-z0-9+.-]*://[^/*\s]+", origin):
             raise ValueError(f"{origin!r} is not an origin, such as https://app.example.com")
     return origins
+
+
+def _networks(text: str) -> tuple[str, ...]:
+    items = () if text.lower() == "none" else _list(text)
+    for item in items:
+        try:
+            if item != "*":
+                ipaddress.ip_network(item)
+        except ValueError:
+            raise ValueError(f"{item!r} is not an address or a network, as 10.0.0.0/8") from None
+    return items
+
+
+def _prefix(text: str) -> str:
+    prefix = f"/{text.strip('/')}".rstrip("/")
+    if not re.fullmatch(r"(/[A-Za-z0-9_~-][A-Za-z0-9_.~-]*)*", prefix):
+        raise ValueError(f"{text!r} is not a path, such as /tracker")
+    if prefix in ("/v1", "/static", "/docs", "/metrics", "/healthz", "/readyz"):
+        raise ValueError(f"{text!r} is one of the server's own paths")
+    return prefix
 
 
 def _one_of(*choices: str) -> Callable[[str], str]:
@@ -135,6 +160,10 @@ class Options:
     )
     tls_cert: str | None = option(None, str, "FILE", "serve HTTPS with this certificate chain")
     tls_key: str | None = option(None, str, "FILE", "the certificate's private key")
+    root_path: str = option("", _prefix, "PATH", "the prefix under which a proxy shows the server")
+    trusted_proxies: tuple[str, ...] | None = option(
+        None, _networks, "NETWORK,...", "whose X-Forwarded-* headers count; or none [127.0.0.1,::1]"
+    )
 
     max_body: int = option(16 * MIB, _size, "SIZE", "a JSON body or a socket frame [16M]")
     max_upload: int = option(GIB, _size, "SIZE", "a snapshot, an uploaded file or its replies [1G]")
@@ -165,6 +194,9 @@ class Options:
     )
     nats_shards: int | None = option(
         None, _whole(1, 64), "N", "streams that a new cluster spreads its logs over [2]"
+    )
+    nats_max_bytes: int | None = option(
+        None, _size, "SIZE", "room for all of a cluster's streams, where NATS demands a bound"
     )
     nats_wait: float = option(60.0, _seconds, "SECONDS", "time to wait for NATS at the start [60]")
     nats_creds: str | None = option(None, str, "FILE", "a NATS .creds file, or an NKey seed")

@@ -14,9 +14,10 @@ from nestrack_server import dashboard
 from nestrack_server.common.errors import Refusal
 from nestrack_server.live.service import Service
 from nestrack_server.network.access import Browsers, Keys
-from nestrack_server.network.gateway import Gateway
+from nestrack_server.network.gateway import ACCESS_HEADER, Gateway
+from nestrack_server.network.proxies import Prefixed
 from nestrack_server.protocol import descriptions, problems
-from nestrack_server.routes import documents, models, operations, rows, sessions, sockets
+from nestrack_server.routes import documents, models, operations, reference, rows, sessions, sockets
 
 
 def create_app(service: Service) -> FastAPI:
@@ -26,15 +27,17 @@ def create_app(service: Service) -> FastAPI:
         version=metadata.version("nestrack"),
         description="Streaming state estimation. The WebSockets are described at /asyncapi.json.",
         redoc_url=None,
+        docs_url=None,
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.service = service
-    for module in (sessions, rows, sockets, documents, models, operations):
+    for module in (sessions, rows, sockets, documents, models, operations, reference):
         app.include_router(module.router)
     dashboard.install(app)
     for kind in (Refusal, NestrackError, RequestValidationError, HTTPException, Exception):
         app.add_exception_handler(kind, _handle)
-    app.openapi = cache(partial(descriptions.openapi, app))  # type: ignore[method-assign]
+    describe = partial(descriptions.openapi, app, service.options.root_path)
+    app.openapi = cache(describe)  # type: ignore[method-assign]
     return app
 
 
@@ -43,13 +46,15 @@ async def _handle(request: Request, error: Exception) -> Response:
 
 
 def guard(app: FastAPI, service: Service, keys: Keys, browsers: Browsers) -> ASGIApp:
-    gateway = Gateway(app, service, keys, browsers)
-    if not service.options.allow_origins:
-        return gateway
-    return CORSMiddleware(
-        gateway,
-        allow_origins=service.options.allow_origins,
-        allow_methods=["GET", "POST", "DELETE"],
-        allow_headers=["Authorization", "Content-Type"],
-        expose_headers=["Content-Disposition", "Location", "Nestrack-Notes", "Retry-After"],
-    )
+    options = service.options
+    guarded: ASGIApp = Gateway(app, service, keys, browsers)
+    if options.allow_origins:
+        shown = ["Content-Disposition", "Location", "Nestrack-Notes", "Retry-After", ACCESS_HEADER]
+        guarded = CORSMiddleware(
+            guarded,
+            allow_origins=options.allow_origins,
+            allow_methods=["GET", "POST", "PATCH", "DELETE"],
+            allow_headers=["Authorization", "Content-Type"],
+            expose_headers=shown,
+        )
+    return Prefixed(guarded, options.root_path) if options.root_path else guarded

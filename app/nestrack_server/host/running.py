@@ -14,19 +14,19 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from time import perf_counter
 
 import uvicorn
 from starlette.types import ASGIApp
 
-from nestrack.kernels import set_threads, warm_up
 from nestrack_server.common.errors import Refusal, StartupError
 from nestrack_server.common.options import Options
 from nestrack_server.host.app import create_app, guard
+from nestrack_server.host.compiling import load_kernels
 from nestrack_server.host.demo import run_demo
 from nestrack_server.live.placement import Placement
 from nestrack_server.live.service import Service
 from nestrack_server.network.access import Browsers, Keys, read_keys
+from nestrack_server.network.proxies import trusted_addresses
 from nestrack_server.network.transport import HttpProtocol, SocketProtocol
 from nestrack_server.store import Store
 from nestrack_server.store.sqlite import SQLiteStore
@@ -95,7 +95,7 @@ class _Server(uvicorn.Server):
         try:
             logger.info("Listening on %s", url)
             try:
-                await self._service.pools.chores.run(lambda: _load_kernels(options.threads))
+                await self._service.pools.chores.run(lambda: load_kernels(options.threads))
             except Exception:
                 self.compiling = False
                 raise
@@ -146,6 +146,7 @@ def _configure(app: ASGIApp, options: Options) -> uvicorn.Config:
         timeout_keep_alive=75,  # Longer than clients and proxies keep theirs, so they close first.
         timeout_graceful_shutdown=1,
         backlog=4096,
+        forwarded_allow_ips=trusted_addresses(options.trusted_proxies),
         ssl_certfile=options.tls_cert,
         ssl_keyfile=options.tls_key,
     )
@@ -199,30 +200,6 @@ async def _generate_key(store: Store) -> str:
     print("Other machines can reach this server and no key was given, so one was generated.")
     print(f"API key: {key}", flush=True)
     return key
-
-
-def _load_kernels(threads: int) -> None:
-    """Compile or load every kernel, and show progress if that turns out to take a while."""
-    start = perf_counter()
-    announced = False
-
-    def progress(done: int, total: int, name: str) -> None:
-        nonlocal announced
-        if perf_counter() - start < 1.5:
-            return
-        if not announced:
-            print("Compiling the kernels. They are cached for later starts.", file=sys.stderr)
-            announced = True
-        line = f"  [{'#' * (20 * done // max(total, 1)):20}] {done}/{total} {name}"
-        live = sys.stderr.isatty()
-        print(f"\r{line}\x1b[K" if live else line, end="" if live else "\n", file=sys.stderr)
-        sys.stderr.flush()
-
-    set_threads(threads)
-    warm_up(progress)
-    if announced and sys.stderr.isatty():
-        print(file=sys.stderr)
-    logger.info("Kernels loaded in %.1f s", perf_counter() - start)
 
 
 def _new_loop() -> asyncio.AbstractEventLoop:

@@ -151,7 +151,11 @@ class Ledger:
         if entry is None:  # Not in the log: the tracker knows a source's newest row, and no other.
             return "duplicate", dumps(self.tracker.update(row))
         if orjson.loads(entry[0]) != row.canonical:
-            raise RowError(f"seq {row.seq} was already used for a different row", "conflict")
+            raise RowError(
+                f"seq {row.seq} was already used for a different row; "
+                "a device that has restarted its count needs a new source",
+                "conflict",
+            )
         return "duplicate", entry[1]
 
 

@@ -6,6 +6,7 @@ import ipaddress
 import re
 import socket
 from pathlib import Path
+from typing import NamedTuple
 
 from nestrack_server.common.errors import Forbidden, StartupError, Unauthorized
 from nestrack_server.common.options import Options
@@ -13,39 +14,51 @@ from nestrack_server.common.options import Options
 LOCAL = "local"  # The tenant of a server without keys.
 
 
+class Grant(NamedTuple):
+    """What a key gives: a tenant's sessions, to use or only to look at."""
+
+    tenant: str
+    read_only: bool = False
+
+
 class Keys:
     """Maps each API key to its tenant, the owner of a separate set of sessions."""
 
     def __init__(self) -> None:
-        self._tenants: list[tuple[bytes, str]] = []
+        self._grants: list[tuple[bytes, Grant]] = []
 
     def __len__(self) -> int:
-        return len(self._tenants)
+        return len(self._grants)
 
-    def add(self, key: str, tenant: str | None = None) -> None:
+    def add(self, key: str, tenant: str | None = None, *rights: str) -> None:
         if not re.fullmatch(r"[!-~]+", key):
             raise StartupError("an API key must be printable ASCII without spaces")
         if tenant is None:  # It is stored, so it must be slow to try guesses against.
             tenant = hashlib.pbkdf2_hmac("sha256", key.encode(), b"nestrack", 10_000, 16).hex()
         elif not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", tenant):
             raise StartupError("the name after an API key may have letters, digits, _ and - only")
-        self._tenants.append((hashlib.sha256(key.encode()).digest(), tenant))
+        if rights not in ((), ("read",)):
+            raise StartupError("only the word `read` may follow an API key's name")
+        self._grants.append((hashlib.sha256(key.encode()).digest(), Grant(tenant, bool(rights))))
 
-    def tenant(self, key: bytes | None) -> str:
-        """Return a key's tenant, in a time that says nothing about the right keys."""
-        if not self._tenants:
-            return LOCAL
+    def grant(self, key: bytes | None) -> Grant:
+        """Return what a key gives, in a time that says nothing about the right keys."""
+        if not self._grants:
+            return Grant(LOCAL)
         if key is None:
             raise Unauthorized("an API key is needed, as `Authorization: Bearer KEY`")
         digest = hashlib.sha256(key).digest()
-        matches = [name for known, name in self._tenants if hmac.compare_digest(known, digest)]
+        matches = [grant for known, grant in self._grants if hmac.compare_digest(known, digest)]
         if not matches:
             raise Unauthorized("the API key is not valid")
         return matches[-1]
 
 
 def read_keys(listed: str, file: str | None) -> tuple[Keys, str | None]:
-    """Return the keys in a comma-separated list and in a file of `KEY [NAME]`, and the first."""
+    """Return the keys in a comma-separated list and in a file of `KEY [NAME [read]]`.
+
+    Return also the first one that may write, for the demo.
+    """
     entries = [[key.strip()] for key in listed.split(",") if key.strip()]
     if listed.strip() and not entries:
         raise StartupError("NESTRACK_API_KEYS is set but holds no key")
@@ -55,14 +68,14 @@ def read_keys(listed: str, file: str | None) -> tuple[Keys, str | None]:
         except OSError as error:
             raise StartupError(f"can't read the API keys in {file}: {error.strerror}") from None
         lines = (re.sub(r"(^|\s)#.*", "", line) for line in text.splitlines())
-        found = [part.split(None, 1) for line in lines for part in line.split(",") if part.strip()]
+        found = [part.split() for line in lines for part in line.split(",") if part.strip()]
         if not found:
             raise StartupError(f"{file} holds no API key")
         entries += found
     keys = Keys()
     for entry in entries:
-        keys.add(*map(str.strip, entry))
-    return keys, entries[0][0] if entries else None
+        keys.add(*entry)
+    return keys, next((entry[0] for entry in entries if len(entry) < 3), None)
 
 
 class Browsers:

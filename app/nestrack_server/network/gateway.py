@@ -10,7 +10,15 @@ from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from nestrack_server.common import metrics
-from nestrack_server.common.errors import Forbidden, Internal, NotFound, TooLarge, TooMany, TooSlow
+from nestrack_server.common.errors import (
+    Forbidden,
+    Internal,
+    NotFound,
+    ReadOnly,
+    TooLarge,
+    TooMany,
+    TooSlow,
+)
 from nestrack_server.common.limits import megabytes
 from nestrack_server.live.service import Service
 from nestrack_server.network.access import Browsers, Keys
@@ -20,6 +28,9 @@ from nestrack_server.protocol.messages import ID_PATTERN
 logger = logging.getLogger("nestrack.http")
 
 TENANT = "nestrack.tenant"
+ACCESS_HEADER = "Nestrack-Access"  # Tells a page that its key is read-only.
+_READ_ONLY = "nestrack.read_only"
+_QUESTIONS = "/v1/models/check", "/v1/models/parse", "/v1/models/simulate"  # These store nothing.
 _KEY_PROTOCOL = "nestrack.key."
 _BODY_SECONDS = 60  # The longest pause within a body.
 
@@ -44,6 +55,9 @@ class Gateway:
                 status = message.get("status", 101)
                 if status != 101:
                     metrics.REQUESTS.labels(status).inc()
+                    if scope.get(_READ_ONLY):
+                        mark = ACCESS_HEADER.lower().encode(), b"read"
+                        message["headers"] = [*message.get("headers", ()), mark]
                 # Never the query or the headers: a careless client may put its key there.
                 logger.debug("%s %.200a %d", scope.get("method", "SOCKET"), scope["path"], status)
             await send(message)
@@ -58,7 +72,7 @@ class Gateway:
                 logger.exception("The request for %.200a failed", scope["path"])
             elif refusal.status in (401, 403):
                 client = (scope.get("client") or "?")[0]
-                logger.info("Refused a request from %s: %s", client, refusal.detail)
+                logger.info("Refused a request from %.64s: %s", client, refusal.detail)
             if scope["type"] == "http":
                 if status is None:
                     await problems.problem(refusal)(scope, receive, noting)
@@ -80,12 +94,14 @@ class Gateway:
             self._browsers.check_origin(headers[b"origin"].decode("latin-1"), host)
         api = path.startswith("/v1/")
         if api or path.startswith("/metrics"):
-            scope[TENANT] = self._keys.tenant(_take_key(scope, headers))
+            scope[TENANT], scope[_READ_ONLY] = self._keys.grant(_take_key(scope, headers))
         if scope["type"] == "websocket" and not re.fullmatch(_SOCKETS, path):
             raise NotFound("the sockets are /v1/sessions/{id}/stream and /v1/sessions/{id}/watch")
         if not api:
             await self._app(scope, receive, send)
             return
+        if scope[_READ_ONLY] and not _only_reads(scope):
+            raise ReadOnly("this API key may look and watch, and change nothing")
         if self._open >= self._options.max_connections:
             raise TooMany(f"the limit of {self._open} connections is reached (--max-connections)")
         if scope["type"] == "http":
@@ -141,6 +157,13 @@ class Gateway:
 
 
 _SOCKETS = r"/v1/sessions/[^/]+/(stream|watch)"
+
+
+def _only_reads(scope: Scope) -> bool:
+    """Whatever isn't known to leave everything as it is counts as a change."""
+    if scope["type"] == "websocket":
+        return bool(scope["path"].endswith("/watch"))
+    return scope["method"] in ("GET", "HEAD") or scope["path"] in _QUESTIONS
 
 
 def _take_key(scope: Scope, headers: dict[bytes, bytes]) -> bytes | None:

@@ -2,14 +2,17 @@
 
 import asyncio
 
+import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
+from websockets import http11
 from websockets.frames import Frame, Opcode
 from websockets.http11 import Request
 from websockets.protocol import State
 
 from nestrack_server.common.errors import TooLarge
 from nestrack_server.common.limits import megabytes
+from nestrack_server.common.options import MOST_SOCKETS
 from nestrack_server.network.channel import EXTENSION, Peer
 from nestrack_server.protocol.problems import error_message
 
@@ -17,9 +20,13 @@ _HEAD_BYTES = 2**16
 _HEAD_SECONDS = 30
 _FRAGMENTS = 4096
 
+# A handshake is parsed again by websockets, whose own bounds are 8 KiB a line and 128 headers.
+http11.MAX_LINE_LENGTH = _HEAD_BYTES
+http11.MAX_NUM_HEADERS = _HEAD_BYTES // 4
+
 
 class HttpProtocol(HttpToolsProtocol):
-    """Gives a request's line and headers a bounded size and time."""
+    """Gives a request's head a bounded size and time, and declines upgrades but to a WebSocket."""
 
     _head_bytes: int | None = 0  # None while a body is being read.
     _head_timer: asyncio.TimerHandle | None = None
@@ -27,6 +34,8 @@ class HttpProtocol(HttpToolsProtocol):
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
         self._start_timer()
+        if MOST_SOCKETS and len(self.connections) > MOST_SOCKETS:
+            transport.abort()
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._stop_timer()
@@ -35,7 +44,8 @@ class HttpProtocol(HttpToolsProtocol):
     def data_received(self, data: bytes) -> None:
         if self._head_bytes is not None:
             self._head_bytes += len(data)
-        super().data_received(data)
+        self._unset_keepalive_if_required()
+        self._parse(data)
         if self._head_bytes and not self.transport.is_closing():
             if self._head_bytes > _HEAD_BYTES:
                 self.send_400_response("The request's headers are too large.")
@@ -45,11 +55,42 @@ class HttpProtocol(HttpToolsProtocol):
     def on_headers_complete(self) -> None:
         self._head_bytes = None
         self._stop_timer()
-        super().on_headers_complete()
+        if not self._declines_upgrade():
+            super().on_headers_complete()
 
     def on_message_complete(self) -> None:
         self._head_bytes = 0
-        super().on_message_complete()
+        if not self._declines_upgrade():
+            super().on_message_complete()
+
+    def _parse(self, data: bytes) -> None:
+        while data:
+            try:
+                self.parser.feed_data(data)
+            except httptools.HttpParserError:
+                self.send_400_response("Invalid HTTP request received.")
+            except httptools.HttpParserUpgrade as upgrade:
+                if self._declines_upgrade():
+                    # The parser takes the body for the new protocol's, so ask again without it.
+                    data = self._head(without=b"upgrade") + data[upgrade.args[0] :]
+                    self.parser = httptools.HttpRequestParser(self)
+                    self.parser.set_dangerous_leniencies(lenient_data_after_close=True)
+                    continue
+                if self._should_upgrade():
+                    self.handle_websocket_upgrade()
+            return
+
+    def _declines_upgrade(self) -> bool:
+        """Say whether the request offers another protocol, as Java and `curl --http2` offer h2c."""
+        if not self.parser.should_upgrade() or self._should_upgrade():
+            return False
+        return any(name == b"upgrade" for name, _ in self.headers)
+
+    def _head(self, without: bytes = b"") -> bytes:
+        """Return the line and headers of the request that has just been parsed."""
+        method, version = self.parser.get_method(), self.parser.get_http_version().encode()
+        headers = (b"%s: %s\r\n" % pair for pair in self.headers if pair[0] != without)
+        return b"%s %s HTTP/%s\r\n%s\r\n" % (method, self.url, version, b"".join(headers))
 
     def _start_timer(self) -> None:
         self._head_timer = self.loop.call_later(_HEAD_SECONDS, self.transport.abort)

@@ -23,8 +23,9 @@ _BEARER = {"bearer": {"type": "http", "scheme": "bearer", "description": "An API
 _CLOSING = """
 A browser, which can't set headers, offers the subprotocols `nestrack.v1` and
 `nestrack.key.<the key in base64url, unpadded>`. A socket that can't be served gets an `error` and
-is closed: 4401 for the key, 4404 for no such session, 4409 for a damaged one, 1009 for too large a
-frame, and 1012 or 1013 when it is worth reconnecting."""
+is closed: 4401 for the key, 4403 for a stream with a read-only key, 4404 for no such session, 4409
+for a damaged one, 1009 for too large a frame, and 1012 or 1013 when it is worth
+reconnecting."""
 
 
 def _schemas(*models: type[BaseModel]) -> dict[str, Any]:
@@ -37,13 +38,14 @@ def _to(*path: str) -> dict[str, str]:
     return {"$ref": "/".join(["#", *path])}
 
 
-def openapi(app: FastAPI) -> dict[str, Any]:
+def openapi(app: FastAPI, prefix: str) -> dict[str, Any]:
     """Return FastAPI's document, with the bodies that routes read themselves, and our errors."""
     document = get_openapi(
         title=app.title,
         version=app.version,
         description=app.description,
         routes=app.routes,
+        servers=[{"url": prefix}] if prefix else None,
         separate_input_output_schemas=False,
     )
     components = document["components"]
@@ -63,7 +65,7 @@ def openapi(app: FastAPI) -> dict[str, Any]:
     return document
 
 
-def asyncapi(version: str, host: str, secure: bool) -> dict[str, Any]:
+def asyncapi(version: str, host: str, secure: bool, prefix: str = "") -> dict[str, Any]:
     """Return the AsyncAPI 3.0 document. Its actions are the server's."""
     row, estimate, error, ready = (
         _to("components", "schemas", name) for name in ("Row", "Estimate", "Error", "Ready")
@@ -104,6 +106,7 @@ def asyncapi(version: str, host: str, secure: bool) -> dict[str, Any]:
         "servers": {
             "this": {
                 "host": host,
+                **({"pathname": prefix} if prefix else {}),
                 "protocol": "wss" if secure else "ws",
                 "security": [_to("components", "securitySchemes", "bearer")],
             }

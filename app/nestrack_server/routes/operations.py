@@ -38,4 +38,5 @@ async def describe_sockets(request: Request) -> Response:
     """Return the AsyncAPI description of the WebSockets. Needs no key."""
     secure = request.scope["scheme"] == "https"
     host = request.headers.get("host", "localhost")
-    return json_response(descriptions.asyncapi(request.app.version, host, secure))
+    prefix = service_of(request).options.root_path
+    return json_response(descriptions.asyncapi(request.app.version, host, secure, prefix))

@@ -13,7 +13,7 @@ import pytest
 
 from nestrack_server.cli import main
 from nestrack_server.common.options import Options
-from nestrack_server.host import running
+from nestrack_server.host import compiling, running
 from tests.server.helpers import eventually, refusal
 from tests.servers import Server
 
@@ -53,11 +53,17 @@ def test_variables_set_options_and_flags_override_them(parse):
         ("MAX_MEMORY", "lots"),
         ("NO_AUTH", "maybe"),
         ("ALLOW_ORIGINS", "example.com"),
+        ("ROOT_PATH", "https://example.com/tracker"),
+        ("TRUSTED_PROXIES", "proxy.example.com"),
     ],
 )
 def test_a_bad_value_is_named(parse, capsys, name, value):
     assert parse(**{name: value}) is None
     assert f"NESTRACK_{name}: {value!r}" in capsys.readouterr().err
+
+
+def test_the_variable_that_kubernetes_sets_for_a_service_is_not_the_port(parse):
+    assert parse(PORT="tcp://10.96.0.12:80").port == 8000
 
 
 def test_an_empty_host_does_not_mean_every_address(parse, capsys):
@@ -81,12 +87,28 @@ def test_a_port_in_use_is_reported_in_one_line(tmp_path):
     assert len(server.output.splitlines()) == 1
 
 
+@pytest.mark.parametrize("cached", [True, False])
+def test_progress_in_a_log_is_brief_and_true_about_the_cache(monkeypatch, capsys, cached):
+    def warm_up(progress):
+        for done in range(101):
+            progress(done, 100, "inner_name")
+
+    monkeypatch.setattr(compiling, "warm_up", warm_up)
+    monkeypatch.setattr(compiling, "set_threads", lambda count: None)
+    monkeypatch.setattr(compiling.kernels, "is_cached", lambda: cached, raising=False)
+    monkeypatch.setattr(compiling, "_QUIET_SECONDS", 0)
+    compiling.load_kernels(1)
+    shown = capsys.readouterr().err
+    assert "inner_name" not in shown and len(shown.splitlines()) == 7
+    assert ("are cached" in shown, "NESTRACK_CACHE" in shown) == (cached, not cached)
+
+
 def test_while_compiling_it_shows_progress_is_alive_is_not_ready_and_can_be_stopped(tmp_path):
     server = Server(tmp_path, env={"NESTRACK_CACHE": str(tmp_path / "empty")})
     with ThreadPoolExecutor() as threads, httpx.Client(trust_env=False, timeout=60) as http:
         starting = threads.submit(server.start)
         try:
-            eventually(lambda: re.search(r"\] \d+/\d+ ", server.output), 200)
+            eventually(lambda: re.search(r"\] \d+%\n", server.output), 200)
             url = re.search(r"Listening on (\S+)", server.output)[1]
             assert http.get(f"{url}/healthz").status_code == 200
             assert refusal(http.get(f"{url}/readyz")) == (503, "unavailable")

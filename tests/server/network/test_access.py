@@ -1,6 +1,7 @@
 """API keys, and the checks of Host and Origin."""
 
 import base64
+import re
 import ssl
 import subprocess
 
@@ -15,13 +16,16 @@ from tests.server.helpers import SMALL, ending, eventually, history, post, recei
 from tests.servers import Server
 
 ALICE, BOB, OLD, NEW = "alice-k3y/+=", "bob-k3y", "team-old-k3y", "team-new-k3y"
+WALL = "wall-k3y"
 APP = "https://app.example.com"
 
 
 @pytest.fixture(scope="module")
 def keyed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("keyed")
-    (folder / "keys").write_text(f"# The team\r\n{OLD} team\r\n\r\n{NEW}\tteam  # new\r\n")
+    (folder / "keys").write_text(
+        f"# The team\r\n{OLD} team\r\n\r\n{NEW}\tteam  # new\r\n{WALL} team read"
+    )
     flags = ["--api-keys-file", "keys", "--allow-origins", f"{APP}/", "--log-level", "debug"]
     env = {"NESTRACK_ALLOW_HOSTS": "tracker.example.com"}
     with Server(folder, *flags, keys=[ALICE, BOB], env=env) as server:
@@ -76,6 +80,27 @@ def test_a_key_sees_only_its_own_sessions(keyed, durable):
 def test_keys_with_one_name_share_their_sessions(keyed):
     created = keyed.http.post("/v1/sessions", json=SMALL, headers=keyed.headers(OLD))
     assert keyed.http.get(created.headers["location"], headers=keyed.headers(NEW)).is_success
+
+
+def test_a_read_only_key_may_look_and_watch_and_change_nothing(keyed):
+    team, wall = keyed.headers(OLD), keyed.headers(WALL)
+    id = keyed.http.post("/v1/sessions", json=SMALL, headers=team).json()["id"]
+    session = f"/v1/sessions/{id}"
+    keyed.http.post(f"{session}/observations", json={}, headers=team)
+    before = keyed.http.get(session, headers=team)
+    assert "nestrack-access" not in before.headers
+    for method, path in operations(keyed):
+        if path.startswith("/v1/"):
+            address = re.sub(r"{\w+}", "growth", path.replace("{id}", id))
+            response = keyed.http.request(method, address, headers=wall, json={})
+            harmless = method == "get" or path.startswith("/v1/models/")
+            assert (response.status_code == 403) != harmless, (method, path)
+            assert response.headers["nestrack-access"] == "read"
+    with keyed.socket(f"{session}/stream", key=WALL) as socket:
+        assert ending(socket) == ("forbidden", 4403)
+    with keyed.socket(f"{session}/watch?after=0", key=WALL) as socket:
+        assert receive(socket)["index"] == 1
+    assert keyed.http.get(session, headers=wall).json() == before.json()
 
 
 @pytest.mark.parametrize("name", ["stream", "watch"])
@@ -177,15 +202,17 @@ def test_without_keys_a_public_server_still_checks_the_host():
 
 def test_keys_that_were_meant_but_not_given_stop_the_start(tmp_path):
     (tmp_path / "empty").write_text("# none yet\n")
+    (tmp_path / "typo").write_text("k3y team readonly\n")
     for listed, file in [
         (" , ", None),
         ("a b", None),
         ("", tmp_path / "empty"),
+        ("", tmp_path / "typo"),
         ("", tmp_path / "no"),
     ]:
         with pytest.raises(StartupError):
             read_keys(listed, file)
     keys, _ = read_keys(" a , b,", None)
-    assert keys.tenant(b"a") != keys.tenant(b"b")
+    assert keys.grant(b"a") != keys.grant(b"b")
     with pytest.raises(Unauthorized):
-        keys.tenant(b"")
+        keys.grant(b"")
