@@ -15,8 +15,9 @@ import trustme
 
 from nestrack_server.cluster.address import Address
 from nestrack_server.cluster.store import JetStreamStore
-from nestrack_server.common.errors import StartupError
+from nestrack_server.common.errors import StartupError, Unavailable
 from nestrack_server.common.options import Options
+from nestrack_server.store import Header
 from tests.cluster.nodes import Nats, free_ports
 
 SECRET = "s3cret"
@@ -143,13 +144,15 @@ def test_a_creds_file_is_used(tmp_path):
         assert use(nats.url, nats_creds=str(file)) == 1
 
 
-def test_tls_checks_both_sides(tmp_path):
+@pytest.mark.parametrize("first", ["false", "true"])
+def test_tls_checks_both_sides(tmp_path, first):
     authority = trustme.CA()
     ca, node, client = (str(tmp_path / name) for name in ("ca.pem", "node.pem", "client.pem"))
     authority.cert_pem.write_to_path(ca)
     authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(node)
     authority.issue_cert("client.test").private_key_and_cert_chain_pem.write_to_path(client)
-    config = f'tls {{ cert_file: "{node}", key_file: "{node}", ca_file: "{ca}", verify: true }}'
+    files = f'cert_file: "{node}", key_file: "{node}", ca_file: "{ca}"'
+    config = f"tls {{ {files}, verify: true, handshake_first: {first} }}"
     with Nats(tmp_path, 1, config) as nats:
         url = nats.url.replace("nats:", "tls:")
         assert use(url, nats_ca=ca, nats_cert=client) == 1
@@ -157,6 +160,54 @@ def test_tls_checks_both_sides(tmp_path):
             use(url, nats_cert=client)
         with pytest.raises(StartupError, match="can't connect"):
             use(url, nats_ca=ca, nats_wait=1)
+
+
+def test_an_account_that_demands_bounds_gets_streams_that_refuse_rather_than_forget(tmp_path):
+    async def fill(room):
+        store = JetStreamStore(Options(store=url, nats_max_bytes=room))
+        await store.open()
+        try:
+            log = store.layout.logs[0]
+            with pytest.raises(Unavailable, match="maximum bytes"):
+                for _ in range(100):
+                    await log.put("any.records", bytes(50_000))
+            assert await log.at(1)
+            return await log.size()
+        finally:
+            await store.close()
+
+    account = "jetstream: { max_file: 8MB, max_bytes_required: true }"
+    config = f"accounts {{ A: {{ {account}, users: [{{ user: me, password: {SECRET} }}] }} }}"
+    with Nats(tmp_path, 1, config) as nats:
+        url = nats.url.replace("//", f"//me:{SECRET}@")
+        with pytest.raises(StartupError, match="--nats-max-bytes"):
+            use(url)
+        small, large, lowered = (asyncio.run(fill(n * 2**20)) for n in (2, 8, 1))
+    assert 0 < small < large == lowered
+
+
+def test_a_delete_that_nats_fails_is_not_taken_for_done(tmp_path):
+    async def main():
+        store = JetStreamStore(Options(store=nats.url))
+        await store.open()
+        try:
+            sessions = store.layout.sessions
+            gone, kept = (Header("me", id, id * 32, True, b"") for id in "ab")
+            for header in (gone, kept):
+                await store.create(header, None, 10)
+            seq = (await sessions.last("header.me.a")).seq
+            await store.delete(gone)
+            await sessions.remove(seq)  # As when a request is sent again.
+            config = (await sessions.call("INFO", {}))["config"]
+            await sessions.call("UPDATE", config | {"deny_delete": True})
+            with pytest.raises(Unavailable, match="not permitted"):
+                await store.delete(kept)
+            assert await store.page("me", "", 10) == [kept]
+        finally:
+            await store.close()
+
+    with Nats(tmp_path, 1) as nats:
+        asyncio.run(main())
 
 
 def test_a_lone_node_refuses_what_it_cannot_give(tmp_path):

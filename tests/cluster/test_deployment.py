@@ -85,6 +85,7 @@ def test_a_client_streams_through_the_proxy_while_a_server_stops(tmp_path, singl
         start_all(servers)
         wait_for(lambda: readiness().status_code == 200, "the proxy to find a server")
         assert all(node.report("varz")["jetstream"]["config"]["sync_always"] for node in nodes)
+        assert nodes[0].report("varz")["jetstream"]["config"]["max_storage"] == 100 * 2**30
 
         rows = [{"values": row["values"]} for row in islice(readings(), 100)]
         client = stack.enter_context(Client(url, api_key=KEYS[0]))

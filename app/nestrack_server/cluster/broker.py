@@ -120,10 +120,19 @@ class Broker:
     async def _connect(self, settings: dict[str, Any]) -> None:
         """Go round the nodes with a new client, until one lets it in."""
         client = Client()
+
+        async def note_error(error: Exception) -> None:
+            await self._note_error(error)
+            if not self._keeper and (first := _wants_tls_first(error)) is not None:
+                if settings["tls"]:
+                    client.options["tls_handshake_first"] = settings["tls_handshake_first"] = first
+                elif first:
+                    self._cause += " (a NATS with handshake_first needs a tls:// address)"
+
         await client.connect(
             **settings,
             name="nestrack",
-            error_cb=self._note_error,
+            error_cb=note_error,
             disconnected_cb=self._note_loss,
             reconnected_cb=self._note_return,
             max_reconnect_attempts=-1,
@@ -206,6 +215,18 @@ class Broker:
                 raise Unavailable("the store is not answering")
             await asyncio.sleep(pause * random.uniform(0.5, 1))
             pause = min(2 * pause, 0.4)
+
+
+def _wants_tls_first(error: Exception) -> bool | None:
+    """Say what a failure to connect shows of the node's `handshake_first`, if anything.
+
+    With it a node waits in silence for TLS; without it, it begins in plain text.
+    """
+    if isinstance(error, TimeoutError):
+        return True
+    if isinstance(error, ssl.SSLError) and re.search("WRONG_VERSION|RECORD_LAYER", str(error)):
+        return False
+    return None
 
 
 def _signing(file: str | None) -> dict[str, str]:

@@ -23,6 +23,9 @@ VERSION = 1
 _SHARDS = 2
 _LEASE = 5.0
 _NO_STREAM, _NAME_IN_USE, _TOO_FEW_PEERS, _NOT_CLUSTERED = 10059, 10058, 10005, 10074
+_NEEDS_MAX_BYTES = 10113
+# How --nats-max-bytes is divided. The shards of a role divide its part equally.
+_PARTS = {"log": 0.6, "checkpoints": 0.3, "sessions": 0.08, "owners": 0.015, "servers": 0.005}
 _NEWEST_ONLY = {"max_msgs_per_subject": 1}
 _WRITE_ONCE = _NEWEST_ONLY | {"discard": "new", "discard_new_per_subject": True}
 
@@ -68,6 +71,8 @@ class Layout:
                     cause, final = error.detail, error.number != _TOO_FEW_PEERS
                     if not final:
                         cause += f"; --nats-replicas asks for {self._replicas} nodes"
+                    elif error.number == _NEEDS_MAX_BYTES:
+                        cause += "; say how much room Nestrack may take, with --nats-max-bytes"
                 if final or monotonic() > deadline:
                     where = self._broker.address
                     raise StartupError(f"can't open the store at {where}: {cause}") from None
@@ -113,18 +118,32 @@ class Layout:
 
     async def _ensure(self, stream: Stream, config: dict[str, Any]) -> Any:
         """Return a stream's configuration, which is `config` if the stream had to be created."""
+        bound = self._bound(stream)
         while True:
             try:
-                return (await stream.call("INFO", {}, patience=2))["config"]
+                found = (await stream.call("INFO", {}, patience=2))["config"]
             except Rejected as error:
                 if error.number != _NO_STREAM:
                     raise
+            else:
+                # Never lowered: NATS would delete the oldest messages to fit.
+                if bound and 0 < found["max_bytes"] < bound["max_bytes"]:
+                    return (await stream.call("UPDATE", found | bound))["config"]
+                return found
             common = {"name": stream.name, "subjects": [stream.prefix + ">"], "storage": "file"}
             try:
-                request = common | config | {"num_replicas": self._replicas}
+                request = common | config | bound | {"num_replicas": self._replicas}
                 return (await stream.call("CREATE", request))["config"]
             except Rejected as error:
                 if error.number == _NOT_CLUSTERED and not self._options.nats_replicas:
                     self._replicas = 1
                 elif error.number != _NAME_IN_USE:
                     raise
+
+    def _bound(self, stream: Stream) -> dict[str, Any]:
+        """Return a stream's part of --nats-max-bytes. When full, it refuses rather than forgets."""
+        if not self._options.nats_max_bytes:
+            return {}
+        role, _, shard = stream.role.partition("-")
+        part = _PARTS[role] / (len(self.logs) if shard else 1)
+        return {"max_bytes": max(int(part * self._options.nats_max_bytes), 1), "discard": "new"}

@@ -15,7 +15,8 @@ from nestrack_server.cluster.broker import PATIENCE, Broker, Rejected, best_effo
 from nestrack_server.common.options import MIB
 
 _WRONG_LAST = 10071
-_ABSENT = 10037, 10043, 10057  # No such message: to get, and two ways to say so of one to delete.
+_ABSENT = 10037, 10043  # No such message: to get, and to delete.
+_DELETE_FAILED = 10057  # For any cause, of which one is that the message has already gone.
 
 
 class Message(NamedTuple):
@@ -31,6 +32,7 @@ class Stream:
 
     def __init__(self, broker: Broker, role: str) -> None:
         self.broker = broker
+        self.role = role
         self.name = f"{broker.name}-{role}"
         self.prefix = f"{broker.name}.{role}."
         self._readers = asyncio.Semaphore(16)  # NATS drops a client that has too much to take in.
@@ -148,6 +150,8 @@ class Stream:
         try:
             await self.call("MSG.DELETE", {"seq": seq, "no_erase": True}, patience)
         except Rejected as error:
+            if error.number == _DELETE_FAILED and await self.at(seq) is None:
+                return
             if error.number not in _ABSENT:
                 raise
 
