@@ -12,8 +12,11 @@ from nestrack.kernels.arrays import NO_MATRIX, Ints, Reals
 from nestrack.model import Model, ModelLimits, ModelSpec, load_model
 from nestrack.model.language.distributions import expand_draws
 from nestrack.model.language.graph import Node, call, leaves, substitute
+from nestrack.model.language.rates import RESTART
 from nestrack.model.tapes.compiler import compile_tape
 from nestrack.model.tapes.evaluation import evaluate
+from nestrack.model.tapes.scalars import ScalarLayout
+from nestrack.model.tapes.substeps import MOST_SUBSTEPS, Substeps
 
 _PLACES = 5  # How many values an input such as a beacon's position takes in turn.
 _ATTEMPTS = 200  # A draw that gives NaN has weight zero in a filter, so it is made again.
@@ -32,7 +35,8 @@ def simulate(
 
     Inputs are made up. Increments, and inputs that move the state from a start of 0 or null, vary
     smoothly. Null inputs that only sensors read, such as a beacon's position, take a few values in
-    turn. Other inputs are constant. Raises ModelError, also while iterating if the path diverges.
+    turn. An input that falls back on an observation repeats it, and the others are constant.
+    Raises ModelError, also while iterating if the path diverges.
     """
     if steps is not None and steps < 0:
         raise NestrackError("steps can't be negative")
@@ -101,16 +105,16 @@ class _Simulator:
         self._dt = dt
         self._keys = itertools.count(int(generator.integers(2**62)))
         self._inputs = _Inputs(model, generator, dt)
-        names = ["t", "dt", *model.params, *model.inputs, *model.increments]
-        self._slots = {name: slot for slot, name in enumerate(names)}
-        self._scalars = np.zeros(len(names))
-        self._set({**model.params, **params})
+        self._layout = ScalarLayout(model)
+        self._substeps = Substeps(model, model.rates, self._layout) if model.rates else None
+        self._scalars = self._layout.vector({**model.params, **params})
         self._start = self._tape(model.initial, wrap=False)
         self._move = self._tape(model.transition, wrap=False)
         self._report = self._tape(
             {name: model.graph.state(name) for name in model.states}, _readings(model), wrap=True
         )
         self._columns = NO_MATRIX
+        self._copied: dict[str, float] = {}
 
     def _tape(self, *sections: Mapping[str, Node], wrap: bool) -> Ints:
         nodes = [
@@ -118,39 +122,58 @@ class _Simulator:
             for section in sections
             for name, node in section.items()
         ]
-        return compile_tape(expand_draws(nodes), self._slots, self._model.columns)
+        return compile_tape(expand_draws(nodes), self._layout.places, self._model.columns)
 
     def _set(self, values: Mapping[str, float]) -> None:
-        for name, value in values.items():
-            self._scalars[self._slots[name]] = value
+        self._scalars = self._layout.vector(values, self._scalars)
 
     def _run(self, tape: Ints, scalars: Reals, columns: Reals) -> Reals:
         return evaluate(tape, scalars, 1, columns, next(self._keys))
 
     def row(self, step: int) -> dict[str, Any]:
         model, t = self._model, step * self._dt
-        given = self._inputs.at(step)
+        given = self._inputs.at(step) | self._copied
         if not step:
             given.update(dict.fromkeys(model.increments, 0.0))
         self._set({"t": t, "dt": self._dt if step else 0.0})
         self._set({name: given[name] for name in model.increments})
-        held = self._scalars.copy() if step else self._scalars  # A move uses the earlier inputs.
+        if step and model.accumulators and model.observations:
+            self._set({RESTART: 1.0})
+        held = self._scalars  # A move uses the earlier inputs.
         self._set(given)
-        for _ in range(_ATTEMPTS):
-            columns = self._run(self._move if step else self._start, held, self._columns)
+        moves = self._moves(held) if step else [self._scalars]
+        for _ in range(min(_ATTEMPTS, 1 + 10 * MOST_SUBSTEPS // len(moves))):
+            columns = self._columns
+            for scalars in moves:
+                columns = self._run(self._move if step else self._start, scalars, columns)
             numbers = self._run(self._report, self._scalars, columns).ravel().tolist()
             if all(map(math.isfinite, numbers)):
                 break
         else:
             raise self._diverged(numbers, step)
         self._columns = columns
-        readings = zip(model.observations, numbers[len(model.states) :], strict=True)
+        readings = dict(zip(model.observations, numbers[len(model.states) :], strict=True))
+        self._copied = {name: readings[source] for name, source in model.fallbacks.items()}
+        self._set(self._copied)
         truth = dict(zip(model.states, numbers, strict=False))
-        return {"t": t, "values": given | dict(readings), "truth": truth}
+        return {"t": t, "values": given | self._copied | readings, "truth": truth}
+
+    def _moves(self, scalars: Reals) -> list[Reals]:
+        """Return the scalars of each sub-step."""
+        if self._substeps is None:
+            return [scalars]
+        scalars[self._layout.held] = scalars[self._layout.inputs]
+        state = self._columns[:, 0].tolist()
+        count = self._substeps.wanted(scalars, state, [0.0] * len(state))
+        if count > MOST_SUBSTEPS:
+            problem = f"a move of {self._dt:g} s needs over {MOST_SUBSTEPS:,} steps, the limit"
+            raise ModelError(f"{problem}; use a smaller dt", "limit", equation="max_step")
+        return [self._substeps.placed(scalars, number, count) for number in range(count)]
 
     def _diverged(self, numbers: list[float], step: int) -> ModelError:
-        places = [f"{'transition' if step else 'initial'}.{name}" for name in self._model.states]
-        places += [f"observe.{name}" for name in self._model.observations]
+        model, section = self._model, "transition" if step else "initial"
+        places = [model.place_of(section, name) for name in model.states]
+        places += [model.place_of("observe", name) for name in model.observations]
         place = next(p for p, x in zip(places, numbers, strict=True) if not math.isfinite(x))
         detail = f"{place} gives NaN or infinity at t={step * self._dt:g}, so the simulation ends"
         return ModelError(detail, equation=place)

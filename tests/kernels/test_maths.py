@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 from nestrack.kernels.arrays import NO_VECTOR
+from nestrack.model.language import graph as graph_module
 from nestrack.model.language.graph import OPERATIONS, Graph
 from nestrack.model.tapes.compiler import compile_tape
 from nestrack.model.tapes.evaluation import evaluate
@@ -16,7 +17,8 @@ SIZES = [0, 5e-324, 1e-310, 2.3e-308, 1e-160, 0.5, 1, 2, 3, math.pi / 2, math.pi
 SIZES += [1e12, 1e22, 1e160, 1.7e308, math.inf]
 SPECIAL = [*SIZES, *(-float(size) for size in SIZES), math.nan]
 BINARY = ["add", "sub", "mul", "div", "pow", "atan2", "hypot", "min", "max", "lt", "le", "eq", "ne"]
-UNARY = sorted(set(OPERATIONS) - {*BINARY, "where", "poisson_quantile"})
+FOLDED = {op for op, fold in OPERATIONS.items() if fold and op not in graph_module.SPECIAL}
+UNARY = sorted(FOLDED - {*BINARY, "where"})
 
 
 def run(op, *columns):

@@ -26,7 +26,7 @@ def test_every_built_in_model_simulates_rows_that_fit_it(name):
     last = rows[-1]
     inputs = {key: last["values"][key] for key in model.inputs}
     for key, law in model.marginals.items():
-        mean, sd = run(model, law.parameters(), states=last["truth"], **inputs)
+        mean, sd = run(model, [law.location(), law.scale()], states=last["truth"], **inputs)
         gap = last["values"][key] - mean.item()
         assert abs(math.remainder(gap, math.tau) if key in model.angles else gap) < 5 * sd
 

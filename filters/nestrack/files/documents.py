@@ -3,11 +3,13 @@
 import json
 import re
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import IO, Any
 
 import yaml
 
 from nestrack.files.base import Remarks, quote
+from nestrack.files.table_files import with_table_files
 from nestrack.files.text import UNDECODED, Text
 
 _LARGEST = 16 << 20
@@ -51,9 +53,16 @@ for _tag, _pattern in {
 
 
 def read_document(
-    stream: IO[bytes], *, name: str | None = None, notify: Callable[[str], None] | None = None
+    stream: IO[bytes],
+    *,
+    name: str | None = None,
+    notify: Callable[[str], None] | None = None,
+    folder: Path | None = None,
 ) -> dict[str, Any]:
-    """Return the object in a JSON or YAML stream, or raise FileError."""
+    """Return the object in a JSON or YAML stream, or raise FileError.
+
+    Given the `folder` that their paths start from, the files that tables name are read too.
+    """
     remarks = Remarks(name, notify)
     source = Text(stream, None, remarks)
     while source.extend_head():
@@ -77,7 +86,7 @@ def read_document(
     if not isinstance(document, dict):
         empty = document is None
         raise remarks.error("the file is empty" if empty else "this is not a JSON or YAML object")
-    return document
+    return document if folder is None else with_table_files(document, folder)
 
 
 def _parse(text: str) -> object:
@@ -106,6 +115,8 @@ def _hint(text: str, line: int) -> str:
     written = "".join(text.split("\n")[line - 1 : line])
     if re.search("[“”]", written):
         return '; use straight quotes (")'
+    if re.search(r"[{\[].*(?<![\"'\w])\w+\[", written):
+        return '; inside { } or [ ], anything with an index needs quotes: "x[k]"'
     return (
         "; indent with spaces, not tabs"
         if re.match(" *\t", written) and text.lstrip()[0] != "{"

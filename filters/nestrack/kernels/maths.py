@@ -157,6 +157,18 @@ def log1p(x: Lanes) -> Lanes:
     return log(rounded) + where(is_nan(lost), 0, lost)
 
 
+def log10(x: Lanes) -> Lanes:
+    """Powers of ten give whole numbers."""
+    value = log(x) * (1 / math.log(10))
+    whole = llvm("rint", value)
+    return where(abs(value - whole) <= 2.3e-16 * abs(whole), whole, value)
+
+
+def logistic(x: Lanes) -> Lanes:
+    small = exp(-abs(x))
+    return where(x < 0, small, 1) / (1 + small)
+
+
 def power(base: Lanes, exponent: Lanes) -> Lanes:
     """Whole exponents go to the C library, so that 2^k is exact and a base may be negative."""
     product = exponent * log(base)

@@ -7,8 +7,10 @@ from collections.abc import Callable
 import numpy as np
 
 from nestrack.kernels.arrays import Indices, Ints, Reals
+from nestrack.kernels.counts import binomial_quantile, poisson_quantile
 from nestrack.kernels.instructions import (
     ARITHMETIC,
+    BINOMIAL_QUANTILE,
     BLOCK,
     BODY,
     CONST,
@@ -28,6 +30,7 @@ from nestrack.kernels.instructions import (
     WHERE,
 )
 from nestrack.kernels.jit import INDICES, INT, INTS, MATRIX, VECTOR, kernel, linked, piece, routine
+from nestrack.kernels.lookups import bilinear, cell, fetch, linear
 from nestrack.kernels.maths import (
     acos,
     asin,
@@ -40,6 +43,8 @@ from nestrack.kernels.maths import (
     is_nan,
     log,
     log1p,
+    log10,
+    logistic,
     power,
     sin,
     sin_cos,
@@ -53,6 +58,7 @@ from nestrack.kernels.simd import (
     WIDTH,
     Lanes,
     Memory,
+    call_address,
     cases,
     emitted,
     in_stages,
@@ -82,6 +88,8 @@ _FUNCTIONS: dict[str, Callable[..., Lanes]] = {
     "squareadd": lambda a, b, c: muladd(a * a, b, c),
     "pow": power,
     "lgamma": lambda a: libm("lgamma", a),
+    "erf": lambda a: libm("erf", a),
+    "round": lambda a: llvm("rint", a),
     "abs": lambda a: abs(a),
     "sign": lambda a: where(a > 0, 1, where(a < 0, -1, a)),
     "floor": lambda a: llvm("floor", a),
@@ -95,7 +103,8 @@ _FUNCTIONS: dict[str, Callable[..., Lanes]] = {
     "where": lambda a, b, c: where(is_nan(a), a, where(a.differs(0), b, c)),
     "copy": lambda a: a,
     **{f.__name__: f for f in (sqrt, hypot, sin, cos, tan, asin, acos, atan, atan2, wrap)},
-    **{f.__name__: f for f in (tanh, exp, expm1, log, log1p)},
+    **{f.__name__: f for f in (tanh, exp, expm1, log, log1p, log10, logistic)},
+    **{f.__name__: f for f in (fetch, cell, linear, bilinear)},
 }
 
 
@@ -126,26 +135,9 @@ def _execute(
                 out[at] = function(*(read(register, at) for register in used))
 
 
-@piece
-def _poisson_quantile(probability: float, rate: float) -> float:
-    if not 0 <= rate < math.inf:
-        return math.nan
-    if rate > 1000:
-        # Newton's method finds the normal quantile; a Cornish-Fisher series corrects for skew.
-        tail = min(probability, 1 - probability)
-        z = math.sqrt(-2 * math.log(tail))
-        for _ in range(6):
-            beyond = 0.5 * math.erfc(z / math.sqrt(2))
-            z += math.log(beyond / tail) * beyond * math.sqrt(math.tau) * math.exp(z * z / 2)
-        z, root = (z if probability > 0.5 else -z), math.sqrt(rate)
-        return float(np.floor(rate + root * z + (z * z + 2) / 6 - (z**3 + 2 * z) / (72 * root)))
-    count = max(0.0, float(np.floor(rate - 9 * math.sqrt(rate))))
-    mass = math.exp((count * math.log(rate) - math.lgamma(count + 1) if count else 0.0) - rate)
-    while probability > mass and (count < rate or mass > 1e-18):
-        probability -= mass
-        count += 1
-        mass *= rate / count
-    return count
+@emitted(results=1)
+def _foreign(address: Lanes, a: Lanes, b: Lanes, c: Lanes) -> tuple[Lanes]:
+    return (call_address(address, a, b, c),)
 
 
 @emitted()
@@ -196,10 +188,19 @@ def _run(
             continue
         if code == SCALAR:
             fill(memory, to, SCALAR_SIZE, scalars[a])
-        elif code == POISSON_QUANTILE:
-            for i in range(count):
-                probability, rate = memory[(a & -2) + i * (a & 1)], memory[(b & -2) + i * (b & 1)]
-                memory[(to & -2) + i] = _poisson_quantile(probability, rate)
+        elif code >= POISSON_QUANTILE:
+            for i in range(count if to & 1 else 1):
+                x, y = memory[(a & -2) + i * (a & 1)], memory[(b & -2) + i * (b & 1)]
+                z = memory[(c & -2) + i * (c & 1)]
+                if code == POISSON_QUANTILE:
+                    result = poisson_quantile(x, y)
+                elif code == BINOMIAL_QUANTILE:
+                    result = binomial_quantile(x, y, z)
+                else:
+                    (result,) = _foreign(code, x, y, z)
+                memory[(to & -2) + i] = result
+            if not to & 1:
+                fill(memory, to, SCALAR_SIZE, memory[to])
         else:
             if GAUSS <= code <= UNIFORM:
                 a = substream(key, a)

@@ -206,6 +206,13 @@ def libm(name: str, *args: Lanes) -> Lanes:
     return result.get()
 
 
+def call_address(address: Lanes, *args: Lanes) -> Lanes:
+    """Call a Cython function of single floats. It may take fewer, as the caller cleans up."""
+    kind = ir.FunctionType(_DOUBLE, [*(_DOUBLE for _ in args), _LANE])
+    function = _builder.inttoptr(address.value, kind.as_pointer())
+    return Lanes(_builder.call(function, [*(arg.value for arg in args), _LANE(0)]))
+
+
 def when(test: Lanes, likely: bool | None = None) -> contextlib.AbstractContextManager[Any]:
     """Emit code that runs only if a single flag is set."""
     branch: contextlib.AbstractContextManager[Any] = _builder.if_then(test.value, likely)
@@ -244,6 +251,11 @@ class Memory:
         self._element = element
         self._vector = ir.VectorType(element, WIDTH)
 
+    @staticmethod
+    def at(address: Lanes) -> Memory:
+        """Return the floats that begin at an address."""
+        return Memory(_builder.inttoptr(address.value, _DOUBLE.as_pointer()), _DOUBLE)
+
     def _single(self, offset: Lanes | int) -> Any:
         index = offset.value if isinstance(offset, Lanes) else _INT(offset)
         return _builder.gep(self._pointer, [index])
@@ -263,6 +275,28 @@ class Memory:
     def get(self, offset: Lanes | int) -> Lanes:
         """Return a single value."""
         return Lanes(_builder.load(self._single(offset)))
+
+    def gather(self, indices: Lanes) -> Lanes:
+        """Return the value at each lane's index."""
+        return Lanes.of([self.get(indices.lane(lane).to_offset()) for lane in range(WIDTH)])
+
+    def gather_pairs(self, indices: Lanes) -> tuple[Lanes, Lanes]:
+        """Return the value at each lane's index, and the one after it, in one load for each."""
+
+        def shuffle(a: Any, b: Any, order: Sequence[int]) -> Any:
+            return _builder.shuffle_vector(a, b, ir.VectorType(_LANE, len(order))(list(order)))
+
+        kind = ir.VectorType(self._element, 2).as_pointer()
+        places = [self._single(indices.lane(lane).to_offset()) for lane in range(WIDTH)]
+        parts = [_builder.load(_builder.bitcast(place, kind), align=8) for place in places]
+        # With even lanes in one vector and odd ones in the other, the last shuffles are cheap.
+        parts = parts[::2] + parts[1::2]
+        while len(parts) > 2:
+            both = range(2 * parts[0].type.count)
+            parts = [shuffle(a, b, both) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+        firsts = [lane // 2 * 2 + lane % 2 * WIDTH for lane in range(WIDTH)]
+        even, odd = parts
+        return Lanes(shuffle(even, odd, firsts)), Lanes(shuffle(even, odd, [n + 1 for n in firsts]))
 
     def put(self, offset: Lanes | int, single: Lanes) -> None:
         _builder.store(single.value, self._single(offset))

@@ -100,7 +100,7 @@ def test_an_accent_matches_however_it_is_encoded():
         ("x +", 3, "ends"),
         ("  ", 0, "empty"),
         ("x if x else 1", 2, "where("),
-        ("x[0]", 1, "no vectors"),
+        ("x[0]", 0, "has no indices"),
         ("1e999", 0, "too large"),
         ("1/0", 0, "finite"),
         ("next(x + 1)", 5, "one state"),

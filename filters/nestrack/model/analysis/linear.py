@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from nestrack.model.language.calculus import Affine, AffineForms
 from nestrack.model.language.distributions import Normal, expand_draws
-from nestrack.model.language.graph import Node, readers, walk
+from nestrack.model.language.graph import SPECIAL, Node, readers, walk
 from nestrack.model.language.model import Model
 
 _BUDGET = 1_000_000  # Operations that the search may take.
@@ -21,6 +21,8 @@ _OPERATIONS = {
     "pow": "a power",
     "where": "a condition",
     **dict.fromkeys(("lt", "le", "eq", "ne"), "a comparison"),
+    **dict.fromkeys(("fetch", "cell", "linear", "bilinear"), "a table"),
+    **dict.fromkeys(SPECIAL, "a draw"),
 }
 
 
@@ -141,7 +143,10 @@ class _Search:
                 s: _Forms(self.sections.get(s, {}), self.outer, d) for s, d in self.sampled.items()
             }
             forms = {
-                section: {c: passes[section].at(x, _place(section, c)) for c, x in roots.items()}
+                section: {
+                    c: passes[section].at(x, _place(self.model, section, c))
+                    for c, x in roots.items()
+                }
                 for section, roots in self.sections.items()
             }
             sensors = self._sensors(passes["observe"])
@@ -157,13 +162,14 @@ class _Search:
             move,
             sensors,
             self.obstacles,
-            _random_place("transition", move) or _random_place("initial", start),
+            _random_place(self.model, "transition", move)
+            or _random_place(self.model, "initial", start),
         )
 
     def _sensors(self, forms: _Forms) -> dict[str, Affine]:
         means = {}
         for name, law in self.model.observe.items():
-            place, parameters = f"observe.{name}", law.parameters()
+            place, parameters = self.model.place_of("observe", name), law.parameters()
             reason = f"is seen through {law.kind} noise in {place}"
             if isinstance(law, Normal):
                 mean = forms.at(parameters.pop(0), place)
@@ -244,17 +250,18 @@ class _Search:
         return LinearMap(values, inner, revealing)
 
 
-def _place(section: str, column: str) -> str:
-    return f"{section}.{column}" if not column.startswith("~") else "a draw that a sensor reads"
+def _place(model: Model, section: str, column: str) -> str:
+    hidden = column.startswith("~")
+    return "a draw that a sensor reads" if hidden else model.place_of(section, column)
 
 
-def _random_place(section: str, linear: LinearMap) -> str | None:
+def _random_place(model: Model, section: str, linear: LinearMap) -> str | None:
     seen: set[Node] = set()
     for column, value in linear.values.items():
         slopes = linear.inner[column].slopes.values() if column in linear.inner else ()
         nodes = walk([value, *slopes], skip=seen)
         if column in linear.revealing or any(node.op in ("gauss", "uniform") for node in nodes):
-            return _place(section, column)
+            return _place(model, section, column)
         seen.update(nodes)
     return None
 

@@ -1,5 +1,6 @@
 """Derivatives, linearity and small linear algebra, all on the expression graph."""
 
+import math
 from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
@@ -13,6 +14,37 @@ Matrix = list[list[Node]]
 _SINGULAR = 1e-12
 # Rounding error grows in an ill-conditioned matrix, so a negative pivot gets more room.
 _NEGATIVE = -1e-6
+
+
+def _rise(f: Node, place: int) -> Node:
+    """Return how much an interpolation changes over the cell that one of its indices is in."""
+    start, args = call("floor", f.args[place]), list(f.args)
+    ends = [f.graph.apply(f.op, *args[:place], x, *args[place + 1 :]) for x in (start + 1, start)]
+    return ends[0] - ends[1]
+
+
+def _by_difference(f: Node, place: int) -> Node:
+    """Return a partial that has no closed form, by an argument that is above 0."""
+    x, args = f.args[place], list(f.args)
+    ends = [
+        f.graph.apply(f.op, *args[:place], x * factor, *args[place + 1 :])
+        for factor in (1 + 1e-5, 1 - 1e-5)
+    ]
+    return (ends[0] - ends[1]) / (2e-5 * x)
+
+
+def _hazard(z: Node, log_below: Node) -> Node:
+    return call("exp", -0.5 * z * z - log_below) / math.sqrt(math.tau)
+
+
+def _gamma_quantile(f: Node, shape: Node, probability: Node) -> tuple[Operand, ...]:
+    log_density = (shape - 1) * call("log", f) - f - call("lgamma", shape)
+    return _by_difference(f, 0), call("exp", -log_density)
+
+
+def _beta_quantile(f: Node, a: Node, b: Node, probability: Node) -> tuple[Operand, ...]:
+    log_density = (a - 1) * call("log", f) + (b - 1) * call("log1p", -f) - call("betaln", a, b)
+    return _by_difference(f, 0), _by_difference(f, 1), call("exp", -log_density)
 
 
 # The partial derivatives of each operation, given its result and its arguments.
@@ -42,6 +74,20 @@ _PARTIALS: dict[str, Callable[..., tuple[Operand, ...]]] = {
     "min": lambda f, a, b: (call("le", a, b), call("lt", b, a)),
     "max": lambda f, a, b: (call("le", b, a), call("lt", a, b)),
     "wrap": lambda f, a: (1,),
+    "log10": lambda f, a: (1 / (math.log(10) * a),),
+    "logistic": lambda f, a: (f * call("logistic", -a),),
+    "erf": lambda f, a: (2 / math.sqrt(math.pi) * call("exp", -a * a),),
+    "linear": lambda f, array, index: (0, _rise(f, 1)),
+    "bilinear": lambda f, array, row, column: (0, _rise(f, 1), _rise(f, 2)),
+    "lgamma": lambda f, a: (call("psi", a),),
+    "psi": lambda f, a: (_by_difference(f, 0),),
+    "betaln": lambda f, a, b: tuple(call("psi", x) - call("psi", a + b) for x in (a, b)),
+    "i0e": lambda f, a: (call("i1e", a) - f,),
+    "i1e": lambda f, a: (call("where", a, call("i0e", a) - f - f / a, 0.5),),
+    "log_ndtr": lambda f, a: (_hazard(a, f),),
+    "ndtri_exp": lambda f, a: (1 / _hazard(f, a),),
+    "gammaincinv": _gamma_quantile,
+    "betaincinv": _beta_quantile,
 }
 
 

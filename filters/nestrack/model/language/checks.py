@@ -27,6 +27,9 @@ _RULES: dict[str, tuple[Callable[[float], bool], str]] = {
     "size": (lambda x: 0 <= x < math.inf, "must be finite and not negative"),
     "positive": (lambda x: 0 < x < math.inf, "must be finite and above 0"),
     "probability": (lambda x: 0 <= x <= 1, "must be between 0 and 1"),
+    "number": (lambda x: not math.isnan(x), "must be a number"),
+    "count": (lambda x: x >= 0 and x.is_integer(), "must be a whole number, 0 or more"),
+    "above": (lambda x: x > 0, "must be above 0"),
     "spread": (lambda x: 0 < x < math.inf, "must be above 0, or there is no density to weigh by"),
 }
 _ARGUMENTS = {
@@ -35,6 +38,13 @@ _ARGUMENTS = {
     "laplace": (("loc", "finite"), ("scale", "size")),
     "uniform": (("lo", "finite"), ("hi", "finite")),
     "lognormal": (("mu", "finite"), ("sigma", "size")),
+    "truncated_normal": (("mean", "finite"), ("sd", "size"), ("lo", "number"), ("hi", "number")),
+    "von_mises": (("mean", "finite"), ("kappa", "size")),
+    "exponential": (("mean", "size"),),
+    "gamma": (("shape", "positive"), ("scale", "size")),
+    "beta": (("a", "positive"), ("b", "positive")),
+    "binomial": (("n", "count"), ("p", "probability")),
+    "negative_binomial": (("mean", "size"), ("size", "positive")),
     "poisson": (("rate", "size"),),
     "bernoulli": (("p", "probability"),),
 }
@@ -78,6 +88,8 @@ class Checks:
                 self.add(arg, rule, f"{kind}'s {name}", site)
             if kind == "uniform":
                 self.add(args[1] - args[0], "size", "uniform's hi - lo", site)
+            if kind == "truncated_normal":
+                self.add(args[3] - args[2], "above", "truncated_normal's hi - lo", site)
             return
         weights = args[::2] if kind == "mixture" else args
         for weight in weights:

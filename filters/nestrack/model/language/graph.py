@@ -1,13 +1,14 @@
 """The expression graph: equal expressions are one node, and constants are folded.
 
 Leaves are `const`, `scalar` (the same for every particle: a parameter, an input, the time),
-`state` (one value per particle), and the independent draws `gauss` and `uniform`. A `draw` node
-stands for any other distribution. Every other operation is listed in `OPERATIONS`.
+`array` (a table's numbers), `state` (one value per particle), and the independent draws `gauss` and
+`uniform`. A `draw` node stands for any other distribution. All else is listed in `OPERATIONS`.
 """
 
 from __future__ import annotations
 
 import contextlib
+import importlib
 import math
 from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
@@ -15,6 +16,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from nestrack.errors import ModelError
+from nestrack.model.language.arrays import SharedArray
 
 _Key = TypeVar("_Key")
 
@@ -31,10 +33,17 @@ def _lgamma(x: float) -> float:
         return math.inf
 
 
+def _special(name: str) -> Callable[..., Any]:
+    # SciPy is slow to import, and seldom needed.
+    return lambda *args: getattr(importlib.import_module("scipy.special"), name)(*args)
+
+
 def _comparison(test: Callable[[float, float], bool]) -> Callable[[float, float], float]:
     return lambda a, b: math.nan if math.isnan(a) or math.isnan(b) else float(test(a, b))
 
 
+# Functions of scipy.special, which the tape calls too.
+SPECIAL = ("psi", "betaln", "i0e", "i1e", "log_ndtr", "ndtri_exp", "gammaincinv", "betaincinv")
 # Each operation and how to fold it; None where only the tape can compute it. NaN passes through
 # comparisons and through the condition of `where`, so that it can't be hidden by accident.
 OPERATIONS: dict[str, Callable[..., Any] | None] = {
@@ -56,6 +65,10 @@ OPERATIONS: dict[str, Callable[..., Any] | None] = {
     "expm1": np.expm1,
     "log": np.log,
     "log1p": np.log1p,
+    "log10": np.log10,
+    "logistic": lambda x: np.exp(np.minimum(x, 0)) / (1 + np.exp(-np.abs(x))),
+    "erf": math.erf,
+    "round": np.rint,
     "sqrt": np.sqrt,
     "abs": np.abs,
     "sign": np.sign,
@@ -72,6 +85,12 @@ OPERATIONS: dict[str, Callable[..., Any] | None] = {
     "finite": lambda x: float(math.isfinite(x)),
     "where": lambda test, yes, no: math.nan if math.isnan(test) else yes if test else no,
     "poisson_quantile": None,  # (probability, rate)
+    "binomial_quantile": None,  # (probability, trials, chance)
+    "fetch": None,  # (array, flat index)
+    "cell": None,  # (rising array, value): the index of the last entry that is not above it
+    "linear": None,  # (array, fractional index)
+    "bilinear": None,  # (array, fractional row, fractional column)
+    **{name: _special(name) for name in SPECIAL},
 }
 _VARYING = frozenset({"state", "gauss", "uniform", "draw"})
 
@@ -173,6 +192,9 @@ class Graph:
 
     def scalar(self, name: str) -> Node:
         return self.node("scalar", value=name)
+
+    def array(self, array: SharedArray) -> Node:
+        return self.node("array", value=array)
 
     def state(self, name: str) -> Node:
         return self.node("state", value=name)

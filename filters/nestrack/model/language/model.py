@@ -2,27 +2,35 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 from nestrack.errors import ModelError
 from nestrack.model.language.dynamics import Lowering, noises_read
 from nestrack.model.language.equations import Equations
 from nestrack.model.language.graph import Graph, Node, call, substitute
+from nestrack.model.language.indices import Declarations
 from nestrack.model.language.names import suggestion
-from nestrack.model.language.rates import Rates
+from nestrack.model.language.rates import Motion
 from nestrack.model.language.sensors import Sensors, read_proposal
-from nestrack.model.language.spec import ModelLimits, ModelSpec, check_size
+from nestrack.model.language.spec import ModelLimits, ModelSpec, TableSpec, check_size
+from nestrack.model.language.tables import read_tables
 
 
 class Model:
     """A state-space model whose equations are nodes of one graph. Not thread-safe.
 
     Attributes:
+        spec: The model as it was written. Every other attribute has its indices written out.
+        fallbacks: The observation that an input copies, in a row that lacks the input.
         columns: What a particle holds: the states, then hidden columns (named `~...`) for the
-            draws that observations share with the transition or with each other.
+            draws that observations share with the transition or with each other, and for values
+            that a move with rates keeps from its start.
         initial, transition: Each column's value. In a transition, a `state` leaf is the previous
-            value.
+            value. With `rates`, a transition is one sub-step of a move.
+        outputs: Each output, in which a `state` leaf is the current value. They hold no draws.
         marginals: Each observation's distribution, in which a `state` leaf is the current value.
         observe: The same, given the earlier observations that are present, so that the densities
             multiply. The scalar `y:NAME` is an observed value, and `has:NAME` is 1 if it is there.
@@ -34,27 +42,43 @@ class Model:
     def __init__(self, spec: ModelSpec, limits: ModelLimits | None = None) -> None:
         limits = limits or ModelLimits()
         check_size(spec, limits)
-        self.spec = spec
-        self.states = tuple(spec.initial)
-        self.observations = tuple(spec.observe)
-        self.params = dict(spec.params)
-        self.inputs = dict(spec.inputs)
-        self.increments = tuple(spec.increments)
-        self.angles = frozenset(spec.angles)
-        self.fallbacks: dict[str, str] = {}
-        self.accumulators: tuple[str, ...] = ()
-        self.rates: Rates | None = None
-        self.outputs: dict[str, Node] = {}
+        declared = Declarations(spec, limits)
+        self.tables = read_tables(spec.tables, limits)
+        arrays = {
+            name: TableSpec(axes=table.axes, values=table.values, method=spec.tables[name].method)
+            for name, table in self.tables.items()
+        }
+        self.spec = spec.model_copy(update={"tables": arrays}) if arrays else spec
+        self.states = tuple(declared.equations["initial"])
+        self.observations = tuple(declared.equations["observe"])
+        self.params = declared.params
+        self.inputs = declared.inputs
+        self.fallbacks = declared.fallbacks
+        self.increments = tuple(declared.increments)
+        self.accumulators = tuple(declared.accumulators)
         self.graph = Graph()
         with self.graph.budget(limits.nodes):
-            self._build(limits)
+            self._build(declared, limits)
 
-    def _build(self, limits: ModelLimits) -> None:
+    def _build(self, declared: Declarations, limits: ModelLimits) -> None:
         graph = self.graph
-        equations = Equations(self.spec, graph, limits)
+        equations = Equations(declared, self.tables, graph)
         initial = equations.section("initial")
-        moves = {name: graph.state(name) for name in self.states} | equations.section("transition")
-        sensors = Sensors(equations, moves, self.params, self.angles, limits)
+        motion = Motion(
+            {name: graph.state(name) for name in self.states},
+            equations.section("transition"),
+            equations.section("rates"),
+            equations.section("diffusion"),
+            frozenset(self.accumulators),
+            self.spec.max_step,
+        )
+        self.rates = motion.rates
+        moves = motion.moves | motion.kept
+        initial |= dict.fromkeys(motion.kept, graph.const(0))
+        sensors = Sensors(equations, moves, self.params, declared.angles, limits)
+        self.angles = sensors.angles
+        self.outputs = equations.section("outputs")
+        self._written = {place: equation.written for place, equation in equations.parsed.items()}
         self.proposal = read_proposal(equations)
         equations.check_unused()
         self._checks = equations.checks
@@ -75,6 +99,20 @@ class Model:
         self.marginals = sensors.marginals
         self.observe = sensors.conditionals
         self.log_likelihood = {name: self._log_likelihood(name) for name in self.observations}
+
+    @cached_property
+    def digest(self) -> bytes:
+        """The same for models that are written the same."""
+        tables = {name: table.digest for name, table in self.tables.items()}
+        return hashlib.sha256(
+            ascii([self.spec.model_dump(exclude={"tables"}), tables]).encode()
+        ).digest()
+
+    def place_of(self, section: str, name: str) -> str:
+        """Return the equation, as written, behind `initial`, `transition` or `observe` NAME."""
+        sections = (section, "rates", "diffusion") if section == "transition" else (section,)
+        places = (self._written.get(f"{each}.{name}") for each in sections)
+        return next(filter(None, places), f"{section}.{name}")
 
     def transition_for(self, first: Sequence[str]) -> dict[str, Node]:
         """Return the same transition, written so that these states read as few draws as can be."""

@@ -3,13 +3,15 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 # Letters of any script, then also digits, subscripts, accents (θ̇), primes and inner dots.
 _MARKS = (
     "\u0300-\u036f\u0900-\u0dff\u0e31-\u0e4e\u1ab0-\u1aff\u1dc0-\u1dff\u20d0-\u20ff\u3099\u309a"
 )
 NAME = re.compile(rf"(?:[^\W\d]|[∆∂])(?:[\w{_MARKS}'′″]|\.(?=\w))*")
+# What a model may declare: a name, perhaps with the values of its indices.
+DECLARED = re.compile(rf"{NAME.pattern}(?:\[(?:0|[1-9][0-9]*)(?:,(?:0|[1-9][0-9]*))*\])?")
 
 # Other languages' words for our functions.
 _SYNONYMS = {
@@ -19,6 +21,7 @@ _SYNONYMS = {
     "arctan2": "atan2",
     "cauchy": "student_t",
     "clamp": "clip",
+    "expit": "logistic",
     "gauss": "normal",
     "gaussian": "normal",
     "if": "where",
@@ -27,8 +30,14 @@ _SYNONYMS = {
     "n": "normal",
     "rand": "uniform",
     "randn": "normal",
+    "sigmoid": "logistic",
     "t": "student_t",
 }
+
+
+def spelled(base: str, subscripts: Sequence[object]) -> str:
+    """Return a name as rows and replies spell it: `x`, `x[3]` or `p[1,2]`."""
+    return f"{base}[{','.join(map(str, subscripts))}]" if subscripts else base
 
 
 def _folded(name: str) -> str:

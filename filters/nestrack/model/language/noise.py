@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from nestrack.errors import ModelError
 from nestrack.model.language.calculus import cholesky
 from nestrack.model.language.components import components
 from nestrack.model.language.graph import Node
+from nestrack.model.language.names import spelled
 from nestrack.model.language.parser import Equation
-from nestrack.model.language.spec import ModelLimits, NoiseSpec
+from nestrack.model.language.spec import ModelLimits
 
 # For each noise, its weight on each standard draw. A draw is named after the first noise to use it.
 Factor = dict[str, dict[str, Node]]
@@ -42,24 +43,27 @@ class NoiseGroup:
         }
 
 
-def split_groups(specs: Sequence[NoiseSpec], limits: ModelLimits) -> list[NoiseGroup]:
-    """Return the declared groups, cut apart wherever zeros make them independent."""
-    groups = []
-    for number, spec in enumerate(specs):
-        place, size, cov = f"noise.{number}.cov", len(spec.names), spec.cov
-        if len(cov) != size or any(len(row) != size for row in cov):
-            detail = f"{place}: must be {size} by {size}, with a row and a column for each name"
-            raise ModelError(detail, equation=place)
-        links = ((i, j) for i, row in enumerate(cov) for j, x in enumerate(row) if x and x != "0")
-        for members in components(size, links):
-            limits.require("correlated", len(members), "correlated noises", place)
-            entries: list[list[Equation | float]] = [
-                [
-                    Equation(f"{place}.{i}.{j}", x, limits) if isinstance(x, str) else x
-                    for j in members
-                    for x in [cov[i][j]]
-                ]
-                for i in members
-            ]
-            groups.append(NoiseGroup(place, [spec.names[i] for i in members], entries))
-    return groups
+def split_group(
+    place: str,
+    names: Sequence[str],
+    cov: Sequence[Sequence[str | float]],
+    bindings: Mapping[str, int],
+    limits: ModelLimits,
+) -> Iterator[NoiseGroup]:
+    """Yield a declared group, cut apart wherever zeros make its noises independent."""
+    size = len(names)
+    if len(cov) != size or any(len(row) != size for row in cov):
+        detail = f"{place}: must be {size} by {size}, with a row and a column for each name"
+        raise ModelError(detail, equation=place)
+
+    def entry(i: int, j: int) -> Equation | float:
+        if not isinstance(source := cov[i][j], str):
+            return source
+        written = Equation(f"{place}.{i}.{j}", source, limits)
+        return written.instance(spelled(written.place, list(bindings.values())), bindings)
+
+    links = ((i, j) for i, row in enumerate(cov) for j, x in enumerate(row) if x and x != "0")
+    for members in components(size, links):
+        limits.require("correlated", len(members), "correlated noises", place)
+        entries = [[entry(i, j) for j in members] for i in members]
+        yield NoiseGroup(place, [names[i] for i in members], entries)

@@ -5,8 +5,10 @@ Python's own parser is not used: it would refuse `lambda`, and fold `ϕ` and `φ
 
 from __future__ import annotations
 
+import copy
 import math
 import re
+from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
 from nestrack.errors import ModelError
@@ -40,8 +42,8 @@ _BINARY = {
 }
 _HINTS = {
     "=": "write only the right-hand side, give arguments by position, and compare with ==",
-    "%": "for a remainder write a - b*floor(a/b), and for an angle wrap(a)",
-    "[": "there are no vectors: give each component a name",
+    "%": "for a remainder write mod(a, b), and for an angle wrap(a)",
+    "[": "only a name takes indices, as in x[k] or p[1,2]",
     **dict.fromkeys(("and", "&"), "multiply conditions: (a < b)*(c < d)"),
     **dict.fromkeys(("or", "|"), "write max(a < b, c < d)"),
     **dict.fromkeys(("if", "?"), "write where(condition, a, b)"),
@@ -51,27 +53,51 @@ _HINTS = {
 class Step(NamedTuple):
     """Push a number or a name, or replace the top `arity` values with a result.
 
-    A `compare` step holds the operators of a whole chain, such as `0 < x <= 1`.
+    A `compare` step holds the operators of a whole chain, such as `0 < x <= 1`. A `name` or `next`
+    step with an arity takes that many indices. A `sum` step comes before its body, whose length is
+    its arity; its text is the index.
     """
 
-    kind: Literal["number", "name", "next", "call", "operator", "compare"]
+    kind: Literal["number", "name", "next", "call", "operator", "compare", "sum"]
     text: str
     position: int
     arity: int = 0
 
 
 class Equation:
-    """One parsed expression. Its `place`, such as `transition.x`, names it in errors."""
+    """One parsed expression. Its `place`, such as `transition.x`, names it in errors.
+
+    An `instance` of an indexed equation has a place of its own, and a value for each index in its
+    key. Its errors still name the equation as it was `written`.
+    """
 
     def __init__(self, place: str, source: str | float, limits: ModelLimits) -> None:
-        self.place = place
+        self.place = self.written = place
+        self.bindings: Mapping[str, int] = {}
         self.text = source if isinstance(source, str) else repr(source)
         limits.require("expression_length", len(self.text), "characters", place)
         self.steps = _Parser(self, limits.depth).parse()
 
+    def instance(self, place: str, bindings: Mapping[str, int]) -> Equation:
+        instance = copy.copy(self)
+        instance.place, instance.bindings = place, bindings
+        return instance
+
+    def size(self, indices: Mapping[str, int]) -> int:
+        """Return how many steps it takes, with its sums written out."""
+        total, sums = 0, [(len(self.steps), 1)]
+        for at, step in enumerate(self.steps):
+            while sums[-1][0] <= at:
+                sums.pop()
+            total += sums[-1][1]
+            if step.kind == "sum":
+                sums.append((at + 1 + step.arity, sums[-1][1] * indices.get(step.text, 1)))
+        return total
+
     def error(self, problem: str, position: int = 0, code: str = "invalid") -> ModelError:
-        detail = f"{self.place}, position {position}: {problem}"
-        return ModelError(detail, code, equation=self.place, position=position, text=self.text)
+        values = ", ".join(f"{index} = {value}" for index, value in self.bindings.items())
+        detail = f"{self.written}, position {position}: {problem}{f' (at {values})' * bool(values)}"
+        return ModelError(detail, code, equation=self.written, position=position, text=self.text)
 
 
 class _Token(NamedTuple):
@@ -123,13 +149,16 @@ class _Parser:
                 raise self._error("this number is too large", position)
             self._steps.append(Step("number", text, position))
         elif kind == "name" and self._ahead[-1].text != "(":
-            self._steps.append(Step("name", text, position))
+            self._steps.append(Step("name", text, position, self._indices(depth)))
         elif text == "next":
             opening, name = self._ahead.pop(), self._ahead.pop()
+            arity = self._indices(depth) if name.kind == "name" else 0
             if name.kind != "name" or self._ahead[-1].text not in (")", ""):
                 raise self._error("next() takes the name of one state", name.position)
             self._close(opening)
-            self._steps.append(Step("next", name.text, name.position))
+            self._steps.append(Step("next", name.text, name.position, arity))
+        elif text == "sum":
+            self._sum(depth)
         elif kind == "name":
             opening, arity = self._ahead.pop(), 0
             while self._ahead[-1].text != ")":
@@ -150,12 +179,34 @@ class _Parser:
         else:
             raise self._unexpected(token, "a value")
 
+    def _indices(self, depth: int) -> int:
+        """Read the indices after a name, if it has any, and return their number."""
+        opening, arity = self._ahead[-1], 0
+        while self._ahead[-1].text == ("," if arity else "["):
+            self._ahead.pop()
+            self._expression(_COMPARISON, depth)
+            arity += 1
+        if arity:
+            self._close(opening)
+            if self._ahead[-1].text == "[":
+                raise self._error("write two indices as p[i, j]", self._ahead[-1].position)
+        return arity
+
+    def _sum(self, depth: int) -> None:
+        opening, index = self._ahead.pop(), self._ahead.pop()
+        if index.kind != "name" or self._ahead.pop().text != ",":
+            raise self._error("write sum(index, expression), as in sum(k, x[k])", index.position)
+        start = len(self._steps)
+        self._expression(_COMPARISON, depth)
+        self._close(opening)
+        self._steps.insert(start, Step("sum", index.text, index.position, len(self._steps) - start))
+
     def _close(self, opening: _Token) -> None:
-        token = self._ahead.pop()
+        token, closing = self._ahead.pop(), "]" if opening.text == "[" else ")"
         if token.kind == "end":
-            raise self._error("this '(' is never closed", opening.position)
-        if token.text != ")":
-            raise self._unexpected(token, "an operator or ')'")
+            raise self._error(f"this {opening.text!r} is never closed", opening.position)
+        if token.text != closing:
+            raise self._unexpected(token, f"an operator or {closing!r}")
 
     def _unexpected(self, token: _Token, wanted: str) -> ModelError:
         if token.kind == "end":

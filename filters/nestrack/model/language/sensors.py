@@ -9,7 +9,8 @@ from nestrack.model.language.calculus import AffineForms
 from nestrack.model.language.components import components
 from nestrack.model.language.distributions import FAMILIES, Distribution, Mixture, Normal, law_of
 from nestrack.model.language.dynamics import Lowering, noises_read
-from nestrack.model.language.equations import DISTRIBUTIONS, Equations
+from nestrack.model.language.equations import Equations
+from nestrack.model.language.functions import DISTRIBUTIONS
 from nestrack.model.language.graph import Node, call, leaves, readers, rewrite, substitute
 from nestrack.model.language.parser import Equation
 from nestrack.model.language.spec import ModelLimits
@@ -22,6 +23,10 @@ def _is_inline(node: Node) -> bool:
     if node.op != "draw" or node.value[0] not in DISTRIBUTIONS:
         return False
     return bool(node.value[1][0].startswith(("observe.", "proposal.")))
+
+
+def _is_circular(law: Distribution) -> bool:
+    return law.kind == "von_mises" or any(map(_is_circular, law.parts))
 
 
 class _Laws:
@@ -74,7 +79,7 @@ class _Laws:
     def _term(self, draw: Node, equation: Equation) -> Distribution:
         if draw.op == "gauss":
             return Normal(draw.graph.const(0), draw.graph.const(1))
-        kind, (_, position) = draw.value
+        kind, (_, position, *_) = draw.value
         args = draw.args[::2] if kind == "mixture" else draw.args
         if not all(self._is_plain(arg) for arg in args):
             problem = f"here, an argument of {kind} can't hold another draw"
@@ -136,7 +141,7 @@ class _SensorLowering(Lowering):
         if _is_inline(node):
             return node.graph.node("draw", args, node.value)
         if node.value in self._moved:
-            return self._hide("{}@{}".format(*node.value[1]), self._moved[node.value])
+            return self._hide("@".join(map(str, node.value[1])), self._moved[node.value])
         return super()._distribution(node, args)
 
     def _noise(self, node: Node) -> Node:
@@ -158,7 +163,8 @@ class Sensors:
     """A model's observations, and the raw transition of the hidden columns that they need.
 
     `tiers` are the noises that move states, then those that stand in a distribution's arguments.
-    Both kinds are drawn; the rest are sensor noises, which are integrated out.
+    Both kinds are drawn; the rest are sensor noises, which are integrated out. `angles` adds the
+    observations whose distributions are circular by nature.
     """
 
     def __init__(
@@ -188,11 +194,12 @@ class Sensors:
 
         laws = _Laws(equations)
         self.marginals = {name: laws.read(root, f"observe.{name}") for name, root in roots.items()}
+        circular = [name for name, law in self.marginals.items() if _is_circular(law)]
+        self.angles = angles = frozenset([*angles, *circular])
         for name, law in self.marginals.items():
             if name in angles and not law.wraps:
-                problem = (
-                    "an angle must be normal, student_t, laplace, uniform or a mixture of them"
-                )
+                families = "von_mises, normal, student_t, laplace, uniform"
+                problem = f"an angle must be {families} or a mixture of them"
                 raise equations.parsed[f"observe.{name}"].error(problem)
         self.conditionals = dict(self.marginals)
         loadings = {name: _loadings(laws.forms, root) for name, root in roots.items()}

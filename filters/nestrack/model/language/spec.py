@@ -1,11 +1,20 @@
 """A model as data, and the limits on its size."""
 
+import itertools
 import math
 import numbers
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    ValidationError,
+    WithJsonSchema,
+)
 
 from nestrack.errors import ModelError, describe
 from nestrack.model.language.names import suggestion
@@ -25,6 +34,61 @@ def _as_expression(value: object) -> str | float:
     raise ValueError("must be a finite number")
 
 
+def _as_number(value: Any) -> float:
+    """YAML 1.1 reads 1e-3 as text, so a number may come as that."""
+    try:
+        if math.isfinite(number := float(value)):
+            return number
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise ValueError("must be a finite number")
+
+
+def _as_parameter(value: Any) -> Any:
+    """Return a number, or lists of numbers."""
+    left = itertools.count(_MOST_ENTRIES, -1)
+
+    def read(entry: Any, depth: int) -> Any:
+        entry = _plain(entry)
+        if not isinstance(entry, list | tuple):
+            return _as_number(entry)
+        if not entry or depth == 3:
+            raise ValueError("must be a number, or lists of numbers up to three deep")
+        # The same list may stand in many places, as a YAML alias does.
+        if min(next(left) for _ in entry) < 0:
+            raise ValueError("has too many entries; use a table")
+        return [read(inner, depth + 1) for inner in entry]
+
+    return read(value, 0)
+
+
+def _as_input(value: Any) -> float | str | None:
+    if isinstance(value, str):
+        try:
+            float(value)
+        except ValueError:
+            value.encode()
+            return value
+    return None if value is None else _as_number(value)
+
+
+def _plain(value: Any) -> Any:
+    """Return NumPy arrays, alone or in a list, as lists."""
+    if isinstance(value, list) and value and hasattr(value[0], "tolist"):
+        return [_plain(entry) for entry in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _numbers(depth: int, least: int = 1) -> WithJsonSchema:
+    """Describe a number (0 deep) or nested lists of them, which pydantic is not asked to walk."""
+    forms: list[dict[str, Any]] = [{"type": "number"}]
+    for _ in range(depth):
+        forms.append({"type": "array", "items": forms[-1]})
+    return WithJsonSchema({"anyOf": forms[least:]})
+
+
+_MOST_ENTRIES = 1_000_000
+EQUATIONS = ("initial", "let", "transition", "rates", "diffusion", "observe", "proposal", "outputs")
 Expression = Annotated[str | int | float, BeforeValidator(_as_expression)]
 _Name = Annotated[str, Field(min_length=1, max_length=128)]
 _Equations = dict[_Name, Expression]
@@ -37,6 +101,23 @@ class NoiseSpec(BaseModel):
 
     names: list[_Name] = Field(min_length=1)
     cov: list[list[Expression]] = Field(description="Symmetric; may be singular.")
+
+
+class TableSpec(BaseModel):
+    """A function given by its values on a grid. From Python, NumPy arrays do for the lists."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    axes: Annotated[Any, PlainSerializer(_plain), _numbers(2)] = Field(
+        default=None, description="One to three rising lists."
+    )
+    values: Annotated[Any, PlainSerializer(_plain), _numbers(3)] = Field(
+        default=None, description="Nested lists, the first axis outermost."
+    )
+    method: Literal["linear", "previous", "nearest", "cubic"] = "linear"
+    file: str | None = Field(
+        default=None, description="The command line and the client read it; the server never does."
+    )
 
 
 class ModelSpec(BaseModel):
@@ -57,18 +138,34 @@ class ModelSpec(BaseModel):
     )
 
     description: str = Field(default="", max_length=100_000)
-    params: dict[_Name, float] = Field(default_factory=dict, description="Tunable constants.")
-    inputs: dict[_Name, float | None] = Field(
-        default_factory=dict, description="Held values; null if a row must give the first."
+    indices: dict[_Name, Annotated[int, Field(ge=1)]] = Field(
+        default_factory=dict, description="How many values each takes, from 0."
+    )
+    params: dict[_Name, Annotated[Any, BeforeValidator(_as_parameter), _numbers(3, 0)]] = Field(
+        default_factory=dict, description="Tunable constants, or lists of them."
+    )
+    tables: dict[_Name, TableSpec] = Field(default_factory=dict)
+    inputs: dict[_Name, Annotated[float | str | None, BeforeValidator(_as_input)]] = Field(
+        default_factory=dict,
+        description="Held values; null if a row must give the first; or an observation to copy.",
     )
     increments: list[_Name] = Field(default_factory=list, description="Inputs that apply once.")
     initial: _Equations = Field(min_length=1, description="Each state at the first row's time.")
     noise: list[NoiseSpec] = Field(default_factory=list)
     let: _Equations = Field(default_factory=dict, description="Named expressions, in any order.")
     transition: _Equations = Field(default_factory=dict, description="Each state's next value.")
+    rates: _Equations = Field(default_factory=dict, description="Each state's time derivative.")
+    diffusion: _Equations = Field(default_factory=dict, description="Each state's noise per √s.")
+    max_step: float | None = Field(
+        default=None, gt=0, description="The longest RK4 step, in seconds; else chosen per move."
+    )
+    accumulators: list[_Name] = Field(
+        default_factory=list, description="States that restart at 0 after an observation."
+    )
     observe: _Equations = Field(default_factory=dict, description="Each sensor's distribution.")
     angles: list[_Name] = Field(default_factory=list, description="What wraps, in radians.")
     proposal: _Equations = Field(default_factory=dict, description="What to draw states from.")
+    outputs: _Equations = Field(default_factory=dict, description="Functions of the state.")
 
 
 class ModelLimits(BaseModel):
@@ -90,6 +187,7 @@ class ModelLimits(BaseModel):
     correlated: int = Field(
         default=200, ge=1, description="Noises or sensors correlated with each other."
     )
+    table_values: int = Field(default=4_000_000, ge=1, description="Values in all tables.")
 
     def require(self, limit: str, size: int, what: str, equation: str | None = None) -> None:
         """Raise ModelError if `size` is over the limit of that name."""
@@ -123,10 +221,10 @@ def check_size(spec: ModelSpec, limits: ModelLimits) -> None:
     """Refuse a model that is too large, before any work is done on it."""
     limits.require("states", len(spec.initial), "states")
     limits.require("observations", len(spec.observe), "observations")
-    equations = (spec.initial, spec.let, spec.transition, spec.observe, spec.proposal)
-    tables = (spec.params, spec.inputs, spec.initial, spec.let, spec.observe)
-    lists = (spec.increments, *(group.names for group in spec.noise))
-    names = sum(len(table) for table in tables) + sum(len(items) for items in lists)
+    equations = [getattr(spec, section) for section in EQUATIONS]
+    sections = ("indices", "params", "tables", "inputs", "increments", "initial", "let", "observe")
+    names = sum(len(getattr(spec, section)) for section in (*sections, "outputs"))
+    names += sum(len(group.names) for group in spec.noise)
     limits.require("names", names, "names")
     rows = [section.values() for section in equations] + [r for g in spec.noise for r in g.cov]
     length = sum(len(x) if isinstance(x, str) else 1 for row in rows for x in row if x)

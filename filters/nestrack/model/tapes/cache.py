@@ -3,7 +3,6 @@
 Parameters are scalars on a tape, so trackers that override them share too.
 """
 
-import hashlib
 from collections import deque
 from collections.abc import Callable, Hashable
 from weakref import WeakValueDictionary
@@ -31,7 +30,6 @@ _recent: deque[TapeCache] = deque(maxlen=4)
 
 
 def cache_of(model: Model) -> TapeCache:
-    digest = hashlib.sha256(ascii(model.spec.model_dump()).encode()).digest()
-    cache = _caches.setdefault(digest, TapeCache())
+    cache = _caches.setdefault(model.digest, TapeCache())
     _recent.append(cache)
     return cache

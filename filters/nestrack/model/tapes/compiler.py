@@ -1,6 +1,7 @@
 """Compile expressions to a tape, which one precompiled kernel runs for every model."""
 
 import struct
+import weakref
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
@@ -8,7 +9,8 @@ import numpy as np
 
 from nestrack.kernels.arrays import Ints
 from nestrack.kernels.instructions import CODES, HEADER_SIZE, SCALAR_SIZE, VECTOR_SIZE
-from nestrack.model.language.graph import Node, walk
+from nestrack.model.language.graph import SPECIAL, Node, walk
+from nestrack.model.tapes.foreign import address_of
 from nestrack.model.tapes.optimiser import fuse, guards, sin_cos_pairs
 
 
@@ -46,10 +48,12 @@ def compile_tape(
             code, *operands = (
                 rows[node.value]
                 if op == "state"
-                else (CODES[op], *map(registers.__getitem__, node.args))
+                else (_code(node), *map(registers.__getitem__, node.args))
             )
             if op == "const":
                 operands = list(struct.unpack("q", struct.pack("d", node.value)))
+            elif op == "array":
+                operands = [node.value.address]
             elif op == "scalar":
                 operands = [scalars[node.value]]
             elif op in ("gauss", "uniform"):
@@ -68,7 +72,16 @@ def compile_tape(
 
     starts = np.cumsum([HEADER_SIZE, len(prelude), len(loads), len(body)])
     results = [registers[root] for root in roots]
-    return np.array([*starts, registers.memory, *prelude, *loads, *body, *results], np.int64)
+    tape = np.array([*starts, registers.memory, *prelude, *loads, *body, *results], np.int64)
+    if arrays := [node.value for node in order if node.op == "array"]:
+        weakref.finalize(tape, arrays.clear).atexit = False  # They must outlive the tape.
+    return tape
+
+
+def _code(node: Node) -> int:
+    if node.op in SPECIAL:
+        return address_of(node.op, len(node.args))
+    return CODES["const" if node.op == "array" else node.op]
 
 
 class _Registers(dict[Node, int]):

@@ -10,7 +10,7 @@ from typing import Any
 
 from nestrack.model.language.graph import Node, walk
 
-_JUMPS = frozenset({"floor", "sign", "lt", "le", "eq", "ne"})
+_JUMPS = frozenset({"floor", "round", "cell", "sign", "lt", "le", "eq", "ne"})
 _DRAWS = ("gauss", "uniform")
 _DEEPEST_GUARD = 4
 

@@ -16,8 +16,9 @@ from nestrack.model.tapes.scalars import ELAPSED, ScalarLayout
 MOST_SUBSTEPS = 10_000
 # The error allowed in one sub-step, as shares of a state's spread, its change and its size.
 _OF_SPREAD, _OF_CHANGE, _OF_SIZE = 1e-4, 1e-7, 1e-13
-# So many times more is allowed at a jump in a rate, where shorter steps gain little.
-_AT_A_JUMP = 1000
+# The same at a jump in a rate, where shorter steps gain little.
+_JUMP_OF_SPREAD, _JUMP_OF_TRAVEL = 0.03, 1e-3
+_MANY = 64
 
 
 class Substeps:
@@ -43,13 +44,15 @@ class Substeps:
             return max(math.ceil(min(elapsed / max_step * (1 - 1e-6), MOST_SUBSTEPS + 1)), 1)
         count, fewer, larger = 1, 1, math.inf
         while elapsed > 0 and count <= MOST_SUBSTEPS:
-            error = self._first_excess(scalars, np.array(mean), np.array(std), count)
-            at_a_jump = larger * (fewer / count) ** 2 < error < _AT_A_JUMP
-            if error <= 1 or at_a_jump:
+            with np.errstate(all="ignore"):
+                error, bearable = self._excess(scalars, np.array(mean), np.array(std), count)
+            # With smooth rates, the error falls as the fourth or fifth power of the step.
+            if error <= 1 or (bearable and error > larger * (fewer / count) ** 2.5):
                 break
             fewer, larger = count, error
-            count = math.ceil(count * min(max(1.2 * error**0.2, 1.5), 8))
-        return min(count, MOST_SUBSTEPS + 1)
+            more = math.ceil(count * min(max(1.2 * error**0.2, 1.5), 8))
+            count = max(min(more, MOST_SUBSTEPS), count + 1)
+        return count
 
     @cached_property
     def _tape(self) -> Ints:
@@ -68,8 +71,8 @@ class Substeps:
         first, second = np.cos(turns), np.sin(turns)
         return np.stack([0 * first, first, -first, second, -second], axis=1) * math.sqrt(2)
 
-    def _first_excess(self, scalars: Reals, mean: Reals, std: Reals, count: int) -> float:
-        """Return the first error over its allowance, as a multiple of that; else 0.
+    def _excess(self, scalars: Reals, mean: Reals, std: Reals, count: int) -> tuple[float, bool]:
+        """Return the worst error over its allowance, and whether that would do at a jump.
 
         Points about the mean take each sub-step whole and in two halves, whose gap is the error.
         """
@@ -79,25 +82,28 @@ class Substeps:
             placed = self.placed(scalars, number, count)
             return evaluate(self._tape, placed, points.shape[1], points)
 
-        with np.errstate(all="ignore"):
-            kicks = np.nan_to_num(moved(mean[:, None], 0, count)[size:])
-            spread = np.hypot(std[:, None], kicks)
-            points = mean[:, None] + spread * self._directions
-            # A point outside the equations' domain says nothing about the step.
-            valid = np.isfinite(moved(points, 0, 2**40)[:size]).all(axis=0)
-            points = np.ascontiguousarray(points[:, valid])
-            for number in range(count if valid.any() else 0):
-                whole = moved(points, number, count)[:size]
-                half = moved(points, 2 * number, 2 * count)[:size]
-                halves = moved(half, 2 * number + 1, 2 * count)[:size]
-                allowed = _OF_SPREAD * spread + _OF_CHANGE * np.abs(halves - points)
-                allowed += _OF_SIZE * np.abs(points) + 1e-300
-                errors = (np.abs(whole - halves) / allowed).max(axis=0)
-                if not (worst := float(errors.max())) <= 1:
-                    # So does one that leaves it even by short steps.
-                    left = np.isnan(errors)
-                    if count < 64 or left.all() or errors[~left].max() > 1:
-                        return worst if worst > 1 else math.inf
-                    halves = np.ascontiguousarray(halves[:, ~left])
-                points = halves
-        return 0.0
+        spread = np.hypot(std[:, None], np.nan_to_num(moved(mean[:, None], 0, count)[size:]))
+        points = mean[:, None] + spread * self._directions
+        errors, travel = np.zeros_like(points), np.zeros_like(points)
+        for number in range(count):
+            whole = moved(points, number, count)[:size]
+            half = moved(points, 2 * number, 2 * count)[:size]
+            halves = moved(half, 2 * number + 1, 2 * count)[:size]
+            np.maximum(errors, np.abs(whole - halves), out=errors)
+            travel += np.abs(halves - points)
+            points = halves
+            if number % 16 == 15 and not np.isfinite(errors).all(axis=0).any():
+                break
+        finite = np.isfinite(errors).all(axis=0)
+        if not finite.all():
+            # Either the steps are too long, or a point has left the equations' domain. It says
+            # nothing if it began outside, or if it leaves by short steps that the others can take.
+            began = np.isfinite(moved(mean[:, None] + spread * self._directions, 0, 2**40)[:size])
+            if not began.all(axis=0).any():
+                return 0.0, True
+            if not finite.any() or (count < _MANY and began[:, ~finite].all(axis=0).any()):
+                return math.inf, False
+        floor = _OF_SIZE * (np.abs(points) + travel) + 1e-300
+        smooth = errors / (_OF_SPREAD * spread + _OF_CHANGE * travel / count + floor)
+        rough = errors / (_JUMP_OF_SPREAD * spread + _JUMP_OF_TRAVEL * travel + floor)
+        return float(smooth[:, finite].max()), bool(rough[:, finite].max() <= 1)
