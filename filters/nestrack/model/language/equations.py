@@ -179,8 +179,8 @@ class Equations:
         if context == "proposal" and name in self._scope.observations:
             problem = f"{name!r} is both an observation and declared in `{section}`"
             raise equation.error(f"{problem}; a proposal needs them named apart", step.position)
-        if problem := _misplaced(context, section, name):
-            raise equation.error(problem, step.position)
+        if misplaced := _misplaced(context, section, name):
+            raise equation.error(misplaced, step.position)
         if section in ("let", "outputs") or (section == "initial" and context == "initial"):
             return (yield f"{section}.{name}", equation, step.position)
         if section == "noise":

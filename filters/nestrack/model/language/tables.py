@@ -103,7 +103,7 @@ class _Axis:
 
         spline = make_interp_spline(self.points.values, values, self._degree, axis=dimension)
         self._knots = shared(spline.t)
-        return np.moveaxis(spline.c, 0, dimension)
+        return np.asarray(np.moveaxis(spline.c, 0, dimension))
 
     def spline_weights(self, x: Node) -> tuple[Node, list[Node]]:
         """Return the first coefficient that counts at x, and the weights from it on (de Boor)."""

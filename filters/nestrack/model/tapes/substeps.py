@@ -68,8 +68,8 @@ class Substeps:
     def _directions(self) -> Reals:
         """(columns, 5): none, and two opposite pairs, which between them stir most modes."""
         turns = np.arange(1, len(self._model.columns) + 1) ** 2 * 2.4
-        first, second = np.cos(turns), np.sin(turns)
-        return np.stack([0 * first, first, -first, second, -second], axis=1) * math.sqrt(2)
+        first, second = math.sqrt(2) * np.cos(turns), math.sqrt(2) * np.sin(turns)
+        return np.stack([0 * first, first, -first, second, -second], axis=1)
 
     def _excess(self, scalars: Reals, mean: Reals, std: Reals, count: int) -> tuple[float, bool]:
         """Return the worst error over its allowance, and whether that would do at a jump.
