@@ -51,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
 
 async def _migrate(source: SQLiteStore, target: "JetStreamStore") -> int:
     from nestrack_server.cluster.migration import copy_session, durable_sessions
-    from nestrack_server.cluster.tasks import each
+    from nestrack_server.common.tasks import each
 
     outcomes: Counter[str] = Counter()
 

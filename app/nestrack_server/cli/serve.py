@@ -34,9 +34,15 @@ def add_options(parser: argparse.ArgumentParser, names: Collection[str] | None =
 def run(args: argparse.Namespace) -> int:
     try:
         options = read_options(args)
-        from nestrack_server.host.running import serve
+        keys = os.environ.get("NESTRACK_API_KEYS", "")
+        if options.workers > 1:
+            from nestrack_server.host.supervisor import supervise
 
-        serve(options, os.environ.get("NESTRACK_API_KEYS", ""))
+            supervise(options, keys)
+        else:
+            from nestrack_server.host.running import serve
+
+            serve(options, keys)
     except StartupError as error:
         print(f"nestrack: error: {error}", file=sys.stderr)
         return 1

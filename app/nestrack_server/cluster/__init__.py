@@ -1,7 +1,7 @@
 """Several servers on one NATS JetStream.
 
 The store (`store`, `log`, `checkpoints`) keeps the data safe whoever writes to it. Placement
-(`placement`, `leases`, `owners`, `relay`) sees to it that just one server tries to.
+(`placement`, `leases`, `owners`, `pipes`) sees to it that just one server tries to.
 """
 
 from importlib.util import find_spec

@@ -17,9 +17,9 @@ from nats.aio.client import Client
 from nats.aio.msg import Msg
 
 from nestrack_server.cluster.address import Address
-from nestrack_server.cluster.tasks import cancellable
 from nestrack_server.common.errors import StartupError, Unavailable
 from nestrack_server.common.options import KIB, Options
+from nestrack_server.common.tasks import cancellable
 
 logger = logging.getLogger("nestrack.cluster")
 

@@ -13,8 +13,8 @@ from typing import Any
 import orjson
 
 from nestrack_server.cluster.stream import Stream
-from nestrack_server.cluster.tasks import each
 from nestrack_server.common.errors import Damaged, Moved
+from nestrack_server.common.tasks import each
 from nestrack_server.store import Position
 
 VERSION = 1

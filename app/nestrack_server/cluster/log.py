@@ -16,8 +16,8 @@ from nestrack_server.cluster.broker import PATIENCE
 from nestrack_server.cluster.checkpoints import Checkpoints
 from nestrack_server.cluster.layout import Layout
 from nestrack_server.cluster.record import Index, Record, unpack
-from nestrack_server.cluster.tasks import each
 from nestrack_server.common.errors import Damaged, Moved, Unavailable
+from nestrack_server.common.tasks import each
 from nestrack_server.store import Batch, Log, Position
 
 _MARK_SHARE = 8  # A mark is written once the log has grown by this many times the size of one.

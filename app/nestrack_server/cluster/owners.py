@@ -19,8 +19,8 @@ from nestrack_server.cluster import metrics
 from nestrack_server.cluster.layout import token
 from nestrack_server.cluster.leases import Leases
 from nestrack_server.cluster.stream import Stream
-from nestrack_server.cluster.tasks import Background, each
 from nestrack_server.common.errors import Unavailable
+from nestrack_server.common.tasks import Background, each
 from nestrack_server.live.placement import Key
 
 logger = logging.getLogger("nestrack.cluster")

@@ -9,15 +9,16 @@ from time import monotonic
 import orjson
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from nestrack_server.cluster import metrics, relay
+from nestrack_server.cluster import metrics
 from nestrack_server.cluster.broker import PATIENCE
 from nestrack_server.cluster.leases import BEATS, Leases
 from nestrack_server.cluster.owners import Owners
 from nestrack_server.cluster.pipes import Offer, Pipe, Switchboard
 from nestrack_server.cluster.store import JetStreamStore
-from nestrack_server.cluster.tasks import Background
 from nestrack_server.common.errors import Moved, StartupError, Unavailable
-from nestrack_server.live.placement import Key, Placement, Residents
+from nestrack_server.common.tasks import Background
+from nestrack_server.live.placement import Adopt, Key, Placement, Residents
+from nestrack_server.network import relay
 
 logger = logging.getLogger("nestrack.cluster")
 
@@ -41,7 +42,7 @@ class ClusterPlacement(Placement):
         self._relayed: dict[Pipe, str] = {}  # What this one relays: "http" or "websocket".
         self._uneven_beats = 0
 
-    async def start(self, app: ASGIApp, residents: Residents) -> None:
+    async def start(self, app: ASGIApp, residents: Residents, adopt: Adopt) -> None:
         self._app, self._residents = app, residents
         await self._switchboard.start()
         deadline = monotonic() + 2 * PATIENCE

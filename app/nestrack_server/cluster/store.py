@@ -18,9 +18,9 @@ from nestrack_server.cluster.broker import PATIENCE, Broker
 from nestrack_server.cluster.layout import Layout, token, untoken
 from nestrack_server.cluster.log import JetStreamLog
 from nestrack_server.cluster.stream import Message
-from nestrack_server.cluster.tasks import Background, each
 from nestrack_server.common.errors import Damaged, Exists, Refusal, TooLarge, TooMany, Unavailable
 from nestrack_server.common.options import Options
+from nestrack_server.common.tasks import Background, each
 from nestrack_server.store import Header, Position, Store
 
 VERSION = 1

@@ -2,118 +2,133 @@
 
 import asyncio
 import gc
-import ipaddress
 import logging
 import os
-import secrets
 import signal
 import socket
 import ssl
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Coroutine, Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
+from functools import partial
+from typing import Any
 
 import uvicorn
 from starlette.types import ASGIApp
 
-from nestrack_server.common.errors import Refusal, StartupError
+from nestrack_server.common.errors import StartupError
 from nestrack_server.common.options import Options
+from nestrack_server.host import startup
 from nestrack_server.host.app import create_app, guard
 from nestrack_server.host.compiling import load_kernels
-from nestrack_server.host.demo import run_demo
 from nestrack_server.live.placement import Placement
 from nestrack_server.live.service import Service
-from nestrack_server.network.access import Browsers, Keys, read_keys
+from nestrack_server.network.access import Browsers, Keys
 from nestrack_server.network.proxies import trusted_addresses
 from nestrack_server.network.transport import HttpProtocol, SocketProtocol
 from nestrack_server.store import Store
-from nestrack_server.store.sqlite import SQLiteStore
 
 logger = logging.getLogger("nestrack")
 
 
 def serve(options: Options, listed_keys: str) -> None:
     """Run until SIGINT or SIGTERM, or raise StartupError."""
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.WARNING)
-    logger.setLevel(options.log_level.upper())  # Ours only: the libraries' debug logs show headers.
-    keys, first_key = read_keys(listed_keys, options.api_keys_file)
-    if options.no_auth and keys:
-        raise StartupError("--no-auth and API keys contradict each other; leave one out")
-    _raise_file_limit()
+    startup.prepare_process(options)
+    run(_serve(options, *startup.load_keys(options, listed_keys)))
+
+
+def run(life: Coroutine[Any, Any, bool]) -> None:
+    """Run a server's life, which returns whether it left the compiler running."""
     sys.setswitchinterval(0.001)  # The event loop gets its turn sooner beside a busy thread.
+
+    async def to_the_end() -> None:
+        if await life:  # The compiler can't be interrupted, and may crash a normal exit.
+            sys.stdout.flush()
+            os._exit(0)
+
     with asyncio.Runner(loop_factory=_new_loop) as runner:
-        runner.run(_serve(options, keys, first_key))
+        runner.run(to_the_end())
 
 
-async def _serve(options: Options, keys: Keys, key: str | None) -> None:
+async def _serve(options: Options, keys: Keys, key: str | None) -> bool:
     store, placement = _connect(options)
     await store.open()
     try:
-        listener = _listen(options)
-        public = not ipaddress.ip_address(listener.getsockname()[0]).is_loopback
-        if public and not keys and not options.no_auth:
-            key = await _generate_key(store)
-            keys.add(key)
-        elif public and not keys:
-            logger.warning("Keys are off: anyone who can reach this port can use every session")
-        if options.no_sync:
-            logger.warning("Syncing is off: a power cut can lose rows that were answered")
-        service = Service(options, store, placement)
-        app = create_app(service)
-        browsers = Browsers(options, keyed_and_public=public and bool(keys))
-        server = _Server(_configure(guard(app, service, keys, browsers), options), service)
-        await server.live(app, listener, key)
+        listener = startup.listen(options)
+        key = await startup.secure(options, listener, store, keys) or key
+        server = Server(options, store, placement, listener, keys)
+        url = startup.address(listener, options)
+        logger.info("Listening on %s", url)
+        await server.live(ready=lambda: startup.announce(options, url, key, server.stopping))
     finally:
         await store.close()
     logger.info("Stopped")
-    if server.compiling:  # The compiler can't be interrupted, and may crash a normal exit.
-        sys.stdout.flush()
-        os._exit(0)
+    return server.compiling
 
 
-class _Server(uvicorn.Server):
-    def __init__(self, config: uvicorn.Config, service: Service) -> None:
-        super().__init__(config)
+class Server(uvicorn.Server):
+    """Serves on a socket that listens already, from a store that is open."""
+
+    def __init__(
+        self,
+        options: Options,
+        store: Store,
+        placement: Placement,
+        listener: socket.socket,
+        keys: Keys,
+    ) -> None:
         self.compiling = True
-        self._service = service
-        self._stop_demo = threading.Event()
+        self.stopping = threading.Event()
+        self._listener = listener
+        self._service = service = Service(options, store, placement)
+        self._app = create_app(service)
+        browsers = Browsers(options, keyed_and_public=startup.is_public(listener) and bool(keys))
+        self._protocol = partial(HttpProtocol, hand_over=placement.hand_over)
+        guarded = guard(self._app, service, keys, browsers)
+        super().__init__(_configure(guarded, self._protocol, options))
 
-    async def live(self, app: ASGIApp, listener: socket.socket, key: str | None) -> None:
-        starting = asyncio.create_task(self._get_ready(app, _address(listener, self.config), key))
+    async def live(self, ready: Callable[[], object]) -> None:
+        """Serve until told to stop; call `ready` once the kernels are loaded."""
+        starting = asyncio.create_task(self._get_ready(ready))
         try:
-            await self.serve([listener])
+            await self.serve([self._listener])
         finally:
             starting.cancel()
             await self._service.stop()
         with suppress(asyncio.CancelledError):
             await starting
 
-    async def _get_ready(self, app: ASGIApp, url: str, key: str | None) -> None:
+    async def _get_ready(self, ready: Callable[[], object]) -> None:
         options = self._service.options
         try:
-            logger.info("Listening on %s", url)
             try:
                 await self._service.pools.chores.run(lambda: load_kernels(options.threads))
             except Exception:
                 self.compiling = False
                 raise
             self.compiling = False
-            await self._service.start(app)
+            await self._service.start(self._app, self._adopt)
         except Exception:
             self.should_exit = True
             raise
         gc.freeze()  # Later collections skip the imported modules, and so pause far less.
         gc.set_threshold(20_000)
-        print(f"Nestrack is ready. The dashboard is at {url}/", flush=True)
-        if options.demo:
-            threading.Thread(target=run_demo, args=(url, key, self._stop_demo), daemon=True).start()
+        ready()
+
+    async def _adopt(self, connection: socket.socket, head: bytes) -> None:
+        """Serve a connection whose request another process has read."""
+        protocol = self._protocol(self.config, self.server_state, {})
+        loop = asyncio.get_running_loop()
+        with suppress(OSError):  # The client has left meanwhile.
+            transport, _ = await loop.connect_accepted_socket(lambda: protocol, connection)
+            if not transport.is_closing():
+                protocol.data_received(head)
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         """Finish the sessions' work first: uvicorn would close their sockets under them."""
         logger.info("Stopping")
-        self._stop_demo.set()
+        self.stopping.set()
         draining = asyncio.create_task(self._service.drain())
         while not draining.done() and not self.force_exit:
             await asyncio.wait([draining], timeout=0.1)
@@ -128,13 +143,13 @@ class _Server(uvicorn.Server):
         yield
 
 
-def _configure(app: ASGIApp, options: Options) -> uvicorn.Config:
+def _configure(app: ASGIApp, protocol: Any, options: Options) -> uvicorn.Config:
     if options.tls_key and not options.tls_cert:
         raise StartupError("--tls-key needs --tls-cert")
     config = uvicorn.Config(
         app,
         interface="asgi3",
-        http=HttpProtocol,
+        http=protocol,
         ws=SocketProtocol,
         ws_max_size=options.max_body,
         ws_per_message_deflate=False,
@@ -164,42 +179,7 @@ def _connect(options: Options) -> tuple[Store, Placement]:
         except ModuleNotFoundError as error:
             raise StartupError(f"a NATS store needs the `cluster` extra: {error}") from None
         return connect(options)
-    if "://" in options.store:
-        raise StartupError("--store takes a folder, or nats://HOST:PORT,...")
-    return SQLiteStore(Path(options.store).expanduser(), sync=not options.no_sync), Placement()
-
-
-def _listen(options: Options) -> socket.socket:
-    try:
-        found = socket.getaddrinfo(options.host.strip("[]"), options.port, type=socket.SOCK_STREAM)
-        family, *_, address = min(found, key=lambda item: item[0] != socket.AF_INET)
-        both = address[0] == "::" and socket.has_dualstack_ipv6()
-        listener = socket.create_server(address, family=family, dualstack_ipv6=both)
-    except (OSError, UnicodeError) as error:
-        cause = str(getattr(error, "strerror", error)).partition(" (while")[0]
-        raise StartupError(
-            f"can't listen on {options.host}:{options.port}: {cause}; see --host and --port"
-        ) from None
-    if hasattr(socket, "TCP_USER_TIMEOUT"):  # Drop a client that takes no bytes for two minutes.
-        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, 120_000)
-    return listener
-
-
-def _address(listener: socket.socket, config: uvicorn.Config) -> str:
-    host, port = listener.getsockname()[:2]
-    host = "127.0.0.1" if host in ("0.0.0.0", "::") else f"[{host}]" if ":" in host else host
-    return f"{'https' if config.is_ssl else 'http'}://{host}:{port}"
-
-
-async def _generate_key(store: Store) -> str:
-    """Return the store's own key: a new one at each start would lock its sessions away."""
-    try:
-        key = await store.remember("api-key", f"nk_{secrets.token_urlsafe(24)}")
-    except Refusal as error:
-        raise StartupError(f"can't store a generated API key: {error.detail}") from None
-    print("Other machines can reach this server and no key was given, so one was generated.")
-    print(f"API key: {key}", flush=True)
-    return key
+    return startup.folder_store(options), Placement()
 
 
 def _new_loop() -> asyncio.AbstractEventLoop:
@@ -208,14 +188,3 @@ def _new_loop() -> asyncio.AbstractEventLoop:
     import uvloop
 
     return uvloop.new_event_loop()
-
-
-def _raise_file_limit() -> None:
-    """Many systems allow a process only 1,024 sockets until it asks for more."""
-    if sys.platform != "win32":
-        import resource
-
-        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        wanted = 2**16 if hard == resource.RLIM_INFINITY else min(hard, 2**20)
-        with suppress(ValueError, OSError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))

@@ -2,12 +2,14 @@
 
 import asyncio
 import gc
+from collections.abc import Awaitable, Callable
 from typing import Protocol
 
 from nestrack_server.common import metrics
 from nestrack_server.common.errors import OverLimit, TooMany, Unavailable
 from nestrack_server.common.limits import megabytes
-from nestrack_server.common.options import KIB, MIB
+from nestrack_server.common.options import KIB, MIB, Options
+from nestrack_server.common.tally import Tally
 from nestrack_server.store import Header
 
 
@@ -24,36 +26,50 @@ class Holder(Protocol):
 
 
 class Budget:
-    """`limit` bytes for trackers, a quarter of that each for rows in flight and memory logs."""
+    """--max-memory for trackers, and a quarter of that each for rows in flight and memory logs.
 
-    def __init__(self, limit: int) -> None:
-        self._limit = limit
+    `make_room` has a tracker unloaded, in this process or in another that shares the tallies.
+    """
+
+    def __init__(
+        self,
+        options: Options,
+        tally: Callable[[str], Tally],
+        make_room: Callable[[], Awaitable[None]],
+    ) -> None:
+        self._limit = options.max_memory
+        self._backlog_limit = max(self._limit // 4, 64 * MIB) // options.workers
+        self._make_room = make_room
         self._held: dict[Holder, int] = {}
-        self._used = 0
-        self._pinned = 0  # The part held by sessions that aren't durable, which can't be unloaded.
-        self._transient = 0  # How many of those there are.
+        self._used = tally("memory")
+        self._pinned = tally("pinned_memory")
+        self._pinned_sessions = tally("pinned_sessions")
         self.backlog_rows = 0
         self.backlog_bytes = 0
         metrics.LOADED.set_function(lambda: len(self._held))
-        metrics.MEMORY.set_function(lambda: self._used)
+        metrics.MEMORY.set_function(lambda: self._used.own)
         metrics.QUEUE.set_function(lambda: self.backlog_rows)
 
     def check(self, size: int) -> None:
         """Refuse a session that wouldn't fit even with every durable one unloaded."""
-        if self._pinned + size > self._limit:
+        available = self._limit - self._pinned.total
+        if size > available:
             raise (TooMany if size <= self._limit else OverLimit)(
                 f"the session needs {megabytes(size)} of memory, and "
-                f"{megabytes(self._limit - self._pinned)} is available (--max-memory)"
+                f"{megabytes(available)} is available (--max-memory)"
             )
 
     async def reserve(self, session: Holder, size: int) -> None:
         """Set memory aside, unloading the least recently used durable sessions if need be."""
-        while self._used + size > self._limit:
+        while self._used.total + size > self._limit:
             self.check(size)
-            durable = (other for other in self._held if other.header.durable)
-            await min(durable, key=lambda other: (other.busy, other.last_used)).unload()
+            await self._make_room()
         self._held[session] = size
         self._count(session, size, 1)
+
+    def least_needed(self) -> Holder | None:
+        durable = (session for session in self._held if session.header.durable)
+        return min(durable, key=lambda session: (session.busy, session.last_used), default=None)
 
     def release(self, session: Holder) -> None:
         size = self._held.pop(session, None)
@@ -63,18 +79,18 @@ class Budget:
                 asyncio.get_running_loop().call_soon(gc.collect)
 
     def _count(self, session: Holder, size: int, sign: int) -> None:
-        self._used += sign * size
+        self._used.add(sign * size)
         if not session.header.durable:
-            self._pinned += sign * size
-            self._transient += sign
+            self._pinned.add(sign * size)
+            self._pinned_sessions.add(sign)
 
     def check_backlog(self, cost: int) -> None:
         """Turn a large frame away while too much is waiting; small ones always pass."""
-        full = self.backlog_bytes and self.backlog_bytes + cost > max(self._limit // 4, 64 * MIB)
+        full = self.backlog_bytes and self.backlog_bytes + cost > self._backlog_limit
         if full and cost > 16 * KIB:
             raise Unavailable("the server has too many rows waiting; try again shortly")
 
     @property
     def log_room(self) -> int:
         """The bytes of history that each session that isn't durable may keep."""
-        return min(16 * MIB, self._limit // 4 // max(self._transient, 1))
+        return min(16 * MIB, self._limit // 4 // max(self._pinned_sessions.total, 1))

@@ -1,4 +1,4 @@
-"""Rows in, replies out, exactly once: the part of a session that runs in a worker thread."""
+"""Rows in, replies out, exactly once: the part of a session that may run in a worker thread."""
 
 from collections import deque
 from collections.abc import Callable, Iterator

@@ -29,7 +29,8 @@ class Registry:
         self._store = store
         self._placement = placement
         self._options = options
-        self._context = Context(options, pools, Budget(options.max_memory))
+        budget = Budget(options, placement.tally, lambda: placement.make_room(self))
+        self._context = Context(options, pools, budget)
         self._sessions: dict[Key, Session] = {}
         self._locks: WeakValueDictionary[Key, asyncio.Lock] = WeakValueDictionary()
         self._stopping = False
@@ -37,7 +38,7 @@ class Registry:
     async def create(self, tenant: str, id: str | None, tracker: Tracker, durable: bool) -> Header:
         """Store a new session. A durable one is loaded at its first use, by whoever runs it."""
         summary = Summary.of(tracker)
-        id = id or secrets.token_hex(8)
+        id = id or self._new_id()
         header = Header(tenant, id, secrets.token_hex(16), durable, summary.encode())
         start = Position(0, tracker.index)
         self._context.budget.check(summary.memory)
@@ -48,6 +49,11 @@ class Registry:
             await self._create_here(header, tracker, start)
         logger.info("Session %s created: %s, %d states", id, summary.kind, len(summary.states))
         return header
+
+    def _new_id(self) -> str:
+        while not self._placement.owns(id := secrets.token_hex(8)):
+            pass
+        return id
 
     async def _create_here(self, header: Header, tracker: Tracker, start: Position) -> None:
         key = header.tenant, header.id
@@ -133,6 +139,17 @@ class Registry:
 
     def resident(self) -> list[Key]:
         return list(self._sessions)
+
+    def resident_index(self, key: Key) -> int | None:
+        return self._sessions[key].index if key in self._sessions else None
+
+    def next_to_unload(self) -> tuple[bool, float] | None:
+        session = self._context.budget.least_needed()
+        return (session.busy, session.last_used) if session else None
+
+    async def unload_one(self) -> None:
+        if session := self._context.budget.least_needed():
+            await session.unload()
 
     def movable(self, key: Key) -> bool:
         return key not in self._sessions or self._sessions[key].header.durable

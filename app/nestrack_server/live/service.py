@@ -6,7 +6,7 @@ from starlette.types import ASGIApp
 
 from nestrack_server.common.errors import Moved, Unavailable
 from nestrack_server.common.options import Options
-from nestrack_server.live.placement import Placement
+from nestrack_server.live.placement import Adopt, Placement
 from nestrack_server.live.pools import Pools
 from nestrack_server.live.registry import Registry
 from nestrack_server.store import Store
@@ -25,8 +25,8 @@ class Service:
         self._stopping = False
         self._housekeeper: asyncio.Task[None] | None = None
 
-    async def start(self, app: ASGIApp) -> None:
-        await self.placement.start(app, self.sessions)
+    async def start(self, app: ASGIApp, adopt: Adopt) -> None:
+        await self.placement.start(app, self.sessions, adopt)
         self._housekeeper = asyncio.create_task(self.sessions.keep_house())
         self._settled.set()
 

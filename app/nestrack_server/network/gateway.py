@@ -44,7 +44,7 @@ class Gateway:
         self._options = service.options
         self._keys = keys
         self._browsers = browsers
-        self._open = 0
+        self._open = service.placement.tally("connections")
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         status: int | None = None
@@ -102,18 +102,18 @@ class Gateway:
             return
         if scope[_READ_ONLY] and not _only_reads(scope):
             raise ReadOnly("this API key may look and watch, and change nothing")
-        if self._open >= self._options.max_connections:
-            raise TooMany(f"the limit of {self._open} connections is reached (--max-connections)")
+        if self._open.total >= (most := self._options.max_connections):
+            raise TooMany(f"the limit of {most} connections is reached (--max-connections)")
         if scope["type"] == "http":
             receive = self._bounded(path, headers, receive)
         gauge = metrics.CONNECTIONS.labels(scope["type"])
-        self._open += 1
+        self._open.add(1)
         gauge.inc()
         try:
             await self._service.wait_until_serving()
             await self._place(scope, receive, send)
         finally:
-            self._open -= 1
+            self._open.add(-1)
             gauge.dec()
 
     async def _place(self, scope: Scope, receive: Receive, send: Send) -> None:

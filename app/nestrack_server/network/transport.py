@@ -1,6 +1,9 @@
 """Uvicorn's protocols, with the bounds that they lack and a direct path for a stream's frames."""
 
 import asyncio
+import re
+from collections.abc import Callable
+from typing import Any
 
 import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
@@ -19,6 +22,7 @@ from nestrack_server.protocol.problems import error_message
 _HEAD_BYTES = 2**16
 _HEAD_SECONDS = 30
 _FRAGMENTS = 4096
+_SESSION = re.compile(rb"/v1/sessions/([A-Za-z0-9_.:~-]+)/")
 
 # A handshake is parsed again by websockets, whose own bounds are 8 KiB a line and 128 headers.
 http11.MAX_LINE_LENGTH = _HEAD_BYTES
@@ -30,6 +34,11 @@ class HttpProtocol(HttpToolsProtocol):
 
     _head_bytes: int | None = 0  # None while a body is being read.
     _head_timer: asyncio.TimerHandle | None = None
+
+    def __init__(self, *args: Any, hand_over: Callable[[str, int, bytes], bool], **named: Any):
+        """`hand_over` is a `Placement`'s."""
+        super().__init__(*args, **named)
+        self._hand_over = hand_over
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
@@ -76,9 +85,22 @@ class HttpProtocol(HttpToolsProtocol):
                     self.parser = httptools.HttpRequestParser(self)
                     self.parser.set_dangerous_leniencies(lenient_data_after_close=True)
                     continue
-                if self._should_upgrade():
+                if self._should_upgrade() and not self._pass_to_owner():
                     self.handle_websocket_upgrade()
             return
+
+    def _pass_to_owner(self) -> bool:
+        """Give a socket to the process that runs its session. The state of TLS can't go along."""
+        session = _SESSION.search(self.url.partition(b"?")[0])
+        answering = self.cycle is not None and not self.cycle.response_complete
+        if not session or self.scheme != "http" or answering:
+            return False
+        if self.transport.get_write_buffer_size():
+            return False
+        descriptor = self.transport.get_extra_info("socket").fileno()
+        if passed := self._hand_over(session[1].decode(), descriptor, self._head()):
+            self.transport.abort()  # This closes only our copy.
+        return passed
 
     def _declines_upgrade(self) -> bool:
         """Say whether the request offers another protocol, as Java and `curl --http2` offer h2c."""

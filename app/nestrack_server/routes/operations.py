@@ -4,7 +4,6 @@ from fastapi import APIRouter, Request, Response
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from starlette.responses import PlainTextResponse
 
-from nestrack_server.common import metrics
 from nestrack_server.protocol import descriptions
 from nestrack_server.protocol.messages import Health
 from nestrack_server.routes.common import json_response, service_of
@@ -28,9 +27,10 @@ async def readiness(request: Request) -> Response:
 
 
 @router.get("/metrics", response_class=PlainTextResponse)
-async def read_metrics() -> Response:
+async def read_metrics(request: Request) -> Response:
     """Return the metrics in Prometheus's text format."""
-    return Response(generate_latest(metrics.REGISTRY), media_type=CONTENT_TYPE_LATEST)
+    metrics = await service_of(request).placement.metrics()
+    return Response(generate_latest(metrics), media_type=CONTENT_TYPE_LATEST)
 
 
 @router.get("/asyncapi.json")

@@ -102,10 +102,12 @@ async def list_sessions(
             "model": summary.model,
             "filter": {"kind": summary.kind},
             "states": summary.states,
-            "index": index,
+            "index": elsewhere.get(header[:2], index),
         }
 
     headers = await service.store.page(request.scope[TENANT], after, limit + 1)
+    in_memory = [header[:2] for header in headers if not header.durable]
+    elsewhere = await service.placement.indices(in_memory)
     items = await asyncio.gather(*map(brief, headers[:limit]))
     following = items[-1]["id"] if len(headers) > limit else None
     return await large_response(request, dumps({"items": items, "next": following}))

@@ -7,13 +7,14 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from itertools import chain
 from pathlib import Path
 from queue import SimpleQueue
 from typing import Any, NamedTuple, TypeVar
 
 from nestrack_server.common.errors import Damaged, Internal, Refusal, Unavailable
+from nestrack_server.store.locks import WriteLock
 
 T = TypeVar("T")
 logger = logging.getLogger("nestrack.store")
@@ -31,7 +32,9 @@ class _Write(NamedTuple):
 class Database:
     """Runs functions of a connection off the event loop, and words SQLite's errors for clients."""
 
-    def __init__(self, path: Path, *, sync: bool) -> None:
+    def __init__(self, path: Path, *, sync: bool, lock: WriteLock | None = None) -> None:
+        """`lock` is needed if other processes write to the file too."""
+        self._turn = lock.held if lock else nullcontext
         self._path = path
         self._sync = sync
         self._writes: SimpleQueue[_Write | None] = SimpleQueue()
@@ -44,7 +47,8 @@ class Database:
     def start(self, prepare: Callable[[sqlite3.Connection], None]) -> None:
         """Open the file, let `prepare` check or make the tables, and start writing."""
         connection = self._connect()
-        prepare(connection)
+        with self._turn():
+            prepare(connection)
         self._loop = asyncio.get_running_loop()
         self._writer = threading.Thread(
             target=self._write_forever, args=(connection,), name="store-write", daemon=True
@@ -121,10 +125,14 @@ class Database:
         """Return each write's result or exception."""
         changes = connection.total_changes
         try:
-            outcomes = _transact(connection, group)
+            with self._turn():
+                try:
+                    outcomes = _transact(connection, group)
+                except Exception:
+                    with suppress(sqlite3.Error):
+                        connection.rollback()
+                    raise
         except Exception as error:
-            with suppress(sqlite3.Error):
-                connection.rollback()
             if len(group) > 1:  # One session's damage or size must not fail the others.
                 return [self._commit(connection, [write])[0] for write in group]
             if not self.failing:
@@ -172,7 +180,7 @@ def _settle(group: Sequence[_Write], outcomes: list[Any]) -> None:
 
 
 def _worded(error: Exception) -> Refusal:
-    if isinstance(error, sqlite3.OperationalError | MemoryError):
+    if isinstance(error, sqlite3.OperationalError | MemoryError | OSError):
         return Unavailable(f"the store failed: {error}")
     if isinstance(error, sqlite3.DatabaseError):
         return Damaged(f"the store is damaged: {error}")

@@ -13,7 +13,7 @@ from nestrack_server.common.errors import Damaged, Exists, Moved, Refusal, Start
 from nestrack_server.store import schema
 from nestrack_server.store.database import Database, Inserts
 from nestrack_server.store.interface import Batch, Header, Log, Position, Store
-from nestrack_server.store.locks import FolderLock
+from nestrack_server.store.locks import FolderLock, WriteLock
 
 _PART = 2**20  # Checkpoints are written in parts, so that other sessions' rows get in between.
 _PAGE_BYTES = 2**18
@@ -21,30 +21,42 @@ _HEADER = "tenant, id, uid, durable, summary"
 
 
 class SQLiteStore(Store):
-    """With `sync` off, commits survive a killed process but the last few may not a power cut."""
+    """With `sync` off, commits survive a killed process but the last few may not a power cut.
 
-    def __init__(self, folder: Path, *, sync: bool = True) -> None:
+    Several processes may have it open if each has an `owns`, which says by their ids which sessions
+    it alone creates, writes and deletes. One of them takes the folder's lock for all.
+    """
+
+    def __init__(
+        self, folder: Path, *, sync: bool = True, owns: Callable[[str], bool] | None = None
+    ) -> None:
         self._folder = folder
-        self._database = Database(folder / schema.FILE, sync=sync)
+        self._owns = owns or (lambda id: True)
+        turns = WriteLock(folder) if owns else None
+        self._database = Database(folder / schema.FILE, sync=sync, lock=turns)
         self.lock = FolderLock(folder)
         self._writers: WeakValueDictionary[str, Log] = WeakValueDictionary()
         self._sweeper: asyncio.Task[None] | None = None
 
-    async def open(self) -> None:
+    async def open(self, *, lock: bool = True) -> None:
         try:
-            self.lock.acquire()
-            (self._folder / schema.FILE).touch(mode=0o600)
+            if lock:
+                self.lock.acquire()
+                (self._folder / schema.FILE).touch(mode=0o600)
             self._database.start(self._prepare)
-            debris = await self._database.query("SELECT key FROM sessions WHERE tenant IS NULL")
+            debris = await self._database.query("SELECT key, id FROM sessions WHERE tenant IS NULL")
         except (OSError, sqlite3.Error, Refusal, StartupError) as error:
             await self.close()
             raise StartupError(f"can't open the store in {self._folder}: {error}") from None
-        self._sweeper = asyncio.create_task(self._sweep([key for (key,) in debris]))
+        self._sweeper = asyncio.create_task(
+            self._sweep([key for key, id in debris if self._owns(id)])
+        )
 
     def _prepare(self, db: Connection) -> None:
         schema.prepare(db)
+        db.create_function("owned", 1, self._owns)
         with suppress(sqlite3.OperationalError):  # A full disk must not keep history from readers.
-            db.execute("DELETE FROM sessions WHERE NOT durable")
+            db.execute("DELETE FROM sessions WHERE NOT durable AND owned(id)")
 
     async def close(self) -> None:
         if self._sweeper:
@@ -137,7 +149,7 @@ _OF_SESSION = f"session=({_KEY})"
 
 
 class _SQLiteLog(Log):
-    """Only this process has the file, so a claim is an entry in `writers`, not a write."""
+    """Only this process writes the session, so a claim is an entry in `writers`, not a write."""
 
     def __init__(self, database: Database, uid: str, writers: "WeakValueDictionary[str, Log]"):
         self._database = database

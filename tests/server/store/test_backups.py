@@ -26,11 +26,11 @@ def saved(server, tmp_path_factory):
     return file
 
 
-@pytest.mark.parametrize("workers", [1])
+@pytest.mark.parametrize("workers", [1, 2])
 def test_a_backup_under_full_load_restores_every_row_answered_before_it(tmp_path, workers):
     file = tmp_path / "backup #1?.db"
     with ThreadPoolExecutor(len(SESSIONS)) as threads:
-        with Server(tmp_path, "--checkpoint-rows", 50) as server:
+        with Server(tmp_path, "--workers", workers, "--checkpoint-rows", 50) as server:
             producers = [Producer(server, kind, seed) for seed, kind in enumerate(SESSIONS)]
             streams = [threads.submit(producer.stream_until_killed) for producer in producers]
             eventually(lambda: all(len(producer.replies) > 100 for producer in producers))

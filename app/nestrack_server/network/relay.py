@@ -6,20 +6,34 @@ text frame, by far the commonest, has just a letter for its direction in place o
 
 import asyncio
 import logging
+from typing import Protocol
 
 import orjson
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from nestrack_server.cluster.pipes import Pipe
 from nestrack_server.common.errors import Moved
 from nestrack_server.network.gateway import TENANT
 from nestrack_server.protocol import problems
 
-logger = logging.getLogger("nestrack.cluster")
+logger = logging.getLogger("nestrack.http")
 
 _SCOPE = "type", "method", "scheme", "path", "query_string", "headers", "subprotocols", TENANT
 _BODIES = "body", "bytes", "query_string"
+
+
+class Pipe(Protocol):
+    """One end of an ordered stream of messages, to another server or worker."""
+
+    ended: bool
+
+    async def send(self, message: bytes) -> None:
+        """Wait for room and send, or raise `BrokenPipeError`."""
+
+    async def receive(self) -> bytes | None:
+        """Return the next message, or None after the last that came through."""
+
+    async def close(self) -> None: ...
 
 
 async def forward(pipe: Pipe, scope: Scope, receive: Receive, send: Send) -> None:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
-logger = logging.getLogger("nestrack.cluster")
+logger = logging.getLogger("nestrack")
 
 
 @contextmanager
@@ -60,7 +60,7 @@ class Background:
     def _finished(self, task: "asyncio.Task[None]") -> None:
         self._tasks.discard(task)
         if not task.cancelled() and task.exception():
-            logger.error("A task of the cluster failed", exc_info=task.exception())
+            logger.error("A background task failed", exc_info=task.exception())
 
     async def stop(self, grace: float = 0) -> None:
         """Give the tasks `grace` seconds to finish, and cancel the rest."""
