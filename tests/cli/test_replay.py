@@ -1,3 +1,4 @@
+import csv
 import gzip
 import json
 import subprocess
@@ -187,3 +188,19 @@ def test_a_name_that_is_a_formula_is_written_as_text_and_replays(nestrack):
     assert Path("rows.csv").read_text().startswith("t,'=1+1,truth_x\n")
     result = nestrack("replay", "rows.csv", "--model", "odd.yaml")
     assert result.status == 0 and all(float(line["loglik"]) < 0 for line in result.lines)
+
+
+def test_indexed_names_go_from_simulate_to_replay(nestrack):
+    model = {
+        "indices": {"i": 2, "j": 2},
+        "initial": {"p[i,j]": "normal(10*i + j, 1)"},
+        "observe": {"z[i,j]": "normal(p[i,j], 0.01)"},
+    }
+    Path("grid.json").write_text(json.dumps(model))
+    nestrack("simulate", "--model", "grid.json", "--steps", 3, "--out", "rows.csv")
+    result = nestrack("replay", "rows.csv", "--model", "grid.json", "--filter", "kalman")
+    truth = next(csv.DictReader(Path("rows.csv").read_text().splitlines()))
+    assert float(result.lines[-1]["p[1,0]"]) == pytest.approx(
+        float(truth["truth_p[1,0]"]), abs=0.05
+    )
+    assert "ignoring" not in result.err

@@ -49,9 +49,9 @@ def add_param_argument(parser: argparse.ArgumentParser) -> None:
 
 
 def read_object(path: str | Path) -> dict[str, Any]:
-    """Return the object in a JSON or YAML file."""
+    """Return the object in a JSON or YAML file, with the files of its tables read in."""
     with open(path, "rb") as stream:
-        return read_document(stream, name=str(path), notify=say)
+        return read_document(stream, name=str(path), notify=say, folder=Path(path).parent)
 
 
 def find_model(name: str, folder: Path = Path()) -> str | dict[str, Any]:

@@ -98,9 +98,7 @@ def run(args: argparse.Namespace) -> int:
             engines.through_server(settings, args.url) if args.url else engines.in_process(settings)
         )
         out = stack.enter_context(open_output(args.out))
-        columns = EstimateColumns(
-            states, getattr(model, "outputs", ()), settings.get("quantiles") or ()
-        )
+        columns = EstimateColumns(states, model.outputs, settings.get("quantiles") or ())
         answers = _explained(_paired(rows, engine, unit), recording.name)
         answers = recording.with_progress(answers, out)
         if recording.size is None:  # A live source can't wait to see which rows are withdrawn.

@@ -43,18 +43,40 @@ def _filled(table: Any, folder: Path) -> Any:
 
 
 def _arranged(grid: list[Any], axes: Any) -> dict[str, Any]:
-    """Return `values`, and `axes` unless they are given. In `grid`, text is None."""
+    """Return `values`, and `axes` unless they are given."""
     is_table = bool(grid) and isinstance(grid[0], list)
     if axes is not None:
-        is_line = is_table and (len(grid) == 1 or len(grid[0]) == 1)
-        is_flat = is_line and isinstance(axes, list) and len(axes) == 1
-        return {"values": [x for row in grid for x in row] if is_flat else grid}
-    if not is_table or len(grid[0]) < 2 or isinstance(grid[0][0], list):
-        raise ValueError("the file holds no axes; give `axes` beside `file`")
-    if len(grid[0]) == 2:
-        return {"axes": [[row[0] for row in grid]], "values": [row[1] for row in grid]}
-    top, *rows = grid
-    return {"axes": [[row[0] for row in rows], top[1:]], "values": [row[1:] for row in rows]}
+        nested = isinstance(axes, list) and all(isinstance(axis, list) for axis in axes)
+        return {
+            "values": _shaped(grid, list(map(len, axes)) if nested else [0]) if is_table else grid
+        }
+    if not is_table or min(len(grid), len(grid[0])) < 2 or isinstance(grid[0][0], list):
+        raise ValueError("give the table's `axes`, or put them in the first column and row")
+    is_pairs = len(grid[0]) == 2
+    rows = grid if is_pairs else grid[1:]
+    if None in (row[0] for row in rows):
+        raise ValueError("the first cell is not a number")
+    rows = rows[:: _direction([row[0] for row in rows])]
+    first = [row[0] for row in rows]
+    if is_pairs:
+        return {"axes": [first], "values": [row[1] for row in rows]}
+    step = _direction(grid[0][1:])
+    return {"axes": [first, grid[0][1:][::step]], "values": [row[1:][::step] for row in rows]}
+
+
+def _direction(axis: list[float]) -> int:
+    """An axis that falls, as a map's northings do, is turned round."""
+    return -1 if axis[0] > axis[-1] else 1
+
+
+def _shaped(grid: list[Any], sizes: list[int]) -> list[Any]:
+    """One axis may be a row or a column; three have a line for each pair of the first two."""
+    if len(sizes) == 1 and 1 in (len(grid), len(grid[0])):
+        return [value for row in grid for value in row]
+    is_flat = not any(isinstance(value, list) for value in grid[0])
+    if len(sizes) == 3 and is_flat and len(grid) == sizes[0] * sizes[1]:
+        return [grid[start : start + sizes[1]] for start in range(0, len(grid), sizes[1])]
+    return grid
 
 
 def _read_npy(path: Path) -> list[Any]:
@@ -71,15 +93,15 @@ def _read_csv(path: Path) -> list[Any]:
     is_wide = data.startswith((b"\xff\xfe", b"\xfe\xff"))
     text = data.decode("utf-16" if is_wide else "utf-8-sig", errors="replace")
     lines = [
-        (number, line.rstrip("\n"))
+        (number, line.rstrip(" \t\n,;"))
         for number, line in enumerate(io.StringIO(text, newline=None), 1)
-        if line.strip(" \t\n,;") and not line.startswith("#")
+        if line.strip(" \t\n,;") and not line.lstrip().startswith("#")
     ]
     separator = next((mark for mark in ";\t," if lines and mark in lines[-1][1]), None)
     grid: list[list[float | None]] = []
     for place, (number, line) in enumerate(lines):
         cells = next(csv.reader([line], delimiter=separator)) if separator else line.split()
-        row = [_number(cell.replace(",", ".") if separator == ";" else cell) for cell in cells]
+        row = [_number(cell.replace(",", ".") if separator != "," else cell) for cell in cells]
         if not place and all(value is None for value in row):
             continue
         if None in row[not grid :]:

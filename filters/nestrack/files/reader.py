@@ -100,16 +100,18 @@ def read_numbered(
     # A pipe may be live, and each of its rows is wanted at once.
     if hasattr(stream, "seekable") and stream.seekable():
         rows = oldest_first(rows, remarks)
-    is_gps = {"lat", "lon"} <= set(observations) and {
-        ("lat0", None),
-        ("lon0", None),
-    } <= model.inputs.items()
+    is_gps = all(
+        name in observations
+        and (f"{name}0", None) in model.inputs.items()
+        and model.fallbacks.get(f"{name}0", name) == name
+        for name in ("lat", "lon")
+    )
     yield from _anchored(rows) if is_gps else rows
     remarks.finish()
 
 
 def _anchored(rows: Iterator[NumberedRow]) -> Iterator[NumberedRow]:
-    """Repeat each fix as `lat0` and `lon0`, as the `gps` model asks, unless the file has them."""
+    """Repeat each fix as `lat0` and `lon0`, for a model that asks, unless the file has them."""
     has_own = False
     for line, row in rows:
         values = row["values"]

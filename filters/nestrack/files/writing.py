@@ -30,12 +30,12 @@ class EstimateColumns:
 
     def cells(self, estimate: Mapping[str, Any]) -> list[Any]:
         """Return an estimate's line."""
-        kinds = ("mean", "std")
+        kinds, outputs = ("mean", "std"), estimate.get("outputs", {})
         return [
             estimate["t"],
             *(estimate[kind][state] for kind in kinds for state in self._states),
             *(estimate[key] for key in ("ess", "loglik", "status")),
-            *(estimate["outputs"][name][kind] for kind in kinds for name in self._outputs),
+            *(outputs.get(name, {}).get(kind) for kind in kinds for name in self._outputs),
             *(value for name in self._with_quantiles for value in estimate["quantiles"][name]),
         ]
 

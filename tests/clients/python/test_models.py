@@ -3,9 +3,11 @@
 import asyncio
 import json
 
+import numpy as np
 import pytest
 
 from nestrack_client import AsyncClient, InvalidError, LimitError
+from nestrack_server.cli.arguments import find_model
 
 WALK = {"initial": {"x": "normal(0, 1)"}, "params": {"sd": 0.1}, "observe": {"on": "normal(x, sd)"}}
 YAML = "initial:\n  x: normal(0, 1)\nparams: {sd: 1e-1}\nobserve:\n  on: normal(x, sd)\n"
@@ -57,3 +59,36 @@ def test_aliases_work_unless_they_expand_without_bound(client, tmp_path):
         path.write_text(text)
         with pytest.raises(LimitError, match="aliases"):
             client.check_model(path)
+
+
+TABLES = {
+    "pairs": ("h.csv", "charge,volts\n0,3\n1,4\n", {}, "h(0.5)", 3.5),
+    "spreadsheet": ("h.csv", "\ufeff0;3,5\r\n1;4,5\r\n", {}, "h(0.5)", 4),
+    "line": ("h.csv", "3,4,8\n", {"axes": [[0, 1, 2]]}, "h(1.5)", 6),
+    "grid": ("h.csv", ",0,10\n0,1,2\n1,3,4\n", {}, "h(1, 0)", 3),
+    "values": ("h.csv", "1,2\n3,4\n", {"axes": [[0, 1], [0, 10]]}, "h(0, 10)", 2),
+    "map": ("h.csv", "n/e,10,0,\n1,4,3,\n0,2,1,\n", {}, "h(1, 0)", 3),
+    "cube": ("h.csv", "1 2\n3 4\n5 6\n7 8\n", {"axes": [[0, 1]] * 3}, "h(1, 0, 1)", 6),
+    "array": ("h.npy", [[1, 2], [3, 4]], {"axes": [[0, 1], [0, 10]]}, "h(1, 5)", 3.5),
+}
+
+
+@pytest.mark.parametrize("case", TABLES)
+def test_a_table_is_read_from_beside_its_model_as_the_command_line_reads_it(client, tmp_path, case):
+    name, content, rest, call, value = TABLES[case]
+    if isinstance(content, str):
+        (tmp_path / name).write_bytes(content.encode())
+    else:
+        np.save(tmp_path / name, content)
+    path = tmp_path / "model.json"
+    path.write_text(
+        json.dumps({**WALK, "initial": {"x": call}, "tables": {"h": {"file": name, **rest}}})
+    )
+    assert client.simulate(path, 1)[0]["truth"] == {"x": value}
+    assert client.simulate(find_model(str(path)), 1) == client.simulate(path, 1)
+
+
+def test_a_damaged_table_names_its_line(client, tmp_path):
+    (tmp_path / "h.csv").write_text("0,1\n1,oops\n")
+    with pytest.raises(InvalidError, match="line 2: 'oops' is not a number"):
+        client.check_model({**WALK, "tables": {"h": {"file": tmp_path / "h.csv"}}})
