@@ -10,7 +10,7 @@ import argparse
 import time
 from pathlib import Path
 
-from benchmarks.speed import crowd, library, race, serving
+from benchmarks.speed import crowd, library, race, serving, workers
 from benchmarks.speed.report import Run, machine
 
 SECTIONS = {
@@ -22,6 +22,7 @@ SECTIONS = {
     "frames": serving.frames,
     "round-trip": serving.round_trip,
     "crowd": crowd.crowd,
+    "workers": workers.workers,
     "start": serving.start,
     "crowd-controllers": crowd.controlled_crowd,
 }

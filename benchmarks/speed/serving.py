@@ -42,8 +42,8 @@ def stream(server, **settings):
     return client
 
 
-def numbered(steps):
-    return [row | {"seq": seq} for seq, row in enumerate(rows_of("dpf-2d", steps))]
+def numbered(steps, model="dpf-2d"):
+    return [row | {"seq": seq} for seq, row in enumerate(rows_of(model, steps))]
 
 
 def check(replies):
@@ -85,21 +85,27 @@ def send_frames(client, batches, in_flight=4):
 
 
 def round_trip(run):
-    """One row per frame at 200 particles, beside a bare FastAPI echo and one disk sync."""
-    rounds, each_round = run.size(20, 4), 200
-    texts = [orjson.dumps(row) for row in numbered(rounds * each_round)]
+    """One row per frame, beside a bare FastAPI echo and one disk sync."""
+    rounds, each_round = run.size(20, 6), 200
+    kalman = {"model": "constant-velocity", "filter": {"kind": "kalman"}}
+    sessions = {
+        "Kalman, not durable": kalman | {"durable": False},
+        "Kalman, durable": kalman,
+        "200 particles, not durable": {"model": "dpf-2d", "durable": False, **bootstrap(200)},
+    }
+    texts = {
+        model: [orjson.dumps(row) for row in numbered(rounds * each_round, model)]
+        for model in ("constant-velocity", "dpf-2d")
+    }
     with running() as server, echo_server() as port, ExitStack() as stack:
-        clients = {
-            "FastAPI echo": Client(port, "/"),
-            "not durable": stream(server, model="dpf-2d", durable=False, **bootstrap(200)),
-            "durable": stream(server, model="dpf-2d", **bootstrap(200)),
-        }
+        clients = {"FastAPI echo": Client(port, "/")}
+        clients |= {name: stream(server, **settings) for name, settings in sessions.items()}
         file = stack.enter_context(open(server.folder / "synced", "wb", buffering=0))
         times = {name: [] for name in (*clients, "one append and disk sync")}
         for client in clients.values():
             stack.enter_context(client)
-        for at, name in itertools.product(range(0, len(texts), each_round), times):
-            for text in texts[at : at + each_round]:
+        for at, name in itertools.product(range(0, rounds * each_round, each_round), times):
+            for text in texts[sessions.get(name, kalman)["model"]][at : at + each_round]:
                 began = time.perf_counter()
                 if client := clients.get(name):
                     client.send(text)
@@ -108,12 +114,13 @@ def round_trip(run):
                     file.write(text)
                     os.fsync(file.fileno())
                 times[name].append(time.perf_counter() - began)
-                if "durable" in name:
+                if name in sessions:
                     check([orjson.loads(reply)])
     middle = {name: 1e6 * median(each) for name, each in times.items()}
     slow = {name: 1e6 * sorted(each)[len(each) * 99 // 100] for name, each in times.items()}
     table(["round trip", "median µs", "p99"], [[x, middle[x], slow[x]] for x in times])
-    run.at_most("round trip over an echo's", middle["not durable"] / middle["FastAPI echo"], 2)
+    for name in ("Kalman, not durable", "200 particles, not durable"):
+        run.at_most(f"round trip over an echo's: {name}", middle[name] / middle["FastAPI echo"], 2)
 
 
 def timed(action, *args, **options):

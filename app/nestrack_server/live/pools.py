@@ -18,7 +18,7 @@ Done = Callable[[Any, Exception | None], None]
 
 
 class Pool:
-    """A bounded pool with a first-come queue; leaner than an executor, as every row crosses it."""
+    """A bounded pool with a first-come queue; leaner than an executor, as so many rows cross it."""
 
     def __init__(self, name: str, threads: int) -> None:
         self._name = name

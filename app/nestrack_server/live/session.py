@@ -3,7 +3,7 @@
 Frames and resets keep their order in `_writes`. One job takes a turn at them, and queues itself
 again while any are left, so reads and checkpoints get in between.
 
-Frames of rows are filtered in a worker thread while earlier ones are being committed. Anything else
+Frames are filtered, here or in a thread, while earlier ones are being committed. Anything else
 (loading, a lookup, a forecast, a checkpoint) first waits for those commits, so it never sees a row
 that isn't stored. If a commit fails the whole object is closed: its tracker is ahead of the log,
 and the next request builds a new one from the store.
@@ -24,6 +24,7 @@ from nestrack_server.live.jobs import JobQueue
 from nestrack_server.live.journal import Journal
 from nestrack_server.live.ledger import Frame
 from nestrack_server.live.loader import Context, Loader
+from nestrack_server.live.shortcut import Shortcut
 from nestrack_server.live.summary import Summary
 from nestrack_server.store import Header
 
@@ -63,6 +64,8 @@ class Session:
         self._unloaded: asyncio.Event | None = None  # Present while an unload is wanted.
         self._refusing: Refusal | None = None
         self._backlog_rows = self._backlog_bytes = 0
+        self._unfiltered_rows = 0
+        self._shortcut = Shortcut(lambda: self._unfiltered_rows)
 
     @property
     def index(self) -> int:
@@ -87,6 +90,7 @@ class Session:
         self._admit()
         self.budget.check_backlog(frame.cost)
         self._count(len(frame.rows), frame.cost)
+        self._unfiltered_rows += len(frame.rows)
         self._write(frame)
 
     async def feed(self, rows: list[Any], size: int) -> list[bytes]:
@@ -223,7 +227,8 @@ class Session:
         elif ledger is None or ledger.wanted:
             self._run(self._prepare, self._take_turn)
         else:
-            self._loader.row_pool.submit(partial(ledger.advance, self._writes), self._advanced)
+            work = partial(ledger.advance, self._writes)
+            self._shortcut.submit(work, self._loader.row_pool, self._advanced)
 
     def _end_turn(self) -> None:
         head, ledger = self._writes[0] if self._writes else None, self._loader.ledger
@@ -253,6 +258,7 @@ class Session:
         if error:
             self._fail(error)
             return
+        self._unfiltered_rows -= sum(len(frame.rows) for frame in frames)
         if frames and not self.header.durable:
             self._deliver(frames)  # Nothing can read the log before this callback returns.
             if batch := self.journal.batch(frames):
