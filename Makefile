@@ -5,13 +5,21 @@ PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.1
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --disable-pip-version-check
 
-.PHONY: run test lint pins
+.PHONY: run test test-uvicorn lint pins
 
 run: .venv/installed
 	$(BIN)/nestrack serve --demo $(ARGS)
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile -ra $(ARGS)
+
+# The pins hold the newest uvicorn that pyproject.toml allows. This tries the oldest, or UVICORN=X.Y.
+UVICORN ?= $(shell sed -n 's/.*"uvicorn>=\([0-9.]*\).*/\1/p' pyproject.toml)
+test-uvicorn: .venv/installed-dev
+	$(PIP) --quiet --no-deps --upgrade --target .venv/uvicorn-$(UVICORN) uvicorn==$(UVICORN)
+	PYTHONPATH=.venv/uvicorn-$(UVICORN) $(BIN)/python -m pytest tests/server/network/test_transport.py \
+		tests/server/routes/test_sockets.py tests/server/live/test_limits.py tests/server/host/test_workers.py \
+		-k "transport or sockets or headers or oversized_frame or never_read or any_worker or tls"
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
