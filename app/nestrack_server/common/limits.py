@@ -32,9 +32,13 @@ def named_bytes(names: Sequence[str]) -> int:
     return sum(len(name.encode()) + 3 + NUMBER_BYTES for name in names)
 
 
-def reply_bytes(states: Sequence[str], covariance: bool) -> int:
+def reply_bytes(
+    states: Sequence[str], covariance: bool, outputs: Sequence[str], quantiles: int
+) -> int:
     """Return about the most that one estimate takes."""
-    return 300 + 2 * named_bytes(states) + covariance * NUMBER_BYTES * len(states) ** 2
+    size = 300 + 2 * named_bytes(states) + covariance * NUMBER_BYTES * len(states) ** 2
+    size += 2 * named_bytes(outputs) + len('{"mean":,"std":}') * len(outputs)
+    return size + quantiles * named_bytes([*states, *outputs])
 
 
 def check_tracker(tracker: Tracker, options: Options) -> None:

@@ -1,6 +1,7 @@
 """What is known about a session without loading it."""
 
 import time
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import orjson
@@ -22,17 +23,22 @@ class Summary(NamedTuple):
     states: list[str]
     memory: int
     reply_bytes: int
+    outputs: Sequence[str] = ()  # This and the next may be absent from a stored header.
+    quantiles: Sequence[float] = ()
 
     @classmethod
     def of(cls, tracker: Tracker) -> "Summary":
         settings, states = tracker.settings, list(tracker.states)
+        outputs, quantiles = list(tracker.model.outputs), getattr(settings, "quantiles", None) or ()
         return cls(
             created=round(time.time(), 3),
             model=settings.model if isinstance(settings.model, str) else None,
             kind=str(settings.filter.kind),
             states=states,
             memory=tracker.memory_bytes,
-            reply_bytes=reply_bytes(states, settings.covariance),
+            reply_bytes=reply_bytes(states, settings.covariance, outputs, len(quantiles)),
+            outputs=outputs,
+            quantiles=quantiles,
         )
 
     @classmethod
@@ -41,7 +47,7 @@ class Summary(NamedTuple):
             fields = orjson.loads(header.summary)
             if (version := fields["format"]) != VERSION:
                 raise Damaged(f"the session has format {version}; this version reads {VERSION}")
-            return cls(*(fields[name] for name in cls._fields))
+            return cls(**{name: fields[name] for name in cls._fields if name in fields})
         except (ValueError, KeyError, TypeError):
             raise Damaged(f"the header of the session {header.id!r} is damaged") from None
 

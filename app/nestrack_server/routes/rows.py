@@ -20,6 +20,7 @@ from nestrack_server.common.errors import Damaged, Malformed, Refusal, TooLarge
 from nestrack_server.common.options import MIB
 from nestrack_server.common.wire import array, dumps, loads
 from nestrack_server.live.session import Session
+from nestrack_server.live.summary import Summary
 from nestrack_server.protocol.messages import EstimatePage, Reply
 from nestrack_server.routes.common import (
     JSON,
@@ -118,14 +119,17 @@ async def _upload(
     from nestrack.files import ReadOptions, read_rows
 
     service, each = service_of(request), session.summary.reply_bytes
-    model = await session.use(lambda tracker: tracker.model, quick=True)
+    model, settings = await session.use(lambda each: (each.model, each.settings), quick=True)
+    unit = getattr(settings, "time_unit", None)
     columns = reading.pop("columns")
     notes: list[str] = []
 
     def read(notify: Any) -> Iterator[dict[str, Any]]:
         file.seek(0)
         how = ReadOptions(**reading)
-        yield from read_rows(file, model, columns=columns, notify=notify, options=how)
+        yield from read_rows(
+            file, model, columns=columns, notify=notify, options=how, session_unit=unit
+        )
 
     def check() -> Iterator[None]:
         for count, _ in enumerate(read(notes.append), 1):
@@ -188,9 +192,7 @@ async def read_history(
     entries = session.journal.entries(after, until)
     if format == "csv" or (format is None and "text/csv" in request.headers.get("accept", "")):
         name = {"Content-Disposition": f'attachment; filename="{id}.csv"'}
-        return StreamingResponse(
-            _csv(entries, session.summary.states, limit), 200, name, "text/csv"
-        )
+        return StreamingResponse(_csv(entries, session.summary, limit), 200, name, "text/csv")
     items: list[bytes] = []
     size = 0
     async with aclosing(entries):
@@ -209,21 +211,20 @@ async def read_history(
 
 
 async def _csv(
-    entries: AsyncGenerator[Entry, None], states: list[str], limit: int | None
+    entries: AsyncGenerator[Entry, None], summary: Summary, limit: int | None
 ) -> AsyncIterator[str]:
-    """Yield the table in pieces. Its only text is state names, so no cell can be a formula."""
+    """Yield the table in pieces."""
+    from nestrack.files.writing import EstimateColumns
+
+    columns = EstimateColumns(summary.states, summary.outputs, summary.quantiles)
     text = io.StringIO()
     table = csv.writer(text, lineterminator="\n")
-    spreads = [f"{name}_std" for name in states]
-    table.writerow(["index", "t", *states, *spreads, "ess", "loglik", "status"])
+    table.writerow(["index", *columns.header])
     count = 0
     async with aclosing(entries):
         async for _, reply in entries:
             item = orjson.loads(reply)
-            moments = [item[moment][name] for moment in ("mean", "std") for name in states]
-            table.writerow(
-                [item["index"], item["t"], *moments, item["ess"], item["loglik"], item["status"]]
-            )
+            table.writerow([item["index"], *columns.cells(item)])
             count += 1
             if count == limit:
                 break

@@ -227,3 +227,14 @@ def test_unknown_routes_and_methods_get_problem_documents(server):
     assert refusal(server.http.get("/v1/nothing")) == (404, "not_found")
     assert refusal(server.http.put("/v1/sessions")) == (405, "method_not_allowed")
     assert refusal(server.http.get("/v1/sessions/%00%ff")) == (404, "not_found")
+
+
+def test_an_upload_resets_the_session_only_if_it_is_taken(server):
+    id = server.create(**SMALL)
+    path, how = f"/v1/sessions/{id}/observations?reset=true", {"content-type": "text/csv"}
+    latest = post(server, id, {"t": 50})
+    assert refusal(server.http.post(path, content="t,nothing\n0,1\n", headers=how))[0] == 422
+    assert refusal(server.http.post(path, json={"t": 0})) == (422, "invalid")
+    assert server.http.get(f"/v1/sessions/{id}").json()["latest"] == latest
+    (reply,) = server.http.post(path, content="t,y\n0,1\n", headers=how).json()
+    assert (reply["index"], reply["t"]) == (2, 0)
