@@ -19,9 +19,9 @@ from nestrack.kernels.arrays import Indices, Ints, Reals
 from nestrack.kernels.instructions import BLOCK
 from nestrack.kernels.jit import INT, INTS, MATRIX, REAL, VECTOR, kernel, piece
 from nestrack.kernels.maths import exp_weight, log
-from nestrack.kernels.random import substream, uniform_at
+from nestrack.kernels.random import substream
 from nestrack.kernels.records import plain
-from nestrack.kernels.resampling import STRATIFIED, SYSTEMATIC, resample_into
+from nestrack.kernels.resampling import STRATIFIED, SYSTEMATIC, resample_into, shuffle
 from nestrack.kernels.runner import copy_out, output, run_block, run_prelude
 from nestrack.kernels.simd import (
     Lanes,
@@ -34,7 +34,7 @@ from nestrack.kernels.simd import (
     steps,
     where,
 )
-from nestrack.kernels.weights import exponentiate
+from nestrack.kernels.weights import LARGEST, exponentiate
 
 # The columns of both tables. PRESENT is the place of an observation's flag in the scalars,
 # and ROUND says when in a later sweep its turn comes.
@@ -47,7 +47,6 @@ LOG_TOTAL, TOP, ESS = range(3)
 
 DRAWS = 16
 """How many of its neighbours' particles each particle's likelihood is averaged over."""
-LARGEST = 1e300
 _TABLE = numba.int64[:, ::1]
 # Keeps a matrix of correlations definite in spite of rounding.
 _SHRINK = 1 - 1e-9
@@ -159,10 +158,7 @@ def _draw(logs: Reals, scheme: int, stream: int, weights: Reals, out: Indices) -
     """Resample by log weights of at most 0, in random order, so that blocks pair at random."""
     total, _ = exponentiate(weights, logs, 0.0, len(logs))
     resample_into(weights, total, scheme, stream, 0, out)
-    order = substream(stream, 0)
-    for i in range(1, len(out)):
-        other = min(int(uniform_at(order, i) * (i + 1)), i)
-        out[i], out[other] = out[other], out[i]
+    shuffle(out, substream(stream, 0))
 
 
 @piece

@@ -152,6 +152,13 @@ def resample_into(
 
 
 @piece
+def shuffle(indices: Indices, stream: int) -> None:
+    for i in range(1, len(indices)):
+        other = min(int(uniform_at(stream, i) * (i + 1)), i)
+        indices[i], indices[other] = indices[other], indices[i]
+
+
+@piece
 def _first_slot(summary: Reals, block: int, count: int, scheme: int, stream: int) -> int:
     position = summary[1 + block, BEFORE] * count
     return int(position + uniform_at(stream, int(position) if scheme == STRATIFIED else 0))

@@ -46,7 +46,7 @@ from nestrack.kernels.simd import (
 
 LOG_SCALE, SUM, SQUARES, SCALE, BEFORE, MOMENTS = range(6)
 # Larger values count as infinite, since the gaps between them could overflow.
-_LARGEST = 1e300
+LARGEST = 1e300
 
 
 @emitted(1)
@@ -58,11 +58,11 @@ def _store_column(
     for at in steps(count):
         value = values[at]
         (cloud + start).write(at, count, value)
-        sound.set(where(abs(value) < _LARGEST, sound.get(), 0))
+        sound.set(where(abs(value) < LARGEST, sound.get(), 0))
     with when(sound.get().equals(0).any(), likely=False):
         highest.set(real(-math.inf))
         for at in steps(count):
-            log_weights[at] = kept = where(abs(values[at]) < _LARGEST, log_weights[at], -math.inf)
+            log_weights[at] = kept = where(abs(values[at]) < LARGEST, log_weights[at], -math.inf)
             highest.set(greater(kept, highest.get()))
     return (highest.get().reduce(greater),)
 
@@ -134,7 +134,7 @@ def _sums(
 
 
 @piece
-def _moments(
+def weighted_moments(
     weights: Reals, total: float, values: Reals, heaviest: int, count: int
 ) -> tuple[float, float]:
     """Measuring from the heaviest particle keeps precision; rescaling copes with any units."""
@@ -176,7 +176,7 @@ def store_block(
         heavy += 1
     for feature in range(features):
         values = memory[output(tape, columns + 1 + feature) :]
-        mean, spread = _moments(weights, total, values, heavy, count)
+        mean, spread = weighted_moments(weights, total, values, heavy, count)
         row[MOMENTS + feature] = mean if total > 0 else 0.0
         row[MOMENTS + features + feature] = spread if total > 0 else 0.0
 

@@ -6,7 +6,7 @@ and the paper's method. In a further sweep a block reports to each observation w
 observations have told it, and the same particles are weighed again: this is belief propagation.
 
 Beliefs hold (cloud, log_weights, summary), as `kernels.mpf` lays them out; and after
-observations, each message's log mean under the prediction.
+observations, each one's own log predictive density.
 """
 
 import math
@@ -25,7 +25,6 @@ from nestrack.kernels.instructions import SCALAR_SIZE
 from nestrack.kernels.mpf import (
     ESS,
     EVERY_ROUND,
-    LARGEST,
     LOG_TOTAL,
     PRESENT,
     TOP,
@@ -37,6 +36,7 @@ from nestrack.kernels.mpf import (
 )
 from nestrack.kernels.resampling import SCHEMES
 from nestrack.kernels.threads import spread
+from nestrack.kernels.weights import LARGEST
 from nestrack.model import Model
 from nestrack.settings import FilterSettings
 
@@ -131,7 +131,7 @@ class MultipleFilter(Filter):
         scalars = np.concatenate([step.scalars, exchange.moments])
         links = len(exchange.tables.tasks)
         messages, evidence = np.zeros((links, self._width)), np.zeros((links, TOP + 1))
-        told = np.empty_like(messages)
+        told = np.empty(messages.shape)
 
         def send(now: int, heard: Reals, work: int) -> None:
             self._report(exchange, cloud, prior, told, scalars, heard, now)
@@ -141,13 +141,14 @@ class MultipleFilter(Filter):
             )  # fmt: skip
 
         send(EVERY_ROUND, NO_MATRIX, messages.size)
-        predictive = evidence[:, LOG_TOTAL].copy()
+        densities = np.full(len(self.model.observations), -math.inf)
+        np.fmax.at(densities, self._observations, evidence[:, LOG_TOTAL].copy())
         for _ in range(1, self.settings.sweeps or 1):
             for now in range(self._rounds):
                 send(now, messages, messages.size // self._rounds)
         belief = self._settle(cloud, prior, messages, exchange.starts)
         if belief is not _VOID:
-            belief.arrays += (predictive,)
+            belief.arrays += (densities,)
             belief.loglik = self._loglik(belief.loglik, evidence)
         return belief if belief.loglik > -math.inf else _VOID
 
@@ -158,7 +159,7 @@ class MultipleFilter(Filter):
         keep the sweeps from agreeing, the messages' peaks bound the result.
         """
         with np.errstate(all="ignore"):
-            repeated = ((1 - self._shares) * evidence[:, LOG_TOTAL]).sum()
+            repeated = (self._repeats * evidence[:, LOG_TOTAL]).sum()
             loglik = min(blocks_total - repeated, (self._shares * evidence[:, TOP]).sum())
         return float(loglik) if math.isfinite(loglik) else -math.inf
 
@@ -167,8 +168,7 @@ class MultipleFilter(Filter):
 
         One outlier among hundreds of observations shows here, though it hardly does in `loglik`.
         """
-        densities = np.full(len(self.model.observations), -math.inf)
-        np.fmax.at(densities, self._observations, belief.arrays[3])
+        densities: Reals = belief.arrays[3]
         return densities
 
     @cached_property
@@ -181,10 +181,14 @@ class MultipleFilter(Filter):
         """For each message, 1 over the number of messages that its observation sends."""
         return 1 / np.bincount(self._observations)[self._observations]
 
+    @cached_property
+    def _repeats(self) -> Reals:
+        return 1 - self._shares
+
     def _settle(
         self, cloud: Reals, prior: Reals, messages: Reals = NO_MATRIX, starts: Ints | None = None
     ) -> Belief:
-        log_weights, summary = np.empty_like(prior), np.empty((self._blocks, ESS + 1))
+        log_weights, summary = np.empty(prior.shape), np.empty((self._blocks, ESS + 1))
         moments = np.empty((2, len(cloud)))
         spread(
             settle_blocks, self._blocks, cloud.size // 4, self._row_starts,
@@ -199,7 +203,7 @@ class MultipleFilter(Filter):
         if len(self._angles):
             logs = log_weights[self._homes[self._angles]]
             moments[:, self._angles] = _circular_moments(cloud[self._angles], np.exp(logs))
-        mean, std = moments[:, self._rows].tolist()
+        mean, std = moments.take(self._rows, axis=1).tolist()
         return Belief((cloud, log_weights, summary), loglik, totals[ESS] / self._blocks, mean, std)
 
     def covariance(self, belief: Belief) -> Reals:
