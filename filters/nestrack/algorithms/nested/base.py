@@ -1,7 +1,8 @@
 """The pieces of a nested step, which DPF, LA-DPF and EA-RBPF put together in their own ways.
 
 The cloud is `outer` groups of `inner` full states. A move draws the outer states once per group
-and the rest per particle, so any split can follow any other with no conversion.
+and the rest per particle, so any split can follow any other with no conversion. Under a split
+that leaves independent blocks, `blocks` takes the step instead.
 """
 
 from abc import abstractmethod
@@ -10,7 +11,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from nestrack.algorithms.base import MOVE, Belief, Split, Step
+from nestrack.algorithms.base import LOOSE, MOVE, STAY, Belief, Split, Step
+from nestrack.algorithms.nested.blocks.beliefs import BlockBelief, BlockLayout
+from nestrack.algorithms.nested.blocks.step import BlockStep, Sizes, group_ess
+from nestrack.algorithms.nested.defaults import separations
 from nestrack.algorithms.particle.cloud import CloudFilter
 from nestrack.kernels.arrays import NO_INDICES, NO_VECTOR, Ints, Reals
 from nestrack.kernels.gil import call_with_handoff
@@ -42,15 +46,39 @@ class NestedFilter(CloudFilter):
         super().__init__(model, settings, splits)
         self.outer = settings.outer or 0
         self.group_size = settings.inner or 0
+        self._block_steps: dict[Split, BlockStep] = {}
+        found = separations(model, settings.blocks, self.splits) if settings.blocks else {}
+        for split, separation in found.items():
+            # Blocks are independent only given the outer values, so their split is never loose.
+            block_step = BlockStep(BlockLayout(self, split, separation))
+            self._block_steps[split] = self._block_steps[(*split, LOOSE)] = block_step
 
     @property
     def particle_count(self) -> int:
         return self.outer * self.group_size
 
+    @property
+    def block_sizes(self) -> Sizes:
+        return Sizes(self.outer)
+
+    @property
+    def belief_bytes(self) -> int:
+        groups = self.particle_count // self.group_size
+        with_blocks = [x.layout.bytes_for(groups) for x in self._block_steps.values()]
+        return max([super().belief_bytes, *with_blocks])
+
     def step(self, belief: Belief | None, step: Step) -> Belief:
+        if self._block_steps and (block_step := self._block_step(belief, step)):
+            return block_step(belief, step, self.block_sizes)
         if belief is not None and step.motion == MOVE and step.split:
             return self.move(belief, step)
         return self.step_each(belief, step)
+
+    def _block_step(self, belief: Belief | None, step: Step) -> BlockStep | None:
+        """Only a move under another split changes the form of a belief."""
+        if step.motion != STAY and step.split:
+            return self._block_steps.get(step.split)
+        return self._block_steps[belief.layout.split] if isinstance(belief, BlockBelief) else None
 
     @abstractmethod
     def move(self, belief: Belief, step: Step) -> Belief:
@@ -58,10 +86,35 @@ class NestedFilter(CloudFilter):
 
     def outer_ess(self, belief: Belief) -> float:
         """Return the ESS of the groups' weights, as a fraction."""
+        if isinstance(belief, BlockBelief):
+            return group_ess(belief.factors.weights)
         cloud, summary, width = belief.arrays
         if cloud.shape[1] <= PARTICLES_PER_THREAD:
             return brief_group_ess(cloud, summary, width)
         return self.weights(belief)[2]
+
+    def covariance(self, belief: Belief) -> Reals:
+        if isinstance(belief, BlockBelief):
+            return belief.layout.covariance(belief)
+        return super().covariance(belief)
+
+    def sample(self, belief: Belief, count: int, key: int) -> Reals:
+        if isinstance(belief, BlockBelief):
+            return belief.layout.sample(belief.factors, count, key)
+        return super().sample(belief, count, key)
+
+    def export(self, belief: Belief) -> list[Reals]:
+        if isinstance(belief, BlockBelief):
+            return belief.layout.export(belief)
+        return super().export(belief)
+
+    def rebuild(self, arrays: list[Reals]) -> Belief:
+        if len(arrays) == 1:
+            return super().rebuild(arrays)
+        for split, block_step in self._block_steps.items():
+            if split in self.splits and arrays[0].item(0) == self.splits.index(split):
+                return block_step.layout.rebuild(arrays)
+        raise ValueError("a belief has blocks that its split lacks")
 
     def sampling(self, step: Step) -> Sampling:
         return Sampling(step.scalars, step.key, self.scheme, self.resample_below)

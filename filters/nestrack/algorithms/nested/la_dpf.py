@@ -14,6 +14,7 @@ import numpy as np
 
 from nestrack.algorithms.base import Belief, Split, Step
 from nestrack.algorithms.nested.base import NestedFilter
+from nestrack.algorithms.nested.blocks.step import Sizes
 from nestrack.kernels.arrays import Reals
 from nestrack.kernels.groups import Groups
 from nestrack.kernels.resampling import resample
@@ -43,6 +44,13 @@ class LookAheadDPF(NestedFilter):
             return trials
         # Each candidate still weighs all of its parent's particles.
         return max(trials, self.outer * self._candidates * self.group_size)
+
+    @property
+    def block_sizes(self) -> Sizes:
+        candidates = self.outer * self._candidates
+        if self._trial_size == self.group_size:
+            return Sizes(candidates, look_ahead=True)
+        return Sizes(self.outer, True, candidates, self._trial_size)
 
     def move(self, belief: Belief, step: Step) -> Belief:
         """The steps are numbered as in the paper's figure 4."""

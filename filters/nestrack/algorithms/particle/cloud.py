@@ -79,15 +79,20 @@ class CloudFilter(Filter):
         totals = summary[0].tolist()
         middle = MOMENTS + self._features
         mean, std = totals[MOMENTS:middle], totals[middle:]
+        if self.angles:
+            self.from_features(mean, std)
+        ess = 1 / (totals[SQUARES] * cloud.shape[1])
+        return Belief(
+            (cloud, summary, width), totals[LOG_SCALE], 1.0 if ess > 1 else ess, mean, std
+        )
+
+    def from_features(self, mean: list[float], std: list[float]) -> None:
+        """Turn the moments of each angle's cosine, and its sine at the end, into its own."""
         for at in self._angles_backwards:
             angle = math.atan2(mean.pop(), mean[at])
             mean[at] = math.pi if angle == -math.pi else angle
             # The variances of sine and cosine add to 1 - R², with no cancellation.
             std[at] = _circular_std(std.pop() ** 2 + std[at] ** 2)
-        ess = 1 / (totals[SQUARES] * cloud.shape[1])
-        return Belief(
-            (cloud, summary, width), totals[LOG_SCALE], 1.0 if ess > 1 else ess, mean, std
-        )
 
     def ancestors(self, belief: Belief, count: int, scheme: int, key: int) -> Indices:
         """Resample the whole cloud."""
@@ -114,12 +119,7 @@ class CloudFilter(Filter):
         std = np.array(belief.std[:states])
         gaps *= np.sqrt(weights[alive]) / np.where(std > 0, std, np.inf)[:, None]
         # einsum, unlike BLAS, sums in an order that doesn't depend on threads.
-        products: Reals = np.einsum("ik,jk->ij", gaps, gaps)
-        lengths = np.sqrt(products.diagonal())
-        scales = std / np.where(lengths > 0, lengths, np.inf)
-        with np.errstate(over="ignore", invalid="ignore"):
-            covariance: Reals = np.nan_to_num(products * np.outer(scales, scales))
-        return covariance
+        return covariance_from(np.einsum("ik,jk->ij", gaps, gaps), std)
 
     def sample(self, belief: Belief, count: int, key: int) -> Reals:
         cloud: Reals = belief.arrays[0]
@@ -145,6 +145,15 @@ class CloudFilter(Filter):
         if belief.loglik == -math.inf:
             raise ValueError("a cloud has no weight")
         return belief
+
+
+def covariance_from(products: Reals, std: Reals) -> Reals:
+    """Return the covariance that has the correlations of `products`, and `std` on its diagonal."""
+    lengths = np.sqrt(products.diagonal())
+    scales = std / np.where(lengths > 0, lengths, np.inf)
+    with np.errstate(over="ignore", invalid="ignore"):
+        covariance: Reals = np.nan_to_num(products * np.outer(scales, scales))
+    return covariance
 
 
 def _circular_std(variance: float) -> float:

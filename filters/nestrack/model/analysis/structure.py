@@ -4,34 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
+from nestrack.model.analysis.independence import find_cut, leaves_read
 from nestrack.model.language.components import components
-from nestrack.model.language.graph import Node, leaves, readers, walk
+from nestrack.model.language.graph import Node, leaves, readers
 from nestrack.model.language.model import Model
 
 DRAWS = ("gauss", "uniform", "draw")
 
 
-def reads(roots: Mapping[str, Sequence[Node]], among: Sequence[Node]) -> dict[str, list[Node]]:
-    """Return which of some nodes lie under each list of roots, in one pass over the graph."""
-    masks = {node: 1 << i for i, node in enumerate(among)}
-    for node in walk(root for nodes in roots.values() for root in nodes):
-        mask = masks.get(node, 0)
-        for arg in node.args:
-            mask |= masks[arg]
-        masks[node] = mask
-    found: dict[str, list[Node]] = {}
-    for name, nodes in roots.items():
-        mask, found[name] = 0, []
-        for node in nodes:
-            mask |= masks[node]
-        while mask:
-            found[name].append(among[(mask & -mask).bit_length() - 1])
-            mask &= mask - 1
-    return found
-
-
 def _columns_read(model: Model, roots: Mapping[str, Sequence[Node]]) -> dict[str, list[str]]:
-    found = reads(roots, [model.graph.state(column) for column in model.columns])
+    found = leaves_read(roots, [model.graph.state(column) for column in model.columns])
     return {name: [node.value for node in nodes] for name, nodes in found.items()}
 
 
@@ -48,14 +30,15 @@ def observation_reads(model: Model) -> dict[str, list[str]]:
 def transition_draws(model: Model) -> dict[str, list[Node]]:
     """Return the draws that each column's transition reads."""
     draws = leaves(model.transition.values(), *DRAWS)
-    return reads({name: [node] for name, node in model.transition.items()}, draws)
+    return leaves_read({name: [node] for name, node in model.transition.items()}, draws)
 
 
 def derive_splits(model: Model) -> list[list[str]]:
-    """Return two or four lists of outer states; none if there is only one state.
+    """Return a few lists of outer states; none if there is only one state.
 
     The states are cut between subsystems that move independently, and between those that drive
     others and the rest; failing both, down the middle. Either side of a cut can be outer.
+    A split that leaves independent blocks comes first.
     """
     states = model.states
     if len(states) < 2:
@@ -64,7 +47,7 @@ def derive_splits(model: Model) -> list[list[str]]:
     read = transition_reads(model)
     random = readers(model.transition.values(), lambda node: node.op in DRAWS)
     noisy = {name for name in states if model.transition[name] in random}
-    others = {name: [other for other in read[name] if other != name] for name in states}
+    others = {name: [x for x in read[name] if x != name and x in index] for name in states}
     links = [(index[name], index[other]) for name in states for other in others[name]]
 
     cuts: list[set[str]] = []
@@ -75,7 +58,7 @@ def derive_splits(model: Model) -> list[list[str]]:
     drivers = {states[i] for _, i in links if states[i] in noisy and not others[states[i]]}
     if drivers and (not cuts or len(states) <= 3 * len(drivers) <= 2 * len(states)):
         cuts.append(drivers)
-    splits: list[list[str]] = []
+    splits = [outer] if (outer := find_cut(model)) else []
     for cut in cuts or [set(states[: len(states) // 2])]:
         for side in (True, False):
             split = [name for name in states if (name in cut) == side]

@@ -1,0 +1,152 @@
+"""The blocks that get a cloud of particles in each group."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+
+from nestrack.algorithms.nested.blocks.outer import OuterPart
+from nestrack.kernels.arrays import Indices, Ints, Reals
+from nestrack.kernels.groups import Sampling
+from nestrack.kernels.separate import (
+    Clouds,
+    Parents,
+    Program,
+    Statistics,
+    advance_blocks,
+    draw_members,
+)
+from nestrack.kernels.threads import spread
+from nestrack.model import Model
+from nestrack.model.analysis.guide import GUIDE_SCALE, GUIDE_SHARE, guide, residuals_of
+from nestrack.model.analysis.independence import Block
+from nestrack.model.language.graph import Node, call, leaves, substitute
+from nestrack.model.tapes.compiler import compile_tape
+from nestrack.model.tapes.scalars import ScalarLayout
+
+_GUIDE = (GUIDE_SCALE, GUIDE_SHARE)
+
+
+class _Form(NamedTuple):
+    """A block's equations with numbered leaves, so that blocks that are alike share one tape."""
+
+    values: tuple[Node, ...]
+    likelihoods: tuple[Node, ...]
+    residuals: tuple[Node, ...]
+    angles: tuple[int, ...]
+    shared: int
+    scalars: int
+
+    def compile(self, guided: bool) -> Ints:
+        graph, size = self.values[0].graph, len(self.values)
+        roots, correction = [*self.values, *self.likelihoods], graph.const(0)
+        if guided and (found := guide([x for x in self.residuals if x.varying])):
+            roots, correction = substitute(roots, found[0]), found[1]
+        values, likelihoods = roots[:size], roots[size:]
+        features = [call(f, values[at]) for at in self.angles for f in ("cos", "sin")]
+        singly = [x + correction for x in likelihoods] if len(likelihoods) > 1 else []
+        names = [*_GUIDE, *(f"scalar:{at}" for at in range(self.scalars))]
+        return compile_tape(
+            [*values, graph.total([*likelihoods, correction]), *features, *singly],
+            {name: place for place, name in enumerate(names)},
+            [f"own:{at}" for at in range(size)],
+            [f"given:{at}" for at in range(self.shared)],
+        )
+
+
+class CloudBlocks:
+    """Runs one motion for all the blocks that have clouds."""
+
+    def __init__(
+        self, model: Model, layout: ScalarLayout, blocks: Sequence[Block], outer: OuterPart
+    ) -> None:
+        self._model, self._layout, self._outer = model, layout, outer
+        self._residuals = dict(zip(model.observations, residuals_of(model), strict=True))
+        self._shared: list[int] = []
+        self._scalars: list[int] = []
+        self._forms = [self._form(block) for block in blocks]
+        self._shared_rows, self._places = np.array(self._shared, int), np.array(self._scalars, int)
+
+    def _form(self, block: Block) -> _Form:
+        """Return a block's form, and note where its shared rows and scalars come from."""
+        model, graph, outer = self._model, self._model.graph, self._outer
+        values = {graph.state(column): outer.equations[column] for column in block.columns}
+        sensors = [model.log_likelihood[name] for name in block.sensors]
+        sensors += [self._residuals[name] for name in block.sensors]
+        roots = outer.given([*values.values(), *substitute(outer.at_new(sensors), values)])
+
+        found = leaves(roots, "state", "scalar", "gauss", "uniform")
+        shared = [x for x in found if x.op == "state" and x not in values]
+        scalars = [x for x in found if x.op == "scalar"]
+        draws = [x for x in found if x.op in ("gauss", "uniform")]
+        numbered = {x: graph.state(f"own:{at}") for at, x in enumerate(values)}
+        numbered |= {x: graph.state(f"given:{at}") for at, x in enumerate(shared)}
+        numbered |= {x: graph.scalar(f"scalar:{at}") for at, x in enumerate(scalars)}
+        numbered |= {x: graph.node(x.op, value=("block", at)) for at, x in enumerate(draws)}
+        self._shared += [int(x.value.removeprefix("shared:")) for x in shared]
+        self._scalars += [self._layout.places[x] for x in (*_GUIDE, *(x.value for x in scalars))]
+
+        nodes, size = tuple(substitute(roots, numbered)), len(values)
+        end = size + len(block.sensors)
+        angles = tuple(at for at, column in enumerate(block.columns) if column in model.angles)
+        return _Form(nodes[:size], nodes[size:end], nodes[end:], angles, len(shared), len(scalars))
+
+    def _tables(self, guided: bool) -> tuple[Ints, Ints]:
+        tapes = {form: form.compile(guided) for form in dict.fromkeys(self._forms)}
+        sizes = [
+            (
+                len(tapes[form]),
+                len(form.values),
+                form.shared,
+                len(_GUIDE) + form.scalars,
+                len(form.values) + 2 * len(form.angles),
+                len(form.likelihoods),
+            )
+            for form in self._forms
+        ]
+        pool = np.concatenate([np.empty(0, np.int64), *(tapes[form] for form in self._forms)])
+        return np.cumsum([(0,) * 6, *sizes], axis=0, dtype=np.int64), pool
+
+    @cached_property
+    def _prior(self) -> tuple[Ints, Ints]:
+        return self._tables(guided=False)
+
+    @cached_property
+    def _guided(self) -> tuple[Ints, Ints]:
+        return self._tables(guided=True)
+
+    def advance(
+        self, old: Parents, shared: Reals, width: int, sampling: Sampling, guided: bool
+    ) -> tuple[Clouds, Statistics]:
+        """Return clouds of `width` particles for each column of `shared`, and their statistics."""
+        starts, tapes = self._guided if guided else self._prior
+        _, rows, _, _, features, sensors = starts[-1].tolist()
+        blocks, groups = len(self._forms), shared.shape[1]
+        # In one piece, which the allocator keeps for the next row rather than hands back.
+        room = np.empty((rows + blocks, groups * width))
+        new = Clouds(room[:rows], room[rows:])
+        sizes = blocks, blocks, sensors, features, features
+        found = Statistics(*(np.empty((size, groups)) for size in sizes))
+        program = Program(starts, tapes, shared.take(self._shared_rows, axis=0))
+        sampling = sampling._replace(scalars=sampling.scalars.take(self._places))
+        spread(advance_blocks, blocks, new.values.size, program, sampling, old, new, found)
+        return new, found
+
+
+def row_ranges(blocks: Sequence[Block]) -> list[slice]:
+    """Return where each block's columns lie, when they follow one another."""
+    ends = list(accumulate(len(block.columns) for block in blocks))
+    return [slice(end - len(block.columns), end) for block, end in zip(blocks, ends, strict=True)]
+
+
+def draw_from_clouds(
+    clouds: Clouds, ranges: Sequence[slice], width: int, groups: Indices, key: int
+) -> Reals:
+    """Return a draw of every block from each of the `groups`, which are in rising order."""
+    out, members = np.empty((len(clouds.values), len(groups))), np.empty(len(groups), np.uint32)
+    for block, (rows, weights) in enumerate(zip(ranges, clouds.weights, strict=True)):
+        draw_members(weights, width, groups, key ^ (block + 1) << 32, members)
+        out[rows] = clouds.values[rows].take(members, axis=1)
+    return out
