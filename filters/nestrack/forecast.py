@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from nestrack.algorithms.gaussian.gaussian_sum import GaussianBelief
 from nestrack.control.stepping import FilterState, Purpose, Reading, Stepper, void
 from nestrack.errors import NestrackError
 from nestrack.model.language.graph import leaves
@@ -26,9 +27,11 @@ def forecast(
     elif moves > most:
         raise NestrackError(f"that horizon is {moves} moves ahead; the limit is {most}", "limit")
 
+    sampled = not isinstance(now.belief, GaussianBelief)
     filtered, key = now, stepper.key(index, Purpose.FORECAST)
     for move in range(1, moves + 1):
         reading = Reading(index, now.t + horizon * (move / moves), {}, 0, False)
+        reading.sampled = sampled
         stepper.check_inputs(filtered, (reading,))
         step = stepper.step_for(filtered, reading)
         if (substeps := stepper.filter.substeps) and (belief := filtered.belief):

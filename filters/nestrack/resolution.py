@@ -1,83 +1,142 @@
 """Fill in the settings that were left out, refuse those that can't work, and build the filter."""
 
 import secrets
+from collections.abc import Collection, Sequence
+from typing import Any, cast
 
-from nestrack.algorithms.base import Filter
+from nestrack.algorithms.auto import build, choose_kinds, particle_kind
+from nestrack.algorithms.base import Filter, Split
+from nestrack.algorithms.gaussian.gaussian_sum import default_components
+from nestrack.algorithms.multiple.mpf import MultipleFilter
 from nestrack.algorithms.particle.cloud import CloudFilter
-from nestrack.algorithms.registry import FILTERS, default_kind
+from nestrack.algorithms.registry import FILTERS
+from nestrack.algorithms.switching import Switching
 from nestrack.control.recovery.monitor import DEFAULT_GATE
 from nestrack.control.tuning.learning import params_in_use
 from nestrack.errors import SettingsError
 from nestrack.model import Model
 from nestrack.model.analysis.structure import derive_splits
 from nestrack.model.language.names import suggestion
-from nestrack.settings import FilterSettings, OrderingSettings, Settings, TuningSettings
+from nestrack.settings import FilterSettings, Kind, OrderingSettings, Settings, TuningSettings
 
 _PARTICLE_KINDS = "bootstrap, dpf, la-dpf or ea-rbpf"
+_ANY_SAMPLER = {"resampling", "resample_below"}
 # Ancestors are 32-bit numbers, and a rescue doubles the cloud.
 _MOST_PARTICLES = 2**30
 # In more dimensions one cloud is starved at every row, and a larger one is no better off.
 _MOST_STATES_TO_RESCUE = 24
 
 
-def resolve(asked: Settings, model: Model) -> tuple[Settings, Filter]:
-    """Return the settings in full and the filter that they describe. `asked` is left as it is."""
+def resolve(asked: Settings, model: Model, kinds: Sequence[Kind] = ()) -> tuple[Settings, Filter]:
+    """Return the settings in full and the filter that they describe. `asked` is left as it is.
+
+    `kinds` are those that `auto` chose earlier, for a tracker that must keep them.
+    """
     settings = Settings.model_validate(asked.model_dump(include=set(Settings.model_fields)))
     model.check_params(settings.params)
     if settings.seed is None:
         settings.seed = secrets.randbits(32)
-    kind = _resolve_filter(settings.filter, settings.ordering, model)
-    settings.ordering = _resolve_ordering(settings.ordering, kind, model)
-    splits = [tuple(split) for split in (settings.ordering and settings.ordering.splits) or []]
-    algorithm = FILTERS[kind](model, settings.filter, splits)
+    kind = settings.filter.kind = settings.filter.kind or _implied_kind(settings, model)
+    algorithm = _build_auto(settings, model, kinds) if kind == "auto" else _build(settings, model)
     if algorithm.particle_count > _MOST_PARTICLES:
         raise SettingsError(f"filter: at most {_MOST_PARTICLES} particles in all", "limit")
-    if algorithm.splits and not splits:
-        chosen = [list(split) for split in algorithm.splits]
-        settings.ordering = OrderingSettings(policy="fixed", splits=chosen)
 
-    has_cloud = isinstance(algorithm, CloudFilter)
-    if settings.recovery and not has_cloud:
-        raise SettingsError(
-            f"recovery: {kind} has no cloud of full states to enlarge and widen; "
-            f"leave `recovery` out, or use {_PARTICLE_KINDS}"
-        )
-    if settings.recovery is None:
-        settings.recovery = has_cloud and len(model.states) <= _MOST_STATES_TO_RESCUE
+    sampler = algorithm.sampler if isinstance(algorithm, Switching) else algorithm
+    has_cloud = isinstance(sampler, CloudFilter)
+    _resolve_recovery(settings, algorithm)
     settings.gate = DEFAULT_GATE if settings.gate is None else settings.gate
-    _resolve_proposal(settings.tuning, kind, has_cloud, model)
+    _resolve_proposal(
+        settings.tuning, kind, has_cloud or (kind == "auto" and not settings.filter.sweeps), model
+    )
     _resolve_learning(settings, kind, has_cloud, model)
     return settings, algorithm
 
 
-def _resolve_filter(
-    settings: FilterSettings, ordering: OrderingSettings | None, model: Model
-) -> str:
+def _implied_kind(settings: Settings, model: Model) -> Kind:
+    """Sizes and splits say which family was meant."""
+    given = settings.filter.model_dump().keys()
+    if "components" in given or not (settings.ordering or given - _ANY_SAMPLER):
+        return "auto"
+    wanted: list[Any] = [
+        *["mpf"] * ("blocks" in given),
+        particle_kind(model),
+        "la-dpf",
+        "bootstrap",
+        "dpf",
+        "mpf",
+    ]
+    fitting = [
+        kind
+        for kind in wanted
+        if given <= FILTERS[kind].defaults.keys()
+        and (FILTERS[kind].nested or not settings.ordering)
+    ]
+    return cast(Kind, (fitting or wanted)[0])
+
+
+def _fill(settings: FilterSettings, defaults: dict[str, Any], takes: Collection[str]) -> None:
     given = settings.model_dump()
-    given.pop("kind", None)
-    if settings.kind is None:
-        # Sizes and splits say which family was meant.
-        wanted = [default_kind(model), "la-dpf", "bootstrap", "dpf", "mpf"]
-        fitting = [
-            kind
-            for kind in wanted
-            if kind in FILTERS
-            and given.keys() <= FILTERS[kind].defaults.keys()
-            and (FILTERS[kind].nested or not ordering)
-        ]
-        settings.kind = (fitting or wanted)[0]  # type: ignore[assignment]
-    kind = str(settings.kind)
-    defaults = FILTERS[kind].defaults
-    if stray := [name for name in given if name not in defaults]:
-        takes = ", ".join(defaults) or "no settings"
-        raise SettingsError(f"filter.{stray[0]}: does not apply to {kind}, which takes {takes}")
+    if stray := [name for name in given if name not in (*takes, "kind")]:
+        keys = ", ".join(takes) or "no settings"
+        raise SettingsError(
+            f"filter.{stray[0]}: does not apply to {settings.kind}, which takes {keys}"
+        )
     for name, value in (defaults | given).items():
         setattr(settings, name, value)
-    return kind
+
+
+def _splits(settings: Settings) -> list[Split]:
+    return [tuple(split) for split in (settings.ordering and settings.ordering.splits) or []]
+
+
+def _build(settings: Settings, model: Model) -> Filter:
+    kind = cast(Kind, settings.filter.kind)
+    _fill(settings.filter, FILTERS[kind].defaults, FILTERS[kind].defaults)
+    settings.ordering = _resolve_ordering(settings.ordering, kind, model)
+    algorithm = FILTERS[kind](model, settings.filter, _splits(settings))
+    if algorithm.splits and not _splits(settings):
+        chosen = [list(split) for split in algorithm.splits]
+        settings.ordering = OrderingSettings(policy="fixed", splits=chosen)
+    return algorithm
+
+
+def _build_auto(settings: Settings, model: Model, kinds: Sequence[Kind]) -> Filter:
+    """`auto` has the settings of LA-DPF, and of whichever particle filter suits the model."""
+    sizes, tuning = settings.filter, settings.tuning
+    particles = particle_kind(model)
+    if sizes.sweeps or sizes.particles:
+        particles = "mpf" if sizes.sweeps or particles == "mpf" else "bootstrap"
+    elif sizes.model_dump().keys() - {*_ANY_SAMPLER, "kind", "components"}:
+        particles = "la-dpf"
+    # These ask for a proposal, which only particles have.
+    proposes = model.proposal or tuning.proposal == "guided" or tuning.cost == "ess"
+    kinds = kinds or ([particles] if proposes else choose_kinds(model, particles))
+    defaults: dict[str, Any] = {}
+    for kind in ("la-dpf", particles, *kinds):
+        defaults |= FILTERS[kind].defaults
+    defaults["components"] = None if "gaussian-sum" in kinds else default_components(model)
+    defaults["candidate_inner"] = sizes.inner or defaults["inner"]
+    _fill(sizes, defaults, {"particles": None, **defaults})
+    if particles == "mpf" and particles not in kinds:
+        MultipleFilter(model, sizes, ())  # It completes its settings.
+    settings.ordering = _resolve_ordering(settings.ordering, "la-dpf", model)
+    return build(kinds, model, sizes, _splits(settings))
+
+
+def _resolve_recovery(settings: Settings, algorithm: Filter) -> None:
+    possible = not isinstance(algorithm, MultipleFilter)
+    if settings.recovery and not possible:
+        raise SettingsError(
+            "recovery: mpf has no belief of full states to widen; "
+            f"leave `recovery` out, or use {_PARTICLE_KINDS}"
+        )
+    if settings.recovery is None:
+        small = len(algorithm.model.states) <= _MOST_STATES_TO_RESCUE
+        settings.recovery = possible and (small or not isinstance(algorithm, CloudFilter))
 
 
 def _resolve_ordering(
-    asked: OrderingSettings | None, kind: str, model: Model
+    asked: OrderingSettings | None, kind: Kind, model: Model
 ) -> OrderingSettings | None:
     ordering = asked or OrderingSettings()
     for split in ordering.splits or []:
@@ -145,7 +204,7 @@ def _resolve_learning(settings: Settings, kind: str, has_cloud: bool, model: Mod
         if name not in dynamic and tuning.cost == "likelihood":
             raise SettingsError(f"{where}: a proposal can't change the likelihood; use ess or mse")
     tuning.cost = tuning.cost or ("likelihood" if tuning.params.keys() <= dynamic else "ess")
-    if tuning.cost == "ess" and kind == "kalman":
+    if tuning.cost == "ess" and kind in ("kalman", "ukf", "gaussian-sum"):
         raise SettingsError(
-            "tuning.cost: kalman has no particles and no ESS; use likelihood or mse"
+            f"tuning.cost: {kind} has no particles and no ESS; use likelihood or mse"
         )

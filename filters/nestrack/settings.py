@@ -5,7 +5,9 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, model_serializer
 from pydantic_core.core_schema import SerializerFunctionWrapHandler
 
-Kind = Literal["bootstrap", "dpf", "la-dpf", "ea-rbpf", "rbpf", "mpf", "kalman"]
+Kind = Literal[
+    "auto", "bootstrap", "dpf", "la-dpf", "ea-rbpf", "rbpf", "mpf", "kalman", "ukf", "gaussian-sum"
+]
 Resampling = Literal["systematic", "stratified", "residual", "multinomial"]
 _Count = Annotated[int, Field(ge=1, le=2**30)]
 _Names = Annotated[list[str], Field(max_length=100_000)]
@@ -36,8 +38,13 @@ class FilterSettings(_Section):
     proposal: Literal["mixture", "gaussian"] | None = Field(
         default=None, description="dpf: outer draws."
     )
-    blocks: list[_Names] | None = Field(default=None, description="mpf: the states of each block.")
+    blocks: list[_Names] | None = Field(
+        default=None, description="The states that each get a cloud of their own."
+    )
     sweeps: int | None = Field(default=None, ge=1, le=20, description="mpf: exchanges per row.")
+    components: int | None = Field(
+        default=None, ge=1, le=1024, description="gaussian-sum: the most that it keeps."
+    )
     resampling: Resampling | None = None
     resample_below: float | None = Field(default=None, ge=0, le=1, description="An ESS fraction.")
 
@@ -83,3 +90,6 @@ class Settings(_Section):
         default=0, ge=0, description="Seconds by which a row may precede the newest."
     )
     covariance: bool = Field(default=False, description="Add `cov` to each estimate.")
+    time_unit: Literal["s", "ms", "us", "ns"] | None = Field(
+        default=None, description="How a numeric `t` is meant. Replies give seconds."
+    )

@@ -15,12 +15,12 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
-from nestrack.algorithms.base import Belief, Filter
-from nestrack.control.stepping import Count
-from nestrack.control.supervisor import SupervisorState
+from nestrack.algorithms.base import Belief
+from nestrack.control.stepping import MOST_ROUNDS, Count
+from nestrack.control.supervisor import ControlState, Provisional, Supervisor
 from nestrack.errors import SnapshotError
 from nestrack.kernels.arrays import Reals
-from nestrack.settings import Settings
+from nestrack.settings import Kind, Settings
 
 VERSION = 2
 _MAGIC = b"NESTRACK"
@@ -57,6 +57,8 @@ class Header(_Strict):
     settings: Settings
     model: dict[str, Any]
     """Written out even if it is built in, so that a snapshot never depends on the version."""
+    kinds: list[Kind] = Field(default=[], max_length=2)
+    """What `auto` chose."""
     index: Count
     latest: dict[str, Any] | None
     sources: dict[str, Annotated[int, Field(ge=0, lt=2**63)]]
@@ -66,17 +68,22 @@ class Header(_Strict):
 
 
 class _Supervisor(_Strict):
-    state: SupervisorState
+    state: ControlState
+    provisional: Provisional | None = None
 
 
-def write(header: Header, state: SupervisorState, algorithm: Filter) -> bytes:
+def write(header: Header, supervisor: Supervisor) -> bytes:
     beliefs: dict[Belief, int] = {}
-    header.supervisor = _Supervisor.model_construct(state=state).model_dump(context=beliefs)[
-        "state"
-    ]
+    algorithm = supervisor.stepper.filter
+    state = _Supervisor.model_construct(
+        state=supervisor.export(), provisional=supervisor.provisional
+    )
+    header.supervisor = state.model_dump(context=beliefs)
     exported = [algorithm.export(belief) for belief in beliefs]
     header.shapes = [[list(array.shape) for array in arrays] for arrays in exported]
-    text = json.dumps(header.model_dump(), separators=(",", ":")).encode()
+    text = json.dumps(
+        header.model_dump(), separators=(",", ":"), default=np.ndarray.tolist
+    ).encode()
     arrays = (array.astype("<f8", copy=False).tobytes() for part in exported for array in part)
     body = b"".join([_LENGTH.pack(len(text)), text, *arrays])
     return _PREFIX.pack(_MAGIC, VERSION, zlib.crc32(body)) + body
@@ -112,14 +119,19 @@ def read(data: bytes) -> tuple[Header, list[list[Reals]]]:
 
 
 def _from_format_1(fields: Any) -> Any:
-    state = fields["supervisor"] = fields.pop("pilot")
-    state["history"] = {"segments": state.pop("timeline")["legs"]}
+    state = fields.pop("pilot")
+    fields["supervisor"] = {"state": state}
+    segments = state.pop("timeline")["legs"]
+    for reading in (reading for segment in segments for reading in segment["readings"]):
+        reading["rounds"] = MOST_ROUNDS if reading.pop("widen") else 0
+    state["history"] = {"segments": segments}
     monitor = state["monitor"] = state.pop("watch")
     monitor["baselines"] = monitor.pop("habits")
     return fields
 
 
-def read_state(header: Header, beliefs: list[Belief]) -> SupervisorState:
-    return _Supervisor.model_validate(
-        {"state": header.supervisor}, context=dict(enumerate(beliefs))
-    ).state
+def restore(supervisor: Supervisor, header: Header, arrays: list[list[Reals]]) -> None:
+    """Put what `read` gave into a new supervisor."""
+    beliefs = dict(enumerate(map(supervisor.stepper.filter.rebuild, arrays)))
+    stored = _Supervisor.model_validate(header.supervisor, context=beliefs)
+    supervisor.restore(stored.state, stored.provisional)

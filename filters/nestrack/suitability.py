@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import BaseModel, Field
 
-from nestrack.algorithms.registry import FILTERS, default_kind
+from nestrack.algorithms.registry import FILTERS, kinds_of
 from nestrack.errors import SettingsError
 from nestrack.model import Model, ModelLimits, ModelSpec, load_model
 from nestrack.model.analysis.structure import derive_splits
@@ -20,6 +20,8 @@ _NOTES = {
     "rbpf": "the inner states are linear and Gaussian, given the outer ones",
     "mpf": "the states fall into blocks, each with a filter of its own",
     "kalman": "the model is linear and Gaussian, so this filter is exact",
+    "ukf": "its noise is continuous; right while the model is nearly linear over its spread",
+    "gaussian-sum": "its noise is continuous, but for a few discrete modes",
 }
 
 
@@ -29,7 +31,7 @@ class FilterReport(BaseModel):
     suitable: bool
     reason: str = Field(description="Why it suits; or why not, and a filter that does.")
     splits: list[list[str]] = Field(default=[], description="The outer states it would use.")
-    blocks: list[list[str]] = Field(default=[], description="mpf: the blocks it would use.")
+    blocks: list[list[str]] = Field(default=[], description="The blocks it would use.")
 
 
 class ModelReport(BaseModel):
@@ -41,6 +43,7 @@ class ModelReport(BaseModel):
     inputs: dict[str, float | None]
     increments: list[str]
     angles: list[str]
+    outputs: list[str]
     default_filter: str = Field(description="What a session runs if its settings name no filter.")
     splits: list[list[str]] = Field(description="Outer states, derived from the model's structure.")
     filters: dict[str, FilterReport]
@@ -57,10 +60,13 @@ def check_model(
         params=built.params,
         inputs=built.inputs,
         increments=list(built.increments),
-        angles=built.spec.angles,
-        default_filter=default_kind(built),
+        angles=[
+            x for x in dict.fromkeys((*built.states, *built.observations)) if x in built.angles
+        ],
+        outputs=list(built.outputs),
+        default_filter="auto",
         splits=derive_splits(built),
-        filters={kind: _try_filter(built, kind) for kind in FILTERS},
+        filters={kind: _try_filter(built, kind) for kind in ("auto", *FILTERS)},
     )
 
 
@@ -73,4 +79,5 @@ def _try_filter(model: Model, kind: str) -> FilterReport:
         return FilterReport(suitable=False, reason=error.detail)
     splits = [list(split) for split in algorithm.splits]
     blocks = settings.filter.blocks or []
-    return FilterReport(suitable=True, reason=_NOTES[kind], splits=splits, blocks=blocks)
+    reason = _NOTES.get(kind) or f"takes any model; here it runs {' or '.join(kinds_of(algorithm))}"
+    return FilterReport(suitable=True, reason=reason, splits=splits, blocks=blocks)

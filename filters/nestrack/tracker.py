@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,11 @@ from pydantic import ValidationError
 
 from nestrack import snapshots
 from nestrack.algorithms.base import Belief
+from nestrack.algorithms.registry import KINDS, kinds_of
+from nestrack.control.clock import PER_SECOND, unit_note
 from nestrack.control.history import MOST_ROWS, MOST_SEGMENTS
-from nestrack.control.recovery.monitor import Outcome, rescue_effort
-from nestrack.control.stepping import FilterState, Purpose, Reading, Stepper, void
+from nestrack.control.recovery.budget import rescue_effort
+from nestrack.control.stepping import FilterState, Outcome, Purpose, Reading, Stepper, void
 from nestrack.control.supervisor import Supervisor
 from nestrack.errors import NestrackError, RowError, SettingsError, SnapshotError, describe
 from nestrack.forecast import forecast
@@ -21,12 +24,13 @@ from nestrack.model import Model, ModelLimits, ModelSpec, load_model
 from nestrack.model.tapes.evaluation import uniforms
 from nestrack.resolution import resolve
 from nestrack.rows import CheckedRow, as_number, read_row
-from nestrack.settings import Settings
+from nestrack.settings import Kind, OrderingSettings, Settings
 
 # Only so many sources have their newest reply kept; the rest keep just their seq.
 _KEPT_REPLIES = 64
 _MOST_SOURCES = 100_000
 _BYTES_PER_NODE = 400
+_RESTARTED = "; a device that has restarted its count needs a new source"
 
 
 class Tracker:
@@ -49,11 +53,12 @@ class Tracker:
         tracker._set_up(asked, load_model(asked.model, limits))
         return tracker
 
-    def _set_up(self, asked: Settings, model: Model) -> None:
+    def _set_up(self, asked: Settings, model: Model, kinds: Sequence[Kind] = ()) -> None:
         self.model = model
         self.states = model.states
         self._model_size = len(model.graph)
-        self.settings, self._filter = resolve(asked, model)
+        self.settings, self._filter = resolve(asked, model, kinds)
+        self._per_second = PER_SECOND[self.settings.time_unit or "s"]
         self.index = 0
         """How many rows have been accepted."""
         self.latest: dict[str, Any] | None = None
@@ -93,7 +98,8 @@ class Tracker:
     def memory_bytes(self) -> int:
         """An estimate of the most that the tracker holds, known before its first row."""
         settings, supervisor = self.settings, self._supervisor
-        beliefs = 4 + (MOST_SEGMENTS if settings.late else supervisor.least_segments)
+        # A jump in time keeps a second history.
+        beliefs = 4 + 2 * (MOST_SEGMENTS if settings.late else supervisor.least_segments)
         if settings.recovery:
             beliefs += 2 * rescue_effort(self._filter)
         if settings.ordering and settings.ordering.policy == "hedge":
@@ -101,7 +107,18 @@ class Tracker:
         rows = MOST_ROWS if settings.late else 32 * supervisor.least_segments
         row_bytes = 400 + 100 * len(supervisor.stepper.targets)
         model_bytes = 50_000 + 4 * _BYTES_PER_NODE * self._model_size
+        model_bytes += sum(table.bytes for table in self.model.tables.values())
         return beliefs * self._filter.belief_bytes + rows * row_bytes + model_bytes
+
+    def read_row(self, row: object) -> CheckedRow:
+        """Check a row's form. A time that is given as text is put in the session's `time_unit`."""
+        if (
+            self._per_second != 1
+            and isinstance(row, Mapping)
+            and isinstance(row.get("t"), str | datetime)
+        ):
+            row = {**row, "t": (read_row(row).t or 0.0) * self._per_second}
+        return read_row(row)
 
     def update(self, row: Mapping[str, Any] | CheckedRow) -> dict[str, Any]:
         """Take one row and return its estimate; or raise RowError, having changed nothing."""
@@ -110,7 +127,7 @@ class Tracker:
             t = row.get("t")
             if len(row) == 1 or (len(row) == 2 and type(t) is float and t - t == 0):
                 return self._take(t, values, None, None)
-        row = read_row(row)
+        row = self.read_row(row)
         if row.seq is None:
             return self._take(row.t, row.values, row.truth, None)
 
@@ -119,9 +136,13 @@ class Tracker:
         if row.seq == last and newest:
             if content == newest.row:
                 return copy.deepcopy(newest.reply)
-            raise RowError(f"seq {row.seq} was already taken with other content", "conflict")
+            raise RowError(
+                f"seq {row.seq} was already taken with other content{_RESTARTED}", "conflict"
+            )
         if row.seq <= last:
-            raise RowError(f"seq {row.seq} must be above {last}, its source's newest", "conflict")
+            raise RowError(
+                f"seq {row.seq} must be above {last}, its source's newest{_RESTARTED}", "conflict"
+            )
         if last < 0 and len(self._sources) >= _MOST_SOURCES:
             raise RowError(f"a session takes {_MOST_SOURCES:,} sources; reuse their names", "limit")
         reply = self._take(row.t, row.values, row.truth, row)
@@ -154,8 +175,8 @@ class Tracker:
                 ignored.append(str(name))
         if self.model.fallbacks:
             supervisor.stepper.fall_back(values)
-        if t is None:
-            t = 0.0 if supervisor.now.belief is None else supervisor.now.t + 1
+        first = supervisor.now.belief is None
+        t = (0.0 if first else supervisor.now.t + 1) if t is None else t / self._per_second
         reading = Reading(
             self.index + 1, t, values, observed, not self._increments.isdisjoint(values)
         )
@@ -175,13 +196,16 @@ class Tracker:
             "ess": belief.ess,
             "loglik": own.loglik if reading.observed else 0.0,
             "status": outcome.status,
+            "filter": KINDS[type(self._filter.running(belief))],
         }
         if numbered:
             reply["seq"] = numbered.seq
             if numbered.source:
                 reply["source"] = numbered.source
-        if own.note:
-            reply["note"] = own.note
+        if note := unit_note(t) if first and not self.settings.time_unit else own.note:
+            reply["note"] = note
+        if outcome.withdrawn:
+            reply["withdrawn"] = list(outcome.withdrawn)
         if ignored:
             reply["ignored"] = sorted(ignored)
         if self._has_extras or outcome.set_aside:
@@ -189,19 +213,18 @@ class Tracker:
         return reply
 
     def _add_extras(self, reply: dict[str, Any], belief: Belief, outcome: Outcome) -> None:
-        supervisor, splits = self._supervisor, self._filter.splits
+        supervisor = self._supervisor
         if outcome.set_aside:
             names = enumerate(self.model.observations)
             reply["set_aside"] = [name for bit, name in names if outcome.set_aside >> bit & 1]
         if self.settings.covariance:
             reply["cov"] = self._filter.covariance(belief).tolist()
-        if ordering := supervisor.ordering:
-            outer, probabilities = splits[ordering.state.chosen], ordering.probabilities()
-            reply["ordering"] = {"outer": list(outer), "probabilities": probabilities}
-        elif splits:
-            probabilities = [1.0] + [0.0] * (len(splits) - 1)
-            reply["ordering"] = {"outer": list(splits[0]), "probabilities": probabilities}
-        if supervisor.guidance or supervisor.learning:
+        if ordering := self.settings.ordering:
+            splits, bandit = self._filter.running(belief).splits, supervisor.ordering
+            outer = list(splits[bandit.state.chosen if bandit else 0]) if splits else []
+            chances = bandit.probabilities() if bandit else _untried_chances(ordering)
+            reply["ordering"] = {"outer": outer, "probabilities": chances}
+        if self.settings.tuning.params or self.settings.tuning.proposal != "prior":
             reply["tuning"] = supervisor.tuned()
 
     def forecast(self, horizon: float) -> dict[str, Any]:
@@ -240,12 +263,13 @@ class Tracker:
         header = snapshots.Header(
             settings=self.settings,
             model=self.model.spec.model_dump(),
+            kinds=kinds_of(self._filter),
             index=self.index,
             latest=self.latest,
             sources=self._sources,
             newest=self._newest,
         )
-        return snapshots.write(header, self._supervisor.export(), self._filter)
+        return snapshots.write(header, self._supervisor)
 
     @classmethod
     def restore(cls, snapshot: bytes, limits: ModelLimits | None = None) -> Tracker:
@@ -253,9 +277,8 @@ class Tracker:
         tracker = cls.__new__(cls)
         try:
             header, stored = snapshots.read(snapshot)
-            tracker._set_up(header.settings, load_model(header.model, limits))
-            beliefs = [tracker._filter.rebuild(arrays) for arrays in stored]
-            tracker._supervisor.restore(snapshots.read_state(header, beliefs))
+            tracker._set_up(header.settings, load_model(header.model, limits), header.kinds)
+            snapshots.restore(tracker._supervisor, header, stored)
         except SnapshotError:
             raise
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
@@ -265,6 +288,11 @@ class Tracker:
         tracker.index, tracker.latest = header.index, header.latest
         tracker._sources, tracker._newest = header.sources, header.newest
         return tracker
+
+
+def _untried_chances(ordering: OrderingSettings) -> list[float]:
+    count = len(ordering.splits or ())
+    return [1.0] + [0.0] * (count - 1) if ordering.policy == "fixed" else [1 / count] * count
 
 
 def _read_settings(settings: Settings | Mapping[str, Any]) -> Settings:

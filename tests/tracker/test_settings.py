@@ -7,9 +7,9 @@ from nestrack import NestrackError, Tracker
 from tests.streams import walk
 
 
-def test_the_default_is_la_dpf_with_every_controller():
+def test_the_default_is_auto_with_every_controller():
     resolved = Tracker("dpf-2d").settings.model_dump()
-    assert resolved["filter"].items() >= {"kind": "la-dpf", "outer": 100, "inner": 19}.items()
+    assert resolved["filter"].items() >= {"kind": "auto", "outer": 100, "inner": 19}.items()
     assert resolved["ordering"].items() >= {"policy": "exp3", "splits": [["x"], ["z"]]}.items()
     assert (resolved["tuning"]["proposal"], resolved["recovery"], resolved["gate"]) == (
         "auto",
@@ -22,8 +22,11 @@ def test_the_default_is_la_dpf_with_every_controller():
 @pytest.mark.parametrize(
     ("model", "settings", "kind"),
     [
-        ("growth", {}, "bootstrap"),
-        ("ring-nonlinear", {}, "mpf"),
+        ("growth", {}, "auto"),
+        ("ring-nonlinear", {}, "auto"),
+        ("ring-linear", {}, "auto"),
+        ("dpf-2d", {"filter": {"outer": 50}}, "la-dpf"),
+        ("dpf-2d", {"filter": {"components": 5}}, "auto"),
         ("dpf-2d", {"filter": {"particles": 50}}, "bootstrap"),
         ("dpf-2d", {"filter": {"proposal": "gaussian"}}, "dpf"),
         ("ring-linear", {"filter": {"kind": "kalman"}}, "kalman"),
@@ -64,7 +67,6 @@ KALMAN = {"kind": "kalman"}
             "ess or mse",
         ),
         (walk() | {"transition": {}, "proposal": {"x": "normal(z, 1)"}}, {}, "no density"),
-        ("johansen-toy", {"filter": KALMAN, "recovery": True}, "recovery: kalman"),
         ("johansen-toy", {"filter": KALMAN, "tuning": {"proposal": "guided"}}, "no guided"),
         (
             "johansen-toy",
@@ -76,7 +78,7 @@ KALMAN = {"kind": "kalman"}
             {"filter": {"kind": "rbpf"}, "ordering": {"policy": "exp3"}},
             "ea-rbpf can",
         ),
-        ("ring-linear", {"recovery": True}, "recovery: mpf"),
+        ("ring-linear", {"filter": {"kind": "mpf"}, "recovery": True}, "recovery: mpf"),
     ],
 )
 def test_settings_that_cannot_work_are_refused(model, settings, cause):

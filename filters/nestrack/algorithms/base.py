@@ -8,7 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from nestrack.kernels.arrays import Reals
 from nestrack.model import Model
@@ -43,6 +43,19 @@ class Step:
     guided: bool = False
     effort: int = 1
     """A multiple of the usual number of particles."""
+    rounds: int = 0
+    """In a search or a rescue, the most rounds over which the observations are weighed."""
+    sampled: bool = False
+    """Where a Gaussian sum and particles take turns, whether it is the particles' turn."""
+
+
+class Widening(NamedTuple):
+    """Independent noise that a search adds to a belief."""
+
+    spread: Reals
+    """(columns,): its sd."""
+    bounds: Reals
+    """(columns, 2): what each column must stay within."""
 
 
 @dataclass(slots=True, eq=False)
@@ -59,6 +72,9 @@ class Belief:
     std: list[float]
     note: str = ""
     """What the row's reply should say about how it was reached."""
+
+    def __deepcopy__(self, memo: object) -> "Belief":
+        return self
 
 
 class Filter(ABC):
@@ -134,6 +150,18 @@ class Filter(ABC):
             else:
                 belief.note = f"{note}; it took longer ones, which are less accurate"
         return belief
+
+    def running(self, belief: Belief | None) -> "Filter":
+        """Return the filter that made a belief: this one, unless it switches between several."""
+        return self
+
+    def hand_over(self, belief: Belief | None, step: Step) -> "tuple[Filter, Belief | None]":
+        """Return the filter that takes a step, and the belief in that filter's form."""
+        return self, belief
+
+    def weigh_widened(self, moved: Belief, step: Step, widening: Widening, key: int) -> Belief:
+        """Widen a moved belief and weigh it. Only filters of Gaussians do; clouds are tempered."""
+        raise NotImplementedError
 
     def densities(self, belief: Belief) -> Reals | None:
         """Return each observation's own log predictive density, if the filter has them."""

@@ -95,3 +95,30 @@ class History:
                     earlier.trim(-math.inf, 3)
                 filtered = stepper.replay(filtered, reading)
         return earlier, filtered, later
+
+    def check(self, stepper: Stepper, now: FilterState) -> None:
+        """Raise ValueError unless a filter could have left this history, and then that state."""
+        segments, model = self.segments, stepper.model
+        readings = [reading for segment in segments for reading in segment.readings]
+        times = [*(reading.t for reading in readings), now.t]
+        sound = (
+            len(segments) <= 2 * MOST_SEGMENTS
+            and len(readings) <= 2 * MOST_ROWS
+            and all(segment.readings for segment in segments)
+            and all(segment.start.belief for segment in segments[1:])
+            and (now.belief is not None or not segments)
+            and times == sorted(times)
+            and all(
+                filtered.held.keys() <= model.inputs.keys()
+                for filtered in (now, *(segment.start for segment in segments))
+            )
+            and all(
+                reading.values.keys() <= stepper.targets.keys()
+                and reading.split < len(stepper.splits)
+                and reading.observed >> len(model.observations) == 0
+                and len(reading.widening) in (0, len(model.columns))
+                for reading in readings
+            )
+        )
+        if not sound:
+            raise ValueError("its recent rows don't fit its model")

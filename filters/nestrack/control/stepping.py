@@ -6,17 +6,29 @@ state gives the same result, and changing a decision is editing a reading.
 
 import hashlib
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from functools import partial
+from functools import cached_property, partial
 from typing import Annotated
 
+import numpy as np
 from pydantic import Field, PlainSerializer, PlainValidator
 
-from nestrack.algorithms.base import KEYS_PER_STEP, LOOSE, MOVE, START, STAY, Belief, Filter, Step
-from nestrack.algorithms.particle.cloud import CloudFilter
-from nestrack.algorithms.particle.tempering import temper
+from nestrack.algorithms.base import (
+    KEYS_PER_STEP,
+    LOOSE,
+    MOVE,
+    START,
+    STAY,
+    Belief,
+    Filter,
+    Step,
+    Widening,
+)
+from nestrack.algorithms.gradual import gradual_step
+from nestrack.algorithms.rejuvenation import rejuvenate
+from nestrack.algorithms.support import Support
 from nestrack.errors import RowError
 from nestrack.kernels.arrays import Reals
 from nestrack.model.analysis.guide import GUIDE_SCALE, GUIDE_SHARE
@@ -24,7 +36,7 @@ from nestrack.model.language.graph import Node, leaves
 from nestrack.model.language.rates import RESTART
 from nestrack.model.tapes.scalars import ELAPSED, TIME
 
-MOST_EFFORT = 16
+MOST_EFFORT, MOST_ROUNDS = 16, 40
 
 # In a snapshot, a belief is its number in the list of stored beliefs.
 StoredBelief = Annotated[
@@ -33,6 +45,7 @@ StoredBelief = Annotated[
     PlainSerializer(lambda belief, info: info.context.setdefault(belief, len(info.context))),
 ]
 Count = Annotated[int, Field(ge=0, lt=2**48)]
+Bits = Annotated[int, Field(ge=0)]
 Bounded = Annotated[float, Field(ge=-1e100, le=1e100)]
 
 
@@ -49,7 +62,7 @@ class Reading:
     index: Count
     t: float
     values: dict[str, float]
-    observed: Annotated[int, Field(ge=0)]
+    observed: Bits
     """Bit i is set if observation i is present and has not been set aside."""
     shifts: bool
     """Whether the row has an increment."""
@@ -57,8 +70,19 @@ class Reading:
     split: Count = 0
     guided: bool = False
     effort: Annotated[int, Field(ge=1, le=MOST_EFFORT)] = 1
-    widen: Annotated[float, Field(ge=0)] = 0.0
-    """Unless 0, the cloud is widened by this factor and then weighed gradually."""
+    rounds: Annotated[int, Field(ge=0, le=MOST_ROUNDS)] = 0
+    """Unless 0, the observations are weighed gradually, in at most so many rounds."""
+    widening: tuple[Annotated[float, Field(ge=0)], ...] = ()
+    """The sd of the noise that is added to each column before they are."""
+    sampled: bool = False
+    """Where a Gaussian sum and particles take turns, whether it is the particles' turn."""
+    renewed: Bits = 0
+    """The columns in which particles are rejuvenated before the move."""
+
+    def take_decisions(self, other: "Reading") -> None:
+        """Be filtered as a changed copy of this reading was."""
+        for name in self.__slots__:
+            setattr(self, name, getattr(other, name))
 
 
 @dataclass(slots=True)
@@ -71,6 +95,18 @@ class FilterState:
     """The inputs that rows have given."""
     reported: bool = False
     """Whether the model has accumulators and a row at time `t` gave an observation."""
+
+
+@dataclass(slots=True)
+class Outcome:
+    """What became of a reading."""
+
+    filtered: FilterState
+    status: str
+    set_aside: int = 0
+    """The bits of the observations that were not used."""
+    withdrawn: Sequence[int] = ()
+    """The indices of the rows that it undid."""
 
 
 class Stepper:
@@ -95,7 +131,7 @@ class Stepper:
         start = {GUIDE_SCALE: 1.0, GUIDE_SHARE: 0.1, **model.params, **params, **given}
         self.scalars = algorithm.layout.vector(start)
         self._inputs = algorithm.layout.inputs if model.inputs else None
-        self._static = not model.proposal and all(
+        self.static = not model.proposal and all(
             node is model.graph.state(column) for column, node in model.transition.items()
         )
 
@@ -162,7 +198,7 @@ class Stepper:
             motion = START
         else:
             scalars[ELAPSED] = elapsed = reading.t - before.t
-            motion = MOVE if (elapsed > 0 or reading.shifts) and not self._static else STAY
+            motion = MOVE if (elapsed > 0 or reading.shifts) and not self.static else STAY
             if before.reported and elapsed > 0 and self.model.accumulators:
                 scalars[self._places[RESTART]] = 1.0
         if self._inputs:
@@ -177,7 +213,17 @@ class Stepper:
                 scalars[place + 1] = 1.0
         key = self._seed + reading.index * _KEYS_PER_ROW
         split = self.splits[reading.split]
-        return Step(motion, scalars, observed, key, split, reading.guided, reading.effort)
+        return Step(
+            motion,
+            scalars,
+            observed,
+            key,
+            split,
+            reading.guided,
+            reading.effort,
+            reading.rounds,
+            reading.sampled,
+        )
 
     def advance(
         self, before: FilterState, reading: Reading, scalars: Reals | None = None
@@ -187,12 +233,16 @@ class Stepper:
 
     def complete(self, before: FilterState, reading: Reading, step: Step) -> FilterState:
         """Finish `advance`, given the step."""
-        if reading.widen and step.observed and isinstance(self.filter, CloudFilter):
+        belief = before.belief
+        if reading.renewed and belief:
+            belief = self._rejuvenated(belief, reading, step)
+        if reading.rounds and step.observed:
             key = self.key(reading.index, Purpose.TEMPER)
-            gradually = partial(temper, self.filter, widen=reading.widen, key=key)
-            belief = self.filter.apply(before.belief, step, gradually)
+            widening = self.widening(belief, step, reading.widening)
+            gradually = partial(gradual_step, self.filter, widening=widening, key=key)
+            belief = self.filter.apply(belief, step, gradually)
         else:
-            belief = self.filter.apply(before.belief, step)
+            belief = self.filter.apply(belief, step)
         held = before.held
         if self._inputs:
             inputs = self.model.inputs
@@ -202,6 +252,26 @@ class Stepper:
             self.given(reading) > 0 or (before.reported and reading.t == before.t)
         )
         return FilterState(belief, reading.t, held, reported)
+
+    @cached_property
+    def _support(self) -> Support:
+        return Support(self.model, self.filter.layout)
+
+    def bounds(self, belief: Belief | None, step: Step) -> Reals:
+        """Return each column's prior bounds, as (columns, 2), unless it has moved out of them."""
+        bounds = self._support.bounds(step.scalars)
+        if belief is None:
+            return bounds
+        inside = (bounds[:, 0] <= belief.mean) & (belief.mean <= bounds[:, 1])
+        return np.where(inside[:, None], bounds, [-np.inf, np.inf])
+
+    def widening(self, belief: Belief | None, step: Step, spread: Sequence[float]) -> Widening:
+        bounds = self.bounds(belief, step)
+        return Widening(np.array(spread) if spread else np.zeros(len(bounds)), bounds)
+
+    def _rejuvenated(self, belief: Belief, reading: Reading, step: Step) -> Belief:
+        bounds, key = self.bounds(belief, step), self.key(reading.index, Purpose.TEMPER) + 8
+        return rejuvenate(self.filter.running(belief), belief, reading.renewed, bounds, key)
 
     def replay(
         self, filtered: FilterState, reading: Reading, scalars: Reals | None = None

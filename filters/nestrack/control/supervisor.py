@@ -1,16 +1,31 @@
 """Takes each reading through the filter, with whichever controllers the settings ask for."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, field, replace
 from typing import Annotated
 
 from pydantic import Field
 
 from nestrack.algorithms.base import MOVE, START, STAY, Belief, Step
 from nestrack.algorithms.nested.base import NestedFilter
-from nestrack.control.history import MOST_ROWS, MOST_SEGMENTS, History, Segment
+from nestrack.algorithms.particle.cloud import CloudFilter
+from nestrack.algorithms.rejuvenation import renewable_columns
+from nestrack.algorithms.switching import Switching
+from nestrack.control.clock import JUMP, PROVISIONAL_ROWS, carries_on, next_pace
+from nestrack.control.history import MOST_ROWS, History, Segment
 from nestrack.control.ordering import Ordering, OrderingState
-from nestrack.control.recovery.monitor import FitMonitor, MonitorState, Outcome
-from nestrack.control.stepping import FilterState, Reading, Stepper, unobserved, void
+from nestrack.control.recovery.monitor import FitMonitor, MonitorState
+from nestrack.control.rejuvenation import Rejuvenation, RejuvenationState
+from nestrack.control.selection import Selection, SelectionState
+from nestrack.control.stepping import (
+    Count,
+    FilterState,
+    Outcome,
+    Reading,
+    Stepper,
+    unobserved,
+    void,
+)
 from nestrack.control.tuning.guidance import Guidance, GuidanceState
 from nestrack.control.tuning.learning import Learning, LearningState
 from nestrack.control.tuning.spsa import SpsaState
@@ -22,8 +37,8 @@ _SHOWN = {GUIDE_SCALE: "proposal.scale", GUIDE_SHARE: "proposal.prior_share"}
 
 
 @dataclass(slots=True)
-class SupervisorState:
-    """Everything that a snapshot must hold for the same rows to get the same replies."""
+class ControlState:
+    """Everything that the same rows need, to get the same replies."""
 
     now: FilterState
     pace: Annotated[float, Field(ge=0)]
@@ -32,6 +47,16 @@ class SupervisorState:
     ordering: OrderingState | None
     guidance: tuple[GuidanceState, SpsaState] | None
     learning: tuple[LearningState, SpsaState] | None
+    selection: SelectionState | None = None
+    rejuvenation: RejuvenationState = field(default_factory=RejuvenationState)
+
+
+@dataclass(slots=True)
+class Provisional:
+    """The rows since a jump in time, and the state to go back to if they are withdrawn."""
+
+    before: ControlState
+    indices: list[Count]
 
 
 class Supervisor:
@@ -40,31 +65,35 @@ class Supervisor:
         self.now = FilterState(None, 0.0)
         self.pace = 0.0
         """The usual time between moves, or 0 before the first."""
+        self.provisional: Provisional | None = None
         self._late = settings.late
         self._history = History()
 
-        tuning, ordering, algorithm = settings.tuning, settings.ordering, stepper.filter
-        self.ordering = self.guidance = self.learning = None
-        if ordering and ordering.policy != "fixed" and isinstance(algorithm, NestedFilter):
-            self.ordering = Ordering(stepper, algorithm, ordering)
-        if tuning.proposal != "prior":
+        tuning, ordering, sampler = settings.tuning, settings.ordering, stepper.filter
+        self.ordering = self.guidance = self.learning = self.selection = None
+        if isinstance(sampler, Switching):
+            self.selection, sampler = Selection(stepper, sampler), sampler.sampler
+        if ordering and ordering.policy != "fixed" and isinstance(sampler, NestedFilter):
+            self.ordering = Ordering(stepper, sampler, ordering)
+        if tuning.proposal != "prior" and isinstance(sampler, CloudFilter):
             self.guidance = Guidance(stepper, tuning.proposal == "auto")
         if tuning.params:
             start = stepper.model.params | settings.params
             self.learning = Learning(stepper, start, tuning.params, str(tuning.cost))
+        self._rejuvenation = Rejuvenation(stepper)
+        self._has_particles = bool(renewable_columns(sampler))
         recovery = bool(settings.recovery)
-        self._monitor = FitMonitor(
-            stepper, settings.gate or 0.0, recovery, self.guidance is not None
-        )
+        self._monitor = FitMonitor(stepper, settings.gate or 0.0, recovery, bool(self.guidance))
         self._monitored = recovery or bool(settings.gate)
         self.least_segments = 3 if self.learning else 2 if recovery or self._late else 0
-        self._plain = not (self.least_segments or self._monitored or self.ordering or self.guidance)
+        controllers = (self.ordering, self.guidance, self.selection)
+        self._plain = not (self.least_segments or self._monitored or any(controllers))
         self._tuned: dict[str, float] = {}
         self._apply_tuning()
 
     def tuned(self) -> dict[str, float]:
         """Return the values that SPSA has in force, by the names that replies give them."""
-        guided = self.guidance is not None and self.guidance.state.on
+        guided = self.guidance is not None and self.guidance.state.on and self._is_sampling()
         return {_SHOWN.get(x, x): v for x, v in self._tuned.items() if guided or x not in _SHOWN}
 
     def _apply_tuning(self) -> None:
@@ -73,23 +102,42 @@ class Supervisor:
         self.stepper.scalars = self.stepper.varied(self._tuned)
         self._monitor.surprise.forget()
 
+    def _is_sampling(self) -> bool:
+        return self.selection.state.sampled if self.selection else self._has_particles
+
     def take(self, reading: Reading) -> Outcome:
         """Filter one reading and move `now` on; or raise RowError, having changed nothing.
 
         The outcome is about the reading's own time, which for a late one is not `now`.
         """
-        before, stepper = self.now, self.stepper
-        if before.belief is not None and reading.t < before.t:
-            return self._take_late(reading)
-        stepper.check_inputs(before, (reading,))
-        outcome = None
-        if self._plain:
-            after = stepper.advance(before, reading)
-            outcome = None if void(after) else Outcome(after, "ok")
-        outcome = outcome or self._filter_row(self._history, before, reading, True)
-        if before.belief is not None and 0 < (elapsed := reading.t - before.t) < 1e300:
-            self.pace += 0.1 * (elapsed - self.pace) if self.pace else elapsed
-        self.now = outcome.filtered
+        before, provisional = self.now, self.provisional
+        elapsed = 0.0 if before.belief is None else reading.t - before.t
+        if elapsed < 0:
+            return self._take_earlier(reading)
+        self.stepper.check_inputs(before, (reading,))
+        if provisional and len(provisional.indices) == PROVISIONAL_ROWS:
+            provisional = None
+        if provisional is None and elapsed > JUMP * (self.pace or 1.0):
+            provisional = Provisional(copy.deepcopy(self.export()), [])
+        outcome = self._filter_row(self._history, before, reading, True)
+        if 0 < elapsed < 1e300:
+            self.pace = next_pace(self.pace, elapsed)
+        if provisional:
+            provisional.indices.append(reading.index)
+        self.now, self.provisional = outcome.filtered, provisional
+        return outcome
+
+    def _take_earlier(self, reading: Reading) -> Outcome:
+        provisional = self.provisional
+        if provisional and reading.t < self.now.t - self._late:
+            old = provisional.before
+            if carries_on(old.now.t, old.pace, self.now.t, reading.t):
+                self.stepper.check_inputs(old.now, (reading,))
+                self._adopt(old)
+                self.provisional = None
+                return replace(self.take(reading), withdrawn=provisional.indices)
+        outcome = self._take_late(reading)
+        self.provisional = None  # It belongs to the new clock, and so confirms it.
         return outcome
 
     def _take_late(self, reading: Reading) -> Outcome:
@@ -103,7 +151,8 @@ class Supervisor:
             raise RowError(f"{lateness}; only the last {MOST_ROWS} rows can be replayed", "late")
         history, filtered, later = parts
         self.stepper.check_inputs(filtered, (reading, *later))
-        reading.split = later[0].split if later else 0
+        if later:
+            reading.split, reading.sampled = later[0].split, later[0].sampled
         outcome = self._filter_row(history, filtered, reading, False)
         filtered = outcome.filtered
         for old in later:
@@ -118,50 +167,69 @@ class Supervisor:
     def _filter_row(
         self, history: History, before: FilterState, reading: Reading, newest: bool
     ) -> Outcome:
-        stepper, ordering = self.stepper, self.ordering if newest else None
+        stepper, monitor = self.stepper, self._monitor
         if before.belief is None and void(stepper.advance(before, unobserved(reading))):
             raise RowError("`initial` gives NaN or infinity for every particle at this row")
         if self.least_segments and history.append(before, reading):
             history.trim(max(reading.t, self.now.t) - self._late, self.least_segments)
-        reading.guided = self.guidance is not None and self.guidance.state.on
-        self._monitor.prepare(reading)
+        frozen = 0 if self._plain else monitor.prepare(before, reading)
         step = stepper.step_for(before, reading)
-        if ordering:
-            if step.motion == MOVE:
-                ordering.choose(reading.index)
-            reading.split = ordering.form(ordering.state.chosen)
-            step.split = stepper.splits[reading.split]
+        sampling = self._is_sampling() if newest or not self.selection else reading.sampled
+        if sampling:
+            self._prepare_particles(before, reading, step, newest)
 
         after = stepper.complete(before, reading, step)
-        outcome = Outcome(after, "ok")
-        if void(after) and void(stepper.advance(before, unobserved(reading))):
-            # No particle survived the move. Staying put lets a later row mend the cause.
-            outcome = Outcome(
-                FilterState(before.belief, after.t, after.held), "lost", step.observed
-            )
+        if self.selection and newest:
+            after = self.selection.review(before, reading, step, after)
+        failed = void(after)
+        if failed and void(stepper.advance(before, unobserved(reading))):
+            # Nothing survived the move. Staying put lets a later row mend the cause.
+            outcome = Outcome(replace(after, belief=before.belief), "lost", step.observed)
             reading.observed = 0
-        elif step.observed and (self._monitored or void(after)):
-            outcome = self._monitor.review(history, before, reading, step, after)
-        elif self._monitor.state.searching:
-            outcome.status = "lost"
+        elif step.observed and (self._monitored or failed):
+            outcome = monitor.review(history, before, reading, step, after)
+        else:
+            outcome = Outcome(after, "lost" if monitor.state.searching else "ok")
 
-        if newest:
+        if newest and (sampling or self.learning):
             # A row that needed a rescue still tells how the split and the proposal did.
-            telling = outcome.status in ("ok", "recovered") and step.effort == 1 and not void(after)
-            self._learn(before, reading, step, after.belief if telling else None)
+            telling = outcome.status in ("ok", "recovered") and not (step.rounds or failed)
+            self._learn(before, reading, step, after.belief if telling else None, sampling)
+        if frozen:
+            outcome.set_aside |= frozen
+            outcome.status = "outlier" if outcome.status == "ok" else outcome.status
         return outcome
 
+    def _prepare_particles(
+        self, before: FilterState, reading: Reading, step: Step, newest: bool
+    ) -> None:
+        step.sampled = reading.sampled = self.selection is not None
+        step.guided = reading.guided = self.guidance is not None and self.guidance.state.on
+        if newest:
+            self._rejuvenation.prepare(before, reading, step)
+        if self.ordering and newest:
+            if step.motion == MOVE:
+                self.ordering.choose(reading.index)
+            reading.split = self.ordering.form(self.ordering.state.chosen)
+            step.split = self.stepper.splits[reading.split]
+
     def _learn(
-        self, before: FilterState, reading: Reading, step: Step, after: Belief | None
+        self,
+        before: FilterState,
+        reading: Reading,
+        step: Step,
+        after: Belief | None,
+        sampling: bool,
     ) -> None:
         """Let the controllers learn from the first try at a row, unless `after` is None."""
-        if self.ordering and step.motion != START:
-            if after and before.belief:
+        algorithm = self.stepper.filter
+        if self.ordering and sampling and step.motion != START:
+            if after and before.belief and algorithm.running(before.belief).nested:
                 self.ordering.follow(before.belief, step, after)
             else:
                 self.ordering.abandon()
         informative, changed = after and step.observed and step.motion != STAY, False
-        if self.guidance and after and informative:
+        if self.guidance and sampling and after and informative:
             changed = self.guidance.learn(before.belief, step, after, reading.index)
         if learning := self.learning:
             segments = self._history.segments
@@ -174,9 +242,9 @@ class Supervisor:
         if changed:
             self._apply_tuning()
 
-    def export(self) -> SupervisorState:
+    def export(self) -> ControlState:
         ordering, guidance, learning = self.ordering, self.guidance, self.learning
-        return SupervisorState(
+        return ControlState(
             self.now,
             self.pace,
             self._history,
@@ -184,49 +252,45 @@ class Supervisor:
             ordering.state if ordering else None,
             (guidance.state, guidance.spsa.state) if guidance else None,
             (learning.state, learning.spsa.state) if learning else None,
+            self.selection.state if self.selection else None,
+            self._rejuvenation.state,
         )
 
-    def restore(self, state: SupervisorState) -> None:
+    def restore(self, state: ControlState, provisional: Provisional | None) -> None:
         """Take on an exported state; raise ValueError if these settings couldn't have made it."""
+        own = (self.ordering, self.guidance, self.learning, self.selection)
+        for each in (provisional.before, state) if provisional else (state,):
+            stored = (each.ordering, each.guidance, each.learning, each.selection)
+            if [*map(bool, stored)] != [*map(bool, own)]:
+                raise ValueError("its controllers don't match its settings")
+            self._adopt(each, check=True)
+        if provisional and not 0 < len(provisional.indices) <= PROVISIONAL_ROWS:
+            raise ValueError("it has the wrong number of provisional rows")
+        self.provisional = provisional
+
+    def _adopt(self, state: ControlState, check: bool = False) -> None:
         self.now, self.pace, self._history = state.now, state.pace, state.history
-        self._monitor.state = state.monitor
-        stored = (state.ordering, state.guidance, state.learning)
-        own = (self.ordering, self.guidance, self.learning)
-        if [*map(bool, stored)] != [*map(bool, own)]:
-            raise ValueError("its controllers don't match its settings")
+        self._monitor.adopt(state.monitor)
+        self._rejuvenation.state = state.rejuvenation
+        if self.selection and state.selection:
+            self.selection.state = state.selection
         if self.ordering and state.ordering:
             self.ordering.state = state.ordering
-            self.ordering.check()
         if self.guidance and state.guidance:
             self.guidance.state, self.guidance.spsa.state = state.guidance
-            self.guidance.spsa.check()
         if self.learning and state.learning:
             self.learning.state, self.learning.spsa.state = state.learning
-            self.learning.spsa.check()
-        self._check_past()
+        if check:
+            self._check()
         self._apply_tuning()
 
-    def _check_past(self) -> None:
-        stepper, segments = self.stepper, self._history.segments
-        readings = [reading for segment in segments for reading in segment.readings]
-        times = [*(reading.t for reading in readings), self.now.t]
-        sound = (
-            len(segments) <= 2 * MOST_SEGMENTS
-            and len(readings) <= 2 * MOST_ROWS
-            and all(segment.readings for segment in segments)
-            and all(segment.start.belief for segment in segments[1:])
-            and (self.now.belief is not None or not segments)
-            and times == sorted(times)
-            and all(
-                filtered.held.keys() <= stepper.model.inputs.keys()
-                for filtered in (self.now, *(segment.start for segment in segments))
-            )
-            and all(
-                reading.values.keys() <= stepper.targets.keys()
-                and reading.split < len(stepper.splits)
-                and reading.observed >> len(stepper.model.observations) == 0
-                for reading in readings
-            )
-        )
-        if not sound:
-            raise ValueError("its recent rows don't fit its model")
+    def _check(self) -> None:
+        self._history.check(self.stepper, self.now)
+        if not self._monitor.state.repeats.runs.keys() <= set(self.stepper.model.observations):
+            raise ValueError("it names an unknown sensor")
+        for part in (self.ordering, self.selection):
+            if part:
+                part.check()
+        for tuner in (self.guidance, self.learning):
+            if tuner:
+                tuner.spsa.check()

@@ -26,8 +26,6 @@ class Surprise:
             for name, law in model.observe.items()
         ]
         self._peaks = graph.total(self._each_peak)
-        self.singly = type(algorithm).densities is not Filter.densities
-        """Whether `fit` is that of the row's worst observation, rather than of all together."""
         read = {node.value for node in leaves([self._peaks], "scalar") if "has:" not in node.value}
         self._fixed = not self._peaks.varying and read <= model.params.keys()
         self._known: dict[int, float] = {}
@@ -37,7 +35,11 @@ class Surprise:
 
     @cached_property
     def _peak_tape(self) -> Ints:
-        return self._compile(self._each_peak if self.singly else [self._peaks])
+        return self._compile([self._peaks])
+
+    @cached_property
+    def _each_peak_tape(self) -> Ints:
+        return self._compile(self._each_peak)
 
     @cached_property
     def _law_tape(self) -> Ints:
@@ -48,9 +50,15 @@ class Surprise:
         """Drop what was computed from the parameters, which have changed."""
         self._known.clear()
 
+    def singly(self, belief: Belief | None) -> bool:
+        """Tell whether `fit` is that of the row's worst observation, not of all together."""
+        if belief is None or belief.loglik == -math.inf:
+            return False
+        return self._filter.densities(belief) is not None
+
     def fit(self, belief: Belief, step: Step) -> float:
         """Return the log of the row's predictive density over the sensors' peak."""
-        if self.singly:
+        if self.singly(belief):
             return self._worst_fit(belief, step)
         peak = self._known.get(step.observed)
         if peak is None:
@@ -66,7 +74,9 @@ class Surprise:
         """An absent observation has 0 for both its density and its peak."""
         if belief.loglik == -math.inf or (densities := self._filter.densities(belief)) is None:
             return -math.inf
-        peaks = evaluate(self._peak_tape, step.scalars, 1, np.array(belief.mean)[:, None])[:, 0]
+        peaks = evaluate(self._each_peak_tape, step.scalars, 1, np.array(belief.mean)[:, None])[
+            :, 0
+        ]
         return float((densities - np.where(np.isfinite(peaks), peaks, 0)).min())
 
     def _channels(self, particles: Reals, step: Step) -> list[tuple[int, float, bool, Reals]]:

@@ -13,7 +13,16 @@ from nestrack.kernels.threads import set_threads, thread_count
 __all__ = ["set_threads", "warm_up"]
 
 # About half of the work of compiling, and no other module needs them.
-_ASIDE = (f"{__name__}.kalman", f"{__name__}.mpf")
+_ASIDE = tuple(
+    f"{__name__}.{module}" for module in ("reduction", "sigma_points", "unscented", "gaussian_sum")
+)
+
+
+def is_cached() -> bool:
+    """Tell whether compiled kernels can be kept on disk, for later processes."""
+    from nestrack.kernels.jit import cache_folder
+
+    return bool(cache_folder("runner"))
 
 
 def warm_up(progress: Callable[[int, int, str], None] | None = None) -> None:

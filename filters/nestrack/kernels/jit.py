@@ -25,6 +25,7 @@ INTS = numba.int64[::1]
 INDICES = numba.uint32[::1]
 VECTOR = numba.float64[::1]
 MATRIX = numba.float64[:, ::1]
+STACK = numba.float64[:, :, ::1]
 
 KERNELS: list[tuple[Any, tuple[Any, ...]]] = []
 _LINKED: list[tuple[str, Callable[[], None]]] = []
@@ -55,7 +56,7 @@ def routine(*signature: Any) -> Callable[[Function], Function]:
 
 def _declare(function: Callable[..., Any], signature: tuple[Any, ...], **options: bool) -> Any:
     module = function.__module__.rpartition(".")[2]
-    folder = _cache_folder(module)
+    folder = cache_folder(module)
     usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
     try:
         compiled = numba.njit(cache=bool(folder), **_OPTIONS | options)(function)
@@ -142,6 +143,11 @@ def piece(function: Function) -> Function:
     return cast(Function, compiled)
 
 
+def array_piece(function: Function) -> Function:
+    """Declare a small `piece` that returns arrays. It is copied into each caller's source."""
+    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
+
+
 @functools.cache
 def _sources(module: str) -> dict[str, bytes]:
     """Return the source of a module and of every kernel module that it imports, however deeply."""
@@ -159,7 +165,7 @@ def _digest(module: str) -> str:
 
 
 @functools.cache
-def _cache_folder(module: str) -> str:
+def cache_folder(module: str) -> str:
     """Return a writable folder for one module's machine code, or "" if there is none."""
     try:
         home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"

@@ -1,8 +1,7 @@
 """A square-root Kalman filter for each particle.
 
-A covariance is kept as a *root* R with RᵀR equal to it: each row is what one independent standard
-normal adds to the inner states. Every update is a series of plane rotations of those rows, so a
-covariance may be singular, never turns indefinite, and survives a very vague prior.
+A covariance is kept as a root (see `roots`), and every update is a series of plane rotations
+of its rows.
 
 `values` is (columns, particles): outer values and inner means. `roots` is (particles, inner²).
 `inner` lists the inner columns. Sparse matrices are flat lists of (row, column, term), where the
@@ -15,21 +14,11 @@ import numpy as np
 
 from nestrack.kernels.arrays import Indices, Ints, Reals
 from nestrack.kernels.jit import INDICES, INT, INTS, MATRIX, VECTOR, kernel, piece
+from nestrack.kernels.moments import circular_moments, linear_moments
+from nestrack.kernels.roots import hypotenuse, log_normal, wrapped
 
 # An outer value with this little of its spread left is already decided by the earlier ones.
 _DECIDED = 1e-10
-_LOG_ROOT_TAU = 0.5 * math.log(math.tau)
-
-
-@piece
-def _length(a: float, b: float) -> float:
-    square = a * a + b * b
-    return math.sqrt(square) if 1e-280 < square < 1e280 else math.hypot(a, b)
-
-
-@piece
-def _wrap(angle: float) -> float:
-    return float(angle - math.tau * np.ceil(angle / math.tau - 0.5))
 
 
 @piece
@@ -38,7 +27,7 @@ def _gather(work: Reals, pivot: int, rows: int, column: int) -> None:
     top, start, end = np.uint64(pivot), np.uint64(column + 1), np.uint64(work.shape[1])
     for row in range(np.uint64(pivot + 1), np.uint64(rows)):
         if work[row, column] != 0:
-            length = _length(work[top, column], work[row, column])
+            length = hypotenuse(work[top, column], work[row, column])
             cos, sin = work[top, column] / length, work[row, column] / length
             work[top, column], work[row, column] = length, 0.0
             for at in range(start, end):
@@ -130,19 +119,6 @@ def predict(
                 roots[particle, state * size + other] = work[pivot + state, revealed + other]
 
 
-@piece
-def _log_normal(gap: float, spread: float, circular: bool) -> float:
-    z = gap / spread
-    turns = 1.0
-    if circular and spread > 7:
-        return -2 * _LOG_ROOT_TAU
-    if circular and spread > 0.4:
-        for k in range(1, 9):
-            for other in (z + k * math.tau / spread, z - k * math.tau / spread):
-                turns += math.exp(0.5 * (z * z - other * other))
-    return math.log(turns / spread) - 0.5 * z * z - _LOG_ROOT_TAU
-
-
 @kernel(MATRIX, INTS, INTS, INTS, MATRIX, MATRIX, VECTOR, INT, INT)
 def update(
     terms: Reals,
@@ -180,51 +156,17 @@ def update(
                 for row in range(size):
                     work[1 + row, 0] += slope * work[1 + row, 1 + source]
             circular = sensors[sensor + 2] != 0
-            gap = _wrap(gap) if circular else gap
+            gap = wrapped(gap) if circular else gap
             _gather(work, 0, size + 1, 0)
-            log_weights[particle] += _log_normal(gap, work[0, 0], circular)
+            if work[0, 0] == 0 and abs(gap) < 1e-9:  # An exact reading of what is known exactly.
+                continue
+            log_weights[particle] += log_normal(gap, work[0, 0], circular)
             for state in range(size):
                 shift[state] += gap / work[0, 0] * work[0, 1 + state]
         for row in range(size):
             values[inner[row], particle] += shift[row]
             for state in range(size):
                 roots[particle, row * size + state] = work[1 + row, 1 + state]
-
-
-@piece
-def _moments(weights: Reals, values: Reals, spreads: Reals, origin: float) -> tuple[float, float]:
-    """Measuring from one particle keeps precision, and dividing by `size` copes with any units."""
-    shift, size = 0.0, 1e-300
-    for i in range(len(weights)):
-        if weights[i] > 0:
-            shift += weights[i] * (values[i] - origin)
-            size = max(size, abs(values[i] - origin), spreads[i])
-    variance = 0.0
-    for i in range(len(weights)):
-        if weights[i] > 0:
-            gap, spread = (values[i] - origin - shift) / size, spreads[i] / size
-            variance += weights[i] * (gap * gap + spread * spread)
-    return origin + shift, size * math.sqrt(variance)
-
-
-@piece
-def _circular_moments(
-    weights: Reals, values: Reals, spreads: Reals, origin: float
-) -> tuple[float, float]:
-    along = across = shortfall = 0.0
-    for i in range(len(weights)):
-        if weights[i] > 0:
-            length = weights[i] * math.exp(-0.5 * spreads[i] ** 2)
-            along += length * math.cos(values[i] - origin)
-            across += length * math.sin(values[i] - origin)
-    mean = origin + math.atan2(across, along)
-    for i in range(len(weights)):  # One minus the mean resultant length, with no cancellation.
-        if weights[i] > 0:
-            lost = -math.expm1(-0.5 * spreads[i] ** 2)
-            shortfall += weights[i] * (
-                lost + (1 - lost) * 2 * math.sin((values[i] - mean) / 2) ** 2
-            )
-    return _wrap(mean), min(math.sqrt(-2 * math.log1p(-min(shortfall, 0.999))), math.pi)
 
 
 @kernel(MATRIX, MATRIX, VECTOR, INTS, INTS, VECTOR, MATRIX)
@@ -268,9 +210,9 @@ def summarise_mixture(
     for column in range(columns):
         origin = values[column, heaviest]
         if angles[column]:
-            mean, spread = _circular_moments(weights, values[column], spreads[column], origin)
+            mean, spread = circular_moments(weights, values[column], spreads[column], origin)
         else:
-            mean, spread = _moments(weights, values[column], spreads[column], origin)
+            mean, spread = linear_moments(weights, values[column], spreads[column], origin)
         moments[0, column], moments[1, column] = mean, spread
         if not abs(mean) + spread < math.inf:
             return -math.inf, 0.0

@@ -58,11 +58,11 @@ def test_one_sweep_tracks_the_rings_as_the_paper_does(name, most):
 
 def test_the_default_is_near_kalman_on_the_linear_ring():
     best = mean_squared_error("ring-linear", filter={"kind": "kalman"})
-    assert best < mean_squared_error("ring-linear") <= 1.2 * best
+    assert best < mean_squared_error("ring-linear", filter={"kind": "mpf"}) <= 1.2 * best
 
 
 def test_the_default_beats_one_sweep_on_the_nonlinear_ring():
-    assert mean_squared_error("ring-nonlinear") <= 0.82
+    assert mean_squared_error("ring-nonlinear", filter={"kind": "mpf"}) <= 0.82
 
 
 def test_sweeps_settle_where_the_sensors_form_short_loops():

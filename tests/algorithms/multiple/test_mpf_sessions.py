@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from nestrack import SettingsError, Tracker, simulate
+from nestrack.algorithms.auto import particle_kind
 from nestrack.algorithms.base import START, Step
 from nestrack.algorithms.multiple.mpf import MultipleFilter
 from nestrack.kernels import set_threads
@@ -57,7 +58,7 @@ def blocks_of(model):
 
 
 def test_a_ring_gets_a_block_per_state_by_default():
-    settings = Tracker("ring-nonlinear").settings
+    settings = Tracker("ring-nonlinear", filter=MPF).settings
     assert (settings.filter.kind, settings.filter.particles) == ("mpf", 100)
     assert settings.filter.blocks == [[f"x{i}"] for i in range(1, 51)]
     assert (settings.recovery, settings.tuning.proposal) == (False, "prior")
@@ -88,7 +89,7 @@ def test_a_formation_is_tracked_better_than_by_one_cloud():
         return np.mean([(m[x] - row["truth"][x]) ** 2 for row, m in pairs for x in m])
 
     plain = {"recovery": False, "tuning": {"proposal": "prior"}}
-    assert error() < 0.6 * error(filter={"kind": "bootstrap", "particles": 6400}, **plain)
+    assert error(filter=MPF) < 0.6 * error(filter={"kind": "bootstrap", "particles": 6400}, **plain)
 
 
 @pytest.mark.parametrize(
@@ -97,14 +98,14 @@ def test_a_formation_is_tracked_better_than_by_one_cloud():
         (ring(12), "la-dpf"),
         (ring(13), "mpf"),
         (dense(16, "sin"), "la-dpf"),
-        (dense(30), "kalman"),
+        (dense(30), "bootstrap"),
         (dense(30, "sin"), "bootstrap"),
         (with_shared_noise(ring(30, True), ring(30)["initial"]), "bootstrap"),
     ],
 )
 def test_every_size_of_model_gets_a_default_that_runs(model, kind):
     tracker = Tracker(model, seed=1)
-    assert tracker.settings.filter.kind == kind
+    assert particle_kind(tracker.model) == kind
     assert [tracker.update(row)["index"] for row in simulate(model, 2)] == [1, 2]
 
 

@@ -10,13 +10,16 @@ A belief holds (values, roots, log weights, weights, log of the total weight), l
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 
-from nestrack.algorithms.base import START, STAY, Belief, Filter, Split, Step
+from nestrack.algorithms.base import START, STAY, Belief, Filter, Split, Step, Widening
 from nestrack.algorithms.linear.tapes import KalmanTapes, Motion
+from nestrack.algorithms.mixtures import GaussianMixture, add_noise
+from nestrack.algorithms.support import continuous, fold
 from nestrack.errors import ModelError, SettingsError
 from nestrack.kernels.arrays import NO_MATRIX, Indices, Reals
 from nestrack.kernels.instructions import VECTOR_SIZE
@@ -149,37 +152,38 @@ class RBPF(Filter):
         deviate(roots, ancestors, standard_normals(self._size, len(ancestors), key), offsets)
         return offsets
 
-    def covariance(self, belief: Belief) -> Reals:
+    def weigh_widened(self, moved: Belief, step: Step, widening: Widening, key: int) -> Belief:
+        values, roots = moved.arrays[0].copy(), moved.arrays[1].reshape(-1, self._size, self._size)
+        roots = add_noise(np.nan_to_num(roots), widening.spread[self._inner])
+        if self._count > 1:
+            spread = np.where(continuous(values), widening.spread, 0)
+            spread[self._inner] = 0
+            values += spread[:, None] * standard_normals(len(values), self._count, key)
+            fold(values, widening.bounds)
+        wider = self._belief(values, roots.reshape(self._count, -1).copy(), _normalised(moved))
+        return self.step(wider, replace(step, motion=STAY)) if wider.loglik > -math.inf else wider
+
+    def resampled(self, belief: Belief, change: Callable[[Reals], Reals], key: int) -> Belief:
+        """Resample the filters, and pass their (columns, particles) values through a function."""
         values, roots, _, weights, _ = belief.arrays
-        alive, std = weights > 0, np.array(belief.std)
-        shares, units = np.sqrt(weights[alive]), np.where(std > 0, std, np.inf)
-        gaps = self._wrapped(values[:, alive] - np.array(belief.mean)[:, None])
-        gaps *= shares / units[:, None]
-        within = (roots[alive] * shares[:, None]).reshape(len(shares) * self._size, self._size)
-        within /= units[self._inner]
-        # einsum, unlike BLAS, sums in an order that doesn't depend on threads.
-        products: Reals = np.einsum("ik,jk->ij", gaps, gaps)
-        products[np.ix_(self._inner, self._inner)] += np.einsum("ki,kj->ij", within, within)
-        lengths = np.sqrt(products.diagonal())
-        scales = std / np.where(lengths > 0, lengths, np.inf)  # An angle's std is circular.
-        with np.errstate(over="ignore", invalid="ignore"):
-            products *= np.outer(scales, scales)
+        ancestors = np.empty(self._count, np.uint32)
+        resample(weights, STRATIFIED, key, ancestors)
+        log_weights = np.full(self._count, -math.log(self._count))
+        return self._belief(change(values.take(ancestors, axis=1)), roots[ancestors], log_weights)
+
+    def mixture(self, belief: Belief) -> GaussianMixture:
+        values, roots, _, weights, _ = belief.arrays
+        alive = weights > 0
+        full = np.zeros((alive.sum(), self._size, len(values)))
+        full[:, :, self._inner] = roots[alive].reshape(len(full), self._size, self._size)
+        return GaussianMixture(weights[alive], values[:, alive].T, full, self._angles != 0)
+
+    def covariance(self, belief: Belief) -> Reals:
         states = len(self.model.states)
-        cov: Reals = np.nan_to_num(products[:states, :states])
-        return cov
+        return self.mixture(belief).covariance(belief.mean, belief.std)[:states, :states]
 
     def sample(self, belief: Belief, count: int, key: int) -> Reals:
-        values, roots, _, weights, _ = belief.arrays
-        ancestors = np.empty(count, np.uint32)
-        resample(weights, STRATIFIED, key, ancestors)
-        draws: Reals = values.take(ancestors, axis=1)
-        draws[self._inner] += self._offsets(roots, ancestors, key + 2)
-        return self._wrapped(draws)
-
-    def _wrapped(self, columns: Reals) -> Reals:
-        angles = self._angles != 0
-        columns[angles] -= math.tau * np.rint(columns[angles] / math.tau)
-        return columns
+        return self.mixture(belief).sample(count, key)
 
     def export(self, belief: Belief) -> list[Reals]:
         return list(belief.arrays[:3])

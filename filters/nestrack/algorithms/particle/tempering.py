@@ -9,38 +9,36 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from nestrack.algorithms.base import START, STAY, Belief, Step
+from nestrack.algorithms.base import STAY, Belief, Filter, Step, Widening
+from nestrack.algorithms.mixtures import wrap
 from nestrack.algorithms.particle.cloud import CloudFilter
+from nestrack.algorithms.support import continuous, fold
 from nestrack.kernels.arrays import Ints, Reals
 from nestrack.kernels.resampling import SYSTEMATIC, resample
 from nestrack.model.analysis.guide import residuals_of
 from nestrack.model.tapes.evaluation import evaluate, standard_normals, uniforms
 
-_MOST_ROUNDS = 40
-# Values shaken in all rounds together.
-_MOST_WORK = 10_000_000
+MOST_TEMPERED = 8192
 _BEARABLE_ESS = 0.05
 _SHAKE = 0.3
 
 
 def temper(
-    algorithm: CloudFilter, before: Belief | None, step: Step, widen: float, key: int
+    algorithm: CloudFilter, before: Belief | None, step: Step, widening: Widening, key: int
 ) -> Belief:
-    """Apply a step, widening the moved cloud by a factor before it is weighed."""
+    """Apply a step, widening the moved cloud before it is weighed."""
     moved = algorithm.step(before, replace(step, observed=0, guided=False))
     if moved.loglik == -math.inf:
         return moved
-    cloud, _, width = moved.arrays
-    count = cloud.shape[1]
-    particles = widened(algorithm, moved, step, count, widen, key)
+    width = algorithm.group_size
+    count = max(min(algorithm.particle_count * step.effort, MOST_TEMPERED) // width, 1) * width
+    particles = widened(algorithm, moved, count, widening, key)
     tape = algorithm.tapes.advance(STAY, step.observed)
     remaining, evidence = 1.0, 0.0
-    rounds = min(_MOST_ROUNDS, 2 + _MOST_WORK // particles.size)
-    for turn in range(rounds):
+    for turn in range(step.rounds):
         logs = _cleaned(evaluate(tape, step.scalars, count, particles)[len(particles)])
-        if turn == rounds - 1:
+        if turn == step.rounds - 1:
             break
         if np.count_nonzero(logs > -np.inf) >= _BEARABLE_ESS * count:
             top = logs.max()
@@ -59,27 +57,19 @@ def temper(
         evidence += math.log(weights.mean())
         # The keys of a row's steps are near each other, so these take theirs from far away.
         particles = _shaken(algorithm, particles, weights, key ^ (turn + 1) << 54)
+        fold(particles, widening.bounds)
     return algorithm.from_particles(particles, remaining * logs + evidence - math.log(count), width)
 
 
-def widened(
-    algorithm: CloudFilter, belief: Belief, step: Step, count: int, factor: float, key: int
-) -> Reals:
-    """Return (columns, count) particles with about `factor` times the belief's spread."""
+def widened(algorithm: Filter, belief: Belief, count: int, widening: Widening, key: int) -> Reals:
+    """Return (columns, count) draws from a belief, with the widening's noise added."""
     particles = algorithm.sample(belief, count, key)
-    if factor <= 1:
-        return particles
-    spread = np.array(belief.std)
-    # A cloud that has collapsed has no spread to scale, so it borrows from the prior's.
-    collapsed = spread <= 1e-13 * np.abs(belief.mean)
-    if collapsed.any():
-        prior = algorithm.step(None, replace(step, motion=START, observed=0, effort=1))
-        spread[collapsed] = 1e-3 * np.nan_to_num(prior.std)[collapsed]
-    spread[~_continuous(particles)] = 0
-    spread[len(algorithm.model.states) :] = 0
-    with np.errstate(all="ignore"):  # A particle that overflows gets no weight.
-        particles += (factor - 1) * spread[:, None] * standard_normals(len(spread), count, key + 1)
-        return _wrapped(algorithm, particles)
+    if widening.spread.any():
+        spread = np.where(continuous(particles), widening.spread, 0)
+        with np.errstate(all="ignore"):  # A particle that overflows gets no weight.
+            particles += spread[:, None] * standard_normals(len(spread), count, key + 3)
+            fold(_wrapped(algorithm, particles), widening.bounds)
+    return particles
 
 
 def _cleaned(logs: Reals) -> Reals:
@@ -120,17 +110,12 @@ def _shaken(algorithm: CloudFilter, particles: Reals, weights: Reals, key: int) 
     first, second = (uniforms(2, count, key + 1) * count).astype(np.intp)
     shaken = centre + math.sqrt(1 - _SHAKE**2) * gaps
     shaken += _SHAKE / math.sqrt(2) * (gaps[:, first] - gaps[:, second])
-    movable = _continuous(particles)
+    movable = continuous(particles)
     particles[movable] = shaken[movable]
     return _wrapped(algorithm, particles)
 
 
-def _continuous(particles: Reals) -> NDArray[np.bool_]:
-    """Tell which columns may be shaken: not modes or counts, which are whole numbers."""
-    whole = (particles == np.rint(particles)) & (np.abs(particles) < 2**31)
-    return np.asarray(~whole.all(axis=1))
-
-
-def _wrapped(algorithm: CloudFilter, particles: Reals) -> Reals:
-    particles[algorithm.angles] -= math.tau * np.rint(particles[algorithm.angles] / math.tau)
+def _wrapped(algorithm: Filter, particles: Reals) -> Reals:
+    angles = [column in algorithm.model.angles for column in algorithm.model.columns]
+    particles[angles] = wrap(particles[angles])
     return particles

@@ -1,12 +1,14 @@
 """Decide what to do about a surprising row: rescue the filter, set the row aside, or search.
 
-1. A row that fits much worse than usual may mean that the cloud has missed something. The last
-   few rows are replayed with many more particles.
+1. A row that fits much worse than usual may mean that a cloud has missed something. The last few
+   rows are replayed with many more particles.
 2. An observation that is still less probable than the gate is an outlier, and is set aside.
-3. Several in a row from one sensor mean that the target is lost. The cloud is widened until it
+3. Several in a row from one sensor mean that the target is lost. The belief is widened until it
    explains the row; without recovery, the row is at least weighed, so the gate never locks.
-4. A run of rows that all fit badly may mean a ghost. They are replayed from a wider cloud, which
+4. A run of rows that all fit badly may mean a ghost. They are replayed from a wider belief, which
    takes over if it explains them better.
+
+Where two sensors disagree and one of them repeats a single value, that one is set aside instead.
 """
 
 import math
@@ -15,16 +17,26 @@ from typing import Annotated
 
 from pydantic import Field
 
-from nestrack.algorithms.base import STAY, Belief, Filter, Step
+from nestrack.algorithms.base import Belief, Step
 from nestrack.algorithms.particle.cloud import CloudFilter
-from nestrack.algorithms.particle.tempering import widened
-from nestrack.control.history import SEGMENT_TIMES, History
-from nestrack.control.recovery.rewinding import challenge, enlarge, misfits, rewound
+from nestrack.control.history import SEGMENT_TIMES, History, Segment
+from nestrack.control.recovery.budget import RowBudget, rescue_effort
+from nestrack.control.recovery.frozen import FrozenSensors, FrozenState
+from nestrack.control.recovery.rewinding import (
+    challenge,
+    from_wider,
+    misfits,
+    plainly,
+    redo,
+    rewound,
+)
+from nestrack.control.recovery.search import Search
 from nestrack.control.stepping import (
-    MOST_EFFORT,
+    MOST_ROUNDS,
     Bounded,
     Count,
     FilterState,
+    Outcome,
     Purpose,
     Reading,
     Stepper,
@@ -43,16 +55,10 @@ _MILD = 3.0
 _DOUBT = 20.0
 _STRIKES_TO_LOSE = 4
 _ROWS_TO_CONFIRM = 8
-# Work is counted in ordinary rows. Rescues may add this much per row, and save up so much.
+# Credit is counted in ordinary rows. Recovery may add this much per row, and save up so much.
 _EARNED, _MOST_CREDIT, _TEMPERING = 2, 2000, 100
-_RESCUE_BYTES = 2**23
 _STARVED = 8
 _MEMORY = 50
-
-
-def rescue_effort(algorithm: Filter) -> int:
-    """Return how many times larger a rescue's cloud is."""
-    return min(MOST_EFFORT, max(2, _RESCUE_BYTES // algorithm.belief_bytes))
 
 
 @dataclass(slots=True)
@@ -84,21 +90,13 @@ class MonitorState:
     searching: Count = 0
     """How many more plausible rows it takes to count the target as found."""
     credit: Annotated[int, Field(ge=-(2**20), le=_MOST_CREDIT)] = _MOST_CREDIT
-
-
-@dataclass(slots=True)
-class Outcome:
-    filtered: FilterState
-    status: str
-    set_aside: int = 0
-    """The bits of the observations that were not used."""
+    repeats: FrozenState = field(default_factory=FrozenState)
 
 
 class FitMonitor:
     """Reviews each row that has observations, after the filter's first try at it."""
 
     def __init__(self, stepper: Stepper, gate: float, recovery: bool, may_guide: bool) -> None:
-        self.state = MonitorState()
         self.surprise = Surprise(stepper.filter)
         self._stepper = stepper
         self._gate = gate
@@ -106,14 +104,29 @@ class FitMonitor:
         self._log_threshold = math.log(self._threshold)
         self._recovery = recovery
         self._may_guide = may_guide
+        self._search = Search(stepper, self.surprise)
+        self._frozen = FrozenSensors(stepper.model, self._search.visibility)
+        self._has_rivals = bool(gate and recovery) and len(stepper.model.observations) > 1
+        self._budget = RowBudget(stepper.filter)
         self._effort = rescue_effort(stepper.filter)
         self._margin = max(_MARGIN, math.log(stepper.filter.particle_count))
-        self._modest_effort = min(4, self._effort)
+        self.adopt(MonitorState())
 
-    def prepare(self, reading: Reading) -> None:
-        """Mark a row that arrives during a search."""
+    def adopt(self, state: MonitorState) -> None:
+        self.state, self._frozen.state = state, state.repeats
+
+    def prepare(self, before: FilterState, reading: Reading) -> int:
+        """Mark a row during a search. Set frozen sensors aside, and return their bits."""
         if self.state.searching and self._recovery:
-            reading.effort, reading.widen = self._modest_effort, 1.0
+            reading.effort, reading.rounds = self._modest_effort(before), MOST_ROUNDS // 2
+        frozen = self._frozen.note(reading) if self._has_rivals else 0
+        if frozen and (tried := self._frozen.due_for_retrial(frozen)):
+            step = self._stepper.step_for(before, replace(reading, observed=tried))
+            agreeing = tried & ~self._improbable(before, reading, step, 0.1)
+            self.state.repeats.frozen &= ~agreeing
+            frozen &= ~agreeing
+        reading.observed &= ~frozen
+        return frozen
 
     def review(
         self,
@@ -124,14 +137,14 @@ class FitMonitor:
         after: FilterState,
     ) -> Outcome:
         """Judge a reading, which ends the history, and record in it what was done."""
-        state, present = self.state, 1 if self.surprise.singly else step.observed.bit_count()
+        state, self._budget.left = self.state, self._budget.most
+        present = 1 if self.surprise.singly(after.belief) else step.observed.bit_count()
         state.credit = min(state.credit + _EARNED, _MOST_CREDIT)
         scale = math.sqrt(present)
         baseline = state.baselines.get(present)
         if baseline is None:
-            baseline = state.baselines[present] = FitStatistics(
-                -1.0 * present, scale, -present - 1.5 * scale
-            )
+            baseline = FitStatistics(-1.0 * present, scale, -present - 1.5 * scale)
+            state.baselines[present] = baseline
         usual, deviation = baseline.mean, baseline.deviation
         alarm = usual - max(self._margin, 4 * deviation)
         # An outlier's fit is below the first bound. The second spares a test on every row where
@@ -141,30 +154,26 @@ class FitMonitor:
         fit, status, outliers = self._fit(after, step), "ok", 0
 
         may_rewind = self._recovery and not state.searching and state.credit > 0
-        if fit < alarm and may_rewind:
-            segment = rewound(history, 4)
+        if fit < alarm and may_rewind and self._has_cloud(after):
             mild = fit > alarm - _MILD and not self._starved(after)
-            effort = self._modest_effort if mild else self._effort
-            state.credit -= effort * len(segment.readings)
-            reading.guided |= self._may_guide
-            before = enlarge(self._stepper, segment, effort)
-            after = self._stepper.advance(before, reading)
-            fit, status = self._fit(after, step), "recovered"
+            if rescued := self._rescue(rewound(history, 4), min(self._effort, 4 if mild else 16)):
+                before, after = rescued, self._stepper.advance(rescued, reading)
+                fit, status = self._fit(after, step), "recovered"
         state.doubt = min(max(state.doubt + min(baseline.bar - fit, _DOUBT * scale / 2), 0.0), 1e6)
         if fit < suspect or (state.strikes and fit < low):
             outliers = self._outliers(before, reading, step, void(after))
         if state.strikes or outliers:
             self._count_strikes(step.observed, outliers)
         if outliers:
-            return self._reject(before, reading, step, after, outliers)
+            return self._reject(before, reading, after, outliers)
 
         baseline.learn(min(max(fit, alarm, -1e50), 1e6))
         if may_rewind and state.doubt > _DOUBT * scale:
-            if found := self._challenge(history):
-                return Outcome(found, "recovered")
+            if outcome := self._challenge(rewound(history, 2 * SEGMENT_TIMES), after):
+                return outcome
             baseline.bar = baseline.mean - 1.5 * baseline.deviation
         if status == "recovered" and self._starved(after):
-            reading.widen = 1.0
+            reading.rounds = MOST_ROUNDS
             state.credit -= _TEMPERING
             after = self._stepper.replay(before, reading)
         if state.searching:
@@ -172,45 +181,97 @@ class FitMonitor:
             status = "lost" if state.searching else "recovered"
         return Outcome(after, status)
 
-    def _challenge(self, history: History) -> FilterState | None:
-        """Test the doubt properly, since sharp sensors also fit badly; if it holds, act on it."""
-        state, segment = self.state, rewound(history, 2 * SEGMENT_TIMES)
-        state.doubt = 0.0
-        state.credit -= 2 * len(segment.readings)
-        if not misfits(self._stepper, segment, self.surprise):
-            return None
-        state.credit -= 3 * self._modest_effort * len(segment.readings) + _TEMPERING
-        return challenge(self._stepper, segment, self._modest_effort)
+    def _has_cloud(self, filtered: FilterState) -> bool:
+        return isinstance(self._stepper.filter.running(filtered.belief), CloudFilter)
+
+    def _modest_effort(self, filtered: FilterState) -> int:
+        return min(4, self._effort) if self._has_cloud(filtered) else 1
 
     def _fit(self, after: FilterState, step: Step) -> float:
         return self.surprise.fit(after.belief, step) if after.belief else -math.inf
 
-    @staticmethod
-    def _starved(after: FilterState) -> bool:
+    def _starved(self, after: FilterState) -> bool:
         belief = after.belief
         return belief is not None and belief.ess * belief.arrays[0].shape[1] < _STARVED
+
+    def _rescue(self, segment: Segment, most: int) -> FilterState | None:
+        """Redo a segment with the largest cloud that can be paid for, up to its last reading."""
+        last = segment.readings[-1]
+        for effort in range(most, 1, -1):
+            larger = [replace(old, effort=effort) for old in segment.readings]
+            larger[-1].guided |= self._may_guide
+            # The last row may have to be weighed again, gradually.
+            if self._budget.pay([*larger, replace(last, effort=effort, rounds=MOST_ROUNDS)]):
+                self.state.credit -= effort * len(larger)
+                return redo(self._stepper, segment, larger)
+        return None
+
+    def _challenge(self, segment: Segment, after: FilterState) -> Outcome | None:
+        """Test the doubt properly, since sharp sensors also fit badly; if it holds, act on it."""
+        state, stepper, start = self.state, self._stepper, segment.start
+        plain, skip = plainly(segment.readings), state.repeats.frozen
+        state.doubt = 0.0
+        state.credit -= 2 * len(plain)
+        if not (self._budget.pay(plain, 2) and misfits(stepper, start, plain, self.surprise, skip)):
+            return None
+        if (suspects := self._frozen.suspects()) and self._budget.pay(plain, 3):
+            skip |= suspects
+            without = [replace(old, observed=stepper.given(old) & ~skip) for old in plain]
+            if not misfits(stepper, start, without, self.surprise, skip):
+                state.repeats.frozen, set_aside = skip, plain[-1].observed & suspects
+                after = stepper.replay(redo(stepper, segment, without), without[-1])
+                return Outcome(after, "outlier" if set_aside else "recovered", set_aside)
+
+        widenings = self._ghost_widenings(start, segment.readings)
+        for effort in range(self._modest_effort(after), 0, -1):
+            usual = [replace(old, effort=effort) for old in segment.readings]
+            rivals = [from_wider(segment.readings, widening, effort) for widening in widenings]
+            # The winner is filtered twice.
+            if self._budget.pay([x for way in (usual, *rivals, *rivals[:1]) for x in way]):
+                state.credit -= 3 * effort * len(usual) + _TEMPERING * self._has_cloud(after)
+                if best := challenge(stepper, start, usual, rivals):
+                    return Outcome(
+                        stepper.replay(redo(stepper, segment, best), best[-1]), "recovered"
+                    )
+                break
+        return None
+
+    def _ghost_widenings(self, start: FilterState, readings: list[Reading]) -> list[list[float]]:
+        """Return a mild widening, and one that reaches the newest row: wide, if that is near."""
+        stepper, sensors = self._stepper, 0
+        for reading in readings:
+            sensors |= reading.observed
+        predicted = self._prediction(start, plainly(readings[:1])[0])
+        if predicted is None:
+            return []
+        step = stepper.step_for(start, readings[-1])
+        found = list(self._search.widenings(predicted, step, sensors, iter((8.0, 64.0)), False))
+        far = self._search.least_widening(predicted, readings[-1], step, step.observed, False)
+        if far and found:
+            found[-1] = list(map(max, found[-1], far))
+        return found
 
     def _prediction(self, before: FilterState, reading: Reading) -> Belief | None:
         moved = self._stepper.advance(before, unobserved(reading))
         return None if void(moved) else moved.belief
 
-    def _outliers(self, before: FilterState, reading: Reading, step: Step, impossible: bool) -> int:
-        """Return the bits of the observations that the prediction can't explain."""
+    def _improbable(self, before: FilterState, reading: Reading, step: Step, below: float) -> int:
         predicted = self._prediction(before, reading)
         if predicted is None:
             return step.observed
         count = 4096 if step.observed.bit_count() <= 8 else 512
         key = self._stepper.key(reading.index, Purpose.GATE)
         sample = self._stepper.filter.sample(predicted, count, key)
-        outliers = self.surprise.improbable(sample, step, self._threshold)
+        return self.surprise.improbable(sample, step, below)
+
+    def _outliers(self, before: FilterState, reading: Reading, step: Step, impossible: bool) -> int:
+        """Return the bits of the observations that the prediction can't explain."""
+        outliers = self._improbable(before, reading, step, self._threshold)
         if not impossible:
             return outliers
         others = replace(reading, observed=step.observed & ~outliers)
-        return (
-            outliers
-            if outliers and not void(self._stepper.advance(before, others))
-            else step.observed
-        )
+        possible = outliers and not void(self._stepper.advance(before, others))
+        return outliers if possible else step.observed
 
     def _count_strikes(self, observed: int, outliers: int) -> None:
         strikes = self.state.strikes
@@ -224,41 +285,51 @@ class FitMonitor:
                     del strikes[bit]
 
     def _reject(
-        self, before: FilterState, reading: Reading, step: Step, after: FilterState, outliers: int
+        self, before: FilterState, reading: Reading, after: FilterState, outliers: int
     ) -> Outcome:
         state = self.state
         worst = max(count for bit, count in state.strikes.items() if outliers >> bit & 1)
         lost = worst >= _STRIKES_TO_LOSE or state.searching > 0
+        suspects = self._frozen.suspects() if lost else 0
+        if suspects & outliers:
+            self._freeze(suspects & outliers)
+            lost = bool(outliers & ~suspects)
         if lost and self._recovery and state.credit > -_MOST_CREDIT:
-            if found := self._search(before, reading, step):
-                state.searching, state.doubt = _ROWS_TO_CONFIRM, 0.0
-                return Outcome(found, "lost")
+            frozen = state.repeats.frozen & reading.observed
+            for dropped in dict.fromkeys([frozen, frozen | suspects & reading.observed]):
+                if found := self._find(before, reading, outliers & ~dropped, dropped):
+                    self._freeze(dropped)
+                    state.searching, state.doubt = _ROWS_TO_CONFIRM, 0.0
+                    return Outcome(found, "lost", dropped)
             state.credit -= _TEMPERING
         if not void(after) and (not self._gate or (lost and not self._recovery)):
             return Outcome(after, "lost")
         reading.observed &= ~outliers
         # While other sensors agree with the filter, the fault is more likely this one's.
-        status = "lost" if lost and not reading.observed else "outlier"
+        status = "lost" if state.searching or (lost and not reading.observed) else "outlier"
         return Outcome(self._stepper.replay(before, reading), status, outliers)
 
-    def _search(self, before: FilterState, reading: Reading, step: Step) -> FilterState | None:
-        """Widen the cloud until the row is likely, and keep the result if it explains the row."""
-        algorithm, key = self._stepper.filter, self._stepper.key(reading.index, Purpose.GATE)
-        predicted = self._prediction(before, reading)
-        if predicted is None or not isinstance(algorithm, CloudFilter):
+    def _freeze(self, sensors: int) -> None:
+        self.state.repeats.frozen |= sensors
+        self.state.strikes = {b: n for b, n in self.state.strikes.items() if not sensors >> b & 1}
+
+    def _find(
+        self, before: FilterState, reading: Reading, outliers: int, dropped: int
+    ) -> FilterState | None:
+        """Widen the belief until the row is likely, and keep the result if it explains the row."""
+        stepper, predicted = self._stepper, self._prediction(before, reading)
+        if predicted is None:
             return None
-        for doublings in range(2, 48, 2):
-            particles = widened(algorithm, predicted, step, 1024, 2.0**doublings, key)
-            if not self.surprise.improbable(particles, step, 0.1):
-                break
-        else:
-            return None
-        trial = replace(reading, widen=2.0**doublings, effort=self._modest_effort)
-        found = self._stepper.advance(before, trial)
-        if found.belief is None or void(found):
-            return None
-        again = algorithm.step(found.belief, replace(step, motion=STAY))
-        if self.surprise.fit(again, step) < -_MARGIN - step.observed.bit_count():
-            return None
-        reading.widen, reading.effort = trial.widen, trial.effort
-        return found
+        trial = replace(reading, observed=reading.observed & ~dropped, rounds=MOST_ROUNDS)
+        trial.effort = self._modest_effort(replace(before, belief=predicted))
+        step = stepper.step_for(before, trial)
+        # A search that has to widen again has been too cautious.
+        for bold in (True,) if self.state.searching > _ROWS_TO_CONFIRM - 2 else (False, True):
+            widening = self._search.least_widening(predicted, trial, step, outliers, bold)
+            trial.widening = tuple(widening or ())
+            if widening and self._budget.pay([trial]):
+                found = stepper.advance(before, trial)
+                if self._search.explains(found, step):
+                    reading.take_decisions(trial)
+                    return found
+        return None

@@ -1,6 +1,7 @@
 """Ways to redo the recent past. Those that succeed rewrite the history with what they did."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 from nestrack.control.history import SEGMENT_ROWS, History, Segment
@@ -15,9 +16,10 @@ from nestrack.control.stepping import (
 )
 from nestrack.control.surprise import Surprise
 
-_WIDENINGS = (8.0, 64.0)
-# By how many nats a widened cloud must predict the rows better than the present one.
+# By how many nats a widened belief must predict the rows better than the present one.
 _CONVINCING = 5.0
+# The rounds in which a challenge weighs the row that it widens, and each later one.
+_FIRST_ROUNDS, _LATER_ROUNDS = 16, 3
 
 
 def rewound(history: History, times: int) -> Segment:
@@ -29,26 +31,35 @@ def rewound(history: History, times: int) -> Segment:
     return segments[-1]
 
 
-def enlarge(stepper: Stepper, segment: Segment, effort: int) -> FilterState:
-    """Replay a segment with a larger cloud, up to its last reading; return the state there."""
-    segment.readings[:-1] = [replace(old, effort=effort) for old in segment.readings[:-1]]
-    segment.readings[-1].effort = effort
+def redo(stepper: Stepper, segment: Segment, readings: Sequence[Reading]) -> FilterState:
+    """Put changed readings in a segment, and return the state before the last of them.
+
+    The last is the present row's, so it is changed in place.
+    """
+    segment.readings[-1].take_decisions(readings[-1])
+    segment.readings[:-1] = readings[:-1]
     filtered = segment.start
     for old in segment.readings[:-1]:
         filtered = stepper.replay(filtered, old)
     return filtered
 
 
-def misfits(stepper: Stepper, segment: Segment, surprise: Surprise) -> bool:
-    """Tell whether a segment's observations, together, lie too far out in their predictions.
+def plainly(readings: Sequence[Reading]) -> list[Reading]:
+    """Return readings at no more than an ordinary row's cost."""
+    return [replace(x, effort=1, rounds=0, widening=(), guided=False) for x in readings]
+
+
+def misfits(
+    stepper: Stepper, start: FilterState, readings: Sequence[Reading], surprise: Surprise, skip: int
+) -> bool:
+    """Tell whether rows' observations, but for the bits in `skip`, lie too far out together.
 
     By Fisher's method: for a sound filter each -log(chance) has mean 1 and variance 1. No one
     observation may count for much, since a stray outlier is no reason to doubt the filter.
     """
-    filtered, scores = segment.start, []
-    for old in segment.readings:
-        reading = replace(old, effort=1, widen=0.0, guided=False)
-        if given := stepper.given(reading):
+    filtered, scores = start, []
+    for reading in readings:
+        if given := stepper.given(reading) & ~skip:
             predicted = stepper.advance(filtered, unobserved(reading))
             if predicted.belief is None or void(predicted):
                 return False
@@ -61,33 +72,35 @@ def misfits(stepper: Stepper, segment: Segment, surprise: Surprise) -> bool:
     return sum(scores) > len(scores) + 3 * math.sqrt(len(scores)) + 3
 
 
-def challenge(stepper: Stepper, segment: Segment, effort: int) -> FilterState | None:
-    """Replay a segment from wider clouds; return the end of the best, if it beats the present one.
+def from_wider(readings: Sequence[Reading], widening: list[float], effort: int) -> list[Reading]:
+    """Return readings whose first observation meets a widened belief.
+
+    The rest are weighed gradually too, as the belief is still wide.
+    """
+    changed = [replace(x, effort=effort, rounds=_LATER_ROUNDS * bool(x.observed)) for x in readings]
+    if first := next((x for x in changed if x.observed), None):
+        first.rounds, first.widening = _FIRST_ROUNDS, tuple(widening)
+    return changed
+
+
+def challenge(
+    stepper: Stepper, start: FilterState, usual: list[Reading], rivals: Sequence[list[Reading]]
+) -> list[Reading] | None:
+    """Return the best of some other ways to filter the same rows, if it beats the usual one.
 
     This finds a filter that follows a ghost, such as the mirror image of its target: no one row
     is impossible, but all fit badly. A model that is merely imperfect gains nothing by widening.
     """
-    evidence, _, _ = _attempt(stepper, segment, effort, 0.0)
-    attempts = [_attempt(stepper, segment, effort, widen) for widen in _WIDENINGS]
-    best, filtered, readings = max(attempts, key=lambda attempt: attempt[0])
-    if not best > evidence + _CONVINCING:
-        return None
-    last = segment.readings[-1]
-    last.effort, last.widen = readings[-1].effort, readings[-1].widen
-    segment.readings[:-1] = readings[:-1]
-    return filtered
 
+    def evidence(readings: list[Reading]) -> float:
+        filtered, total = start, 0.0
+        for reading in readings:
+            filtered = stepper.advance(filtered, reading)
+            if void(filtered):
+                return -math.inf
+            total += loglik(filtered) if reading.observed else 0.0
+        return total
 
-def _attempt(
-    stepper: Stepper, segment: Segment, effort: int, widen: float
-) -> tuple[float, FilterState, list[Reading]]:
-    filtered, evidence, readings = segment.start, 0.0, []
-    for old in segment.readings:
-        readings.append(reading := replace(old, effort=effort, widen=max(widen, old.widen)))
-        filtered = stepper.advance(filtered, reading)
-        if void(filtered):
-            return -math.inf, filtered, readings
-        if reading.observed:
-            # Only the first is widened; the rest are weighed gradually, as the cloud is still wide.
-            evidence, widen = evidence + loglik(filtered), min(widen, 1.0)
-    return evidence, filtered, readings
+    scores = [evidence(rival) for rival in rivals]
+    convinced = scores and max(scores) > evidence(usual) + _CONVINCING
+    return rivals[scores.index(max(scores))] if convinced else None

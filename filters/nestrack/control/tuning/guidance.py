@@ -52,14 +52,14 @@ class Guidance:
         state.log_ess += (log_ess - state.log_ess) / min(state.rows, 20)
         due = self._automatic and state.rows >= state.next_trial
         if due and (state.on or state.log_ess < self._scarce):
-            other = self._stepper.filter.step(before, replace(step, guided=not step.guided))
+            other = self._stepper.filter.apply(before, replace(step, guided=not step.guided))
             self._judge((log_ess - _log_ess(other)) * (1 if step.guided else -1))
         if not step.guided or state.rows % (8 if state.rows < 800 else 32):
             return False
 
         def cost(values: dict[str, float]) -> float:
             scalars = self._stepper.filter.layout.vector(values, step.scalars)
-            return -_log_ess(self._stepper.filter.step(before, replace(step, scalars=scalars)))
+            return -_log_ess(self._stepper.filter.apply(before, replace(step, scalars=scalars)))
 
         self.spsa.improve(cost, self._stepper.key(index, Purpose.GUIDE))
         return True

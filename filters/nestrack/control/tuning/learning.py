@@ -96,10 +96,10 @@ class Learning:
         """
         given = [self._stepper.given(reading) for reading in readings]
         set_aside = sum(x.observed != bits for x, bits in zip(readings, given, strict=True))
-        searched = sum(x.widen > 0 for x in readings)
+        searched = sum(bool(x.rounds) for x in readings)
         lost = 2 * (set_aside + searched) > sum(map(bool, given))
         plain = [
-            replace(x, effort=1, widen=0.0, observed=bits if lost else x.observed)
+            replace(x, effort=1, rounds=0, widening=(), observed=bits if lost else x.observed)
             for x, bits in zip(readings, given, strict=True)
         ]
         return plain, lost

@@ -1,0 +1,70 @@
+"""What `auto` runs, by the model's structure. It samples only what must be sampled.
+
+1. Linear and Gaussian: the Kalman filter.
+2. Continuous noise and a few discrete modes: a Gaussian sum, which hands over to particles while
+   it stays full, if they can do better.
+3. Counts, or many modes, beside linear states: the Rao-Blackwellized filter.
+4. Otherwise particles alone.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+from nestrack.algorithms.base import Filter, Split
+from nestrack.algorithms.gaussian.gaussian_sum import MOST_STATES, GaussianSum
+from nestrack.algorithms.linear.rbpf import linear_structure
+from nestrack.algorithms.multiple.blocks import partition
+from nestrack.algorithms.multiple.mpf import MultipleFilter
+from nestrack.algorithms.particle.cloud import CloudFilter
+from nestrack.algorithms.registry import FILTERS
+from nestrack.algorithms.switching import Switching
+from nestrack.errors import SettingsError
+from nestrack.model import Model
+from nestrack.settings import FilterSettings, Kind
+
+# Numbers of states. Conditioning a split takes cubic time.
+_MOST_FOR_ONE_CLOUD, _MOST_FOR_NESTING = 12, 24
+
+
+def particle_kind(model: Model) -> Kind:
+    """Return the filter for a model whose every state is to be sampled."""
+    size = len(model.states)
+    if size <= _MOST_FOR_ONE_CLOUD:
+        return "bootstrap" if size == 1 else "la-dpf"
+    with suppress(SettingsError):
+        parts = partition(model)
+        if parts.sparse and (parts.learnable or size > _MOST_FOR_NESTING):
+            return "mpf"
+    return "la-dpf" if size <= _MOST_FOR_NESTING else "bootstrap"
+
+
+def choose_kinds(model: Model, particles: Kind) -> list[Kind]:
+    """Return the kind of filter that suits a model, or the two that take turns."""
+    if len(model.states) > MOST_STATES:
+        return [particles]
+    structure = None
+    with suppress(SettingsError):
+        structure = linear_structure(model)
+    if structure and structure.sampled is None:
+        return ["kalman"]
+    with suppress(SettingsError):
+        GaussianSum(model, FilterSettings(), ())
+        return ["gaussian-sum", particles]
+    if structure and 2 * len(set(structure.inner) & set(model.states)) >= len(model.states):
+        return ["rbpf"]
+    return [particles]
+
+
+def build(
+    kinds: Sequence[Kind], model: Model, settings: FilterSettings, splits: Sequence[Split]
+) -> Filter:
+    """Return the filter that runs these kinds. Only a nested one takes the splits."""
+    first, *others = (
+        FILTERS[kind](model, settings, splits if FILTERS[kind].nested else ()) for kind in kinds
+    )
+    if not others:
+        return first
+    (sampler,) = others
+    if not (isinstance(first, GaussianSum) and isinstance(sampler, CloudFilter | MultipleFilter)):
+        raise ValueError(f"{' and '.join(kinds)} can't take turns")
+    return Switching(first, sampler)

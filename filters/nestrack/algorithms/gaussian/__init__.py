@@ -1,0 +1,1 @@
+"""Filters that keep one Gaussian or a sum of them, and take any smooth model by sigma points."""

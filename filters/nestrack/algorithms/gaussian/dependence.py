@@ -1,0 +1,81 @@
+"""How expressions depend on the variables that a Gaussian is spread over."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+
+from nestrack.model.language.graph import Node, readers, walk
+
+_JUMPS = frozenset({"lt", "le", "eq", "ne", "sign", "floor"})
+_MONOTONE = frozenset(
+    {"add", "sub", "mul", "div", "neg", "min", "max", "sqrt"}
+    | {"exp", "expm1", "log", "log1p", "tanh", "atan", "erf", "logistic"}
+)
+
+
+def curved_variables(roots: Iterable[Node], variables: Sequence[Node]) -> list[int]:
+    """Return the numbers of the variables that the roots are not linear in."""
+    masks = {variable: 1 << number for number, variable in enumerate(variables)}
+    curved = 0
+    for node in walk(roots):
+        read = [masks[arg] for arg in node.args]
+        masks.setdefault(node, 0)
+        for mask in read:
+            masks[node] |= mask
+        linear = (
+            node.op in ("add", "sub", "neg")
+            or (node.op == "mul" and not all(read))
+            or (node.op == "div" and not read[1])
+            or (node.op == "where" and not read[0])
+        )
+        curved |= masks[node] if read and not linear else 0
+    return [number for number in range(len(variables)) if curved >> number & 1]
+
+
+def mode_columns(sections: Sequence[Mapping[str, Node]], chosen: Collection[Node]) -> set[str]:
+    """Return the columns that choices reach and no noise does, other than running totals."""
+    moves = sections[-1]
+
+    def reached(sources: Collection[Node], op: str = "") -> set[str]:
+        found: set[str] = set()
+
+        def is_source(x: Node) -> bool:
+            return x in sources or x.op == op or (x.op == "state" and x.value in found)
+
+        while True:
+            nodes = readers((root for section in sections for root in section.values()), is_source)
+            more = {c for section in sections for c, root in section.items() if root in nodes}
+            if more == found:
+                return found
+            found.update(more)
+
+    if not chosen:
+        return set()
+    totals = [root for column, root in moves.items() if _accumulates(column, root)]
+    return reached(chosen) - reached(totals, "gauss")
+
+
+def _accumulates(column: str, root: Node) -> bool:
+    carrying = {root.graph.state(column)}
+    for node in walk([root]):
+        values = node.args[1:] if node.op == "where" else () if node.op in _JUMPS else node.args
+        if not carrying.isdisjoint(values):
+            if node.op in ("add", "sub") and all(arg.op != "const" for arg in node.args):
+                return True
+            carrying.add(node)
+    return False
+
+
+def thresholds_noise(roots: Collection[Node], continuous: Collection[Node]) -> bool:
+    """Tell whether pure noise is compared or rounded, which is a discrete draw in disguise."""
+    noisy = readers(roots, lambda node: node.op == "gauss")
+    spread = readers(roots, continuous.__contains__)
+    return any(node.op in _JUMPS and node not in spread for node in noisy)
+
+
+def innermost_index(node: Node, spread: Collection[Node]) -> Node:
+    """Return the deepest number that a node is a monotone function of, given which nodes vary."""
+    while node.op in _MONOTONE:
+        varying = [arg for arg in node.args if arg in spread]
+        if len(varying) != 1:
+            break
+        (node,) = varying
+    return node

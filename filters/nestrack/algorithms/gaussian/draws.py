@@ -1,0 +1,147 @@
+"""Write a model's draws as standard normal noises and discrete choices.
+
+Each combination of choices is a *branch*, which every component follows with its probability.
+A mode is a choice. So is the scale of a heavy-tailed noise, and the part of a uniform prior.
+"""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+
+from nestrack.errors import SettingsError
+from nestrack.model import Model
+from nestrack.model.language.distributions import (
+    Categorical,
+    Distribution,
+    Laplace,
+    Mixture,
+    StudentT,
+    Uniform,
+    law_of,
+    select,
+)
+from nestrack.model.language.graph import Node, call, leaves, rewrite, substitute, walk
+
+MOST_BRANCHES = 64
+_MOST_SCALES, _MOST_BOXES = 5, 9
+# Where a heavy-tailed noise's scales lie, in standard deviations of their logarithm.
+_SCALE_POINTS = {
+    2: (-0.3, 2.2),
+    3: (-0.6, 1.3, 3.6),
+    4: (-0.9, 0.6, 2.3, 4.6),
+    5: (-1.0, 0.4, 1.8, 3.6, 6.0),
+}
+
+
+@dataclass
+class Branching:
+    """Equations whose only random leaves are `gauss`, and which read choices as `state` leaves."""
+
+    columns: dict[str, Node]
+    choices: dict[Node, list[Node]]
+    """The chance of each value of each choice."""
+
+    def chance(self) -> Node | float:
+        """Return the probability of the branch that the choices name."""
+        return math.prod(select(choice, chances) for choice, chances in self.choices.items())
+
+    def __len__(self) -> int:
+        return math.prod(map(len, self.choices.values()))
+
+
+def branch(model: Model, columns: Mapping[str, Node], prior: bool, most: int) -> Branching:
+    """Return the equations with at most `most` branches, or raise SettingsError."""
+    needed = _Lowering(model, prior, 1)(columns)
+    if len(needed) > most:
+        many = "discrete draws" if most == 1 else f"{len(needed)} combinations of discrete draws"
+        raise SettingsError(f"its {'initial state' if prior else 'transition'} has {many}")
+    for levels in range(_MOST_BOXES, 1, -1):
+        if len(finer := _Lowering(model, prior, levels)(columns)) <= max(most // 2, len(needed)):
+            return finer
+    return needed
+
+
+class _Lowering:
+    def __init__(self, model: Model, prior: bool, levels: int) -> None:
+        self._model = model
+        self._graph = model.graph
+        self._prior = prior
+        self._levels = levels
+        self._choices: dict[Node, list[Node]] = {}
+
+    def __call__(self, columns: Mapping[str, Node]) -> Branching:
+        roots = rewrite(list(columns.values()), self._rule)
+        return Branching(dict(zip(columns, roots, strict=True)), self._choices)
+
+    def _rule(self, node: Node, args: tuple[Node, ...]) -> Node | None:
+        if node.op == "uniform":
+            return self._shared_choice(node)
+        if node.op != "draw":
+            return None
+        return self._draw(law_of(node).with_parameters(args), node.value[1])
+
+    def _choose(self, chances: Sequence[Node]) -> Node:
+        choice = self._graph.state(f"choice:{len(self._choices)}")
+        self._choices[choice] = list(chances)
+        return choice
+
+    def _draw(self, law: Distribution, label: Hashable) -> Node:
+        if isinstance(law, Categorical):
+            return self._choose(law.chances())
+        if isinstance(law, Mixture):
+            parts = [self._draw(part, (label, k)) for k, part in enumerate(law.parts)]
+            return select(self._choose(Categorical(*law.args).chances()), parts)
+        if law.discrete:
+            raise SettingsError(f"it draws counts from {law.kind}")
+        noise = self._graph.gauss(label)
+        if isinstance(law, Uniform):
+            boxes = self._levels if self._prior else 1
+            if boxes == 1:
+                return law.location() + law.scale() * noise
+            box = self._choose([self._graph.const(1 / boxes)] * boxes)
+            width = (law.args[1] - law.args[0]) / boxes
+            # The boxes overlap, so as to leave no dips, and draw in, so as to keep the variance.
+            spacing = math.sqrt(1 - 2 / (boxes**2 - 1))
+            return law.location() + width * (spacing * (box - (boxes - 1) / 2) + 0.5 * noise)
+        if isinstance(law, StudentT | Laplace):
+            return law.location() + self._heavy_scale(law) * noise
+        sample = law.sample(label)
+        normals = {x: _normal_cdf(self._graph.gauss(x.value)) for x in leaves([sample], "uniform")}
+        return substitute([sample], normals)[0]
+
+    def _heavy_scale(self, law: StudentT | Laplace) -> Node:
+        """Both are normals of a random variance v: inverse gamma, and exponential."""
+        scale, points = law.args[-1], _SCALE_POINTS.get(min(self._levels, _MOST_SCALES))
+        if isinstance(law, Laplace):
+            if points is None:
+                return law.scale()
+            logs = [self._graph.const(0.75 * point - 0.1) for point in _SCALE_POINTS[3]]
+            logs, points = logs[: len(points)], _SCALE_POINTS[3][: len(points)]
+            densities = [log - call("exp", log) / 2 for log in logs]
+        else:
+            df = law.args[0]
+            if points is None:
+                return scale * call("sqrt", df / call("max", df - 2, 0.25))
+            logs = [point * call("sqrt", 2 / df + 2 / (df * df)) for point in points]
+            densities = [df / 2 * (1 - log - call("exp", -log)) for log in logs]
+        edges = [2 * points[0] - points[1], *points, 2 * points[-1] - points[-2]]
+        weights = [(edges[k + 2] - edges[k]) * call("exp", x) for k, x in enumerate(densities)]
+        choice = self._choose(Categorical(*weights).chances())
+        return scale * select(choice, [call("exp", log / 2) for log in logs])
+
+    def _shared_choice(self, leaf: Node) -> Node:
+        """A discrete draw that sensors read is a uniform column, which they compare with edges."""
+        model = self._model
+        columns = {model.graph.state(c) for c, x in model.transition.items() if x is leaf}
+        laws = [node for law in model.observe.values() for node in law.parameters()]
+        uses = [node for node in walk(laws) if not columns.isdisjoint(node.args)]
+        if not uses or any(node.op != "le" or node.args[0].varying for node in uses):
+            raise SettingsError("its sensors share a draw that is neither normal nor a choice")
+        edges = [self._graph.const(0), *(node.args[0] for node in uses), self._graph.const(1)]
+        choice = self._choose([edges[k + 1] - edges[k] for k in range(len(edges) - 1)])
+        return select(choice, [(edges[k] + edges[k + 1]) / 2 for k in range(len(edges) - 1)])
+
+
+def _normal_cdf(noise: Node) -> Node:
+    probability = 0.5 + 0.5 * call("erf", noise / math.sqrt(2))
+    return call("min", call("max", probability, 1e-15), 1 - 1e-15)

@@ -1,0 +1,226 @@
+"""The Gaussian sum filter (Alspach and Sorenson, 1972), whose components adapt to the model.
+
+It stays one Gaussian while the model is nearly linear over its spread, splits where the model
+bends, and merges again. A discrete mode has components of its own, as in the interacting multiple
+model filter. A sensor that isn't Gaussian is weighed by quadrature, and a mixture by its parts.
+
+A belief holds (weights, gaussians, summary), laid out as in `kernels.gaussian_sum`.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from nestrack.algorithms.base import MOVE, START, STAY, Belief, Filter, Split, Step, Widening
+from nestrack.algorithms.gaussian.draws import MOST_BRANCHES
+from nestrack.algorithms.gaussian.programs import NO_PROGRAM, Programs
+from nestrack.algorithms.mixtures import GaussianMixture, fit_mixture
+from nestrack.algorithms.support import Support
+from nestrack.errors import SettingsError
+from nestrack.kernels.arrays import NO_MATRIX, Ints, Reals
+from nestrack.kernels.gaussian_sum import (
+    EVIDENCE,
+    LEFT_IN_MOVE,
+    LEFT_IN_UPDATE,
+    ROOM,
+    SPLITS,
+    SUMMARY_SIZE,
+    gaussian_step,
+    summarise,
+)
+from nestrack.kernels.reduction import ANGLE, MODE, reduce
+from nestrack.model import Model
+from nestrack.model.language.graph import leaves
+from nestrack.settings import FilterSettings
+
+# A row takes cubic time in the number of states.
+MOST_STATES = 150
+_NOTHING = np.ones(1), np.empty((1, 1, 0))
+# The nonlinearity left in an update from which it is done in stages, and at which those end.
+_TOO_BENT, _STRAIGHT = 1.0, 0.3
+_MOST_STAGES = 12
+
+
+def default_components(model: Model) -> int:
+    """Return a number that keeps a full sum's row at a millisecond or two."""
+    return max(1, min(48, round(1200 / len(model.columns) ** 2)))
+
+
+class GaussianBelief(Belief):
+    __slots__ = ()
+
+
+class GaussianSum(Filter):
+    defaults: ClassVar[dict[str, Any]] = {"components": None}
+    most_branches: ClassVar[int] = MOST_BRANCHES
+
+    def __init__(self, model: Model, settings: FilterSettings, splits: Sequence[Split]) -> None:
+        super().__init__(model, settings, ())
+        self._size = len(model.columns)
+        try:
+            if self._size > MOST_STATES:
+                raise SettingsError(f"it has over {MOST_STATES} states")
+            self.programs = Programs(model, self.layout, self.most_branches)
+        except SettingsError as error:
+            other = "gaussian-sum or auto" if self.most_branches == 1 else "auto"
+            cause = f"{settings.kind} can't take this model, since {error.detail}; use {other}"
+            raise SettingsError(cause) from None
+        self.kinds = self.programs.kinds
+        self.most = self._limit_components()
+        """The most that a step keeps; 0 if it keeps one and never splits it."""
+        self._support = Support(model, self.layout, constants_only=True)
+        noises = len(leaves(self.programs.motion.columns.values(), "gauss"))
+        self._variables = self._size + max(noises, self._size)
+
+    def _limit_components(self) -> int:
+        branches = len(self.programs.motion)
+        usual = min(default_components(self.model), 128 // branches)
+        self.settings.components = self.settings.components or max(usual, branches)
+        return self.settings.components
+
+    @property
+    def particle_count(self) -> int:
+        """The sigma points of a full sum, about."""
+        return 2 * self._variables * max(self.most, 1) * len(self.programs.motion)
+
+    @property
+    def belief_bytes(self) -> int:
+        """Includes a third of what a step works in."""
+        kept, variables = max(self.most, 1), self._variables
+        room = kept * (len(self.programs.motion) + ROOM) + len(self.programs.prior)
+        return 8 * (kept * (self._size + 1) ** 2 + (room + 4) * variables**2 // 2)
+
+    def step(self, belief: Belief | None, step: Step) -> Belief:
+        if belief is None or step.motion == START:
+            before, move = _NOTHING, self.programs.start
+        else:
+            before = belief.arrays[:2]
+            move = self.programs.move if step.motion == MOVE else NO_PROGRAM
+        if not step.observed:
+            return self._run(move, NO_PROGRAM, before, step.scalars)
+        bounds = self._support.bounds(step.scalars) if self._support.columns else NO_MATRIX
+        return self._move_and_weigh(move, before, step, bounds)
+
+    def _move_and_weigh(
+        self, move: Ints, before: tuple[Reals, ...], step: Step, bounds: Reals
+    ) -> Belief:
+        after = None
+        for sense in self.programs.sensing(step.observed):
+            last, after = after, self._run(move, sense, before, step.scalars, bounds)
+            if after.arrays[2][LEFT_IN_UPDATE] > _TOO_BENT and (self.most or step.rounds):
+                moved = self._run(move, NO_PROGRAM, before, step.scalars)
+                after = self._weigh_in_stages(moved, after, sense, step.scalars, bounds)
+            if last:
+                after.arrays[2][:SUMMARY_SIZE] += last.arrays[2][:SUMMARY_SIZE]
+                after.loglik += last.loglik
+            if after.loglik == -math.inf:
+                break
+            move, before = NO_PROGRAM, after.arrays[:2]
+        assert after is not None
+        return after
+
+    def _run(
+        self,
+        move: Ints,
+        sense: Ints,
+        before: tuple[Reals, ...],
+        scalars: Reals,
+        bounds: Reals = NO_MATRIX,
+        power: float = 1.0,
+    ) -> Belief:
+        summary = np.empty(SUMMARY_SIZE + 2 * self._size)
+        weights, gaussians = gaussian_step(
+            move,
+            sense,
+            scalars,
+            self.kinds,
+            bounds,
+            self.most,
+            power,
+            before[0],
+            before[1],
+            summary,
+        )
+        return self._belief(weights, gaussians, summary)
+
+    def _belief(self, weights: Reals, gaussians: Reals, summary: Reals) -> Belief:
+        numbers, middle = summary.tolist(), SUMMARY_SIZE + self._size
+        mean, std = numbers[SUMMARY_SIZE:middle], numbers[middle:]
+        return GaussianBelief((weights, gaussians, summary), numbers[EVIDENCE], 1.0, mean, std)
+
+    def _weigh_in_stages(
+        self, moved: Belief, at_once: Belief, sense: Ints, scalars: Reals, bounds: Reals
+    ) -> Belief:
+        """Apply a likelihood in powers that sum to 1, each as blurred as the bends that are left.
+
+        That leads a vague prior to where a sharp sensor is nearly linear. Where the bends don't
+        shrink, stages would only count their error several times, so `at_once` stands.
+        """
+        remaining, evidence, left = 1.0, 0.0, at_once.arrays[2][LEFT_IN_UPDATE]
+        for _ in range(_MOST_STAGES):
+            power = remaining / max(math.expm1(left), 2)
+            moved = self._run(NO_PROGRAM, sense, moved.arrays, scalars, power=power)
+            remaining, evidence = remaining - power, evidence + moved.loglik
+            final = self._run(NO_PROGRAM, sense, moved.arrays, scalars, bounds, remaining)
+            final.loglik += evidence
+            left, earlier = final.arrays[2][LEFT_IN_UPDATE], left
+            if final.loglik == -math.inf or left > earlier - 0.5:
+                break
+            if left < _STRAIGHT:
+                return final
+        return at_once
+
+    def weigh_widened(self, moved: Belief, step: Step, widening: Widening, key: int) -> Belief:
+        wider = self.from_mixture(self.mixture(moved).widened(widening.spread))
+        bounds = widening.bounds if np.isfinite(widening.bounds).any() else NO_MATRIX
+        return self._move_and_weigh(NO_PROGRAM, wider.arrays, replace(step, motion=STAY), bounds)
+
+    def strain(self, belief: Belief) -> float:
+        """Return how hard a step was: 0 if nothing bent, and 1 if the sum was full or too bent."""
+        summary = belief.arrays[2]
+        left = summary[LEFT_IN_MOVE] + summary[LEFT_IN_UPDATE]
+        return min(float(summary[SPLITS] / max(self.most, 16) + left), 1.0)
+
+    def mixture(self, belief: Belief) -> GaussianMixture:
+        weights, gaussians, _ = belief.arrays
+        return GaussianMixture(weights, gaussians[:, 0], gaussians[:, 1:], self.kinds == ANGLE)
+
+    def from_mixture(self, mixture: GaussianMixture) -> Belief:
+        """Return the belief of a mixture, reduced to as many components as are kept."""
+        weights = mixture.weights / mixture.weights.sum()
+        gaussians = np.concatenate([mixture.means[:, None], mixture.roots], axis=1)
+        reduce(weights, gaussians, self.kinds, max(self.most, 1))
+        kept = weights > 0
+        return self._summarised(weights[kept] / weights.sum(), gaussians[kept])
+
+    def from_sample(self, sample: Reals) -> Belief:
+        """Return the belief of a sum that is fitted to (columns, count) draws."""
+        return self.from_mixture(fit_mixture(sample, self.kinds == ANGLE, self.kinds == MODE))
+
+    def _summarised(self, weights: Reals, gaussians: Reals) -> Belief:
+        summary, gaussians = np.zeros(SUMMARY_SIZE + 2 * self._size), np.array(gaussians, order="C")
+        summarise(self.kinds, weights, gaussians, summary)
+        return self._belief(weights, gaussians, summary)
+
+    def covariance(self, belief: Belief) -> Reals:
+        states = len(self.model.states)
+        return self.mixture(belief).covariance(belief.mean, belief.std)[:states, :states]
+
+    def sample(self, belief: Belief, count: int, key: int) -> Reals:
+        return self.mixture(belief).sample(count, key)
+
+    def export(self, belief: Belief) -> list[Reals]:
+        return list(belief.arrays[:2])
+
+    def rebuild(self, arrays: list[Reals]) -> Belief:
+        weights, gaussians = arrays
+        shaped = weights.ndim == 1 and gaussians.shape == (len(weights), self._size + 1, self._size)
+        if not (shaped and 0 < len(weights) <= max(self.most, 1)):
+            raise ValueError("the Gaussians have the wrong shape")
+        sound = (weights > 0).all() and abs(weights.sum() - 1) < 1e-6
+        if not sound or (belief := self._summarised(weights, gaussians)).loglik == -math.inf:
+            raise ValueError("the Gaussians are not finite, or their weights don't sum to 1")
+        return belief

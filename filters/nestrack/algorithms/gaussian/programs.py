@@ -1,0 +1,236 @@
+"""Build the programs that the Gaussian kernels run, each when it is first needed."""
+
+import itertools
+import math
+from collections.abc import Collection, Iterable, Sequence
+from functools import cached_property, partial
+
+import numpy as np
+
+from nestrack.algorithms.gaussian.dependence import (
+    curved_variables,
+    innermost_index,
+    mode_columns,
+    thresholds_noise,
+)
+from nestrack.algorithms.gaussian.draws import Branching, branch
+from nestrack.errors import SettingsError
+from nestrack.kernels.arrays import Ints
+from nestrack.kernels.instructions import MEMORY
+from nestrack.kernels.programs import CONSTANTS, CONSTANTS_END, HEADER_SIZE, WIDTH
+from nestrack.kernels.reduction import ANGLE, MODE, PLAIN
+from nestrack.model import Model
+from nestrack.model.language.calculus import derivative
+from nestrack.model.language.distributions import Categorical, Distribution, Mixture, Normal, select
+from nestrack.model.language.graph import Node, call, leaves, readers, substitute, walk
+from nestrack.model.tapes.cache import cache_of
+from nestrack.model.tapes.compiler import compile_tape
+from nestrack.model.tapes.scalars import ScalarLayout
+
+NO_PROGRAM: Ints = np.empty(0, np.int64)
+_PATTERNS_KEPT = 256
+_WRAPPING = ("atan2", "wrap", "floor")
+
+
+class Programs:
+    """One model's programs. Raises SettingsError, with the cause alone, if it has none."""
+
+    def __init__(self, model: Model, layout: ScalarLayout, most_branches: int) -> None:
+        self._model, self._layout, self._most_branches = model, layout, most_branches
+        self._cache = cache_of(model)
+        self._sensing: dict[int, tuple[Ints, ...]] = {}
+        graph = model.graph
+        held = {graph.scalar(name): graph.scalar(f"held:{name}") for name in model.inputs}
+        moves = substitute(list(model.transition.values()), held)
+        self.prior = branch(model, model.initial, True, most_branches)
+        self.motion = branch(
+            model, dict(zip(model.columns, moves, strict=True)), False, most_branches
+        )
+        sections = [self.prior.columns, self.motion.columns]
+        modes = mode_columns(sections, {*self.prior.choices, *self.motion.choices})
+        self.kinds = np.array(
+            [ANGLE if c in model.angles else MODE if c in modes else PLAIN for c in model.columns]
+        )
+        self._continuous = {graph.state(column) for column in model.columns if column not in modes}
+        if thresholds_noise([x for part in sections for x in part.values()], self._continuous):
+            raise SettingsError("it rounds or compares a draw; write bernoulli or categorical")
+        self._mixed = sum(
+            1 << bit for bit, law in enumerate(model.observe.values()) if isinstance(law, Mixture)
+        )
+
+    @cached_property
+    def start(self) -> Ints:
+        return self._cache.get(("start", self._most_branches), partial(self._move, self.prior, ()))
+
+    @cached_property
+    def move(self) -> Ints:
+        build = partial(self._move, self.motion, self._model.columns)
+        return self._cache.get(("move", self._most_branches), build)
+
+    def sensing(self, observed: int) -> tuple[Ints, ...]:
+        """Return a program for the plain sensors that a row has, then one for each mixture."""
+        found = self._sensing.get(observed)
+        if found is None:
+            count, plain = len(self._model.observations), observed & ~self._mixed
+            if count > 4 and (plain.bit_count() > 1 or (plain and count > 64)):
+                plain = (1 << count) - 1 & ~self._mixed  # The kernel skips those that are absent.
+            mixed = [1 << bit for bit in range(count) if (observed & self._mixed) >> bit & 1]
+            if len(self._sensing) >= _PATTERNS_KEPT:
+                self._sensing.clear()
+            found = self._sensing[observed] = tuple(
+                self._cache.get(("sense", bits), partial(self._sense, bits))
+                for bits in filter(None, [plain, *mixed])
+            )
+        return found
+
+    def _move(self, branching: Branching, inputs: Sequence[str]) -> Ints:
+        builder = _Builder(self._model, self._layout, self._continuous, inputs)
+        for column, root in branching.columns.items():
+            builder.expand(root, column in self._model.angles)
+        return builder.finish(branching)
+
+    def _sense(self, bits: int) -> Ints:
+        model = self._model
+        builder = _Builder(model, self._layout, self._continuous, model.columns)
+        branching = Branching({}, {})
+        for bit, (name, law) in enumerate(model.observe.items()):
+            if bits >> bit & 1 and isinstance(law, Mixture):
+                chances, parts = zip(*_flattened(law, model.graph.const(1)), strict=True)
+                branching.choices[model.graph.state("choice:0")] = list(chances)
+                for number, part in enumerate(parts):
+                    builder.add_sensor(name, part, number)
+            elif bits >> bit & 1:
+                builder.add_sensor(name, law, -1)
+        return builder.finish(branching)
+
+
+def _flattened(law: Distribution, chance: Node) -> Iterable[tuple[Node, Distribution]]:
+    if not isinstance(law, Mixture):
+        return [(chance, law)]
+    pairs = zip(law.parts, Categorical(*law.args).chances(), strict=True)
+    return [pair for part, share in pairs for pair in _flattened(part, chance * share)]
+
+
+class _Builder:
+    """Collects one program's outputs and sensors, laid out as in `kernels.programs`."""
+
+    def __init__(
+        self,
+        model: Model,
+        layout: ScalarLayout,
+        continuous: Collection[Node],
+        inputs: Sequence[str],
+    ) -> None:
+        self._model, self._graph, self._places = model, model.graph, layout.places
+        self._continuous, self._inputs = continuous, inputs
+        self._expanded: list[Node] = []
+        self._wraps: list[bool] = []
+        self._frozen: list[Node] = []
+        self._at_mean: list[Node] = []
+        self._sensors: list[list[int]] = []
+        self._densities: list[Ints] = []
+
+    def expand(self, node: Node, angle: bool = False) -> int:
+        self._expanded.append(node)
+        self._wraps.append(angle and bool(leaves([node], *_WRAPPING)))
+        return len(self._expanded) - 1
+
+    def _read_at_mean(self, *nodes: Node) -> int:
+        self._at_mean += nodes
+        return len(self._at_mean) - len(nodes)
+
+    def _spread(self, roots: Iterable[Node]) -> set[Node]:
+        return readers(roots, self._continuous.__contains__)
+
+    def add_sensor(self, name: str, law: Distribution, branch_number: int) -> None:
+        circular, spread = name in self._model.angles, self._spread(law.parameters())
+        record = [self._places[f"y:{name}"], branch_number, circular]
+        if isinstance(law, Normal) and law.scale() not in spread:
+            mean, sd = self.expand(law.location(), circular), self._read_at_mean(law.scale())
+            self._sensors.append([*record, -1, mean, -1, sd, 0, 0])
+            return
+
+        graph, reading = self._graph, self._graph.scalar(f"y:{name}")
+        index_row, mean_row, spread_row = rows = [graph.state(f"at:{k}") for k in range(3)]
+        with_mean = isinstance(law, Normal) and law.location() in spread
+        locating = set() if with_mean else set(walk([law.location()]))
+        varying = [x for x in law.parameters()[with_mean:] if x in spread]
+        leading = next((x for x in varying if x in locating), varying[0] if varying else None)
+        index = innermost_index(leading, spread) if leading else graph.const(0)
+        given = law.with_parameters(
+            substitute(law.parameters(), {index: index_row} if leading else {})
+        )
+        number = self.expand(index, circular and not with_mean)
+        if with_mean:
+            given = Normal(mean_row, call("hypot", spread_row, given.scale()))
+            mean, hints = self.expand(law.location(), circular), [law.scale(), index]
+        else:
+            mean = -1
+            hints = substitute(
+                _likelihood_shape(given, reading, index_row, circular), {index_row: index}
+            )
+        still_spread = self._spread(given.parameters())
+        self._frozen += [
+            math.sqrt(2) * call("log", call("abs", parameter))
+            for parameter, left in zip(law.parameters(), given.parameters(), strict=True)
+            if left in still_spread
+        ]
+        constants = [x for x in leaves(given.parameters(), "state") if x not in rows]
+        outputs = [given.log_density(reading, circular), given.scale() if with_mean else index_row]
+        tape = compile_tape(outputs, self._places, [x.value for x in (*rows, *constants)])
+        width, first = self._read_at_mean(*hints), self._read_at_mean(*constants)
+        start = sum(map(len, self._densities))
+        self._sensors.append([*record, start, mean, number, width, first, first + len(constants)])
+        self._densities.append(tape)
+
+    def finish(self, branching: Branching) -> Ints:
+        graph = self._graph
+        chance = graph.const(1) * branching.chance()
+        for choice, chances in branching.choices.items():
+            if self._spread(chances) or leaves(chances, "gauss"):
+                self._frozen.append(2 * call("sqrt", select(choice, chances)))
+        expanded = [*self._expanded, *self._frozen]
+        outputs = [*expanded, chance, *self._at_mean]
+        noises = {x: graph.state(f"noise:{k}") for k, x in enumerate(leaves(outputs, "gauss"))}
+        variables = [*map(graph.state, self._inputs), *noises.values()]
+        outputs = substitute(outputs, noises)
+        tape = compile_tape(
+            outputs, self._places, [x.value for x in (*variables, *branching.choices)]
+        )
+
+        # A frozen value's slopes count as bends, so whatever it reads is curved.
+        judged = [
+            *outputs[: len(self._expanded)],
+            *(call("exp", x) for x in outputs[len(self._expanded) : len(expanded)]),
+        ]
+        modes = {x for x in variables[: len(self._inputs)] if x not in self._continuous}
+        unread = graph.state("choice:")
+        curved = curved_variables(judged, [unread if x in modes else x for x in variables])
+        for sensor in self._sensors:
+            for field in (WIDTH, CONSTANTS, CONSTANTS_END):
+                sensor[field] += len(expanded) + 1
+        table = itertools.product(*(range(len(x)) for x in branching.choices.values()))
+        sections: list[Sequence[int] | Ints] = [
+            curved,
+            [*self._wraps, *[False] * len(self._frozen)],
+            [value for row in table for value in row],
+            [field for sensor in self._sensors for field in sensor],
+            tape,
+            np.concatenate([NO_PROGRAM, *self._densities]),
+        ]
+        header = [
+            len(self._inputs), len(variables), len(branching.choices), len(branching),
+            len(expanded), len(self._frozen), len(outputs),
+            max(x[MEMORY] for x in (tape, *self._densities)),
+            *np.cumsum([HEADER_SIZE, *map(len, sections)]),
+        ]  # fmt: skip
+        return np.concatenate([np.array(part, np.int64) for part in (header, *sections)])
+
+
+def _likelihood_shape(law: Distribution, reading: Node, index: Node, circular: bool) -> list[Node]:
+    """Return roughly how wide a likelihood is in its index, and where its peak lies."""
+    location, scale = law.location(), law.scale()
+    shift, growth = derivative([location, scale], index)
+    gap = call("wrap", reading - location) if circular else reading - location
+    width = scale / call("hypot", shift, math.sqrt(2) * growth)
+    return [width, index + call("where", shift, gap / shift, 0)]

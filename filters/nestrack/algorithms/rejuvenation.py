@@ -1,0 +1,77 @@
+"""Give particles fresh values of states that get too little noise to renew themselves.
+
+Resampling copies particles, so such a state soon has a single value, and a spread of 0. The
+shrinkage kernel of Liu and West (2001) draws each value a little towards what the other states
+predict of it, and adds as much noise as that took away. The mean and covariance stay as they were.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from nestrack.algorithms.base import Belief, Filter
+from nestrack.algorithms.linear.rbpf import RBPF
+from nestrack.algorithms.mixtures import Flags, wrap
+from nestrack.algorithms.particle.cloud import CloudFilter
+from nestrack.algorithms.support import continuous, fold
+from nestrack.kernels.arrays import Reals
+from nestrack.model.tapes.evaluation import standard_normals
+
+NARROWEST_KERNEL = 0.15
+
+
+def renewable_columns(algorithm: Filter) -> Sequence[str]:
+    """Return the columns that `rejuvenate` can act on."""
+    if isinstance(algorithm, RBPF):
+        return algorithm.structure.outer if algorithm.particle_count > 1 else ()
+    return algorithm.model.states if isinstance(algorithm, CloudFilter) else ()
+
+
+def rejuvenate(algorithm: Filter, belief: Belief, slow: int, bounds: Reals, key: int) -> Belief:
+    """Resample, and renew the columns whose bits are set in `slow`."""
+    if not renewable_columns(algorithm):
+        return belief
+    model, count = algorithm.model, algorithm.particle_count
+    angles = [at for at, column in enumerate(model.columns) if column in model.angles]
+    # Silverman's rule for the effective particles, halved since it is applied again and again.
+    width = 0.5 * (belief.ess * count) ** (-1 / (slow.bit_count() + 4))
+
+    def renewed(particles: Reals) -> Reals:
+        moving = continuous(particles) & [bool(slow >> at & 1) for at in range(len(particles))]
+        gaps = particles - np.array(belief.mean)[:, None]
+        gaps[angles] = wrap(gaps[angles])
+        particles[moving] += _shrink_and_jitter(gaps, moving, max(width, NARROWEST_KERNEL), key + 4)
+        particles[angles] = wrap(particles[angles])
+        fold(particles, np.where(moving[:, None], bounds, [-np.inf, np.inf]))
+        return particles
+
+    with np.errstate(all="ignore"):
+        if isinstance(algorithm, RBPF):
+            fresh = algorithm.resampled(belief, renewed, key)
+        else:
+            assert isinstance(algorithm, CloudFilter)
+            count -= count % algorithm.group_size
+            particles = renewed(algorithm.sample(belief, count, key))
+            log_weights = np.full(count, -math.log(count))
+            fresh = algorithm.from_particles(particles, log_weights, algorithm.group_size)
+    return belief if fresh.loglik == -math.inf else fresh
+
+
+def _shrink_and_jitter(gaps: Reals, moving: Flags, width: float, key: int) -> Reals:
+    """Return the change in the moving rows of (columns, count) distances from the mean."""
+    gaps -= gaps.mean(axis=1, keepdims=True)
+    spread = gaps.std(axis=1, keepdims=True)
+    gaps = np.nan_to_num(gaps / np.where(spread > 0, spread, np.inf))
+    # einsum, unlike BLAS, sums in an order that doesn't depend on threads.
+    products = np.einsum("ik,jk->ij", gaps, gaps) / gaps.shape[1]
+    inverse = np.linalg.pinv(products[np.ix_(~moving, ~moving)], 1e-10, hermitian=True)
+    slopes = products[np.ix_(moving, ~moving)] @ inverse
+    residuals = gaps[moving] - np.einsum("ij,jk->ik", slopes, gaps[~moving])
+    left = products[np.ix_(moving, moving)] - slopes @ products[np.ix_(~moving, moving)]
+    variances, axes = np.linalg.eigh(left)
+    normals = standard_normals(len(left), gaps.shape[1], key)
+    noise = np.einsum("ij,jk->ik", axes * np.sqrt(variances.clip(0)), normals)
+    noise -= noise.mean(axis=1, keepdims=True)
+    change: Reals = spread[moving] * ((math.sqrt(1 - width**2) - 1) * residuals + width * noise)
+    return change

@@ -1,0 +1,86 @@
+"""A Gaussian sum and a particle filter that hand one stream to each other.
+
+Each step says which of them takes it. Handing over draws particles from the sum, or fits a sum to
+the particles. `control.selection` decides when.
+"""
+
+import math
+
+import numpy as np
+
+from nestrack.algorithms.base import Belief, Filter, Step
+from nestrack.algorithms.gaussian.gaussian_sum import GaussianBelief, GaussianSum
+from nestrack.algorithms.multiple.mpf import MultipleFilter
+from nestrack.algorithms.particle.cloud import CloudFilter
+from nestrack.kernels.arrays import Reals
+from nestrack.kernels.mpf import LARGEST
+from nestrack.model.tapes.evaluation import uniforms
+
+_FITTED_DRAWS = 2048
+# The keys of a row's steps are near each other, so a hand-over takes its own from far away.
+_HAND_OVER = 1 << 53
+
+
+class Switching(Filter):
+    def __init__(self, gaussian: GaussianSum, sampler: CloudFilter | MultipleFilter) -> None:
+        super().__init__(sampler.model, sampler.settings, sampler.splits)
+        self.gaussian = gaussian
+        self.sampler = sampler
+        self.nested = sampler.nested  # type: ignore[misc]
+
+    @property
+    def particle_count(self) -> int:
+        return self.sampler.particle_count
+
+    @property
+    def belief_bytes(self) -> int:
+        return max(self.gaussian.belief_bytes, self.sampler.belief_bytes)
+
+    def running(self, belief: Belief | None) -> Filter:
+        return self.gaussian if belief is None or type(belief) is GaussianBelief else self.sampler
+
+    def hand_over(self, belief: Belief | None, step: Step) -> tuple[Filter, Belief | None]:
+        # The multiple filter can't be widened, so it leaves a search's rows to the sum.
+        sampled = step.sampled and not (step.rounds and isinstance(self.sampler, MultipleFilter))
+        wanted, key = self.sampler if sampled else self.gaussian, step.key ^ _HAND_OVER
+        if belief is None or self.running(belief) is wanted:
+            return wanted, belief
+        if sampled:
+            return wanted, self._draw_particles(belief, step.effort, key)
+        return wanted, self.gaussian.from_sample(self.sampler.sample(belief, _FITTED_DRAWS, key))
+
+    def _draw_particles(self, belief: Belief, effort: int, key: int) -> Belief:
+        sampler = self.sampler
+        if isinstance(sampler, MultipleFilter):
+            count = self.settings.particles or 0
+            log_weights = np.zeros((sampler.particle_count // count, count))
+            draws = self.gaussian.sample(belief, count, key).clip(-LARGEST / 2, LARGEST / 2)
+            return sampler.rebuild([draws, log_weights])
+        count = max(sampler.particle_count // sampler.group_size, 1) * sampler.group_size * effort
+        # The draws come component by component; shuffled, each group gets a fair sample.
+        order = np.argsort(uniforms(1, count, key + 4)[0], kind="stable")
+        draws = self.gaussian.sample(belief, count, key).take(order, axis=1)
+        return sampler.from_particles(draws, np.full(count, -math.log(count)), sampler.group_size)
+
+    def step(self, belief: Belief | None, step: Step) -> Belief:
+        if type(belief) is GaussianBelief and not step.sampled:
+            return self.gaussian.step(belief, step)
+        wanted, belief = self.hand_over(belief, step)
+        return wanted.step(belief, step)
+
+    def densities(self, belief: Belief) -> Reals | None:
+        return None if type(belief) is GaussianBelief else self.sampler.densities(belief)
+
+    def covariance(self, belief: Belief) -> Reals:
+        return self.running(belief).covariance(belief)
+
+    def sample(self, belief: Belief, count: int, key: int) -> Reals:
+        return self.running(belief).sample(belief, count, key)
+
+    def export(self, belief: Belief) -> list[Reals]:
+        running = self.running(belief)
+        return [np.array([float(running is self.sampler)]), *running.export(belief)]
+
+    def rebuild(self, arrays: list[Reals]) -> Belief:
+        (sampled,), *rest = arrays
+        return (self.sampler if sampled else self.gaussian).rebuild(rest)

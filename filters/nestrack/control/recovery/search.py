@@ -1,0 +1,108 @@
+"""Find how much wider a belief must be to explain a row, in the states that could be at fault."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from nestrack.algorithms.base import START, STAY, Belief, Step
+from nestrack.algorithms.particle.tempering import widened
+from nestrack.algorithms.support import continuous
+from nestrack.control.stepping import FilterState, Purpose, Reading, Stepper, void
+from nestrack.control.surprise import Surprise
+from nestrack.model import Model
+from nestrack.model.analysis.structure import observation_reads, transition_reads
+
+# By how many nats a row may fit worse than the sensors' peak once a search has weighed it.
+_EXPLAINED = 7.0
+_DRAWS = 1024
+
+
+class Visibility:
+    """Which columns each sensor tells about."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+
+    @cached_property
+    def _reads(self) -> list[list[str]]:
+        return list(observation_reads(self._model).values())
+
+    @cached_property
+    def _feeds(self) -> dict[str, list[str]]:
+        return transition_reads(self._model)
+
+    def read_by(self, sensors: int) -> set[str]:
+        """Return the columns that the sensors with these bits read."""
+        return {c for bit, read in enumerate(self._reads) if sensors >> bit & 1 for c in read}
+
+    def seen_by(self, sensors: int) -> set[str]:
+        """Return those, and the columns that move them, however indirectly."""
+        seen = self.read_by(sensors)
+        pending = list(seen)
+        while pending:
+            fresh = set(self._feeds[pending.pop()]) - seen
+            seen |= fresh
+            pending += fresh
+        return seen
+
+
+class Search:
+    def __init__(self, stepper: Stepper, surprise: Surprise) -> None:
+        self.visibility = Visibility(stepper.model)
+        self._stepper = stepper
+        self._surprise = surprise
+
+    def widenings(
+        self, predicted: Belief, step: Step, sensors: int, factors: Iterator[float], bold: bool
+    ) -> Iterator[list[float]]:
+        """Yield the sd to add to each column, for each multiple of the belief's own spread.
+
+        Only states that the sensors can see are widened. Unless `bold`, constants and states that
+        they see only through others get no wider than their prior.
+        """
+        algorithm, model = self._stepper.filter, self._stepper.model
+        start = replace(step, motion=START, observed=0, effort=1, sampled=False)
+        prior, spread = np.nan_to_num(algorithm.step(None, start).std), np.array(predicted.std)
+        # What has collapsed has no spread to scale, so it borrows from the prior's.
+        spread = np.where(spread <= 1e-13 * np.abs(predicted.mean), 1e-3 * prior, spread)
+        seen = self.visibility.seen_by(sensors).intersection(model.states)
+        read = self.visibility.read_by(sensors)
+        free = [
+            bold or (column in read and model.transition[column] is not model.graph.state(column))
+            for column in model.columns
+        ]
+        most = np.where(free, 1e300, np.maximum(prior, 4 * spread))
+        low, high = self._stepper.bounds(predicted, step).T
+        most = np.minimum(most, (high - low) / 2)
+        most = np.where([c in model.angles for c in model.columns], np.minimum(most, np.pi), most)
+        most *= [column in seen for column in model.columns]
+        most *= continuous(algorithm.sample(predicted, 64, step.key))
+        last = None
+        for factor in factors:
+            with np.errstate(over="ignore"):
+                widening = np.minimum(factor * spread, most).tolist()
+            if widening == last:
+                return
+            yield (last := widening)
+
+    def least_widening(
+        self, predicted: Belief, reading: Reading, step: Step, sensors: int, bold: bool
+    ) -> list[float] | None:
+        """Return the least widening under which the step's observations are likely."""
+        stepper, key = self._stepper, self._stepper.key(reading.index, Purpose.GATE)
+        factors = (2.0**doublings for doublings in range(2, 48, 2))
+        for spread in self.widenings(predicted, step, sensors, factors, bold):
+            widening = stepper.widening(predicted, step, spread)
+            particles = widened(stepper.filter, predicted, _DRAWS, widening, key)
+            if not self._surprise.improbable(particles, step, 0.1) & sensors:
+                return spread
+        return None
+
+    def explains(self, found: FilterState, step: Step) -> bool:
+        """Tell whether a belief that has weighed a row now fits all of it."""
+        if found.belief is None or void(found):
+            return False
+        again = self._stepper.filter.step(found.belief, replace(step, motion=STAY))
+        return self._surprise.fit(again, step) > -_EXPLAINED - step.observed.bit_count()

@@ -1,0 +1,59 @@
+"""Decide when particles are rejuvenated, and in which states."""
+
+from dataclasses import dataclass
+
+from nestrack.algorithms.base import MOVE, Step
+from nestrack.algorithms.rejuvenation import NARROWEST_KERNEL, renewable_columns
+from nestrack.control.renewal import MOVES, Renewal
+from nestrack.control.stepping import Bits, Bounded, Count, FilterState, Purpose, Reading, Stepper
+
+# The share of the particles that resampling may take before they are renewed.
+_LOSS = 0.5
+# A state is slow if, meanwhile, noise has made less than this share of its variance.
+_SLOW = NARROWEST_KERNEL**2 / 2
+_LONGEST_WAIT = 256
+
+
+@dataclass(slots=True)
+class RejuvenationState:
+    loss: Bounded = 0.0
+    moves: Count = 0
+    """Both since the last time that it was due."""
+    slow: Bits = 0
+    wait: Count = 1
+    """How many times it is due between measurements of what is slow."""
+    waited: Count = 0
+
+
+class Rejuvenation:
+    def __init__(self, stepper: Stepper) -> None:
+        self.state = RejuvenationState()
+        self._stepper = stepper
+        self._renewal = Renewal(stepper.filter)
+        below = stepper.filter.settings.resample_below or 0.0
+        # A model that never moves never resamples either, unless it is done here.
+        self._resample_below = min(below, 1 - _LOSS) if stepper.static else below
+
+    def prepare(self, before: FilterState, reading: Reading, step: Step) -> None:
+        """Mark a reading before which the particles must be renewed."""
+        state, belief = self.state, before.belief
+        if belief is None or not (step.motion == MOVE or self._stepper.static):
+            return
+        state.moves += 1
+        state.loss += 1 - belief.ess if belief.ess <= self._resample_below else 0.0
+        if state.loss < _LOSS:
+            return
+        state.waited += 1
+        if state.waited >= state.wait:
+            key = self._stepper.key(reading.index, Purpose.SAMPLE) + 12
+            spread, noise = self._renewal.measure(belief, step, key)
+            renewable = renewable_columns(self._stepper.filter.running(belief))
+            slow = sum(
+                1 << at
+                for at, column in enumerate(self._stepper.model.columns)
+                if column in renewable
+                and noise[at, at] * state.moves / MOVES < _SLOW * spread[at, at]
+            )
+            state.wait = min(2 * state.wait, _LONGEST_WAIT) if slow == state.slow else 1
+            state.slow, state.waited = slow, 0
+        reading.renewed, state.loss, state.moves = state.slow, 0.0, 0

@@ -1,0 +1,137 @@
+"""Choose, as the stream goes, between a Gaussian sum and particles.
+
+A sum that stays full costs more than particles do, and gives less. But particles only work where
+the model's noise renews them: where a few moves spread one particle over much of the belief.
+So they take over when both hold. Now and then a sum is fitted to them and run alongside, and it
+takes over again if it stays calm and predicts as well, or if the noise has stopped renewing them.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nestrack.algorithms.base import MOVE, Belief, Step
+from nestrack.algorithms.switching import Switching
+from nestrack.control.renewal import Renewal
+from nestrack.control.stepping import (
+    Bounded,
+    Count,
+    FilterState,
+    Purpose,
+    Reading,
+    Stepper,
+    StoredBelief,
+    void,
+)
+from nestrack.kernels.arrays import Reals
+
+_STRAINED, _CALM = 0.5, 0.25
+_MEMORY = 4
+# How many times the noise's volume the belief may fill for particles to start, and to go on.
+_CELLS_TO_START, _CELLS_TO_STOP = 8.0, 64.0
+_FEWEST_EFFECTIVE = 20
+_TRIAL_ROWS, _TRIAL_SLACK = 10, 3.0
+_FIRST_WAIT, _LONGEST_WAIT = 16, 256
+
+
+@dataclass(slots=True)
+class SelectionState:
+    sampled: bool = False
+    rows: Count = 0
+    """Observed rows since the last change."""
+    strain: Bounded = 0.0
+    """The sum's running mean."""
+    wait: Count = 1
+    next_trial: Count = 0
+    shadow: StoredBelief | None = None
+    """The sum that is on trial beside the particles."""
+    lead: Bounded = 0.0
+    """Its log-likelihood, less theirs."""
+
+
+class Selection:
+    def __init__(self, stepper: Stepper, algorithm: Switching) -> None:
+        self.state = SelectionState()
+        self._stepper = stepper
+        self._filter = algorithm
+        self._renewal = Renewal(algorithm)
+        columns, blocks = algorithm.model.columns, algorithm.settings.blocks or []
+        parts = [[columns.index(state) for state in block] for block in blocks]
+        rest = sorted(set(range(len(columns))).difference(*parts))
+        self._parts = [part for part in (*parts, rest) if part]
+
+    def check(self) -> None:
+        shadow = self.state.shadow
+        if shadow and self._filter.running(shadow) is not self._filter.gaussian:
+            raise ValueError("the sum that is on trial is no sum")
+
+    def review(
+        self, before: FilterState, reading: Reading, step: Step, after: FilterState
+    ) -> FilterState:
+        """Look at a row's first try, and return it, or the particles' if they take over."""
+        if after.belief is None or void(after):
+            self.state.shadow = None
+        elif step.sampled:
+            self._try_the_sum(reading, step, after.belief)
+        elif step.observed and before.belief and self._is_strained(after.belief):
+            return self._try_particles(before, reading, step, after) or after
+        return after
+
+    def _is_strained(self, belief: Belief) -> bool:
+        state = self.state
+        state.rows += 1
+        strain = self._filter.gaussian.strain(belief)
+        state.strain += (strain - state.strain) / min(state.rows, _MEMORY)
+        return state.strain > _STRAINED and state.rows >= state.next_trial
+
+    def _try_particles(
+        self, before: FilterState, reading: Reading, step: Step, after: FilterState
+    ) -> FilterState | None:
+        assert after.belief is not None
+        if step.motion != MOVE:
+            return None
+        if self._cells(after.belief, reading, step) <= _CELLS_TO_START:
+            tried = self._stepper.advance(before, replace(reading, sampled=True))
+            effective = tried.belief.ess * self._filter.particle_count if tried.belief else 0
+            if not void(tried) and (effective >= _FEWEST_EFFECTIVE or len(self._parts) > 1):
+                reading.sampled = step.sampled = True
+                self.state = SelectionState(True, wait=_FIRST_WAIT, next_trial=_FIRST_WAIT)
+                return tried
+        self._postpone()
+        return None
+
+    def _try_the_sum(self, reading: Reading, step: Step, after: Belief) -> None:
+        state, gaussian = self.state, self._filter.gaussian
+        state.rows += bool(step.observed)
+        if state.shadow:
+            state.shadow = gaussian.apply(state.shadow, step)
+            state.lead += max(state.shadow.loglik - after.loglik, -1e50) if step.observed else 0.0
+            failed = state.shadow.loglik == -math.inf or state.lead < -_TRIAL_SLACK
+            if failed or gaussian.strain(state.shadow) > _CALM:
+                self._postpone()
+            elif state.rows >= state.next_trial + _TRIAL_ROWS:
+                self.state = SelectionState()
+        elif state.rows >= state.next_trial and step.motion == MOVE:
+            if self._cells(after, reading, step) > _CELLS_TO_STOP:
+                self.state = SelectionState(wait=_FIRST_WAIT, next_trial=_FIRST_WAIT)
+            else:
+                state.shadow = self._filter.hand_over(after, replace(step, sampled=False))[1]
+                state.lead, state.next_trial = 0.0, state.rows
+
+    def _postpone(self) -> None:
+        state = self.state
+        state.shadow, state.next_trial = None, state.rows + state.wait
+        state.wait = min(2 * state.wait, _LONGEST_WAIT)
+
+    def _cells(self, belief: Belief, reading: Reading, step: Step) -> float:
+        """Return the belief's volume over that of the noise, in the block where that is largest."""
+        key = self._stepper.key(reading.index, Purpose.SAMPLE) + 12
+        spread, noise = self._renewal.measure(belief, step, key)
+
+        def log_volume(covariance: Reals, part: list[int]) -> float:
+            block = covariance[np.ix_(part, part)] + 1e-4 * np.eye(len(part))
+            return float(np.linalg.slogdet(block)[1]) / 2
+
+        logs = [log_volume(spread, part) - log_volume(noise, part) for part in self._parts]
+        return math.exp(min(max(logs), 100))

@@ -1,0 +1,251 @@
+"""A step of the Gaussian sum filter (Alspach and Sorenson, 1972), with components that adapt.
+
+Each component is moved, or weighed, by its sigma points. The one that this serves worst, by its
+weight *afterwards* times its nonlinearity, is split in three along its most curved direction and
+done again, until all are served well or there is no room. Then the sum is reduced.
+"""
+
+import math
+
+import numba
+import numpy as np
+
+from nestrack.kernels.arrays import Ints, Reals
+from nestrack.kernels.jit import INT, INTS, MATRIX, REAL, STACK, VECTOR, kernel, linked, piece
+from nestrack.kernels.moments import circular_moments, linear_moments
+from nestrack.kernels.programs import BRANCHES, CURVED, INPUTS, SENSORS, VARIABLES, section
+from nestrack.kernels.reduction import ANGLE, linked_reduce
+from nestrack.kernels.roots import LOG_ROOT_TAU, column_length, reflect, wrapped
+from nestrack.kernels.unscented import (
+    CURABLE,
+    DIRECTION,
+    LOGLIK,
+    NONLINEARITY,
+    Workspace,
+    predict,
+    prepare,
+    update,
+)
+
+_WORTH_SPLITTING = 4e-3
+# Three Gaussians of this width, with these weights, are the nearest to a standard normal.
+_NARROWED, _SIDE = 0.6716, 0.2252
+_OFFSET = math.sqrt((1 - _NARROWED**2) / (2 * _SIDE))
+# The room for splitting, as a multiple of the components that are kept.
+ROOM = 3
+_INSIDE = 0.9
+_MASS_INSIDE = math.erfc(-_INSIDE / math.sqrt(2)) / 2
+# A step's summary: the log predictive density, the number of splits, and the mean nonlinearity
+# that was left in the move and in the update. Then each column's mean, and each one's sd.
+EVIDENCE, SPLITS, LEFT_IN_MOVE, LEFT_IN_UPDATE, SUMMARY_SIZE = range(5)
+
+
+@piece
+def _augment(gaussian: Reals, inputs: int, prior: Reals) -> None:
+    """Make the joint Gaussian of the columns and some standard normal noises."""
+    prior.fill(0.0)
+    for column in range(prior.shape[1]):
+        if column >= inputs:
+            prior[1 + column, column] = 1.0
+        for row in range(1 + inputs if column < inputs else 0):
+            prior[row, column] = gaussian[row, column]
+
+
+@piece
+def _split(prior: Reals, direction: Reals, left: Reals, right: Reals) -> None:
+    """Narrow a Gaussian along a direction in its leading rows, and put a copy on each side."""
+    size = prior.shape[1]
+    for column in range(size):
+        shift = 0.0
+        for row in range(len(direction)):
+            shift += direction[row] * prior[1 + row, column]
+        for row in range(len(direction)):
+            prior[1 + row, column] -= (1 - _NARROWED) * direction[row] * shift
+        for row in range(1 + size):
+            left[row, column] = right[row, column] = prior[row, column]
+        left[0, column] -= _OFFSET * shift
+        right[0, column] += _OFFSET * shift
+
+
+@piece
+def _apply(
+    w: Workspace, prior: Reals, branch: int, power: float, result: Reals, report: Reals
+) -> None:
+    if len(section(w.program, SENSORS)):
+        update(w, prior, branch, power, result, report)
+    else:
+        predict(w, prior, branch, result, report)
+    total = 0.0
+    for row in range(len(result)):
+        for column in range(result.shape[1]):
+            total += result[row, column] * 0
+    if not (total == 0 and report[LOGLIK] < math.inf):
+        report[LOGLIK] = -math.inf
+
+
+@piece
+def _normalise(logs: Reals, reports: Reals, count: int, weights: Reals) -> float:
+    """Fill in the weights after the step, and return the log of their total."""
+    top, total = -math.inf, 0.0
+    for i in range(count):
+        weights[i] = logs[i] + reports[i, LOGLIK]
+        top = max(top, weights[i])
+    for i in range(count):
+        weights[i] = math.exp(weights[i] - top) if weights[i] > top - 40 else 0.0
+        total += weights[i]
+    for i in range(count if total else 0):
+        weights[i] /= total
+    return top + math.log(total) if total else -math.inf
+
+
+@piece
+def _compact(weights: Reals, gaussians: Reals) -> int:
+    count, total = 0, 0.0
+    for i in range(len(weights)):
+        if weights[i] > 0:
+            weights[count], total = weights[i], total + weights[i]
+            for row in range(gaussians.shape[1] if count < i else 0):
+                for column in range(gaussians.shape[2]):
+                    gaussians[count, row, column] = gaussians[i, row, column]
+            count += 1
+    for i in range(count):
+        weights[i] /= total
+    return count
+
+
+@kernel(INTS, VECTOR, INTS, INT, REAL, VECTOR, STACK, VECTOR)
+def refine(
+    program: Ints, scalars: Reals, kinds: Ints, most: int, power: float, weights: Reals,
+    gaussians: Reals, summary: Reals,
+) -> tuple[Reals, Reals]:  # fmt: skip
+    """Run a program on a sum, and return the new sum. With `most` 0, nothing is split."""
+    size, variables, curved = len(kinds), program[VARIABLES], len(section(program, CURVED))
+    count = len(weights) * program[BRANCHES]
+    room = max(ROOM * most, count + most) if curved and most else count
+    w = prepare(program, scalars)
+    priors, results = np.empty((room, 2 + variables, variables)), np.empty((room, 1 + size, size))
+    logs, shares, branches = np.empty(room), np.empty(room), np.empty(room, np.int64)
+    reports = np.empty((room, DIRECTION + curved))
+    for i in range(count):
+        parent, branches[i] = divmod(i, program[BRANCHES])
+        logs[i] = math.log(weights[parent])
+        _augment(gaussians[parent], program[INPUTS], priors[i])
+        _apply(w, priors[i], branches[i], power, results[i], reports[i])
+
+    evidence = _normalise(logs, reports, count, shares)
+    for _ in range(room if room > count else 0):
+        worst, need, left, right = -1, _WORTH_SPLITTING, count, count + 1
+        for i in range(count):
+            if shares[i] * reports[i, CURABLE] > need:
+                worst, need = i, shares[i] * reports[i, CURABLE]
+            elif shares[i] < 1e-12:  # Its place is free.
+                left, right = i, left
+        if worst < 0 or right >= room:
+            break
+        _split(priors[worst], reports[worst, DIRECTION:], priors[left], priors[right])
+        logs[left] = logs[right] = logs[worst] + math.log(_SIDE)
+        logs[worst] += math.log(1 - 2 * _SIDE)
+        branches[left] = branches[right] = branches[worst]
+        for i in (worst, left, right):
+            _apply(w, priors[i], branches[i], power, results[i], reports[i])
+        count = max(count, right + 1)
+        evidence = _normalise(logs, reports, count, shares)
+        summary[SPLITS] += 1
+
+    summary[EVIDENCE] += evidence
+    stage = LEFT_IN_UPDATE if len(section(program, SENSORS)) else LEFT_IN_MOVE
+    for i in range(count):
+        summary[stage] += shares[i] * reports[i, NONLINEARITY] if shares[i] else 0.0
+    if count > 1:
+        linked_reduce(shares[:count], results[:count], kinds, max(most, 1))
+    count = _compact(shares[:count], results)
+    return shares[:count].copy(), results[:count].copy()
+
+
+_refine = linked(refine, numba.types.Tuple([VECTOR, STACK]))
+
+
+@piece
+def _truncate(gaussian: Reals, column: int, bound: float, side: float, work: Reals) -> float:
+    """Cut off what lies beyond a bound, and return the share of the weight that is kept.
+
+    A cut Gaussian has its mean at least one sd inside. Leaving those alone means that a bound is
+    not counted again at every row.
+    """
+    size = gaussian.shape[1]
+    spread = column_length(gaussian, 1, 1 + size, column)
+    inside = side * (gaussian[0, column] - bound) / spread
+    if not (spread > 0 and inside < _INSIDE):
+        return 1.0
+    if inside < -20:
+        mass, shift, kept = 1e-89 * 20 / -inside, -inside - 1 / inside, -1 / inside
+    else:
+        mass = math.erfc(-inside / math.sqrt(2)) / 2
+        shift = math.exp(-0.5 * inside * inside - LOG_ROOT_TAU) / mass
+        kept = math.sqrt(1 - shift * (shift + inside))
+    for row in range(size):
+        for at in range(size):
+            work[row, at] = gaussian[1 + row, at]
+    reflect(work, 0, size, column, 0, size)
+    shift = math.copysign(shift, side * work[0, column])
+    for at in range(size):
+        gaussian[0, at] += shift * work[0, at]
+        for row in range(size):
+            gaussian[1 + row, at] = work[row, at] * (1.0 if row else kept)
+    return float(mass / _MASS_INSIDE)
+
+
+@kernel(INTS, VECTOR, STACK, VECTOR)
+def summarise(kinds: Ints, weights: Reals, gaussians: Reals, summary: Reals) -> None:
+    """Wrap the angles, and put each column's mean and sd in the summary."""
+    count, size = len(weights), len(kinds)
+    table = np.empty((2, count))
+    for column in range(size if count else 0):
+        for i in range(count):
+            if kinds[column] == ANGLE:
+                gaussians[i, 0, column] = wrapped(gaussians[i, 0, column])
+            table[0, i] = gaussians[i, 0, column]
+            table[1, i] = column_length(gaussians[i], 1, 1 + size, column)
+        if count == 1:
+            mean, sd = table[0, 0], table[1, 0]
+            sd = min(sd, math.pi) if kinds[column] == ANGLE else sd
+        elif kinds[column] == ANGLE:
+            mean, sd = circular_moments(weights, table[0], table[1], table[0, 0])
+        else:
+            mean, sd = linear_moments(weights, table[0], table[1], table[0, 0])
+        summary[SUMMARY_SIZE + column], summary[SUMMARY_SIZE + size + column] = mean, sd
+        if not abs(mean) + sd < math.inf:
+            summary[EVIDENCE] = -math.inf
+
+
+_summarise = linked(summarise)
+
+
+@kernel(INTS, INTS, VECTOR, INTS, MATRIX, INT, REAL, VECTOR, STACK, VECTOR)
+def gaussian_step(
+    move: Ints, sense: Ints, scalars: Reals, kinds: Ints, bounds: Reals, most: int, power: float,
+    weights: Reals, gaussians: Reals, summary: Reals,
+) -> tuple[Reals, Reals]:  # fmt: skip
+    """Move a sum and weigh it, and fill in the summary. One of the programs may be empty.
+
+    `bounds` is (columns, 2), what each column can't leave; or it is empty.
+    """
+    summary.fill(0.0)
+    if len(move):
+        weights, gaussians = _refine(move, scalars, kinds, most, 1.0, weights, gaussians, summary)
+        summary[EVIDENCE] = 0.0 if len(weights) else -math.inf
+    if len(sense) and len(weights):
+        weights, gaussians = _refine(
+            sense, scalars, kinds, most, power, weights, gaussians, summary
+        )
+        if len(bounds):
+            work = np.empty((len(kinds) + 1, len(kinds)))
+            for i in range(len(weights)):
+                for column in range(len(bounds)):
+                    for end in range(2):
+                        side, bound = 1.0 - 2 * end, bounds[column, end]
+                        kept = _truncate(gaussians[i], column, bound, side, work)
+                        weights[i] = max(weights[i] * kept, 1e-300)
+            _compact(weights, gaussians)
+    _summarise(kinds, weights, gaussians, summary)
+    return weights, gaussians

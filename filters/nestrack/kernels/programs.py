@@ -1,0 +1,35 @@
+"""The format of a program: a tape, with what the Gaussian filters must know to run it.
+
+A program is one int64 array: a header, then sections. Its tape reads one row for each *variable*
+(the `INPUTS` columns of the model, then standard normal noises), and then one for each discrete
+choice. Of its outputs, the first `EXPANDED` are expanded about the mean, and the last `FROZEN` of
+those measure how much the values vary that are taken as constant within a Gaussian. The next is
+the probability of the branch, and it and the rest are read at the mean only.
+"""
+
+from nestrack.kernels.arrays import Ints
+from nestrack.kernels.jit import array_piece
+
+INPUTS, VARIABLES, CHOICES, BRANCHES, EXPANDED, FROZEN, VALUES, TAPE_MEMORY = range(8)
+# Where each section begins; it ends where the next does.
+# CURVED: the variables that the outputs are not linear in. WRAPS: for each expanded output,
+# whether it may jump by a whole turn. TABLE: the choices of each branch. SENSORS: a record for
+# each sensor. TAPE: the tape. DENSITIES: the tapes of the sensors that need a quadrature.
+CURVED, WRAPS, TABLE, SENSORS, TAPE, DENSITIES, END = range(8, 15)
+HEADER_SIZE = END + 1
+
+# A sensor's record. READING is its place among the scalars, BRANCH the one branch that has it or
+# -1, and DENSITY the start of its tape in DENSITIES, or -1 if it is normal with a known sd. The
+# rest are outputs, or -1: MEAN of a normal sensor; INDEX, the number to integrate over; WIDTH,
+# the sd or the likelihood's width in the index, followed by its centre; and from CONSTANTS to
+# CONSTANTS_END, the parameters that the density takes as constant.
+READING, BRANCH, CIRCULAR, DENSITY, MEAN, INDEX, WIDTH, CONSTANTS, CONSTANTS_END = range(9)
+SENSOR_SIZE = 9
+# The rows that a density's tape reads, before the constants. It gives the log density, and for a
+# normal sensor the sd of the reading given the index.
+AT_INDEX, AT_MEAN, AT_SPREAD, DENSITY_ROWS = range(4)
+
+
+@array_piece
+def section(program: Ints, name: int) -> Ints:
+    return program[program[name] : program[name + 1]]

@@ -1,0 +1,196 @@
+"""Reduce a Gaussian sum by merging pairs, cheapest first (Runnalls, 2007).
+
+Runnalls' cost bounds the information that a merge loses. The bound is far too high for Gaussians
+that overlap, whose sum is nearly Gaussian already, so their share of it is discounted. Only each
+component's nearest neighbours are costed, which keeps the factorisations linear in their number.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nestrack.kernels.arrays import Ints, Reals
+from nestrack.kernels.jit import INT, INTS, STACK, VECTOR, kernel, linked, piece
+from nestrack.kernels.roots import column_length, compress, factorise, whiten, wrapped
+
+# What each column of the model is.
+PLAIN, ANGLE, MODE = range(3)
+
+_LIGHTEST = 1e-10
+_CHEAP = 3e-3
+# The squared distance, in standard deviations, from which two Gaussians count as apart.
+_APART = 12.0
+_NEIGHBOURS = 3
+# Every variance is raised by this share of its column's, so that a singular one has a volume.
+_FLOOR = 1e-10
+
+
+class _Components(NamedTuple):
+    kinds: Ints
+    weights: Reals
+    gaussians: Reals
+    units: Reals
+    """For each column, one over its mean spread within a component."""
+    covariances: Reals
+    """In those units."""
+    volumes: Reals
+    """Their log determinants."""
+    typical: Reals
+    """The Cholesky factor of their mean."""
+    places: Reals
+    """The means, whitened by that."""
+    matrix: Reals
+    vector: Reals
+
+
+@piece
+def _gap(c: _Components, i: int, j: int, column: int) -> float:
+    gap = float(c.gaussians[i, 0, column] - c.gaussians[j, 0, column])
+    return wrapped(gap) if c.kinds[column] == ANGLE else gap
+
+
+@piece
+def _measure(c: _Components, i: int) -> None:
+    size = len(c.kinds)
+    for a in range(size):
+        for b in range(a + 1):
+            total = _FLOOR * (a == b)
+            for row in range(1, 1 + size):
+                total += c.gaussians[i, row, a] * c.units[a] * c.gaussians[i, row, b] * c.units[b]
+            c.covariances[i, a, b] = c.matrix[a, b] = total
+    c.volumes[i] = factorise(c.matrix, size)
+
+
+@piece
+def _locate(c: _Components, i: int, origin: int) -> None:
+    for column in range(len(c.kinds)):
+        c.places[i, column] = _gap(c, i, origin, column) * c.units[column]
+    whiten(c.typical, c.places[i], len(c.kinds))
+
+
+@piece
+def _cost(c: _Components, i: int, j: int) -> float:
+    size, total = len(c.kinds), c.weights[i] + c.weights[j]
+    share = c.weights[i] / total
+    for a in range(size):
+        c.vector[a] = _gap(c, i, j, a) * c.units[a]
+        for b in range(a + 1):
+            c.matrix[a, b] = share * c.covariances[i, a, b] + (1 - share) * c.covariances[j, a, b]
+    shapes = factorise(c.matrix, size) - share * c.volumes[i] - (1 - share) * c.volumes[j]
+    distance = whiten(c.matrix, c.vector, size)
+    centres = math.log1p(share * (1 - share) * distance) * min(distance / _APART, 1.0) ** 3
+    cost = float(total * (shapes * min(shapes + 0.1, 1.0) + centres) / 2)
+    return cost if cost < math.inf else 1e300
+
+
+@piece
+def _find_partner(c: _Components, i: int, nearest: Reals) -> tuple[int, float]:
+    """Return the cheapest of a component's neighbours in the same modes, and its cost."""
+    nearest.fill(math.inf)
+    for j in range(len(c.weights)):
+        if j != i and c.weights[j] > 0:
+            distance = 0.0
+            for column in range(len(c.kinds)):
+                distance += (c.places[i, column] - c.places[j, column]) ** 2
+                if (
+                    c.kinds[column] == MODE
+                    and c.gaussians[i, 0, column] != c.gaussians[j, 0, column]
+                ):
+                    distance = math.inf
+            distance += (c.volumes[i] - c.volumes[j]) ** 2
+            distance *= c.weights[j] / (c.weights[i] + c.weights[j])
+            other = float(j)
+            for rank in range(_NEIGHBOURS if distance < nearest[0, -1] else 0):
+                if distance < nearest[0, rank]:
+                    nearest[0, rank], distance = distance, nearest[0, rank]
+                    nearest[1, rank], other = other, nearest[1, rank]
+    partner, least = -1, math.inf
+    for rank in range(_NEIGHBOURS):
+        cost = _cost(c, i, int(nearest[1, rank])) if nearest[0, rank] < math.inf else math.inf
+        if cost < least:
+            partner, least = int(nearest[1, rank]), cost
+    return partner, least
+
+
+@piece
+def _merge(c: _Components, i: int, j: int, work: Reals) -> None:
+    """Put the Gaussian with the pair's moments in the place of the first."""
+    size, total = len(c.kinds), c.weights[i] + c.weights[j]
+    first, second = math.sqrt(c.weights[i] / total), math.sqrt(c.weights[j] / total)
+    for column in range(size):
+        gap = _gap(c, j, i, column)
+        c.gaussians[i, 0, column] += second * second * gap
+        work[2 * size, column] = first * second * gap
+        for row in range(size):
+            work[row, column] = first * c.gaussians[i, 1 + row, column]
+            work[size + row, column] = second * c.gaussians[j, 1 + row, column]
+    compress(work, 2 * size + 1, c.gaussians[i])
+    c.weights[i], c.weights[j] = total, 0.0
+
+
+@piece
+def _survey(c: _Components, origin: int) -> None:
+    size = len(c.kinds)
+    for column in range(size):
+        within = between = 0.0
+        for i in range(len(c.weights)):
+            if c.weights[i] > 0:
+                within += c.weights[i] * column_length(c.gaussians[i], 1, 1 + size, column)
+                between += c.weights[i] * abs(_gap(c, i, origin, column))
+        spread = max(within, 1e-3 * between)
+        c.units[column] = 1 / spread if spread > 1e-300 else 0.0
+    c.typical.fill(0.0)
+    for i in range(len(c.weights)):
+        if c.weights[i] > 0:
+            _measure(c, i)
+            for a in range(size):
+                for b in range(a + 1):
+                    c.typical[a, b] += c.weights[i] * c.covariances[i, a, b]
+    factorise(c.typical, size)
+    for i in range(len(c.weights)):
+        if c.weights[i] > 0:
+            _locate(c, i, origin)
+
+
+@kernel(VECTOR, STACK, INTS, INT)
+def reduce(weights: Reals, gaussians: Reals, kinds: Ints, most: int) -> None:
+    """Leave at most `most` components with a weight. The weights sum to 1, or very nearly."""
+    count, size = len(weights), len(kinds)
+    alive = origin = 0
+    for i in range(count):
+        weights[i] = weights[i] if weights[i] > _LIGHTEST else 0.0
+        alive, origin = alive + (weights[i] > 0), i if weights[i] > weights[origin] else origin
+    if alive < 2:
+        return
+    c = _Components(
+        kinds, weights, gaussians, np.empty(size), np.empty((count, size, size)), np.empty(count),
+        np.empty((size, size)), np.empty((count, size)), np.empty((size, size)), np.empty(size),
+    )  # fmt: skip
+    work, nearest = np.empty((2 * size + 2, size)), np.empty((2, _NEIGHBOURS))
+    partners, costs = np.empty(count, np.int64), np.empty(count)
+    _survey(c, origin)
+    stale = -1  # A partner's number; or -1, to find every component's.
+    while alive > 1:
+        cheapest = lightest = -1
+        for i in range(count):
+            if weights[i] > 0:
+                if stale < 0 or partners[i] == -2:
+                    partners[i], costs[i] = _find_partner(c, i, nearest)
+                cheapest = i if cheapest < 0 or costs[i] < costs[cheapest] else cheapest
+                lightest = i if lightest < 0 or weights[i] < weights[lightest] else lightest
+        if alive <= most and costs[cheapest] > _CHEAP:
+            break
+        stale, alive = partners[cheapest], alive - 1
+        if stale < 0:  # Each is in a mode of its own.
+            weights[lightest] = 0.0
+            continue
+        _merge(c, cheapest, stale, work)
+        _measure(c, cheapest)
+        _locate(c, cheapest, origin)
+        for i in range(count):
+            if i == cheapest or partners[i] == cheapest or partners[i] == stale:
+                partners[i] = -2
+
+
+linked_reduce = linked(reduce)

@@ -1,0 +1,317 @@
+"""Move or weigh one Gaussian by its sigma points, and measure how badly that serves it.
+
+The *nonlinearity* is the variance of the bends, relative to what it must be small beside: the
+predicted covariance in a move, and the sensors' noise in an update.
+"""
+
+import math
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from nestrack.kernels.arrays import Indices, Ints, Reals
+from nestrack.kernels.instructions import BLOCK
+from nestrack.kernels.jit import (
+    INDICES,
+    INT,
+    INTS,
+    MATRIX,
+    REAL,
+    VECTOR,
+    array_piece,
+    piece,
+    routine,
+)
+from nestrack.kernels.programs import (
+    BRANCH,
+    CHOICES,
+    CIRCULAR,
+    CONSTANTS,
+    CONSTANTS_END,
+    CURVED,
+    DENSITIES,
+    DENSITY,
+    DENSITY_ROWS,
+    EXPANDED,
+    FROZEN,
+    INDEX,
+    INPUTS,
+    MEAN,
+    READING,
+    SENSOR_SIZE,
+    SENSORS,
+    TAPE,
+    TAPE_MEMORY,
+    VALUES,
+    VARIABLES,
+    WIDTH,
+    section,
+)
+from nestrack.kernels.quadrature import NODE_ROWS, Sensed, integrate
+from nestrack.kernels.roots import (
+    column_length,
+    compress,
+    factorise,
+    hypotenuse,
+    log_normal,
+    reflect,
+    whiten,
+    wrapped,
+)
+from nestrack.kernels.runner import run_prelude
+from nestrack.kernels.sigma_points import (
+    add_bending,
+    bend_count,
+    evaluate_points,
+    most_bent,
+    place_points,
+    point_count,
+    take_differences,
+)
+
+# A direction thinner than this share of the states' own variances counts as that thick. Otherwise
+# a state that is a function of the others would call for splits that never end.
+_THINNEST = 0.01
+# Below this, a nonlinearity is not worth a closer look.
+NEGLIGIBLE = 1e-3
+# What a step says of a Gaussian, followed by the direction in which to split it.
+LOGLIK, NONLINEARITY, CURABLE, DIRECTION = range(4)
+
+
+class Workspace(NamedTuple):
+    """Where one program runs."""
+
+    program: Ints
+    scalars: Reals
+    none: Indices
+    memory: Reals
+    density_memory: Reals
+    points: Reals
+    values: Reals
+    means: Reals
+    """Of the joint Gaussian of the columns and the expanded outputs; a move has only the latter."""
+    joint: Reals
+    """Its root, and a scratch row."""
+    bends: Reals
+    """(outputs + 1, bends or outputs), with a scratch row."""
+    bending: Reals
+    factor: Reals
+    density_rows: Reals
+    nodes: Reals
+
+
+WORKSPACE = numba.types.NamedTuple(
+    [INTS, VECTOR, INDICES, VECTOR, VECTOR, MATRIX, MATRIX, VECTOR, *[MATRIX] * 6], Workspace
+)
+
+
+@array_piece
+def prepare(program: Ints, scalars: Reals) -> Workspace:
+    """Make room for a program, and compute what is the same at every point."""
+    expanded, variables, bends = program[EXPANDED], program[VARIABLES], bend_count(program)
+    points, curved = point_count(program), program[CURVED + 1] - program[CURVED]
+    width, integrates = program[INPUTS] + expanded, program[DENSITIES + 1] > program[DENSITIES]
+    memory = np.empty(program[TAPE_MEMORY])
+    run_prelude(section(program, TAPE), memory, scalars)
+    return Workspace(
+        program,
+        scalars,
+        np.empty(0, np.uint32),
+        memory,
+        np.empty(program[TAPE_MEMORY] * integrates),
+        np.empty((variables + program[CHOICES], points)),
+        np.empty((program[VALUES], points)),
+        np.empty(width),
+        np.empty((max(variables + bends, expanded) + 2, width)),
+        np.empty((expanded + 1, max(bends, expanded))),
+        np.empty((curved, curved)),
+        np.empty((expanded, expanded)),
+        np.empty(((DENSITY_ROWS + program[VALUES]) * integrates, BLOCK)),
+        np.empty((NODE_ROWS * integrates, BLOCK)),
+    )
+
+
+@piece
+def _expand(w: Workspace, prior: Reals, branch: int, first: int) -> float:
+    """Fill the joint Gaussian's columns from `first`; return the branch's log probability."""
+    place_points(w.program, prior, branch, w.points)
+    evaluate_points(w.program, w.memory, w.scalars, w.none, w.points, w.values)
+    take_differences(w.program, w.values, w.means, w.joint, first)
+    chance = w.values[w.program[EXPANDED], 0]
+    return math.log(chance) if chance > 0 else -math.inf
+
+
+@piece
+def _judge(w: Workspace, outputs: int, first: int, report: Reals) -> None:
+    """Report on the scaled bends of some outputs, and on the frozen values."""
+    program, bends, curved = w.program, bend_count(w.program), len(w.bending)
+    frozen = range(first + program[EXPANDED] - program[FROZEN], first + program[EXPANDED])
+    total = 0.0
+    for number in range(outputs):
+        for at in range(bends):
+            total += w.bends[number, at] ** 2
+    for column in frozen:
+        total += column_length(w.joint, 0, curved, column) ** 2
+    report[NONLINEARITY], report[CURABLE] = math.log1p(min(total, 1e300)), 0.0
+    if total > NEGLIGIBLE:
+        for i in range(curved):
+            for j in range(curved):
+                w.bending[i, j] = 0.0
+                for column in frozen:
+                    w.bending[i, j] += w.joint[i, column] * w.joint[j, column]
+        for number in range(outputs):
+            add_bending(w.bends[number], w.bending)
+        share = most_bent(w.bending, report[DIRECTION:], w.bends[-1])
+        report[CURABLE] = report[NONLINEARITY] * share
+
+
+@piece
+def _scale_moved_bends(w: Workspace, moved: Reals) -> int:
+    """Whiten the bends by the moved covariance; return how many outputs have any that count."""
+    size, bends, vector = moved.shape[1], bend_count(w.program), w.bends[-1]
+    total = 0.0
+    for column in range(size):
+        spread = column_length(moved, 1, 1 + size, column)
+        vector[column] = 1 / spread if spread > 1e-300 else 0.0
+        for at in range(bends):
+            w.bends[column, at] *= vector[column]
+            total += w.bends[column, at] ** 2
+    if total < _THINNEST * NEGLIGIBLE:
+        return 0
+    for i in range(size):
+        for j in range(i + 1):
+            product = _THINNEST * (i == j)
+            for row in range(1, 1 + size):
+                product += moved[row, i] * vector[i] * moved[row, j] * vector[j]
+            w.factor[i, j] = product
+    factorise(w.factor, size)
+    for at in range(bends):
+        for column in range(size):
+            vector[column] = w.bends[column, at]
+        whiten(w.factor, vector, size)
+        for column in range(size):
+            w.bends[column, at] = vector[column]
+    return int(size)
+
+
+@routine(WORKSPACE, MATRIX, INT, MATRIX, VECTOR)
+def predict(w: Workspace, prior: Reals, branch: int, moved: Reals, report: Reals) -> None:
+    """Move a Gaussian of the columns and the noises, which has a scratch row at its end."""
+    size, variables, bends = moved.shape[1], w.program[VARIABLES], bend_count(w.program)
+    report.fill(0.0)
+    report[LOGLIK] = _expand(w, prior, branch, 0)
+    for column in range(size):
+        moved[0, column] = w.means[column]
+        for at in range(bends):
+            w.bends[column, at] = w.joint[variables + at, column]
+    compress(w.joint, variables + bends, moved)
+    if bends:
+        _judge(w, _scale_moved_bends(w, moved), 0, report)
+
+
+@piece
+def _applies(w: Workspace, sensor: Ints, branch: int) -> bool:
+    present = w.scalars[sensor[READING] + 1] != 0
+    return bool(present and (sensor[BRANCH] < 0 or sensor[BRANCH] == branch))
+
+
+@piece
+def _scale_sensed_bends(w: Workspace, branch: int, power: float) -> int:
+    """Divide the bends by the sensors' noise; return how many outputs have any that count."""
+    size, bends, sensors = w.program[INPUTS], bend_count(w.program), section(w.program, SENSORS)
+    outputs = 0
+    for start in range(0, len(sensors), SENSOR_SIZE):
+        sensor = sensors[start:]
+        number = max(sensor[INDEX], sensor[MEAN])
+        if _applies(w, sensor, branch) and number >= 0:
+            noise = abs(w.values[sensor[WIDTH], 0]) / math.sqrt(power)
+            noise = noise if noise > 0 else 1e-3 * column_length(w.joint, 0, size, size + number)
+            for at in range(bends):
+                bend = w.joint[size + at, size + number] / noise
+                w.bends[outputs, at] = bend if abs(bend) < 1e100 else 0.0
+            outputs += 1
+    return outputs
+
+
+@piece
+def _weigh_normal(w: Workspace, sensor: Ints, rows: int, power: float) -> float:
+    column, end = w.program[INPUTS] + sensor[MEAN], w.joint.shape[1]
+    sd, circular = w.values[sensor[WIDTH], 0], sensor[CIRCULAR] != 0
+    reading = w.scalars[sensor[READING]]
+    gap = wrapped(reading - w.means[column]) if circular else reading - w.means[column]
+    reflect(w.joint, 0, rows, column, 0, end)
+    slope, noise = w.joint[0, column], sd / math.sqrt(power)
+    spread = hypotenuse(slope, noise)
+    if not (sd >= 0 and spread < math.inf):
+        return -math.inf
+    if spread == 0:
+        return 0.0 if abs(gap) <= 1e-12 * abs(reading) else -math.inf
+    shift, kept = gap / spread * (slope / spread), noise / spread
+    for at in range(end):
+        w.means[at] += shift * w.joint[0, at]
+        w.joint[0, at] *= kept
+    loglik = log_normal(gap, spread, circular)
+    if power < 1 and sd > 0:  # The powers of a density multiply to it; wider densities don't.
+        loglik += power * log_normal(0.0, sd, False) - log_normal(0.0, noise, False)
+    return loglik
+
+
+@routine(WORKSPACE, INTS, INT, REAL, VECTOR)
+def _weigh_any(w: Workspace, sensor: Ints, rows: int, power: float, report: Reals) -> None:
+    size, end, joint = w.program[INPUTS], w.joint.shape[1], w.joint
+    column, mean, along, across = size + sensor[INDEX], 0.0, 0.0, 0.0
+    reflect(joint, 0, rows, column, 0, end)
+    for at in range(end if joint[0, column] < 0 else 0):
+        joint[0, at] = -joint[0, at]
+    if sensor[MEAN] >= 0:
+        other = size + sensor[MEAN]
+        reflect(joint, 1, rows, other, 0, end)
+        mean, along, across = w.means[other], joint[0, other], joint[1, other] if rows > 1 else 0.0
+    for number in range(sensor[CONSTANTS], sensor[CONSTANTS_END]):
+        w.density_rows[DENSITY_ROWS + number - sensor[CONSTANTS]].fill(w.values[number, 0])
+    width = w.values[sensor[WIDTH], 0] / math.sqrt(power) if sensor[MEAN] < 0 else math.inf
+    sensed = Sensed(
+        w.scalars[sensor[READING]], sensor[CIRCULAR] != 0, w.means[column], joint[0, column], mean,
+        along, across, w.values[sensor[WIDTH] + 1, 0], width, power,
+    )  # fmt: skip
+    tape = section(w.program, DENSITIES)[sensor[DENSITY] :]
+    run_prelude(tape, w.density_memory, w.scalars)
+    found = integrate(tape, w.density_memory, w.scalars, w.none, w.density_rows, w.nodes, sensed)
+    report[LOGLIK] += found.loglik
+    for at in range(end):
+        second = joint[1, at] if across else 0.0
+        w.means[at] += found.first * joint[0, at] + found.second * second
+        joint[0, at] = found.first_sd * joint[0, at] + found.shared * second
+        if across:
+            joint[1, at] = found.second_sd * second
+
+
+@routine(WORKSPACE, MATRIX, INT, REAL, MATRIX, VECTOR)
+def update(
+    w: Workspace, prior: Reals, branch: int, power: float, posterior: Reals, report: Reals
+) -> None:
+    """Weigh a Gaussian by the sensors that are present, their likelihood raised to a power.
+
+    Each sensor's number is turned into the first row of the joint root, which is then narrowed.
+    """
+    size, sensors = w.program[INPUTS], section(w.program, SENSORS)
+    rows = size + bend_count(w.program)
+    report.fill(0.0)
+    report[LOGLIK] = _expand(w, prior, branch, size)
+    for column in range(size):
+        w.means[column] = prior[0, column]
+        for row in range(rows):
+            w.joint[row, column] = prior[1 + row, column] if row < size else 0.0
+    if rows > size:
+        _judge(w, _scale_sensed_bends(w, branch, power), size, report)
+    for start in range(0, len(sensors), SENSOR_SIZE):
+        sensor = sensors[start:]
+        if _applies(w, sensor, branch) and report[LOGLIK] > -np.inf:
+            if sensor[DENSITY] < 0:
+                report[LOGLIK] += _weigh_normal(w, sensor, rows, power)
+            else:
+                _weigh_any(w, sensor, rows, power, report)
+    for column in range(size):
+        posterior[0, column] = w.means[column]
+    compress(w.joint, rows, posterior)
