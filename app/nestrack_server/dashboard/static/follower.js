@@ -89,15 +89,17 @@ export class Follower {
 
   async #poll() {
     let before = performance.now();
+    let spent = 0; // The reply holds the model, and so may hold a table of megabytes.
     while (!this.#signal.aborted) {
-      await sleep(1000, this.#signal);
+      await sleep(Math.min(Math.max(1000, 10 * spent), 10_000), this.#signal);
       if (this.#signal.aborted) return;
+      const asked = performance.now();
       const old = this.#info;
       const shown = [this.rate, this.connected].join();
       const reached = this.history.latest?.index;
       try {
         this.#info = await this.#session.info();
-        this.connected = true;
+        [this.connected, spent] = [true, performance.now() - asked];
       } catch (error) {
         if (error.status === 401 || error.status === 404) return;
         this.connected = false;

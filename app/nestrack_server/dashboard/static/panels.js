@@ -116,6 +116,7 @@ export function outputsPanels({ outputs }, signal) {
   const tools = [shown, swatch("estimate", "estimate"), swatch("band", "95% band")];
   const figure = ({ history: { points, latest } }) => {
     const names = Object.keys(latest.outputs ?? {});
+    if (!names.length) return "The newest estimate has no outputs";
     setText(
       shown,
       names.length > MOST_OUTPUTS ? `The first ${MOST_OUTPUTS} of ${names.length}` : "",
