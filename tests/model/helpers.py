@@ -7,6 +7,7 @@ from nestrack import ModelError
 from nestrack.model import load_model
 from nestrack.model.language.distributions import expand_draws
 from nestrack.model.language.graph import leaves
+from nestrack.model.language.rates import DONE, LEFT, RESTART
 from nestrack.model.tapes.compiler import compile_tape
 from nestrack.model.tapes.evaluation import evaluate
 
@@ -14,7 +15,16 @@ from nestrack.model.tapes.evaluation import evaluate
 def run(model, nodes, count=1, states=None, key=1, **scalars):
     """Evaluate nodes on the tape. `y` holds the observations that are present."""
     seen = scalars.pop("y", {})
-    given = {"t": 0, "dt": 1, **model.params, **model.inputs, **scalars}
+    given = {
+        "t": 0,
+        "dt": 1,
+        DONE: 0,
+        LEFT: 0,
+        RESTART: 0,
+        **model.params,
+        **model.inputs,
+        **scalars,
+    }
     given |= {f"y:{name}": value for name, value in seen.items()}
     given |= {f"has:{name}": name in seen for name in model.observations}
     nodes = expand_draws(list(nodes))

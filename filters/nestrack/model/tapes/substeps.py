@@ -19,6 +19,8 @@ _OF_SPREAD, _OF_CHANGE, _OF_SIZE = 1e-4, 1e-7, 1e-13
 # The same at a jump in a rate, where shorter steps gain little.
 _JUMP_OF_SPREAD, _JUMP_OF_TRAVEL = 0.03, 1e-3
 _MANY = 64
+# Halves would miss a forcing whose period divides the move, as a daily one does with daily rows.
+_CUT = (3 - math.sqrt(5)) / 2
 
 
 class Substeps:
@@ -32,8 +34,11 @@ class Substeps:
 
     def placed(self, scalars: Reals, number: int, count: int) -> Reals:
         """Return the scalars of a move's sub-step `number`, from 0, out of `count`."""
+        return self._between(scalars, number / count, (number + 1) / count)
+
+    def _between(self, scalars: Reals, start: float, end: float) -> Reals:
         scalars = scalars.copy()
-        scalars[self._done], scalars[self._left] = number / count, (count - 1 - number) / count
+        scalars[self._done], scalars[self._left] = start, 1 - end
         return scalars
 
     def wanted(self, scalars: Reals, mean: Sequence[float], std: Sequence[float]) -> int:
@@ -74,31 +79,31 @@ class Substeps:
     def _excess(self, scalars: Reals, mean: Reals, std: Reals, count: int) -> tuple[float, bool]:
         """Return the worst error over its allowance, and whether that would do at a jump.
 
-        Points about the mean take each sub-step whole and in two halves, whose gap is the error.
+        Points about the mean take each sub-step whole and in two parts, whose gap is the error.
         """
         size = len(mean)
 
-        def moved(points: Reals, number: int, count: int) -> Reals:
-            placed = self.placed(scalars, number, count)
+        def moved(points: Reals, start: float, end: float) -> Reals:
+            placed = self._between(scalars, start / count, end / count)
             return evaluate(self._tape, placed, points.shape[1], points)
 
-        spread = np.hypot(std[:, None], np.nan_to_num(moved(mean[:, None], 0, count)[size:]))
+        spread = np.hypot(std[:, None], np.nan_to_num(moved(mean[:, None], 0, 1)[size:]))
         points = mean[:, None] + spread * self._directions
         errors, travel = np.zeros_like(points), np.zeros_like(points)
         for number in range(count):
-            whole = moved(points, number, count)[:size]
-            half = moved(points, 2 * number, 2 * count)[:size]
-            halves = moved(half, 2 * number + 1, 2 * count)[:size]
-            np.maximum(errors, np.abs(whole - halves), out=errors)
-            travel += np.abs(halves - points)
-            points = halves
+            whole = moved(points, number, number + 1)[:size]
+            part = moved(points, number, number + _CUT)[:size]
+            finer = moved(part, number + _CUT, number + 1)[:size]
+            np.maximum(errors, np.abs(whole - finer), out=errors)
+            travel += np.abs(finer - points)
+            points = finer
             if number % 16 == 15 and not np.isfinite(errors).all(axis=0).any():
                 break
         finite = np.isfinite(errors).all(axis=0)
         if not finite.all():
             # Either the steps are too long, or a point has left the equations' domain. It says
             # nothing if it began outside, or if it leaves by short steps that the others can take.
-            began = np.isfinite(moved(mean[:, None] + spread * self._directions, 0, 2**40)[:size])
+            began = np.isfinite(moved(mean[:, None] + spread * self._directions, 0, 1e-12)[:size])
             if not began.all(axis=0).any():
                 return 0.0, True
             if not finite.any() or (count < _MANY and began[:, ~finite].all(axis=0).any()):

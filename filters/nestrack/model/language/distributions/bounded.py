@@ -68,7 +68,7 @@ class _Bounded(Distribution):
     def tails(
         self, value: float, parameters: Sequence[Array], circular: bool = False
     ) -> tuple[Array, Array]:
-        offset, gain = parameters[self.arity :] or (np.zeros(()), np.ones(()))
+        offset, gain = list(parameters[self.arity :]) or (np.zeros(()), np.ones(()))
         with np.errstate(all="ignore"):
             below, above = super().tails((value - offset) / gain, parameters[: self.arity])  # type: ignore[arg-type]
         return np.where(gain < 0, above, below), np.where(gain < 0, below, above)
@@ -204,4 +204,4 @@ def _log_power(base: Node, exponent: Node) -> Node:
 
 
 def _excess(shape: Node) -> Node:
-    return call("max", shape - 1, 1e-3 * call("min", shape, 1))
+    return call("where", call("lt", shape, 1), 1e-3 * shape, call("max", shape - 1, _TINY))
