@@ -52,6 +52,7 @@ def sensor(kind, args):
     return model, model.observe["y"], states
 
 
+@pytest.mark.filterwarnings("ignore:overflow encountered in square")
 @pytest.mark.parametrize(("kind", "args"), CASES)
 def test_densities_tails_and_moments_match_scipy(kind, args):
     (model, law, states), exact = sensor(kind, args), FAMILIES[kind][0](*args)
