@@ -153,8 +153,8 @@ def _axis(place: str, written: Any, size: int) -> Array:
     if not (rises := points[1:] > points[:-1]).all():
         at = int(rises.argmin())
         raise _error(place, f"must rise, but {points[at + 1]:g} follows {points[at]:g}")
-    if not math.isfinite(float(points[-1]) - float(points[0])):
-        raise _error(place, "spans too wide a range")
+    if max(-points[0], points[-1]) > 1e150 or np.diff(points).min() < 1e-150:
+        raise _error(place, "is too wide or too fine to compute with; change its unit")
     return points
 
 
