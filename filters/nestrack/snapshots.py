@@ -15,9 +15,8 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
-from nestrack.algorithms.base import Belief
 from nestrack.control.stepping import MOST_ROUNDS, Count
-from nestrack.control.supervisor import ControlState, Provisional, Supervisor
+from nestrack.engines.base import Stored
 from nestrack.errors import SnapshotError
 from nestrack.kernels.arrays import Reals
 from nestrack.settings import Kind, Settings
@@ -63,23 +62,12 @@ class Header(_Strict):
     latest: dict[str, Any] | None
     sources: dict[str, Annotated[int, Field(ge=0, lt=2**63)]]
     newest: dict[str, Newest]
-    supervisor: dict[str, Any] = {}
+    engine: dict[str, Any] = {}
     shapes: list[list[list[Count]]] = []
 
 
-class _Supervisor(_Strict):
-    state: ControlState
-    provisional: Provisional | None = None
-
-
-def write(header: Header, supervisor: Supervisor) -> bytes:
-    beliefs: dict[Belief, int] = {}
-    algorithm = supervisor.stepper.filter
-    state = _Supervisor.model_construct(
-        state=supervisor.export(), provisional=supervisor.provisional
-    )
-    header.supervisor = state.model_dump(context=beliefs)
-    exported = [algorithm.export(belief) for belief in beliefs]
+def write(header: Header, stored: Stored) -> bytes:
+    header.engine, exported = stored
     header.shapes = [[list(array.shape) for array in arrays] for arrays in exported]
     text = json.dumps(
         header.model_dump(), separators=(",", ":"), default=np.ndarray.tolist
@@ -89,8 +77,8 @@ def write(header: Header, supervisor: Supervisor) -> bytes:
     return _PREFIX.pack(_MAGIC, VERSION, zlib.crc32(body)) + body
 
 
-def read(data: bytes) -> tuple[Header, list[list[Reals]]]:
-    """Return the header and each belief's arrays; raise ValueError if anything is amiss."""
+def read(data: bytes) -> tuple[Header, Stored]:
+    """Return the header and the engine's state; raise ValueError if anything is amiss."""
     if len(data) < _PREFIX.size + _LENGTH.size or data[:8] != _MAGIC:
         raise SnapshotError("these bytes are not a Nestrack snapshot")
     _, version, checksum = _PREFIX.unpack_from(data)
@@ -115,12 +103,12 @@ def read(data: bytes) -> tuple[Header, list[list[Reals]]]:
         for shape in part:
             flat = np.frombuffer(body[at : (at := at + 8 * math.prod(shape))], "<f8")
             beliefs[-1].append(flat.astype(np.float64).reshape(shape))
-    return header, beliefs
+    return header, Stored(header.engine, beliefs)
 
 
 def _from_format_1(fields: Any) -> Any:
     state = fields.pop("pilot")
-    fields["supervisor"] = {"state": state}
+    fields["engine"] = {"state": state}
     segments = state.pop("timeline")["legs"]
     for reading in (reading for segment in segments for reading in segment["readings"]):
         reading["rounds"] = MOST_ROUNDS if reading.pop("widen") else 0
@@ -128,10 +116,3 @@ def _from_format_1(fields: Any) -> Any:
     monitor = state["monitor"] = state.pop("watch")
     monitor["baselines"] = monitor.pop("habits")
     return fields
-
-
-def restore(supervisor: Supervisor, header: Header, arrays: list[list[Reals]]) -> None:
-    """Put what `read` gave into a new supervisor."""
-    beliefs = dict(enumerate(map(supervisor.stepper.filter.rebuild, arrays)))
-    stored = _Supervisor.model_validate(header.supervisor, context=beliefs)
-    supervisor.restore(stored.state, stored.provisional)

@@ -91,7 +91,7 @@ def test_a_huge_window_keeps_bounded_memory():
     tracker = Tracker(walk(), seed=1, late=1e9, filter={"particles": 50}, recovery=False, gate=0)
     for t in range(MOST_ROWS + 1500):
         tracker.update({"t": t, "values": {"z": 0}})
-    segments = tracker._supervisor.export().history.segments
+    segments = tracker._engine._supervisor.export().history.segments
     assert len(segments) <= MOST_SEGMENTS
     assert sum(len(segment.readings) for segment in segments) <= MOST_ROWS + 100
     assert tracker.update({"t": MOST_ROWS - 1500.5, "values": {"z": 0}})["type"] == "estimate"

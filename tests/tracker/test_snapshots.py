@@ -116,7 +116,7 @@ def test_an_edited_snapshot_is_refused_or_works(name):
     refused = 0
     for _ in range(60):
         header = json.loads(data[24:end])
-        parent, key = rng.choice([*places(header["supervisor"]), *places(header["shapes"])])
+        parent, key = rng.choice([*places(header["engine"]), *places(header["shapes"])])
         parent[key] = rng.choice(odd)
         text = json.dumps(header).encode()
         body = struct.pack("<Q", len(text)) + text + data[end:]

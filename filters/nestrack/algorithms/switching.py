@@ -13,7 +13,7 @@ from nestrack.algorithms.gaussian.gaussian_sum import GaussianBelief, GaussianSu
 from nestrack.algorithms.multiple.mpf import MultipleFilter
 from nestrack.algorithms.particle.cloud import CloudFilter
 from nestrack.kernels.arrays import Reals
-from nestrack.kernels.mpf import LARGEST
+from nestrack.kernels.weights import LARGEST
 from nestrack.model.tapes.evaluation import uniforms
 
 _FITTED_DRAWS = 2048

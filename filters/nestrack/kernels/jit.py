@@ -13,6 +13,7 @@ from typing import Any, TypeVar, cast
 import numba
 from llvmlite.binding import add_symbol
 from numba.core import cgutils
+from numba.core.caching import IndexDataCacheFile
 from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
@@ -62,6 +63,9 @@ def _declare(function: Callable[..., Any], signature: tuple[Any, ...], **options
         compiled = numba.njit(cache=bool(folder), **_OPTIONS | options)(function)
     finally:
         numba.config.CACHE_DIR = usual
+    if folder:  # The folder's name already says what the source is, wherever that is installed.
+        name = compiled._cache._impl.filename_base
+        compiled._cache._cache_file = IndexDataCacheFile(folder, name, source_stamp=0)
     load, compile_alone = compiled._cache.load_overload, compiled.compile
     compiled._cache.load_overload = lambda types, context: load(types, _Unprepared(context))
     # Machine code from the cache doesn't say what it calls: it may be anything that is in scope.

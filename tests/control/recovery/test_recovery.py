@@ -147,7 +147,7 @@ def test_rescues_keep_a_small_cloud_on_target():
 
 def test_the_work_spent_on_a_hopeless_stream_is_bounded(monkeypatch):
     tracker, work = Tracker("growth", seed=1, filter={"particles": 50}), []
-    kind = type(tracker._filter)
+    kind = type(tracker._engine._filter)
     step = kind.step
     monkeypatch.setattr(kind, "step", lambda *args: work.append(args[2].effort) or step(*args))
     feed(tracker, np.random.default_rng(1).choice([-50.0, 5.0], 1500), "y")

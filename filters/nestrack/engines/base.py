@@ -1,0 +1,67 @@
+"""The interface between a tracker, which numbers rows and knows resent ones, and its engine."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from nestrack.kernels.arrays import Reals
+from nestrack.model import Model
+from nestrack.rows import CheckedRow
+from nestrack.settings import Kind, Settings
+
+Reply = dict[str, Any]
+
+
+class Stored(NamedTuple):
+    """An engine's state, as a snapshot holds it."""
+
+    fields: dict[str, Any]
+    """JSON-safe."""
+    arrays: list[list[Reals]]
+
+
+class Engine(ABC):
+    model: Model
+    settings: Settings
+    """As resolved."""
+    kinds: list[Kind]
+    """The filters that it runs."""
+
+    @property
+    @abstractmethod
+    def particle_count(self) -> int:
+        """How many particles an ordinary row evaluates."""
+
+    @property
+    @abstractmethod
+    def memory_bytes(self) -> int:
+        """An estimate of the most that it holds, apart from its model."""
+
+    @abstractmethod
+    def take(
+        self, index: int, t: float | None, given: Mapping[str, Any], row: CheckedRow | None
+    ) -> Reply:
+        """Return a row's estimate; or raise RowError, having changed nothing.
+
+        `t` is in seconds and `given` its unchecked values. `row` is None if it has no more.
+        """
+
+    @abstractmethod
+    def reset(self) -> None:
+        """Go back to the prior."""
+
+    @abstractmethod
+    def forecast(self, horizon: float, index: int) -> dict[str, Any]:
+        """Return the estimate `horizon` seconds after the row with this index."""
+
+    @abstractmethod
+    def particles(self, count: int, index: int) -> dict[str, list[float]]:
+        """Return equally weighted draws of each state."""
+
+    @abstractmethod
+    def export(self) -> Stored:
+        """Return all that later replies depend on."""
+
+    @abstractmethod
+    def restore(self, stored: Stored) -> None:
+        """Undo `export`. It comes from a user's snapshot: raise ValueError if anything is amiss."""

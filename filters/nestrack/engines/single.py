@@ -1,0 +1,185 @@
+"""The engine of a session that tracks one target."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict
+
+from nestrack.algorithms.base import Belief
+from nestrack.algorithms.registry import KINDS, kinds_of
+from nestrack.control.clock import unit_note
+from nestrack.control.history import MOST_ROWS, MOST_SEGMENTS
+from nestrack.control.recovery.budget import rescue_effort
+from nestrack.control.stepping import FilterState, Outcome, Purpose, Reading, Stepper, void
+from nestrack.control.supervisor import ControlState, Provisional, Supervisor
+from nestrack.engines.base import Engine, Reply, Stored
+from nestrack.errors import NestrackError, RowError
+from nestrack.forecast import forecast
+from nestrack.model import Model
+from nestrack.model.tapes.evaluation import uniforms
+from nestrack.resolution import resolve
+from nestrack.rows import CheckedRow, as_number
+from nestrack.settings import Kind, OrderingSettings, Settings
+
+
+class _Supervision(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    state: ControlState
+    provisional: Provisional | None = None
+
+
+class SingleTarget(Engine):
+    def __init__(self, asked: Settings, model: Model, kinds: Sequence[Kind] = ()) -> None:
+        self.model, self._states = model, model.states
+        self.settings, self._filter = resolve(asked, model, kinds)
+        self.kinds = kinds_of(self._filter)
+        self._increments = frozenset(model.increments)
+        self._wants_truth = self.settings.tuning.cost == "mse"
+        self._has_extras = bool(
+            self.settings.covariance
+            or self.settings.ordering
+            or self.settings.tuning.params
+            or self.settings.tuning.proposal != "prior"
+        )
+        self.reset()
+
+    def reset(self) -> None:
+        stepper = Stepper(self._filter, self.settings.params, self.settings.seed or 0)
+        self._supervisor = Supervisor(stepper, self.settings)
+
+    @property
+    def particle_count(self) -> int:
+        return self._filter.particle_count
+
+    @property
+    def memory_bytes(self) -> int:
+        settings, supervisor = self.settings, self._supervisor
+        # A jump in time keeps a second history.
+        beliefs = 4 + 2 * (MOST_SEGMENTS if settings.late else supervisor.least_segments)
+        if settings.recovery:
+            beliefs += 2 * rescue_effort(self._filter)
+        if settings.ordering and settings.ordering.policy == "hedge":
+            beliefs += len(self._filter.splits)
+        rows = MOST_ROWS if settings.late else 32 * supervisor.least_segments
+        row_bytes = 400 + 100 * len(supervisor.stepper.targets)
+        return beliefs * self._filter.belief_bytes + rows * row_bytes
+
+    def take(
+        self, index: int, t: float | None, given: Mapping[str, Any], row: CheckedRow | None
+    ) -> Reply:
+        supervisor = self._supervisor
+        targets, values, observed = supervisor.stepper.targets, {}, 0
+        ignored = []
+        for name, value in given.items():
+            if type(value) is not float or value - value != 0:
+                value = read_number(name, value, name in targets)
+                if value is None:
+                    continue
+            if name in targets:
+                values[name] = value
+                observed |= targets[name][1]
+            else:
+                ignored.append(str(name))
+        if self.model.fallbacks:
+            supervisor.stepper.fall_back(values)
+        first = supervisor.now.belief is None
+        t = (0.0 if first else supervisor.now.t + 1) if t is None else t
+        reading = Reading(index, t, values, observed, not self._increments.isdisjoint(values))
+        if self._wants_truth and row and (truth := row.truth):
+            reading.truth = {k: x for k, x in truth.items() if k in self._states and x is not None}
+
+        outcome = supervisor.take(reading)
+        belief, own = supervisor.now.belief, outcome.filtered.belief
+        assert belief is not None and own is not None
+        reply = {
+            "type": "estimate",
+            "index": reading.index,
+            "t": supervisor.now.t,
+            "mean": dict(zip(self._states, belief.mean)),  # noqa: B905
+            "std": dict(zip(self._states, belief.std)),  # noqa: B905
+            "ess": belief.ess,
+            "loglik": own.loglik if reading.observed else 0.0,
+            "status": outcome.status,
+            "filter": KINDS[type(self._filter.running(belief))],
+        }
+        if note := unit_note(t) if first and not self.settings.time_unit else own.note:
+            reply["note"] = note
+        if outcome.withdrawn:
+            reply["withdrawn"] = list(outcome.withdrawn)
+        if ignored:
+            reply["ignored"] = sorted(ignored)
+        if self._has_extras or outcome.set_aside:
+            self._add_extras(reply, belief, outcome)
+        return reply
+
+    def _add_extras(self, reply: dict[str, Any], belief: Belief, outcome: Outcome) -> None:
+        supervisor = self._supervisor
+        if outcome.set_aside:
+            names = enumerate(self.model.observations)
+            reply["set_aside"] = [name for bit, name in names if outcome.set_aside >> bit & 1]
+        if self.settings.covariance:
+            reply["cov"] = self._filter.covariance(belief).tolist()
+        if ordering := self.settings.ordering:
+            splits, bandit = self._filter.running(belief).splits, supervisor.ordering
+            outer = list(splits[bandit.state.chosen if bandit else 0]) if splits else []
+            chances = bandit.probabilities() if bandit else _untried_chances(ordering)
+            reply["ordering"] = {"outer": outer, "probabilities": chances}
+        if self.settings.tuning.params or self.settings.tuning.proposal != "prior":
+            reply["tuning"] = supervisor.tuned()
+
+    def forecast(self, horizon: float, index: int) -> dict[str, Any]:
+        return forecast(
+            self._supervisor.stepper, self._present(index), self._supervisor.pace, horizon, index
+        )
+
+    def particles(self, count: int, index: int) -> dict[str, list[float]]:
+        belief, key = (
+            self._present(index).belief,
+            self._supervisor.stepper.key(index, Purpose.SAMPLE),
+        )
+        assert belief is not None
+        # Resampling leaves relatives side by side; shuffled, any part is a fair sample too.
+        order = np.argsort(uniforms(1, count, key + 8)[0], kind="stable")
+        sample = self._filter.sample(belief, count, key)[: len(self._states), order]
+        return dict(zip(self._states, sample.tolist(), strict=True))
+
+    def _present(self, index: int) -> FilterState:
+        """Return the present state: before the first row, the prior at time 0."""
+        stepper, now = self._supervisor.stepper, self._supervisor.now
+        if now.belief is None:
+            reading = Reading(index, 0.0, {}, 0, False)
+            stepper.check_inputs(now, (reading,))
+            now = stepper.advance(now, reading)
+            if void(now):
+                raise NestrackError("`initial` gives NaN or infinity for every particle")
+        return now
+
+    def export(self) -> Stored:
+        beliefs: dict[Belief, int] = {}
+        state, provisional = self._supervisor.export(), self._supervisor.provisional
+        fields = _Supervision.model_construct(state=state, provisional=provisional)
+        return Stored(fields.model_dump(context=beliefs), [*map(self._filter.export, beliefs)])
+
+    def restore(self, stored: Stored) -> None:
+        beliefs = dict(enumerate(map(self._filter.rebuild, stored.arrays)))
+        fields = _Supervision.model_validate(stored.fields, context=beliefs)
+        self._supervisor.restore(fields.state, fields.provisional)
+
+
+def _untried_chances(ordering: OrderingSettings) -> list[float]:
+    count = len(ordering.splits or ())
+    return [1.0] + [0.0] * (count - 1) if ordering.policy == "fixed" else [1 / count] * count
+
+
+def read_number(name: str, value: object, known: bool) -> float | None:
+    """Return a value as a float, or None if it is missing. Unknown names may carry anything."""
+    try:
+        return as_number(value)
+    except ValueError as error:
+        if known:
+            raise RowError(f"values.{name}: {error}") from None
+        return 0.0
