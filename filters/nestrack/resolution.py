@@ -8,6 +8,7 @@ from nestrack.algorithms.auto import build, choose_kinds, particle_kind
 from nestrack.algorithms.base import Filter, Split
 from nestrack.algorithms.gaussian.gaussian_sum import default_components
 from nestrack.algorithms.multiple.mpf import MultipleFilter
+from nestrack.algorithms.nested.defaults import block_defaults, settle_blocks
 from nestrack.algorithms.particle.cloud import CloudFilter
 from nestrack.algorithms.registry import FILTERS
 from nestrack.algorithms.switching import Switching
@@ -91,6 +92,8 @@ def _splits(settings: Settings) -> list[Split]:
 
 def _build(settings: Settings, model: Model) -> Filter:
     kind = cast(Kind, settings.filter.kind)
+    if FILTERS[kind].nested:
+        settle_blocks(settings, model)
     _fill(settings.filter, FILTERS[kind].defaults, FILTERS[kind].defaults)
     settings.ordering = _resolve_ordering(settings.ordering, kind, model)
     algorithm = FILTERS[kind](model, settings.filter, _splits(settings))
@@ -103,14 +106,16 @@ def _build(settings: Settings, model: Model) -> Filter:
 def _build_auto(settings: Settings, model: Model, kinds: Sequence[Kind]) -> Filter:
     """`auto` has the settings of LA-DPF, and of whichever particle filter suits the model."""
     sizes, tuning = settings.filter, settings.tuning
-    particles = particle_kind(model)
+    particles: Kind = "la-dpf"
     if sizes.sweeps or sizes.particles:
-        particles = "mpf" if sizes.sweeps or particles == "mpf" else "bootstrap"
-    elif sizes.model_dump().keys() - {*_ANY_SAMPLER, "kind", "components"}:
-        particles = "la-dpf"
+        particles = "mpf" if sizes.sweeps or particle_kind(model) == "mpf" else "bootstrap"
+    elif sizes.model_dump().keys() <= {*_ANY_SAMPLER, "kind", "components"}:
+        particles = "la-dpf" if block_defaults(model) else particle_kind(model)
     # These ask for a proposal, which only particles have.
     proposes = model.proposal or tuning.proposal == "guided" or tuning.cost == "ess"
     kinds = kinds or ([particles] if proposes else choose_kinds(model, particles))
+    if "la-dpf" in kinds:
+        settle_blocks(settings, model)
     defaults: dict[str, Any] = {}
     for kind in ("la-dpf", particles, *kinds):
         defaults |= FILTERS[kind].defaults
@@ -131,7 +136,8 @@ def _resolve_recovery(settings: Settings, algorithm: Filter) -> None:
             f"leave `recovery` out, or use {_PARTICLE_KINDS}"
         )
     if settings.recovery is None:
-        small = len(algorithm.model.states) <= _MOST_STATES_TO_RESCUE
+        separate = len(settings.filter.blocks or ()) > 1
+        small = separate or len(algorithm.model.states) <= _MOST_STATES_TO_RESCUE
         settings.recovery = possible and (small or not isinstance(algorithm, CloudFilter))
 
 

@@ -5,6 +5,9 @@
    it stays full, if they can do better.
 3. Counts, or many modes, beside linear states: the Rao-Blackwellized filter.
 4. Otherwise particles alone.
+
+Under one common cause, the particles are LA-DPF's, with a separate filter for each block. A sum
+costs the cube of the number of states, so a large model with small blocks starts on those.
 """
 
 from collections.abc import Sequence
@@ -15,6 +18,7 @@ from nestrack.algorithms.gaussian.gaussian_sum import MOST_STATES, GaussianSum
 from nestrack.algorithms.linear.rbpf import linear_structure
 from nestrack.algorithms.multiple.blocks import partition
 from nestrack.algorithms.multiple.mpf import MultipleFilter
+from nestrack.algorithms.nested.defaults import block_defaults
 from nestrack.algorithms.particle.cloud import CloudFilter
 from nestrack.algorithms.registry import FILTERS
 from nestrack.algorithms.switching import Switching
@@ -24,6 +28,7 @@ from nestrack.settings import FilterSettings, Kind
 
 # Numbers of states. Conditioning a split takes cubic time.
 _MOST_FOR_ONE_CLOUD, _MOST_FOR_NESTING = 12, 24
+_MOST_TO_TRY_A_SUM, _SMALL_BLOCK = 32, 3
 
 
 def particle_kind(model: Model) -> Kind:
@@ -47,10 +52,14 @@ def choose_kinds(model: Model, particles: Kind) -> list[Kind]:
         structure = linear_structure(model)
     if structure and structure.sampled is None:
         return ["kalman"]
+    blocks = block_defaults(model) if particles == "la-dpf" else None
+    if blocks and blocks.largest <= _SMALL_BLOCK and len(model.states) > _MOST_TO_TRY_A_SUM:
+        return [particles]
     with suppress(SettingsError):
         GaussianSum(model, FilterSettings(), ())
         return ["gaussian-sum", particles]
-    if structure and 2 * len(set(structure.inner) & set(model.states)) >= len(model.states):
+    linear = set(structure.inner if structure else ()) & set(model.states)
+    if not blocks and 2 * len(linear) >= len(model.states):
         return ["rbpf"]
     return [particles]
 

@@ -93,6 +93,9 @@ class NestedFilter(CloudFilter):
             return brief_group_ess(cloud, summary, width)
         return self.weights(belief)[2]
 
+    def densities(self, belief: Belief) -> Reals | None:
+        return belief.densities if isinstance(belief, BlockBelief) else None
+
     def covariance(self, belief: Belief) -> Reals:
         if isinstance(belief, BlockBelief):
             return belief.layout.covariance(belief)

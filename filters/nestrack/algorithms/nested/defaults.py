@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 from nestrack.errors import SettingsError
 from nestrack.model import Model
@@ -35,12 +36,21 @@ class BlockDefaults(NamedTuple):
     """The most states in a block that is sampled; 0 if all are linear."""
 
 
+_known: WeakKeyDictionary[Model, BlockDefaults | None] = WeakKeyDictionary()
+
+
 def block_defaults(model: Model) -> BlockDefaults | None:
     """Return settings for the filter with blocks if that is the right one for a model.
 
     It is when a few outer states leave several observed blocks, none of them large unless it is
     linear, and no sampled state is a constant, whose values particles could never renew.
     """
+    if model not in _known:
+        _known[model] = _work_out(model)
+    return _known[model]
+
+
+def _work_out(model: Model) -> BlockDefaults | None:
     cut = find_cut(model)
     separation = separation_under(model, cut) if cut else None
     if separation is None or separation.observed_blocks() < _FEWEST_BLOCKS:
@@ -86,7 +96,7 @@ def settle_blocks(settings: Settings, model: Model) -> None:
         ordering.splits = ordering.splits or [outer_states(model, chosen.blocks)]
     else:
         cut = find_cut(model)
-        ordering.splits = ordering.splits or (defaults.splits if defaults else None)
+        ordering.splits = ordering.splits or ([cut] if defaults else None)
         splits = ordering.splits or ([cut] if cut else [])
         found = next(filter(None, (separation_under(model, split) for split in splits)), None)
         if found is None:

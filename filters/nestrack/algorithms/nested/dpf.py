@@ -23,6 +23,7 @@ class DPF(NestedFilter):
         "outer": 100,
         "inner": 19,
         "proposal": "mixture",
+        "blocks": None,
         "resampling": "systematic",
         "resample_below": 1.0,
     }

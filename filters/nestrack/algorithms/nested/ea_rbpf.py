@@ -15,6 +15,7 @@ class EARBPF(NestedFilter):
     defaults: ClassVar[dict[str, Any]] = {
         "outer": 100,
         "inner": 19,
+        "blocks": None,
         "resampling": "systematic",
         "resample_below": 1.0,
     }

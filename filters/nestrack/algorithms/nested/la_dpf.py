@@ -28,6 +28,7 @@ class LookAheadDPF(NestedFilter):
         "inner": 19,
         "candidates": 4,
         "candidate_inner": None,
+        "blocks": None,
         "resampling": "systematic",
         "resample_below": 1.0,
     }
