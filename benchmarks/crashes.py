@@ -14,13 +14,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=50)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--workers", type=int, default=1, help="above 1, each kill is of them all")
     args = parser.parse_args()
 
     def report(kill, producers):
         answered = sum(len(producer.replies) for producer in producers)
         print(f"kill {kill}/{args.kills}: {answered:,} rows answered so far", flush=True)
 
-    with tempfile.TemporaryDirectory() as folder, Server(folder, "--checkpoint-rows", 97) as server:
+    flags = "--checkpoint-rows", 97, "--workers", args.workers
+    with tempfile.TemporaryDirectory() as folder, Server(folder, *flags) as server:
         producers = crashes.survive(server, args.kills, args.seed, report=report)
     for producer in producers:
         outcomes = [reply.get("status") or reply["code"] for reply in producer.replies]

@@ -49,6 +49,11 @@ class Server:
         """Everything that the server has printed or logged, over all its starts."""
         return "".join(self._lines)
 
+    def workers(self):
+        """Return the process id of each worker, as of its latest start."""
+        found = dict(re.findall(r"Worker (\d+) is serving, as process (\d+)", self.output))
+        return [int(found[number]) for number in sorted(found, key=int)]
+
     def start(self, timeout=280):
         """Return once the server is ready; raise RuntimeError with its output if it never is."""
         self.folder.mkdir(parents=True, exist_ok=True)

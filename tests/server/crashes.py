@@ -1,7 +1,9 @@
 """Kill a server while sessions stream, and hold every reply to that of an unbroken run."""
 
 import json
+import os
 import random
+import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +13,7 @@ from websockets.exceptions import WebSocketException
 
 from nestrack import RowError, Tracker, simulate
 from nestrack.model import ring
-from tests.server.helpers import history, receive
+from tests.server.helpers import eventually, history, receive
 
 _CONTROLLED = {
     "recovery": True,
@@ -104,7 +106,10 @@ class Producer:
 
 
 def survive(server, kills, seed, longest=0.3, report=lambda kill, producers: None):
-    """Kill and restart a running server `kills` times; check everything; return the producers."""
+    """Kill and restart a running server `kills` times; check everything; return the producers.
+
+    Of a server with workers, those are killed, one after another, and it restarts them itself.
+    """
     chance = random.Random(seed)
     producers = [Producer(server, kind, seed + n) for n, kind in enumerate(SESSIONS)]
     with ThreadPoolExecutor(len(producers)) as threads:
@@ -112,14 +117,22 @@ def survive(server, kills, seed, longest=0.3, report=lambda kill, producers: Non
             for producer in producers:
                 producer.advanced.clear()
             streams = [threads.submit(producer.stream_until_killed) for producer in producers]
-            if kill % 5 != 4:  # Every fifth kill may come while the sessions are being loaded.
+            # Every fifth kill may come while the sessions are being loaded; but not of workers,
+            # whose successors would take the sockets that were still opening.
+            if kill % 5 != 4 or server.workers():
                 for producer in producers:
                     producer.advanced.wait(120)
-            time.sleep(chance.uniform(0, longest))
-            server.kill()
+            workers = server.workers()
+            for pid in chance.sample(workers, len(workers)) or [server.pid]:
+                time.sleep(chance.uniform(0, longest))
+                os.kill(pid, signal.SIGKILL)
+            if workers:
+                eventually(lambda old=frozenset(workers): old.isdisjoint(server.workers()))
             for stream in streams:
                 stream.result()
-            server.start()
+            if not workers:
+                server.kill()
+                server.start()
             report(kill + 1, producers)
     for producer in producers:
         producer.verify()

@@ -35,6 +35,8 @@ class Database:
     def __init__(self, path: Path, *, sync: bool, lock: WriteLock | None = None) -> None:
         """`lock` is needed if other processes write to the file too."""
         self._turn = lock.held if lock else nullcontext
+        # Only a transaction that begins as a writer waits out the repair after another's death.
+        self._begin = "BEGIN IMMEDIATE" if lock else "BEGIN"
         self._path = path
         self._sync = sync
         self._writes: SimpleQueue[_Write | None] = SimpleQueue()
@@ -127,7 +129,7 @@ class Database:
         try:
             with self._turn():
                 try:
-                    outcomes = _transact(connection, group)
+                    outcomes = _transact(connection, group, self._begin)
                 except Exception:
                     with suppress(sqlite3.Error):
                         connection.rollback()
@@ -147,10 +149,10 @@ class Database:
         return outcomes
 
 
-def _transact(connection: sqlite3.Connection, group: Sequence[_Write]) -> list[Any]:
+def _transact(connection: sqlite3.Connection, group: Sequence[_Write], begin: str) -> list[Any]:
     outcomes: list[Any] = []
     tables: Inserts = defaultdict(list)
-    connection.execute("BEGIN")
+    connection.execute(begin)
     for write in group:
         try:
             outcomes.append(write.action(connection))

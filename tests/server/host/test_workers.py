@@ -1,6 +1,5 @@
 """`serve --workers N` is one server, whichever worker a client happens to reach."""
 
-import re
 import signal
 import ssl
 from concurrent.futures import ThreadPoolExecutor
@@ -51,8 +50,7 @@ def id_on(worker):
 
 
 def workers(server):
-    found = dict(re.findall(r"Worker (\d+) is serving, as process (\d+)", server.output))
-    return [psutil.Process(int(found[number])) for number in sorted(found)]
+    return [psutil.Process(pid) for pid in server.workers()]
 
 
 @pytest.mark.parametrize("durable", [True, False])
