@@ -4,8 +4,7 @@ import logging
 import sys
 from time import perf_counter
 
-from nestrack import kernels
-from nestrack.kernels import set_threads, warm_up
+from nestrack.kernels import is_cached, set_threads, warm_up
 
 logger = logging.getLogger("nestrack")
 
@@ -46,6 +45,6 @@ class _Progress:
 
 
 def _outlook() -> str:
-    if getattr(kernels, "is_cached", lambda: True)():
+    if is_cached():
         return "They are cached for later starts."
     return "Every start will take this long, until NESTRACK_CACHE names a writable folder."

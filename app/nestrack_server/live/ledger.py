@@ -9,7 +9,7 @@ import orjson
 
 from nestrack import Tracker
 from nestrack.errors import RowError
-from nestrack.rows import CheckedRow, read_row
+from nestrack.rows import CheckedRow
 from nestrack_server.common.options import WINDOW
 from nestrack_server.common.wire import dumps
 from nestrack_server.live.pools import SLICE
@@ -100,7 +100,7 @@ class Ledger:
     def _answer(self, frame: Frame, data: Any) -> bool:
         """Add the reply to one row, or set `wanted` and return False."""
         try:
-            row = read_row(data)
+            row = self.tracker.read_row(data)
             source, seq = row.source, row.seq
             if seq is None or seq > self._sources.get(source, -1):
                 status, reply = self._filter(frame, row)

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from nestrack.rows import Row
-from nestrack.settings import Settings
+from nestrack.settings import Kind, Settings
 
 ID_PATTERN = r"^[A-Za-z0-9_][A-Za-z0-9_.:~-]{0,127}$"
 ID_RULE = "up to 128 letters, digits and _ . : ~ -, starting with a letter, a digit or _"
@@ -75,10 +75,13 @@ class Estimate(BaseModel):
     ess: float = Field(description="Effective sample size, as a fraction of the cloud.")
     loglik: float = Field(description="The row's log predictive density; 0 with no observation.")
     status: Literal["ok", "outlier", "recovered", "lost"]
+    filter: Kind | None = Field(None, description="What produced it; older history lacks this.")
     ordering: Ordering | None = None
     tuning: dict[str, float] | None = Field(None, description="The values that SPSA has reached.")
     ignored: list[str] | None = Field(None, description="Names that the model doesn't know.")
     set_aside: list[str] | None = Field(None, description="Observations that were not used.")
+    withdrawn: list[int] | None = Field(None, description="Rows of a jump in time, now undone.")
+    note: str | None = Field(None, description="A remark for people, as on the unit of `t`.")
     truth: dict[str, float] | None = Field(None, description="The row's; in history and watch.")
 
 

@@ -120,7 +120,7 @@ async def _upload(
 
     service, each = service_of(request), session.summary.reply_bytes
     model, settings = await session.use(lambda each: (each.model, each.settings), quick=True)
-    unit = getattr(settings, "time_unit", None)
+    unit = settings.time_unit
     columns = reading.pop("columns")
     notes: list[str] = []
 

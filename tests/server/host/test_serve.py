@@ -95,7 +95,7 @@ def test_progress_in_a_log_is_brief_and_true_about_the_cache(monkeypatch, capsys
 
     monkeypatch.setattr(compiling, "warm_up", warm_up)
     monkeypatch.setattr(compiling, "set_threads", lambda count: None)
-    monkeypatch.setattr(compiling.kernels, "is_cached", lambda: cached, raising=False)
+    monkeypatch.setattr(compiling, "is_cached", lambda: cached)
     monkeypatch.setattr(compiling, "_QUIET_SECONDS", 0)
     compiling.load_kernels(1)
     shown = capsys.readouterr().err

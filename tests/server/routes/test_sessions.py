@@ -19,7 +19,7 @@ def test_creating_resolves_every_setting_and_inspecting_agrees(server):
     created = response.json()
     assert response.status_code == 201
     assert (created["states"], created["index"], created["durable"]) == (["x", "z"], 0, True)
-    assert created["filter"]["kind"] == "la-dpf" and isinstance(created["seed"], int)
+    assert created["filter"]["kind"] == "auto" and isinstance(created["seed"], int)
     assert server.http.get(response.headers["location"]).json() == created
     messages.SessionState.model_validate(created)
 
@@ -238,3 +238,12 @@ def test_an_upload_resets_the_session_only_if_it_is_taken(server):
     assert server.http.get(f"/v1/sessions/{id}").json()["latest"] == latest
     (reply,) = server.http.post(path, content="t,y\n0,1\n", headers=how).json()
     assert (reply["index"], reply["t"]) == (2, 0)
+
+
+def test_a_session_in_milliseconds_takes_numbers_text_and_files_alike(server):
+    id = server.create(**SMALL, time_unit="ms")
+    dated = {"seq": 1, "t": "1970-01-01T00:00:02Z"}
+    replies = post(server, id, [{"t": 1000}, dated, dated])
+    path = f"/v1/sessions/{id}/observations"
+    replies += server.http.post(path, content="t,y\n3000,1\n").json()
+    assert [reply["t"] for reply in replies] == [1, 2, 2, 3]
