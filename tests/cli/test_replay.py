@@ -204,3 +204,17 @@ def test_indexed_names_go_from_simulate_to_replay(nestrack):
         float(truth["truth_p[1,0]"]), abs=0.05
     )
     assert "ignoring" not in result.err
+
+
+def test_a_wild_time_is_withdrawn_from_the_output_and_the_score(replay):
+    Path("truth.csv").write_text("t,x\n" + "".join(f"{t},0\n" for t in range(30)))
+    content = "t,z\n" + "".join(f"{1e9 if t == 20 else t},0\n" for t in range(30))
+    result = replay(content, "--truth", "truth.csv")
+    assert [line["status"] for line in result.lines] == ["ok"] * 20 + ["withdrawn"] + ["ok"] * 9
+    assert "line 22: withdrawn" in result.err and "Against truth at 29 times" in result.err
+
+
+def test_a_files_times_are_scaled_once_whatever_the_settings_unit(replay):
+    Path("settings.yaml").write_text("time_unit: ms")
+    for content in ("t,z\n0,1\n1500,1\n", "t (s),z\n0,1\n1.5,1\n", "t,z\n0:00:00,1\n0:00:01.5,1\n"):
+        assert replay(content, "--settings", "settings.yaml").lines[-1]["t"] == "1.5"
