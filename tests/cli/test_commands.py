@@ -66,7 +66,8 @@ def test_the_demo_tracks_its_robot_through_the_socket_and_prints_it(demo_server)
 
 def test_a_report_says_which_filters_and_splits_suit_a_model(nestrack):
     suited, unsuited = nestrack("models", "dpf-2d").out.split("Filters that don't")
-    assert re.search(r"la-dpf +the default; .*\n +outer states: \[\w\], \[\w\]", suited)
+    assert re.search(r"auto +the default; ", suited)
+    assert re.search(r"la-dpf +.*\n +outer states: \[\w\], \[\w\]", suited)
     assert re.search(r"kalman +.*linear", unsuited)
     report = json.loads(nestrack("models", "dpf-2d", "--json").out)
     assert report["filters"]["kalman"]["suitable"] is False
