@@ -1,13 +1,16 @@
 from datetime import UTC, datetime, timedelta
 
-from nestrack_client import to_frame
+import pytest
+
+from nestrack_client import NestrackWarning, to_frame
 
 
 def test_every_kind_of_time_is_scaled_once_in_a_session_of_milliseconds(client):
     session = client.create_session("growth", time_unit="ms")
     times = [1000, timedelta(seconds=2), datetime.fromtimestamp(3, UTC), "1970-01-01T00:00:04Z"]
     replies = session.send({"t": t, "y": 1} for t in times)
-    replies += session.upload(b"t,y\n5000,1\n") + session.upload(b"t (s),y\n6,1\n")
+    with pytest.warns(NestrackWarning, match="reading times in ms"):
+        replies += session.upload(b"t,y\n5000,1\n") + session.upload(b"t (s),y\n6,1\n")
     assert [reply.t for reply in replies] == [1, 2, 3, 4, 5, 6]
 
 
