@@ -1,0 +1,1 @@
+"""Everyday models with default settings, each beside the filter that an expert would pick."""
