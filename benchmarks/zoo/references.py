@@ -1,6 +1,7 @@
 """The filters that an expert would pick for the zoo. Each returns means and standard deviations, (rows, states)."""
 
 import numpy as np
+
 from benchmarks.zoo.equations import wrap
 
 STEP = np.sqrt(3)
@@ -16,11 +17,15 @@ def expand(function, size, cross=False):
     axes, (i, j) = STEP * np.eye(size), np.triu_indices(size if cross else 0, 1)
     pairs = axes[:, i] + axes[:, j]
     values = function(np.hstack([np.zeros((size, 1)), axes, -axes, pairs, -pairs]))
-    centre, up, down, far_up, far_down = np.split(values, np.cumsum([1, size, size, len(i)]), axis=1)
+    centre, up, down, far_up, far_down = np.split(
+        values, np.cumsum([1, size, size, len(i)]), axis=1
+    )
     bends = np.zeros((len(values), size, size))
     along = (up + down - 2 * centre) / STEP**2
     bends[:, range(size), range(size)] = along
-    bends[:, i, j] = bends[:, j, i] = ((far_up + far_down - 2 * centre) / STEP**2 - along[:, i] - along[:, j]) / 2
+    bends[:, i, j] = bends[:, j, i] = (
+        (far_up + far_down - 2 * centre) / STEP**2 - along[:, i] - along[:, j]
+    ) / 2
     return centre[:, 0] + along.sum(1) / 2, (up - down) / (2 * STEP), bends
 
 
@@ -35,7 +40,9 @@ def prior(model):
 
 def predict(model, mean, factor, known, cross=False):
     n = len(mean)
-    return expand(lambda w: model.move(mean[:, None] + factor @ w[:n], w[n:], known), n + model.draws, cross)
+    return expand(
+        lambda w: model.move(mean[:, None] + factor @ w[:n], w[n:], known), n + model.draws, cross
+    )
 
 
 def innovate(model, mean, factor, known, seen, cross=False):
@@ -49,7 +56,9 @@ def innovate(model, mean, factor, known, seen, cross=False):
             for (name, y), sensor, centre in zip(seen.items(), sensors, at_mean)
         ])  # fmt: skip
 
-    return *expand(misses, len(mean), cross), np.array([np.mean(sensor[2]) ** 2 for sensor in at_mean])
+    return *expand(misses, len(mean), cross), np.array(
+        [np.mean(sensor[2]) ** 2 for sensor in at_mean]
+    )
 
 
 def correct(mean, factor, miss, slopes, bends, variances):

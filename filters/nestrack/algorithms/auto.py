@@ -47,13 +47,16 @@ def choose_kinds(model: Model, particles: Kind) -> list[Kind]:
     """Return the kind of filter that suits a model, or the two that take turns."""
     if len(model.states) > MOST_STATES:
         return [particles]
+    blocks = block_defaults(model) if particles == "la-dpf" else None
+    large = len(model.states) > _MOST_TO_TRY_A_SUM
+    straight_to_blocks = large and blocks and blocks.largest <= _SMALL_BLOCK
     structure = None
     with suppress(SettingsError):
-        structure = linear_structure(model)
+        # A block that has to be sampled shows already that the model isn't linear.
+        structure = None if blocks and blocks.largest else linear_structure(model)
     if structure and structure.sampled is None:
         return ["kalman"]
-    blocks = block_defaults(model) if particles == "la-dpf" else None
-    if blocks and blocks.largest <= _SMALL_BLOCK and len(model.states) > _MOST_TO_TRY_A_SUM:
+    if straight_to_blocks:
         return [particles]
     with suppress(SettingsError):
         GaussianSum(model, FilterSettings(), ())

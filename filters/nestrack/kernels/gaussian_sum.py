@@ -1,8 +1,8 @@
 """A step of the Gaussian sum filter (Alspach and Sorenson, 1972), with components that adapt.
 
-Each component is moved, or weighed, by its sigma points. The one that this serves worst, by its
-weight *afterwards* times its nonlinearity, is split in three along its most curved direction and
-done again, until all are served well or there is no room. Then the sum is reduced.
+Each component is moved, or weighed, by its sigma points. The one that this serves worst, by the
+root of its weight *afterwards* times its nonlinearity, is split in three along its most curved
+direction and done again, until all are served well or there is no room. Then the sum is reduced.
 """
 
 import math
@@ -27,9 +27,10 @@ from nestrack.kernels.unscented import (
     update,
 )
 
-_WORTH_SPLITTING = 4e-3
-# Three Gaussians of this width, with these weights, are the nearest to a standard normal.
-_NARROWED, _SIDE = 0.6716, 0.2252
+_WORTH_SPLITTING = 1e-2
+# Three Gaussians of this width and these weights keep a normal's first five moments, and so its
+# tails, which repeated splitting would otherwise wear away.
+_NARROWED, _SIDE = 0.67, 1 / 6
 _OFFSET = math.sqrt((1 - _NARROWED**2) / (2 * _SIDE))
 # The room for splitting, as a multiple of the components that are kept.
 ROOM = 3
@@ -136,8 +137,9 @@ def refine(
     for _ in range(room if room > count else 0):
         worst, need, left, right = -1, _WORTH_SPLITTING, count, count + 1
         for i in range(count):
-            if shares[i] * reports[i, CURABLE] > need:
-                worst, need = i, shares[i] * reports[i, CURABLE]
+            gain = math.sqrt(shares[i]) * reports[i, CURABLE]
+            if gain > need:
+                worst, need = i, gain
             elif shares[i] < 1e-12:  # Its place is free.
                 left, right = i, left
         if worst < 0 or right >= room:

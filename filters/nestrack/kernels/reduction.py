@@ -1,7 +1,8 @@
 """Reduce a Gaussian sum by merging pairs, cheapest first (Runnalls, 2007).
 
 Runnalls' cost bounds the information that a merge loses. The bound is far too high for Gaussians
-that overlap, whose sum is nearly Gaussian already, so their share of it is discounted. Only each
+that overlap, whose sum is nearly Gaussian already, so their share of it is discounted. It is taken with
+the roots of the weights, since a light component may yet turn out to be the true one. Only each
 component's nearest neighbours are costed, which keeps the factorisations linear in their number.
 """
 
@@ -17,8 +18,8 @@ from nestrack.kernels.roots import column_length, compress, factorise, whiten, w
 # What each column of the model is.
 PLAIN, ANGLE, MODE = range(3)
 
-_LIGHTEST = 1e-10
-_CHEAP = 3e-3
+_LIGHTEST = 1e-12
+_CHEAP = 4e-3
 # The squared distance, in standard deviations, from which two Gaussians count as apart.
 _APART = 12.0
 _NEIGHBOURS = 3
@@ -71,8 +72,8 @@ def _locate(c: _Components, i: int, origin: int) -> None:
 
 @piece
 def _cost(c: _Components, i: int, j: int) -> float:
-    size, total = len(c.kinds), c.weights[i] + c.weights[j]
-    share = c.weights[i] / total
+    size, total = len(c.kinds), math.sqrt(c.weights[i]) + math.sqrt(c.weights[j])
+    share = math.sqrt(c.weights[i]) / total
     for a in range(size):
         c.vector[a] = _gap(c, i, j, a) * c.units[a]
         for b in range(a + 1):

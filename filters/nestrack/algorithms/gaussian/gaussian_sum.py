@@ -46,11 +46,16 @@ _MOST_STAGES = 12
 
 def default_components(model: Model) -> int:
     """Return a number that keeps a full sum's row at a millisecond or two."""
-    return max(1, min(48, round(1200 / len(model.columns) ** 2)))
+    return max(1, min(80, round(1200 / len(model.columns) ** 2)))
 
 
 class GaussianBelief(Belief):
     __slots__ = ()
+
+    @property
+    def gaussians_handled(self) -> int:
+        """About how many Gaussians its step worked through."""
+        return len(self.arrays[0]) + 3 * int(self.arrays[2][SPLITS])
 
 
 class GaussianSum(Filter):
@@ -65,8 +70,7 @@ class GaussianSum(Filter):
                 raise SettingsError(f"it has over {MOST_STATES} states")
             self.programs = Programs(model, self.layout, self.most_branches)
         except SettingsError as error:
-            other = "gaussian-sum or auto" if self.most_branches == 1 else "auto"
-            cause = f"{settings.kind} can't take this model, since {error.detail}; use {other}"
+            cause = f"{settings.kind} can't take this model, since {error.detail}; use auto"
             raise SettingsError(cause) from None
         self.kinds = self.programs.kinds
         self.most = self._limit_components()

@@ -29,6 +29,7 @@ from nestrack.model.tapes.scalars import ScalarLayout
 
 NO_PROGRAM: Ints = np.empty(0, np.int64)
 _PATTERNS_KEPT = 256
+_MOST_TO_SPLIT_BY_NOISE = 12
 _WRAPPING = ("atan2", "wrap", "floor")
 
 
@@ -175,6 +176,9 @@ class _Builder:
             for parameter, left in zip(law.parameters(), given.parameters(), strict=True)
             if left in still_spread
         ]
+        if with_mean and len(self._inputs) <= _MOST_TO_SPLIT_BY_NOISE:
+            # One Gaussian can't say that the mean is known less well if the noise is larger.
+            self._frozen.append(0.3 * call("log", call("abs", law.scale())))
         constants = [x for x in leaves(given.parameters(), "state") if x not in rows]
         outputs = [given.log_density(reading, circular), given.scale() if with_mean else index_row]
         tape = compile_tape(outputs, self._places, [x.value for x in (*rows, *constants)])

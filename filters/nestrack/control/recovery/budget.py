@@ -3,8 +3,10 @@
 from collections.abc import Iterable
 
 from nestrack.algorithms.base import Filter
+from nestrack.algorithms.gaussian.gaussian_sum import GaussianBelief, GaussianSum
 from nestrack.algorithms.particle.tempering import MOST_TEMPERED
-from nestrack.control.stepping import MOST_EFFORT, Reading
+from nestrack.algorithms.switching import Switching
+from nestrack.control.stepping import MOST_EFFORT, FilterState, Reading
 
 # One row's recovery evaluates no more particles than this, or than so many ordinary rows do.
 MOST_EVALUATIONS, _MOST_ROWS = 2_000_000, 32
@@ -17,20 +19,30 @@ def rescue_effort(algorithm: Filter) -> int:
 
 
 class RowBudget:
-    """The evaluations that are left for the present row. Work is paid for before it is done."""
+    """The evaluations that are left for the present row.
+
+    Particles are paid for beforehand. A Gaussian sum adapts its size, so it is charged as it goes.
+    """
 
     def __init__(self, algorithm: Filter) -> None:
-        self._particles = algorithm.particle_count
+        self._particles = 0 if isinstance(algorithm, GaussianSum) else algorithm.particle_count
+        self._switches = isinstance(algorithm, Switching)
+        # Moving, weighing and merging one Gaussian takes as long as this many particles.
+        self._per_gaussian = 300 + 5 * len(algorithm.model.columns) ** 2
         self.most = self.left = max(MOST_EVALUATIONS, _MOST_ROWS * self._particles)
 
-    def cost(self, readings: Iterable[Reading]) -> int:
-        """Return the most that these readings can take."""
-        sizes = ((self._particles * x.effort, x.rounds) for x in readings)
-        return sum(size + rounds * min(size, MOST_TEMPERED) for size, rounds in sizes)
-
     def pay(self, readings: Iterable[Reading], times: int = 1) -> bool:
-        """Take the cost of filtering some readings, or tell that there isn't enough left."""
-        cost = times * self.cost(readings)
+        """Take the most that some readings' particles can cost, or tell that too little is left."""
+        cost = 0
+        for reading in readings:
+            size = self._particles * reading.effort * (reading.sampled or not self._switches)
+            cost += times * (size + reading.rounds * min(size, MOST_TEMPERED))
         if affordable := cost <= self.left:
             self.left -= cost
         return affordable
+
+    def charge(self, filtered: FilterState) -> bool:
+        """Take what the step to a state cost, if it was a sum's; tell whether anything is left."""
+        if isinstance(filtered.belief, GaussianBelief):
+            self.left -= self._per_gaussian * filtered.belief.gaussians_handled
+        return self.left >= 0

@@ -13,6 +13,7 @@ Where two sensors disagree and one of them repeats a single value, that one is s
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Annotated
 
 from pydantic import Field
@@ -143,7 +144,9 @@ class FitMonitor:
         scale = math.sqrt(present)
         baseline = state.baselines.get(present)
         if baseline is None:
-            baseline = FitStatistics(-1.0 * present, scale, -present - 1.5 * scale)
+            # The worst of many sensors fits worse than any one does.
+            expected = -present - 1.5 * math.log(step.observed.bit_count() / present)
+            baseline = FitStatistics(expected, scale, expected - 1.5 * scale)
             state.baselines[present] = baseline
         usual, deviation = baseline.mean, baseline.deviation
         alarm = usual - max(self._margin, 4 * deviation)
@@ -210,14 +213,15 @@ class FitMonitor:
         """Test the doubt properly, since sharp sensors also fit badly; if it holds, act on it."""
         state, stepper, start = self.state, self._stepper, segment.start
         plain, skip = plainly(segment.readings), state.repeats.frozen
+        misfit = partial(misfits, stepper, self._budget, self.surprise, start)
         state.doubt = 0.0
         state.credit -= 2 * len(plain)
-        if not (self._budget.pay(plain, 2) and misfits(stepper, start, plain, self.surprise, skip)):
+        if not (self._budget.pay(plain, 2) and misfit(plain, skip)):
             return None
         if (suspects := self._frozen.suspects()) and self._budget.pay(plain, 3):
             skip |= suspects
             without = [replace(old, observed=stepper.given(old) & ~skip) for old in plain]
-            if not misfits(stepper, start, without, self.surprise, skip):
+            if not misfit(without, skip) and self._budget.left >= 0:
                 state.repeats.frozen, set_aside = skip, plain[-1].observed & suspects
                 after = stepper.replay(redo(stepper, segment, without), without[-1])
                 return Outcome(after, "outlier" if set_aside else "recovered", set_aside)
@@ -229,7 +233,7 @@ class FitMonitor:
             # The winner is filtered twice.
             if self._budget.pay([x for way in (usual, *rivals, *rivals[:1]) for x in way]):
                 state.credit -= 3 * effort * len(usual) + _TEMPERING * self._has_cloud(after)
-                if best := challenge(stepper, start, usual, rivals):
+                if best := challenge(stepper, self._budget, start, usual, rivals):
                     return Outcome(
                         stepper.replay(redo(stepper, segment, best), best[-1]), "recovered"
                     )

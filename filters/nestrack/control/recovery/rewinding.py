@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from nestrack.control.history import SEGMENT_ROWS, History, Segment
+from nestrack.control.recovery.budget import RowBudget
 from nestrack.control.stepping import (
     FilterState,
     Purpose,
@@ -50,7 +51,12 @@ def plainly(readings: Sequence[Reading]) -> list[Reading]:
 
 
 def misfits(
-    stepper: Stepper, start: FilterState, readings: Sequence[Reading], surprise: Surprise, skip: int
+    stepper: Stepper,
+    budget: RowBudget,
+    surprise: Surprise,
+    start: FilterState,
+    readings: Sequence[Reading],
+    skip: int,
 ) -> bool:
     """Tell whether rows' observations, but for the bits in `skip`, lie too far out together.
 
@@ -69,6 +75,8 @@ def misfits(
             chances = surprise.chances(sample, step, 0.05).values()
             scores += [-math.log(max(chance, 1e-4)) for chance in chances]
         filtered = stepper.replay(filtered, reading)
+        if not budget.charge(filtered):
+            return False
     return sum(scores) > len(scores) + 3 * math.sqrt(len(scores)) + 3
 
 
@@ -84,7 +92,11 @@ def from_wider(readings: Sequence[Reading], widening: list[float], effort: int) 
 
 
 def challenge(
-    stepper: Stepper, start: FilterState, usual: list[Reading], rivals: Sequence[list[Reading]]
+    stepper: Stepper,
+    budget: RowBudget,
+    start: FilterState,
+    usual: list[Reading],
+    rivals: Sequence[list[Reading]],
 ) -> list[Reading] | None:
     """Return the best of some other ways to filter the same rows, if it beats the usual one.
 
@@ -96,11 +108,13 @@ def challenge(
         filtered, total = start, 0.0
         for reading in readings:
             filtered = stepper.advance(filtered, reading)
-            if void(filtered):
+            if void(filtered) or not budget.charge(filtered):
                 return -math.inf
             total += loglik(filtered) if reading.observed else 0.0
         return total
 
+    # The usual way comes first, so that running out of budget never favours a rival.
+    bar = evidence(usual) + _CONVINCING
     scores = [evidence(rival) for rival in rivals]
-    convinced = scores and max(scores) > evidence(usual) + _CONVINCING
+    convinced = scores and max(scores) > bar
     return rivals[scores.index(max(scores))] if convinced else None
