@@ -1,6 +1,7 @@
-"""python cases.py: small inputs, of kinds that users of other trackers have reported, run with default settings.
+"""Small inputs with right answers, each of a kind that users of other trackers have reported.
 
-Each case returns the session's settings, its rows, and a list of (row, path into its reply, right value, tolerance).
+A case returns a session's settings, its rows, and a list of (row, path into its reply, right
+value, tolerance).
 """
 
 import numpy as np
@@ -29,11 +30,11 @@ def noise(size, sd=1.0):
 
 
 def exact(spec, rows, row=-1):
-    """The Kalman filter's answer: means to a quarter of a standard deviation, and those to a fifth."""
+    """The Kalman filter's answer: means to a quarter of an sd, and sds to a fifth."""
     means, stds = (part[row] for part in sigma_point(Equations(spec), rows))
     return [
         e
-        for s, m, sd in zip(spec["initial"], means, stds)
+        for s, m, sd in zip(spec["initial"], means, stds, strict=True)
         for e in ((row, f"mean.{s}", m, sd / 4), (row, f"std.{s}", sd, sd / 5))
     ]
 
@@ -167,12 +168,15 @@ def in_library(settings, rows):
 
 
 CASES = [
-    constants_keep_their_spread, a_constant_seen_through_counts, a_vague_prior_gives_way_to_the_first_reading,
-    a_vague_prior_with_a_heavy_tailed_sensor, the_first_rows_after_a_night_off, a_search_leaves_unrelated_states_alone,
-    kalman_gets_over_a_wild_first_fix, one_time_from_the_far_future_blocks_nothing,
-    a_frozen_sensor_does_not_lock_out_the_live_one, a_reading_with_no_error_is_believed, an_airliner_with_the_gps_model,
-]  # fmt: skip
-
-if __name__ == "__main__":
-    for case in CASES:
-        print(case.__name__, faults(case, in_library)[:2] or "holds")
+    constants_keep_their_spread,
+    a_constant_seen_through_counts,
+    a_vague_prior_gives_way_to_the_first_reading,
+    a_vague_prior_with_a_heavy_tailed_sensor,
+    the_first_rows_after_a_night_off,
+    a_search_leaves_unrelated_states_alone,
+    kalman_gets_over_a_wild_first_fix,
+    one_time_from_the_far_future_blocks_nothing,
+    a_frozen_sensor_does_not_lock_out_the_live_one,
+    a_reading_with_no_error_is_believed,
+    an_airliner_with_the_gps_model,
+]

@@ -1,4 +1,4 @@
-"""Everyday models as their users would write them, each with the filter that an expert would pick."""
+"""Everyday models as their users would write them, each with an expert's filter."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -43,13 +43,15 @@ class Problem:
                 else state
             )
             names = list(self.spec["observe"]) if k % self.every == 0 else []
-            for name, (kind, *arguments) in zip(names, model.sense(state, known, names)):
+            for name, (kind, *arguments) in zip(
+                names, model.sense(state, known, names), strict=True
+            ):
                 rows[k]["values"][name] = float(np.ravel(draw[kind](*arguments))[0])
             truth.append(state[:, 0])
         return rows, np.array(truth)
 
     def score(self, means, stds, truth):
-        """RMSE over the scored states, and the share of all states' errors within 1.96 standard deviations."""
+        """RMSE over the scored states, and the share of all states' errors within 1.96 sd."""
         errors, states = (means - truth)[self.settle :], self.model.states
         errors = np.where([s in self.model.angles for s in states], wrap(errors), errors)
         scored = errors[:, [states.index(s) for s in self.scored]]
@@ -183,7 +185,9 @@ SPIKES = kinematic(3) | {"observe": {f"m{x}": f"student_t(3, {x}, 2)" for x in "
 
 def beacons(t):
     """Two beacons on a line, which can't tell the two sides apart; a third from t = 40."""
-    return dict(zip(("bx", "by"), [(-20, 0), (20, 0), (0, 25)][int(t) % (2 if t < 40 else 3)]))
+    return dict(
+        zip(("bx", "by"), [(-20, 0), (20, 0), (0, 25)][int(t) % (2 if t < 40 else 3)], strict=True)
+    )
 
 
 def as_gaussian(model, rows):

@@ -1,4 +1,4 @@
-"""The filters that an expert would pick for the zoo. Each returns means and standard deviations, (rows, states)."""
+"""The filters that an expert would pick. Each returns means and sds, as (rows, states)."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ def root(covariance):
 
 
 def expand(function, size, cross=False):
-    """Mean, slopes (outputs, size) and curvatures (outputs, size, size) of a function of white noise, by central differences."""
+    """A function of white noise's mean, slopes and curvatures, by central differences."""
     axes, (i, j) = STEP * np.eye(size), np.triu_indices(size if cross else 0, 1)
     pairs = axes[:, i] + axes[:, j]
     values = function(np.hstack([np.zeros((size, 1)), axes, -axes, pairs, -pairs]))
@@ -51,10 +51,14 @@ def innovate(model, mean, factor, known, seen, cross=False):
 
     def misses(white):
         sensors = model.sense(mean[:, None] + factor @ white, known, seen)
-        return np.array([
-            wrap(y - centre[1]) - wrap(sensor[1] - centre[1]) if name in model.angles else y - sensor[1]
-            for (name, y), sensor, centre in zip(seen.items(), sensors, at_mean)
-        ])  # fmt: skip
+        return np.array(
+            [
+                wrap(y - centre[1]) - wrap(sensor[1] - centre[1])
+                if name in model.angles
+                else y - sensor[1]
+                for (name, y), sensor, centre in zip(seen.items(), sensors, at_mean, strict=True)
+            ]
+        )
 
     return *expand(misses, len(mean), cross), np.array(
         [np.mean(sensor[2]) ** 2 for sensor in at_mean]

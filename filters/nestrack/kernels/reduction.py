@@ -1,8 +1,8 @@
 """Reduce a Gaussian sum by merging pairs, cheapest first (Runnalls, 2007).
 
 Runnalls' cost bounds the information that a merge loses. The bound is far too high for Gaussians
-that overlap, whose sum is nearly Gaussian already, so their share of it is discounted. It is taken with
-the roots of the weights, since a light component may yet turn out to be the true one. Only each
+that overlap, whose sum is nearly Gaussian already, so their share of it is discounted. It is
+taken with the roots of the weights, since a light component may yet prove the true one. Only each
 component's nearest neighbours are costed, which keeps the factorisations linear in their number.
 """
 
