@@ -65,6 +65,17 @@ def common_cause(blocks: int) -> Spec:
     return _with_parts(_COMMON, [_growing(k) for k in range(blocks)])
 
 
+def common_cause_for_mpf(blocks: int) -> Spec:
+    """The same process with x drawn a step ahead, since mpf refuses noise that all blocks share."""
+    spec = common_cause(blocks)
+    moves = {name: x.replace("next(x)", "ahead") for name, x in spec["transition"].items()}
+    return spec | {
+        "let": {"first": "normal(0, 1)"},
+        "initial": spec["initial"] | {"x": "first", "ahead": "normal(0.9*first, 0.5)"},
+        "transition": moves | {"x": "ahead", "ahead": "normal(0.9*ahead, 0.5)"},
+    }
+
+
 def linear(blocks: int) -> Spec:
     """Drifting floats in one current. The whole is linear and Gaussian."""
     return _with_parts(_COMMON, [_drifting(k) for k in range(blocks)])

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks import block_models
-from benchmarks.block_models import Spec, common_cause
+from benchmarks.block_models import Spec, common_cause, common_cause_for_mpf
 from nestrack import Tracker, simulate
 from nestrack.kernels import set_threads, warm_up
 
@@ -30,32 +30,33 @@ class Score(NamedTuple):
         return "RMSE {:.3f}, coverage {:.2f}, of x alone {:.2f}, {:.2f} ms a row".format(*self)
 
 
-def score(spec: Spec, runs: int, **settings: Any) -> Score:
+def score(spec: Spec, runs: int, tracked: Spec | None = None, **settings: Any) -> Score:
+    """Simulate `spec`, and track it as it is written, or as `tracked` is."""
+    states = list(spec["initial"])
     errors, covered, seconds = [], [], 0.0
     for seed in range(runs):
-        rows, tracker = list(simulate(spec, ROWS, seed=seed)), Tracker(spec, seed=1, **settings)
+        rows = list(simulate(spec, ROWS, seed=seed))
+        tracker = Tracker(tracked or spec, seed=1, **settings)
         replies = [tracker.update({"values": row["values"]}) for row in rows[:2]]
         start = time.process_time()
         replies += [tracker.update({"values": row["values"]}) for row in rows[2:]]
         seconds += time.process_time() - start
         mean, std, truth = (
-            np.array([[item[key][state] for state in tracker.states] for item in items])
+            np.array([[item[key][state] for state in states] for item in items])
             for key, items in (("mean", replies), ("std", replies), ("truth", rows))
         )
-        gaps, angles = mean - truth, [state in tracker.model.angles for state in tracker.states]
+        gaps, angles = mean - truth, [state in tracker.model.angles for state in states]
         gaps[:, angles] = (gaps[:, angles] + np.pi) % (2 * np.pi) - np.pi
-        errors.append(gaps[:, [state not in ("x", "g") for state in tracker.states]])
+        errors.append(gaps[:, [state not in ("x", "g") for state in states]])
         covered.append(np.abs(gaps) <= 1.96 * std)
     inside, ms = np.concatenate(covered), 1e3 * seconds / runs / (ROWS - 2)
     return Score(np.sqrt(np.mean(np.square(errors))), inside.mean(), inside[:, 0].mean(), ms)
 
 
 def accuracy(runs: int) -> None:
-    """Default settings on `common-cause`, beside one joint cloud."""
+    """Default settings on `common-cause`."""
     for blocks in (4, 8, 16, 32, 160):
         print(f"{blocks} blocks: {score(common_cause(blocks), runs)}", flush=True)
-        joint = score(common_cause(blocks), runs, filter={"kind": "bootstrap"}, recovery=False)
-        print(f"  bootstrap: {joint}", flush=True)
 
 
 def others(runs: int) -> None:
@@ -91,18 +92,19 @@ def scaling(runs: int) -> None:
 
 def race(runs: int) -> None:
     """Error against CPU time at 16 blocks, and the bootstrap filter at ten times the default's."""
-    spec, plain = common_cause(16), {"recovery": False, "tuning": {"proposal": "prior"}}
-    states = [[state] for state in spec["initial"]]
+    spec, plain = common_cause(16), {"recovery": False, "gate": 0, "tuning": {"proposal": "prior"}}
+    rewritten = {"mpf": common_cause_for_mpf(16)}
+    states = [["x", "ahead"], *([f"z{k}"] for k in range(16))]
     filters = {
         "la-dpf with blocks": [
             {"kind": "la-dpf", "outer": outer, "inner": inner}
             for outer, inner in ((1, 16), (2, 24), (4, 40), (16, 72), (48, 128))
         ],
-        "mpf": [{"kind": "mpf", "blocks": states, "particles": n} for n in (25, 100, 400, 1600)],
-        "bootstrap": [{"kind": "bootstrap", "particles": 1000 * 4**n} for n in range(5)],
+        "mpf": [{"kind": "mpf", "blocks": states, "particles": n} for n in (25, 100, 400)],
+        "bootstrap": [{"kind": "bootstrap", "particles": 600 * 4**n} for n in range(5)],
     }
     curves = {
-        label: [score(spec, runs, filter=sizes, **plain) for sizes in ladder]
+        label: [score(spec, runs, rewritten.get(label), filter=sizes, **plain) for sizes in ladder]
         for label, ladder in filters.items()
     }
     default = score(spec, runs)
@@ -141,7 +143,7 @@ def main() -> None:
     sections = {section.__name__: section for section in (accuracy, others, scaling, race)}
     parser = argparse.ArgumentParser("python -m benchmarks.blocks", description=__doc__)
     parser.add_argument("section", nargs="?", choices=sections, help="all of them by default")
-    parser.add_argument("--runs", type=int, default=8, help=f"streams of {ROWS} rows")
+    parser.add_argument("--runs", type=int, default=4, help=f"streams of {ROWS} rows")
     options = parser.parse_args()
     set_threads(1)
     warm_up()

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from copy import deepcopy
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -94,9 +95,10 @@ def settle_blocks(settings: Settings, model: Model) -> None:
     defaults = block_defaults(model)
     if chosen.blocks:
         ordering.splits = ordering.splits or [outer_states(model, chosen.blocks)]
+    elif defaults and not ordering.splits:
+        ordering.splits, chosen.blocks = deepcopy((defaults.splits, defaults.blocks))
     else:
         cut = find_cut(model)
-        ordering.splits = ordering.splits or ([cut] if defaults else None)
         splits = ordering.splits or ([cut] if cut else [])
         found = next(filter(None, (separation_under(model, split) for split in splits)), None)
         if found is None:

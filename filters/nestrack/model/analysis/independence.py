@@ -53,19 +53,17 @@ class Separation:
         if not model.angles.isdisjoint(block.columns):
             return False
         own = {model.graph.state(column) for column in block.columns}
-        for section in (self.initial, self.transition):
+        forms = AffineForms(own.__contains__)
+        for law in (model.observe[name] for name in block.sensors):
+            if type(law) is not Normal or not forms(law.location()) or own & {*walk([law.scale()])}:
+                return False
+        for section in (self.transition, self.initial):
             roots = [section[column] for column in block.columns]
-            given = _draws(section[column] for column in self.outer.columns)
-            draws = _draws(roots) - given
+            draws = _draws(roots) - _draws(section[column] for column in self.outer.columns)
             forms = AffineForms((own | draws).__contains__)
             if any(draw.op != "gauss" for draw in draws) or not all(map(forms, roots)):
                 return False
-        forms = AffineForms(own.__contains__)
-        laws = [model.observe[name] for name in block.sensors]
-        return all(
-            type(law) is Normal and forms(law.location()) and own.isdisjoint(walk([law.scale()]))
-            for law in laws
-        )
+        return True
 
 
 def _draws(roots: Iterable[Node]) -> set[Node]:

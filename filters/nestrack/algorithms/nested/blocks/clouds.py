@@ -75,7 +75,7 @@ class CloudBlocks:
         values = {graph.state(column): outer.equations[column] for column in block.columns}
         sensors = [model.log_likelihood[name] for name in block.sensors]
         sensors += [self._residuals[name] for name in block.sensors]
-        roots = outer.given([*values.values(), *substitute(outer.at_new(sensors), values)])
+        roots = outer.given([*values.values(), *outer.at_new(sensors, values)])
 
         found = leaves(roots, "state", "scalar", "gauss", "uniform")
         shared = [x for x in found if x.op == "state" and x not in values]

@@ -12,7 +12,7 @@ from nestrack.algorithms.base import MOVE, START
 from nestrack.kernels.arrays import Ints, Reals
 from nestrack.model import Model
 from nestrack.model.analysis.independence import Separation
-from nestrack.model.language.graph import Node, call, leaves, readers, substitute
+from nestrack.model.language.graph import Node, call, leaves, substitute, walk
 from nestrack.model.tapes.compiler import compile_tape
 from nestrack.model.tapes.evaluation import evaluate, standard_normals
 from nestrack.model.tapes.scalars import ScalarLayout
@@ -59,15 +59,20 @@ class OuterPart:
     def noises(self) -> int:
         return len(self._draws)
 
-    def at_new(self, roots: Sequence[Node]) -> list[Node]:
-        """Return sensors' expressions at the outer columns' new values."""
-        return substitute(roots, self._new)
+    def at_new(self, roots: Sequence[Node], inner: Mapping[Node, Node] | None = None) -> list[Node]:
+        """Return sensors' expressions at the new outer values, and any new `inner` ones."""
+        return substitute(roots, {**self._new, **(inner or {})})
 
     def given(self, roots: Sequence[Node]) -> list[Node]:
         """Return the roots with their largest parts that read only outer leaves made shared."""
-        inner = readers(roots, lambda x: x.varying and not x.args and x not in self._known)
-        order = leaves(roots, *{node.op for node in inner})
-        parts = [*roots, *(arg for node in order if node in inner for arg in node.args)]
+        inner: set[Node] = set()
+        parts = list(roots)
+        for node in walk(roots):
+            if not inner.isdisjoint(node.args):
+                inner.add(node)
+                parts += node.args
+            elif node.varying and not node.args and node not in self._known:
+                inner.add(node)
         for node in parts:
             if node.varying and node not in inner and node not in self.shared:
                 self.shared[node] = node.graph.state(f"shared:{len(self.shared)}")

@@ -288,12 +288,16 @@ def _log_sums(logs: Reals) -> Reals:
 def _pooled(means: Reals, spreads: Reals, weights: Reals) -> tuple[list[float], list[float]]:
     """Return each row's mean and spread over the groups.
 
+    Few groups may count. Their scatter then understates the posterior's, and their mean has an
+    error of its own, each by a share of one over their effective number; both are made up for.
     Measuring from the heaviest keeps precision, and dividing by `size` copes with any units.
     """
     origin = means[:, weights.argmax()]
     gaps = means - origin[:, None]
     shift = np.einsum("fg,g->f", gaps, weights)
     size = np.maximum(np.maximum(np.abs(gaps), spreads).max(axis=1), 1e-300)[:, None]
-    squares = np.square((gaps - shift[:, None]) / size) + np.square(spreads / size)
+    share = min(float(np.square(weights).sum()), 0.9)
+    scatter = np.square((gaps - shift[:, None]) / size) * ((1 + share) / (1 - share))
+    squares = scatter + np.square(spreads / size)
     std = size[:, 0] * np.sqrt(np.einsum("fg,g->f", squares, weights))
     return (origin + shift).tolist(), std.tolist()
