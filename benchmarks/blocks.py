@@ -53,12 +53,6 @@ def score(spec: Spec, runs: int, tracked: Spec | None = None, **settings: Any) -
     return Score(np.sqrt(np.mean(np.square(errors))), inside.mean(), inside[:, 0].mean(), ms)
 
 
-def accuracy(runs: int) -> None:
-    """Default settings on `common-cause`."""
-    for blocks in (4, 8, 16, 32, 160):
-        print(f"{blocks} blocks: {score(common_cause(blocks), runs)}", flush=True)
-
-
 def others(runs: int) -> None:
     """Default `la-dpf` on other models with 16 blocks, beside itself with many more particles."""
     for name in ("linear", "herds", "unlike", "two_causes"):
@@ -82,12 +76,11 @@ def _peak_megabytes(spec: Spec, rows: list[dict[str, Any]]) -> float:
 
 
 def scaling(runs: int) -> None:
-    """Time and memory with default settings. The sizes take turns, so they meet the same load."""
-    specs = {blocks: common_cause(blocks) for blocks in (16, 32, 80, 160)}
-    times = np.mean([[score(x, 1).ms for x in specs.values()] for _ in range(runs // 2)], axis=0)
-    for (blocks, spec), ms in zip(specs.items(), times, strict=True):
+    """Accuracy, time and memory on `common-cause`, with default settings."""
+    for blocks in (4, 8, 16, 32, 80, 160):
+        spec = common_cause(blocks)
         megabytes = _peak_megabytes(spec, list(simulate(spec, 5, seed=0)))
-        print(f"{blocks} blocks: {ms:.2f} ms a row, {megabytes:.1f} MB at most")
+        print(f"{blocks} blocks: {score(spec, runs)}, {megabytes:.1f} MB at most", flush=True)
 
 
 def race(runs: int) -> None:
@@ -101,7 +94,7 @@ def race(runs: int) -> None:
             for outer, inner in ((1, 16), (2, 24), (4, 40), (16, 72), (48, 128))
         ],
         "mpf": [{"kind": "mpf", "blocks": states, "particles": n} for n in (25, 100, 400)],
-        "bootstrap": [{"kind": "bootstrap", "particles": 600 * 4**n} for n in range(5)],
+        "bootstrap": [{"kind": "bootstrap", "particles": 2400 * 4**n} for n in range(5)],
     }
     curves = {
         label: [score(spec, runs, rewritten.get(label), filter=sizes, **plain) for sizes in ladder]
@@ -140,7 +133,7 @@ def _plot(curves: dict[str, list[Score]], default: Score) -> None:
 
 
 def main() -> None:
-    sections = {section.__name__: section for section in (accuracy, others, scaling, race)}
+    sections = {section.__name__: section for section in (scaling, others, race)}
     parser = argparse.ArgumentParser("python -m benchmarks.blocks", description=__doc__)
     parser.add_argument("section", nargs="?", choices=sections, help="all of them by default")
     parser.add_argument("--runs", type=int, default=4, help=f"streams of {ROWS} rows")
