@@ -6,9 +6,13 @@ import numpy as np
 import pytest
 
 from benchmarks.block_models import common_cause, herds, linear, two_causes, unlike
-from nestrack import SnapshotError, Tracker, simulate, snapshots
+from nestrack import Tracker, simulate
+from nestrack.algorithms.base import START, Step
 from nestrack.kernels import set_threads
 from nestrack.kernels.threads import thread_count
+from nestrack.model import load_model
+from nestrack.resolution import resolve
+from nestrack.settings import Settings
 
 LA_DPF = {"kind": "la-dpf"}
 
@@ -171,14 +175,15 @@ def test_a_late_row_and_a_forecast_are_right():
 
 @pytest.mark.parametrize("damage", [np.negative, lambda x: x * np.nan, lambda x: x[..., 1:]])
 @pytest.mark.parametrize("array", [0, 1, 3, 5])
-def test_a_snapshot_with_damaged_blocks_is_refused(array, damage, monkeypatch):
-    tracker = Tracker(unlike(4), seed=1, filter=LA_DPF | {"outer": 2, "inner": 5})
-    tracker.update({"values": {}})
-    header, beliefs = snapshots.read(tracker.snapshot())
-    beliefs[0][array] = damage(beliefs[0][array])
-    monkeypatch.setattr(snapshots, "read", lambda _: (header, beliefs))
-    with pytest.raises(SnapshotError, match="blocks"):
-        Tracker.restore(b"")
+def test_damaged_blocks_are_refused(array, damage):
+    asked = Settings(model=unlike(4), filter=LA_DPF | {"outer": 2, "inner": 5})
+    _, algorithm = resolve(asked, load_model(asked.model))
+    start = Step(START, algorithm.layout.vector({}), 0, 1, algorithm.splits[0])
+    arrays = algorithm.export(belief := algorithm.step(None, start))
+    assert algorithm.rebuild(arrays).mean == belief.mean
+    arrays[array] = damage(arrays[array])
+    with pytest.raises(ValueError, match="blocks"):
+        algorithm.rebuild(arrays)
 
 
 def test_particles_outside_the_domain_get_no_weight():
