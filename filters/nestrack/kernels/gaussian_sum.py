@@ -28,6 +28,8 @@ from nestrack.kernels.unscented import (
 )
 
 _WORTH_SPLITTING = 1e-2
+# However light a component is, the truth may lie in it, and be lost if it is served badly.
+_LEAST_SAY = 0.01
 # Three Gaussians of this width and these weights keep a normal's first five moments, and so its
 # tails, which repeated splitting would otherwise wear away.
 _NARROWED, _SIDE = 0.67, 1 / 6
@@ -134,10 +136,11 @@ def refine(
         _apply(w, priors[i], branches[i], power, results[i], reports[i])
 
     evidence = _normalise(logs, reports, count, shares)
+    total = 1.0
     for _ in range(room if room > count else 0):
         worst, need, left, right = -1, _WORTH_SPLITTING, count, count + 1
         for i in range(count):
-            gain = math.sqrt(shares[i]) * reports[i, CURABLE]
+            gain = (math.sqrt(shares[i]) + _LEAST_SAY * (shares[i] > 1e-9)) * reports[i, CURABLE]
             if gain > need:
                 worst, need = i, gain
             elif shares[i] < 1e-12:  # Its place is free.
@@ -148,11 +151,17 @@ def refine(
         logs[left] = logs[right] = logs[worst] + math.log(_SIDE)
         logs[worst] += math.log(1 - 2 * _SIDE)
         branches[left] = branches[right] = branches[worst]
+        total -= shares[worst]
         for i in (worst, left, right):
             _apply(w, priors[i], branches[i], power, results[i], reports[i])
+            shares[i] = math.exp(logs[i] + reports[i, LOGLIK] - evidence)
+            total += shares[i]
         count = max(count, right + 1)
-        evidence = _normalise(logs, reports, count, shares)
+        if not 0.8 < total < 1.25:  # Until then, the shares are near enough for choosing.
+            evidence, total = _normalise(logs, reports, count, shares), 1.0
         summary[SPLITS] += 1
+    if summary[SPLITS]:
+        evidence = _normalise(logs, reports, count, shares)
 
     summary[EVIDENCE] += evidence
     stage = LEFT_IN_UPDATE if len(section(program, SENSORS)) else LEFT_IN_MOVE

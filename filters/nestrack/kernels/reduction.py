@@ -20,6 +20,8 @@ PLAIN, ANGLE, MODE = range(3)
 
 _LIGHTEST = 1e-12
 _CHEAP = 4e-3
+# Added to a pair's weight, so that places which are far apart stay so however light they are.
+_LEAST_SAY = 0.02
 # The squared distance, in standard deviations, from which two Gaussians count as apart.
 _APART = 12.0
 _NEIGHBOURS = 3
@@ -40,7 +42,8 @@ class _Components(NamedTuple):
     typical: Reals
     """The Cholesky factor of their mean."""
     places: Reals
-    """The means, whitened by that."""
+    """(columns + 1, components): the means, whitened by that, and the volumes."""
+    distances: Reals
     matrix: Reals
     vector: Reals
 
@@ -65,9 +68,15 @@ def _measure(c: _Components, i: int) -> None:
 
 @piece
 def _locate(c: _Components, i: int, origin: int) -> None:
-    for column in range(len(c.kinds)):
-        c.places[i, column] = _gap(c, i, origin, column) * c.units[column]
-    whiten(c.typical, c.places[i], len(c.kinds))
+    size = len(c.kinds)
+    for column in range(size):
+        c.vector[column] = _gap(c, i, origin, column) * c.units[column]
+    whiten(c.typical, c.vector, size)
+    for column in range(size):
+        # Two modes are infinitely far apart.
+        mode = c.kinds[column] == MODE
+        c.places[column, i] = 1e200 * c.gaussians[i, 0, column] if mode else c.vector[column]
+    c.places[size, i] = c.volumes[i]
 
 
 @piece
@@ -81,31 +90,32 @@ def _cost(c: _Components, i: int, j: int) -> float:
     shapes = factorise(c.matrix, size) - share * c.volumes[i] - (1 - share) * c.volumes[j]
     distance = whiten(c.matrix, c.vector, size)
     centres = math.log1p(share * (1 - share) * distance) * min(distance / _APART, 1.0) ** 3
-    cost = float(total * (shapes * min(shapes + 0.1, 1.0) + centres) / 2)
+    cost = float((total + _LEAST_SAY) * (shapes * min(shapes + 0.1, 1.0) + centres) / 2)
     return cost if cost < math.inf else 1e300
 
 
 @piece
 def _find_partner(c: _Components, i: int, nearest: Reals) -> tuple[int, float]:
     """Return the cheapest of a component's neighbours in the same modes, and its cost."""
+    count, distances, own = np.uint64(len(c.weights)), c.distances, c.weights[i]
     nearest.fill(math.inf)
-    for j in range(len(c.weights)):
-        if j != i and c.weights[j] > 0:
-            distance = 0.0
-            for column in range(len(c.kinds)):
-                distance += (c.places[i, column] - c.places[j, column]) ** 2
-                if (
-                    c.kinds[column] == MODE
-                    and c.gaussians[i, 0, column] != c.gaussians[j, 0, column]
-                ):
-                    distance = math.inf
-            distance += (c.volumes[i] - c.volumes[j]) ** 2
-            distance *= c.weights[j] / (c.weights[i] + c.weights[j])
-            other = float(j)
-            for rank in range(_NEIGHBOURS if distance < nearest[0, -1] else 0):
+    distances.fill(0.0)
+    for row in range(len(c.places)):
+        places, here = c.places[row], c.places[row, i]
+        for j in range(count):
+            distances[j] += (places[j] - here) ** 2
+    for j in range(count):
+        weight = c.weights[j]
+        distances[j] = distances[j] * weight / (own + weight) if weight > 0 else math.inf
+    distances[i] = farthest = math.inf
+    for j in range(count):
+        if distances[j] < farthest:
+            distance, other = distances[j], float(j)
+            for rank in range(_NEIGHBOURS):
                 if distance < nearest[0, rank]:
                     nearest[0, rank], distance = distance, nearest[0, rank]
                     nearest[1, rank], other = other, nearest[1, rank]
+            farthest = nearest[0, _NEIGHBOURS - 1]
     partner, least = -1, math.inf
     for rank in range(_NEIGHBOURS):
         cost = _cost(c, i, int(nearest[1, rank])) if nearest[0, rank] < math.inf else math.inf
@@ -166,7 +176,8 @@ def reduce(weights: Reals, gaussians: Reals, kinds: Ints, most: int) -> None:
         return
     c = _Components(
         kinds, weights, gaussians, np.empty(size), np.empty((count, size, size)), np.empty(count),
-        np.empty((size, size)), np.empty((count, size)), np.empty((size, size)), np.empty(size),
+        np.empty((size, size)), np.zeros((size + 1, count)), np.empty(count),
+        np.empty((size, size)), np.empty(size),
     )  # fmt: skip
     work, nearest = np.empty((2 * size + 2, size)), np.empty((2, _NEIGHBOURS))
     partners, costs = np.empty(count, np.int64), np.empty(count)

@@ -41,12 +41,16 @@ MOST_STATES = 150
 _NOTHING = np.ones(1), np.empty((1, 1, 0))
 # The nonlinearity left in an update from which it is done in stages, and at which those end.
 _TOO_BENT, _STRAIGHT = 1.0, 0.3
+# A sum of many is usually bent since it has many peaks, which stages don't help.
+_FEW, _TOO_BENT_FOR_MANY = 8, 5.0
+# With this many splits a step costs about as much as one of the default particle filter.
+_MANY_SPLITS = 32
 _MOST_STAGES = 12
 
 
 def default_components(model: Model) -> int:
-    """Return a number that keeps a full sum's row at a millisecond or two."""
-    return max(1, min(80, round(1200 / len(model.columns) ** 2)))
+    """Return a number that keeps a full sum's row at a few milliseconds."""
+    return min(200, math.ceil(900 / len(model.columns) ** 2))
 
 
 class GaussianBelief(Belief):
@@ -81,7 +85,7 @@ class GaussianSum(Filter):
 
     def _limit_components(self) -> int:
         branches = len(self.programs.motion)
-        usual = min(default_components(self.model), 128 // branches)
+        usual = min(default_components(self.model), 200 // branches)
         self.settings.components = self.settings.components or max(usual, branches)
         return self.settings.components
 
@@ -114,7 +118,8 @@ class GaussianSum(Filter):
         after = None
         for sense in self.programs.sensing(step.observed):
             last, after = after, self._run(move, sense, before, step.scalars, bounds)
-            if after.arrays[2][LEFT_IN_UPDATE] > _TOO_BENT and (self.most or step.rounds):
+            bent = _TOO_BENT if len(before[0]) <= _FEW else _TOO_BENT_FOR_MANY
+            if after.arrays[2][LEFT_IN_UPDATE] > bent and (self.most or step.rounds):
                 moved = self._run(move, NO_PROGRAM, before, step.scalars)
                 after = self._weigh_in_stages(moved, after, sense, step.scalars, bounds)
             if last:
@@ -183,10 +188,10 @@ class GaussianSum(Filter):
         return self._move_and_weigh(NO_PROGRAM, wider.arrays, replace(step, motion=STAY), bounds)
 
     def strain(self, belief: Belief) -> float:
-        """Return how hard a step was: 0 if nothing bent, and 1 if the sum was full or too bent."""
+        """Return how hard a step was: 0 if nothing bent, and 1 if it split a lot or stayed bent."""
         summary = belief.arrays[2]
         left = summary[LEFT_IN_MOVE] + summary[LEFT_IN_UPDATE]
-        return min(float(summary[SPLITS] / max(self.most, 16) + left), 1.0)
+        return min(float(summary[SPLITS] / _MANY_SPLITS + left), 1.0)
 
     def mixture(self, belief: Belief) -> GaussianMixture:
         weights, gaussians, _ = belief.arrays
