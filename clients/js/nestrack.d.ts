@@ -30,9 +30,9 @@ export interface Estimate {
   status: "ok" | "outlier" | "recovered" | "lost";
   /** The kind of filter that produced this estimate. Under `auto` it may change. */
   filter?: FilterKind;
-  outputs?: Record<string, { mean: number; std: number }>;
+  outputs?: Record<string, { mean: number | null; std: number | null }>;
   /** With the `quantiles` setting: for each state and output, in the order of its levels. */
-  quantiles?: Record<string, number[]>;
+  quantiles?: Record<string, (number | null)[]>;
   /** The indices of earlier rows whose leap in time this row showed to be false. */
   withdrawn?: number[];
   /** Something that the server assumed about this row. */
@@ -272,7 +272,7 @@ export class Session {
   delete(): Promise<void>;
   /** Goes back to the prior, the clock included. The history stays. */
   reset(): Promise<void>;
-  forecast(horizon: number): Promise<{ t: number; mean: ByName; std: ByName }>;
+  forecast(horizon: number): Promise<Pick<Estimate, "t" | "mean" | "std" | "outputs" | "quantiles">>;
   /** Returns an equally weighted sample of the cloud. */
   particles(n?: number): Promise<Record<string, number[]>>;
   /** Heaviest first. */

@@ -7,6 +7,7 @@ from nestrack.algorithms.gaussian.gaussian_sum import GaussianBelief
 from nestrack.control.stepping import FilterState, Purpose, Reading, Stepper, void
 from nestrack.errors import NestrackError
 from nestrack.model.language.graph import leaves
+from nestrack.posterior import Readout
 
 _MOST_MOVES = 10_000
 # A model that reads dt takes longer moves, rather than more than this many particle-moves.
@@ -14,7 +15,12 @@ _WORK = 20_000_000
 
 
 def forecast(
-    stepper: Stepper, now: FilterState, pace: float, horizon: float, index: int
+    stepper: Stepper,
+    now: FilterState,
+    pace: float,
+    horizon: float,
+    index: int,
+    readout: Readout | None = None,
 ) -> dict[str, Any]:
     """Return `t`, `mean` and `std`, `horizon` seconds on, in moves of about `pace` seconds."""
     if not (horizon >= 0 and math.isfinite(now.t + horizon)):
@@ -47,4 +53,5 @@ def forecast(
         dict(zip(model.states, x, strict=False))
         for x in (filtered.belief.mean, filtered.belief.std)
     )
-    return {"t": now.t + horizon, "mean": mean, "std": std}
+    extras = readout.describe(filtered, index) if readout else {}
+    return {"t": now.t + horizon, "mean": mean, "std": std, **extras}

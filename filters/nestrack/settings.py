@@ -90,6 +90,11 @@ class Settings(_Section):
         default=0, ge=0, description="Seconds by which a row may precede the newest."
     )
     covariance: bool = Field(default=False, description="Add `cov` to each estimate.")
+    quantiles: list[Annotated[float, Field(gt=0, lt=1)]] | None = Field(
+        default=None,
+        max_length=100,
+        description="Add `quantiles` at these levels to each estimate.",
+    )
     time_unit: Literal["s", "ms", "us", "ns"] | None = Field(
         default=None, description="How a numeric `t` is meant. Replies give seconds."
     )

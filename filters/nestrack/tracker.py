@@ -146,6 +146,10 @@ class Tracker:
             raise NestrackError("the number of particles must be from 1 to 2^30")
         return self._engine.particles(n, self.index)
 
+    def modes(self) -> list[dict[str, Any]]:
+        """Return `weight`, `mean` and `std` of each separate place where the target may be."""
+        return self._engine.modes(self.index)
+
     def snapshot(self) -> bytes:
         """Return the whole state, from which `restore` goes on bit for bit."""
         header = snapshots.Header(

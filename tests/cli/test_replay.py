@@ -218,3 +218,12 @@ def test_a_files_times_are_scaled_once_whatever_the_settings_unit(replay):
     Path("settings.yaml").write_text("time_unit: ms")
     for content in ("t,z\n0,1\n1500,1\n", "t (s),z\n0,1\n1.5,1\n", "t,z\n0:00:00,1\n0:00:01.5,1\n"):
         assert replay(content, "--settings", "settings.yaml").lines[-1]["t"] == "1.5"
+
+
+def test_outputs_and_quantiles_follow_the_usual_columns(replay):
+    Path("walk.yaml").write_text(WALK + "outputs: {twice: 2*x}")
+    Path("settings.yaml").write_text("quantiles: [0.5, 0.975]")
+    (line,) = replay("z\n2\n", "--settings", "settings.yaml", "--filter", "kalman").lines
+    expected = {"twice": 2, "twice_std": 2**0.5, "x_q0.5": 1, "x_q0.975": 2.386, "twice_q0.5": 2}
+    assert list(line)[5:-1] == ["status", *expected]
+    assert {name: float(line[name]) for name in expected} == pytest.approx(expected, abs=0.1)

@@ -47,6 +47,7 @@ def test_every_route_gives_a_single_servers_answer(cluster, single):
         ("GET", "/estimates?limit=no", {}),
         ("GET", "/forecast?horizon=2", {}),
         ("GET", "/particles?n=60000", {}),
+        ("GET", "/modes", {}),
         ("GET", "/snapshot", {}),
         ("POST", "/reset", {}),
         ("GET", "", {}),

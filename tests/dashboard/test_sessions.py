@@ -9,6 +9,7 @@ from tests.dashboard.pages import (
     feed,
     press,
     start_page,
+    traces,
     visit,
 )
 
@@ -105,3 +106,19 @@ def test_on_a_phone_an_equation_has_the_width_of_the_page(page):
     overall = page.evaluate("document.documentElement.scrollWidth")
     page.set_viewport_size({"width": 1300, "height": 900})
     assert min(widths) > 290 and overall == 360
+
+
+def test_outputs_are_plotted_and_separate_modes_are_drawn_apart(page, server):
+    model = {
+        "initial": {"x": "normal(0, 1)", "y": "normal(0, 4)"},
+        "observe": {"height": "normal(abs(y), 0.3)"},
+        "outputs": {"north": "y > 0"},
+    }
+    session = server.create(model=model, seed=1, filter={"kind": "bootstrap", "particles": 5000})
+    path = f"/v1/sessions/{session}/observations"
+    replies = server.http.post(path, json=[{"values": {"height": 4}}] * 2).json()
+    visit(page, session)
+    means = [reply["outputs"]["north"]["mean"] for reply in replies]
+    assert traces(page, "Outputs", "data[0].y.length == 2")[-1]["y"] == means
+    modes = traces(page, "Track", "data.at(-1).name == 'modes'")[-1]
+    assert sorted(modes["y"]) == pytest.approx([-4, 4], abs=0.2)

@@ -29,7 +29,7 @@ class Summary(NamedTuple):
     @classmethod
     def of(cls, tracker: Tracker) -> "Summary":
         settings, states = tracker.settings, list(tracker.states)
-        outputs, quantiles = list(tracker.model.outputs), getattr(settings, "quantiles", None) or ()
+        outputs, quantiles = list(tracker.model.outputs), settings.quantiles or ()
         return cls(
             created=round(time.time(), 3),
             model=settings.model if isinstance(settings.model, str) else None,

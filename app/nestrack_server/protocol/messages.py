@@ -59,6 +59,20 @@ class Ordering(BaseModel):
     probabilities: list[float] = Field(description="In the order of the session's `splits`.")
 
 
+class Output(BaseModel):
+    """A function of the state. Both are null where it has no value."""
+
+    mean: float | None = Field(description="For a comparison, its probability.")
+    std: float | None
+
+
+Outputs = Annotated[dict[str, Output] | None, Field(description="If the model has `outputs`.")]
+Quantiles = Annotated[
+    dict[str, list[float | None]] | None,
+    Field(description="Of each state and output, at the levels of the setting `quantiles`."),
+]
+
+
 class Estimate(BaseModel):
     """The state after a row."""
 
@@ -72,6 +86,8 @@ class Estimate(BaseModel):
     mean: dict[str, float]
     std: dict[str, float]
     cov: list[list[float]] | None = Field(None, description="In the order of `states`.")
+    outputs: Outputs = None
+    quantiles: Quantiles = None
     ess: float = Field(description="Effective sample size, as a fraction of the cloud.")
     loglik: float = Field(description="The row's log predictive density; 0 with no observation.")
     status: Literal["ok", "outlier", "recovered", "lost"]
@@ -192,6 +208,22 @@ class Forecast(BaseModel):
     t: float
     mean: dict[str, float]
     std: dict[str, float]
+    outputs: Outputs = None
+    quantiles: Quantiles = None
+
+
+class Mode(BaseModel):
+    """One place where the target may be."""
+
+    weight: float = Field(description="The probability that it is there.")
+    mean: dict[str, float]
+    std: dict[str, float]
+
+
+class Modes(BaseModel):
+    """The separate places where the target may be, heaviest first."""
+
+    items: list[Mode]
 
 
 class ModelBrief(BaseModel):

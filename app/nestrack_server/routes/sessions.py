@@ -19,6 +19,7 @@ from nestrack_server.protocol.messages import (
     ID_PATTERN,
     ID_RULE,
     Forecast,
+    Modes,
     NewSession,
     SessionPage,
     SessionState,
@@ -161,6 +162,14 @@ async def sample_particles(
     size = n * len(session.summary.states) * 4 * limits.NUMBER_BYTES
     limits.check_reply(min(size, 2**80), service_of(request).options)
     body = await session.use(lambda tracker: dumps(tracker.particles(n)))
+    return await large_response(request, body)
+
+
+@router.get("/v1/sessions/{id}/modes", response_model=Modes)
+async def list_modes(request: Request, id: SessionId) -> Response:
+    """List the separate places where the target may be. Later estimates are unchanged by it."""
+    session = await session_of(request, id)
+    body = await session.use(lambda tracker: dumps({"items": tracker.modes()}))
     return await large_response(request, body)
 
 

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from nestrack.errors import NestrackError
 from nestrack.kernels.arrays import Reals
 from nestrack.model import Model
 from nestrack.rows import CheckedRow
@@ -57,6 +58,10 @@ class Engine(ABC):
     @abstractmethod
     def particles(self, count: int, index: int) -> dict[str, list[float]]:
         """Return equally weighted draws of each state."""
+
+    def modes(self, index: int) -> list[dict[str, Any]]:
+        """Return the separate places where the target may be, heaviest first."""
+        raise NestrackError("modes are those of one target, which this session doesn't track")
 
     @abstractmethod
     def export(self) -> Stored:

@@ -20,6 +20,7 @@ from nestrack.errors import NestrackError, RowError
 from nestrack.forecast import forecast
 from nestrack.model import Model
 from nestrack.model.tapes.evaluation import uniforms
+from nestrack.posterior import Readout, find_modes
 from nestrack.resolution import resolve
 from nestrack.rows import CheckedRow, as_number
 from nestrack.settings import Kind, OrderingSettings, Settings
@@ -50,6 +51,7 @@ class SingleTarget(Engine):
     def reset(self) -> None:
         stepper = Stepper(self._filter, self.settings.params, self.settings.seed or 0)
         self._supervisor = Supervisor(stepper, self.settings)
+        self._readout = Readout(stepper, self.settings.quantiles) or None
 
     @property
     def particle_count(self) -> int:
@@ -92,6 +94,7 @@ class SingleTarget(Engine):
         if self._wants_truth and row and (truth := row.truth):
             reading.truth = {k: x for k, x in truth.items() if k in self._states and x is not None}
 
+        earlier = t if first else supervisor.now.t
         outcome = supervisor.take(reading)
         belief, own = supervisor.now.belief, outcome.filtered.belief
         assert belief is not None and own is not None
@@ -114,6 +117,10 @@ class SingleTarget(Engine):
             reply["ignored"] = sorted(ignored)
         if self._has_extras or outcome.set_aside:
             self._add_extras(reply, belief, outcome)
+        if self._readout:
+            move = {name: values[name] for name in self._increments.intersection(values)}
+            move = {"dt": t - earlier, **move} if t >= earlier else {}
+            reply |= self._readout.describe(supervisor.now, index, move)
         return reply
 
     def _add_extras(self, reply: dict[str, Any], belief: Belief, outcome: Outcome) -> None:
@@ -132,9 +139,8 @@ class SingleTarget(Engine):
             reply["tuning"] = supervisor.tuned()
 
     def forecast(self, horizon: float, index: int) -> dict[str, Any]:
-        return forecast(
-            self._supervisor.stepper, self._present(index), self._supervisor.pace, horizon, index
-        )
+        supervisor, now = self._supervisor, self._present(index)
+        return forecast(supervisor.stepper, now, supervisor.pace, horizon, index, self._readout)
 
     def particles(self, count: int, index: int) -> dict[str, list[float]]:
         belief, key = (
@@ -146,6 +152,11 @@ class SingleTarget(Engine):
         order = np.argsort(uniforms(1, count, key + 8)[0], kind="stable")
         sample = self._filter.sample(belief, count, key)[: len(self._states), order]
         return dict(zip(self._states, sample.tolist(), strict=True))
+
+    def modes(self, index: int) -> list[dict[str, Any]]:
+        belief = self._present(index).belief
+        assert belief is not None
+        return find_modes(self._filter, belief, self._supervisor.stepper.key(index, Purpose.SAMPLE))
 
     def _present(self, index: int) -> FilterState:
         """Return the present state: before the first row, the prior at time 0."""

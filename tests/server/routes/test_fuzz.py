@@ -105,7 +105,7 @@ def test_any_model_text_is_refused_or_runs(server, expression, section):
 def exercise(server, id):
     for reply in post(server, id, [{"values": {"y": 1}}] * 3):
         REPLY.validate_python(reply)
-    for query in ("/forecast?horizon=2", "/particles?n=3", "/snapshot", ""):
+    for query in ("/forecast?horizon=2", "/particles?n=3", "/modes", "/snapshot", ""):
         assert server.http.get(f"/v1/sessions/{id}{query}").status_code in (200, 422)
     assert server.http.delete(f"/v1/sessions/{id}").status_code == 204
 

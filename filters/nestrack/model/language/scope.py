@@ -102,9 +102,9 @@ class Scope:
             if not any(name in names for names in moved.values()):
                 raise self._error("accumulators", name, "needs a rate or a transition to add to it")
         for name in declared.angles:
-            if name not in states and name not in self.observations:
-                hint = self.hint(name, [*states, *self.observations])
-                raise self._error("angles", name, f"is neither a state nor an observation{hint}")
+            if name not in (known := {**states, **equations["observe"], **equations["outputs"]}):
+                problem = "is neither a state nor an observation, nor an output"
+                raise self._error("angles", name, problem + self.hint(name, known))
         for name, source in declared.fallbacks.items():
             if source not in self.observations:
                 problem = f"must be a number, null or an observation, and {source[:128]!r} is none"

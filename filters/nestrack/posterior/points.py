@@ -1,0 +1,94 @@
+"""Any filter's belief in one of two forms: a sum of Gaussians, or weighted points."""
+
+import functools
+import math
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from nestrack.algorithms.base import Belief, Filter
+from nestrack.algorithms.gaussian.gaussian_sum import GaussianSum
+from nestrack.algorithms.linear.rbpf import RBPF
+from nestrack.algorithms.mixtures import GaussianMixture, square_root, wrap
+from nestrack.algorithms.nested.blocks.beliefs import BlockBelief
+from nestrack.algorithms.particle.cloud import CloudFilter
+from nestrack.kernels.arrays import Ints, Reals
+
+_DRAWS, _FEWEST_DRAWS, _MOST_NUMBERS = 4096, 512, 2**19
+
+
+class Points(NamedTuple):
+    values: Reals
+    """(columns, points)"""
+    weights: Reals
+    """(points,), summing to 1. Where one is 0, the values may be anything."""
+
+
+def mixture_of(algorithm: Filter, belief: Belief) -> GaussianMixture | None:
+    """Return the Gaussians of a filter that is made of them."""
+    running = algorithm.running(belief)
+    return running.mixture(belief) if isinstance(running, GaussianSum | RBPF) else None
+
+
+def points_of(algorithm: Filter, belief: Belief, key: int, most: float = math.inf) -> Points:
+    """Return a filter's particles; or draws, if it has over `most` or keeps blocks apart."""
+    running = algorithm.running(belief)
+    if isinstance(running, CloudFilter) and not isinstance(belief, BlockBelief):
+        cloud = belief.arrays[0]
+        if cloud.shape[1] <= most:
+            return Points(cloud[:-2], running.weights(belief)[0])
+    count = max(min(_DRAWS, _MOST_NUMBERS // len(belief.mean)), _FEWEST_DRAWS)
+    return Points(running.sample(belief, count, key), np.full(count, 1 / count))
+
+
+def spread_points(mixture: GaussianMixture, columns: Ints, count: int) -> tuple[Points, Ints]:
+    """Return about `count` quasi-random points in some columns, and the component of each.
+
+    The points of a component have exactly its weight. They are the same at every row, so that an
+    output doesn't flicker, and their error is well below that of as many random draws.
+    """
+    weights, means, roots = mixture.weights, mixture.means[:, columns], mixture.roots[:, :, columns]
+    if roots.shape[1] > len(columns):
+        roots = square_root(roots)
+    normals = _even_normals(roots.shape[1], count)
+    sizes = 2 * np.ceil(weights * (count / 2) - 1e-9).astype(np.int64).clip(1)
+    owners = np.repeat(np.arange(len(sizes)), sizes)
+    if len(sizes) == 1:
+        values = np.einsum("rc,rk->ck", roots[0], normals) + means.T
+    else:
+        values, places = means.T.take(owners, axis=1), np.arange(len(owners)) % count
+        for row, normal in enumerate(normals):
+            values += np.repeat(roots[:, row].T, sizes, axis=1) * normal[places]
+    if (turning := mixture.angles[columns]).any():
+        values[turning] = wrap(values[turning])
+    return Points(np.ascontiguousarray(values), (weights / sizes)[owners]), owners
+
+
+@functools.lru_cache(maxsize=16)
+def _even_normals(size: int, count: int) -> Reals:
+    """Return (size, count) points in opposite pairs, whose covariance is exactly the identity.
+
+    They are a Kronecker sequence, any stretch of which covers the space evenly.
+    """
+    half = count // 2
+    steps = np.sqrt(_primes(size))
+    places = np.outer(steps, np.arange(half)) % 1
+    # Ranks make each coordinate by itself as even as can be.
+    ranks = places.argsort(axis=1, kind="stable").argsort(axis=1, kind="stable")
+    normals = np.array([NormalDist().inv_cdf((rank + 0.25) / half) for rank in range(half)])[ranks]
+    for at, row in enumerate(normals if size < half else ()):
+        earlier = normals[:at]
+        row -= np.einsum("i,ik->k", np.einsum("ik,k->i", earlier, row) / half, earlier)
+        row /= math.sqrt((row * row).mean())
+    return np.stack([normals, -normals], axis=2).reshape(size, count)
+
+
+def _primes(count: int) -> list[int]:
+    primes: list[int] = []
+    number = 2
+    while len(primes) < count:
+        if all(number % prime for prime in primes):
+            primes.append(number)
+        number += 1
+    return primes
