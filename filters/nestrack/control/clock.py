@@ -1,16 +1,11 @@
 """The stream's usual step, and the rules for times that leap far ahead of it."""
 
-# A step of over so many usual ones is a jump, after which so many rows are provisional.
-JUMP, PROVISIONAL_ROWS = 1000, 3
-# One gap counts for no more than this many usual steps, so that a night off leaves the pace be.
-_LONGEST_COUNTED = 30
+from nestrack.kernels.row_rules import JUMP
+
+# After a jump, so many rows are provisional.
+PROVISIONAL_ROWS = 3
 _UNITS = {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
-
-
-def next_pace(pace: float, elapsed: float) -> float:
-    """Return the usual time between moves, after one more. It is 0 before the first."""
-    return pace + 0.1 * (min(elapsed, _LONGEST_COUNTED * pace) - pace) if pace else elapsed
 
 
 def carries_on(old: float, pace: float, jumped: float, t: float) -> bool:

@@ -25,9 +25,9 @@ from nestrack.control.stepping import (
     void,
 )
 from nestrack.kernels.arrays import Reals
+from nestrack.kernels.row_rules import STRAINED, mean_strain
 
-_STRAINED, _CALM = 0.5, 0.25
-_MEMORY = 4
+_CALM = 0.25
 # How many times the noise's volume the belief may fill for particles to start, and to go on.
 _CELLS_TO_START, _CELLS_TO_STOP = 8.0, 64.0
 _FEWEST_EFFECTIVE = 20
@@ -82,8 +82,8 @@ class Selection:
         state = self.state
         state.rows += 1
         strain = self._filter.gaussian.strain(belief)
-        state.strain += (strain - state.strain) / min(state.rows, _MEMORY)
-        return state.strain > _STRAINED and state.rows >= state.next_trial
+        state.strain = mean_strain(state.strain, strain, state.rows)
+        return state.strain > STRAINED and state.rows >= state.next_trial
 
     def _try_particles(
         self, before: FilterState, reading: Reading, step: Step, after: FilterState

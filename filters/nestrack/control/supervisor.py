@@ -8,10 +8,11 @@ from pydantic import Field
 
 from nestrack.algorithms.base import MOVE, START, STAY, Belief, Step
 from nestrack.algorithms.nested.base import NestedFilter
+from nestrack.algorithms.one_gaussian import one_gaussian
 from nestrack.algorithms.particle.cloud import CloudFilter
 from nestrack.algorithms.rejuvenation import renewable_columns
 from nestrack.algorithms.switching import Switching
-from nestrack.control.clock import JUMP, PROVISIONAL_ROWS, carries_on, next_pace
+from nestrack.control.clock import PROVISIONAL_ROWS, carries_on
 from nestrack.control.history import MOST_ROWS, History, Segment
 from nestrack.control.ordering import Ordering, OrderingState
 from nestrack.control.recovery.monitor import FitMonitor, MonitorState
@@ -30,6 +31,7 @@ from nestrack.control.tuning.guidance import Guidance, GuidanceState
 from nestrack.control.tuning.learning import Learning, LearningState
 from nestrack.control.tuning.spsa import SpsaState
 from nestrack.errors import RowError
+from nestrack.kernels.row_rules import is_jump, next_pace
 from nestrack.model.analysis.guide import GUIDE_SCALE, GUIDE_SHARE
 from nestrack.settings import Settings
 
@@ -67,7 +69,7 @@ class Supervisor:
         """The usual time between moves, or 0 before the first."""
         self.provisional: Provisional | None = None
         self._late = settings.late
-        self._history = History()
+        self.history = History()
 
         tuning, ordering, sampler = settings.tuning, settings.ordering, stepper.filter
         self.ordering = self.guidance = self.learning = self.selection = None
@@ -83,11 +85,13 @@ class Supervisor:
         self._rejuvenation = Rejuvenation(stepper)
         self._has_particles = bool(renewable_columns(sampler))
         recovery = bool(settings.recovery)
-        self._monitor = FitMonitor(stepper, settings.gate or 0.0, recovery, bool(self.guidance))
-        self._monitored = recovery or bool(settings.gate)
+        self.monitor = FitMonitor(stepper, settings.gate or 0.0, recovery, bool(self.guidance))
+        self.monitored = recovery or bool(settings.gate)
         self.least_segments = 3 if self.learning else 2 if recovery or self._late else 0
         controllers = (self.ordering, self.guidance, self.selection)
-        self._plain = not (self.least_segments or self._monitored or any(controllers))
+        self._plain = not (self.least_segments or self.monitored or any(controllers))
+        self.gaussian = None if self._late or self.learning else one_gaussian(stepper.filter)
+        """The filter's form for frames of calm rows, if these settings allow them."""
         self._tuned: dict[str, float] = {}
         self._apply_tuning()
 
@@ -100,7 +104,7 @@ class Supervisor:
         for tuner in (self.learning, self.guidance):
             self._tuned |= tuner.spsa.values() if tuner else {}
         self.stepper.scalars = self.stepper.varied(self._tuned)
-        self._monitor.surprise.forget()
+        self.monitor.surprise.forget()
 
     def _is_sampling(self) -> bool:
         return self.selection.state.sampled if self.selection else self._has_particles
@@ -117,15 +121,29 @@ class Supervisor:
         self.stepper.check_inputs(before, (reading,))
         if provisional and len(provisional.indices) == PROVISIONAL_ROWS:
             provisional = None
-        if provisional is None and elapsed > JUMP * (self.pace or 1.0):
+        if provisional is None and is_jump(elapsed, self.pace):
             provisional = Provisional(copy.deepcopy(self.export()), [])
-        outcome = self._filter_row(self._history, before, reading, True)
-        if 0 < elapsed < 1e300:
-            self.pace = next_pace(self.pace, elapsed)
+        rested = not self.history.segments
+        outcome = self._filter_row(self.history, before, reading, True)
+        self.pace = next_pace(self.pace, elapsed)
         if provisional:
             provisional.indices.append(reading.index)
         self.now, self.provisional = outcome.filtered, provisional
+        if self.gaussian and (rested or reading.observed) and self._needs_no_past(reading):
+            self.history.segments.clear()
         return outcome
+
+    def _needs_no_past(self, reading: Reading) -> bool:
+        """One Gaussian has no rescue, and a challenge replays the rows since doubt arose."""
+        belief = self.now.belief
+        if not (self.gaussian and belief and self.monitor.is_calm(reading.observed)):
+            return False
+        return not self._is_sampling() and self.gaussian.flattened(belief) is not None
+
+    def is_calm(self) -> bool:
+        """Tell whether the controllers hold nothing but their running statistics."""
+        busy = self.history.segments or self.provisional or self._is_sampling()
+        return not busy and self.monitor.is_calm()
 
     def _take_earlier(self, reading: Reading) -> Outcome:
         provisional = self.provisional
@@ -146,7 +164,7 @@ class Supervisor:
         if reading.t < newest - self._late:
             limit = f", and `late` is {self._late:g}" if self._late else "; set `late` to accept it"
             raise RowError(lateness + limit, "late")
-        parts = self._history.cut(self.stepper, reading.t)
+        parts = self.history.cut(self.stepper, reading.t)
         if parts is None:
             raise RowError(f"{lateness}; only the last {MOST_ROWS} rows can be replayed", "late")
         history, filtered, later = parts
@@ -159,7 +177,7 @@ class Supervisor:
             if history.append(filtered, old):
                 history.trim(newest - self._late, self.least_segments)
             filtered = self.stepper.replay(filtered, old)
-        self._history, self.now = history, filtered
+        self.history, self.now = history, filtered
         if self.ordering:
             self.ordering.abandon()
         return outcome
@@ -167,7 +185,7 @@ class Supervisor:
     def _filter_row(
         self, history: History, before: FilterState, reading: Reading, newest: bool
     ) -> Outcome:
-        stepper, monitor = self.stepper, self._monitor
+        stepper, monitor = self.stepper, self.monitor
         if before.belief is None and void(stepper.advance(before, unobserved(reading))):
             raise RowError("`initial` gives NaN or infinity for every particle at this row")
         if self.least_segments and history.append(before, reading):
@@ -186,7 +204,7 @@ class Supervisor:
             # Nothing survived the move. Staying put lets a later row mend the cause.
             outcome = Outcome(replace(after, belief=before.belief), "lost", step.observed)
             reading.observed = 0
-        elif step.observed and (self._monitored or failed):
+        elif step.observed and (self.monitored or failed):
             outcome = monitor.review(history, before, reading, step, after)
         else:
             outcome = Outcome(after, "lost" if monitor.state.searching else "ok")
@@ -232,7 +250,7 @@ class Supervisor:
         if self.guidance and sampling and after and informative:
             changed = self.guidance.learn(before.belief, step, after, reading.index)
         if learning := self.learning:
-            segments = self._history.segments
+            segments = self.history.segments
             if learning.by_row and informative:
                 learning.learn([Segment(before, [reading])], reading.index)
                 changed = True
@@ -247,8 +265,8 @@ class Supervisor:
         return ControlState(
             self.now,
             self.pace,
-            self._history,
-            self._monitor.state,
+            self.history,
+            self.monitor.state,
             ordering.state if ordering else None,
             (guidance.state, guidance.spsa.state) if guidance else None,
             (learning.state, learning.spsa.state) if learning else None,
@@ -269,8 +287,8 @@ class Supervisor:
         self.provisional = provisional
 
     def _adopt(self, state: ControlState, check: bool = False) -> None:
-        self.now, self.pace, self._history = state.now, state.pace, state.history
-        self._monitor.adopt(state.monitor)
+        self.now, self.pace, self.history = state.now, state.pace, state.history
+        self.monitor.adopt(state.monitor)
         self._rejuvenation.state = state.rejuvenation
         if self.selection and state.selection:
             self.selection.state = state.selection
@@ -285,8 +303,8 @@ class Supervisor:
         self._apply_tuning()
 
     def _check(self) -> None:
-        self._history.check(self.stepper, self.now)
-        if not self._monitor.state.repeats.runs.keys() <= set(self.stepper.model.observations):
+        self.history.check(self.stepper, self.now)
+        if not self.monitor.state.repeats.runs.keys() <= set(self.stepper.model.observations):
             raise ValueError("it names an unknown sensor")
         for part in (self.ordering, self.selection):
             if part:

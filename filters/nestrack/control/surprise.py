@@ -34,7 +34,7 @@ class Surprise:
         return compile_tape(outputs, self._filter.layout.places, self._model.columns)
 
     @cached_property
-    def _peak_tape(self) -> Ints:
+    def peak_tape(self) -> Ints:
         return self._compile([self._peaks])
 
     @cached_property
@@ -64,7 +64,7 @@ class Surprise:
         if peak is None:
             if belief.loglik == -math.inf:
                 return -math.inf
-            peak = evaluate(self._peak_tape, step.scalars, 1, np.array(belief.mean)[:, None]).item()
+            peak = evaluate(self.peak_tape, step.scalars, 1, np.array(belief.mean)[:, None]).item()
             peak = peak if math.isfinite(peak) else 0.0
             if self._fixed and len(self._known) < 256:
                 self._known[step.observed] = peak

@@ -36,7 +36,7 @@ def _gather(work: Reals, pivot: int, rows: int, column: int) -> None:
 
 
 @piece
-def _spread(root: Reals, size: int, state: int) -> float:
+def root_spread(root: Reals, size: int, state: int) -> float:
     square = 0.0
     for row in range(size):
         square += root[row * size + state] ** 2
@@ -60,6 +60,49 @@ def deviate(roots: Reals, ancestors: Indices, normals: Reals, out: Reals) -> Non
             out[state, draw] = total
 
 
+@piece
+def predict_one(
+    old_roots: Reals, ancestors: Indices, terms: Reals, entries: Ints, inner: Ints, revealed: int,
+    sources: int, values: Reals, roots: Reals, particle: int, work: Reals, shift: Reals,
+    spreads: Reals,
+) -> None:  # fmt: skip
+    """Do `predict` for one filter. The last three arguments are scratch."""
+    size, columns = len(inner), len(values)
+    width = revealed + size
+    for target in range(width):
+        shift[target] = spreads[target] = 0.0
+    for row in range(len(work)):
+        for target in range(width):
+            work[row, target] = 0.0
+    for at in range(0, len(entries), 3):
+        target, source, slope = entries[at], entries[at + 1], terms[entries[at + 2], particle]
+        if source >= size:
+            work[source, target] = slope
+        else:
+            for row in range(size):
+                work[row, target] += slope * old_roots[ancestors[particle], row * size + source]
+    for target in range(revealed):
+        for row in range(sources):
+            spreads[target] += abs(work[row, target])
+
+    pivot = 0
+    for target in range(revealed):
+        _gather(work, pivot, sources, target)
+        if abs(work[pivot, target]) > _DECIDED * spreads[target]:
+            surprise = (terms[columns + target, particle] - shift[target]) / work[pivot, target]
+            for later in range(target + 1, width):
+                shift[later] += surprise * work[pivot, later]
+            pivot += 1
+
+    for column in range(columns):
+        values[column, particle] = terms[column, particle]
+    for state in range(size):
+        _gather(work, pivot + state, sources, revealed + state)
+        values[inner[state], particle] += shift[revealed + state]
+        for other in range(size):
+            roots[particle, state * size + other] = work[pivot + state, revealed + other]
+
+
 @kernel(MATRIX, INDICES, MATRIX, INTS, INTS, INT, INT, MATRIX, MATRIX, INT, INT)
 def predict(
     old_roots: Reals,
@@ -80,43 +123,50 @@ def predict(
     outer values, then the new inner states. `terms` starts with the new `values` before
     conditioning, and then each revealed value's distance from its mean.
     """
-    size, columns = len(inner), len(values)
-    width = revealed + size
+    width = revealed + len(inner)
     work, shift = np.empty((max(sources, width), width)), np.empty(width)
     spreads = np.empty(width)
     for particle in range(first, last):
-        for target in range(width):
-            shift[target] = spreads[target] = 0.0
-        for row in range(len(work)):
-            for target in range(width):
-                work[row, target] = 0.0
-        for at in range(0, len(entries), 3):
-            target, source, slope = entries[at], entries[at + 1], terms[entries[at + 2], particle]
-            if source >= size:
-                work[source, target] = slope
-            else:
-                for row in range(size):
-                    work[row, target] += slope * old_roots[ancestors[particle], row * size + source]
-        for target in range(revealed):
-            for row in range(sources):
-                spreads[target] += abs(work[row, target])
+        predict_one(
+            old_roots, ancestors, terms, entries, inner, revealed, sources, values, roots, particle,
+            work, shift, spreads,
+        )  # fmt: skip
 
-        pivot = 0
-        for target in range(revealed):
-            _gather(work, pivot, sources, target)
-            if abs(work[pivot, target]) > _DECIDED * spreads[target]:
-                surprise = (terms[columns + target, particle] - shift[target]) / work[pivot, target]
-                for later in range(target + 1, width):
-                    shift[later] += surprise * work[pivot, later]
-                pivot += 1
 
-        for column in range(columns):
-            values[column, particle] = terms[column, particle]
+@piece
+def update_one(
+    terms: Reals, entries: Ints, sensors: Ints, inner: Ints, values: Reals, roots: Reals,
+    log_weights: Reals, particle: int, work: Reals, shift: Reals,
+) -> None:  # fmt: skip
+    """Do `update` for one filter. Row 0 of `work` is a sensor's noise, and column 0 its reading."""
+    size = len(inner)
+    log_weights[particle] += terms[0, particle]
+    for row in range(size):
+        shift[row] = 0.0
         for state in range(size):
-            _gather(work, pivot + state, sources, revealed + state)
-            values[inner[state], particle] += shift[revealed + state]
-            for other in range(size):
-                roots[particle, state * size + other] = work[pivot + state, revealed + other]
+            work[1 + row, 1 + state] = roots[particle, row * size + state]
+    for sensor in range(0, len(sensors), 5):
+        gap, sd = terms[sensors[sensor], particle], terms[sensors[sensor + 1], particle]
+        for row in range(size + 1):
+            work[row, 0] = work[0, row] = 0.0
+        work[0, 0] = sd if sd >= 0 else math.nan
+        for at in range(sensors[sensor + 3], sensors[sensor + 4], 3):
+            source, slope = entries[at + 1], terms[entries[at + 2], particle]
+            gap -= slope * shift[source]
+            for row in range(size):
+                work[1 + row, 0] += slope * work[1 + row, 1 + source]
+        circular = sensors[sensor + 2] != 0
+        gap = wrapped(gap) if circular else gap
+        _gather(work, 0, size + 1, 0)
+        if work[0, 0] == 0 and abs(gap) < 1e-9:  # An exact reading of what is known exactly.
+            continue
+        log_weights[particle] += log_normal(gap, work[0, 0], circular)
+        for state in range(size):
+            shift[state] += gap / work[0, 0] * work[0, 1 + state]
+    for row in range(size):
+        values[inner[row], particle] += shift[row]
+        for state in range(size):
+            roots[particle, row * size + state] = work[1 + row, 1 + state]
 
 
 @kernel(MATRIX, INTS, INTS, INTS, MATRIX, MATRIX, VECTOR, INT, INT)
@@ -137,36 +187,11 @@ def update(
     first entry, end of its entries). Term 0 is the log likelihood of all the other observations.
     """
     size = len(inner)
-    # Row 0 is the sensor's noise, and column 0 its reading.
     work, shift = np.empty((size + 1, size + 1)), np.empty(size)
     for particle in range(first, last):
-        log_weights[particle] += terms[0, particle]
-        for row in range(size):
-            shift[row] = 0.0
-            for state in range(size):
-                work[1 + row, 1 + state] = roots[particle, row * size + state]
-        for sensor in range(0, len(sensors), 5):
-            gap, sd = terms[sensors[sensor], particle], terms[sensors[sensor + 1], particle]
-            for row in range(size + 1):
-                work[row, 0] = work[0, row] = 0.0
-            work[0, 0] = sd if sd >= 0 else math.nan
-            for at in range(sensors[sensor + 3], sensors[sensor + 4], 3):
-                source, slope = entries[at + 1], terms[entries[at + 2], particle]
-                gap -= slope * shift[source]
-                for row in range(size):
-                    work[1 + row, 0] += slope * work[1 + row, 1 + source]
-            circular = sensors[sensor + 2] != 0
-            gap = wrapped(gap) if circular else gap
-            _gather(work, 0, size + 1, 0)
-            if work[0, 0] == 0 and abs(gap) < 1e-9:  # An exact reading of what is known exactly.
-                continue
-            log_weights[particle] += log_normal(gap, work[0, 0], circular)
-            for state in range(size):
-                shift[state] += gap / work[0, 0] * work[0, 1 + state]
-        for row in range(size):
-            values[inner[row], particle] += shift[row]
-            for state in range(size):
-                roots[particle, row * size + state] = work[1 + row, 1 + state]
+        update_one(
+            terms, entries, sensors, inner, values, roots, log_weights, particle, work, shift
+        )
 
 
 @kernel(MATRIX, MATRIX, VECTOR, INTS, INTS, VECTOR, MATRIX)
@@ -190,7 +215,7 @@ def summarise_mixture(
         for column in range(columns):
             spreads[column, i] = 0.0
         for state in range(len(inner)):
-            spreads[inner[state], i] = _spread(roots[i], len(inner), state)
+            spreads[inner[state], i] = root_spread(roots[i], len(inner), state)
         alive = log_weights[i] < math.inf
         for column in range(columns):
             alive &= abs(values[column, i]) + spreads[column, i] < math.inf

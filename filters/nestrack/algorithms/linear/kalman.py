@@ -4,8 +4,14 @@ It is exact for a model that is linear in its states, with Gaussian noise. The c
 noise levels may be any functions of time, inputs, parameters and states that are known for sure.
 """
 
-from typing import Any, ClassVar
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, cast
 
+import numpy as np
+
+from nestrack.algorithms.base import START, STAY, Belief, Step
 from nestrack.algorithms.linear.rbpf import (
     RBPF,
     general_kind,
@@ -14,7 +20,20 @@ from nestrack.algorithms.linear.rbpf import (
     obstacles,
 )
 from nestrack.errors import SettingsError
+from nestrack.kernels.arrays import Ints, Reals
+from nestrack.kernels.kalman_rows import kalman_step
+from nestrack.kernels.plans import bundle
 from nestrack.model.analysis.linear import LinearStructure
+from nestrack.model.tapes.cache import cache_of
+
+# The one filter's log weight and weight.
+_CERTAIN, _ONE = np.zeros(1), np.ones(1)
+
+
+@dataclass(slots=True, eq=False, kw_only=True)
+class _KalmanBelief(Belief):
+    numbers: Reals
+    """What `kalman_step` gave. The arrays are views of it."""
 
 
 class Kalman(RBPF):
@@ -29,3 +48,57 @@ class Kalman(RBPF):
         reason = reason or f"{structure.sampled} has noise that is not Gaussian, or not added"
         fitting = "rbpf" if has_inner_state(model, structure) else general_kind(model)
         raise SettingsError(f"kalman needs a linear, Gaussian model, but {reason}; use {fitting}")
+
+    @cached_property
+    def flat_size(self) -> int:
+        return len(self._angles) + self._size**2
+
+    @cached_property
+    def plan(self) -> Ints:
+        """Laid out as in `kernels.kalman_rows`."""
+        return cache_of(self.model).get("kalman", self._plan)
+
+    def _plan(self) -> Ints:
+        start, move, sensing = parts = self._tapes.start, self._tapes.move, self._tapes.sensing
+        names, places = [*self.model.observations], self.layout.places
+        return bundle(
+            *(part.tape for part in parts),
+            *(part.entries for part in parts),
+            [start.sources, move.sources],
+            sensing.sensors.ravel(),
+            [x for bit in sensing.bits for x in (bit, places[f"has:{names[bit]}"])],
+            self._inner,
+            self._angles,
+        )
+
+    def step(self, belief: Belief | None, step: Step) -> Belief:
+        if belief is None:
+            return self._run(np.zeros(self.flat_size), step.scalars, START, bool(step.observed))
+        return self._run(self.flattened(belief), step.scalars, step.motion, bool(step.observed))
+
+    def flattened(self, belief: Belief) -> Reals:
+        """Return the value of each column, and then the root of the inner ones."""
+        return cast(_KalmanBelief, belief).numbers[: self.flat_size]
+
+    def scores(self, belief: Belief) -> Reals:
+        """Return the standardised innovations of a belief's step; NaN where there is none."""
+        return cast(_KalmanBelief, belief).numbers[self.flat_size + 1 + 2 * len(self._angles) :]
+
+    def from_flat(self, gaussian: Reals) -> Belief:
+        return self._run(gaussian, self.layout.vector({}), STAY, False)
+
+    def _belief(self, values: Reals, roots: Reals, log_weights: Reals) -> Belief:
+        belief = self.from_flat(np.concatenate([values[:, 0], roots[0]]))
+        if not math.isfinite(log_weights[0]):
+            belief.loglik = -math.inf
+        return belief
+
+    def _run(self, before: Reals, scalars: Reals, motion: int, weighs: int) -> Belief:
+        size, columns = self.flat_size, len(self._angles)
+        after = np.empty(size + 1 + 2 * columns + len(self.model.observations))
+        kalman_step(self.plan, before, scalars, motion, int(weighs), after)
+        loglik, *moments = after[size : size + 1 + 2 * columns].tolist()
+        values, roots = after[:columns].reshape(-1, 1), after[columns:size].reshape(1, -1)
+        arrays = values, roots, _CERTAIN, _ONE, 0.0
+        mean, std = moments[:columns], moments[columns:]
+        return _KalmanBelief(arrays, loglik, 1.0, mean, std, numbers=after)

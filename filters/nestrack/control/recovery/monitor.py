@@ -45,6 +45,16 @@ from nestrack.control.stepping import (
     void,
 )
 from nestrack.control.surprise import Surprise
+from nestrack.kernels.row_rules import (
+    EARNED,
+    MOST_CREDIT,
+    doubt_limit,
+    expected_fit,
+    fit_bounds,
+    is_wary,
+    learned_fit,
+    next_doubt,
+)
 
 DEFAULT_GATE = 1e-9
 # How far below its usual value, in nats, a fit must fall to start a rescue. A cloud of N particles
@@ -52,14 +62,11 @@ DEFAULT_GATE = 1e-9
 _MARGIN = 7.0
 # Up to this many nats further, the cause is mostly a noisy reading, so the rescue is a smaller one.
 _MILD = 3.0
-# How much doubt, in nats, starts a challenge. One row adds at most half of it.
-_DOUBT = 20.0
 _STRIKES_TO_LOSE = 4
 _ROWS_TO_CONFIRM = 8
-# Credit is counted in ordinary rows. Recovery may add this much per row, and save up so much.
-_EARNED, _MOST_CREDIT, _TEMPERING = 2, 2000, 100
+# What a gradual weighing costs of the credit, which is counted in ordinary rows.
+_TEMPERING = 100
 _STARVED = 8
-_MEMORY = 50
 
 
 @dataclass(slots=True)
@@ -73,12 +80,9 @@ class FitStatistics:
     can't grow used to being wrong."""
     rows: Annotated[int, Field(ge=1)] = 3
 
-    def learn(self, fit: float) -> None:
-        self.rows += self.rows < _MEMORY
-        gap = fit - self.mean
-        self.mean += gap / self.rows
-        self.deviation += (abs(gap) - self.deviation) / self.rows
-        self.bar = max(self.bar, self.mean - 1.5 * self.deviation)
+    def learn(self, fit: float, alarm: float) -> None:
+        learned = learned_fit(self.mean, self.deviation, self.bar, self.rows, fit, alarm)
+        self.mean, self.deviation, self.bar, self.rows = learned
 
 
 @dataclass(slots=True)
@@ -90,7 +94,7 @@ class MonitorState:
     """The cumulative sum by which recent fits have been below the bar."""
     searching: Count = 0
     """How many more plausible rows it takes to count the target as found."""
-    credit: Annotated[int, Field(ge=-(2**20), le=_MOST_CREDIT)] = _MOST_CREDIT
+    credit: Annotated[int, Field(ge=-(2**20), le=MOST_CREDIT)] = MOST_CREDIT
     repeats: FrozenState = field(default_factory=FrozenState)
 
 
@@ -102,25 +106,33 @@ class FitMonitor:
         self._stepper = stepper
         self._gate = gate
         self._threshold = gate or DEFAULT_GATE
-        self._log_threshold = math.log(self._threshold)
-        self._recovery = recovery
+        self.log_gate = math.log(self._threshold)
+        self.recovers = recovery
         self._may_guide = may_guide
         self._search = Search(stepper, self.surprise)
         self._frozen = FrozenSensors(stepper.model, self._search.visibility)
-        self._has_rivals = bool(gate and recovery) and len(stepper.model.observations) > 1
+        self.has_rivals = bool(gate and recovery) and len(stepper.model.observations) > 1
         self._budget = RowBudget(stepper.filter)
         self._effort = rescue_effort(stepper.filter)
-        self._margin = max(_MARGIN, math.log(stepper.filter.particle_count))
+        self.margin = max(_MARGIN, math.log(stepper.filter.particle_count))
         self.adopt(MonitorState())
 
     def adopt(self, state: MonitorState) -> None:
         self.state, self._frozen.state = state, state.repeats
 
+    def is_calm(self, observed: int = 0) -> bool:
+        """Tell whether no sensor is in question, and a row with these left little doubt."""
+        state = self.state
+        wary = (
+            observed and self.recovers and is_wary(state.doubt, doubt_limit(observed.bit_count()))
+        )
+        return not (wary or state.strikes or state.searching or state.repeats.frozen)
+
     def prepare(self, before: FilterState, reading: Reading) -> int:
         """Mark a row during a search. Set frozen sensors aside, and return their bits."""
-        if self.state.searching and self._recovery:
+        if self.state.searching and self.recovers:
             reading.effort, reading.rounds = self._modest_effort(before), MOST_ROUNDS // 2
-        frozen = self._frozen.note(reading) if self._has_rivals else 0
+        frozen = self._frozen.note(reading) if self.has_rivals else 0
         if frozen and (tried := self._frozen.due_for_retrial(frozen)):
             step = self._stepper.step_for(before, replace(reading, observed=tried))
             agreeing = tried & ~self._improbable(before, reading, step, 0.1)
@@ -140,29 +152,23 @@ class FitMonitor:
         """Judge a reading, which ends the history, and record in it what was done."""
         state, self._budget.left = self.state, self._budget.most
         present = 1 if self.surprise.singly(after.belief) else step.observed.bit_count()
-        state.credit = min(state.credit + _EARNED, _MOST_CREDIT)
-        scale = math.sqrt(present)
-        baseline = state.baselines.get(present)
+        state.credit = min(state.credit + EARNED, MOST_CREDIT)
+        baseline, limit = state.baselines.get(present), doubt_limit(present)
         if baseline is None:
-            # The worst of many sensors fits worse than any one does.
-            expected = -present - 1.5 * math.log(step.observed.bit_count() / present)
-            baseline = FitStatistics(expected, scale, expected - 1.5 * scale)
+            baseline = FitStatistics(*expected_fit(present, step.observed.bit_count() / present))
             state.baselines[present] = baseline
-        usual, deviation = baseline.mean, baseline.deviation
-        alarm = usual - max(self._margin, 4 * deviation)
-        # An outlier's fit is below the first bound. The second spares a test on every row where
-        # sharp sensors, or many of them, make all fits low.
-        low = self._log_threshold + 3
-        suspect = min(low, usual + min(self._log_threshold / 2 + 1, 4 - 3 * deviation))
+        alarm, low, suspect = fit_bounds(
+            baseline.mean, baseline.deviation, self.margin, self.log_gate
+        )
         fit, status, outliers = self._fit(after, step), "ok", 0
 
-        may_rewind = self._recovery and not state.searching and state.credit > 0
+        may_rewind = self.recovers and not state.searching and state.credit > 0
         if fit < alarm and may_rewind and self._has_cloud(after):
             mild = fit > alarm - _MILD and not self._starved(after)
             if rescued := self._rescue(rewound(history, 4), min(self._effort, 4 if mild else 16)):
                 before, after = rescued, self._stepper.advance(rescued, reading)
                 fit, status = self._fit(after, step), "recovered"
-        state.doubt = min(max(state.doubt + min(baseline.bar - fit, _DOUBT * scale / 2), 0.0), 1e6)
+        state.doubt = next_doubt(state.doubt, baseline.bar, fit, limit)
         if fit < suspect or (state.strikes and fit < low):
             outliers = self._outliers(before, reading, step, void(after))
         if state.strikes or outliers:
@@ -170,8 +176,8 @@ class FitMonitor:
         if outliers:
             return self._reject(before, reading, after, outliers)
 
-        baseline.learn(min(max(fit, alarm, -1e50), 1e6))
-        if may_rewind and state.doubt > _DOUBT * scale:
+        baseline.learn(fit, alarm)
+        if may_rewind and state.doubt > limit:
             if outcome := self._challenge(rewound(history, 2 * SEGMENT_TIMES), after):
                 return outcome
             baseline.bar = baseline.mean - 1.5 * baseline.deviation
@@ -298,7 +304,7 @@ class FitMonitor:
         if suspects & outliers:
             self._freeze(suspects & outliers)
             lost = bool(outliers & ~suspects)
-        if lost and self._recovery and state.credit > -_MOST_CREDIT:
+        if lost and self.recovers and state.credit > -MOST_CREDIT:
             frozen = state.repeats.frozen & reading.observed
             for dropped in dict.fromkeys([frozen, frozen | suspects & reading.observed]):
                 if found := self._find(before, reading, outliers & ~dropped, dropped):
@@ -306,7 +312,7 @@ class FitMonitor:
                     state.searching, state.doubt = _ROWS_TO_CONFIRM, 0.0
                     return Outcome(found, "lost", dropped)
             state.credit -= _TEMPERING
-        if not void(after) and (not self._gate or (lost and not self._recovery)):
+        if not void(after) and (not self._gate or (lost and not self.recovers)):
             return Outcome(after, "lost")
         reading.observed &= ~outliers
         # While other sensors agree with the filter, the fault is more likely this one's.
