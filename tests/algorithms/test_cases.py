@@ -10,6 +10,9 @@ from nestrack import RowError, Tracker
 CASES = json.loads((Path(__file__).parent / "cases.json").read_text())
 # The tolerances suit 50,000 independent particles.
 FILTERS = {
+    "default": {},
+    "ukf": {"kind": "ukf"},
+    "gaussian-sum": {"kind": "gaussian-sum"},
     "bootstrap": {"kind": "bootstrap", "particles": 50_000},
     "dpf": {"kind": "dpf", "outer": 50_000, "inner": 2},
     "la-dpf": {"kind": "la-dpf", "outer": 25_000, "inner": 2, "candidates": 2},

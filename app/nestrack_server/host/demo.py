@@ -5,11 +5,21 @@ import secrets
 import threading
 import time
 from collections import deque
+from typing import Any
 
 from nestrack.simulation import simulate
 from nestrack_client import Client, ConflictError, NestrackError, NotFoundError, Session
 
 _MODEL = "wheeled-robot"
+# By default one Gaussian would serve this robot. The demo shows the nested filter instead, with
+# Exp3 choosing its split, and SPSA learning a noise level that starts five times too high.
+_SETTINGS: dict[str, Any] = {
+    "seed": 1,
+    "durable": False,
+    "filter": {"kind": "la-dpf"},
+    "params": {"range_sd": 0.6},
+    "tuning": {"params": {"range_sd": [0.02, 2]}},
+}
 _ROWS_PER_SECOND = 10
 _LINES_PER_HEADING = 30
 _HEADING = f"{'t':>7}  {'estimate x, y':^17}  {'truth x, y':^17}  {'error':>7}  {'RMSE':>7}  status"
@@ -32,11 +42,9 @@ def run_demo(url: str, api_key: str | None, stop: threading.Event) -> None:
 
 def _create(client: Client) -> Session:
     try:
-        return client.create_session(_MODEL, id="demo", seed=1, durable=False)
+        return client.create_session(_MODEL, id="demo", **_SETTINGS)
     except ConflictError:  # Someone's own session has that name.
-        return client.create_session(
-            _MODEL, id=f"demo-{secrets.token_hex(2)}", seed=1, durable=False
-        )
+        return client.create_session(_MODEL, id=f"demo-{secrets.token_hex(2)}", **_SETTINGS)
 
 
 def _feed(session: Session, stop: threading.Event) -> None:

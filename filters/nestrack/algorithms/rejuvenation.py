@@ -13,8 +13,10 @@ import numpy as np
 from nestrack.algorithms.base import Belief, Filter
 from nestrack.algorithms.linear.rbpf import RBPF
 from nestrack.algorithms.mixtures import Flags, wrap
+from nestrack.algorithms.multiple.mpf import MultipleFilter
 from nestrack.algorithms.particle.cloud import CloudFilter
 from nestrack.algorithms.support import continuous, fold
+from nestrack.algorithms.switching import from_draws
 from nestrack.kernels.arrays import Reals
 from nestrack.model.tapes.evaluation import standard_normals
 
@@ -25,23 +27,30 @@ def renewable_columns(algorithm: Filter) -> Sequence[str]:
     """Return the columns that `rejuvenate` can act on."""
     if isinstance(algorithm, RBPF):
         return algorithm.structure.outer if algorithm.particle_count > 1 else ()
-    return algorithm.model.states if isinstance(algorithm, CloudFilter) else ()
+    return algorithm.model.states if isinstance(algorithm, CloudFilter | MultipleFilter) else ()
 
 
 def rejuvenate(algorithm: Filter, belief: Belief, slow: int, bounds: Reals, key: int) -> Belief:
     """Resample, and renew the columns whose bits are set in `slow`."""
     if not renewable_columns(algorithm):
         return belief
-    model, count = algorithm.model, algorithm.particle_count
-    angles = [at for at, column in enumerate(model.columns) if column in model.angles]
-    # Silverman's rule for the effective particles, halved since it is applied again and again.
-    width = 0.5 * (belief.ess * count) ** (-1 / (slow.bit_count() + 4))
+    columns, blocks = algorithm.model.columns, algorithm.settings.blocks or []
+    angles = [at for at, column in enumerate(columns) if column in algorithm.model.angles]
+    count = algorithm.particle_count
+    parts = [list(range(len(columns)))]
+    if isinstance(algorithm, MultipleFilter):  # Its blocks know nothing of each other.
+        count, parts = count // len(blocks), [[*map(columns.index, block)] for block in blocks]
 
     def renewed(particles: Reals) -> Reals:
         moving = continuous(particles) & [bool(slow >> at & 1) for at in range(len(particles))]
         gaps = particles - np.array(belief.mean)[:, None]
         gaps[angles] = wrap(gaps[angles])
-        particles[moving] += _shrink_and_jitter(gaps, moving, max(width, NARROWEST_KERNEL), key + 4)
+        for number, part in enumerate(parts):
+            if rows := [at for at in part if moving[at]]:
+                # Silverman's rule, halved since it is applied again and again.
+                width = max(0.5 * (belief.ess * count) ** (-1 / (len(rows) + 4)), NARROWEST_KERNEL)
+                own_key = key + 4 ^ number << 40
+                particles[rows] += _shrink_and_jitter(gaps[part], moving[part], width, own_key)
         particles[angles] = wrap(particles[angles])
         fold(particles, np.where(moving[:, None], bounds, [-np.inf, np.inf]))
         return particles
@@ -50,11 +59,10 @@ def rejuvenate(algorithm: Filter, belief: Belief, slow: int, bounds: Reals, key:
         if isinstance(algorithm, RBPF):
             fresh = algorithm.resampled(belief, renewed, key)
         else:
-            assert isinstance(algorithm, CloudFilter)
-            count -= count % algorithm.group_size
-            particles = renewed(algorithm.sample(belief, count, key))
-            log_weights = np.full(count, -math.log(count))
-            fresh = algorithm.from_particles(particles, log_weights, algorithm.group_size)
+            assert isinstance(algorithm, CloudFilter | MultipleFilter)
+            fresh = from_draws(
+                algorithm, lambda size: renewed(algorithm.sample(belief, size, key)), key
+            )
     return belief if fresh.loglik == -math.inf else fresh
 
 

@@ -58,7 +58,7 @@ class Support:
         bounds = np.tile([-np.inf, np.inf], (len(self._model.columns), 1))
         if not self.columns:
             return bounds
-        points = uniforms(len(self._draws), _CORNERS, 0)
+        points = uniforms(len(self._draws), _CORNERS, 0).clip(1e-3, 1 - 1e-3)
         normal = np.array([[draw.op == "gauss"] for draw in self._draws])
         corners = [
             np.where(

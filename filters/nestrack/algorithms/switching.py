@@ -5,6 +5,8 @@ the particles. `control.selection` decides when.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +21,21 @@ from nestrack.model.tapes.evaluation import uniforms
 _FITTED_DRAWS = 2048
 # The keys of a row's steps are near each other, so a hand-over takes its own from far away.
 _HAND_OVER = 1 << 53
+
+
+def from_draws(
+    sampler: CloudFilter | MultipleFilter, draw: Callable[[int], Reals], key: int, effort: int = 1
+) -> Belief:
+    """Return a particle filter's belief, given a function for so many (columns, count) draws."""
+    if isinstance(sampler, MultipleFilter):
+        count = sampler.settings.particles or 0
+        draws = np.nan_to_num(draw(count)).clip(-LARGEST / 2, LARGEST / 2)
+        return sampler.rebuild([draws, np.zeros((sampler.particle_count // count, count))])
+    count = max(sampler.particle_count // sampler.group_size, 1) * sampler.group_size * effort
+    # Relatives are drawn side by side; shuffled, each group gets a fair sample.
+    order = np.argsort(uniforms(1, count, key + 6)[0], kind="stable")
+    draws = draw(count).take(order, axis=1)
+    return sampler.from_particles(draws, np.full(count, -math.log(count)), sampler.group_size)
 
 
 class Switching(Filter):
@@ -46,21 +63,9 @@ class Switching(Filter):
         if belief is None or self.running(belief) is wanted:
             return wanted, belief
         if sampled:
-            return wanted, self._draw_particles(belief, step.effort, key)
+            draw = partial(self.gaussian.sample, belief, key=key)
+            return wanted, from_draws(self.sampler, draw, key, step.effort)
         return wanted, self.gaussian.from_sample(self.sampler.sample(belief, _FITTED_DRAWS, key))
-
-    def _draw_particles(self, belief: Belief, effort: int, key: int) -> Belief:
-        sampler = self.sampler
-        if isinstance(sampler, MultipleFilter):
-            count = self.settings.particles or 0
-            log_weights = np.zeros((sampler.particle_count // count, count))
-            draws = self.gaussian.sample(belief, count, key).clip(-LARGEST / 2, LARGEST / 2)
-            return sampler.rebuild([draws, log_weights])
-        count = max(sampler.particle_count // sampler.group_size, 1) * sampler.group_size * effort
-        # The draws come component by component; shuffled, each group gets a fair sample.
-        order = np.argsort(uniforms(1, count, key + 4)[0], kind="stable")
-        draws = self.gaussian.sample(belief, count, key).take(order, axis=1)
-        return sampler.from_particles(draws, np.full(count, -math.log(count)), sampler.group_size)
 
     def step(self, belief: Belief | None, step: Step) -> Belief:
         if type(belief) is GaussianBelief and not step.sampled:

@@ -45,7 +45,7 @@ _TOO_BENT, _STRAIGHT = 1.0, 0.3
 _FEW, _TOO_BENT_FOR_MANY = 8, 5.0
 # With this many splits a step costs about as much as one of the default particle filter.
 _MANY_SPLITS = 32
-_MOST_STAGES = 12
+_MOST_STAGES, _KEPT_IN_STAGES = 12, 24
 
 
 def default_components(model: Model) -> int:
@@ -140,6 +140,7 @@ class GaussianSum(Filter):
         bounds: Reals = NO_MATRIX,
         power: float = 1.0,
     ) -> Belief:
+        most = self.most if power == 1 else min(self.most, _KEPT_IN_STAGES)
         summary = np.empty(SUMMARY_SIZE + 2 * self._size)
         weights, gaussians = gaussian_step(
             move,
@@ -147,7 +148,7 @@ class GaussianSum(Filter):
             scalars,
             self.kinds,
             bounds,
-            self.most,
+            most,
             power,
             before[0],
             before[1],

@@ -1,0 +1,98 @@
+"""What `auto` runs: by the model's structure, and as the stream goes."""
+
+import itertools
+
+import pytest
+
+from nestrack import Tracker, simulate
+from tests.streams import walk
+
+# With g at 1 this is the growth model, which bends hard; at 0 it is linear.
+BENDING = {
+    "inputs": {"g": 1},
+    "initial": {"x": "normal(0, 2)", "v": "normal(0, 1)"},
+    "transition": {
+        "x": "normal(x/2 + g*(25*x/(1 + x^2) + 8*cos(1.2*t)), 3)",
+        "v": "normal(v/2, 1)",
+    },
+    "observe": {"y": "normal(g*x^2/20 + (1 - g)*x + v, 1)"},
+}
+JUMPS = {
+    "initial": {"p": "normal(0, 1)", "v": "normal(0, 1)"},
+    "transition": {"p": "p + v", "v": "normal(v + poisson(0.1), 0.1)"},
+    "observe": {"y": "normal(p, 1)"},
+}
+
+
+def bending_rows():
+    spells = [
+        simulate(BENDING | {"inputs": {"g": g}}, n, seed=n)
+        for g, n in ((1, 20), (1e-12, 70), (1, 30))
+    ]
+    return [row | {"t": t} for t, row in enumerate(itertools.chain(*spells))]
+
+
+@pytest.mark.parametrize(
+    ("model", "kind"),
+    [
+        ("constant-velocity", "kalman"),
+        ("ring-linear", "kalman"),
+        ("coordinated-turn", "gaussian-sum"),
+        ("stochastic-volatility", "gaussian-sum"),
+        (JUMPS, "rbpf"),
+        ("growth", "bootstrap"),
+        ("dpf-2d", "la-dpf"),
+        ("dpf-2d-ahmed", "la-dpf"),
+        ("dpf-4d", "la-dpf"),
+    ],
+)
+def test_a_model_ends_up_on_the_filter_that_suits_it(model, kind):
+    tracker = Tracker(model, seed=1)
+    replies = [tracker.update(row) for row in simulate(model, 60, seed=1)]
+    assert {reply["filter"] for reply in replies[10:]} == {kind}
+    if kind == "la-dpf":
+        assert len({tuple(reply["ordering"]["probabilities"]) for reply in replies}) > 10
+
+
+def test_while_nothing_is_sampled_a_reply_still_has_every_key():
+    reply = Tracker("constant-velocity").update({"values": {"zx": 1}})
+    assert (reply["ess"], reply["ordering"]["outer"], reply["tuning"]) == (1, [], {})
+    assert sum(reply["ordering"]["probabilities"]) == pytest.approx(1)
+    assert Tracker(walk()).settings.filter.particles == 2000
+
+
+def test_it_changes_in_both_directions_and_a_snapshot_at_any_row_goes_on_alike():
+    tracker, twin, kinds = Tracker(BENDING, seed=1), Tracker(BENDING, seed=1), []
+    for row in bending_rows():
+        reply = tracker.update(row)
+        assert twin.update(row) == reply
+        twin = Tracker.restore(twin.snapshot())
+        kinds.append(reply["filter"])
+    order = [kind for kind, _ in itertools.groupby(kinds)]
+    assert order == ["gaussian-sum", "la-dpf", "gaussian-sum", "la-dpf"]
+
+
+def test_late_rows_and_forecasts_cross_a_change():
+    rows = bending_rows()
+    rows[1::4], rows[2::4] = rows[2::4], rows[1::4]
+    tracker, inside, ahead = Tracker(BENDING, seed=1, late=3), 0, []
+    for row in rows:
+        reply = tracker.update(row)
+        truth = next(x["truth"]["x"] for x in rows if x["t"] == reply["t"])
+        inside += abs(reply["mean"]["x"] - truth) < 2.6 * reply["std"]["x"]
+        ahead.append(tracker.forecast(1)["std"]["x"])
+    assert inside >= 0.9 * len(rows)
+    assert sorted(ahead)[len(rows) // 20] > 2.8  # The move's own noise is 3.
+
+
+def test_a_large_sparse_model_that_bends_goes_to_the_multiple_filter():
+    model = {
+        "indices": {"k": 26},
+        "initial": {"x[k]": "normal(0, 2)"},
+        "transition": {
+            "x[k]": "normal(x[k]/2 + 25*x[k]/(1 + x[k]^2) + x[mod(k + 1, 26)]/10 + 8*cos(1.2*t), 3)"
+        },
+        "observe": {"y[k]": "normal(x[k]^2/20, 1)"},
+    }
+    tracker = Tracker(model, seed=1)
+    assert [tracker.update(row)["filter"] for row in simulate(model, 6)][-1] == "mpf"
