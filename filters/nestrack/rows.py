@@ -14,7 +14,10 @@ from nestrack.errors import RowError, describe
 
 _RFC_3339 = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:(\d\d)(\.\d+)?(Z|[+-]\d\d:\d\d)")
 _SOURCE_LENGTH = 256
-_USUAL_FIELDS = frozenset(("seq", "source", "t", "values"))
+_USUAL_FIELDS = frozenset(("key", "seq", "source", "t", "values"))
+KEY_LENGTH = 256
+# Control characters, line breaks, overrides of the writing direction, and lone surrogates.
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 def as_number(value: object) -> float | None:
@@ -55,6 +58,25 @@ def _as_whole(value: object) -> object:
     return int(value) if whole else value  # type: ignore[call-overload]
 
 
+def read_key(value: object) -> str:
+    """Return the key of a fleet's member as text, or raise ValueError."""
+    if isinstance(value, float) and abs(value) >= 2**53:
+        raise ValueError("a number this large loses digits; send it as text")
+    if type(whole := _as_whole(value)) is int and abs(whole) < 10**KEY_LENGTH:
+        value = str(whole)
+    if not isinstance(value, str):
+        raise ValueError("must be text or a whole number")
+    if not 0 < len(value) <= KEY_LENGTH:
+        raise ValueError(f"must have 1 to {KEY_LENGTH} characters")
+    if found := _UNPRINTABLE.search(value):
+        raise ValueError(f"must be printable, but has {found[0]!a}")
+    return str(value)
+
+
+def _as_key(value: object) -> str | None:
+    return None if value is None else read_key(value)
+
+
 def _or_empty(value: object) -> object:
     return {} if value is None else value
 
@@ -71,6 +93,9 @@ class Row(BaseModel):
         json_schema_extra={"examples": [{"seq": 7, "t": 12.5, "values": {"y": 3.2}}]},
     )
 
+    key: Annotated[
+        str | None, BeforeValidator(_as_key, json_schema_input_type=str | int | None)
+    ] = Field(default=None, description="In a fleet, the member that the row is about.")
     seq: _Seq | None = Field(
         default=None, description="Rises within each source; makes resending safe."
     )
@@ -101,6 +126,7 @@ class CheckedRow:
     truth: dict[str, float | None]
     canonical: dict[str, Any]
     """JSON-safe data that is equal for equal content, and replays alike."""
+    key: str | None = None
 
 
 def _checked(
@@ -109,10 +135,13 @@ def _checked(
     t: float | None,
     values: dict[str, Any],
     truth: dict[str, float | None],
+    key: str | None,
 ) -> CheckedRow:
     row: dict[str, Any] = {} if seq is None else {"seq": seq}
     if source:
         row["source"] = source
+    if key is not None:
+        row["key"] = key
     if t is not None:
         row["t"] = t
     kept = row["values"] = {}
@@ -122,7 +151,7 @@ def _checked(
             kept[name] = value
     if truth and (known := {name: x for name, x in sorted(truth.items()) if x is not None}):
         row["truth"] = known
-    return CheckedRow(seq, source, t, values, truth, row)
+    return CheckedRow(seq, source, t, values, truth, row, key)
 
 
 def _plain(value: object) -> float | str | None:
@@ -136,7 +165,9 @@ def _plain(value: object) -> float | str | None:
 def _read_usual(data: dict[Any, Any]) -> CheckedRow | None:
     """Return a row that is plainly valid. Pydantic would cost as much as 500 particles."""
     seq, source, t = data.get("seq"), data.get("source", ""), data.get("t")
-    values = data.get("values")
+    key, values = data.get("key"), data.get("values")
+    if type(key) is int and -(2**64) < key < 2**64:
+        key = str(key)
     if type(t) is int and -(2**63) < t < 2**63:
         t = float(t)
     if not (
@@ -144,12 +175,13 @@ def _read_usual(data: dict[Any, Any]) -> CheckedRow | None:
         and (seq is None or (type(seq) is int and 0 <= seq < 2**63))
         and (t is None or (type(t) is float and t - t == 0))
         and type(values) is dict
+        and (key is None or (type(key) is str and 0 < len(key) <= KEY_LENGTH and key.isprintable()))
     ):
         return None
     for text in (source, *values):
         if type(text) is not str or len(text) > _SOURCE_LENGTH or not text.isascii():
             return None
-    return _checked(seq, source, t, values, {})
+    return _checked(seq, source, t, values, {}, key)
 
 
 def read_row(data: object) -> CheckedRow:
@@ -166,4 +198,4 @@ def read_row(data: object) -> CheckedRow:
         stray = any(item["type"] == "extra_forbidden" for item in error.errors())
         hint = ' (observations and inputs go inside "values")' if stray else ""
         raise RowError(describe(error) + hint) from None
-    return _checked(row.seq, row.source or "", row.t, row.values, row.truth)
+    return _checked(row.seq, row.source or "", row.t, row.values, row.truth, row.key)

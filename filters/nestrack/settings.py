@@ -71,6 +71,15 @@ class TuningSettings(_Section):
     cost: Literal["likelihood", "ess", "mse"] | None = None
 
 
+class FleetSettings(_Section):
+    """Makes a session track many things with one model. Each row then has a `key`."""
+
+    idle: float | None = Field(
+        default=None, gt=0, description="Forget a member after so many seconds of stream time."
+    )
+    max: _Count = Field(default=100_000, description="The most members at one time.")
+
+
 class Settings(_Section):
     """Everything that decides a tracker's replies, apart from its rows."""
 
@@ -95,6 +104,7 @@ class Settings(_Section):
         max_length=100,
         description="Add `quantiles` at these levels to each estimate.",
     )
+    fleet: FleetSettings | None = None
     time_unit: Literal["s", "ms", "us", "ns"] | None = Field(
         default=None, description="How a numeric `t` is meant. Replies give seconds."
     )

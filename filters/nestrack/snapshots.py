@@ -10,13 +10,13 @@ import math
 import struct
 import zlib
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from nestrack.control.stepping import MOST_ROUNDS, Count
-from nestrack.engines.base import Stored
+from nestrack.engines.base import Stored, StoredReply
 from nestrack.errors import SnapshotError
 from nestrack.kernels.arrays import Reals
 from nestrack.settings import Kind, Settings
@@ -29,19 +29,6 @@ _LENGTH = struct.Struct("<Q")
 
 class _Strict(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, defer_build=True)
-
-
-class _Reply(BaseModel):
-    model_config = ConfigDict(allow_inf_nan=False, defer_build=True)
-
-    type: Literal["estimate"]
-    index: Count
-    t: float
-    mean: dict[str, float]
-    std: dict[str, float]
-    ess: float
-    loglik: float
-    status: Literal["ok", "outlier", "recovered", "lost"]
 
 
 @dataclass(slots=True)
@@ -93,7 +80,7 @@ def read(data: bytes) -> tuple[Header, Stored]:
     header = Header.model_validate(_from_format_1(fields) if version == 1 else fields)
     for reply in (header.latest, *(newest.reply for newest in header.newest.values())):
         if reply is not None:
-            _Reply.model_validate(reply, strict=True)
+            StoredReply.model_validate(reply, strict=True)
     if at + 8 * sum(math.prod(shape) for part in header.shapes for shape in part) != len(body):
         raise ValueError("its arrays don't match their shapes")
 

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
-from typing import Any
+from itertools import chain, islice
+from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 
 from nestrack import snapshots
 from nestrack.control.clock import PER_SECOND
 from nestrack.engines.base import Engine, Reply
+from nestrack.engines.fleet.engine import Fleet
 from nestrack.engines.single import SingleTarget
 from nestrack.errors import NestrackError, RowError, SettingsError, SnapshotError, describe
 from nestrack.model import Model, ModelLimits, ModelSpec, load_model
-from nestrack.rows import CheckedRow, read_row
+from nestrack.rows import CheckedRow, read_key, read_row
 from nestrack.settings import Kind, Settings
 
 # Only so many sources have their newest reply kept; the rest keep just their seq.
@@ -23,6 +25,14 @@ _KEPT_REPLIES = 64
 _MOST_SOURCES = 100_000
 _BYTES_PER_NODE = 400
 _RESTARTED = "; a device that has restarted its count needs a new source"
+NO_FLEET = 'key: only the members of a fleet have one; create the session with "fleet": {}'
+
+
+class Mark(NamedTuple):
+    """A moment in a fleet's life, since which a snapshot can hold just the changes."""
+
+    revision: int
+    sources: dict[str, int]
 
 
 class Tracker:
@@ -49,7 +59,8 @@ class Tracker:
         self.model = model
         self.states = model.states
         self._model_size = len(model.graph)
-        self._engine: Engine = SingleTarget(asked, model, kinds)
+        self.fleet = Fleet(asked, model, kinds) if asked.fleet else None
+        self._engine: Engine = self.fleet or SingleTarget(asked, model, kinds)
         self.settings = self._engine.settings
         self._per_second = PER_SECOND[self.settings.time_unit or "s"]
         self.index = 0
@@ -59,13 +70,39 @@ class Tracker:
         self._sources: dict[str, int] = {}
         self._newest: dict[str, snapshots.Newest] = {}
 
-    def reset(self) -> None:
+    def reset(self, key: str | int | None = None) -> None:
         """Go back to the prior, the clock and all that was learned included.
 
-        `index` and each source's `seq` go on, so that a resent row is still recognised.
+        `index` and each source's `seq` go on, so that a resent row is still recognised. A fleet
+        forgets all its members, unless a `key` picks the one to reset.
         """
-        self._engine.reset()
-        self.latest = None
+        if key is None:
+            self._engine.reset()
+        else:
+            self._fleet().restart(key, self.index)
+        self._drop_latest(key)
+
+    def forget(self, key: str | int) -> None:
+        """Remove a member from a fleet."""
+        self._fleet().forget(key, self.index)
+        self._drop_latest(key)
+
+    def _drop_latest(self, key: str | int | None) -> None:
+        if key is None or (self.latest and self.latest["key"] == read_key(key)):
+            self.latest = None
+
+    def members(self, after: str = "", limit: int | None = None) -> list[dict[str, Any]]:
+        """Return the `key` and `latest` estimate of a fleet's members, in order of key."""
+        return list(islice(self._fleet().listed(after, self.index), limit))
+
+    def _fleet(self) -> Fleet:
+        if self.fleet is None:
+            raise NestrackError(NO_FLEET)
+        return self.fleet
+
+    def _picked(self, key: str | int | None) -> tuple[Engine, int]:
+        """Return the engine of the session or of one member, and its count of rows."""
+        return (self._engine, self.index) if key is None else self._fleet().member(key, self.index)
 
     @property
     def sources(self) -> dict[str, int]:
@@ -131,46 +168,66 @@ class Tracker:
         return reply
 
     def _take(self, t: float | None, values: Mapping[str, Any], row: CheckedRow | None) -> Reply:
+        if row and row.key and not self.fleet:
+            raise RowError(NO_FLEET)
         seconds = t and t / self._per_second
         self.latest = reply = self._engine.take(self.index + 1, seconds, values, row)
         self.index += 1
         return reply
 
-    def forecast(self, horizon: float) -> dict[str, Any]:
+    def forecast(self, horizon: float, key: str | int | None = None) -> dict[str, Any]:
         """Return `t`, `mean` and `std`, `horizon` seconds ahead. Nothing is changed."""
-        return self._engine.forecast(horizon, self.index)
+        engine, index = self._picked(key)
+        return engine.forecast(horizon, index)
 
-    def particles(self, n: int = 1000) -> dict[str, list[float]]:
+    def particles(self, n: int = 1000, key: str | int | None = None) -> dict[str, list[float]]:
         """Return `n` equally weighted draws of each state. Nothing is changed."""
         if not 1 <= n <= 2**30:
             raise NestrackError("the number of particles must be from 1 to 2^30")
-        return self._engine.particles(n, self.index)
+        engine, index = self._picked(key)
+        return engine.particles(n, index)
 
-    def modes(self) -> list[dict[str, Any]]:
+    def modes(self, key: str | int | None = None) -> list[dict[str, Any]]:
         """Return `weight`, `mean` and `std` of each separate place where the target may be."""
-        return self._engine.modes(self.index)
+        engine, index = self._picked(key)
+        return engine.modes(index)
 
-    def snapshot(self) -> bytes:
-        """Return the whole state, from which `restore` goes on bit for bit."""
+    def mark(self) -> Mark:
+        return Mark(self._fleet().revision, self.sources)
+
+    def snapshot(self, *, since: Mark | None = None) -> bytes:
+        """Return the whole state, from which `restore` goes on bit for bit.
+
+        A fleet can give only what has changed `since` a `mark` that was made with an earlier one.
+        """
+        known = since.sources if since else {}
         header = snapshots.Header(
             settings=self.settings,
             model=self.model.spec.model_dump(),
             kinds=self._engine.kinds,
             index=self.index,
             latest=self.latest,
-            sources=self._sources,
+            sources={name: seq for name, seq in self._sources.items() if known.get(name) != seq},
             newest=self._newest,
         )
-        return snapshots.write(header, self._engine.export())
+        stored = self._fleet().export(since.revision) if since else self._engine.export()
+        return snapshots.write(header, stored)
 
     @classmethod
-    def restore(cls, snapshot: bytes, limits: ModelLimits | None = None) -> Tracker:
-        """Return the tracker in a snapshot, or raise SnapshotError."""
+    def restore(
+        cls, snapshot: bytes, limits: ModelLimits | None = None, *, earlier: Iterable[bytes] = ()
+    ) -> Tracker:
+        """Return the tracker in a snapshot, or raise SnapshotError.
+
+        If it holds only changes, `earlier` are the snapshots that it builds on, oldest first.
+        """
         tracker = cls.__new__(cls)
         try:
             header, stored = snapshots.read(snapshot)
             tracker._set_up(header.settings, load_model(header.model, limits), header.kinds)
-            tracker._engine.restore(stored)
+            for base, part in chain(map(snapshots.read, earlier), [(header, stored)]):
+                tracker._engine.restore(part)
+                tracker._sources |= base.sources
         except SnapshotError:
             raise
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
@@ -178,7 +235,7 @@ class Tracker:
             code = error.code if isinstance(error, NestrackError) else "invalid"
             raise SnapshotError(f"the snapshot can't be used: {cause}", code) from None
         tracker.index, tracker.latest = header.index, header.latest
-        tracker._sources, tracker._newest = header.sources, header.newest
+        tracker._newest = header.newest
         return tracker
 
 

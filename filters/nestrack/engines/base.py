@@ -2,8 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
+from pydantic import BaseModel, ConfigDict
+
+from nestrack.control.stepping import Count
 from nestrack.errors import NestrackError
 from nestrack.kernels.arrays import Reals
 from nestrack.model import Model
@@ -19,6 +22,21 @@ class Stored(NamedTuple):
     fields: dict[str, Any]
     """JSON-safe."""
     arrays: list[list[Reals]]
+
+
+class StoredReply(BaseModel):
+    """What an estimate in a snapshot must have."""
+
+    model_config = ConfigDict(allow_inf_nan=False, defer_build=True)
+
+    type: Literal["estimate"]
+    index: Count
+    t: float
+    mean: dict[str, float]
+    std: dict[str, float]
+    ess: float
+    loglik: float
+    status: Literal["ok", "outlier", "recovered", "lost"]
 
 
 class Engine(ABC):

@@ -25,8 +25,13 @@ from nestrack.resolution import resolve
 from nestrack.rows import CheckedRow, as_number
 from nestrack.settings import Kind, OrderingSettings, Settings
 
+# The Python objects of the controllers, around an array, and of a column's mean and std.
+_STATE_BYTES, _ARRAY_BYTES, _COLUMN_BYTES = 2500, 160, 64
 
-class _Supervision(BaseModel):
+
+class Supervision(BaseModel):
+    """All that is one target's own. The members of a fleet each have one."""
+
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, defer_build=True)
 
     state: ControlState
@@ -67,8 +72,11 @@ class SingleTarget(Engine):
         if settings.ordering and settings.ordering.policy == "hedge":
             beliefs += len(self._filter.splits)
         rows = MOST_ROWS if settings.late else 32 * supervisor.least_segments
-        row_bytes = 400 + 100 * len(supervisor.stepper.targets)
-        return beliefs * self._filter.belief_bytes + rows * row_bytes
+        return beliefs * self._filter.belief_bytes + rows * self._row_bytes
+
+    @property
+    def _row_bytes(self) -> int:
+        return 400 + 100 * len(self._supervisor.stepper.targets)
 
     def take(
         self, index: int, t: float | None, given: Mapping[str, Any], row: CheckedRow | None
@@ -169,15 +177,39 @@ class SingleTarget(Engine):
                 raise NestrackError("`initial` gives NaN or infinity for every particle")
         return now
 
+    @property
+    def pace(self) -> float:
+        """The usual time between moves, or 0 before the first."""
+        return self._supervisor.pace
+
+    def detach(self) -> Supervision:
+        """Return the target's state, uncopied: `attach` another before the next row."""
+        state, provisional = self._supervisor.export(), self._supervisor.provisional
+        return Supervision.model_construct(state=state, provisional=provisional)
+
+    def attach(self, target: Supervision) -> None:
+        self._supervisor.restore(target.state, target.provisional)
+
+    def held_bytes(self) -> int:
+        """Return about how much memory the target's state takes now."""
+        supervisor = self._supervisor
+        state = supervisor.export()
+        beliefs = {state.now.belief, state.selection.shadow if state.selection else None}
+        beliefs.update(segment.start.belief for segment in state.history.segments)
+        size = _STATE_BYTES + self._row_bytes * sum(len(x.readings) for x in state.history.segments)
+        for belief in filter(None, beliefs):
+            arrays = (getattr(array, "nbytes", 0) + _ARRAY_BYTES for array in belief.arrays)
+            size += sum(arrays) + _COLUMN_BYTES * len(belief.mean)
+        return size * (2 if supervisor.provisional else 1)
+
     def export(self) -> Stored:
         beliefs: dict[Belief, int] = {}
-        state, provisional = self._supervisor.export(), self._supervisor.provisional
-        fields = _Supervision.model_construct(state=state, provisional=provisional)
-        return Stored(fields.model_dump(context=beliefs), [*map(self._filter.export, beliefs)])
+        fields = self.detach().model_dump(context=beliefs)
+        return Stored(fields, [*map(self._filter.export, beliefs)])
 
     def restore(self, stored: Stored) -> None:
         beliefs = dict(enumerate(map(self._filter.rebuild, stored.arrays)))
-        fields = _Supervision.model_validate(stored.fields, context=beliefs)
+        fields = Supervision.model_validate(stored.fields, context=beliefs)
         self._supervisor.restore(fields.state, fields.provisional)
 
 

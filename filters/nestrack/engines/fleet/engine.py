@@ -1,0 +1,232 @@
+"""The engine of a fleet: one single-target engine, which takes on each member's state in turn.
+
+A member numbers its own rows and has the session's seed, so its random numbers and its estimates
+are exactly those of a session of its own.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import orjson
+
+from nestrack.control.clock import JUMP, PROVISIONAL_ROWS
+from nestrack.engines.base import Engine, Reply, Stored
+from nestrack.engines.fleet import stored as storing
+from nestrack.engines.fleet.idle import SWEEP_ROWS, Idleness
+from nestrack.engines.fleet.members import CLOCK, REVISION, ROWS, Members, Unpacked
+from nestrack.engines.single import SingleTarget
+from nestrack.errors import NestrackError, RowError
+from nestrack.model import Model
+from nestrack.rows import CheckedRow, read_key
+from nestrack.settings import Kind, Settings
+
+# The shares of its room past which a fleet takes no new member, and lets none grow.
+_ROOM_FOR_NEW, _ROOM_FOR_GROWTH = 0.75, 0.95
+NEEDS_KEY = "this session is a fleet; name a member with `key`"
+
+
+class Fleet(Engine):
+    def __init__(self, asked: Settings, model: Model, kinds: Sequence[Kind] = ()) -> None:
+        assert asked.fleet is not None
+        self.single = single = SingleTarget(asked, model, kinds)
+        self.model, self.settings, self.kinds = model, single.settings, single.kinds
+        self._limits = asked.fleet
+        self._blank = copy.deepcopy(single.detach())
+        self.revision = 0
+        """Rises with every change."""
+        self.room: float = np.inf
+        """The bytes that it may hold. A server sets this."""
+        self.on_start: Callable[[int], object] = lambda index: None
+        """Told the index of each row that starts a member from the prior."""
+        self.reset()
+
+    def reset(self) -> None:
+        self._members = Members(0, 0)
+        idle = self._limits.idle
+        self._idleness = None if idle is None else Idleness(idle, self._members)
+        self._emptied = self.revision = self.revision + 1
+
+    @property
+    def particle_count(self) -> int:
+        return self.single.particle_count
+
+    @property
+    def memory_bytes(self) -> int:
+        """What it holds now, and what one member's row may need."""
+        return self.single.memory_bytes + self._members.memory_bytes
+
+    def take(
+        self, index: int, t: float | None, given: Mapping[str, Any], row: CheckedRow | None
+    ) -> Reply:
+        if row is None or row.key is None:
+            raise RowError("key: this session is a fleet, so each row needs one")
+        members, key = self._members, row.key
+        slot, displaced = members.slots.get(key), None
+        if slot is None:
+            displaced = self._make_place(t)
+        elif slot in members.unpacked:
+            self._check_room(_ROOM_FOR_GROWTH)
+        rows = self._take_on(slot)
+        if slot is not None and rows and self._has_lapsed(slot, t, index - 1):
+            rows = self._take_on(None)
+        reply = self.single.take(rows + 1, t, given, row)
+
+        self.revision += 1
+        if displaced is not None:
+            members.remove(displaced, self.revision)
+        slot = members.add(key) if slot is None else slot
+        recent = old.recent if rows and (old := members.unpacked.get(slot)) else []
+        reply["index"], reply["key"] = index, key
+        if "withdrawn" in reply:
+            reply["withdrawn"] = recent[-len(reply["withdrawn"]) :]
+        if row.seq is not None:
+            reply["seq"] = row.seq
+            if row.source:
+                reply["source"] = row.source
+        self._put_away(slot, [*recent, index][-PROVISIONAL_ROWS:])
+        members.set_reply(slot, orjson.dumps(reply, option=orjson.OPT_SERIALIZE_NUMPY))
+        members.counters[slot] = self.revision, index, -1, rows + 1
+        self._note_time(slot, reply["t"], index)
+        if not rows:
+            self.on_start(index)
+        return reply
+
+    def _make_place(self, t: float | None) -> int | None:
+        """Return the idle member that a new one must displace, if any; or refuse the new one."""
+        most = self._limits.max
+        if len(self._members) < most:
+            self._check_room(_ROOM_FOR_NEW)
+            return None
+        if not self._idleness or (slot := self._idleness.stalest(t)) is None:
+            raise RowError(
+                f"the fleet has its {most:,} members (fleet.max); delete some, or set fleet.idle",
+                "limit",
+            )
+        return slot
+
+    def _check_room(self, share: float) -> None:
+        if self.memory_bytes > share * self.room:
+            raise RowError(
+                f"the fleet's {len(self._members):,} members have filled the memory that it may "
+                "take (--max-memory); delete some",
+                "limit",
+            )
+
+    def _take_on(self, slot: int | None) -> int:
+        """Make `single` a member, or with None a new one. Return how many rows that has had."""
+        members = self._members
+        if slot is None or not members.counters[slot, ROWS]:
+            self.single.attach(copy.deepcopy(self._blank))
+            return 0
+        self.single.attach(members.unpacked[slot].state)
+        return int(members.counters[slot, ROWS])
+
+    def _put_away(self, slot: int, recent: list[int]) -> None:
+        """Keep the state of `single` as a member's."""
+        single = self.single
+        self._members.set_unpacked(slot, Unpacked(single.detach(), recent, single.held_bytes()))
+
+    def _has_lapsed(self, slot: int, t: float | None, index: int) -> bool:
+        """Tell whether the member that is taken on was idle by the time of its next row."""
+        idleness = self._idleness
+        if idleness is None or t is None:
+            return False
+        gap = t - self._members.times[slot, CLOCK]
+        if gap <= idleness.seconds:
+            return False
+        # A jump may be a wrong time, which the member can withdraw if it isn't forgotten.
+        is_jump = gap > JUMP * (self.single.pace or 1.0)
+        return not is_jump or idleness.idle_among(np.array([slot]), index).size > 0
+
+    def _note_time(self, slot: int, t: float, index: int) -> None:
+        idleness = self._idleness
+        self._members.times[slot] = t, max(t, idleness.settled) if idleness else t
+        if idleness:
+            idleness.recent.append(t)
+            if index % SWEEP_ROWS == 0:
+                idleness.sweep(index, self.revision)
+
+    def find(self, key: object, index: int) -> int:
+        """Return a member's slot, as of the row with this index; or raise NestrackError."""
+        try:
+            text = read_key(key)
+        except ValueError as error:
+            raise NestrackError(f"key: {error}") from None
+        slot, idleness = self._members.slots.get(text), self._idleness
+        if slot is None or (idleness and idleness.idle_among(np.array([slot]), index).size):
+            raise NestrackError(f"the fleet has no member {text!r}", "not_found")
+        return slot
+
+    def member(self, key: object, index: int) -> tuple[Engine, int]:
+        """Return an engine that is a member for now, and how many rows that has had."""
+        return self.single, self._take_on(self.find(key, index))
+
+    def forget(self, key: object, index: int) -> None:
+        slot = self.find(key, index)
+        self.revision += 1
+        self._members.remove(slot, self.revision)
+
+    def restart(self, key: object, index: int) -> None:
+        """Take one member back to the prior."""
+        members, slot = self._members, self.find(key, index)
+        self.revision += 1
+        members.counters[slot, [REVISION, ROWS]] = self.revision, 0
+        members.set_unpacked(slot, None)
+        members.set_reply(slot, None)
+
+    def _idle(self, index: int) -> set[int]:
+        if self._idleness is None:
+            return set()
+        return set(self._idleness.idle_among(self._members.started(), index).tolist())
+
+    def count(self, index: int) -> int:
+        """Return how many members there are."""
+        return len(self._members) - len(self._idle(index))
+
+    def listed(self, after: str, index: int) -> Iterator[dict[str, Any]]:
+        """Yield the `key` and `latest` of each member whose key is above `after`, in order."""
+        idle = self._idle(index)
+        for key, slot in self._members.in_order(after):
+            if slot not in idle:
+                yield {"key": key, "latest": self._latest(slot)}
+
+    def _latest(self, slot: int) -> Reply | None:
+        text = self._members.replies.get(slot)
+        return orjson.loads(text) if text else None
+
+    def forecast(self, horizon: float, index: int) -> dict[str, Any]:
+        raise NestrackError(NEEDS_KEY)
+
+    def particles(self, count: int, index: int) -> dict[str, list[float]]:
+        raise NestrackError(NEEDS_KEY)
+
+    def modes(self, index: int) -> list[dict[str, Any]]:
+        raise NestrackError(NEEDS_KEY)
+
+    def changes(self, since: int) -> int:
+        """Return how many slots `export` would hold."""
+        return len(self._members.changed(since))
+
+    def export(self, since: int = 0) -> Stored:
+        """Return what has changed since a revision; by default, everything."""
+        since = since if since >= self._emptied else 0
+        return storing.export(self._members, self._idleness, self.single, since, self.revision)
+
+    def restore(self, stored: Stored) -> None:
+        """Changes since a revision are restored after the state at that revision."""
+        fields = storing.Fields.model_validate(stored.fields)
+        if not fields.since:
+            self.reset()
+            self._emptied = fields.revision
+        elif fields.since != self.revision:
+            raise ValueError("it holds only a fleet's changes since another checkpoint")
+        storing.merge(self._members, self._idleness, self.single, fields, stored)
+        self.revision = fields.revision
+        members = self._members
+        running = np.flatnonzero(members.counters[: len(members.keys), ROWS]).tolist()
+        if len(members) > self._limits.max or not members.unpacked.keys() >= set(running):
+            raise ValueError("its members don't match its settings")

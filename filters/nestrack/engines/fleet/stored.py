@@ -1,0 +1,129 @@
+"""A fleet in a snapshot: all of it, or only the slots that have changed since a revision."""
+
+from __future__ import annotations
+
+from itertools import islice
+from typing import Annotated, Any
+
+import numpy as np
+import orjson
+from pydantic import BaseModel, ConfigDict, Field
+
+from nestrack.control.clock import PROVISIONAL_ROWS
+from nestrack.control.stepping import Count
+from nestrack.engines.base import Stored, StoredReply
+from nestrack.engines.fleet.idle import SWEEP_ROWS, Idleness
+from nestrack.engines.fleet.members import INDEX, REVISION, ROWS, SEQ, Members, Unpacked
+from nestrack.engines.single import SingleTarget
+from nestrack.rows import read_key
+
+
+class _Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, defer_build=True)
+
+
+class _Unpacked(_Strict):
+    state: dict[str, Any]
+    beliefs: Count
+    """How many of the snapshot's beliefs are its own."""
+    recent: Annotated[list[Count], Field(max_length=PROVISIONAL_ROWS)]
+
+
+class Fields(_Strict):
+    """Beside these are the slots' numbers, and their rows of the members' arrays."""
+
+    since: Count
+    revision: Count
+    slots: Count
+    keys: list[str | None]
+    sources: list[str]
+    replies: dict[int, str]
+    unpacked: dict[int, _Unpacked]
+    recent: Annotated[list[float], Field(max_length=SWEEP_ROWS)] = []
+    settled: float | None = None
+
+
+def export(
+    members: Members, idleness: Idleness | None, single: SingleTarget, since: int, revision: int
+) -> Stored:
+    changed = members.changed(since)
+    slots = changed.tolist()
+    tables = (members.counters.view(np.float64), members.times, members.records, members.estimates)
+    arrays, unpacked = [[changed.astype(np.float64), *(x[changed] for x in tables)]], {}
+    for slot in slots if members.unpacked else ():
+        if member := members.unpacked.get(slot):
+            single.attach(member.state)
+            state, beliefs = single.export()
+            unpacked[slot] = {"state": state, "beliefs": len(beliefs), "recent": member.recent}
+            arrays += beliefs
+    fields = {
+        "since": since,
+        "revision": revision,
+        "slots": len(members.keys),
+        "keys": [members.keys[slot] for slot in slots],
+        "sources": [members.sources[slot] for slot in slots],
+        "replies": {s: members.replies[s].decode() for s in slots if s in members.replies},
+        "unpacked": unpacked,
+    }
+    if idleness:
+        settled = idleness.settled if np.isfinite(idleness.settled) else None
+        fields |= {"recent": list(idleness.recent), "settled": settled}
+    return Stored(fields, arrays)
+
+
+def merge(
+    members: Members,
+    idleness: Idleness | None,
+    single: SingleTarget,
+    fields: Fields,
+    stored: Stored,
+) -> None:
+    """Overwrite the slots that were exported; raise ValueError if anything is amiss."""
+    (numbers, counters, times, records, estimates), *beliefs = stored.arrays
+    count, counters = len(fields.keys), counters.view(np.int64)
+    tables = (members.counters, members.times, members.records, members.estimates)
+    given = (counters, times, records, estimates)
+    if numbers.shape != (count,) or [x.shape for x in given] != [
+        (count, table.shape[1]) for table in tables
+    ]:
+        raise ValueError("its members' arrays have the wrong shape")
+    sound = (
+        len(members.keys) <= fields.slots <= len(members.keys) + count
+        and ((numbers >= 0) & (numbers < fields.slots)).all()
+        and (np.diff(numbers) >= 1).all()
+        and np.isfinite(times).all()
+        and np.isfinite(estimates).all()
+        and (counters[:, SEQ] >= -1).all()
+        and ((counters[:, REVISION] > 0) & (counters[:, REVISION] <= fields.revision)).all()
+        and ((counters[:, ROWS] >= 0) & (counters[:, ROWS] <= counters[:, INDEX])).all()
+        and (counters[:, INDEX] < 2**48).all()
+        and [key is not None for key in fields.keys] == (counters[:, INDEX] > 0).tolist()
+    )
+    if not sound:
+        raise ValueError("its members' counts or times are impossible")
+    for key in fields.keys:
+        if key is not None:
+            read_key(key)
+
+    changed = numbers.astype(np.int64)
+    slots = changed.tolist()
+    members.extend(fields.slots)
+    members.replace(slots, fields.keys)
+    members.counters[changed], members.times[changed] = counters, times
+    members.records[changed], members.estimates[changed] = records, estimates
+    for slot, source in zip(slots, fields.sources, strict=True):
+        members.sources[slot] = source
+    occupied = set(changed[counters[:, INDEX] > 0].tolist())
+    if not (fields.replies.keys() <= occupied and fields.unpacked.keys() <= occupied):
+        raise ValueError("it has a state or a reply for no member")
+    for slot, text in fields.replies.items():
+        StoredReply.model_validate(orjson.loads(text), strict=True)
+        members.set_reply(slot, text.encode())
+    left = iter(beliefs)
+    for slot, member in fields.unpacked.items():
+        single.restore(Stored(member.state, list(islice(left, member.beliefs))))
+        members.set_unpacked(slot, Unpacked(single.detach(), member.recent, single.held_bytes()))
+    if idleness:
+        idleness.recent.clear()
+        idleness.recent.extend(fields.recent)
+        idleness.settled = -np.inf if fields.settled is None else fields.settled
