@@ -3,7 +3,7 @@
 A sum that stays full costs more than particles do, and gives less. But particles only work where
 the model's noise renews them: where a few moves spread one particle over much of the belief.
 So they take over when both hold. Now and then a sum is fitted to them and run alongside, and it
-takes over again if it stays calm and predicts as well, or if the noise has stopped renewing them.
+takes over again if it needs no splits and predicts as well, or if the noise no longer renews them.
 """
 
 import math
@@ -27,12 +27,13 @@ from nestrack.control.stepping import (
 from nestrack.kernels.arrays import Reals
 from nestrack.kernels.row_rules import STRAINED, mean_strain
 
-_CALM = 0.25
+# Particles that work are given up only for a sum that doesn't split at all.
+_CALM = 0.02
 # How many times the noise's volume the belief may fill for particles to start, and to go on.
 _CELLS_TO_START, _CELLS_TO_STOP = 8.0, 64.0
 _FEWEST_EFFECTIVE = 20
 _TRIAL_ROWS, _TRIAL_SLACK = 10, 3.0
-_FIRST_WAIT, _LONGEST_WAIT = 16, 256
+_FIRST_WAIT, _LONGEST_WAIT = 16, 128
 
 
 @dataclass(slots=True)
@@ -83,7 +84,7 @@ class Selection:
         state.rows += 1
         strain = self._filter.gaussian.strain(belief)
         state.strain = mean_strain(state.strain, strain, state.rows)
-        return state.strain > STRAINED and state.rows >= state.next_trial
+        return min(strain, state.strain) > STRAINED and state.rows >= state.next_trial
 
     def _try_particles(
         self, before: FilterState, reading: Reading, step: Step, after: FilterState
@@ -108,7 +109,9 @@ class Selection:
             state.shadow = gaussian.apply(state.shadow, step)
             state.lead += max(state.shadow.loglik - after.loglik, -1e50) if step.observed else 0.0
             failed = state.shadow.loglik == -math.inf or state.lead < -_TRIAL_SLACK
-            if failed or gaussian.strain(state.shadow) > _CALM:
+            # A sum that was fitted to draws takes a row or two to settle.
+            settled = state.rows > state.next_trial + 2
+            if failed or gaussian.strain(state.shadow) > (_CALM if settled else STRAINED):
                 self._postpone()
             elif state.rows >= state.next_trial + _TRIAL_ROWS:
                 self.state = SelectionState()

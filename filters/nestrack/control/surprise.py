@@ -11,9 +11,22 @@ import numpy as np
 
 from nestrack.algorithms.base import Belief, Filter, Step
 from nestrack.kernels.arrays import Ints, Reals
+from nestrack.model.language.distributions import Distribution
 from nestrack.model.language.graph import Node, leaves
 from nestrack.model.tapes.compiler import compile_tape
 from nestrack.model.tapes.evaluation import evaluate
+
+
+def core_of(law: Distribution) -> Distribution:
+    """Return the part of a mixture that usually tells of the state: the heaviest, or the first."""
+    if not law.parts:
+        return law
+    telling = [
+        (weight.value if weight.op == "const" else math.inf, part)
+        for weight, part in zip(law.args, law.parts, strict=True)
+        if part.location().varying
+    ]
+    return core_of(max(telling, key=lambda pair: pair[0])[1]) if telling else law
 
 
 class Surprise:
@@ -43,8 +56,10 @@ class Surprise:
 
     @cached_property
     def _law_tape(self) -> Ints:
-        laws = self._model.marginals.values()
-        return self._compile([x for y in laws for x in (y.location(), y.scale(), *y.parameters())])
+        laws = [(y, core_of(y)) for y in self._model.marginals.values()]
+        return self._compile(
+            [x for y, core in laws for x in (core.location(), core.scale(), *y.parameters())]
+        )
 
     def forget(self) -> None:
         """Drop what was computed from the parameters, which have changed."""
@@ -95,8 +110,8 @@ class Surprise:
         """Return, by bit, the chance of an observation as far out as each one present.
 
         `particles` is a (columns, count) sample of the prediction. A sample has no tails of its
-        own, so the chance is at least that under a Gaussian with the same moments. Where that is
-        already `enough`, nothing more is computed.
+        own, so the chance is at least that under a Gaussian with the moments of the sensor's core.
+        Where that is already `enough`, nothing more is computed.
         """
         laws, chances = list(self._model.marginals.values()), {}
         for bit, value, circular, rows in self._channels(particles, step):

@@ -32,6 +32,7 @@ from nestrack.control.recovery.rewinding import (
     rewound,
 )
 from nestrack.control.recovery.search import Search
+from nestrack.control.recovery.tails import TailRun, extend_runs, robust_sensors
 from nestrack.control.stepping import (
     MOST_ROUNDS,
     Bounded,
@@ -45,6 +46,7 @@ from nestrack.control.stepping import (
     void,
 )
 from nestrack.control.surprise import Surprise
+from nestrack.kernels.arrays import Reals
 from nestrack.kernels.row_rules import (
     EARNED,
     MOST_CREDIT,
@@ -95,6 +97,8 @@ class MonitorState:
     searching: Count = 0
     """How many more plausible rows it takes to count the target as found."""
     credit: Annotated[int, Field(ge=-(2**20), le=MOST_CREDIT)] = MOST_CREDIT
+    tails: dict[Count, TailRun] = field(default_factory=dict)
+    """By observation: its run of readings that only its tails explain."""
     repeats: FrozenState = field(default_factory=FrozenState)
 
 
@@ -112,6 +116,7 @@ class FitMonitor:
         self._search = Search(stepper, self.surprise)
         self._frozen = FrozenSensors(stepper.model, self._search.visibility)
         self.has_rivals = bool(gate and recovery) and len(stepper.model.observations) > 1
+        self._robust = robust_sensors(stepper.model) if recovery else 0
         self._budget = RowBudget(stepper.filter)
         self._effort = rescue_effort(stepper.filter)
         self.margin = max(_MARGIN, math.log(stepper.filter.particle_count))
@@ -126,7 +131,7 @@ class FitMonitor:
         wary = (
             observed and self.recovers and is_wary(state.doubt, doubt_limit(observed.bit_count()))
         )
-        return not (wary or state.strikes or state.searching or state.repeats.frozen)
+        return not (wary or state.strikes or state.tails or state.searching or state.repeats.frozen)
 
     def prepare(self, before: FilterState, reading: Reading) -> int:
         """Mark a row during a search. Set frozen sensors aside, and return their bits."""
@@ -176,6 +181,13 @@ class FitMonitor:
         if outliers:
             return self._reject(before, reading, after, outliers)
 
+        wary = state.tails or state.searching or is_wary(state.doubt, limit)
+        if wary and step.observed & self._robust:
+            if outcome := self._follow_tails(before, reading, step):
+                return outcome
+            if any(step.observed >> bit & 1 for bit in state.tails):
+                return Outcome(after, "lost" if state.searching else status)
+
         baseline.learn(fit, alarm)
         if may_rewind and state.doubt > limit:
             if outcome := self._challenge(rewound(history, 2 * SEGMENT_TIMES), after):
@@ -189,6 +201,18 @@ class FitMonitor:
             state.searching -= 1
             status = "lost" if state.searching else "recovered"
         return Outcome(after, status)
+
+    def _follow_tails(self, before: FilterState, reading: Reading, step: Step) -> Outcome | None:
+        state, robust = self.state, replace(step, observed=step.observed & self._robust)
+        sample = self._predicted_sample(before, reading, 512)
+        if sample is None:
+            return None
+        if astray := extend_runs(state.tails, self.surprise, sample, robust, self.log_gate):
+            state.tails = {bit: run for bit, run in state.tails.items() if not astray >> bit & 1}
+            if found := self._find(before, reading, astray, 0):
+                state.searching, state.doubt = _ROWS_TO_CONFIRM, 0.0
+                return Outcome(found, "lost")
+        return None
 
     def _has_cloud(self, filtered: FilterState) -> bool:
         return isinstance(self._stepper.filter.running(filtered.belief), CloudFilter)
@@ -265,14 +289,15 @@ class FitMonitor:
         moved = self._stepper.advance(before, unobserved(reading))
         return None if void(moved) else moved.belief
 
-    def _improbable(self, before: FilterState, reading: Reading, step: Step, below: float) -> int:
+    def _predicted_sample(self, before: FilterState, reading: Reading, count: int) -> Reals | None:
         predicted = self._prediction(before, reading)
-        if predicted is None:
-            return step.observed
-        count = 4096 if step.observed.bit_count() <= 8 else 512
         key = self._stepper.key(reading.index, Purpose.GATE)
-        sample = self._stepper.filter.sample(predicted, count, key)
-        return self.surprise.improbable(sample, step, below)
+        return self._stepper.filter.sample(predicted, count, key) if predicted else None
+
+    def _improbable(self, before: FilterState, reading: Reading, step: Step, below: float) -> int:
+        count = 4096 if step.observed.bit_count() <= 8 else 512
+        sample = self._predicted_sample(before, reading, count)
+        return step.observed if sample is None else self.surprise.improbable(sample, step, below)
 
     def _outliers(self, before: FilterState, reading: Reading, step: Step, impossible: bool) -> int:
         """Return the bits of the observations that the prediction can't explain."""

@@ -96,7 +96,8 @@ class Search:
         for spread in self.widenings(predicted, step, sensors, factors, bold):
             widening = stepper.widening(predicted, step, spread)
             particles = widened(stepper.filter, predicted, _DRAWS, widening, key)
-            if not self._surprise.improbable(particles, step, 0.1) & sensors:
+            near = self._surprise.chances(particles, step, 0.0)
+            if all(chance >= 0.1 for bit, chance in near.items() if sensors >> bit & 1):
                 return spread
         return None
 
