@@ -55,6 +55,10 @@ class FrozenSensors:
                     state.frozen &= ~self._bits[name]
         return state.frozen & reading.observed
 
+    def latest(self) -> dict[str, float]:
+        """Return each sensor's latest value."""
+        return {name: run.value for name, run in self.state.runs.items()}
+
     def due_for_retrial(self, frozen: int) -> int:
         """Return those of some frozen sensors that should now be tested for agreeing again."""
         runs = self.state.runs.items()

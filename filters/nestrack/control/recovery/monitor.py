@@ -64,7 +64,7 @@ DEFAULT_GATE = 1e-9
 _MARGIN = 7.0
 # Up to this many nats further, the cause is mostly a noisy reading, so the rescue is a smaller one.
 _MILD = 3.0
-_STRIKES_TO_LOSE = 4
+_STRIKES_TO_LOSE, _STRIKES_BESIDE_FROZEN = 4, 3
 _ROWS_TO_CONFIRM = 8
 # What a gradual weighing costs of the credit, which is counted in ordinary rows.
 _TEMPERING = 100
@@ -324,8 +324,8 @@ class FitMonitor:
     ) -> Outcome:
         state = self.state
         worst = max(count for bit, count in state.strikes.items() if outliers >> bit & 1)
-        lost = worst >= _STRIKES_TO_LOSE or state.searching > 0
-        suspects = self._frozen.suspects() if lost else 0
+        suspects = self._frozen.suspects() if worst >= _STRIKES_BESIDE_FROZEN or state.searching else 0
+        lost = worst >= _STRIKES_TO_LOSE or state.searching > 0 or bool(suspects)
         if suspects & outliers:
             self._freeze(suspects & outliers)
             lost = bool(outliers & ~suspects)
@@ -333,7 +333,7 @@ class FitMonitor:
             frozen = state.repeats.frozen & reading.observed
             for dropped in dict.fromkeys([frozen, frozen | suspects & reading.observed]):
                 if found := self._find(before, reading, outliers & ~dropped, dropped):
-                    self._freeze(dropped)
+                    self._freeze(dropped | self._contradicted(found, reading, suspects & ~dropped))
                     state.searching, state.doubt = _ROWS_TO_CONFIRM, 0.0
                     return Outcome(found, "lost", dropped)
             state.credit -= _TEMPERING
@@ -343,6 +343,14 @@ class FitMonitor:
         # While other sensors agree with the filter, the fault is more likely this one's.
         status = "lost" if state.searching or (lost and not reading.observed) else "outlier"
         return Outcome(self._stepper.replay(before, reading), status, outliers)
+
+    def _contradicted(self, found: FilterState, reading: Reading, sensors: int) -> int:
+        """Return those of some sensors whose latest values don't fit a state."""
+        if not sensors:
+            return 0
+        latest = Reading(reading.index, found.t, self._frozen.latest(), sensors, False)
+        latest.sampled = reading.sampled
+        return self._improbable(found, latest, self._stepper.step_for(found, latest), 1e-3)
 
     def _freeze(self, sensors: int) -> None:
         self.state.repeats.frozen |= sensors
