@@ -18,14 +18,12 @@ from typing import Annotated
 
 from pydantic import Field
 
-from nestrack.algorithms.base import Belief, Step
-from nestrack.algorithms.particle.cloud import CloudFilter
+from nestrack.algorithms.base import Step
 from nestrack.control.history import SEGMENT_TIMES, History, Segment
-from nestrack.control.recovery.budget import RowBudget, rescue_effort
 from nestrack.control.recovery.frozen import FrozenSensors, FrozenState
+from nestrack.control.recovery.gate import Gate
+from nestrack.control.recovery.remedies import Remedies
 from nestrack.control.recovery.rewinding import (
-    challenge,
-    from_wider,
     misfits,
     plainly,
     redo,
@@ -39,14 +37,11 @@ from nestrack.control.stepping import (
     Count,
     FilterState,
     Outcome,
-    Purpose,
     Reading,
     Stepper,
-    unobserved,
     void,
 )
 from nestrack.control.surprise import Surprise
-from nestrack.kernels.arrays import Reals
 from nestrack.kernels.row_rules import (
     EARNED,
     MOST_CREDIT,
@@ -112,13 +107,11 @@ class FitMonitor:
         self._threshold = gate or DEFAULT_GATE
         self.log_gate = math.log(self._threshold)
         self.recovers = recovery
-        self._may_guide = may_guide
-        self._search = Search(stepper, self.surprise)
-        self._frozen = FrozenSensors(stepper.model, self._search.visibility)
+        self._test = Gate(stepper, self.surprise, self._threshold)
+        self._remedies = Remedies(stepper, self._test, Search(stepper, self.surprise), may_guide)
+        self._frozen = FrozenSensors(stepper.model, self._remedies.search.visibility)
         self.has_rivals = bool(gate and recovery) and len(stepper.model.observations) > 1
         self._robust = robust_sensors(stepper.model) if recovery else 0
-        self._budget = RowBudget(stepper.filter)
-        self._effort = rescue_effort(stepper.filter)
         self.margin = max(_MARGIN, math.log(stepper.filter.particle_count))
         self.adopt(MonitorState())
 
@@ -136,11 +129,11 @@ class FitMonitor:
     def prepare(self, before: FilterState, reading: Reading) -> int:
         """Mark a row during a search. Set frozen sensors aside, and return their bits."""
         if self.state.searching and self.recovers:
-            reading.effort, reading.rounds = self._modest_effort(before), MOST_ROUNDS // 2
+            reading.effort, reading.rounds = self._remedies.modest_effort(before), MOST_ROUNDS // 2
         frozen = self._frozen.note(reading) if self.has_rivals else 0
         if frozen and (tried := self._frozen.due_for_retrial(frozen)):
             step = self._stepper.step_for(before, replace(reading, observed=tried))
-            agreeing = tried & ~self._improbable(before, reading, step, 0.1)
+            agreeing = tried & ~self._test.improbable(before, reading, step, 0.1)
             self.state.repeats.frozen &= ~agreeing
             frozen &= ~agreeing
         reading.observed &= ~frozen
@@ -155,7 +148,7 @@ class FitMonitor:
         after: FilterState,
     ) -> Outcome:
         """Judge a reading, which ends the history, and record in it what was done."""
-        state, self._budget.left = self.state, self._budget.most
+        state, self._remedies.budget.left = self.state, self._remedies.budget.most
         present = 1 if self.surprise.singly(after.belief) else step.observed.bit_count()
         state.credit = min(state.credit + EARNED, MOST_CREDIT)
         baseline, limit = state.baselines.get(present), doubt_limit(present)
@@ -168,14 +161,16 @@ class FitMonitor:
         fit, status, outliers = self._fit(after, step), "ok", 0
 
         may_rewind = self.recovers and not state.searching and state.credit > 0
-        if fit < alarm and may_rewind and self._has_cloud(after):
+        if fit < alarm and may_rewind and self._remedies.has_cloud(after):
             mild = fit > alarm - _MILD and not self._starved(after)
-            if rescued := self._rescue(rewound(history, 4), min(self._effort, 4 if mild else 16)):
+            segment = rewound(history, 4)
+            if rescued := self._remedies.rescue(segment, 4 if mild else 16):
+                state.credit -= reading.effort * len(segment.readings)
                 before, after = rescued, self._stepper.advance(rescued, reading)
                 fit, status = self._fit(after, step), "recovered"
         state.doubt = next_doubt(state.doubt, baseline.bar, fit, limit)
         if fit < suspect or (state.strikes and fit < low):
-            outliers = self._outliers(before, reading, step, void(after))
+            outliers = self._test.outliers(before, reading, step, void(after))
         if state.strikes or outliers:
             self._count_strikes(step.observed, outliers)
         if outliers:
@@ -204,21 +199,14 @@ class FitMonitor:
 
     def _follow_tails(self, before: FilterState, reading: Reading, step: Step) -> Outcome | None:
         state, robust = self.state, replace(step, observed=step.observed & self._robust)
-        sample = self._predicted_sample(before, reading, 512)
+        sample = self._test.predicted_sample(before, reading, 512)
         if sample is None:
             return None
         if astray := extend_runs(state.tails, self.surprise, sample, robust, self.log_gate):
             state.tails = {bit: run for bit, run in state.tails.items() if not astray >> bit & 1}
             if found := self._find(before, reading, astray, 0):
-                state.searching, state.doubt = _ROWS_TO_CONFIRM, 0.0
                 return Outcome(found, "lost")
         return None
-
-    def _has_cloud(self, filtered: FilterState) -> bool:
-        return isinstance(self._stepper.filter.running(filtered.belief), CloudFilter)
-
-    def _modest_effort(self, filtered: FilterState) -> int:
-        return min(4, self._effort) if self._has_cloud(filtered) else 1
 
     def _fit(self, after: FilterState, step: Step) -> float:
         return self.surprise.fit(after.belief, step) if after.belief else -math.inf
@@ -227,86 +215,26 @@ class FitMonitor:
         belief = after.belief
         return belief is not None and belief.ess * belief.arrays[0].shape[1] < _STARVED
 
-    def _rescue(self, segment: Segment, most: int) -> FilterState | None:
-        """Redo a segment with the largest cloud that can be paid for, up to its last reading."""
-        last = segment.readings[-1]
-        for effort in range(most, 1, -1):
-            larger = [replace(old, effort=effort) for old in segment.readings]
-            larger[-1].guided |= self._may_guide
-            # The last row may have to be weighed again, gradually.
-            if self._budget.pay([*larger, replace(last, effort=effort, rounds=MOST_ROUNDS)]):
-                self.state.credit -= effort * len(larger)
-                return redo(self._stepper, segment, larger)
-        return None
-
     def _challenge(self, segment: Segment, after: FilterState) -> Outcome | None:
         """Test the doubt properly, since sharp sensors also fit badly; if it holds, act on it."""
         state, stepper, start = self.state, self._stepper, segment.start
         plain, skip = plainly(segment.readings), state.repeats.frozen
-        misfit = partial(misfits, stepper, self._budget, self.surprise, start)
+        misfit = partial(misfits, stepper, self._remedies.budget, self.surprise, start)
         state.doubt = 0.0
         state.credit -= 2 * len(plain)
-        if not (self._budget.pay(plain, 2) and misfit(plain, skip)):
+        if not (self._remedies.budget.pay(plain, 2) and misfit(plain, skip)):
             return None
-        if (suspects := self._frozen.suspects()) and self._budget.pay(plain, 3):
+        if (suspects := self._frozen.suspects()) and self._remedies.budget.pay(plain, 3):
             skip |= suspects
             without = [replace(old, observed=stepper.given(old) & ~skip) for old in plain]
-            if not misfit(without, skip) and self._budget.left >= 0:
+            if not misfit(without, skip) and self._remedies.budget.left >= 0:
                 state.repeats.frozen, set_aside = skip, plain[-1].observed & suspects
                 after = stepper.replay(redo(stepper, segment, without), without[-1])
                 return Outcome(after, "outlier" if set_aside else "recovered", set_aside)
 
-        widenings = self._ghost_widenings(start, segment.readings)
-        for effort in range(self._modest_effort(after), 0, -1):
-            usual = [replace(old, effort=effort) for old in segment.readings]
-            rivals = [from_wider(segment.readings, widening, effort) for widening in widenings]
-            # The winner is filtered twice.
-            if self._budget.pay([x for way in (usual, *rivals, *rivals[:1]) for x in way]):
-                state.credit -= 3 * effort * len(usual) + _TEMPERING * self._has_cloud(after)
-                if best := challenge(stepper, self._budget, start, usual, rivals):
-                    return Outcome(
-                        stepper.replay(redo(stepper, segment, best), best[-1]), "recovered"
-                    )
-                break
-        return None
-
-    def _ghost_widenings(self, start: FilterState, readings: list[Reading]) -> list[list[float]]:
-        """Return a mild widening, and one that reaches the newest row: wide, if that is near."""
-        stepper, sensors = self._stepper, 0
-        for reading in readings:
-            sensors |= reading.observed
-        predicted = self._prediction(start, plainly(readings[:1])[0])
-        if predicted is None:
-            return []
-        step = stepper.step_for(start, readings[-1])
-        found = list(self._search.widenings(predicted, step, sensors, iter((8.0, 64.0)), False))
-        far = self._search.least_widening(predicted, readings[-1], step, step.observed, False)
-        if far and found:
-            found[-1] = list(map(max, found[-1], far))
-        return found
-
-    def _prediction(self, before: FilterState, reading: Reading) -> Belief | None:
-        moved = self._stepper.advance(before, unobserved(reading))
-        return None if void(moved) else moved.belief
-
-    def _predicted_sample(self, before: FilterState, reading: Reading, count: int) -> Reals | None:
-        predicted = self._prediction(before, reading)
-        key = self._stepper.key(reading.index, Purpose.GATE)
-        return self._stepper.filter.sample(predicted, count, key) if predicted else None
-
-    def _improbable(self, before: FilterState, reading: Reading, step: Step, below: float) -> int:
-        count = 4096 if step.observed.bit_count() <= 8 else 512
-        sample = self._predicted_sample(before, reading, count)
-        return step.observed if sample is None else self.surprise.improbable(sample, step, below)
-
-    def _outliers(self, before: FilterState, reading: Reading, step: Step, impossible: bool) -> int:
-        """Return the bits of the observations that the prediction can't explain."""
-        outliers = self._improbable(before, reading, step, self._threshold)
-        if not impossible:
-            return outliers
-        others = replace(reading, observed=step.observed & ~outliers)
-        possible = outliers and not void(self._stepper.advance(before, others))
-        return outliers if possible else step.observed
+        found, work = self._remedies.widen_recent(segment, after)
+        state.credit -= work + _TEMPERING * bool(work and self._remedies.has_cloud(after))
+        return Outcome(found, "recovered") if found else None
 
     def _count_strikes(self, observed: int, outliers: int) -> None:
         strikes = self.state.strikes
@@ -324,7 +252,9 @@ class FitMonitor:
     ) -> Outcome:
         state = self.state
         worst = max(count for bit, count in state.strikes.items() if outliers >> bit & 1)
-        suspects = self._frozen.suspects() if worst >= _STRIKES_BESIDE_FROZEN or state.searching else 0
+        suspects = (
+            self._frozen.suspects() if worst >= _STRIKES_BESIDE_FROZEN or state.searching else 0
+        )
         lost = worst >= _STRIKES_TO_LOSE or state.searching > 0 or bool(suspects)
         if suspects & outliers:
             self._freeze(suspects & outliers)
@@ -334,7 +264,6 @@ class FitMonitor:
             for dropped in dict.fromkeys([frozen, frozen | suspects & reading.observed]):
                 if found := self._find(before, reading, outliers & ~dropped, dropped):
                     self._freeze(dropped | self._contradicted(found, reading, suspects & ~dropped))
-                    state.searching, state.doubt = _ROWS_TO_CONFIRM, 0.0
                     return Outcome(found, "lost", dropped)
             state.credit -= _TEMPERING
         if not void(after) and (not self._gate or (lost and not self.recovers)):
@@ -344,35 +273,23 @@ class FitMonitor:
         status = "lost" if state.searching or (lost and not reading.observed) else "outlier"
         return Outcome(self._stepper.replay(before, reading), status, outliers)
 
+    def _find(
+        self, before: FilterState, reading: Reading, outliers: int, dropped: int
+    ) -> FilterState | None:
+        """Search for the target. If that explains the row, the next rows must confirm it."""
+        again = self.state.searching > _ROWS_TO_CONFIRM - 2
+        if found := self._remedies.find(before, reading, outliers, dropped, again):
+            self.state.searching, self.state.doubt = _ROWS_TO_CONFIRM, 0.0
+        return found
+
     def _contradicted(self, found: FilterState, reading: Reading, sensors: int) -> int:
         """Return those of some sensors whose latest values don't fit a state."""
         if not sensors:
             return 0
         latest = Reading(reading.index, found.t, self._frozen.latest(), sensors, False)
         latest.sampled = reading.sampled
-        return self._improbable(found, latest, self._stepper.step_for(found, latest), 1e-3)
+        return self._test.improbable(found, latest, self._stepper.step_for(found, latest), 1e-3)
 
     def _freeze(self, sensors: int) -> None:
         self.state.repeats.frozen |= sensors
         self.state.strikes = {b: n for b, n in self.state.strikes.items() if not sensors >> b & 1}
-
-    def _find(
-        self, before: FilterState, reading: Reading, outliers: int, dropped: int
-    ) -> FilterState | None:
-        """Widen the belief until the row is likely, and keep the result if it explains the row."""
-        stepper, predicted = self._stepper, self._prediction(before, reading)
-        if predicted is None:
-            return None
-        trial = replace(reading, observed=reading.observed & ~dropped, rounds=MOST_ROUNDS)
-        trial.effort = self._modest_effort(replace(before, belief=predicted))
-        step = stepper.step_for(before, trial)
-        # A search that has to widen again has been too cautious.
-        for bold in (True,) if self.state.searching > _ROWS_TO_CONFIRM - 2 else (False, True):
-            widening = self._search.least_widening(predicted, trial, step, outliers, bold)
-            trial.widening = tuple(widening or ())
-            if widening and self._budget.pay([trial]):
-                found = stepper.advance(before, trial)
-                if self._search.explains(found, step):
-                    reading.take_decisions(trial)
-                    return found
-        return None
