@@ -92,9 +92,9 @@ class MonitorState:
     searching: Count = 0
     """How many more plausible rows it takes to count the target as found."""
     credit: Annotated[int, Field(ge=-(2**20), le=MOST_CREDIT)] = MOST_CREDIT
+    repeats: FrozenState = field(default_factory=FrozenState)
     tails: dict[Count, TailRun] = field(default_factory=dict)
     """By observation: its run of readings that only its tails explain."""
-    repeats: FrozenState = field(default_factory=FrozenState)
 
 
 class FitMonitor:
