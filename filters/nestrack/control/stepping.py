@@ -78,6 +78,8 @@ class Reading:
     """Where a Gaussian sum and particles take turns, whether it is the particles' turn."""
     renewed: Bits = 0
     """The columns in which particles are rejuvenated before the move."""
+    detections: list[dict[str, float | str]] | None = None
+    """A scan of several targets."""
 
     def take_decisions(self, other: "Reading") -> None:
         """Be filtered as a changed copy of this reading was."""

@@ -84,6 +84,20 @@ class Programs:
             )
         return found
 
+    def expectation(self, names: tuple[str, ...]) -> Ints:
+        """Return a program that expands these sensors' locations, and reads their scales."""
+        return self._cache.get(("expect", names), partial(self._expect, names))
+
+    def _expect(self, names: Sequence[str]) -> Ints:
+        model = self._model
+        builder = _Builder(model, self._layout, self._continuous, model.columns)
+        for name in names:
+            law = model.marginals[name]
+            builder.expand(law.location(), name in model.angles)
+            # A count may be off by one, however sure it is.
+            builder.read_at_mean(call("hypot", law.scale(), 1) if law.discrete else law.scale())
+        return builder.finish(Branching({}, {}))
+
     def _move(self, branching: Branching, inputs: Sequence[str]) -> Ints:
         builder = _Builder(self._model, self._layout, self._continuous, inputs)
         for column, root in branching.columns.items():
@@ -136,7 +150,7 @@ class _Builder:
         self._wraps.append(angle and bool(leaves([node], *_WRAPPING)))
         return len(self._expanded) - 1
 
-    def _read_at_mean(self, *nodes: Node) -> int:
+    def read_at_mean(self, *nodes: Node) -> int:
         self._at_mean += nodes
         return len(self._at_mean) - len(nodes)
 
@@ -147,7 +161,7 @@ class _Builder:
         circular, spread = name in self._model.angles, self._spread(law.parameters())
         record = [self._places[f"y:{name}"], branch_number, circular]
         if isinstance(law, Normal) and law.scale() not in spread:
-            mean, sd = self.expand(law.location(), circular), self._read_at_mean(law.scale())
+            mean, sd = self.expand(law.location(), circular), self.read_at_mean(law.scale())
             self._sensors.append([*record, -1, mean, -1, sd, 0, 0])
             return
 
@@ -182,7 +196,7 @@ class _Builder:
         constants = [x for x in leaves(given.parameters(), "state") if x not in rows]
         outputs = [given.log_density(reading, circular), given.scale() if with_mean else index_row]
         tape = compile_tape(outputs, self._places, [x.value for x in (*rows, *constants)])
-        width, first = self._read_at_mean(*hints), self._read_at_mean(*constants)
+        width, first = self.read_at_mean(*hints), self.read_at_mean(*constants)
         start = sum(map(len, self._densities))
         self._sensors.append([*record, start, mean, number, width, first, first + len(constants)])
         self._densities.append(tape)
