@@ -22,7 +22,21 @@ def forecast(
     index: int,
     readout: Readout | None = None,
 ) -> dict[str, Any]:
-    """Return `t`, `mean` and `std`, `horizon` seconds on, in moves of about `pace` seconds."""
+    """Return `t`, `mean` and `std`, `horizon` seconds on."""
+    filtered = look_ahead(stepper, now, pace, horizon, index)
+    assert filtered.belief is not None
+    mean, std = (
+        dict(zip(stepper.model.states, x, strict=False))
+        for x in (filtered.belief.mean, filtered.belief.std)
+    )
+    extras = readout.describe(filtered, index) if readout else {}
+    return {"t": now.t + horizon, "mean": mean, "std": std, **extras}
+
+
+def look_ahead(
+    stepper: Stepper, now: FilterState, pace: float, horizon: float, index: int
+) -> FilterState:
+    """Return the state `horizon` seconds on, reached in moves of about `pace` seconds."""
     if not (horizon >= 0 and math.isfinite(now.t + horizon)):
         raise NestrackError("horizon must be a finite number of seconds, 0 or more")
     model, particles = stepper.model, stepper.filter.particle_count
@@ -40,18 +54,12 @@ def forecast(
         reading.sampled = sampled
         stepper.check_inputs(filtered, (reading,))
         step = stepper.step_for(filtered, reading)
-        if (substeps := stepper.filter.substeps) and (belief := filtered.belief):
-            most -= substeps.wanted(step.scalars, belief.mean, belief.std)
+        if stepper.filter.substeps and filtered.belief:
+            most -= stepper.filter.substeps_wanted(filtered.belief, step.scalars)
             if most < 0:
                 raise NestrackError("that horizon takes too many steps of the rates", "limit")
         step.key, step.split = key ^ move << 47, () if stepper.filter.nested else step.split
         filtered = stepper.complete(filtered, reading, step)
         if void(filtered):
             raise NestrackError(f"the equations give NaN or infinity by t={reading.t}")
-    assert filtered.belief is not None
-    mean, std = (
-        dict(zip(model.states, x, strict=False))
-        for x in (filtered.belief.mean, filtered.belief.std)
-    )
-    extras = readout.describe(filtered, index) if readout else {}
-    return {"t": now.t + horizon, "mean": mean, "std": std, **extras}
+    return filtered

@@ -128,7 +128,7 @@ class Filter(ABC):
         finish = finish or self.step
         if self.substeps is None or belief is None or step.motion != MOVE:
             return finish(belief, step)
-        wanted = self.substeps.wanted(step.scalars, belief.mean, belief.std)
+        wanted = self.substeps_wanted(belief, step.scalars)
         count = min(wanted, MOST_SUBSTEPS)
         unseen = replace(step, observed=0, guided=False, split=() if self.nested else step.split)
         blind = self.layout.unobserved(step.scalars) if count > 1 else step.scalars
@@ -150,6 +150,10 @@ class Filter(ABC):
             else:
                 belief.note = f"{note}; it took longer ones, which are less accurate"
         return belief
+
+    def substeps_wanted(self, belief: Belief, scalars: Reals) -> int:
+        """Return how many sub-steps a move from a belief needs."""
+        return self.substeps.wanted(scalars, belief.mean, belief.std) if self.substeps else 1
 
     def running(self, belief: Belief | None) -> "Filter":
         """Return the filter that made a belief: this one, unless it switches between several."""

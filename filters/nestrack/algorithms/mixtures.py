@@ -1,7 +1,9 @@
 """A weighted sum of Gaussians, as every filter that has one can show it."""
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -117,3 +119,32 @@ def _gaussian_parts(sample: Reals, angles: Flags, depth: int) -> Iterator[tuple[
 def _standardised(gaps: Reals, least: float = 0.0) -> Reals:
     spread = gaps.std(axis=1, keepdims=True)
     return gaps / np.where(spread > least, spread, np.inf)
+
+
+@functools.lru_cache(maxsize=16)
+def even_normals(size: int, count: int) -> Reals:
+    """Return (size, count) points in opposite pairs, whose covariance is exactly the identity.
+
+    They are a Kronecker sequence, any stretch of which covers the space evenly.
+    """
+    half = count // 2
+    steps = np.sqrt(_primes(size))
+    places = np.outer(steps, np.arange(half)) % 1
+    # Ranks make each coordinate by itself as even as can be.
+    ranks = places.argsort(axis=1, kind="stable").argsort(axis=1, kind="stable")
+    normals = np.array([NormalDist().inv_cdf((rank + 0.25) / half) for rank in range(half)])[ranks]
+    for at, row in enumerate(normals if size < half else ()):
+        earlier = normals[:at]
+        row -= np.einsum("i,ik->k", np.einsum("ik,k->i", earlier, row) / half, earlier)
+        row /= math.sqrt((row * row).mean())
+    return np.stack([normals, -normals], axis=2).reshape(size, count)
+
+
+def _primes(count: int) -> list[int]:
+    primes: list[int] = []
+    number = 2
+    while len(primes) < count:
+        if all(number % prime for prime in primes):
+            primes.append(number)
+        number += 1
+    return primes

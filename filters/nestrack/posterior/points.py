@@ -1,8 +1,6 @@
 """Any filter's belief in one of two forms: a sum of Gaussians, or weighted points."""
 
-import functools
 import math
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +8,7 @@ import numpy as np
 from nestrack.algorithms.base import Belief, Filter
 from nestrack.algorithms.gaussian.gaussian_sum import GaussianSum
 from nestrack.algorithms.linear.rbpf import RBPF
-from nestrack.algorithms.mixtures import GaussianMixture, square_root, wrap
+from nestrack.algorithms.mixtures import GaussianMixture, even_normals, square_root, wrap
 from nestrack.algorithms.nested.blocks.beliefs import BlockBelief
 from nestrack.algorithms.particle.cloud import CloudFilter
 from nestrack.kernels.arrays import Ints, Reals
@@ -51,7 +49,7 @@ def spread_points(mixture: GaussianMixture, columns: Ints, count: int) -> tuple[
     weights, means, roots = mixture.weights, mixture.means[:, columns], mixture.roots[:, :, columns]
     if roots.shape[1] > len(columns):
         roots = square_root(roots)
-    normals = _even_normals(roots.shape[1], count)
+    normals = even_normals(roots.shape[1], count)
     sizes = 2 * np.ceil(weights * (count / 2) - 1e-9).astype(np.int64).clip(1)
     owners = np.repeat(np.arange(len(sizes)), sizes)
     if len(sizes) == 1:
@@ -63,32 +61,3 @@ def spread_points(mixture: GaussianMixture, columns: Ints, count: int) -> tuple[
     if (turning := mixture.angles[columns]).any():
         values[turning] = wrap(values[turning])
     return Points(np.ascontiguousarray(values), (weights / sizes)[owners]), owners
-
-
-@functools.lru_cache(maxsize=16)
-def _even_normals(size: int, count: int) -> Reals:
-    """Return (size, count) points in opposite pairs, whose covariance is exactly the identity.
-
-    They are a Kronecker sequence, any stretch of which covers the space evenly.
-    """
-    half = count // 2
-    steps = np.sqrt(_primes(size))
-    places = np.outer(steps, np.arange(half)) % 1
-    # Ranks make each coordinate by itself as even as can be.
-    ranks = places.argsort(axis=1, kind="stable").argsort(axis=1, kind="stable")
-    normals = np.array([NormalDist().inv_cdf((rank + 0.25) / half) for rank in range(half)])[ranks]
-    for at, row in enumerate(normals if size < half else ()):
-        earlier = normals[:at]
-        row -= np.einsum("i,ik->k", np.einsum("ik,k->i", earlier, row) / half, earlier)
-        row /= math.sqrt((row * row).mean())
-    return np.stack([normals, -normals], axis=2).reshape(size, count)
-
-
-def _primes(count: int) -> list[int]:
-    primes: list[int] = []
-    number = 2
-    while len(primes) < count:
-        if all(number % prime for prime in primes):
-            primes.append(number)
-        number += 1
-    return primes

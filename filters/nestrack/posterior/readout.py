@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from nestrack.algorithms.mixtures import GaussianMixture
 from nestrack.control.stepping import FilterState, Purpose, Stepper
 from nestrack.model.language.graph import leaves
 from nestrack.posterior.marginals import Marginals
@@ -31,18 +32,23 @@ class Readout:
         return bool(self._outputs or self._levels.size)
 
     def describe(
-        self, filtered: FilterState, index: int, move: Mapping[str, float] | None = None
+        self,
+        filtered: FilterState,
+        index: int,
+        move: Mapping[str, float] | None = None,
+        mixture: GaussianMixture | None = None,
     ) -> dict[str, Any]:
         """Return the keys to add to the estimate of the row with this index.
 
         `move` has its `dt` and increments, which are otherwise 0. An output has None for its
-        numbers if it is mostly not finite, or reads an input that no row has given.
+        numbers if it is mostly not finite, or reads an input that no row has given. `mixture`
+        stands in for the belief's Gaussians, as one track of several does.
         """
         stepper, belief, levels = self._stepper, filtered.belief, self._levels
         assert belief is not None
         states, groups = stepper.model.states, list[Group]()
         scalars = stepper.varied({"t": filtered.t, **filtered.held, **(move or {})})
-        if mixture := mixture_of(stepper.filter, belief):
+        if mixture := mixture or mixture_of(stepper.filter, belief):
             groups += self._outputs.of_mixture(mixture, belief, scalars) if self._outputs else ()
             own = Marginals.of_states(mixture, len(states)) if levels.size else None
         else:
