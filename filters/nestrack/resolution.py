@@ -18,6 +18,7 @@ from nestrack.errors import SettingsError
 from nestrack.model import Model
 from nestrack.model.analysis.structure import derive_splits
 from nestrack.model.language.names import suggestion
+from nestrack.model.language.tables import with_tables
 from nestrack.settings import FilterSettings, Kind, OrderingSettings, Settings, TuningSettings
 
 _PARTICLE_KINDS = "bootstrap, dpf, la-dpf or ea-rbpf"
@@ -33,7 +34,11 @@ def resolve(asked: Settings, model: Model, kinds: Sequence[Kind] = ()) -> tuple[
 
     `kinds` are those that `auto` chose earlier, for a tracker that must keep them.
     """
-    settings = Settings.model_validate(asked.model_dump(include=set(Settings.model_fields)))
+    # The model's own arrays stand for its large tables, which as lists take four times the room.
+    outline = with_tables(asked.model, dict.fromkeys(model.large_tables))
+    copied = asked.model_copy(update={"model": outline})
+    settings = Settings.model_validate(copied.model_dump(include=set(Settings.model_fields)))
+    settings.model = with_tables(settings.model, model.large_tables)
     model.check_params(settings.params)
     if settings.seed is None:
         settings.seed = secrets.randbits(32)

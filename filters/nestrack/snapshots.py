@@ -3,12 +3,16 @@
 The layout, little-endian: the 8 bytes `NESTRACK`, the version (uint32), the CRC-32 of all that
 follows (uint32), the header's length (uint64), the header in JSON, then the float64 arrays of each
 belief, whose shapes the header lists. Format 1 differs from 2 in the names of the header's keys.
+
+A model's large tables follow: the float64 axes and values of each, their length (uint64), their own
+CRC-32 (uint32) and the 8 bytes `NTTABLES`. A length of 0 means that another snapshot has them.
 """
 
 import json
 import math
 import struct
 import zlib
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -19,12 +23,17 @@ from nestrack.control.stepping import MOST_ROUNDS, Count
 from nestrack.engines.base import Stored, StoredReply
 from nestrack.errors import SnapshotError
 from nestrack.kernels.arrays import Reals
+from nestrack.model.language.spec import TableSpec
+from nestrack.model.language.tables import with_tables
 from nestrack.settings import Kind, Settings
 
 VERSION = 2
 _MAGIC = b"NESTRACK"
 _PREFIX = struct.Struct("<8sII")
 _LENGTH = struct.Struct("<Q")
+_TABLES, _TABLES_END = b"NTTABLES", struct.Struct("<QI8s")
+_NO_TABLES = _TABLES_END.pack(0, 0, _TABLES)
+_DAMAGED = "the snapshot is damaged or cut short: its checksum doesn't match"
 
 
 class _Strict(BaseModel):
@@ -39,6 +48,11 @@ class Newest:
     reply: dict[str, Any]
 
 
+class _Table(_Strict):
+    method: str
+    shape: list[Count] = Field(min_length=1, max_length=3)
+
+
 class Header(_Strict):
     settings: Settings
     model: dict[str, Any]
@@ -51,9 +65,15 @@ class Header(_Strict):
     newest: dict[str, Newest]
     engine: dict[str, Any] = {}
     shapes: list[list[list[Count]]] = []
+    tables: dict[str, _Table] = {}
+    """The large ones, which neither `model` nor `settings` holds."""
 
 
-def write(header: Header, stored: Stored) -> bytes:
+def write(header: Header, stored: Stored, tables: Mapping[str, TableSpec], whole: bool) -> bytes:
+    """`tables` are the model's large ones. Unless the snapshot is `whole`, they are only named."""
+    header.tables = {x: _Table(method=t.method, shape=t.values.shape) for x, t in tables.items()}
+    outline = with_tables(header.settings.model, dict.fromkeys(tables))
+    header.settings = header.settings.model_copy(update={"model": outline})
     header.engine, exported = stored
     header.shapes = [[list(array.shape) for array in arrays] for arrays in exported]
     text = json.dumps(
@@ -61,7 +81,29 @@ def write(header: Header, stored: Stored) -> bytes:
     ).encode()
     arrays = (array.astype("<f8", copy=False).tobytes() for part in exported for array in part)
     body = b"".join([_LENGTH.pack(len(text)), text, *arrays])
-    return _PREFIX.pack(_MAGIC, VERSION, zlib.crc32(body)) + body
+    parts = [_PREFIX.pack(_MAGIC, VERSION, zlib.crc32(body)), body]
+    if tables:
+        kept = (x for table in tables.values() if whole for x in (*table.axes, table.values))
+        numbers = b"".join(array.astype("<f8", copy=False).data for array in kept)
+        parts += [numbers, _TABLES_END.pack(len(numbers), zlib.crc32(numbers), _TABLES)]
+    return b"".join(parts)
+
+
+def lacks_tables(data: bytes) -> bool:
+    return data[-len(_NO_TABLES) :] == _NO_TABLES
+
+
+def with_tables_of(other: bytes, data: bytes) -> bytes:
+    """Return a snapshot that `lacks_tables`, made whole with those of another of its model."""
+    return b"".join([memoryview(data)[: -len(_NO_TABLES)], memoryview(other)[_state_end(other) :]])
+
+
+def _state_end(data: bytes) -> int:
+    """Return where the tables begin."""
+    if len(data) < _TABLES_END.size or data[-len(_TABLES) :] != _TABLES:
+        return len(data)
+    end = len(data) - _TABLES_END.size
+    return max(end - int(_TABLES_END.unpack_from(data, end)[0]), 0)
 
 
 def read(data: bytes) -> tuple[Header, Stored]:
@@ -71,9 +113,10 @@ def read(data: bytes) -> tuple[Header, Stored]:
     _, version, checksum = _PREFIX.unpack_from(data)
     if not 1 <= version <= VERSION:
         raise SnapshotError(f"the snapshot has format {version}; this version reads 1 to {VERSION}")
-    body = memoryview(data)[_PREFIX.size :]
-    if zlib.crc32(body) != checksum:
-        raise SnapshotError("the snapshot is damaged or cut short: its checksum doesn't match")
+    end = _state_end(data)
+    body = memoryview(data)[_PREFIX.size : end]
+    if zlib.crc32(body) != checksum or len(body) < _LENGTH.size:
+        raise SnapshotError(_DAMAGED)
     at = _LENGTH.size + _LENGTH.unpack_from(body)[0]
     fields = json.loads(bytes(body[_LENGTH.size : at]))
     json.dumps(fields, allow_nan=False, ensure_ascii=False).encode()  # Replies are sent on as JSON.
@@ -84,13 +127,31 @@ def read(data: bytes) -> tuple[Header, Stored]:
     if at + 8 * sum(math.prod(shape) for part in header.shapes for shape in part) != len(body):
         raise ValueError("its arrays don't match their shapes")
 
-    beliefs: list[list[Reals]] = []
-    for part in header.shapes:
-        beliefs.append([])
-        for shape in part:
-            flat = np.frombuffer(body[at : (at := at + 8 * math.prod(shape))], "<f8")
-            beliefs[-1].append(flat.astype(np.float64).reshape(shape))
-    return header, Stored(header.engine, beliefs)
+    if not lacks_tables(data) and (header.tables or end < len(data)):
+        header.model = with_tables(header.model, _read_tables(header, memoryview(data)[end:]))
+    arrays = _arrays(body[at:], [shape for part in header.shapes for shape in part])
+    return header, Stored(header.engine, [[next(arrays) for _ in part] for part in header.shapes])
+
+
+def _arrays(data: memoryview, shapes: list[list[int]]) -> Iterator[Reals]:
+    at = 0
+    for shape in shapes:
+        flat = np.frombuffer(data[at : (at := at + 8 * math.prod(shape))], "<f8")
+        yield flat.astype(np.float64).reshape(shape)
+
+
+def _read_tables(header: Header, data: memoryview) -> dict[str, dict[str, Any]]:
+    numbers, tables = data[: -_TABLES_END.size], header.tables
+    if data[len(numbers) :] != _TABLES_END.pack(len(numbers), zlib.crc32(numbers), _TABLES):
+        raise SnapshotError(_DAMAGED)
+    shapes = [x for table in tables.values() for x in (*([n] for n in table.shape), table.shape)]
+    if 8 * sum(map(math.prod, shapes)) != len(numbers):
+        raise ValueError("its tables don't match their shapes")
+    arrays = _arrays(numbers, shapes)
+    return {
+        name: {"axes": [next(arrays) for _ in x.shape], "values": next(arrays), "method": x.method}
+        for name, x in tables.items()
+    }
 
 
 def _from_format_1(fields: Any) -> Any:

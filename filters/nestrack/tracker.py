@@ -195,15 +195,17 @@ class Tracker:
     def mark(self) -> Mark:
         return Mark(self._fleet().revision, self.sources)
 
-    def snapshot(self, *, since: Mark | None = None) -> bytes:
+    def snapshot(self, *, since: Mark | None = None, tables: bool = True) -> bytes:
         """Return the whole state, from which `restore` goes on bit for bit.
 
         A fleet can give only what has changed `since` a `mark` that was made with an earlier one.
+        Without `tables`, the large ones must be put back by `snapshots.with_tables_of`.
         """
         known = since.sources if since else {}
+        large = self.model.large_tables
         header = snapshots.Header(
             settings=self.settings,
-            model=self.model.spec.model_dump(),
+            model=self.model.spec.model_dump(exclude={"tables": set(large)}),
             kinds=self._engine.kinds,
             index=self.index,
             latest=self.latest,
@@ -211,7 +213,7 @@ class Tracker:
             newest=self._newest,
         )
         stored = self._fleet().export(since.revision) if since else self._engine.export()
-        return snapshots.write(header, stored)
+        return snapshots.write(header, stored, large, tables)
 
     @classmethod
     def restore(
@@ -224,6 +226,8 @@ class Tracker:
         tracker = cls.__new__(cls)
         try:
             header, stored = snapshots.read(snapshot)
+            if snapshots.lacks_tables(snapshot):
+                raise ValueError("it was written without its model's tables")
             tracker._set_up(header.settings, load_model(header.model, limits), header.kinds)
             for base, part in chain(map(snapshots.read, earlier), [(header, stored)]):
                 tracker._engine.restore(part)

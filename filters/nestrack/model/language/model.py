@@ -16,7 +16,7 @@ from nestrack.model.language.names import suggestion
 from nestrack.model.language.rates import Motion
 from nestrack.model.language.sensors import Sensors, read_proposal
 from nestrack.model.language.spec import ModelLimits, ModelSpec, TableSpec, check_size
-from nestrack.model.language.tables import read_tables
+from nestrack.model.language.tables import LARGE, read_tables
 
 
 class Model:
@@ -24,6 +24,7 @@ class Model:
 
     Attributes:
         spec: The model as it was written. Every other attribute has its indices written out.
+        large_tables: Those of `spec.tables` that are too large to copy or to write as JSON.
         fallbacks: The observation that an input copies, in a row that lacks the input.
         columns: What a particle holds: the states, then hidden columns (named `~...`) for the
             draws that observations share with the transition or with each other, and for values
@@ -49,6 +50,7 @@ class Model:
             for name, table in self.tables.items()
         }
         self.spec = spec.model_copy(update={"tables": arrays}) if arrays else spec
+        self.large_tables = {x: table for x, table in arrays.items() if table.values.size > LARGE}
         self.states = tuple(declared.equations["initial"])
         self.observations = tuple(declared.equations["observe"])
         self.params = declared.params
@@ -103,7 +105,7 @@ class Model:
     @cached_property
     def digest(self) -> bytes:
         """The same for models that are written the same."""
-        tables = {name: table.digest for name, table in self.tables.items()}
+        tables = sorted((name, table.digest) for name, table in self.tables.items())
         return hashlib.sha256(
             ascii([self.spec.model_dump(exclude={"tables"}), tables]).encode()
         ).digest()

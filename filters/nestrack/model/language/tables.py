@@ -17,6 +17,8 @@ from nestrack.model.language.graph import Node, call
 from nestrack.model.language.spec import ModelLimits, TableSpec
 
 Array = NDArray[np.float64]
+# A table with more values than this is kept and stored only as arrays, never as lists.
+LARGE = 1000
 
 
 class Table:
@@ -144,6 +146,13 @@ def read_tables(specs: Mapping[str, TableSpec], limits: ModelLimits) -> dict[str
         axes = [_axis(f"{place}.axes.{n}", axis, shape[n]) for n, axis in enumerate(written)]
         tables[name] = Table(axes, _numbers(f"{place}.values", spec.values, shape), spec.method)
     return tables
+
+
+def with_tables(model: Any, tables: Mapping[str, Any]) -> Any:
+    """Return a model object with something else in place of some tables; or a name as it is."""
+    if isinstance(model, str) or not tables:
+        return model
+    return {**model, "tables": {**model["tables"], **tables}}
 
 
 def _axis(place: str, written: Any, size: int) -> Array:
