@@ -29,10 +29,11 @@ from nestrack.kernels.calm import (
     RUN_SIZE,
     WAIT,
     WEIGHED,
-    Shape,
 )
+from nestrack.kernels.instructions import MEMORY
 from nestrack.kernels.plans import bundle
 from nestrack.kernels.scores import SUMS
+from nestrack.kernels.single_runs import MEMORY_HEADER
 
 # Up to this many nanoseconds of work, giving up the GIL and waiting for it would cost more.
 _BRIEF = 50_000
@@ -48,17 +49,13 @@ class CalmRows:
         self.names = [*model.increments, *model.inputs, *model.observations]
         """What a row's columns are, after its time."""
         self.out_width = MOMENTS + 2 * len(model.states)
-        layout = stepper.filter.layout
-        held_at = GAUSSIAN + gaussian.size
-        fits_at = held_at + len(model.inputs)
-        runs_at = fits_at + FIT_SIZE * len(model.observations)
-        sums_at = runs_at + RUN_SIZE * len(model.observations)
-        self.width = sums_at + SUMS * len(model.observations)
-        self._shape = Shape(
-            len(model.states), len(model.increments), len(model.inputs), len(model.observations),
-            layout.inputs.start - len(model.increments), held_at, fits_at, runs_at, sums_at,
-            stepper.static, 0, 0, 0, supervisor.selection is not None,
-        )  # fmt: skip
+        self._held_at = GAUSSIAN + gaussian.size
+        self._fits_at = self._held_at + len(model.inputs)
+        self._runs_at = self._fits_at + FIT_SIZE * len(model.observations)
+        self._sums_at = self._runs_at + RUN_SIZE * len(model.observations)
+        self.width = self._sums_at + SUMS * len(model.observations)
+        self._layout = stepper.filter.layout
+        self._flags: tuple[bool, ...] = ()
         self._surprise = monitor.surprise
         self.follow(supervisor)
         self.blank = np.zeros(self.width)
@@ -69,10 +66,12 @@ class CalmRows:
         """Take on the parameters and the gate that are in force."""
         monitor = supervisor.monitor
         self._numbers = np.array([*supervisor.stepper.scalars, monitor.margin, monitor.log_gate])
-        flags = supervisor.monitored, monitor.recovers, monitor.has_rivals
-        shape = self._shape
-        if flags != (shape.monitored, shape.recovers, shape.has_rivals):
-            self._shape = shape._replace(monitored=flags[0], recovers=flags[1], has_rivals=flags[2])
+        flags = (
+            supervisor.stepper.static, supervisor.selection is not None, supervisor.monitored,
+            monitor.recovers, monitor.has_rivals,
+        )  # fmt: skip
+        if flags != self._flags:
+            self._flags = flags
             self.__dict__.pop("_plan", None)
 
     @cached_property
@@ -81,7 +80,14 @@ class CalmRows:
         for name, default in model.inputs.items():
             other = model.fallbacks.get(name)
             sources += [[*model.observations].index(other) if other else -1, default is None]
-        return bundle(self._shape, sources, self._surprise.peak_tape, self._gaussian.plan)
+        peak, scalars = self._surprise.peak_tape, len(self._layout.places)
+        named = model.states, model.columns, model.increments, model.inputs, model.observations
+        shape = [
+            *map(len, named), scalars, self._layout.inputs.start - len(model.increments),
+            scalars + MEMORY_HEADER + peak[MEMORY],
+            self._held_at, self._fits_at, self._runs_at, self._sums_at, *self._flags,
+        ]  # fmt: skip
+        return bundle(shape, sources, peak, self._gaussian.plan)
 
     def run(self, records: Reals, members: Ints, rows: Reals, out: Reals, first: int = 0) -> int:
         """Take rows from `first` until one needs a controller; return its number, or the count.
@@ -96,20 +102,19 @@ class CalmRows:
             first = frame(self._plan, self._numbers, records, members, rows, out, first)
             if first == count:
                 return first
-            readings = rows[first, rows.shape[1] - self._shape.observations :].tolist()
+            readings = rows[first, rows.shape[1] - len(self._model.observations) :].tolist()
             if not gaussian.learn_sensors(sum((y == y) << bit for bit, y in enumerate(readings))):
                 return first
             del self._plan
 
     def check(self, records: Reals) -> None:
         """Raise ValueError unless rows could have left these records, as far as that matters."""
-        shape = self._shape
         if records.ndim != 2 or records.shape[1] != self.width:
             raise ValueError("its records don't fit its model")
         optional = np.zeros(self.width, bool)
-        optional[CLOCK] = optional[shape.held_at : shape.fits_at] = True
-        fits = records[:, shape.fits_at : shape.runs_at].reshape(-1, FIT_SIZE)
-        runs = records[:, shape.runs_at : shape.sums_at].reshape(-1, RUN_SIZE)
+        optional[CLOCK] = optional[self._held_at : self._fits_at] = True
+        fits = records[:, self._fits_at : self._runs_at].reshape(-1, FIT_SIZE)
+        runs = records[:, self._runs_at : self._sums_at].reshape(-1, RUN_SIZE)
         counts = records[:, [INDEX, WEIGHED, WAIT, NEXT_TRIAL]], fits[:, 3], runs[:, 1:]
         sound = (
             (np.isfinite(records) | (np.isnan(records) & optional)).all()
@@ -135,33 +140,33 @@ class CalmRows:
             0, index, clock, supervisor.pace, state.doubt, state.credit,
             choice.rows, choice.strain, choice.wait, choice.next_trial,
         )  # fmt: skip
-        record[GAUSSIAN : self._shape.held_at] = flat
+        record[GAUSSIAN : self._held_at] = flat
         rest = [now.held.get(name, math.nan) for name in model.inputs]
         for fit in map(state.baselines.get, counts):
             rest += (fit.mean, fit.deviation, fit.bar, fit.rows) if fit else [0] * FIT_SIZE
         for run in map(state.repeats.runs.get, model.observations):
             rest += (run.value, run.since, run.length) if run else [0] * RUN_SIZE
-        record[self._shape.held_at : self._shape.sums_at] = rest
+        record[self._held_at : self._sums_at] = rest
         return True
 
     def unpack(self, record: Reals, supervisor: Supervisor) -> None:
         """Undo `pack`. What only particles use is left as it is."""
-        shape, model, numbers = self._shape, self._model, record.tolist()
+        model, numbers = self._model, record.tolist()
         _, _, clock, pace, doubt, credit, rows, strain, wait, next_trial = numbers[:GAUSSIAN]
-        held = {name: x for name, x in zip(model.inputs, numbers[shape.held_at :]) if x == x}  # noqa: B905
+        held = {name: x for name, x in zip(model.inputs, numbers[self._held_at :]) if x == x}  # noqa: B905
         baselines, runs = {}, {}
         for number, name in enumerate(model.observations):
-            at = shape.fits_at + FIT_SIZE * number
+            at = self._fits_at + FIT_SIZE * number
             mean, deviation, bar, count = numbers[at : at + FIT_SIZE]
             if count:
                 baselines[number + 1] = FitStatistics(mean, deviation, bar, int(count))
-            at = shape.runs_at + RUN_SIZE * number
+            at = self._runs_at + RUN_SIZE * number
             value, since, length = numbers[at : at + RUN_SIZE]
             if length:
                 runs[name] = Run(value, int(since), int(length))
         supervisor.now = FilterState(None, 0.0)
         if not math.isnan(clock):
-            belief = self._gaussian.belief(record[GAUSSIAN : shape.held_at])
+            belief = self._gaussian.belief(record[GAUSSIAN : self._held_at])
             supervisor.now = FilterState(belief, clock, held)
         supervisor.pace, supervisor.history, supervisor.provisional = pace, History(), None
         supervisor.monitor.adopt(

@@ -46,11 +46,12 @@ def kernel(*signature: Any, brief: bool = False) -> Callable[[Function], Functio
     return declare
 
 
-def routine(*signature: Any) -> Callable[[Function], Function]:
-    """Declare a large `piece` that returns nothing. It is compiled once, not into each caller."""
+def routine(*signature: Any, returns: Any = numba.none) -> Callable[[Function], Function]:
+    """Declare a large `piece`. It is compiled once, not into each caller."""
 
     def declare(function: Function) -> Function:
-        return cast(Function, linked(_declare(function, signature, _nrt=False)))
+        compiled = _declare(function, signature, _nrt=False, no_cpython_wrapper=True)
+        return cast(Function, linked(compiled, returns))
 
     return declare
 
@@ -106,6 +107,7 @@ def linked(function: Function, returns: Any = numba.none) -> Function:
     def link() -> None:
         compiled.compile(signature)
         result = compiled.overloads[signature]
+        assert result.signature.return_type == returns, symbol
         add_symbol(symbol, result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:

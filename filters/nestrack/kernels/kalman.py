@@ -13,26 +13,31 @@ import math
 import numpy as np
 
 from nestrack.kernels.arrays import Indices, Ints, Reals
-from nestrack.kernels.jit import INDICES, INT, INTS, MATRIX, VECTOR, kernel, piece
+from nestrack.kernels.jit import INDICES, INT, INTS, MATRIX, REAL, VECTOR, kernel, piece, routine
 from nestrack.kernels.moments import circular_moments, linear_moments
+from nestrack.kernels.pointers import INT_POINTER, POINTER, ahead, keep_alive
 from nestrack.kernels.roots import hypotenuse, log_normal, wrapped
 
 # An outer value with this little of its spread left is already decided by the earlier ones.
 _DECIDED = 1e-10
+SENSOR_SIZE = 5
 
 
-@piece
-def _gather(work: Reals, pivot: int, rows: int, column: int) -> None:
-    """Rotate the rows after `pivot` into it, until it alone has an entry in this column."""
-    top, start, end = np.uint64(pivot), np.uint64(column + 1), np.uint64(work.shape[1])
-    for row in range(np.uint64(pivot + 1), np.uint64(rows)):
-        if work[row, column] != 0:
-            length = hypotenuse(work[top, column], work[row, column])
-            cos, sin = work[top, column] / length, work[row, column] / length
-            work[top, column], work[row, column] = length, 0.0
-            for at in range(start, end):
-                a, b = work[top, at], work[row, at]
-                work[top, at], work[row, at] = cos * a + sin * b, cos * b - sin * a
+@routine(POINTER, INT, INT, INT)
+def _gather(top: Reals, rows: int, width: int, columns: int) -> None:
+    """Rotate the rows below `top` into it, until it alone has an entry in the first column.
+
+    Rows are `width` apart, and have so many `columns` from there on.
+    """
+    for number in range(1, rows):
+        row = ahead(top, number * width)
+        if row[0] != 0:
+            length = hypotenuse(top[0], row[0])
+            cos, sin = top[0] / length, row[0] / length
+            top[0], row[0] = length, 0.0
+            for at in range(1, columns):
+                a, b = top[at], row[at]
+                top[at], row[at] = cos * a + sin * b, cos * b - sin * a
 
 
 @piece
@@ -60,47 +65,79 @@ def deviate(roots: Reals, ancestors: Indices, normals: Reals, out: Reals) -> Non
             out[state, draw] = total
 
 
-@piece
+@routine(POINTER, POINTER, INT, INT_POINTER, INT, INT_POINTER, *[INT] * 4, *[POINTER] * 3)
 def predict_one(
-    old_roots: Reals, ancestors: Indices, terms: Reals, entries: Ints, inner: Ints, revealed: int,
-    sources: int, values: Reals, roots: Reals, particle: int, work: Reals, shift: Reals,
-    spreads: Reals,
+    old_root: Reals, terms: Reals, stride: int, entries: Ints, length: int, inner: Ints, size: int,
+    columns: int, revealed: int, sources: int, values: Reals, root: Reals, scratch: Reals,
 ) -> None:  # fmt: skip
-    """Do `predict` for one filter. The last three arguments are scratch."""
-    size, columns = len(inner), len(values)
+    """Do `predict` for one filter, whose terms and values are `stride` apart."""
     width = revealed + size
-    for target in range(width):
-        shift[target] = spreads[target] = 0.0
-    for row in range(len(work)):
-        for target in range(width):
-            work[row, target] = 0.0
-    for at in range(0, len(entries), 3):
-        target, source, slope = entries[at], entries[at + 1], terms[entries[at + 2], particle]
+    shift, spreads, work = scratch, ahead(scratch, width), ahead(scratch, 2 * width)
+    for at in range(width * (2 + max(sources, width))):
+        scratch[at] = 0.0
+    for at in range(0, length, 3):
+        target, source, slope = entries[at], entries[at + 1], terms[entries[at + 2] * stride]
         if source >= size:
-            work[source, target] = slope
+            work[source * width + target] = slope
         else:
             for row in range(size):
-                work[row, target] += slope * old_roots[ancestors[particle], row * size + source]
+                work[row * width + target] += slope * old_root[row * size + source]
     for target in range(revealed):
         for row in range(sources):
-            spreads[target] += abs(work[row, target])
+            spreads[target] += abs(work[row * width + target])
 
     pivot = 0
     for target in range(revealed):
-        _gather(work, pivot, sources, target)
-        if abs(work[pivot, target]) > _DECIDED * spreads[target]:
-            surprise = (terms[columns + target, particle] - shift[target]) / work[pivot, target]
+        top = ahead(work, pivot * width)
+        _gather(ahead(top, target), sources - pivot, width, width - target)
+        if abs(top[target]) > _DECIDED * spreads[target]:
+            surprise = (terms[(columns + target) * stride] - shift[target]) / top[target]
             for later in range(target + 1, width):
-                shift[later] += surprise * work[pivot, later]
+                shift[later] += surprise * top[later]
             pivot += 1
 
     for column in range(columns):
-        values[column, particle] = terms[column, particle]
+        values[column * stride] = terms[column * stride]
     for state in range(size):
-        _gather(work, pivot + state, sources, revealed + state)
-        values[inner[state], particle] += shift[revealed + state]
+        top = ahead(work, (pivot + state) * width + revealed)
+        _gather(ahead(top, state), sources - pivot - state, width, size - state)
+        values[inner[state] * stride] += shift[revealed + state]
         for other in range(size):
-            roots[particle, state * size + other] = work[pivot + state, revealed + other]
+            root[state * size + other] = top[other]
+
+
+@routine(POINTER, INT, INT_POINTER, INT_POINTER, INT, POINTER, POINTER, returns=REAL)
+def weigh_sensor(
+    terms: Reals, stride: int, entries: Ints, sensor: Ints, size: int, root: Reals, shift: Reals
+) -> float:
+    """Narrow a root by one reading, add to the mean's `shift`, and return the log density.
+
+    After `shift` comes scratch for twice as many numbers.
+    """
+    gap, sd = terms[sensor[0] * stride], terms[sensor[1] * stride]
+    slopes, gain = ahead(shift, size), ahead(shift, 2 * size)
+    for row in range(size):
+        slopes[row] = gain[row] = 0.0
+    for at in range(sensor[3], sensor[4], 3):
+        source, slope = entries[at + 1], terms[entries[at + 2] * stride]
+        gap -= slope * shift[source]
+        for row in range(size):
+            slopes[row] += slope * root[row * size + source]
+    # Each row that the sensor sees is rotated into the row of its noise.
+    spread = sd if sd >= 0 else math.nan
+    for row in range(size):
+        if slopes[row] != 0:
+            length = hypotenuse(spread, slopes[row])
+            cos, sin, spread = spread / length, slopes[row] / length, length
+            for state in range(size):
+                a, b = gain[state], root[row * size + state]
+                gain[state], root[row * size + state] = cos * a + sin * b, cos * b - sin * a
+    gap = wrapped(gap) if sensor[2] else gap
+    if spread == 0 and abs(gap) < 1e-9:  # An exact reading of what is known exactly.
+        return 0.0
+    for state in range(size):
+        shift[state] += gap / spread * gain[state]
+    return log_normal(gap, spread, sensor[2] != 0)
 
 
 @kernel(MATRIX, INDICES, MATRIX, INTS, INTS, INT, INT, MATRIX, MATRIX, INT, INT)
@@ -123,50 +160,15 @@ def predict(
     outer values, then the new inner states. `terms` starts with the new `values` before
     conditioning, and then each revealed value's distance from its mean.
     """
-    width = revealed + len(inner)
-    work, shift = np.empty((max(sources, width), width)), np.empty(width)
-    spreads = np.empty(width)
+    size, count = len(inner), values.shape[1]
+    scratch = np.empty((revealed + size) * (2 + max(sources, revealed + size)))
     for particle in range(first, last):
         predict_one(
-            old_roots, ancestors, terms, entries, inner, revealed, sources, values, roots, particle,
-            work, shift, spreads,
+            ahead(old_roots, ancestors[particle] * size * size), ahead(terms, particle), count,
+            ahead(entries, 0), len(entries), ahead(inner, 0), size, len(values), revealed, sources,
+            ahead(values, particle), ahead(roots, particle * size * size), ahead(scratch, 0),
         )  # fmt: skip
-
-
-@piece
-def update_one(
-    terms: Reals, entries: Ints, sensors: Ints, inner: Ints, values: Reals, roots: Reals,
-    log_weights: Reals, particle: int, work: Reals, shift: Reals,
-) -> None:  # fmt: skip
-    """Do `update` for one filter. Row 0 of `work` is a sensor's noise, and column 0 its reading."""
-    size = len(inner)
-    log_weights[particle] += terms[0, particle]
-    for row in range(size):
-        shift[row] = 0.0
-        for state in range(size):
-            work[1 + row, 1 + state] = roots[particle, row * size + state]
-    for sensor in range(0, len(sensors), 5):
-        gap, sd = terms[sensors[sensor], particle], terms[sensors[sensor + 1], particle]
-        for row in range(size + 1):
-            work[row, 0] = work[0, row] = 0.0
-        work[0, 0] = sd if sd >= 0 else math.nan
-        for at in range(sensors[sensor + 3], sensors[sensor + 4], 3):
-            source, slope = entries[at + 1], terms[entries[at + 2], particle]
-            gap -= slope * shift[source]
-            for row in range(size):
-                work[1 + row, 0] += slope * work[1 + row, 1 + source]
-        circular = sensors[sensor + 2] != 0
-        gap = wrapped(gap) if circular else gap
-        _gather(work, 0, size + 1, 0)
-        if work[0, 0] == 0 and abs(gap) < 1e-9:  # An exact reading of what is known exactly.
-            continue
-        log_weights[particle] += log_normal(gap, work[0, 0], circular)
-        for state in range(size):
-            shift[state] += gap / work[0, 0] * work[0, 1 + state]
-    for row in range(size):
-        values[inner[row], particle] += shift[row]
-        for state in range(size):
-            roots[particle, row * size + state] = work[1 + row, 1 + state]
+    keep_alive(scratch)
 
 
 @kernel(MATRIX, INTS, INTS, INTS, MATRIX, MATRIX, VECTOR, INT, INT)
@@ -187,11 +189,18 @@ def update(
     first entry, end of its entries). Term 0 is the log likelihood of all the other observations.
     """
     size = len(inner)
-    work, shift = np.empty((size + 1, size + 1)), np.empty(size)
+    shift = np.empty(3 * size)
     for particle in range(first, last):
-        update_one(
-            terms, entries, sensors, inner, values, roots, log_weights, particle, work, shift
-        )
+        log_weights[particle] += terms[0, particle]
+        for state in range(size):
+            shift[state] = 0.0
+        for sensor in range(0, len(sensors), SENSOR_SIZE):
+            log_weights[particle] += weigh_sensor(
+                ahead(terms, particle), terms.shape[1], ahead(entries, 0), ahead(sensors, sensor),
+                size, ahead(roots, particle * size * size), ahead(shift, 0),
+            )  # fmt: skip
+        for state in range(size):
+            values[inner[state], particle] += shift[state]
 
 
 @kernel(MATRIX, MATRIX, VECTOR, INTS, INTS, VECTOR, MATRIX)

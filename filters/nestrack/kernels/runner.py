@@ -176,7 +176,7 @@ def copy_out(register: Memory, out: Memory, start: Lanes, count: Lanes) -> None:
 
 
 @routine(INTS, INT, VECTOR, VECTOR, INT, INT, INT)
-def _run(
+def run_part(
     tape: Ints, run: int, memory: Reals, scalars: Reals, key: int, start: int, count: int
 ) -> None:
     at, end = np.uint64(tape[run]), np.uint64(tape[run + 1])
@@ -211,7 +211,7 @@ def _run(
 
 @piece
 def run_prelude(tape: Ints, memory: Reals, scalars: Reals) -> None:
-    _run(tape, PRELUDE, memory, scalars, 0, 0, SCALAR_SIZE)
+    run_part(tape, PRELUDE, memory, scalars, 0, 0, SCALAR_SIZE)
 
 
 @routine(INTS, VECTOR, MATRIX, INDICES, INDICES, MATRIX, INT, INT, INT)
@@ -250,7 +250,7 @@ def run_block(
     and column i // `width` of `shared`.
     """
     _load(tape, memory, own, ancestors, ancestors[:0], shared, width, start, count)
-    _run(tape, BODY, memory, scalars, key, start, count)
+    run_part(tape, BODY, memory, scalars, key, start, count)
 
 
 @piece
@@ -260,7 +260,7 @@ def run_groups(
 ) -> None:  # fmt: skip
     """Like `run_block` with no draws, but each group reads the columns of `own` from its start."""
     _load(tape, memory, own, starts[:0], starts, shared, width, start, count)
-    _run(tape, BODY, memory, scalars, 0, start, count)
+    run_part(tape, BODY, memory, scalars, 0, start, count)
 
 
 @piece

@@ -21,8 +21,10 @@ from nestrack.algorithms.linear.rbpf import (
 )
 from nestrack.errors import SettingsError
 from nestrack.kernels.arrays import Ints, Reals
+from nestrack.kernels.instructions import MEMORY, OUTPUTS
 from nestrack.kernels.kalman_rows import kalman_step
 from nestrack.kernels.plans import bundle
+from nestrack.kernels.single_runs import MEMORY_HEADER
 from nestrack.model.analysis.linear import LinearStructure
 from nestrack.model.tapes.cache import cache_of
 
@@ -61,14 +63,21 @@ class Kalman(RBPF):
     def _plan(self) -> Ints:
         start, move, sensing = parts = self._tapes.start, self._tapes.move, self._tapes.sensing
         names, places = [*self.model.observations], self.layout.places
+        size, columns = self._size, len(self._angles)
+        lengths = [
+            self.flat_size + 1 + 2 * columns + len(names),
+            *(MEMORY_HEADER + part.tape[MEMORY] for part in parts),
+            max(len(part.tape) - part.tape[OUTPUTS] for part in parts),
+            size * (3 + max(start.sources, move.sources, size)),
+        ]
         return bundle(
             *(part.tape for part in parts),
             *(part.entries for part in parts),
-            [start.sources, move.sources],
             sensing.sensors.ravel(),
             [x for bit in sensing.bits for x in (bit, places[f"has:{names[bit]}"])],
             self._inner,
             self._angles,
+            [*np.cumsum(lengths), start.sources, move.sources],
         )
 
     def step(self, belief: Belief | None, step: Step) -> Belief:
