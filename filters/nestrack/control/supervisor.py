@@ -143,7 +143,7 @@ class Supervisor:
     def is_calm(self) -> bool:
         """Tell whether the controllers hold nothing but their running statistics."""
         busy = self.history.segments or self.provisional or self._is_sampling()
-        return not busy and self.monitor.is_calm()
+        return bool(self.gaussian) and not busy and self.monitor.is_calm()
 
     def _take_earlier(self, reading: Reading) -> Outcome:
         provisional = self.provisional

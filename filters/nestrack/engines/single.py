@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,14 +11,18 @@ from pydantic import BaseModel, ConfigDict
 
 from nestrack.algorithms.base import Belief
 from nestrack.algorithms.registry import KINDS, kinds_of
+from nestrack.control.calm import CalmRows
 from nestrack.control.clock import unit_note
 from nestrack.control.history import MOST_ROWS, MOST_SEGMENTS
 from nestrack.control.recovery.budget import rescue_effort
 from nestrack.control.stepping import FilterState, Outcome, Purpose, Reading, Stepper, void
 from nestrack.control.supervisor import ControlState, Provisional, Supervisor
 from nestrack.engines.base import Engine, Reply, Stored
+from nestrack.engines.calm_target import CalmTarget
 from nestrack.errors import NestrackError, RowError
 from nestrack.forecast import forecast
+from nestrack.kernels.arrays import Reals
+from nestrack.kernels.calm import INDEX, LOGLIK, MOMENTS, TIME
 from nestrack.model import Model
 from nestrack.model.tapes.evaluation import uniforms
 from nestrack.posterior import Readout, find_modes
@@ -55,8 +60,20 @@ class SingleTarget(Engine):
 
     def reset(self) -> None:
         stepper = Stepper(self._filter, self.settings.params, self.settings.seed or 0)
-        self._supervisor = Supervisor(stepper, self.settings)
+        self._target = CalmTarget(Supervisor(stepper, self.settings))
         self._readout = Readout(stepper, self.settings.quantiles) or None
+        self._names = stepper.targets
+        self._index = 0
+        """Of the last row that `take` was given."""
+        self.plain_replies = not (self.settings.covariance or self._readout)
+        """Whether a calm row's reply needs nothing but what the frame kernel gives."""
+        self._has_tuning = self.settings.tuning.proposal != "prior"
+        self._gaussian_kind = KINDS[type(self._filter.running(None))]
+        self._chances = self._fresh_chances = self._split_chances()
+
+    @property
+    def _supervisor(self) -> Supervisor:
+        return self._target.awake()
 
     @property
     def particle_count(self) -> int:
@@ -76,14 +93,12 @@ class SingleTarget(Engine):
 
     @property
     def _row_bytes(self) -> int:
-        return 400 + 100 * len(self._supervisor.stepper.targets)
+        return 400 + 100 * len(self._names)
 
     def take(
         self, index: int, t: float | None, given: Mapping[str, Any], row: CheckedRow | None
     ) -> Reply:
-        supervisor = self._supervisor
-        targets, values, observed = supervisor.stepper.targets, {}, 0
-        ignored = []
+        targets, values, ignored = self._names, {}, []
         for name, value in given.items():
             if type(value) is not float or value - value != 0:
                 value = read_number(name, value, name in targets)
@@ -91,9 +106,47 @@ class SingleTarget(Engine):
                     continue
             if name in targets:
                 values[name] = value
-                observed |= targets[name][1]
             else:
                 ignored.append(str(name))
+        if self.plain_replies and (estimate := self._target.take(index, t, values)):
+            reply = self._calm_reply(index, estimate, sorted(ignored))
+        else:
+            reply = self._supervised_reply(index, t, values, sorted(ignored), row)
+        self._index = index
+        return reply
+
+    def _calm_reply(self, index: int, estimate: list[float], ignored: Sequence[str] = ()) -> Reply:
+        states = self._states
+        reply = {
+            "type": "estimate",
+            "index": index,
+            "t": estimate[TIME],
+            "mean": dict(zip(states, estimate[MOMENTS:])),  # noqa: B905
+            "std": dict(zip(states, estimate[-len(states) :])),  # noqa: B905
+            "ess": 1.0,
+            "loglik": estimate[LOGLIK],
+            "status": "ok",
+            "filter": self._gaussian_kind,
+        }
+        if ignored:
+            reply["ignored"] = ignored
+        if self._chances:
+            reply["ordering"] = {"outer": [], "probabilities": self._chances.copy()}
+        if self._has_tuning:
+            reply["tuning"] = {}
+        return reply
+
+    def _supervised_reply(
+        self,
+        index: int,
+        t: float | None,
+        values: dict[str, float],
+        ignored: list[str],
+        row: CheckedRow | None,
+    ) -> Reply:
+        supervisor, observed = self._supervisor, 0
+        for name in values:
+            observed |= self._names[name][1]
         if self.model.fallbacks:
             supervisor.stepper.fall_back(values)
         first = supervisor.now.belief is None
@@ -122,7 +175,7 @@ class SingleTarget(Engine):
         if outcome.withdrawn:
             reply["withdrawn"] = list(outcome.withdrawn)
         if ignored:
-            reply["ignored"] = sorted(ignored)
+            reply["ignored"] = ignored
         if self._has_extras or outcome.set_aside:
             self._add_extras(reply, belief, outcome)
         if self._readout:
@@ -138,13 +191,38 @@ class SingleTarget(Engine):
             reply["set_aside"] = [name for bit, name in names if outcome.set_aside >> bit & 1]
         if self.settings.covariance:
             reply["cov"] = self._filter.covariance(belief).tolist()
-        if ordering := self.settings.ordering:
+        if self.settings.ordering:
             splits, bandit = self._filter.running(belief).splits, supervisor.ordering
             outer = list(splits[bandit.state.chosen if bandit else 0]) if splits else []
-            chances = bandit.probabilities() if bandit else _untried_chances(ordering)
-            reply["ordering"] = {"outer": outer, "probabilities": chances}
+            self._chances = self._split_chances()
+            reply["ordering"] = {"outer": outer, "probabilities": self._chances.copy()}
         if self.settings.tuning.params or self.settings.tuning.proposal != "prior":
             reply["tuning"] = supervisor.tuned()
+
+    def _split_chances(self) -> list[float]:
+        ordering, bandit = self.settings.ordering, self._supervisor.ordering
+        return bandit.probabilities() if bandit else _untried_chances(ordering) if ordering else []
+
+    @property
+    def calm(self) -> CalmRows | None:
+        """What takes frames of calm rows, for any targets with these settings; if they have any."""
+        return self._target.current_rows()
+
+    def replies(self, first_index: int, estimates: Reals) -> list[Reply]:
+        """Return the replies to calm rows, given what `CalmRows.run` wrote for records."""
+        own, self._chances = self._chances, self._fresh_chances
+        replies = [*map(self._calm_reply, itertools.count(first_index), estimates.tolist())]
+        self._chances = own
+        return replies
+
+    def load(self, record: Reals) -> None:
+        """Become the target that a record describes."""
+        self._target.load(record)
+        self._index, self._chances = int(record[INDEX]), self._fresh_chances
+
+    def save(self, record: Reals) -> bool:
+        """Write the target's whole state after the last `take` in a record, if it fits one."""
+        return self._target.save(self._index, record)
 
     def forecast(self, horizon: float, index: int) -> dict[str, Any]:
         supervisor, now = self._supervisor, self._present(index)
@@ -189,6 +267,7 @@ class SingleTarget(Engine):
 
     def attach(self, target: Supervision) -> None:
         self._supervisor.restore(target.state, target.provisional)
+        self._chances = self._split_chances()
 
     def held_bytes(self) -> int:
         """Return about how much memory the target's state takes now."""
@@ -209,8 +288,7 @@ class SingleTarget(Engine):
 
     def restore(self, stored: Stored) -> None:
         beliefs = dict(enumerate(map(self._filter.rebuild, stored.arrays)))
-        fields = Supervision.model_validate(stored.fields, context=beliefs)
-        self._supervisor.restore(fields.state, fields.provisional)
+        self.attach(Supervision.model_validate(stored.fields, context=beliefs))
 
 
 def _untried_chances(ordering: OrderingSettings) -> list[float]:
