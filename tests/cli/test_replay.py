@@ -167,7 +167,7 @@ def test_a_file_of_many_things_stops_unless_it_is_said_to_be_of_one(replay):
     content = "t,van,z\n" + "".join(f"{n // 2},{'ab'[n % 2]},{n % 2}\n" for n in range(20))
     result = replay(content)
     assert (result.status, result.out) == (1, "")
-    assert "column 'van' looks like an id" in result.err and "--one-target" in result.err
+    assert "column 'van' looks like an id" in result.err and "--by 'van'" in result.err
     result = replay(content, "--one-target")
     assert (result.status, len(result.lines)) == (0, 20)
 

@@ -25,6 +25,10 @@ from nestrack_server.cli.arguments import say
 _T = TypeVar("_T")
 
 
+def read_options(args: argparse.Namespace) -> ReadOptions:
+    return ReadOptions(**{field.name: getattr(args, field.name) for field in fields(ReadOptions)})
+
+
 class Recording:
     """A file to read, or standard input. `size` is None for a pipe."""
 
@@ -45,7 +49,7 @@ class Recording:
         self, model: Model, args: argparse.Namespace, columns: dict[str, str], **how: Any
     ) -> Iterator[NumberedRow]:
         """Yield the rows. `how` is for `read_numbered`."""
-        options = ReadOptions(**{f.name: getattr(args, f.name) for f in fields(ReadOptions)})
+        options = read_options(args)
         stream: IO[bytes] = self._raw
         if self.name.lower().endswith(".gz"):
             stream = cast(IO[bytes], gzip.GzipFile(fileobj=stream))
@@ -73,8 +77,8 @@ class Recording:
         if column := ids.find():
             raise self.remarks.error(
                 f"column {quote(column.name)} looks like an id ({listing(column.values)}), and "
-                "many things would be tracked as one. Replay the rows of each id on their own, "
-                "or add --one-target if they are all of one thing"
+                f"many things would be tracked as one. Add --by {quote(column.name)} to track "
+                "each, or --one-target if they are all of one thing"
             )
 
     def with_progress(self, answered: Iterator[_T], out: TextIO) -> Iterator[_T]:

@@ -15,10 +15,10 @@ from nestrack.errors import NestrackError
 from nestrack.files.identities import IdFinder
 from nestrack.files.reader import in_unit
 from nestrack.files.rows import NumberedRow
-from nestrack.files.writing import EstimateColumns
+from nestrack.files.writing import EstimateColumns, as_text
 from nestrack.model import load_model
 from nestrack.recordings.outcome import Answered, Outcome, settled
-from nestrack.recordings.score import Score, TruthTrack
+from nestrack.recordings.score import Score, truth_tracks
 from nestrack.settings import Kind
 from nestrack_server.cli import engines
 from nestrack_server.cli.arguments import (
@@ -32,6 +32,7 @@ from nestrack_server.cli.arguments import (
 from nestrack_server.cli.recording import Recording
 
 _REMARKS_SHOWN = 5
+_LINES_KEPT = 50_000  # By index. In a fleet, a row may be withdrawn many rows later.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,6 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="FILE", help="write the estimates here instead of to standard output")
     add("--truth", metavar="FILE", help="true states by time: print RMSE and coverage")
     add("--plot", metavar="FILE", help="write a self-contained HTML report")
+    add("--by", metavar="COLUMN", help="track a fleet: this column tells its members apart")
     add("--one-target", action="store_true", help="go on though a column looks like an id")
 
     add = parser.add_argument_group("for files that don't say enough themselves").add_argument
@@ -73,26 +75,27 @@ def run(args: argparse.Namespace) -> int:
     settings = _settings(args)
     model = load_model(settings["model"])
     states = list(model.states)
+    by = args.by or ("key" if settings.get("fleet") is not None else None)
     report = None
     if args.plot:
-        from nestrack.recordings.report import Report  # plotly is slow to import.
+        from nestrack.recordings.report import FleetReport, Report  # plotly is slow to import.
 
-        report = Report(states, model.angles)
+        report = (FleetReport if by else Report)(states, model.angles)
 
     unit = settings.get("time_unit")
     outcome = Outcome(model.observations)
     with ExitStack() as stack:
         recording = stack.enter_context(Recording.open(args.file))
-        ids = None if args.one_target else IdFinder(model.observations)
-        rows = recording.rows(model, args, dict(args.column), unit=unit, ids=ids)
+        ids = None if args.one_target or by else IdFinder(model.observations)
+        rows = recording.rows(model, args, dict(args.column), unit=unit, ids=ids, by=by)
         if ids:
             rows = recording.of_one_target(rows, ids)
         rows = chain([next(rows)], rows)  # A wrong file fails before anything is started.
         track = None
         if args.truth:
             truth = stack.enter_context(Recording.open(args.truth))
-            points = truth.rows(model, args, dict(args.truth_column), truth=True, unit=unit)
-            track = TruthTrack(points, model.angles, truth.remarks)
+            points = truth.rows(model, args, dict(args.truth_column), truth=True, unit=unit, by=by)
+            track = truth_tracks(points, model.angles, truth.remarks, keyed=bool(by))
         score = Score(states, model.angles, track)
         engine = stack.enter_context(
             engines.through_server(settings, args.url) if args.url else engines.in_process(settings)
@@ -102,9 +105,9 @@ def run(args: argparse.Namespace) -> int:
         answers = _explained(_paired(rows, engine, unit), recording.name)
         answers = recording.with_progress(answers, out)
         if recording.size is None:  # A live source can't wait to see which rows are withdrawn.
-            answers = settled(_written(answers, columns, out, flush=True))
+            answers = settled(_written(answers, columns, out, bool(by), flush=True))
         else:
-            answers = _written(settled(answers), columns, out, flush=False)
+            answers = _written(settled(answers), columns, out, bool(by), flush=False)
         for answer in answers:
             outcome.add(answer)
             if answer.stands:
@@ -134,6 +137,8 @@ def run(args: argparse.Namespace) -> int:
 def _check_arguments(args: argparse.Namespace) -> None:
     if args.session and not args.url:
         raise NestrackError("--session needs --url")
+    if args.by and args.one_target:
+        raise NestrackError("--by tracks many things and --one-target one; choose either")
     if args.file == "-" == args.truth:
         raise NestrackError("only one file can be standard input")
     if args.plot and Path(args.plot).suffix.lower() in (".png", ".jpg", ".jpeg", ".svg", ".pdf"):
@@ -163,6 +168,8 @@ def _settings(args: argparse.Namespace) -> dict[str, Any]:
         settings["params"].update(args.param)
     if args.filter and isinstance(settings.setdefault("filter", {}), dict):
         settings["filter"]["kind"] = args.filter
+    if args.by and settings.get("fleet") is None:
+        settings["fleet"] = {}
     if args.session:
         settings["id"] = args.session
     if settings.get("time_unit") not in (None, "s", "ms", "us", "ns"):  # The reader needs it first.
@@ -187,7 +194,7 @@ def _paired(
 
 def _explained(answers: Iterator[Answered], name: str) -> Iterator[Answered]:
     """Pass the answers on, and tell of the first few refusals, withdrawals and notes."""
-    lines: deque[tuple[int, int]] = deque(maxlen=16)  # Of the last accepted rows, by index.
+    lines: deque[tuple[int, int]] = deque(maxlen=_LINES_KEPT)
     told: Counter[str] = Counter()
 
     def tell(kind: str, line: int, text: str) -> None:
@@ -201,7 +208,7 @@ def _explained(answers: Iterator[Answered], name: str) -> Iterator[Answered]:
             lines.append((reply["index"], answer.line))
         else:
             tell("refused", answer.line, reply["detail"])
-        if "withdrawn" in reply:
+        if "withdrawn" in reply and told["withdrawn"] < _REMARKS_SHOWN:
             for line in (line for index, line in lines if index in reply["withdrawn"]):
                 tell("withdrawn", line, f"its time leaps, and line {answer.line} does not follow")
         if reply.get("note"):
@@ -210,17 +217,18 @@ def _explained(answers: Iterator[Answered], name: str) -> Iterator[Answered]:
 
 
 def _written(
-    answers: Iterator[Answered], columns: EstimateColumns, out: TextIO, flush: bool
+    answers: Iterator[Answered], columns: EstimateColumns, out: TextIO, keyed: bool, flush: bool
 ) -> Iterator[Answered]:
     """Pass the answers on, having written a line for each."""
     write = csv.writer(out, lineterminator="\n").writerow
-    write(columns.header)
+    write(["key"] * keyed + columns.header)
     for answer in answers:
+        keys = [as_text(answer.row["key"])] if keyed else []
         if answer.stands:
-            write(columns.cells(answer.reply))
+            write(keys + columns.cells(answer.reply))
         else:
             status = answer.reply.get("code", "withdrawn")
-            write(columns.without_estimate(answer.row.get("t"), status))
+            write(keys + columns.without_estimate(answer.row.get("t"), status))
         if flush:
             out.flush()
         yield answer

@@ -18,6 +18,7 @@ TIME: Target = ("t", "")
 DATE: Target = ("date", "")
 SEQ: Target = ("seq", "")
 SOURCE: Target = ("source", "")
+KEY: Target = ("key", "")
 
 _TIME_NAMES = (  # Best first.
     *("t", "time", "timestamp", "datetime", "timeutc", "utc", "utctime", "datetimeutc"),
@@ -77,8 +78,12 @@ class Matcher:
         states: Sequence[str],
         angles: Iterable[str],
         columns: Mapping[str, str],
+        by: str | None = None,
     ) -> None:
-        """With no `values`, this is for a file of truth, where a state's bare name will do."""
+        """With no `values`, this is for a file of truth, where a state's bare name will do.
+
+        `by` is the column of a fleet's keys.
+        """
         self.kind = "values" if values else "truth"
         self.wanted = list(values or states)
         self._states = set(states)
@@ -105,6 +110,8 @@ class Matcher:
         self._offer("dateutc", _LOOSE, DATE)
         self._offer("utcdate", _LOOSE, DATE)
         self.mapped = {self._target(name): header for name, header in columns.items()}
+        if by is not None:
+            self.mapped[KEY] = by
         self._dated: str | None = None
         self.layout = lru_cache(maxsize=64)(self._layout)
 

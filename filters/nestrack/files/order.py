@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Callable, Iterator
-from itertools import chain, islice, pairwise
+from itertools import chain, islice
 from tempfile import SpooledTemporaryFile
 
 from nestrack.files.base import FileError, Remarks
@@ -43,13 +43,20 @@ def oldest_first(rows: Iterator[NumberedRow], remarks: Remarks) -> Iterator[Numb
         return "t" not in held[-1][1] or changes >= _CHANGES_AHEAD or len(held) >= _ROWS_AHEAD
 
     held, rows = read_ahead(rows, is_enough)
-    yield from _from_the_end(rows, held[0], remarks) if _trend(held, 4) < -1 else rows
+    trend = _trend(held, {}, 4)
+    if held and "key" in held[0][1] and abs(trend) < 2:  # Few keys have come twice yet.
+        trend = _trend([(line, row | {"key": None}) for line, row in held], {}, 4)
+    yield from _from_the_end(rows, held[0], remarks) if trend < -1 else rows
 
 
-def _trend(rows: list[NumberedRow], rise_weight: int = 1) -> int:
-    """Return how often the time rises, less how often it falls."""
-    times = (row["t"] for _, row in rows if "t" in row)
-    return sum(rise_weight * (b > a) - (b < a) for a, b in pairwise(times))
+def _trend(rows: list[NumberedRow], last: dict[str | None, float], rise_weight: int = 1) -> int:
+    """Return how often a key's time rises, less how often it falls. `last` keeps each one's."""
+    trend = 0
+    for _, row in rows:
+        if (t := row.get("t")) is not None:
+            before, last[row.get("key")] = last.get(row.get("key"), t), t
+            trend += rise_weight * (t > before) - (t < before)
+    return trend
 
 
 def _from_the_end(
@@ -57,10 +64,11 @@ def _from_the_end(
 ) -> Iterator[NumberedRow]:
     width = len(first[1]["values"]) + len(first[1].get("truth", ()))
     starts, trend = [], 0
+    last: dict[str | None, float] = {}
     with SpooledTemporaryFile(4 << 20) as spool:
         while block := list(islice(rows, 1 + _BLOCK_VALUES // (10 + width))):
             starts.append(spool.tell())
-            trend += _trend(block)
+            trend += _trend(block, last)
             pickle.dump(block, spool)
         step = -1 if trend < 0 else 1  # Only the file's start may have been falling.
         if trend < 0:

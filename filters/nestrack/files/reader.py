@@ -30,6 +30,7 @@ def read_rows(
     notify: Callable[[str], None] | None = None,
     options: ReadOptions | None = None,
     session_unit: str | None = None,
+    by: str | None = None,
 ) -> Iterator[dict[str, Any]]:
     """Yield the rows of a CSV, TSV, JSON Lines, GPX or NMEA stream, in bounded memory.
 
@@ -40,9 +41,10 @@ def read_rows(
     Times are in seconds. `session_unit` is the `time_unit` setting of the tracker that the rows are
     for: they then come in that unit, which is also that of the file's bare numbers.
     A stream that can seek is read from its end if its newest row comes first.
+    For a fleet, `by` is the column that holds each row's `key`.
     """
     remarks = Remarks(name, notify)
-    for _, row in read_numbered(stream, model, remarks, columns, options, unit=session_unit):
+    for _, row in read_numbered(stream, model, remarks, columns, options, unit=session_unit, by=by):
         yield in_unit(row, session_unit)
 
 
@@ -63,6 +65,7 @@ def read_numbered(
     truth: bool = False,
     unit: str | None = None,
     ids: IdFinder | None = None,
+    by: str | None = None,
 ) -> Iterator[NumberedRow]:
     """Yield rows, timed in seconds, with their line numbers.
 
@@ -71,12 +74,7 @@ def read_numbered(
     """
     options = options or ReadOptions()
     observations = [] if truth else list(model.observations)
-    values = [] if truth else list(dict.fromkeys([*observations, *model.inputs, *model.increments]))
-    try:
-        matcher = Matcher(values, list(model.states), model.angles, columns or {})
-    except ValueError as error:
-        raise remarks.error(str(error)) from None
-
+    matcher = matcher_for(model, remarks, columns, truth=truth, by=by)
     text = Text(stream, options.encoding, remarks)
     opening = _opening(text)
     table = None
@@ -100,18 +98,36 @@ def read_numbered(
     # A pipe may be live, and each of its rows is wanted at once.
     if hasattr(stream, "seekable") and stream.seekable():
         rows = oldest_first(rows, remarks)
+    yield from rows if truth else anchored(rows, model)
+    remarks.finish()
+
+
+def matcher_for(
+    model: "Model",
+    remarks: Remarks,
+    columns: Mapping[str, str] | None,
+    *,
+    truth: bool = False,
+    by: str | None = None,
+) -> Matcher:
+    values = [] if truth else [*model.observations, *model.inputs, *model.increments]
+    try:
+        return Matcher([*dict.fromkeys(values)], [*model.states], model.angles, columns or {}, by)
+    except ValueError as error:
+        raise remarks.error(str(error)) from None
+
+
+def anchored(rows: Iterator[NumberedRow], model: "Model") -> Iterator[NumberedRow]:
+    """Repeat each fix as `lat0` and `lon0`, for a model that asks, unless the file has them."""
     is_gps = all(
-        name in observations
+        name in model.observations
         and (f"{name}0", None) in model.inputs.items()
         and model.fallbacks.get(f"{name}0", name) == name
         for name in ("lat", "lon")
     )
-    yield from _anchored(rows) if is_gps else rows
-    remarks.finish()
-
-
-def _anchored(rows: Iterator[NumberedRow]) -> Iterator[NumberedRow]:
-    """Repeat each fix as `lat0` and `lon0`, for a model that asks, unless the file has them."""
+    if not is_gps:
+        yield from rows
+        return
     has_own = False
     for line, row in rows:
         values = row["values"]

@@ -9,6 +9,7 @@ from typing import Any
 
 from nestrack.files.base import (
     FIX_HEADER,
+    FileError,
     ReadOptions,
     Record,
     Remarks,
@@ -16,17 +17,20 @@ from nestrack.files.base import (
     listing,
     quote,
 )
-from nestrack.files.columns import DATE, SEQ, SOURCE, TIME, Layout, Matcher
+from nestrack.files.columns import DATE, KEY, SEQ, SOURCE, TIME, Layout, Matcher, Target
 from nestrack.files.identities import IdFinder
 from nestrack.files.numbers import Numbers, is_missing, tidy
 from nestrack.files.text import legacy_readings
 from nestrack.files.times import Times
+from nestrack.files.writing import from_text
+from nestrack.rows import read_key
 
 NumberedRow = tuple[int, dict[str, Any]]
 
 # How far to read on for a matching name, or for a cell that settles another's meaning.
 _CELLS_AHEAD = 100_000
 _ROWS_AHEAD = 10_000
+_LABELS = (KEY, SEQ, SOURCE)
 _CLOCK_ONLY = re.compile(r"\s*\d\d?:\d\d")
 
 
@@ -55,10 +59,11 @@ class RowMaker:
         self._layout = Layout()
         self._data = self._layout.data
         self._timed: bool | None = None
+        self._is_table = False
 
     def rows(self, records: Iterator[Record], is_table: bool) -> Iterator[NumberedRow]:
         """Yield each row with the number of its line."""
-        ahead = self._until_matched(records, is_table)
+        ahead, self._is_table = self._until_matched(records, is_table), is_table
         count = 0
         while record := ahead.popleft() if ahead else next(records, None):
             try:
@@ -94,6 +99,8 @@ class RowMaker:
                     layout = self._matcher.layout(record.header)
                 if is_table or record.header is FIX_HEADER:
                     self._describe(record, layout, is_table)
+                elif KEY in self._matcher.mapped and KEY not in layout.columns:
+                    raise self._lacking(KEY, record, record.line)
                 return ahead
             names.update(dict.fromkeys(record.header))
             if len(ahead) >= _reach(record):
@@ -104,11 +111,9 @@ class RowMaker:
 
     def _describe(self, record: Record, layout: Layout, is_table: bool) -> None:
         """Say how a header that holds for the whole file differs from what the model takes."""
-        for target, wanted in self._matcher.mapped.items():
+        for target in self._matcher.mapped:
             if target not in layout.columns and not (target == DATE and layout.time_unit == "date"):
-                raise self._remarks.error(
-                    f"there is no column {quote(wanted)}; the file has {listing(record.header)}"
-                )
+                raise self._lacking(target, record)
         used = set(layout.columns.values())
         ignored = [name for index, name in enumerate(record.header) if name and index not in used]
         if ignored and is_table and self._matcher.kind == "values":
@@ -119,6 +124,12 @@ class RowMaker:
             self._remarks.say(f"no column holds {listing(absent)}")
         if TIME not in layout.columns:
             self._remarks.say("no column holds the time, so rows are 1 s apart; map one to 't'")
+
+    def _lacking(self, target: Target, record: Record, line: int | None = None) -> FileError:
+        wanted = quote(self._matcher.mapped[target])
+        hint = "; name the column of keys with the `by` option" * (target == KEY)
+        cause = f"there is no column {wanted}; the file has {listing(record.header)}{hint}"
+        return self._remarks.error(cause, line)
 
     def _look_ahead(self, record: Record, ahead: deque[Record], records: Iterator[Record]) -> None:
         """Read on until the file shows what `record` means, or too much would have to be held."""
@@ -131,7 +142,7 @@ class RowMaker:
         known = (False, False)
         for later in chain([record], list(ahead), more()):
             columns = self._matcher.layout(later.header).columns
-            cells = [later.cells[i] for target, i in columns.items() if target not in (SEQ, SOURCE)]
+            cells = [later.cells[i] for target, i in columns.items() if target not in _LABELS]
             learnt = (self._numbers.learn(cells), self._times.learn(cells))
             if learnt != known:
                 known = learnt
@@ -155,6 +166,9 @@ class RowMaker:
             for remark in self._layout.remarks:
                 self._remarks.say(remark)
         row = self._read_cells(record, settle)
+        if "key" not in row and KEY in self._matcher.mapped:
+            self._remarks.count(record.line, "row", "skipped {} without a key")
+            return None
         if "t" in row:
             if self._timed is False:
                 raise self._remarks.error("this row has a time, but those above don't", record.line)
@@ -183,6 +197,12 @@ class RowMaker:
                 index = columns[SEQ]
                 if (seq := self._whole(cells[index], line, settle)) is not None:
                     row["seq"] = seq
+            if KEY in columns:
+                index = columns[KEY]
+                if key := self._key(cells[index]):
+                    row["key"] = key
+                    if "seq" in row:  # Each thing may count its own rows.
+                        row.setdefault("source", key)
             if TIME in columns:
                 index = columns[TIME]
                 cell = cells[index]
@@ -200,6 +220,16 @@ class RowMaker:
             cause = error if isinstance(error, ValueError) else "is out of range"
             raise self._remarks.error(f"{quote(cells[index])} in {column} {cause}", line) from None
         return row
+
+    def _key(self, cell: object) -> str | None:
+        """A key stays as it is written: 007 isn't 7, and NA may be a name."""
+        if self._is_table:
+            text = str(cell).strip()
+            cell = from_text(next(legacy_readings(text), text))
+        try:
+            return None if cell in (None, "") else read_key(cell)
+        except ValueError as error:
+            raise ValueError(f"is no key: one {error}") from None
 
     def _whole(self, cell: object, line: int, settle: bool) -> int | None:
         if str(cell).isdecimal() and len(str(cell)) < 20:  # Too long for a float to hold exactly.

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import chain
 
 from nestrack.files.base import Record, Remarks
-from nestrack.files.columns import TIME, Matcher, is_convertible
+from nestrack.files.columns import KEY, TIME, Matcher, is_convertible
 from nestrack.files.nmea import SENTENCE
 from nestrack.files.numbers import BOOLEANS, is_missing, is_number, tidy
 
@@ -156,7 +156,7 @@ def read_table(
                 continue
             if _repeats_header(cells, table):
                 continue  # Files that were joined together.
-            if _SUMMARY.fullmatch(first):
+            if _SUMMARY.fullmatch(first) and not _is_keyed_row(cells, header, matcher):
                 remarks.count(line, "row", "skipped {} of totals")
                 continue
             if len(cells) == 1 < width and not is_number(first) and not is_missing(tidy(first)):
@@ -180,6 +180,12 @@ def read_table(
             remarks.count(empty_line, "gap", "closed {} of empty rows; write NA for a missed step")
         started, empty_line = True, 0
         yield Record(line, header, cells)
+
+
+def _is_keyed_row(cells: Sequence[str], header: tuple[str, ...], matcher: Matcher) -> bool:
+    """Return whether a row has a key and a time, as a row of totals doesn't."""
+    places = [matcher.layout(header).columns.get(target, len(cells)) for target in (KEY, TIME)]
+    return all(place < len(cells) and tidy(cells[place]) for place in places)
 
 
 def _repeats_header(cells: Sequence[str], table: Table) -> bool:

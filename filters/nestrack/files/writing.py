@@ -6,11 +6,17 @@ from typing import Any
 
 # In some countries a spreadsheet starts a new cell at a semicolon, quoted or not.
 _FORMULA = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=['\s]*[=+\-@＝＋－＠])")
+_ESCAPED = re.compile(r"(?:^|(?<=;))'(?=['\s]*[=+\-@＝＋－＠])")
 
 
 def as_text(cell: str) -> str:
     """Return users' text with an apostrophe wherever a spreadsheet would start a formula."""
     return _FORMULA.sub("'", cell)
+
+
+def from_text(cell: str) -> str:
+    """Undo `as_text`."""
+    return _ESCAPED.sub("", cell) if "'" in cell else cell
 
 
 class EstimateColumns:

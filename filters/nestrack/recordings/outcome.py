@@ -1,14 +1,18 @@
 """What became of a recording's rows, and whether the tracking as a whole failed."""
 
-from collections import Counter, deque
+import math
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from nestrack.control.clock import PROVISIONAL_ROWS
 from nestrack.errors import NestrackError
 from nestrack.files.base import listing
+from nestrack.kernels.row_rules import JUMP
 
-_MOST_PROVISIONAL = 3  # The rows after a jump in time that a later row may withdraw.
-_MOST_HELD = 1000
+_MOST_HELD = 100_000
+_LEAP = JUMP / 10  # Far short of a jump, as the usual step is known only roughly here.
 
 
 class Answered(NamedTuple):
@@ -25,23 +29,59 @@ class Answered(NamedTuple):
         return "mean" in self.reply and not self.withdrawn
 
 
+@dataclass(slots=True)
+class _Clock:
+    """One target's times, as its replies show them."""
+
+    t: float = math.nan
+    step: float = 0.0
+    """The usual one, or less; 0 before the first."""
+    doubtful: deque[int] = field(default_factory=deque)
+    """The indices of its rows that may yet be withdrawn."""
+    rows_in_doubt: int = 0
+
+    def advance(self, reply: Mapping[str, Any]) -> None:
+        # A member's next row may be far down the file, so it holds the others up only after a leap.
+        if "key" not in reply or self._leaps(reply["t"]):
+            self.rows_in_doubt = PROVISIONAL_ROWS
+        if self.rows_in_doubt:
+            self.rows_in_doubt -= 1
+            self.doubtful.append(reply["index"])
+            if len(self.doubtful) > PROVISIONAL_ROWS:
+                self.doubtful.popleft()
+        else:
+            self.doubtful.clear()
+
+    def _leaps(self, t: float) -> bool:
+        elapsed, self.t = t - self.t, t
+        leaps = elapsed > _LEAP * (self.step or 1.0)
+        if elapsed < 0:
+            self.step = min(self.step, 1.0)
+        elif elapsed > 0:
+            self.step = min(1.05 * self.step or elapsed, elapsed)
+        return leaps
+
+
 def settled(answers: Iterable[Answered]) -> Iterator[Answered]:
     """Yield each answer once no later row can withdraw it, marked if one did."""
     held: deque[Answered] = deque()
-    newest = 0
+    clocks: dict[str | None, _Clock] = defaultdict(_Clock)
+
+    def is_doubtful(reply: Mapping[str, Any]) -> bool:
+        return "index" in reply and reply["index"] in clocks[reply.get("key")].doubtful
+
     try:
         for answer in answers:
-            if gone := answer.reply.get("withdrawn"):
+            reply = answer.reply
+            if gone := reply.get("withdrawn"):
                 held = deque(
                     old._replace(withdrawn=True) if old.reply.get("index") in gone else old
                     for old in held
                 )
             held.append(answer)
-            newest = answer.reply.get("index", newest)
-            while held and (
-                held[0].reply.get("index", -_MOST_PROVISIONAL) <= newest - _MOST_PROVISIONAL
-                or len(held) > _MOST_HELD
-            ):
+            if "index" in reply:
+                clocks[reply.get("key")].advance(reply)
+            while held and (len(held) > _MOST_HELD or not is_doubtful(held[0].reply)):
                 yield held.popleft()
     except NestrackError:
         yield from held  # What was tracked before a fault is still written.
@@ -90,6 +130,7 @@ class Outcome:
         accepted, lost = self.statuses.total(), self.statuses["lost"]
         if self.refusals.total() > accepted:
             hint = "; sort the file by time, oldest first" * ("late" in self.refusals)
+            hint += "; raise fleet.max in the settings" * ("limit" in self.refusals)
             return f"most rows were refused{hint}"
         if 2 * lost > accepted:
             cause = f"the target was lost for most rows ({lost:,} of {accepted:,})"

@@ -13,6 +13,7 @@ from nestrack.recordings.score import Z_95, distance, is_geographic, plane
 
 _MOST_POINTS = 4000
 _MOST_STATES = 12
+_MOST_MEMBERS = 100
 _ESTIMATE, _BAND, _TRUTH = "#2563eb", "rgba(37, 99, 235, 0.18)", "#111827"
 _STATUS_COLOURS = {"outlier": "#d97706", "recovered": "#059669", "lost": "#dc2626"}
 _TOOLS = {"displaylogo": False, "modeBarButtons": [["zoom2d", "pan2d", "resetScale2d", "toImage"]]}
@@ -48,7 +49,8 @@ class _Point(NamedTuple):
 class _Sample:
     """Evenly spaced points and the last one, thinned by half whenever there are too many."""
 
-    def __init__(self) -> None:
+    def __init__(self, most: int = _MOST_POINTS) -> None:
+        self._most = most
         self._kept: list[_Point] = []
         self._last: _Point | None = None
         self._count = 0
@@ -59,7 +61,7 @@ class _Sample:
             if self._count % self.stride == 0:
                 self._kept.append(self._last)
             self._count += 1
-            if len(self._kept) > _MOST_POINTS:
+            if len(self._kept) > self._most:
                 self._kept, self.stride = self._kept[::2], 2 * self.stride
         self._last = point
 
@@ -102,17 +104,7 @@ class Report:
             figures.append(("Position error", _position_error(known, self._plane)))
         figures += [(name, _state(points, name, name in self._angles)) for name in self._shown]
         figures.append(("Effective sample size and status", self._health(points)))
-        sections = (
-            f"<h2>{html.escape(name)}</h2>\n"
-            + figure.to_html(full_html=False, include_plotlyjs=False, config=_TOOLS)
-            for name, figure in figures
-        )
-        return _PAGE.format(
-            title=html.escape(title),
-            script=get_plotlyjs(),
-            summary=html.escape("\n".join(notes)),
-            sections="\n".join(sections),
-        )
+        return _page(title, notes, figures)
 
     def _health(self, points: Sequence[_Point]) -> go.Figure:
         figure = _figure(220)
@@ -128,6 +120,58 @@ class Report:
                     marker_color=_STATUS_COLOURS[status],
                 )
         return figure.update_yaxes(range=[0, 1.05])
+
+
+class FleetReport(Report):
+    """Draws a line for each of a fleet's first members."""
+
+    def __init__(self, states: Sequence[str], angles: Iterable[str]) -> None:
+        super().__init__(states, angles)
+        self._members: dict[str, _Sample] = {}
+        self._has_more = False
+
+    def add(self, estimate: Mapping[str, Any], truth: Mapping[str, float]) -> None:
+        key = estimate["key"]
+        if key not in self._members:
+            if len(self._members) == _MOST_MEMBERS:
+                self._has_more = True
+                return
+            self._members[key] = _Sample(_MOST_POINTS // 10)
+        mean = {state: estimate["mean"][state] for state in self._shown}
+        self._members[key].add(_Point(estimate["t"], mean, {}, {}, 1.0, estimate["status"]))
+
+    def page(self, title: str, summary: Sequence[str]) -> str:
+        notes = [*summary, *[f"The charts show the first {_MOST_MEMBERS} keys."] * self._has_more]
+        figures = [(name, self._lines(None, name, 250)) for name in self._shown]
+        if self._plane:
+            tracks = self._lines(*self._plane, 520)
+            last = next(iter(self._members.values())).points()[-1]
+            figures.insert(0, ("Tracks", _to_scale(tracks, self._plane, last)))
+        return _page(title, notes, figures)
+
+    def _lines(self, across: str | None, up: str, height: int) -> go.Figure:
+        figure = _figure(height).update_layout(showlegend=len(self._members) <= 8)
+        for key, sample in self._members.items():
+            points = sample.points()
+            x = [point.mean[across] for point in points] if across else _times(points)
+            y = [point.mean[up] for point in points]
+            name = html.escape(key, quote=False)  # Plotly reads names as markup.
+            figure.add_scatter(x=x, y=y, name=name, mode="lines", line_width=1.4)
+        return figure
+
+
+def _page(title: str, notes: Sequence[str], figures: Iterable[tuple[str, go.Figure]]) -> str:
+    sections = (
+        f"<h2>{html.escape(name)}</h2>\n"
+        + figure.to_html(full_html=False, include_plotlyjs=False, config=_TOOLS)
+        for name, figure in figures
+    )
+    return _PAGE.format(
+        title=html.escape(title),
+        script=get_plotlyjs(),
+        summary=html.escape("\n".join(notes)),
+        sections="\n".join(sections),
+    )
 
 
 def _figure(height: int) -> go.Figure:
@@ -193,6 +237,11 @@ def _track(points: Sequence[_Point], pair: tuple[str, str]) -> go.Figure:
         if path:
             x, y = ([place[state] for place in path] for state in pair)
             figure.add_scatter(x=x, y=y, name=name, mode="lines", line=_line(colour))
-    shrink = math.cos(math.radians(points[-1].mean[up])) if is_geographic(pair) else 1
+    return _to_scale(figure, pair, points[-1])
+
+
+def _to_scale(figure: go.Figure, pair: tuple[str, str], place: _Point) -> go.Figure:
+    across, up = pair
+    shrink = math.cos(math.radians(place.mean[up])) if is_geographic(pair) else 1
     figure.update_xaxes(title=across)
     return figure.update_yaxes(title=up, scaleanchor="x", scaleratio=1 / max(shrink, 0.01))

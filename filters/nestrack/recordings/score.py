@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from nestrack.files.base import Remarks
 from nestrack.files.rows import NumberedRow
@@ -81,6 +81,18 @@ class TruthTrack:
             pass
 
 
+def truth_tracks(
+    rows: Iterator[NumberedRow], angles: Iterable[str], remarks: Remarks, keyed: bool
+) -> dict[str | None, TruthTrack]:
+    """Return each key's truth. That of a fleet is held in memory, as its rows have no one order."""
+    if not keyed:
+        return {None: TruthTrack(rows, angles, remarks)}
+    groups: dict[str, list[NumberedRow]] = {}
+    for line, row in rows:
+        groups.setdefault(row["key"], []).append((line, row))
+    return {key: TruthTrack(iter(group), angles, remarks) for key, group in groups.items()}
+
+
 def _gap(value: float, reference: float, is_angle: bool) -> float:
     return math.remainder(value - reference, math.tau) if is_angle else value - reference
 
@@ -108,6 +120,12 @@ class _Tally:
     position: _Errors = field(default_factory=_Errors)
 
 
+class _Newest(NamedTuple):
+    estimate: Mapping[str, Any]
+    truth: Values
+    is_exact: bool
+
+
 class Score:
     """Scores the last estimate at each time that has a truth.
 
@@ -116,51 +134,57 @@ class Score:
     """
 
     def __init__(
-        self, states: Sequence[str], angles: Iterable[str], track: TruthTrack | None
+        self,
+        states: Sequence[str],
+        angles: Iterable[str],
+        track: TruthTrack | Mapping[str | None, TruthTrack] | None,
     ) -> None:
+        """A fleet has a `track` for each key, and its members are scored together."""
         self._states = states
         self._angles = set(angles)
         self._plane = plane(states)
-        self._track = track
+        self._tracks = {None: track} if isinstance(track, TruthTrack) else track or {}
         self._exact, self._every = _Tally(), _Tally()
-        self._estimate: Mapping[str, Any] | None = None
-        self._truth: Values = {}
-        self._is_exact = True
+        self._newest: dict[str | None, _Newest] = {}
 
     def add(self, estimate: Mapping[str, Any], own_truth: Values) -> Values:
         """Take the next estimate, with its row's truth, and return the truth at its time."""
-        if self._estimate is None or estimate["t"] != self._estimate["t"]:
-            self._count()
-            self._truth, self._is_exact = (
-                self._track.at(estimate["t"]) if self._track else ({}, True)
-            )
-        if own_truth and not self._track:
-            self._truth = {**self._truth, **own_truth}
-        self._estimate = estimate
-        return self._truth
+        key = estimate.get("key")
+        newest = self._newest.get(key)
+        if newest and estimate["t"] == newest.estimate["t"]:
+            _, truth, is_exact = newest
+        else:
+            if newest:
+                self._count(*newest)
+            track = self._tracks.get(key)
+            truth, is_exact = track.at(estimate["t"]) if track else ({}, True)
+        if own_truth and not self._tracks:
+            truth = {**truth, **own_truth}
+        self._newest[key] = _Newest(estimate, truth, is_exact)
+        return truth
 
-    def _count(self) -> None:
-        estimate, self._estimate = self._estimate, None
-        if estimate is None or not self._truth:
+    def _count(self, estimate: Mapping[str, Any], truth: Values, is_exact: bool) -> None:
+        if not truth:
             return
         errors = {
             state: _gap(estimate["mean"][state], value, state in self._angles)
-            for state, value in self._truth.items()
+            for state, value in truth.items()
         }
-        for tally in (self._exact, self._every) if self._is_exact else (self._every,):
+        for tally in (self._exact, self._every) if is_exact else (self._every,):
             tally.times += 1
             for state, error in errors.items():
                 tally.states.setdefault(state, _Errors()).add(error, Z_95 * estimate["std"][state])
             if self._plane and all(state in errors for state in self._plane):
-                tally.position.add(distance(estimate["mean"], self._truth, self._plane), 0)
+                tally.position.add(distance(estimate["mean"], truth, self._plane), 0)
 
     def finish(self) -> list[str]:
         """Return the result as the lines of a table, or none if no time had a truth."""
-        self._count()
-        possible = min(self._every.times, self._track.passed if self._track else 0)
+        while self._newest:
+            self._count(*self._newest.popitem()[1])
+        possible = min(self._every.times, sum(track.passed for track in self._tracks.values()))
         tally = self._exact if 2 * self._exact.times >= possible else self._every
-        if self._track:
-            self._track.close()
+        for track in self._tracks.values():
+            track.close()
         if not tally.times:
             return []
         how = "truth" if tally is self._exact else "interpolated truth"

@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 import orjson
 
-from nestrack.control.clock import JUMP, PROVISIONAL_ROWS
+from nestrack.control.clock import PROVISIONAL_ROWS
 from nestrack.engines.base import Engine, Reply, Stored
 from nestrack.engines.fleet import stored as storing
 from nestrack.engines.fleet.idle import SWEEP_ROWS, Idleness
 from nestrack.engines.fleet.members import CLOCK, REVISION, ROWS, Members, Unpacked
 from nestrack.engines.single import SingleTarget
 from nestrack.errors import NestrackError, RowError
+from nestrack.kernels.row_rules import JUMP
 from nestrack.model import Model
 from nestrack.rows import CheckedRow, read_key
 from nestrack.settings import Kind, Settings

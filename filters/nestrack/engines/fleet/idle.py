@@ -13,9 +13,9 @@ from statistics import median_low
 
 import numpy as np
 
-from nestrack.control.clock import JUMP
 from nestrack.engines.fleet.members import CLOCK, HEARD, INDEX, REVISION, Members
 from nestrack.kernels.arrays import Ints
+from nestrack.kernels.row_rules import JUMP
 
 SWEEP_ROWS = 128
 _FEWEST_VOTERS = 3
