@@ -98,6 +98,35 @@ class StoreContract:
             seen += [item.id for item in page]
         assert seen == sorted(ids)
 
+    async def test_a_visit_goes_to_the_batch_of_each_row_that_it_names(self, store):
+        (_, log), (_, other) = await writer(store), await writer(store, header("other"))
+        chance, batches = random.Random(1), []
+        for number in range(1, 41):
+            rows = (batches[-1].end.rows if batches else 0) + chance.choice([0, 1, 1, 30])
+            batches.append(batch(number, rows, [("", number)], padding=number * 50))
+            await log.append(batches[-1])
+            await other.append(batch(number, number))
+            if number % 9 == 0:
+                await log.claim()
+
+        async def visit(indices):
+            seen = []
+
+            def visitor(index, end, data):
+                seen.append((end, data[0:5000]))
+                return indices[len(seen)] if len(seen) < len(indices) else 0
+
+            await log.visit(indices[0], visitor)
+            return seen
+
+        for floor in (0, rows // 2):
+            await log.trim(floor)
+            indices = sorted(chance.sample(range(floor + 1, rows + 1), 40), reverse=True)
+            holding = [next(item for item in batches if item.end.rows >= i) for i in indices]
+            assert await visit(indices) == [(item.end, item.data) for item in holding]
+        assert all(end.rows >= floor for end, _ in await visit([1]))
+        assert await visit([rows + 1]) == []
+
     async def test_reading_starts_at_the_batch_that_holds_a_row(self, store):
         _, log = await writer(store)
         batches = [

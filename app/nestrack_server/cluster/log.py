@@ -6,9 +6,11 @@ that condition. Safety rests on this alone, and not on leases or clocks.
 """
 
 import secrets
+from bisect import bisect_left
 from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from contextlib import aclosing
 from time import monotonic
+from typing import NamedTuple
 
 import orjson
 
@@ -19,9 +21,19 @@ from nestrack_server.cluster.record import Index, Record, unpack
 from nestrack_server.common.errors import Damaged, Moved, Unavailable
 from nestrack_server.common.tasks import each
 from nestrack_server.store import Batch, Log, Position
+from nestrack_server.store.interface import Visitor
 
 _MARK_SHARE = 8  # A mark is written once the log has grown by this many times the size of one.
 _NOTHING = Record(0, b"", 0, 0, None, 0, (), b"")
+_MOST_PLACES = 20_000
+
+
+class _Place(NamedTuple):
+    """Where a record is in its stream, and how many rows the log has at its end."""
+
+    rows: int
+    seq: int
+    previous: int
 
 
 class JetStreamLog(Log):
@@ -36,6 +48,7 @@ class JetStreamLog(Log):
         self._name = b""
         self._totals: dict[str, int] = {}
         self._until_mark = 0  # Bytes.
+        self._places: list[_Place] = []  # In order: the records that `visit` has come across.
 
     async def begin(self, origin: tuple[Position, bytes] | None) -> None:
         """Start a new session's log. No other write expects an empty subject, as a purge leaves."""
@@ -104,6 +117,43 @@ class JetStreamLog(Log):
                     for batch in await self._batches(record):
                         if batch.end.rows >= since:
                             yield batch
+
+    async def visit(self, index: int, visitor: Visitor) -> None:
+        batches: list[Batch] = []
+        first = 0  # The lowest index that is known to be in them.
+        while index:
+            if not (batches and first <= index <= batches[-1].end.rows):
+                record = await self._reaching(index)
+                if not (record and (batches := await self._batches(record))):
+                    return
+                first = min(index, batches[0].end.rows)
+            batch = next(batch for batch in batches if batch.end.rows >= index)
+            index = visitor(index, batch.end, batch.data)
+
+    async def _reaching(self, rows: int) -> Record | None:
+        """Return the first record that takes the log to so many rows, by interpolation search."""
+        places, probes = self._places, 0
+        record = None if places and places[-1].rows >= rows else self._note(await self._last())
+        while (at := bisect_left(places, (rows,))) < len(places):
+            low, high = places[at - 1] if at else _Place(0, 0, 0), places[at]
+            if high.previous > low.seq:
+                share = (rows - low.rows) / (high.rows - low.rows) if probes % 3 < 2 else 0.5
+                start = min(low.seq + max(round(share * (high.seq - low.seq)), 1), high.previous)
+                record, probes = self._note(await self._first_from(start)), probes + 1
+                if record and record.seq < high.seq:
+                    continue
+            return record if record and record.seq == high.seq else await self._record_at(high.seq)
+        return None
+
+    def _note(self, record: Record | None) -> Record | None:
+        if record:
+            places = self._places
+            if len(places) > _MOST_PLACES:
+                del places[:-1:2]
+            place = _Place(record.end.rows if record.end else 0, record.seq, record.previous)
+            if place not in places[(at := bisect_left(places, place)) : at + 1]:
+                places.insert(at, place)
+        return record
 
     async def find(self, source: str, seq: int) -> Batch | None:
         async def is_early(record: Record) -> bool:

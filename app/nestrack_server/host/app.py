@@ -17,7 +17,16 @@ from nestrack_server.network.access import Browsers, Keys
 from nestrack_server.network.gateway import ACCESS_HEADER, Gateway
 from nestrack_server.network.proxies import Prefixed
 from nestrack_server.protocol import descriptions, problems
-from nestrack_server.routes import documents, models, operations, reference, rows, sessions, sockets
+from nestrack_server.routes import (
+    documents,
+    members,
+    models,
+    operations,
+    reference,
+    rows,
+    sessions,
+    sockets,
+)
 
 
 def create_app(service: Service) -> FastAPI:
@@ -31,7 +40,7 @@ def create_app(service: Service) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.service = service
-    for module in (sessions, rows, sockets, documents, models, operations, reference):
+    for module in (sessions, rows, members, sockets, documents, models, operations, reference):
         app.include_router(module.router)
     dashboard.install(app)
     for kind in (Refusal, NestrackError, RequestValidationError, HTTPException, Exception):

@@ -44,6 +44,7 @@ class Budget:
         self._used = tally("memory")
         self._pinned = tally("pinned_memory")
         self._pinned_sessions = tally("pinned_sessions")
+        self._shrinking: asyncio.Task[None] | None = None
         self.backlog_rows = 0
         self.backlog_bytes = 0
         metrics.LOADED.set_function(lambda: len(self._held))
@@ -66,6 +67,27 @@ class Budget:
             await self._make_room()
         self._held[session] = size
         self._count(session, size, 1)
+
+    def room_for(self, session: Holder) -> int:
+        """Return the most that a session could grow to, with every durable one unloaded."""
+        own = 0 if session.header.durable else self._held.get(session, 0)
+        return self._limit - self._pinned.total + own
+
+    def resize(self, session: Holder, size: int) -> None:
+        """Count a fleet at its present size, and unload other sessions if that is too much."""
+        change, self._held[session] = size - self._held[session], size
+        self._used.add(change)
+        if not session.header.durable:
+            self._pinned.add(change)
+        if self._used.total > self._limit and not self._shrinking:
+            self._shrinking = asyncio.create_task(self._shrink())
+
+    async def _shrink(self) -> None:
+        try:
+            while self._pinned.total <= self._limit < self._used.total:
+                await self._make_room()
+        finally:
+            self._shrinking = None
 
     def least_needed(self) -> Holder | None:
         durable = (session for session in self._held if session.header.durable)

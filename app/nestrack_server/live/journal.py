@@ -3,18 +3,22 @@
 import logging
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
-from functools import partial
 from time import perf_counter
 
 from nestrack import Tracker
-from nestrack.errors import NestrackError, RowError
+from nestrack.errors import NestrackError
 from nestrack_server.common import metrics
 from nestrack_server.common.errors import Damaged, OverLimit, Refusal
-from nestrack_server.common.limits import check_tracker, model_limits
 from nestrack_server.common.options import MIB, WINDOW, Options
+from nestrack_server.common.wire import dumps
+from nestrack_server.live import checkpoints
+from nestrack_server.live.changes import Change
+from nestrack_server.live.checkpoints import Chain
 from nestrack_server.live.ledger import Frame, replay
+from nestrack_server.live.member_history import Member, rows_of
 from nestrack_server.live.pools import Pool
 from nestrack_server.store import Batch, Log, Position, records
+from nestrack_server.store.links import Heads, Linked
 from nestrack_server.store.memory import MemoryLog
 from nestrack_server.store.records import Entry, Record
 
@@ -33,7 +37,10 @@ class Journal:
         self.room = 0
         self._name = name
         self._options = options
-        self._sound: Position | None = None  # The newest checkpoint known to load.
+        self.heads: Heads | None = None  # Of a fleet's links, while its tracker is loaded.
+        self.chain: Chain = []  # The newest checkpoint known to load, after those it builds on.
+        self._has_tables = False  # Large ones, which only the first checkpoint holds.
+        self._fallback: list[Position] = []  # The chain before, which shares nothing with it.
 
     @classmethod
     async def claim(cls, name: str, log: Log, options: Options) -> "Journal":
@@ -51,11 +58,16 @@ class Journal:
         if not accepted:
             return None
         end = Position(self.end.number + 1, self.end.rows + len(accepted))
-        return records.encode(end, last_seqs, Record(accepted, refused))
+        links = self.heads.link(self.end.rows, accepted) if self.heads else b""
+        return records.encode(end, last_seqs, Record(accepted, refused, links=links))
 
     def reset_batch(self) -> Batch:
         end = Position(self.end.number + 1, self.end.rows)
         return records.encode(end, {}, Record((), reset=True))
+
+    def change_batch(self, change: Change) -> Batch:
+        end = Position(self.end.number + 1, self.end.rows)
+        return records.encode(end, {}, Record((), change=dumps(change)))
 
     async def commit(self, batch: Batch | None) -> None:
         """Make a batch durable; with none, make sure that this server still has the session."""
@@ -88,13 +100,28 @@ class Journal:
         batch = await (self.log or self.recent).find(source, seq)
         return records.decode(batch) if batch else None
 
-    async def entries(self, after: int, until: int) -> AsyncGenerator[Entry, None]:
-        """Yield the rows and replies that are still kept, with an index in (after, until]."""
+    def _kept(self, after: int) -> tuple[int, Log | MemoryLog]:
+        """Return the index after which rows are both wanted and kept, and where to read them."""
         if self._options.history:
             after = max(after, self.end.rows - self._options.history)
+        return after, self.log if self.log and not self.recent.holds(after + 1) else self.recent
+
+    def rows_of(self, member: Member, after: int, until: int) -> AsyncGenerator[Linked, None]:
+        after, source = self._kept(after)
+        return rows_of(member, source, after, until)
+
+    async def entries(
+        self, after: int, until: int, member: Member | None = None
+    ) -> AsyncGenerator[Entry, None]:
+        """Yield the rows and replies that are still kept, with an index in (after, until]."""
+        after, source = self._kept(after)
         if after >= until:
             return
-        source = self.log if self.log and not self.recent.holds(after + 1) else self.recent
+        if member:
+            async with aclosing(rows_of(member, source, after, until)) as rows:
+                async for row in rows:
+                    yield row.entry
+            return
         async with aclosing(source.read(after + 1)) as batches:
             async for batch in batches:
                 accepted = records.decode(batch).accepted
@@ -110,10 +137,7 @@ class Journal:
         cause = "there are none"
         for position in await self.log.checkpoints():
             try:
-                data = await self.log.load(position)
-                tracker = await chores.run(partial(restore, data, self._options))
-                if tracker.index != position.rows:
-                    raise Damaged(f"it holds index {tracker.index}")
+                loaded = await checkpoints.load(self.log, position, chores, self._options)
             except (Damaged, NestrackError) as error:
                 if error.code == "limit":
                     raise OverLimit(error.detail) from None
@@ -124,9 +148,10 @@ class Journal:
                     *(self._name, position.rows, error.detail),
                 )
                 continue
-            del data
+            tracker, self.heads, self.chain = loaded
+            self._has_tables = bool(tracker.model.large_tables)
             await self._replay(tracker, position, pool)
-            self.checkpointed = self._sound = position
+            self.checkpointed = position
             return tracker
         raise Damaged(f"none of the session's checkpoints can be loaded: {cause}")
 
@@ -142,41 +167,43 @@ class Journal:
                     continue
                 if batch.end.number != position.number + 1:
                     break
-                position = batch.end
                 pending.append(records.decode(batch))
+                if self.heads:
+                    self.heads.replay(position.rows, pending[-1].links)
+                position = batch.end
                 size += len(batch.data)
                 if size > MIB // 4 or position == self.end:
                     try:
                         await pool.exhaust(replay(tracker, pending))
-                    except RowError as error:
+                    except NestrackError as error:
                         raise Damaged(f"a stored row is now refused: {error.detail}") from None
                     pending, size = [], 0
         if position != self.end or tracker.index != position.rows:
             raise Damaged(f"the session's log has a gap after index {position.rows}")
 
-    async def checkpoint(self, position: Position, data: bytes) -> None:
+    async def checkpoint(self, chain: Chain, data: bytes) -> None:
         """Save a checkpoint and drop what it makes needless. Failing loses nothing but time."""
         assert self.log
+        position = chain[-1].position
         try:
             start = perf_counter()
             await self.log.save(position, data)
             self.checkpoint_seconds = perf_counter() - start
             metrics.CHECKPOINTS.labels("saved").inc()
-            fallback, self._sound = self._sound or position, position
+            if len(chain) == 1:
+                self._fallback = [part.position for part in self.chain or chain]
+            self.chain = chain
+            kept = {*self._fallback, *(part.position for part in chain)}
             history = self._options.history
             for old in await self.log.checkpoints():
                 # While the log is whole, the first checkpoint can rebuild any state.
-                if old not in (position, fallback) and (old.number or history):
+                is_known = self._fallback or old > chain[0].position
+                is_needed = old in kept or (not old.number and (self._has_tables or not history))
+                if is_known and not is_needed:
                     await self.log.discard(old)
-            if history:
-                await self.log.trim(min(fallback.rows, position.rows - max(history, 4 * WINDOW)))
+            if history and self._fallback:
+                needed = position.rows - max(history, 4 * WINDOW)
+                await self.log.trim(min(self._fallback[-1].rows, needed))
         except Refusal as error:
             metrics.CHECKPOINTS.labels("failed").inc()
             logger.warning("Session %s: checkpoint failed: %s", self._name, error.detail)
-
-
-def restore(snapshot: bytes, options: Options) -> Tracker:
-    """Return the tracker in a snapshot, if it is within the server's limits."""
-    tracker = Tracker.restore(snapshot, model_limits(options))
-    check_tracker(tracker, options)
-    return tracker

@@ -12,6 +12,7 @@ from nestrack.errors import RowError
 from nestrack.rows import CheckedRow
 from nestrack_server.common.options import WINDOW
 from nestrack_server.common.wire import dumps
+from nestrack_server.live.changes import apply_change
 from nestrack_server.live.pools import SLICE
 from nestrack_server.store.records import Entry, Record
 
@@ -176,6 +177,8 @@ def replay(tracker: Tracker, records: list[Record]) -> Iterator[None]:
     for record in records:
         if record.reset:
             tracker.reset()
+        if record.change:
+            apply_change(tracker, orjson.loads(record.change))
         for row, _ in record.accepted:
             tracker.update(orjson.loads(row))
             yield

@@ -8,16 +8,19 @@ from typing import NamedTuple
 
 from nestrack import Tracker
 from nestrack_server.common.options import MIB, Options
+from nestrack_server.live import checkpoints
 from nestrack_server.live.budget import Budget, Holder
 from nestrack_server.live.jobs import JobQueue
 from nestrack_server.live.journal import Journal
 from nestrack_server.live.ledger import Ledger
 from nestrack_server.live.pools import Pool, Pools
+from nestrack_server.store.links import HEADS_BYTES, Heads
 
 logger = logging.getLogger("nestrack.session")
 
 _HEAVY_ROW = 0.02  # Seconds; a session with longer rows keeps out of the quick pool.
 _CHECKPOINT_WORK = 3.0  # Seconds of filtering that a restart may have to repeat.
+_FLEET_WORK = 1.0  # A large fleet's checkpoint takes long to load, so less is left to replay.
 
 
 class Context(NamedTuple):
@@ -55,14 +58,30 @@ class Loader:
 
     async def adopt(self, tracker: Tracker) -> None:
         await self._budget.reserve(self._session, tracker.memory_bytes)
+        self._journal.heads = Heads() if tracker.fleet else None
+        self._start(tracker)
+
+    def _start(self, tracker: Tracker) -> Ledger:
         self.ledger = Ledger(tracker)
+        if tracker.fleet and self._journal.heads:
+            tracker.fleet.on_start = self._journal.heads.starts.add
+        self.count_memory()
+        return self.ledger
+
+    def count_memory(self) -> None:
+        """A fleet grows and shrinks with its members."""
+        if self.ledger and (fleet := self.ledger.tracker.fleet):
+            size = self.ledger.tracker.memory_bytes
+            self._memory = size + min(HEADS_BYTES, size)  # Heads take memory only once used.
+            self._budget.resize(self._session, self._memory)
+            fleet.room = self._budget.room_for(self._session) - self._memory + fleet.memory_bytes
 
     async def load(self) -> Ledger:
         """Load as a part of the job that needs it, so that no unload can come in between."""
         if self.ledger is None:
             start, journal = perf_counter(), self._journal
             await self._budget.reserve(self._session, self._memory)
-            self.ledger = Ledger(await journal.load(self.side_pool, self.row_pool))
+            self.ledger = self._start(await journal.load(self.side_pool, self.row_pool))
             logger.debug(
                 "Session %s loaded at index %d in %.3f s, replaying %d rows",
                 *(self._session.header.id, journal.end.rows, perf_counter() - start),
@@ -74,9 +93,17 @@ class Loader:
         ledger, writing = self.ledger, self._checkpointer and not self._checkpointer.done()
         if not self._session.header.durable or ledger is None or writing:
             return False
-        rows = ledger.tracker.index - self._journal.checkpointed.rows
-        work = max(_CHECKPOINT_WORK, 10 * self._journal.checkpoint_seconds)
-        return rows >= self._options.checkpoint_rows or ledger.seconds > work
+        tracker, journal = ledger.tracker, self._journal
+        rows, writing_took = tracker.index - journal.checkpointed.rows, journal.checkpoint_seconds
+        work = (
+            _FLEET_WORK + writing_took
+            if tracker.fleet
+            else max(_CHECKPOINT_WORK, 10 * writing_took)
+        )
+        if ledger.seconds > work:
+            return True
+        enough = rows >= self._options.checkpoint_rows
+        return enough and checkpoints.is_worthwhile(tracker, journal.chain, rows)
 
     async def checkpoint(self) -> None:
         """Take the snapshot now, and write it while rows go on."""
@@ -84,9 +111,11 @@ class Loader:
         self.ledger.seconds = 0
         journal, position = self._journal, self._journal.end
         if position != journal.checkpointed:
-            data = await self.row_pool.run(self.ledger.tracker.snapshot)
+            tracker, chain = self.ledger.tracker, journal.chain
+            take = partial(checkpoints.take, tracker, journal.heads, position, chain)
+            chain, data = await self.row_pool.run(take)
             journal.checkpointed = position
-            self._checkpointer = self._jobs.spawn(partial(journal.checkpoint, position, data))
+            self._checkpointer = self._jobs.spawn(partial(journal.checkpoint, chain, data))
 
     async def unload(self) -> None:
         """Checkpoint and free the tracker, if it can be loaded again."""
@@ -101,5 +130,5 @@ class Loader:
             logger.debug("Session %s unloaded at index %d", header.id, self._journal.end.rows)
 
     def drop(self) -> None:
-        self.ledger = None
+        self.ledger = self._journal.heads = None
         self._budget.release(self._session)

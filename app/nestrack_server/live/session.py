@@ -17,9 +17,10 @@ from functools import partial
 from time import perf_counter
 from typing import Any, TypeVar
 
-from nestrack import Tracker
+from nestrack import NestrackError, Tracker
 from nestrack_server.common import metrics
 from nestrack_server.common.errors import Internal, Moved, NotFound, Refusal, Unavailable
+from nestrack_server.live.changes import Change, apply_change, check_change
 from nestrack_server.live.jobs import JobQueue
 from nestrack_server.live.journal import Journal
 from nestrack_server.live.ledger import Frame
@@ -129,6 +130,25 @@ class Session:
         self._admit()
         await self._await_step(step, self._write)
 
+    async def change(self, change: Change) -> None:
+        """Log and apply a change, in its place among the rows; or raise NestrackError."""
+        refusals: list[NestrackError] = []
+
+        async def step() -> None:
+            tracker = (await self._loader.load()).tracker
+            try:
+                await self._loader.side_pool.run(partial(check_change, tracker, change))
+            except NestrackError as error:
+                refusals.append(error)
+            await self.journal.commit(None if refusals else self.journal.change_batch(change))
+            if not refusals:
+                await self._loader.row_pool.run(partial(apply_change, tracker, change))
+
+        self._admit()
+        await self._await_step(step, self._write)
+        if refusals:
+            raise refusals[0]
+
     async def unload(self) -> None:
         """Checkpoint and free the tracker, ahead of whatever is queued."""
         if not self.closed:
@@ -231,6 +251,7 @@ class Session:
             self._shortcut.submit(work, self._loader.row_pool, self._advanced)
 
     def _end_turn(self) -> None:
+        self._loader.count_memory()
         head, ledger = self._writes[0] if self._writes else None, self._loader.ledger
         if ledger and isinstance(head, Frame) and (head.replies or ledger.wanted):
             self._take_turn()  # Nothing may see the tracker halfway through a frame.

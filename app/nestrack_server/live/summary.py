@@ -23,8 +23,9 @@ class Summary(NamedTuple):
     states: list[str]
     memory: int
     reply_bytes: int
-    outputs: Sequence[str] = ()  # This and the next may be absent from a stored header.
+    outputs: Sequence[str] = ()  # This and the rest may be absent from a stored header.
     quantiles: Sequence[float] = ()
+    fleet: bool = False
 
     @classmethod
     def of(cls, tracker: Tracker) -> "Summary":
@@ -39,6 +40,7 @@ class Summary(NamedTuple):
             reply_bytes=reply_bytes(states, settings.covariance, outputs, len(quantiles)),
             outputs=outputs,
             quantiles=quantiles,
+            fleet=tracker.fleet is not None,
         )
 
     @classmethod

@@ -97,7 +97,8 @@ def asyncapi(version: str, host: str, secure: bool, prefix: str = "") -> dict[st
         }
 
     after = {"type": "integer", "minimum": 0, "description": "By default, the newest index."}
-    query = {"type": "object", "properties": {"after": after}}
+    key = {"type": "string", "description": "In a fleet, follow only this member."}
+    query = {"type": "object", "properties": {"after": after, "key": key}}
     answers = traffic("stream", "estimate", "error", "replies")
     return {
         "asyncapi": "3.0.0",

@@ -80,9 +80,10 @@ class Estimate(BaseModel):
 
     type: Literal["estimate"]
     index: int = Field(description="Counts the session's accepted rows from 1.")
+    key: str | None = Field(None, description="In a fleet, the member.")
     seq: int | None = None
     source: str | None = None
-    t: float = Field(description="The session's newest time, in seconds.")
+    t: float = Field(description="The newest time of the session or member, in seconds.")
     mean: dict[str, float]
     std: dict[str, float]
     cov: list[list[float]] | None = Field(None, description="In the order of `states`.")
@@ -165,6 +166,7 @@ class SessionState(Settings):
     states: list[str]
     index: int = Field(description="Rows accepted so far.")
     latest: Estimate | None = None
+    members: int | None = Field(None, description="How many a fleet has.")
     sources: dict[str, int] = Field(description='Each source\'s last `seq`; no source is "".')
 
 
@@ -184,6 +186,7 @@ class SessionBrief(BaseModel):
     filter: FilterKind | None = None
     states: list[str] = []
     index: int | None = None
+    fleet: bool | None = Field(None, description="True for a fleet, and otherwise absent.")
 
 
 class SessionPage(BaseModel):
@@ -198,6 +201,20 @@ class EstimatePage(BaseModel):
 
     items: list[Estimate]
     next: int | None = Field(description="Pass it as `after` for the next page.")
+
+
+class Member(BaseModel):
+    """One of the things that a fleet tracks."""
+
+    key: str
+    latest: Estimate | None = Field(description="Null after a reset.")
+
+
+class MemberPage(BaseModel):
+    """A fleet's members in order of key."""
+
+    items: list[Member]
+    next: str | None = Field(description="Pass it as `after` for the next page.")
 
 
 class Forecast(BaseModel):

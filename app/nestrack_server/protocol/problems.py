@@ -12,12 +12,13 @@ from starlette.websockets import WebSocketDisconnect
 
 from nestrack.errors import ModelError, NestrackError
 from nestrack_server.common import metrics
-from nestrack_server.common.errors import Internal, OverLimit, Refusal, Unavailable
+from nestrack_server.common.errors import Internal, NotFound, OverLimit, Refusal, Unavailable
 from nestrack_server.common.wire import dumps
 
 SUBPROTOCOL = "nestrack.v1"
 GONE = OSError, RuntimeError, WebSocketDisconnect  # How sending on a closed socket can fail.
 MEDIA_TYPE = "application/problem+json"
+_BY_CODE: dict[str, type[Refusal]] = {"limit": OverLimit, "not_found": NotFound}
 
 
 def as_refusal(error: Exception) -> Refusal:
@@ -25,7 +26,7 @@ def as_refusal(error: Exception) -> Refusal:
     if isinstance(error, Refusal):
         return error
     if isinstance(error, NestrackError):
-        refusal = (OverLimit if error.code == "limit" else Refusal)(error.detail)
+        refusal = _BY_CODE.get(error.code, Refusal)(error.detail)
         refusal.code = error.code
         names = ("equation", "position", "text") if isinstance(error, ModelError) else ("line",)
         found = {name: getattr(error, name, None) for name in names}

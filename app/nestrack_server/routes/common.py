@@ -5,15 +5,19 @@ from contextlib import contextmanager
 from tempfile import SpooledTemporaryFile
 from typing import IO, Annotated, Any, TypeVar
 
-from fastapi import Path, Request, Response
+from fastapi import Path, Query, Request, Response
 from pydantic import BaseModel, ValidationError
 from starlette.requests import HTTPConnection
 from starlette.responses import StreamingResponse
 
+from nestrack import Tracker
 from nestrack.errors import describe
+from nestrack.rows import read_key
+from nestrack.tracker import NO_FLEET
 from nestrack_server.common.errors import Refusal, Unavailable
 from nestrack_server.common.options import MIB
 from nestrack_server.common.wire import dumps, loads
+from nestrack_server.live.member_history import Member
 from nestrack_server.live.service import Service
 from nestrack_server.live.session import Session
 from nestrack_server.network.gateway import TENANT
@@ -22,6 +26,7 @@ M = TypeVar("M", bound=BaseModel)
 JSON = "application/json"
 BINARY = "application/octet-stream"
 SessionId = Annotated[str, Path(description="The session's id.", examples=["rover"])]
+MemberKey = Annotated[str | None, Query(description="Picks one member of a fleet.")]
 
 
 def service_of(connection: HTTPConnection) -> Service:
@@ -31,6 +36,25 @@ def service_of(connection: HTTPConnection) -> Service:
 
 async def session_of(connection: HTTPConnection, id: str) -> Session:
     return await service_of(connection).sessions.get((connection.scope[TENANT], id))
+
+
+async def history_of(session: Session, key: str | None) -> tuple[Member | None, int]:
+    """Return the member that a key picks in the log, if any, and the index that the log ends at."""
+    if key is None:
+        await session.journal.commit(None)
+        return None, session.index
+    if not session.summary.fleet:
+        raise Refusal(NO_FLEET)
+    try:
+        read_key(key)
+    except ValueError as error:
+        raise Refusal(f"key: {error}") from None
+
+    def look_up(tracker: Tracker) -> tuple[Member, int]:
+        assert session.journal.heads
+        return Member(key, *session.journal.heads.of(key)), tracker.index
+
+    return await session.use(look_up, quick=True)
 
 
 def reference(model: type[BaseModel]) -> dict[str, str]:

@@ -24,8 +24,10 @@ from nestrack_server.live.summary import Summary
 from nestrack_server.protocol.messages import EstimatePage, Reply
 from nestrack_server.routes.common import (
     JSON,
+    MemberKey,
     SessionId,
     file_response,
+    history_of,
     large_response,
     new_spool,
     read_file,
@@ -55,11 +57,15 @@ async def _reading(
     time_unit: Annotated[str | None, Query(description="Files: such as ms.")] = None,
     time_format: Annotated[str | None, Query(description="Files: as for strptime.")] = None,
     timezone: Annotated[str | None, Query(description="Files: for times without one.")] = None,
+    by: Annotated[
+        str | None, Query(description="Files, to a fleet: the column of keys; by default `key`.")
+    ] = None,
 ) -> dict[str, Any]:
     if any("=" not in pair for pair in column or ()):
         raise Refusal("column: must be NAME=HEADER")
     return {
         "columns": dict(pair.split("=", 1) for pair in column or ()) or None,
+        "by": by,
         "encoding": encoding,
         "decimal": decimal,
         "time_unit": time_unit,
@@ -103,6 +109,8 @@ async def post_observations(
             if declared == JSON:
                 raise
             return await _upload(request, await session_of(request, id), file, reading, reset)
+    if reading["by"] is not None:
+        raise Refusal('by: goes with a file; give each JSON row a "key"')
     if reset:
         raise Refusal("reset: goes with a file; before JSON rows, POST to the session's /reset")
     session = await session_of(request, id)
@@ -121,14 +129,17 @@ async def _upload(
     service, each = service_of(request), session.summary.reply_bytes
     model, settings = await session.use(lambda each: (each.model, each.settings), quick=True)
     unit = settings.time_unit
-    columns = reading.pop("columns")
+    columns, by = reading.pop("columns"), reading.pop("by")
+    if by is not None and not settings.fleet:
+        raise Refusal('by: only a fleet takes keys; create the session with "fleet": {}')
+    by = by or ("key" if settings.fleet else None)
     notes: list[str] = []
 
     def read(notify: Any) -> Iterator[dict[str, Any]]:
         file.seek(0)
         how = ReadOptions(**reading)
         yield from read_rows(
-            file, model, columns=columns, notify=notify, options=how, session_unit=unit
+            file, model, columns=columns, notify=notify, options=how, session_unit=unit, by=by
         )
 
     def check() -> Iterator[None]:
@@ -184,17 +195,17 @@ async def read_history(
     format: Annotated[
         Literal["json", "csv"] | None, Query(description="Or send `Accept: text/csv`.")
     ] = None,
+    key: MemberKey = None,
 ) -> Response:
     """Return past estimates. A JSON page ends early at about 4 MiB; follow `next`."""
     session = await session_of(request, id)
-    await session.journal.commit(None)
-    until = session.index
-    entries = session.journal.entries(after, until)
+    member, until = await history_of(session, key)
+    entries = session.journal.entries(after, until, member)
     if format == "csv" or (format is None and "text/csv" in request.headers.get("accept", "")):
         name = {"Content-Disposition": f'attachment; filename="{id}.csv"'}
         return StreamingResponse(_csv(entries, session.summary, limit), 200, name, "text/csv")
     items: list[bytes] = []
-    size = 0
+    size, more = 0, True
     async with aclosing(entries):
         try:
             async for entry in entries:
@@ -202,11 +213,13 @@ async def read_history(
                 size += len(items[-1])
                 if len(items) == (limit or 1000) or size > _PAGE_BYTES:
                     break
+            else:
+                more = False
         except Damaged:
             if not items:  # Otherwise the next page reports it.
                 raise
     last = orjson.loads(items[-1])["index"] if items else until
-    following = dumps(last if last < until else None)
+    following = dumps(last if more and last < (member.newest or 0 if member else until) else None)
     return await large_response(request, b'{"items":%s,"next":%s}' % (array(items), following))
 
 
@@ -214,17 +227,18 @@ async def _csv(
     entries: AsyncGenerator[Entry, None], summary: Summary, limit: int | None
 ) -> AsyncIterator[str]:
     """Yield the table in pieces."""
-    from nestrack.files.writing import EstimateColumns
+    from nestrack.files.writing import EstimateColumns, as_text
 
     columns = EstimateColumns(summary.states, summary.outputs, summary.quantiles)
     text = io.StringIO()
     table = csv.writer(text, lineterminator="\n")
-    table.writerow(["index", *columns.header])
+    table.writerow([*["key"] * summary.fleet, "index", *columns.header])
     count = 0
     async with aclosing(entries):
         async for _, reply in entries:
             item = orjson.loads(reply)
-            table.writerow([item["index"], *columns.cells(item)])
+            keys = [as_text(item["key"])] if summary.fleet else []
+            table.writerow([*keys, item["index"], *columns.cells(item)])
             count += 1
             if count == limit:
                 break

@@ -12,7 +12,7 @@ from nestrack_server.common import limits
 from nestrack_server.common.errors import Damaged, OverLimit, Refusal
 from nestrack_server.common.options import MIB
 from nestrack_server.common.wire import dumps
-from nestrack_server.live.journal import restore
+from nestrack_server.live.checkpoints import restore
 from nestrack_server.live.summary import Summary
 from nestrack_server.network.gateway import TENANT
 from nestrack_server.protocol.messages import (
@@ -26,6 +26,7 @@ from nestrack_server.protocol.messages import (
 )
 from nestrack_server.routes.common import (
     BINARY,
+    MemberKey,
     SessionId,
     json_response,
     large_response,
@@ -51,6 +52,7 @@ def _state(header: Header, tracker: Tracker) -> dict[str, Any]:
         "created": Summary.read(header).created,
         "latest": tracker.latest,
         "sources": dict(tracker.sources),
+        **({"members": tracker.fleet.count(tracker.index)} if tracker.fleet else {}),
     }
 
 
@@ -104,6 +106,7 @@ async def list_sessions(
             "filter": {"kind": summary.kind},
             "states": summary.states,
             "index": elsewhere.get(header[:2], index),
+            **({"fleet": True} if summary.fleet else {}),
         }
 
     headers = await service.store.page(request.scope[TENANT], after, limit + 1)
@@ -130,9 +133,13 @@ async def delete_session(request: Request, id: SessionId) -> Response:
 
 
 @router.post("/v1/sessions/{id}/reset", response_model=SessionState)
-async def reset_session(request: Request, id: SessionId) -> Response:
-    """Go back to the prior, the clock included. History, `index` and each `seq` go on."""
-    await (await session_of(request, id)).reset()
+async def reset_session(request: Request, id: SessionId, key: MemberKey = None) -> Response:
+    """Go back to the prior, the clock included. History, `index` and each `seq` go on.
+
+    A fleet forgets all its members, unless `key` picks the one to reset.
+    """
+    session = await session_of(request, id)
+    await (session.reset() if key is None else session.change({"reset": key}))
     return await inspect_session(request, id)
 
 
@@ -141,13 +148,14 @@ async def forecast(
     request: Request,
     id: SessionId,
     horizon: Annotated[float, Query(ge=0, allow_inf_nan=False, description="Seconds ahead.")] = 1,
+    key: MemberKey = None,
 ) -> Response:
     """Predict the state. Later estimates are unchanged by it."""
     limit = service_of(request).options.max_horizon
     session = await session_of(request, id)
     if horizon > limit:
         raise OverLimit(f"the horizon is {horizon:g} s; the limit is {limit:g} (--max-horizon)")
-    return json_response(await session.use(lambda tracker: tracker.forecast(horizon)))
+    return json_response(await session.use(lambda tracker: tracker.forecast(horizon, key)))
 
 
 @router.get("/v1/sessions/{id}/particles", response_model=dict[str, list[float]])
@@ -155,21 +163,22 @@ async def sample_particles(
     request: Request,
     id: SessionId,
     n: Annotated[int, Query(ge=1, description="The size of the sample.")] = 100,
+    key: MemberKey = None,
 ) -> Response:
     """Return an equally weighted sample of each state. Later estimates are unchanged by it."""
     session = await session_of(request, id)
     # The sample passes through Python's floats, which take more room than its text.
     size = n * len(session.summary.states) * 4 * limits.NUMBER_BYTES
     limits.check_reply(min(size, 2**80), service_of(request).options)
-    body = await session.use(lambda tracker: dumps(tracker.particles(n)))
+    body = await session.use(lambda tracker: dumps(tracker.particles(n, key)))
     return await large_response(request, body)
 
 
 @router.get("/v1/sessions/{id}/modes", response_model=Modes)
-async def list_modes(request: Request, id: SessionId) -> Response:
+async def list_modes(request: Request, id: SessionId, key: MemberKey = None) -> Response:
     """List the separate places where the target may be. Later estimates are unchanged by it."""
     session = await session_of(request, id)
-    body = await session.use(lambda tracker: dumps({"items": tracker.modes()}))
+    body = await session.use(lambda tracker: dumps({"items": tracker.modes(key)}))
     return await large_response(request, body)
 
 

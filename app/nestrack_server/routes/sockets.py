@@ -13,11 +13,12 @@ from nestrack_server.common.errors import Malformed, Refusal
 from nestrack_server.common.options import WINDOW, Options
 from nestrack_server.common.wire import array, loads
 from nestrack_server.live.ledger import Frame
+from nestrack_server.live.member_history import Member
 from nestrack_server.live.session import Session
 from nestrack_server.network.channel import Channel, open_channel
 from nestrack_server.protocol import problems
 from nestrack_server.protocol.messages import Ready
-from nestrack_server.routes.common import service_of, session_of
+from nestrack_server.routes.common import history_of, service_of, session_of
 from nestrack_server.routes.rows import estimate
 
 router = APIRouter()
@@ -156,6 +157,8 @@ async def watch(websocket: WebSocket, id: str) -> None:
         after = websocket.query_params.get("after", str(session.index))
         if not re.fullmatch(r"[0-9]{1,18}", after):
             raise Refusal("after: must be an index, from 0")
+        key = websocket.query_params.get("key")
+        member, until = (None, 0) if key is None else await history_of(session, key)
     except Refusal as refusal:
         await _turn_away(websocket.scope, send, refusal)
         return
@@ -172,7 +175,7 @@ async def watch(websocket: WebSocket, id: str) -> None:
         with suppress(*problems.GONE):
             await problems.accept(websocket.scope, send)
             tasks = [
-                asyncio.create_task(_follow(session, int(after), news, send)),
+                asyncio.create_task(_follow(session, int(after), member, until, news, send)),
                 asyncio.create_task(_until_gone(receive)),
             ]
             for task in (await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED))[0]:
@@ -185,20 +188,29 @@ async def watch(websocket: WebSocket, id: str) -> None:
         session.journal.set_watched(bool(session.watchers))
 
 
-async def _follow(session: Session, after: int, news: asyncio.Event, send: Send) -> None:
-    """Send estimates from the log at the watcher's own pace; the producers never wait for it."""
+async def _follow(
+    session: Session, after: int, member: Member | None, until: int, news: asyncio.Event, send: Send
+) -> None:
+    """Send estimates from the log at the watcher's own pace; the producers never wait for it.
+
+    A member's links lead through the log as far as the index `until`.
+    """
     try:
         while not session.closed:
             news.clear()
-            until, count = session.index, 0
-            async with aclosing(session.journal.entries(after, until)) as entries:
+            count = 0
+            if member is None or member.newest is None:
+                until = session.index
+            async with aclosing(session.journal.entries(after, until, member)) as entries:
                 async for entry in entries:
                     await send({"type": "websocket.send", "text": estimate(entry).decode()})
                     count += 1
                     if count % 32 == 0:
                         await asyncio.sleep(0)
             after = max(after, until)
-            await news.wait()
+            member = member and Member(member.key)
+            if until == session.index and not session.closed:
+                await news.wait()
     except Refusal as refusal:
         await problems.end_socket(send, session.closed or refusal)
     else:

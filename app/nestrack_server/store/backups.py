@@ -13,7 +13,7 @@ from typing import NamedTuple
 from nestrack import snapshots
 from nestrack.errors import SnapshotError
 from nestrack_server.common.errors import Damaged, StartupError
-from nestrack_server.store import records
+from nestrack_server.store import increments, records
 from nestrack_server.store.interface import Batch, Position
 from nestrack_server.store.locks import FolderLock
 from nestrack_server.store.schema import FILE, check_format
@@ -156,6 +156,7 @@ def _damaged_sessions(db: sqlite3.Connection) -> Iterator[str]:
             for number, rows, data in db.execute(batches, (key,)):
                 records.decode(Batch(Position(number, rows), {}, data))
             for (number,) in db.execute(numbers, (key,)).fetchall():
-                snapshots.read(b"".join(data for (data,) in db.execute(parts, (key, number))))
+                checkpoint = b"".join(data for (data,) in db.execute(parts, (key, number)))
+                snapshots.read(increments.decode(checkpoint).snapshot)
         except (Damaged, SnapshotError, ValueError, TypeError):
             yield id

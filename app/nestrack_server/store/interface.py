@@ -8,8 +8,10 @@ that raises `Unavailable` is wholly there or wholly absent, and the next `claim`
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Callable
 from typing import NamedTuple
+
+from nestrack_server.store.links import Sliceable
 
 
 class Header(NamedTuple):
@@ -38,6 +40,10 @@ class Batch(NamedTuple):
     end: Position
     last_seqs: dict[str, int]  # Source → its highest seq here, above that in any earlier batch.
     data: bytes
+
+
+# Given a row's index, and the end and bytes of its batch, it returns the next index to visit, or 0.
+Visitor = Callable[[int, Position, Sliceable], int]
 
 
 class Log(ABC):
@@ -69,6 +75,12 @@ class Log(ABC):
 
         The cost of starting must not grow in proportion to the log. `last_seqs` may be left empty
         here and in `find`: `records.reindexed` recovers it.
+        """
+
+    @abstractmethod
+    async def visit(self, index: int, visitor: Visitor) -> None:
+        """Show the first batch with `end.rows >= index` to a visitor, and so on for as long as that
+        names another index and there is such a batch. It may be called from another thread.
         """
 
     @abstractmethod

@@ -3,7 +3,7 @@
 from bisect import bisect_left
 from collections.abc import AsyncGenerator
 
-from nestrack_server.store.interface import Batch
+from nestrack_server.store.interface import Batch, Visitor
 
 _OVERHEAD = 450  # Bytes of Python objects around a batch's data.
 
@@ -34,9 +34,14 @@ class MemoryLog:
         return bool(self._batches) and self._batches[0].end.rows < index
 
     async def read(self, since: int) -> AsyncGenerator[Batch, None]:
-        start = bisect_left(self._batches, since, key=lambda batch: batch.end.rows)
+        start = bisect_left(self._batches, since, key=_end_rows)
         for batch in self._batches[start:]:
             yield batch
+
+    async def visit(self, index: int, visitor: Visitor) -> None:
+        batches = self._batches
+        while index and (at := bisect_left(batches, index, key=_end_rows)) < len(batches):
+            index = visitor(index, batches[at].end, batches[at].data)
 
     async def find(self, source: str, seq: int) -> Batch | None:
         found = None
@@ -47,3 +52,7 @@ class MemoryLog:
                     break
                 found = batch
         return found
+
+
+def _end_rows(batch: Batch) -> int:
+    return batch.end.rows

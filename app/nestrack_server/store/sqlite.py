@@ -12,7 +12,7 @@ from weakref import WeakValueDictionary
 from nestrack_server.common.errors import Damaged, Exists, Moved, Refusal, StartupError, TooMany
 from nestrack_server.store import schema
 from nestrack_server.store.database import Database, Inserts
-from nestrack_server.store.interface import Batch, Header, Log, Position, Store
+from nestrack_server.store.interface import Batch, Header, Log, Position, Store, Visitor
 from nestrack_server.store.locks import FolderLock, WriteLock
 
 _PART = 2**20  # Checkpoints are written in parts, so that other sessions' rows get in between.
@@ -212,6 +212,22 @@ class _SQLiteLog(Log):
             for batch in batches:
                 after = batch.end
                 yield batch
+
+    async def visit(self, index: int, visitor: Visitor) -> None:
+        sql = (
+            f"SELECT rowid, number, rows FROM batches WHERE {_OF_SESSION} AND rows>=? "
+            "ORDER BY rows, number LIMIT 1"
+        )
+
+        def walk(db: Connection) -> None:
+            db.execute("BEGIN")  # Or a batch could be trimmed between finding and opening it.
+            with db:
+                at = index
+                while at and (found := db.execute(sql, (self._uid, at)).fetchone()):
+                    with db.blobopen("batches", "data", found[0], readonly=True) as data:
+                        at = visitor(at, Position(*found[1:]), data)
+
+        await self._database.read(walk)
 
     async def find(self, source: str, seq: int) -> Batch | None:
         sql = (

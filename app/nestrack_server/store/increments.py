@@ -1,0 +1,53 @@
+"""The bytes of a fleet's checkpoint, which may hold only what changed since an earlier one.
+
+    "NTFC", format version (u16), CRC-32 of all before the snapshot (u32), length of the JSON (u32),
+    length of the heads (u32), a JSON object, the heads of the log's links, then a snapshot.
+
+Every other checkpoint, and a fleet's first, is a snapshot alone.
+"""
+
+import struct
+import zlib
+from typing import NamedTuple
+
+import orjson
+
+from nestrack_server.common.errors import Damaged
+from nestrack_server.store.interface import Position
+
+VERSION = 1
+_MAGIC = b"NTFC"
+_ENVELOPE = struct.Struct("<4sHIII")
+
+
+class Increment(NamedTuple):
+    snapshot: bytes
+    base: Position | None = None
+    """The checkpoint that it builds on."""
+    revision: int = 0
+    members: int = 0
+    """How many it holds."""
+    heads: bytes = b""
+
+
+def encode(increment: Increment) -> bytes:
+    snapshot, base, revision, members, heads = increment
+    text = orjson.dumps({"base": base and list(base), "revision": revision, "members": members})
+    envelope = _ENVELOPE.pack(_MAGIC, VERSION, zlib.crc32(text + heads), len(text), len(heads))
+    return b"".join([envelope, text, heads, snapshot])
+
+
+def decode(data: bytes) -> Increment:
+    """Return any checkpoint's contents, or raise Damaged. The snapshot has its own checksum."""
+    if data[:4] != _MAGIC or len(data) < _ENVELOPE.size:
+        return Increment(data)
+    _, version, checksum, text_size, heads_size = _ENVELOPE.unpack_from(data)
+    if version != VERSION:
+        raise Damaged(f"it has format {version}; this version of Nestrack reads {VERSION}")
+    end = _ENVELOPE.size + text_size + heads_size
+    body = data[_ENVELOPE.size : end]
+    if zlib.crc32(body) != checksum:
+        raise Damaged("it fails its checksum")
+    fields = orjson.loads(body[:text_size])
+    base = fields["base"] and Position(*fields["base"])
+    return Increment(data[end:], base, fields["revision"], fields["members"], body[text_size:])
