@@ -1,0 +1,1 @@
+"""Carry what later rows tell back to earlier ones, whichever filter ran."""

@@ -1,0 +1,135 @@
+"""What each sensor was predicted to read, before its row was weighed."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from statistics import NormalDist
+
+import numpy as np
+
+from nestrack.algorithms.base import Step
+from nestrack.algorithms.mixtures import GaussianMixture, wrap
+from nestrack.algorithms.simulator import Simulator
+from nestrack.control.stepping import FilterState, Purpose, Reading, Stepper, void
+from nestrack.kernels.arrays import Reals
+from nestrack.kernels.random import python_uniform
+from nestrack.model.language.distributions import Normal
+
+# For a reply, and for a score that only goes into the diagnostics' sums.
+_MANY_DRAWS, _FEW_DRAWS = 4096, 256
+_STEP = math.sqrt(3)
+# These draws take their random keys from far away from the filter's.
+_APART = 1 << 56
+
+
+class Innovations:
+    def __init__(self, stepper: Stepper) -> None:
+        self._stepper = stepper
+        self._simulator = Simulator(stepper.filter)
+        model = stepper.model
+        self._names = model.observations
+        self._circular = [name in model.angles for name in self._names]
+        self.normal = [isinstance(law, Normal) for law in model.marginals.values()]
+
+    def describe(self, before: FilterState, reading: Reading) -> dict[str, dict[str, float]]:
+        """Return `value`, `predicted` and `std` of each of a row's readings, set aside or not."""
+        stepper, key = self._stepper, self._key(reading)
+        blind = replace(reading, observed=0, effort=1)
+        step = stepper.step_for(before, blind)
+        moved = stepper.complete(before, blind, step)
+        if moved.belief is None or void(moved):
+            return {}
+        running, found = stepper.filter.running(moved.belief), {}
+        mixture = running.mixture(moved.belief) if hasattr(running, "mixture") else None
+        points = _points(mixture) if mixture else running.sample(moved.belief, _MANY_DRAWS, key)
+        table = self._simulator.sense(np.ascontiguousarray(points), step, key + 8)
+        with np.errstate(all="ignore"):
+            for name, circular, rows in zip(self._names, self._circular, table, strict=True):
+                if name in reading.values:
+                    mean, std = (
+                        _from_points(mixture.weights, rows, circular)
+                        if mixture
+                        else _from_draws(rows, circular)
+                    )
+                    if math.isfinite(mean) and math.isfinite(std):
+                        found[name] = {"value": reading.values[name], "predicted": mean, "std": std}
+        return found
+
+    def score(self, sensor: int, value: float, predicted: float, std: float) -> float:
+        """Return a standardised innovation, or NaN if there is no spread to measure it by."""
+        gap = value - predicted
+        if not (0 < std < math.inf and math.isfinite(gap)):
+            return math.nan
+        return (math.remainder(gap, math.tau) if self._circular[sensor] else gap) / std
+
+    def sampled_scores(
+        self, before: FilterState, reading: Reading, step: Step, sensors: Sequence[int]
+    ) -> list[float]:
+        """Return some sensors' scores, from a few draws of the prediction.
+
+        A sensor that isn't normal may have no variance to speak of. Its score is the normal
+        quantile of its rank among simulated readings, which is standard normal under any right
+        model (Dunn and Smyth, 1996).
+        """
+        simulator, key, belief = self._simulator, self._key(reading), before.belief
+        if belief is None:
+            draws = simulator.start(step, _FEW_DRAWS, key)
+        else:
+            draws = np.ascontiguousarray(self._stepper.filter.sample(belief, _FEW_DRAWS, key))
+            draws = simulator.move(draws, simulator.substeps(step, belief.mean, belief.std), key + 8)
+        table, scores = simulator.sense(draws, step, key + 9), []
+        with np.errstate(all="ignore"):
+            for sensor in sensors:
+                value, circular = reading.values[self._names[sensor]], self._circular[sensor]
+                mean, std = _from_draws(table[sensor], circular)
+                if self.normal[sensor]:
+                    scores.append(self.score(sensor, value, mean, std))
+                    continue
+                readings = np.append(table[sensor, 2], value)
+                readings = wrap(readings - mean) if circular else readings
+                chance = python_uniform(key ^ sensor << 44)
+                rank = (readings < readings[-1]).sum() + chance * (readings == readings[-1]).sum()
+                share = rank / np.count_nonzero(readings == readings)
+                scores.append(NormalDist().inv_cdf(share) if 0 < share < 1 else math.nan)
+        return scores
+
+    def _key(self, reading: Reading) -> int:
+        return self._stepper.key(reading.index, Purpose.GATE) ^ _APART
+
+
+def _points(mixture: GaussianMixture) -> Reals:
+    """Return each component's mean, and a point on either side along each row of its root."""
+    means, steps = mixture.means[:, None], _STEP * mixture.roots
+    points = np.concatenate([means, means + steps, means - steps], axis=1)
+    return points.reshape(-1, points.shape[2]).T
+
+
+def _from_points(weights: Reals, rows: Reals, circular: bool) -> tuple[float, float]:
+    """Return a reading's mean and sd by central differences, exact if the sensor is linear."""
+    values = np.stack([rows[0], rows[1] ** 2]).reshape(2, len(weights), -1)
+    centres, gaps = values[..., 0], values[..., 1:] - values[..., :1]
+    gaps[~np.isfinite(gaps)] = 0.0
+    gaps[0] = wrap(gaps[0]) if circular else gaps[0]
+    up, down = gaps[..., : gaps.shape[2] // 2], gaps[..., gaps.shape[2] // 2 :]
+    means, noises = centres + (up + down).sum(axis=2) / 6
+    spreads = ((up[0] - down[0]) ** 2 / 12 + (up[0] + down[0]) ** 2 / 18).sum(axis=1)
+    return _pooled(means, spreads + noises.clip(0), weights, circular)
+
+
+def _from_draws(rows: Reals, circular: bool) -> tuple[float, float]:
+    return _pooled(rows[0], rows[1] ** 2, np.full(rows.shape[1], 1 / rows.shape[1]), circular)
+
+
+def _pooled(means: Reals, variances: Reals, weights: Reals, circular: bool) -> tuple[float, float]:
+    """Return the mean and sd of a mixture, of those parts that are finite."""
+    if not (alive := np.isfinite(means + variances)).all():
+        if not alive.any():
+            return math.nan, math.nan
+        means, variances, weights = means[alive], variances[alive], weights[alive]
+        weights = weights / weights.sum()
+    if circular:
+        mean = math.atan2((weights * np.sin(means)).sum(), (weights * np.cos(means)).sum())
+    else:
+        mean = float((weights * means).sum())
+    gaps = wrap(means - mean) if circular else means - mean
+    return mean, math.sqrt((weights * (gaps * gaps + variances)).sum())
