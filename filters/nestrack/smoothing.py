@@ -14,7 +14,6 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from nestrack.algorithms.base import Belief
-from nestrack.algorithms.smoothing.links import Link
 from nestrack.algorithms.smoothing.marginals import Marginal
 from nestrack.control.following import RowLinker
 from nestrack.control.history import MOST_ROWS
@@ -49,6 +48,8 @@ class Trail:
         self._offsets = [0]
         self.newest = 0
         """The index of the last row to arrive."""
+        self.newest_before: list[int] = []
+        """For each stretch, an index that no row of an earlier one is above."""
 
     def add(
         self, before: FilterState, reading: Reading, scalars: Reals, after: FilterState
@@ -58,6 +59,7 @@ class Trail:
             while sum(len(stretch.rows) for stretch in recent[1:]) > _UNSETTLED:
                 self._store(recent.pop(0))
             recent.append(Stretch(before))
+            self.newest_before.append(self.newest)
         recent[-1].rows.append((reading, scalars))
         self.newest = max(self.newest, reading.index)
 
@@ -67,6 +69,7 @@ class Trail:
             count -= 1
             if not self._recent[-1].rows:
                 self._recent.pop()
+                self.newest_before.pop()
 
     def _store(self, stretch: Stretch) -> None:
         belief = stretch.start.belief
@@ -135,6 +138,7 @@ class Smoother:
         if self.trail.newest > self.end:
             self.end = self._done_after = self.trail.newest
             self._results.truncate(0)
+            self._results.truncate((self.end - self._first) * 8 * self._width)
             self._backwards = self._go_back()
         while self._backwards and self._done_after > max(after, self._first):
             with np.errstate(all="ignore"):
@@ -182,13 +186,12 @@ class Smoother:
                 if earlier is None:  # The stream's first row, or the first after a reset.
                     smoothed = None
                 else:
-                    link: Link = linker.link(filtered[at], reading, scalars, (earlier, own))
+                    link = linker.link(filtered[at], reading, scalars, (earlier, own))
                     later, smoothed = smoothed, link.back(smoothed)
                     moments = moments if smoothed is later else smoothed.moments(linker.angles)
                 yield
             self._write(table)
-            # A row that arrived later than this may still lie before it in time.
-            self._done_after = min(self._done_after, int(table[:, 0].min()) + _UNSETTLED)
+            self._done_after = self.trail.newest_before[number]
 
     def _write(self, table: Reals) -> None:
         table = table[np.argsort(table[:, 0])]

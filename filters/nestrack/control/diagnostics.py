@@ -9,7 +9,7 @@ from nestrack.algorithms.base import Step
 from nestrack.control.innovations import Innovations
 from nestrack.control.stepping import FilterState, Outcome, Reading, Stepper
 from nestrack.kernels.arrays import Reals
-from nestrack.kernels.scores import COUNT, LAST, LOST, SET_ASIDE, SUMS, add_one_score, add_scores
+from nestrack.kernels.scores import COUNT, LAST, LOST, SET_ASIDE, SUMS, add_scores
 
 # A score from draws costs as much as a small filter's row. So after a sensor's first readings,
 # only a burst of them in each period is scored, and weighed to stand for the rest. The period is
@@ -69,12 +69,16 @@ class Diagnostics:
         if due:
             sampled = self._innovations.sampled_scores(before, reading, step, list(due))
             for (sensor, weight), score in zip(due.items(), sampled, strict=True):
-                add_one_score(sums, sensor, score, weight)
+                self._add(sensor, score, weight)
+
+    def _add(self, sensor: int, score: float, weight: float) -> None:
+        if not add_scores(self.sums[sensor : sensor + 1], np.array([score]), weight):
+            self.sums[sensor, COUNT] += 1
 
     def _add_described(self, sensor: int, innovations: dict[str, dict[str, float]]) -> bool:
         known = innovations.get(self._stepper.model.observations[sensor])
         if known and self._innovations.normal[sensor]:
-            add_one_score(self.sums, sensor, self._innovations.score(sensor, **known), 1.0)
+            self._add(sensor, self._innovations.score(sensor, **known), 1.0)
             return True
         return False
 

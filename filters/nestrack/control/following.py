@@ -5,6 +5,7 @@ from typing import Protocol
 from nestrack.algorithms.smoothing.linker import Linker
 from nestrack.algorithms.smoothing.links import Link
 from nestrack.algorithms.smoothing.marginals import Marginal
+from nestrack.control.history import History
 from nestrack.control.stepping import FilterState, Purpose, Reading, Stepper
 from nestrack.kernels.arrays import Reals
 
@@ -45,3 +46,30 @@ class RowLinker:
 
     def _key(self, reading: Reading) -> int:
         return self._stepper.key(reading.index, Purpose.SAMPLE) ^ _APART
+
+
+class Followers(list[Follower]):
+    """Tells several followers of each row, with the scalars that are in force."""
+
+    def __init__(self, stepper: Stepper) -> None:
+        self._stepper = stepper
+
+    def add(self, before: FilterState, reading: Reading, after: FilterState) -> None:
+        for follower in self:
+            follower.add(before, reading, self._stepper.scalars, after)
+
+    def undo(self, count: int) -> None:
+        for follower in self:
+            follower.undo(count)
+
+    def add_reviewed(
+        self, history: History, previous: Reading | None, before: FilterState, reading: Reading,
+        after: FilterState,
+    ) -> None:  # fmt: skip
+        """Add the row that ends a history. It followed `previous`, unless recovery redid that."""
+        if history.previous() is not previous:
+            before, readings = history.segments[-1].start, history.segments[-1].readings[:-1]
+            self.undo(len(readings))
+            for old in readings:
+                self.add(before, old, before := self._stepper.replay(before, old))
+        self.add(before, reading, after)
