@@ -1,0 +1,1 @@
+"""Fit a model's parameters to a recording, by maximum likelihood."""

@@ -1,0 +1,112 @@
+"""The log-likelihood of a recording, as a function of some of the model's parameters.
+
+The gate and recovery can't be left on while the parameters vary: a reading that is set aside costs
+nothing, so the best fit would be the one that rejects them all. Instead the tracker reviews the
+recording at one set of values, and the readings that it kept are then all weighed, in order of time.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nestrack.errors import ModelError, RowError
+from nestrack.recordings.data import Columns
+from nestrack.recordings.tracking import answered, checked
+from nestrack.rows import as_number
+from nestrack.tracker import Tracker
+
+_EXACT_KINDS = ("kalman", "ukf", "gaussian-sum")
+# With a larger share set aside, it is the values that are wrong, not the readings.
+_MOST_OUTLIERS = 0.2
+# With no more of its rows left to particles than this, the Gaussian sum can take them all.
+_FEW_SAMPLED = 0.1
+# What a row costs if the values make it impossible.
+_IMPOSSIBLE = 1e3
+
+
+@dataclass
+class Review:
+    """What the tracker made of a recording at some values."""
+
+    kept: Columns
+    outliers: frozenset[tuple[int, str]]
+    """The row and the name of each reading that was left out."""
+    kind: str | None
+    """The filter, if it samples nothing."""
+    notes: list[str]
+    advice: list[str]
+
+
+def review(tracker: Tracker, rows: Iterable[Any], values: Mapping[str, float]) -> Review:
+    tracker.configure(params=values)
+    tracker.reset()
+    model, notes = tracker.model, list[str]()
+    names = list(dict.fromkeys([*model.observations, *model.inputs, *model.increments]))
+    per_second = tracker.settings.per_second
+    table, outliers, sampled, kind = [], [], 0, None
+    for answer in checked(answered(tracker, map(_unnumbered, rows)), tracker, notes):
+        if answer.stands:
+            reply, row = answer.reply, tracker.read_row(answer.row)
+            outliers += [(len(table), name) for name in reply.get("set_aside", ())]
+            t = reply["t"] if row.t is None else row.t / per_second
+            table.append([t, *(as_number(row.values.get(name)) for name in names)])
+            sampled += reply["filter"] not in _EXACT_KINDS
+            kind = reply["filter"] if reply["filter"] in _EXACT_KINDS else kind
+    numbers = np.array(table, float)
+    readings = np.isfinite(numbers[:, 1 : 1 + len(model.observations)]).sum()
+    if not readings:
+        raise RowError("the data has no readings of the model's observations")
+    if len(outliers) > _MOST_OUTLIERS * readings:
+        outliers = []
+    for at, name in outliers:
+        numbers[at, 1 + names.index(name)] = math.nan
+    t, *columns = numbers[np.argsort(numbers[:, 0], kind="stable")].T
+    kept = Columns(t, dict(zip(names, columns, strict=True)), {})
+    kind = kind if sampled <= _FEW_SAMPLED * len(table) else None
+    return Review(kept, frozenset(outliers), kind, notes, tracker.diagnostics()["advice"])
+
+
+def _unnumbered(row: Any) -> Any:
+    """The tracker would know a `seq` from the last review."""
+    return {**row, "seq": None} if isinstance(row, Mapping) and "seq" in row else row
+
+
+class Likelihood:
+    def __init__(self, tracker: Tracker, reviewed: Review) -> None:
+        self._rows = reviewed.kept
+        self.kind = reviewed.kind
+        settings = tracker.settings
+        self._seed = settings.seed or 0
+        model = tracker.model.spec.model_copy(update={"outputs": {}})
+        self._settings: dict[str, Any] = {
+            "model": model.model_dump(),
+            "params": settings.params,
+            "gate": 0,
+            "recovery": False,
+        }
+        if self.kind is None:
+            self._settings |= settings.model_dump(include={"filter", "ordering", "tuning"})
+        else:
+            sizes = {"components": settings.filter.components} if self.kind == "gaussian-sum" else {}
+            self._settings["filter"] = {"kind": self.kind, **sizes}
+        self._tracker: Tracker | None = None
+
+    def __call__(self, values: Mapping[str, float], draw: int = 0) -> float:
+        """Return the log-likelihood. Calls with the same `draw` use the same random numbers."""
+        seed = (self._seed + draw) % 2**63
+        if self._tracker is None or self._tracker.settings.seed != seed:
+            self._tracker = Tracker.from_settings(self._settings | {"seed": seed})
+        tracker, worst = self._tracker, -_IMPOSSIBLE * 1e3 * len(self._rows)
+        try:
+            tracker.configure(params=values)
+            tracker.reset()
+            total = sum(
+                -_IMPOSSIBLE if "set_aside" in reply else reply["loglik"]
+                for reply in map(tracker.update, self._rows)
+            )
+        except (ModelError, RowError):
+            return worst
+        return float(max(total, worst))

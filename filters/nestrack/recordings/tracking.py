@@ -1,0 +1,79 @@
+"""Track a whole recording in one call."""
+
+import warnings
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack
+from typing import Any
+
+from nestrack.errors import NestrackError, SettingsError
+from nestrack.recordings.answers import replies, with_smoothing
+from nestrack.recordings.data import read_data, read_model
+from nestrack.recordings.outcome import Answered, Outcome, settled
+from nestrack.recordings.result import Track, TrackBuilder
+from nestrack.tracker import Tracker
+
+
+def track(
+    model: Any, data: Any, smooth: bool = False, by: str | None = None, **settings: Any
+) -> Track:
+    """Return an estimate for each row of a recording: given the rows up to it, or all if `smooth`.
+
+    `model` is a built-in name, a model object or its file. `data` is rows, a dict of arrays, a
+    pandas or Polars frame, or a file's path. The settings are those of a session; the seed is 0
+    unless given. A row that is refused or withdrawn has NaN for its estimate, and a warning.
+    """
+    if by is not None:
+        raise SettingsError("by: replay the rows of each key on their own")
+    tracker = Tracker(read_model(model), **{"seed": 0} | settings)
+    notes: list[str] = []
+    rows = read_data(data, tracker.model, tracker.settings.time_unit, notes.append)
+    builder = TrackBuilder(tracker.model, tracker.settings)
+    with ExitStack() as stack:
+        answers = checked(answered(tracker, rows), tracker, notes)
+        if smooth:
+            answers = with_smoothing(answers, stack.enter_context(tracker.smoother()).estimates)
+        for answer in answers:
+            builder.add(answer)
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    return builder.finish(tracker.diagnostics(), data)
+
+
+def answered(tracker: Tracker, rows: Iterable[Any]) -> Iterator[Answered]:
+    """Yield each row with its number from 1 and its reply, once it can't be withdrawn."""
+    waiting: deque[Any] = deque()
+
+    def sent() -> Iterator[Any]:
+        for row in rows:
+            waiting.append(row if isinstance(row, Mapping) else {})
+            yield row
+
+    numbered = enumerate(replies(tracker, sent()), 1)
+    return settled(Answered(line, waiting.popleft(), reply) for line, reply in numbered)
+
+
+def checked(answers: Iterable[Answered], tracker: Tracker, notes: list[str]) -> Iterator[Answered]:
+    """Pass answers on, and add what the user should know to `notes`.
+
+    Raises NestrackError at the end if most were refused.
+    """
+    outcome, told = Outcome(tracker.model.observations), dict[str, str]()
+    for answer in answers:
+        reply = answer.reply
+        if not answer.row.get("values"):
+            answer = answer._replace(row={**answer.row, "values": {}})
+        outcome.add(answer)
+        if not answer.stands:
+            cause = reply.get("detail", "its time leaps, and the next row does not follow")
+            told.setdefault("unused", f"row {answer.line}: {cause}")
+        elif "note" in reply:
+            told.setdefault("note", f"row {answer.line}: {reply['note']}")
+        elif "ignored" in reply:
+            told.setdefault("ignored", f"the model doesn't take {', '.join(reply['ignored'][:12])}")
+        yield answer
+    if "unused" in told:
+        told["unused"] = f"{outcome.summary()}; {told['unused']}"
+        if outcome.refusals.total() > outcome.statuses.total():
+            raise NestrackError(f"most rows were refused: {told['unused']}")
+    notes += filter(None, [*told.values(), outcome.failure()])
