@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 from nestrack.errors import ModelError, NestrackError, RowError, SettingsError, SnapshotError
 
 if TYPE_CHECKING:
+    from nestrack.recordings.fitting.fit import fit
+    from nestrack.recordings.tracking import track
     from nestrack.simulation import simulate
     from nestrack.tracker import Tracker
 
@@ -16,10 +18,17 @@ __all__ = [
     "SettingsError",
     "SnapshotError",
     "Tracker",
+    "fit",
     "simulate",
+    "track",
 ]
 # These import numba, which is slow, so they load on first use.
-_LAZY = {"Tracker": "nestrack.tracker", "simulate": "nestrack.simulation"}
+_LAZY = {
+    "Tracker": "nestrack.tracker",
+    "simulate": "nestrack.simulation",
+    "track": "nestrack.recordings.tracking",
+    "fit": "nestrack.recordings.fitting.fit",
+}
 
 
 def __getattr__(name: str) -> Any:

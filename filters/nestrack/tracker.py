@@ -17,8 +17,9 @@ from nestrack.engines.fleet.engine import Fleet
 from nestrack.engines.single import SingleTarget
 from nestrack.errors import NestrackError, RowError, SettingsError, SnapshotError, describe
 from nestrack.model import Model, ModelLimits, ModelSpec, load_model
+from nestrack.posterior.smoother import Smoother
 from nestrack.rows import CheckedRow, read_key, read_row
-from nestrack.settings import Kind, Settings
+from nestrack.settings import Changes, Kind, Settings
 
 # Only so many sources have their newest reply kept; the rest keep just their seq.
 _KEPT_REPLIES = 64
@@ -191,6 +192,30 @@ class Tracker:
         """Return `weight`, `mean` and `std` of each separate place where the target may be."""
         engine, index = self._picked(key)
         return engine.modes(index)
+
+    def diagnostics(self, key: str | int | None = None) -> dict[str, Any]:
+        """Return how each of the `sensors` has compared with its predictions, and `advice`."""
+        return self._picked(key)[0].diagnostics()
+
+    def configure(self, **changes: Any) -> None:
+        """Change `params`, `gate`, `late` or `tuning={"params": ...}` from the next row on.
+
+        Parameters that aren't named keep their values; `tuning.params` is replaced whole. If this
+        raises SettingsError or ModelError, nothing has changed.
+        """
+        try:
+            asked = Changes.model_validate(changes)
+        except ValidationError as error:
+            raise SettingsError(describe(error)) from None
+        self._engine.configure(asked.applied_to(self.settings), asked.params or ())
+        self.settings = self._engine.settings
+
+    def smoother(self) -> Smoother:
+        """Start keeping the rows from here on, to give each one's estimate given them all.
+
+        A tracker has one smoother at a time. Its replies stay as they would have been.
+        """
+        return self._engine.smoother(self.index)
 
     def mark(self) -> Mark:
         return Mark(self._fleet().revision, self.sources)

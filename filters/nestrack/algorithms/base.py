@@ -171,6 +171,10 @@ class Filter(ABC):
         """Return each observation's own log predictive density, if the filter has them."""
         return None
 
+    def scores(self, belief: Belief) -> Reals | None:
+        """Return each observation's standardised innovation, if the step has them; else NaN."""
+        return None
+
     @abstractmethod
     def covariance(self, belief: Belief) -> Reals:
         """Return the (states, states) covariance, whose diagonal is `std` squared."""

@@ -76,6 +76,9 @@ class Switching(Filter):
     def densities(self, belief: Belief) -> Reals | None:
         return None if type(belief) is GaussianBelief else self.sampler.densities(belief)
 
+    def scores(self, belief: Belief) -> Reals | None:
+        return self.running(belief).scores(belief)
+
     def covariance(self, belief: Belief) -> Reals:
         return self.running(belief).covariance(belief)
 

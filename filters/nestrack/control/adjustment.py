@@ -3,8 +3,8 @@
 from collections.abc import Collection
 
 from nestrack.control.recovery.frozen import FrozenState
+from nestrack.control.state import ControlState
 from nestrack.control.stepping import Stepper
-from nestrack.control.supervisor import ControlState
 from nestrack.control.tuning.learning import Learning
 from nestrack.settings import Settings
 

@@ -147,6 +147,7 @@ class CalmRows:
         for run in map(state.repeats.runs.get, model.observations):
             rest += (run.value, run.since, run.length) if run else [0] * RUN_SIZE
         record[self._held_at : self._sums_at] = rest
+        record[self._sums_at :] = supervisor.diagnostics.sums.ravel()
         return True
 
     def unpack(self, record: Reals, supervisor: Supervisor) -> None:
@@ -169,6 +170,7 @@ class CalmRows:
             belief = self._gaussian.belief(record[GAUSSIAN : self._held_at])
             supervisor.now = FilterState(belief, clock, held)
         supervisor.pace, supervisor.history, supervisor.provisional = pace, History(), None
+        supervisor.diagnostics.adopt(record[self._sums_at :].reshape(-1, SUMS).copy())
         supervisor.monitor.adopt(
             MonitorState(baselines, {}, doubt, 0, int(credit), FrozenState(runs))
         )

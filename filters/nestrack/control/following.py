@@ -51,7 +51,8 @@ class RowLinker:
 class Followers(list[Follower]):
     """Tells several followers of each row, with the scalars that are in force."""
 
-    def __init__(self, stepper: Stepper) -> None:
+    def __init__(self, stepper: Stepper, *followers: Follower | None) -> None:
+        super().__init__(follower for follower in followers if follower is not None)
         self._stepper = stepper
 
     def add(self, before: FilterState, reading: Reading, after: FilterState) -> None:
@@ -71,5 +72,6 @@ class Followers(list[Follower]):
             before, readings = history.segments[-1].start, history.segments[-1].readings[:-1]
             self.undo(len(readings))
             for old in readings:
-                self.add(before, old, before := self._stepper.replay(before, old))
+                earlier, before = before, self._stepper.replay(before, old)
+                self.add(earlier, old, before)
         self.add(before, reading, after)

@@ -39,6 +39,11 @@ class History:
         segment.readings.append(reading)
         return fresh
 
+    def previous(self) -> Reading | None:
+        """Return the reading before the last."""
+        recent = [reading for segment in self.segments[-2:] for reading in segment.readings[-2:]]
+        return recent[-2] if len(recent) > 1 else None
+
     @staticmethod
     def _ends(segment: Segment, reading: Reading) -> bool:
         if segment.times < SEGMENT_TIMES and len(segment.readings) < SEGMENT_ROWS:
@@ -112,13 +117,7 @@ class History:
                 filtered.held.keys() <= model.inputs.keys()
                 for filtered in (now, *(segment.start for segment in segments))
             )
-            and all(
-                reading.values.keys() <= stepper.targets.keys()
-                and reading.split < len(stepper.splits)
-                and reading.observed >> len(model.observations) == 0
-                and len(reading.widening) in (0, len(model.columns))
-                for reading in readings
-            )
+            and all(map(stepper.could_take, readings))
         )
         if not sound:
             raise ValueError("its recent rows don't fit its model")

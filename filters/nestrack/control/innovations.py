@@ -76,7 +76,9 @@ class Innovations:
             draws = simulator.start(step, _FEW_DRAWS, key)
         else:
             draws = np.ascontiguousarray(self._stepper.filter.sample(belief, _FEW_DRAWS, key))
-            draws = simulator.move(draws, simulator.substeps(step, belief.mean, belief.std), key + 8)
+            draws = simulator.move(
+                draws, simulator.substeps(step, belief.mean, belief.std), key + 8
+            )
         table, scores = simulator.sense(draws, step, key + 9), []
         with np.errstate(all="ignore"):
             for sensor in sensors:

@@ -92,8 +92,8 @@ class Lag:
         for row in self.state.rows:
             row.span = None
 
-    def estimate(self, now: FilterState) -> tuple[dict[str, Any] | None, str]:
-        """Return `t`, `mean` and `std` of the newest row that is old enough, and any remark."""
+    def estimate(self, now: FilterState) -> dict[str, Any]:
+        """Return the keys to add to a reply: none, until a row is old enough."""
         state, rows = self.state, self.state.rows
         # Rounding in the rows' times must not make one too young.
         oldest = now.t - self._seconds + 4 * np.spacing(max(abs(now.t), self._seconds))
@@ -102,11 +102,11 @@ class Lag:
             state.pivot -= 1
         if state.pivot < 0:
             self._move_pivot(len(rows) - 1)
-        note = ""
+        keys: dict[str, Any] = {}
         if rows[0].after.t > oldest:
-            if state.size + 2 * rows[-1].size <= MOST_BYTES:
-                return None, ""
-            note = f"`lagged` is younger than `lag`: only {len(rows):,} rows can be kept"
+            if state.size + 2 * max(rows[0].size, rows[-1].size) <= MOST_BYTES:
+                return keys
+            keys["note"] = f"`lagged` is younger than `lag`: only {len(rows):,} rows can be kept"
 
         assert now.belief is not None
         newest = rows[-1].marginal
@@ -115,13 +115,18 @@ class Lag:
             moments = smoothed.moments(self._linker.angles)
             if not np.isfinite(moments).all():
                 moments = rows[0].marginal.moments(self._linker.angles)
-        mean, std = (now.belief.mean, now.belief.std) if smoothed is newest else np.nan_to_num(moments).tolist()
+        mean, std = (
+            (now.belief.mean, now.belief.std)
+            if smoothed is newest
+            else np.nan_to_num(moments).tolist()
+        )
         states = self._stepper.model.states
-        return {
+        keys["lagged"] = {
             "t": rows[0].after.t,
             "mean": dict(zip(states, mean, strict=False)),
             "std": dict(zip(states, std, strict=False)),
-        }, note
+        }
+        return keys
 
     def _smooth(self, marginal: Marginal) -> Marginal:
         spans = [] if self.state.sampled else [self._later_span(), self._earlier_span()]

@@ -78,6 +78,8 @@ class Reading:
     """Where a Gaussian sum and particles take turns, whether it is the particles' turn."""
     renewed: Bits = 0
     """The columns in which particles are rejuvenated before the move."""
+    params: dict[str, float] | None = None
+    """Those that have been changed since, with the values that it was filtered with."""
     detections: list[dict[str, float | str]] | None = None
     """A scan of several targets."""
 
@@ -109,6 +111,7 @@ class Outcome:
     """The bits of the observations that were not used."""
     withdrawn: Sequence[int] = ()
     """The indices of the rows that it undid."""
+    innovations: dict[str, dict[str, float]] | None = None
 
 
 class Stepper:
@@ -157,6 +160,17 @@ class Stepper:
         """Return the bits of all that a row observed, whether set aside or not."""
         return sum(self.targets[name][1] for name in reading.values)
 
+    def could_take(self, reading: Reading) -> bool:
+        """Tell whether a stored reading fits the model."""
+        model = self.model
+        return (
+            reading.values.keys() <= self.targets.keys()
+            and reading.split < len(self.splits)
+            and reading.observed >> len(model.observations) == 0
+            and len(reading.widening) in (0, len(model.columns))
+            and (reading.params or {}).keys() <= model.params.keys()
+        )
+
     def fall_back(self, values: dict[str, float]) -> None:
         """Give each input that a row lacks the observation that the model names for it."""
         for name, observation in self.model.fallbacks.items():
@@ -196,6 +210,8 @@ class Stepper:
         """Return what the filter needs to know about a row."""
         scalars = (self.scalars if scalars is None else scalars).copy()
         scalars[TIME] = reading.t
+        if reading.params:
+            scalars = self.filter.layout.vector(reading.params, scalars)
         if before.belief is None:
             motion = START
         else:

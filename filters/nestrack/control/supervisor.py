@@ -1,10 +1,7 @@
 """Takes each reading through the filter, with whichever controllers the settings ask for."""
 
 import copy
-from dataclasses import dataclass, field, replace
-from typing import Annotated
-
-from pydantic import Field
+from dataclasses import replace
 
 from nestrack.algorithms.base import MOVE, START, STAY, Belief, Step
 from nestrack.algorithms.nested.base import NestedFilter
@@ -13,13 +10,16 @@ from nestrack.algorithms.particle.cloud import CloudFilter
 from nestrack.algorithms.rejuvenation import renewable_columns
 from nestrack.algorithms.switching import Switching
 from nestrack.control.clock import PROVISIONAL_ROWS, carries_on
+from nestrack.control.diagnostics import Diagnostics
+from nestrack.control.following import Follower, Followers
 from nestrack.control.history import MOST_ROWS, History, Segment
-from nestrack.control.ordering import Ordering, OrderingState
-from nestrack.control.recovery.monitor import FitMonitor, MonitorState
-from nestrack.control.rejuvenation import Rejuvenation, RejuvenationState
-from nestrack.control.selection import Selection, SelectionState
+from nestrack.control.lag import Lag
+from nestrack.control.ordering import Ordering
+from nestrack.control.recovery.monitor import FitMonitor
+from nestrack.control.rejuvenation import Rejuvenation
+from nestrack.control.selection import Selection
+from nestrack.control.state import ControlState, Provisional
 from nestrack.control.stepping import (
-    Count,
     FilterState,
     Outcome,
     Reading,
@@ -27,9 +27,8 @@ from nestrack.control.stepping import (
     unobserved,
     void,
 )
-from nestrack.control.tuning.guidance import Guidance, GuidanceState
-from nestrack.control.tuning.learning import Learning, LearningState
-from nestrack.control.tuning.spsa import SpsaState
+from nestrack.control.tuning.guidance import Guidance
+from nestrack.control.tuning.learning import Learning
 from nestrack.errors import RowError
 from nestrack.kernels.row_rules import is_jump, next_pace
 from nestrack.model.analysis.guide import GUIDE_SCALE, GUIDE_SHARE
@@ -38,31 +37,11 @@ from nestrack.settings import Settings
 _SHOWN = {GUIDE_SCALE: "proposal.scale", GUIDE_SHARE: "proposal.prior_share"}
 
 
-@dataclass(slots=True)
-class ControlState:
-    """Everything that the same rows need, to get the same replies."""
-
-    now: FilterState
-    pace: Annotated[float, Field(ge=0)]
-    history: History
-    monitor: MonitorState
-    ordering: OrderingState | None
-    guidance: tuple[GuidanceState, SpsaState] | None
-    learning: tuple[LearningState, SpsaState] | None
-    selection: SelectionState | None = None
-    rejuvenation: RejuvenationState = field(default_factory=RejuvenationState)
-
-
-@dataclass(slots=True)
-class Provisional:
-    """The rows since a jump in time, and the state to go back to if they are withdrawn."""
-
-    before: ControlState
-    indices: list[Count]
+__all__ = ["ControlState", "Provisional", "Supervisor"]
 
 
 class Supervisor:
-    def __init__(self, stepper: Stepper, settings: Settings) -> None:
+    def __init__(self, stepper: Stepper, settings: Settings, trail: Follower | None = None) -> None:
         self.stepper = stepper
         self.now = FilterState(None, 0.0)
         self.pace = 0.0
@@ -90,6 +69,9 @@ class Supervisor:
         self.least_segments = 3 if self.learning else 2 if recovery or self._late else 0
         controllers = (self.ordering, self.guidance, self.selection)
         self._plain = not (self.least_segments or self.monitored or any(controllers))
+        self.diagnostics = Diagnostics(stepper, settings.innovations)
+        self.lag = None if settings.lag is None else Lag(stepper, settings.lag)
+        self._trail, self._followers = trail, Followers(stepper, self.lag, trail)
         self.gaussian = None if self._late or self.learning else one_gaussian(stepper.filter)
         """The filter's form for frames of calm rows, if these settings allow them."""
         self._tuned: dict[str, float] = {}
@@ -119,6 +101,8 @@ class Supervisor:
         if elapsed < 0:
             return self._take_earlier(reading)
         self.stepper.check_inputs(before, (reading,))
+        if before.belief is None:
+            self._check_start(before, reading)
         if provisional and len(provisional.indices) == PROVISIONAL_ROWS:
             provisional = None
         if provisional is None and is_jump(elapsed, self.pace):
@@ -142,7 +126,7 @@ class Supervisor:
 
     def is_calm(self) -> bool:
         """Tell whether the controllers hold nothing but their running statistics."""
-        busy = self.history.segments or self.provisional or self._is_sampling()
+        busy = self.history.segments or self.provisional or self._followers or self._is_sampling()
         return bool(self.gaussian) and not busy and self.monitor.is_calm()
 
     def _take_earlier(self, reading: Reading) -> Outcome:
@@ -152,6 +136,8 @@ class Supervisor:
             if carries_on(old.now.t, old.pace, self.now.t, reading.t):
                 self.stepper.check_inputs(old.now, (reading,))
                 self._adopt(old)
+                if self._trail is not None:
+                    self._trail.undo(len(provisional.indices))
                 self.provisional = None
                 return replace(self.take(reading), withdrawn=provisional.indices)
         outcome = self._take_late(reading)
@@ -166,30 +152,38 @@ class Supervisor:
             raise RowError(lateness + limit, "late")
         parts = self.history.cut(self.stepper, reading.t)
         if parts is None:
-            raise RowError(f"{lateness}; only the last {MOST_ROWS} rows can be replayed", "late")
+            kept = f"only the last {MOST_ROWS} rows since `late` was set can be replayed"
+            raise RowError(f"{lateness}; {kept}", "late")
         history, filtered, later = parts
         self.stepper.check_inputs(filtered, (reading, *later))
         if later:
             reading.split, reading.sampled = later[0].split, later[0].sampled
+        if filtered.belief is None:
+            self._check_start(filtered, reading)
+        self._followers.undo(len(later))
         outcome = self._filter_row(history, filtered, reading, False)
         filtered = outcome.filtered
         for old in later:
             if history.append(filtered, old):
                 history.trim(newest - self._late, self.least_segments)
-            filtered = self.stepper.replay(filtered, old)
+            before, filtered = filtered, self.stepper.replay(filtered, old)
+            self._followers.add(before, old, filtered)
         self.history, self.now = history, filtered
         if self.ordering:
             self.ordering.abandon()
         return outcome
 
+    def _check_start(self, before: FilterState, reading: Reading) -> None:
+        if void(self.stepper.advance(before, unobserved(reading))):
+            raise RowError("`initial` gives NaN or infinity for every particle at this row")
+
     def _filter_row(
         self, history: History, before: FilterState, reading: Reading, newest: bool
     ) -> Outcome:
         stepper, monitor = self.stepper, self.monitor
-        if before.belief is None and void(stepper.advance(before, unobserved(reading))):
-            raise RowError("`initial` gives NaN or infinity for every particle at this row")
         if self.least_segments and history.append(before, reading):
             history.trim(max(reading.t, self.now.t) - self._late, self.least_segments)
+        previous = history.previous() if self._followers else None
         frozen = 0 if self._plain else monitor.prepare(before, reading)
         step = stepper.step_for(before, reading)
         sampling = self._is_sampling() if newest or not self.selection else reading.sampled
@@ -209,13 +203,17 @@ class Supervisor:
         else:
             outcome = Outcome(after, "lost" if monitor.state.searching else "ok")
 
-        if newest and (sampling or self.learning):
-            # A row that needed a rescue still tells how the split and the proposal did.
-            telling = outcome.status in ("ok", "recovered") and not (step.rounds or failed)
-            self._learn(before, reading, step, after.belief if telling else None, sampling)
+        # A row that needed a rescue still tells how the split and the proposal did.
+        telling = outcome.status in ("ok", "recovered") and not (step.rounds or failed)
         if frozen:
             outcome.set_aside |= frozen
             outcome.status = "outlier" if outcome.status == "ok" else outcome.status
+        if step.observed or frozen:
+            self.diagnostics.note(before, reading, step, outcome)
+        if self._followers:
+            self._followers.add_reviewed(history, previous, before, reading, outcome.filtered)
+        if newest and (sampling or self.learning):
+            self._learn(before, reading, step, after.belief if telling else None, sampling)
         return outcome
 
     def _prepare_particles(
@@ -272,13 +270,15 @@ class Supervisor:
             (learning.state, learning.spsa.state) if learning else None,
             self.selection.state if self.selection else None,
             self._rejuvenation.state,
+            self.diagnostics.sums,
+            self.lag.state if self.lag else None,
         )
 
     def restore(self, state: ControlState, provisional: Provisional | None) -> None:
         """Take on an exported state; raise ValueError if these settings couldn't have made it."""
-        own = (self.ordering, self.guidance, self.learning, self.selection)
+        own = (self.ordering, self.guidance, self.learning, self.selection, self.lag)
         for each in (provisional.before, state) if provisional else (state,):
-            stored = (each.ordering, each.guidance, each.learning, each.selection)
+            stored = (each.ordering, each.guidance, each.learning, each.selection, each.lag)
             if [*map(bool, stored)] != [*map(bool, own)]:
                 raise ValueError("its controllers don't match its settings")
             self._adopt(each, check=True)
@@ -290,6 +290,9 @@ class Supervisor:
         self.now, self.pace, self.history = state.now, state.pace, state.history
         self.monitor.adopt(state.monitor)
         self._rejuvenation.state = state.rejuvenation
+        self.diagnostics.adopt(state.scores)
+        if self.lag and state.lag:
+            self.lag.state = state.lag
         if self.selection and state.selection:
             self.selection.state = state.selection
         if self.ordering and state.ordering:
@@ -306,7 +309,7 @@ class Supervisor:
         self.history.check(self.stepper, self.now)
         if not self.monitor.state.repeats.runs.keys() <= set(self.stepper.model.observations):
             raise ValueError("it names an unknown sensor")
-        for part in (self.ordering, self.selection):
+        for part in (self.ordering, self.selection, self.lag):
             if part:
                 part.check()
         for tuner in (self.guidance, self.learning):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ from pydantic import BaseModel, ConfigDict
 
 from nestrack.algorithms.base import Belief
 from nestrack.algorithms.registry import KINDS, kinds_of
+from nestrack.control import advice, lag
+from nestrack.control.adjustment import Adjustment
 from nestrack.control.calm import CalmRows
 from nestrack.control.clock import unit_note
 from nestrack.control.history import MOST_ROWS, MOST_SEGMENTS
@@ -26,6 +28,8 @@ from nestrack.kernels.calm import INDEX, LOGLIK, MOMENTS, TIME
 from nestrack.model import Model
 from nestrack.model.tapes.evaluation import uniforms
 from nestrack.posterior import Readout, find_modes
+from nestrack.posterior.smoother import Smoother
+from nestrack.posterior.trail import Trail
 from nestrack.resolution import resolve
 from nestrack.rows import CheckedRow, as_number
 from nestrack.settings import Kind, OrderingSettings, Settings
@@ -50,26 +54,63 @@ class SingleTarget(Engine):
         self.kinds = kinds_of(self._filter)
         self._increments = frozenset(model.increments)
         self._wants_truth = self.settings.tuning.cost == "mse"
-        self._has_extras = bool(
-            self.settings.covariance
-            or self.settings.ordering
-            or self.settings.tuning.params
-            or self.settings.tuning.proposal != "prior"
-        )
+        self._trail: Trail | None = None
         self.reset()
 
     def reset(self) -> None:
-        stepper = Stepper(self._filter, self.settings.params, self.settings.seed or 0)
-        self._target = CalmTarget(Supervisor(stepper, self.settings))
+        settings, stepper = self.settings, self._new_stepper()
+        self._target = CalmTarget(Supervisor(stepper, settings, self._trail))
+        self._has_extras = bool(
+            settings.covariance
+            or settings.ordering
+            or settings.tuning.params
+            or settings.tuning.proposal != "prior"
+        )
         self._readout = Readout(stepper, self.settings.quantiles) or None
         self._names = stepper.targets
         self._index = 0
         """Of the last row that `take` was given."""
-        self.plain_replies = not (self.settings.covariance or self._readout)
+        self.plain_replies = not (settings.covariance or settings.innovations or self._readout)
         """Whether a calm row's reply needs nothing but what the frame kernel gives."""
         self._has_tuning = self.settings.tuning.proposal != "prior"
         self._gaussian_kind = KINDS[type(self._filter.running(None))]
         self._chances = self._fresh_chances = self._split_chances()
+
+    def _new_stepper(self) -> Stepper:
+        return Stepper(self._filter, self.settings.params, self.settings.seed or 0)
+
+    def _renew(self, target: Supervision) -> None:
+        """Go on with a target's state, under a supervisor that is made afresh."""
+        index = self._index
+        self.reset()
+        self.attach(target)
+        self._index, self._chances = index, self._split_chances()
+
+    def configure(self, asked: Settings, given: Collection[str]) -> None:
+        # What was learned of a parameter stays in force when its learning ends.
+        ended = self.settings.tuning.params.keys() - asked.tuning.params.keys() - set(given)
+        asked.params |= {k: x for k, x in self._supervisor.tuned().items() if k in ended}
+        self.adjust(asked, given)
+
+    def adjust(self, asked: Settings, given: Collection[str]) -> Adjustment:
+        """Take on changed settings, and return what carries other targets' states over to them."""
+        settings, target = resolve(asked, self.model, self.kinds)[0], self.detach()
+        adjustment = Adjustment(self._supervisor.stepper, self.settings, settings, given)
+        adjustment.apply(target.state)
+        if target.provisional:
+            adjustment.apply(target.provisional.before)
+        self.settings = settings
+        self._renew(target)
+        return adjustment
+
+    def diagnostics(self) -> dict[str, Any]:
+        return advice.diagnose(self.model, self._supervisor.diagnostics.sums)
+
+    def smoother(self, index: int) -> Smoother:
+        smoother = Smoother(self._new_stepper(), index, self.settings.quantiles)
+        self._trail = smoother.trail
+        self._renew(self.detach())
+        return smoother
 
     @property
     def _supervisor(self) -> Supervisor:
@@ -89,7 +130,8 @@ class SingleTarget(Engine):
         if settings.ordering and settings.ordering.policy == "hedge":
             beliefs += len(self._filter.splits)
         rows = MOST_ROWS if settings.late else 32 * supervisor.least_segments
-        return beliefs * self._filter.belief_bytes + rows * self._row_bytes
+        window = 0 if settings.lag is None else lag.MOST_BYTES
+        return beliefs * self._filter.belief_bytes + rows * self._row_bytes + window
 
     @property
     def _row_bytes(self) -> int:
@@ -182,6 +224,10 @@ class SingleTarget(Engine):
             move = {name: values[name] for name in self._increments.intersection(values)}
             move = {"dt": t - earlier, **move} if t >= earlier else {}
             reply |= self._readout.describe(supervisor.now, index, move)
+        if self.settings.innovations:
+            reply["innovations"] = outcome.innovations or {}
+        if supervisor.lag:
+            reply |= supervisor.lag.estimate(supervisor.now)
         return reply
 
     def _add_extras(self, reply: dict[str, Any], belief: Belief, outcome: Outcome) -> None:
@@ -279,6 +325,7 @@ class SingleTarget(Engine):
         for belief in filter(None, beliefs):
             arrays = (getattr(array, "nbytes", 0) + _ARRAY_BYTES for array in belief.arrays)
             size += sum(arrays) + _COLUMN_BYTES * len(belief.mean)
+        size += state.lag.size if state.lag else 0
         return size * (2 if supervisor.provisional else 1)
 
     def export(self) -> Stored:

@@ -10,7 +10,7 @@ from nestrack.control.stepping import FilterState, Purpose, Stepper
 from nestrack.model.language.graph import leaves
 from nestrack.posterior.marginals import Marginals
 from nestrack.posterior.outputs import Group, Outputs
-from nestrack.posterior.points import mixture_of, points_of
+from nestrack.posterior.points import Points, mixture_of, points_of
 
 
 class Readout:
@@ -37,22 +37,23 @@ class Readout:
         index: int,
         move: Mapping[str, float] | None = None,
         mixture: GaussianMixture | None = None,
+        points: Points | None = None,
     ) -> dict[str, Any]:
         """Return the keys to add to the estimate of the row with this index.
 
         `move` has its `dt` and increments, which are otherwise 0. An output has None for its
         numbers if it is mostly not finite, or reads an input that no row has given. `mixture`
-        stands in for the belief's Gaussians, as one track of several does.
+        or `points` stand in for the belief, as one track of several or a smoothed state does.
         """
         stepper, belief, levels = self._stepper, filtered.belief, self._levels
         assert belief is not None
         states, groups = stepper.model.states, list[Group]()
         scalars = stepper.varied({"t": filtered.t, **filtered.held, **(move or {})})
-        if mixture := mixture or mixture_of(stepper.filter, belief):
+        if not points and (mixture := mixture or mixture_of(stepper.filter, belief)):
             groups += self._outputs.of_mixture(mixture, belief, scalars) if self._outputs else ()
             own = Marginals.of_states(mixture, len(states)) if levels.size else None
         else:
-            points = points_of(stepper.filter, belief, stepper.key(index, Purpose.SAMPLE))
+            points = points or points_of(stepper.filter, belief, stepper.key(index, Purpose.SAMPLE))
             groups += self._outputs.of_points(points, belief, scalars) if self._outputs else ()
             own = Marginals(points.values[: len(states)], points.weights, self._angles)
 

@@ -87,7 +87,9 @@ def read_data(
             "the data must be rows, a dict of arrays, a DataFrame or a file's path; "
             f'name a bare array, as in {{"{model.observations[0]}": array}}'
         )
-    if "values" in first or (first.keys() <= Row.model_fields.keys() and isinstance(data, Iterator)):
+    if "values" in first or (
+        first.keys() <= Row.model_fields.keys() and isinstance(data, Iterator)
+    ):
         return chain([first], rows)
     records = [first, *rows]
     if any("values" in record for record in records if isinstance(record, Mapping)):
@@ -141,7 +143,9 @@ def _from_columns(
     dated = (at for at, (_, column) in enumerate(columns) if _array(column[:1]).dtype.kind in "Mm")
     at = layout.columns[TIME] if TIME in layout.columns else next(dated, None)
     t = None if at is None else _times(*columns[at], layout.time_unit, unit, remarks)
-    lengths = {len(x) for x in (t, *found["values"].values(), *found["truth"].values()) if x is not None}
+    lengths = {
+        len(x) for x in (t, *found["values"].values(), *found["truth"].values()) if x is not None
+    }
     if len(lengths) > 1 or lengths == {0}:
         cause = f"has columns of {min(lengths):,} and {max(lengths):,} rows"
         raise NestrackError(f"the data {cause if max(lengths) else 'has no rows'}")

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from nestrack.control.clock import PER_SECOND
 from nestrack.errors import NestrackError
 from nestrack.kernels.arrays import Reals
 from nestrack.model import Model
@@ -92,7 +93,7 @@ class TrackBuilder:
     def __init__(self, model: Model, settings: Settings) -> None:
         self._model, self._states = model, model.states
         self._numbers, self._statuses = array("d"), list[str]()
-        self._per_second = {"ms": 1e3, "us": 1e6, "ns": 1e9}.get(settings.time_unit or "", 1.0)
+        self._per_second = PER_SECOND[settings.time_unit or "s"]
         self._extras: dict[str, tuple[str, str, str | int | None]] = {}
         """By column, the path to its number in a reply."""
         for kind, suffix in (("mean", ""), ("std", "_std")):

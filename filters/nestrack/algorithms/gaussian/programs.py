@@ -68,6 +68,14 @@ class Programs:
         build = partial(self._move, self.motion, self._model.columns)
         return self._cache.get(("move", self._most_branches), build)
 
+    @cached_property
+    def joint_move(self) -> Ints:
+        """Gives the columns after a move, and then those before it."""
+        columns, state = self._model.columns, self._model.graph.state
+        both = self.motion.columns | {f"before:{column}": state(column) for column in columns}
+        build = partial(self._move, Branching(both, self.motion.choices), columns)
+        return self._cache.get(("joint", self._most_branches), build)
+
     def sensing(self, observed: int) -> tuple[Ints, ...]:
         """Return a program for the plain sensors that a row has, then one for each mixture."""
         found = self._sensing.get(observed)

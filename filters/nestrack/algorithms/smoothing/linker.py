@@ -7,21 +7,23 @@ import numpy as np
 
 from nestrack.algorithms.base import MOVE, Belief, Filter, Step
 from nestrack.algorithms.gaussian.gaussian_sum import GaussianSum
-from nestrack.algorithms.gaussian.programs import Programs
+from nestrack.algorithms.gaussian.programs import NO_PROGRAM, Programs
 from nestrack.algorithms.simulator import Simulator
 from nestrack.algorithms.smoothing.links import (
     GaussianLink,
     Link,
     NoLink,
     Part,
-    SampledLink,
     SameState,
+    SampledLink,
 )
 from nestrack.algorithms.smoothing.marginals import Marginal
 from nestrack.algorithms.support import continuous
 from nestrack.algorithms.switching import Switching
 from nestrack.errors import SettingsError
-from nestrack.kernels.arrays import Reals
+from nestrack.kernels.arrays import NO_MATRIX, Reals
+from nestrack.kernels.gaussian_sum import SUMMARY_SIZE, gaussian_step
+from nestrack.kernels.reduction import PLAIN
 from nestrack.kernels.rts import condition
 from nestrack.model.analysis.structure import transition_reads
 from nestrack.model.tapes.evaluation import standard_normals
@@ -29,6 +31,7 @@ from nestrack.model.tapes.evaluation import standard_normals
 # With more columns than this, a regression on all of them would mostly find chance.
 _MOST_TOGETHER = 40
 _PART_SIZE = 8
+_ONE = np.ones(1)
 
 
 class Linker:
@@ -109,7 +112,9 @@ class Linker:
     ) -> Link | None:
         size, whole = gaussian.shape[1], None
         for number in range(max(len(substeps), 1)):
-            joint = programs.joint(gaussian, substeps[number]) if substeps else np.tile(gaussian, 2)
+            joint = (
+                _joint(programs, gaussian, substeps[number]) if substeps else np.tile(gaussian, 2)
+            )
             link, last = np.empty((2 + 2 * size, size)), number + 1 >= len(substeps)
             if joint is None or not condition(joint, spread if last else self._no_widening, link):
                 return None
@@ -132,3 +137,13 @@ class Linker:
         if before.shape[1] < max(self.count // 16, len(before) + 2):
             return None
         return SampledLink(before, after, self._parts, self.angles, key + 2)
+
+
+def _joint(programs: Programs, gaussian: Reals, scalars: Reals) -> Reals | None:
+    """Return the Gaussian of the columns after a move and before it, unless it isn't finite."""
+    size = 2 * gaussian.shape[1]
+    _, joint = gaussian_step(
+        programs.joint_move, NO_PROGRAM, scalars, np.full(size, PLAIN), NO_MATRIX, 0, 1.0, _ONE,
+        gaussian[None], np.empty(SUMMARY_SIZE + 2 * size),
+    )  # fmt: skip
+    return joint[0] if len(joint) else None

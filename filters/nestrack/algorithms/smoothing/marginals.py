@@ -47,7 +47,10 @@ class Marginal(NamedTuple):
                 shortfall = (2 * np.sin(gaps[angles] / 2) ** 2).mean(axis=1)
                 std[angles] = np.sqrt(-2 * np.log1p(-shortfall.clip(0, 1 - 1e-9)))
         if angles.any():
-            mean, std = np.where(angles, wrap(mean), mean), np.where(angles, std.clip(0, np.pi), std)
+            mean, std = (
+                np.where(angles, wrap(mean), mean),
+                np.where(angles, std.clip(0, np.pi), std),
+            )
         return mean, std
 
 

@@ -95,13 +95,19 @@ class _Box:
     def __init__(self, model: Model, learn: Mapping[str, tuple[float, float]]) -> None:
         if not isinstance(learn, Mapping) or not learn:
             raise SettingsError('learn: name the parameters and their bounds, as {"q": (0.1, 10)}')
-        roots = [*model.initial.values(), *model.transition.values(), *model.log_likelihood.values()]
+        roots = [
+            *model.initial.values(),
+            *model.transition.values(),
+            *model.log_likelihood.values(),
+        ]
         read = {node.value for node in leaves(roots, "scalar")}
         self.bounds: dict[str, tuple[float, float]] = {}
         for name, pair in learn.items():
             where = f"learn.{str(name)[:128]}"
             if name not in model.params:
-                raise SettingsError(f"{where}: not a parameter{suggestion(str(name), model.params)}")
+                raise SettingsError(
+                    f"{where}: not a parameter{suggestion(str(name), model.params)}"
+                )
             if name not in read:
                 raise SettingsError(f"{where}: no state or observation depends on it")
             try:
@@ -206,7 +212,9 @@ def _errors(box: _Box, point: Reals, shape: Quadratic) -> tuple[dict[str, float]
         if ends[at] and (sloping or abs(shape.slopes[at]) > 1e-3 or curved[at]):
             side, bound = ("lower", 0) if point[at] < 0.5 else ("upper", 1)
             limit = box.bounds[name][bound]
-            notes.append(f"{name} sits on its {side} bound, {limit:g}; the best value may lie beyond")
+            notes.append(
+                f"{name} sits on its {side} bound, {limit:g}; the best value may lie beyond"
+            )
     if entangled:
         notes.append(
             f"the data don't determine {' and '.join(entangled)} apart: a change in one is made up "
@@ -222,5 +230,7 @@ def describe_progress(passes: int, loglik: float, values: Mapping[str, float]) -
 
 @contextmanager
 def _shown(progress: Progress | None) -> Iterator[Progress]:
-    with tqdm(bar_format="{elapsed} {desc}", leave=False, disable=True if progress else None) as bar:
+    with tqdm(
+        bar_format="{elapsed} {desc}", leave=False, disable=True if progress else None
+    ) as bar:
         yield progress or (lambda *state: bar.set_description_str(describe_progress(*state)))

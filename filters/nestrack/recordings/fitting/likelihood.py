@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from nestrack.control.clock import PER_SECOND
 from nestrack.errors import ModelError, RowError
 from nestrack.recordings.data import Columns
 from nestrack.recordings.tracking import answered, checked
@@ -45,7 +46,7 @@ def review(tracker: Tracker, rows: Iterable[Any], values: Mapping[str, float]) -
     tracker.reset()
     model, notes = tracker.model, list[str]()
     names = list(dict.fromkeys([*model.observations, *model.inputs, *model.increments]))
-    per_second = tracker.settings.per_second
+    per_second = PER_SECOND[tracker.settings.time_unit or "s"]
     table, outliers, sampled, kind = [], [], 0, None
     for answer in checked(answered(tracker, map(_unnumbered, rows)), tracker, notes):
         if answer.stands:
@@ -90,7 +91,9 @@ class Likelihood:
         if self.kind is None:
             self._settings |= settings.model_dump(include={"filter", "ordering", "tuning"})
         else:
-            sizes = {"components": settings.filter.components} if self.kind == "gaussian-sum" else {}
+            sizes = (
+                {"components": settings.filter.components} if self.kind == "gaussian-sum" else {}
+            )
             self._settings["filter"] = {"kind": self.kind, **sizes}
         self._tracker: Tracker | None = None
 

@@ -108,7 +108,12 @@ def climb(function: Function, point: Reals, drop: float) -> tuple[Reals, Quadrat
 def _quasi_newton(function: Function, point: Reals, shape: Quadratic, drop: float) -> Reals:
     # In these units the first step is Newton's along each axis, but never across the whole box.
     scale = np.sqrt(np.maximum(abs(shape.information.diagonal()), abs(shape.slopes) / _LONGEST) + 1)
-    options = {"eps": drop / 5, "ftol": drop / max(abs(function(point)), 1), "maxls": 8, "maxiter": 50}
+    options = {
+        "eps": drop / 5,
+        "ftol": drop / max(abs(function(point)), 1),
+        "maxls": 8,
+        "maxiter": 50,
+    }
     found = minimize(
         lambda x: -function(x / scale),
         point * scale,

@@ -72,7 +72,9 @@ def diagnose(model: Model, sums: Reals) -> dict[str, Any]:
         if own.effective >= _FEWEST_SCORES:
             advice += _on_scores(model, name, own)
     if len(advice) > _MOST_SENTENCES:
-        advice[_MOST_SENTENCES:] = [f"There are {len(advice) - _MOST_SENTENCES} more such findings."]
+        advice[_MOST_SENTENCES:] = [
+            f"There are {len(advice) - _MOST_SENTENCES} more such findings."
+        ]
     return {"sensors": sensors, "advice": advice}
 
 
@@ -95,7 +97,9 @@ def _on_scores(model: Model, name: str, sums: _Sums) -> Iterable[str]:
     law, root = model.marginals[name], math.sqrt(sums.effective)
     correlation = sums.autocorrelation
     # Scores that follow each other tell less than as many independent ones.
-    slack = math.sqrt(min((1 + correlation) / max(1 - correlation, 1e-3), 9)) if correlation > 0 else 1
+    slack = (
+        math.sqrt(min((1 + correlation) / max(1 - correlation, 1e-3), 9)) if correlation > 0 else 1
+    )
     biased = abs(sums.bias) > max(_BIAS, _SURE * slack * math.sqrt(sums.variance) / root)
     if biased:
         yield (
