@@ -82,8 +82,8 @@ def _on_unused(name: str, sums: _Sums) -> Iterable[str]:
     count = f"of {sums.readings:,.0f} readings of {name}"
     if sums.set_aside >= max(_SHARE_SET_ASIDE * sums.readings, _FEWEST_UNUSED):
         yield (
-            f"{sums.set_aside:,.0f} {count} were set aside as impossible. Check its units and raise "
-            "its sd; if it does give wild values, observe it with student_t or a mixture."
+            f"{sums.set_aside:,.0f} {count} were set aside as impossible. Check its units and "
+            "raise its sd; if it does give wild values, observe it with student_t or a mixture."
         )
     # One search takes eight rows or so, and may well be the target's doing.
     if sums.lost >= max(_SHARE_LOST * sums.readings, 4 * _FEWEST_UNUSED):

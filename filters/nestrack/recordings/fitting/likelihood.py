@@ -2,7 +2,7 @@
 
 The gate and recovery can't be left on while the parameters vary: a reading that is set aside costs
 nothing, so the best fit would be the one that rejects them all. Instead the tracker reviews the
-recording at one set of values, and the readings that it kept are then all weighed, in order of time.
+recording at one set of values, and the readings that it kept are all weighed, in order of time.
 """
 
 import math
