@@ -23,7 +23,7 @@ def fed(model, count, truth=None, seed=0, **settings):
     return tracker, [tracker.update(row) for row in simulate(actual, count, seed=seed)]
 
 
-@pytest.mark.parametrize(("kind", "tolerance"), [("auto", 1e-9), ("ukf", 1e-9), ("la-dpf", 0.1)])
+@pytest.mark.parametrize(("kind", "tolerance"), [("auto", 1e-9), ("ukf", 1e-9), ("bootstrap", 0.1)])
 def test_innovations_are_each_sensors_prediction_before_the_row(kind, tolerance):
     tracker = Tracker(WALK, innovations=True, seed=0, filter={"kind": kind})
     first = tracker.update({"values": {"a": 1.0}})

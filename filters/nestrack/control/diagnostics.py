@@ -12,9 +12,9 @@ from nestrack.kernels.arrays import Reals
 from nestrack.kernels.scores import COUNT, LAST, LOST, SET_ASIDE, SUMS, add_scores
 
 # A score from draws costs as much as a small filter's row. So after a sensor's first readings,
-# only a burst of them in each period is scored, and weighed to stand for the rest. The period is
-# a prime, so as not to keep step with a cycle in the data.
-_ALWAYS, _BURST, _PERIOD = 250, 6, 37
+# only a burst of them in each period is scored, ever shorter, and weighed to stand for the rest.
+# The period is a prime, so as not to keep step with a cycle in the data.
+_ALWAYS, _PERIOD, _SHORTEST_BURST = 400, 37, 4
 
 
 class Diagnostics:
@@ -62,8 +62,9 @@ class Diagnostics:
             place = (count - _ALWAYS) % _PERIOD
             if count < _ALWAYS:
                 due[sensor] = 1.0
-            elif place < _BURST:  # A burst's first score only gives the second one to follow.
-                due[sensor] = _PERIOD / (_BURST - 1) if place else 0.0
+            elif place <= (burst := max(_PERIOD * _ALWAYS // (count + _PERIOD), _SHORTEST_BURST)):
+                # A burst's first score only gives the second one to follow.
+                due[sensor] = _PERIOD / burst if place else 0.0
             else:
                 sums[sensor, COUNT], sums[sensor, LAST] = count + 1, 0.0
         if due:
