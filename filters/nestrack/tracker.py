@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from pydantic import ValidationError
 
 from nestrack import snapshots
+from nestrack.control.changes import Changes
 from nestrack.control.clock import PER_SECOND
 from nestrack.engines.base import Engine, Reply
 from nestrack.engines.fleet.engine import Fleet
@@ -19,7 +20,7 @@ from nestrack.errors import NestrackError, RowError, SettingsError, SnapshotErro
 from nestrack.model import Model, ModelLimits, ModelSpec, load_model
 from nestrack.posterior.smoother import Smoother
 from nestrack.rows import CheckedRow, read_key, read_row
-from nestrack.settings import Changes, Kind, Settings
+from nestrack.settings import Kind, Settings
 
 # Only so many sources have their newest reply kept; the rest keep just their seq.
 _KEPT_REPLIES = 64

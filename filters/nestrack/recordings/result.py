@@ -101,11 +101,11 @@ class TrackBuilder:
         for name in (*model.states, *model.outputs):
             for at, level in enumerate(settings.quantiles or ()):
                 self._extras[f"{name}_q{level:g}"] = "quantiles", name, at
-        if settings.lag is not None:
+        if getattr(settings, "lag", None) is not None:
             self._extras["lagged_t"] = "lagged", "t", None
             for kind, suffix in (("mean", ""), ("std", "_std")):
                 self._extras |= {f"lagged_{x}{suffix}": ("lagged", kind, x) for x in model.states}
-        for name in model.observations if settings.innovations else ():
+        for name in model.observations if getattr(settings, "innovations", None) else ():
             self._extras[f"{name}_predicted"] = "innovations", name, "predicted"
             self._extras[f"{name}_predicted_std"] = "innovations", name, "std"
         self._width = 3 + 2 * len(self._states) + len(self._extras)
