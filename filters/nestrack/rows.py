@@ -3,8 +3,10 @@
 import math
 import numbers
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import chain
 from typing import Annotated, Any
 
 import numpy as np
@@ -16,6 +18,7 @@ _RFC_3339 = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:(\d\d)(\.\d+)?(Z|[+-]\d\d:
 _SOURCE_LENGTH = 256
 _USUAL_FIELDS = frozenset(("key", "seq", "source", "t", "values"))
 KEY_LENGTH = 256
+MOST_DETECTIONS = 10_000
 # Control characters, line breaks, overrides of the writing direction, and lone surrogates.
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
@@ -110,9 +113,18 @@ class Row(BaseModel):
     values: Annotated[dict[_Name, Any], BeforeValidator(_or_empty)] = Field(
         default_factory=dict, description="Observations and inputs by name; null is missing."
     )
+    detections: list[dict[_Name, Any]] | None = Field(
+        default=None, description="With `targets`, a scan: each detection's observations by name."
+    )
     truth: Annotated[
-        dict[_Name, Annotated[float | None, BeforeValidator(as_number)]], BeforeValidator(_or_empty)
-    ] = Field(default_factory=dict, description="True states, for error plots and the mse cost.")
+        dict[_Name, Annotated[float | None, BeforeValidator(as_number)]],
+        BeforeValidator(
+            _or_empty, json_schema_input_type=dict[str, float | None] | list[dict[str, Any]] | None
+        ),
+    ] = Field(
+        default_factory=dict,
+        description="True states, for error plots and the mse cost. With `targets`, a list.",
+    )
 
 
 @dataclass(slots=True)
@@ -127,6 +139,7 @@ class CheckedRow:
     canonical: dict[str, Any]
     """JSON-safe data that is equal for equal content, and replays alike."""
     key: str | None = None
+    detections: list[dict[str, float | str]] | None = None
 
 
 def _checked(
@@ -184,12 +197,48 @@ def _read_usual(data: dict[Any, Any]) -> CheckedRow | None:
     return _checked(seq, source, t, values, {}, key)
 
 
+def _read_list(field: str, items: object) -> list[dict[str, float | str]]:
+    """Return a canonical copy of a list of detections, or of true targets."""
+    if not isinstance(items, list | tuple):
+        raise RowError(f'{field}: must be a list of objects, such as [{{"x": 1, "y": 2}}]')
+    if len(items) > MOST_DETECTIONS:
+        raise RowError(
+            f"{field}: {len(items):,} in a row; the limit is {MOST_DETECTIONS:,}", "limit"
+        )
+    plain = set(map(type, items)) <= {dict}
+    for at, item in enumerate(() if plain else items):
+        if not isinstance(item, Mapping):
+            raise RowError(f'{field}.{at}: must be an object, such as {{"x": 1, "y": 2}}')
+    for name in set().union(*items):
+        if type(name) is not str or len(name) > 1024 or _UNPRINTABLE.search(name):
+            raise RowError(f"{field}: a name must be printable text of at most 1,024 characters")
+    numbers = list(chain.from_iterable(map(dict.values, items))) if plain else [None]
+    if set(map(type, numbers)) <= {float} and math.isfinite(sum(numbers)):  # type: ignore[arg-type]
+        return list(map(dict.copy, items))
+    return [{k: x for k, v in item.items() if (x := _plain(v)) is not None} for item in items]
+
+
+def _read_scan(data: Mapping[Any, Any]) -> CheckedRow:
+    """Read the lists apart from the rest, since pydantic would take longer than the filter."""
+    rest = {"values": {}, **data}
+    detections = rest.pop("detections", None)
+    truth = rest.pop("truth") if isinstance(rest.get("truth"), list) else None
+    row = read_row(rest)
+    if detections is not None:
+        row.detections = row.canonical["detections"] = _read_list("detections", detections)
+    if truth is not None:
+        row.canonical["truth"] = _read_list("truth", truth)
+    return row
+
+
 def read_row(data: object) -> CheckedRow:
     """Return any JSON value as a row, or raise RowError."""
     if type(data) is CheckedRow:
         return data
     if type(data) is dict and (usual := _read_usual(data)):
         return usual
+    if isinstance(data, Mapping) and ("detections" in data or isinstance(data.get("truth"), list)):
+        return _read_scan(data)
     try:
         row = Row.model_validate(data)
     except ValidationError as error:

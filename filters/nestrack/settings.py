@@ -10,6 +10,7 @@ Kind = Literal[
 ]
 Resampling = Literal["systematic", "stratified", "residual", "multinomial"]
 _Count = Annotated[int, Field(ge=1, le=2**30)]
+_Text = Annotated[str, Field(max_length=100_000)]
 _Names = Annotated[list[str], Field(max_length=100_000)]
 
 
@@ -80,6 +81,44 @@ class FleetSettings(_Section):
     max: _Count = Field(default=100_000, description="The most members at one time.")
 
 
+class ClutterSettings(_Section):
+    """False detections."""
+
+    rate: Annotated[float, Field(ge=0, le=1e9)] | _Text = Field(
+        default=0.0, description="How many a scan has on average; or an expression of the inputs."
+    )
+    observe: dict[Annotated[str, Field(min_length=1, max_length=128)], _Text] = Field(
+        default_factory=dict, description="The distribution of each observation in one."
+    )
+
+
+class TargetSettings(_Section):
+    """Makes a session track an unknown number of targets. Rows then have `detections`."""
+
+    detection: Annotated[float, Field(ge=0, le=1)] | _Text = Field(
+        default=0.9, description="The chance in a scan; or an expression of the state and inputs."
+    )
+    survival: float = Field(default=0.99, gt=0, le=1, description="The chance of lasting a second.")
+    births: float = Field(default=0.05, ge=0, le=1e9, description="New targets per second.")
+    at_start: float = Field(
+        default=1.0, ge=0, le=1e9, description="The expected number at the first row."
+    )
+    clutter: ClutterSettings = Field(default_factory=ClutterSettings)
+    confirm: float = Field(
+        default=0.5, gt=0, le=1, description="The existence at which a track is reported."
+    )
+    max_tracks: int | None = Field(
+        default=None, ge=1, le=1_000_000, description="The most that are kept, faint ones included."
+    )
+
+    @property
+    def usual_count(self) -> float:
+        """The expected number of targets: at the start, or an hour on if that is more."""
+        left = self.survival**3600
+        lived = (1 - left) / (1 - self.survival) if self.survival < 1 else 3600
+        return max(self.at_start, self.at_start * left + self.births * lived)
+
+
 class Settings(_Section):
     """Everything that decides a tracker's replies, apart from its rows."""
 
@@ -105,6 +144,7 @@ class Settings(_Section):
         description="Add `quantiles` at these levels to each estimate.",
     )
     fleet: FleetSettings | None = None
+    targets: TargetSettings | None = None
     time_unit: Literal["s", "ms", "us", "ns"] | None = Field(
         default=None, description="How a numeric `t` is meant. Replies give seconds."
     )

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, model_validator
 
 from nestrack.control.stepping import Count
 from nestrack.errors import NestrackError
@@ -24,6 +24,16 @@ class Stored(NamedTuple):
     arrays: list[list[Reals]]
 
 
+class _StoredTrack(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False, defer_build=True)
+
+    id: Count
+    existence: float
+    mean: dict[str, float]
+    std: dict[str, float]
+    detection: Count | None
+
+
 class StoredReply(BaseModel):
     """What an estimate in a snapshot must have."""
 
@@ -32,11 +42,19 @@ class StoredReply(BaseModel):
     type: Literal["estimate"]
     index: Count
     t: float
-    mean: dict[str, float]
-    std: dict[str, float]
+    mean: dict[str, float] | None = None
+    std: dict[str, float] | None = None
+    count: float | None = None
+    tracks: list[_StoredTrack] | None = None
     ess: float
     loglik: float
     status: Literal["ok", "outlier", "recovered", "lost"]
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> "StoredReply":
+        if None in (self.mean, self.std) and None in (self.count, self.tracks):
+            raise ValueError("an estimate needs `mean` and `std`, or `count` and `tracks`")
+        return self
 
 
 class Engine(ABC):

@@ -1,0 +1,1 @@
+"""Several targets in clutter, seen through unlabelled detections."""

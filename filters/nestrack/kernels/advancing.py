@@ -1,0 +1,110 @@
+"""What time does to tracks: they move, some die, and new targets join the undetected."""
+
+import math
+
+import numpy as np
+
+from nestrack.kernels.affine import affine_form, compress_quickly, is_affine, transform
+from nestrack.kernels.arrays import Ints, Reals
+from nestrack.kernels.gaussian_sum import SUMMARY_SIZE, _augment
+from nestrack.kernels.jit import INT, INTS, MATRIX, REAL, STACK, VECTOR, kernel, linked
+from nestrack.kernels.programs import BRANCHES, CURVED, VARIABLES, section
+from nestrack.kernels.tracks import (
+    DETECTION,
+    EXISTENCE,
+    FAINTEST,
+    FIELDS,
+    LABEL,
+    MILD,
+    TRACKS,
+    Tracks,
+    copy_gaussian,
+    first_of,
+    is_finite,
+    linked_merge,
+    linked_refine,
+    put,
+    room_for,
+)
+from nestrack.kernels.unscented import CURABLE, DIRECTION, LOGLIK, predict, prepare
+
+
+@kernel(TRACKS, INTS, VECTOR)
+def _move_affinely(tracks: Tracks, program: Ints, scalars: Reals) -> Tracks:
+    table, starts, weights, gaussians = tracks
+    size, variables, form = gaussians.shape[2], program[VARIABLES], affine_form(program, scalars)
+    moved, work = np.empty(gaussians.shape), np.empty((variables + 1, size))
+    for i in range(len(moved)):
+        transform(form, gaussians[i], moved[i, 0], work)
+        for noise in range(size, variables):
+            for column in range(size):
+                work[noise, column] = form[column, 1 + noise]
+        compress_quickly(work, variables, moved[i])
+    return table, starts, weights, moved
+
+
+@kernel(TRACKS, INTS, VECTOR, INTS, INT, INT)
+def _move(
+    tracks: Tracks, program: Ints, scalars: Reals, kinds: Ints, most: int, most_undetected: int
+) -> Tracks:
+    """Move every sum. One that the equations can't move is left with no existence."""
+    table, starts, weights, gaussians = tracks
+    size, variables, curved = len(kinds), program[VARIABLES], len(section(program, CURVED))
+    widest = max(most, most_undetected)
+    out = room_for(len(table), len(table) * max(most, 1) + widest, size)
+    w = prepare(program, scalars)
+    prior, report = np.empty((2 + variables, variables)), np.empty(DIRECTION + curved)
+    moved, summary = np.empty((widest, size + 1, size)), np.empty(SUMMARY_SIZE)
+    for track in range(len(table)):
+        start, end = starts[track], starts[track + 1]
+        limit, simple = most if track else most_undetected, program[BRANCHES] == 1
+        for i in range(start, end):
+            if simple:
+                _augment(gaussians[i], size, prior)
+                predict(w, prior, 0, moved[i - start], report)
+                bent = limit > 1 and weights[i] * report[CURABLE] > MILD
+                simple = report[LOGLIK] > -math.inf and not bent
+        shares, results = weights[start:end], moved
+        if not simple and end > start:
+            summary.fill(0.0)
+            shares, results = linked_refine(
+                program, scalars, kinds, limit, 1.0, shares, gaussians[start:end], summary
+            )
+        put(out, track, table[track], shares, results, kinds)
+    return first_of(out, len(table))
+
+
+_linked_affinely, _linked_move = linked(_move_affinely, TRACKS), linked(_move, TRACKS)
+
+
+@kernel(TRACKS, INTS, MATRIX, REAL, REAL, VECTOR, STACK, INTS, INT, INT, REAL)
+def advance(
+    tracks: Tracks, program: Ints, moves: Reals, survival: float, births: float,
+    born_weights: Reals, born: Reals, kinds: Ints, most: int, most_undetected: int, fineness: float,
+) -> Tracks:  # fmt: skip
+    """Take a move for each row of scalars in `moves`; `births` is an expected number."""
+    for number in range(len(moves)):
+        if is_affine(program, kinds):
+            tracks = _linked_affinely(tracks, program, moves[number])
+        else:
+            tracks = _linked_move(tracks, program, moves[number], kinds, most, most_undetected)
+    table, starts, weights, gaussians = tracks
+    size, old, fields = len(kinds), starts[1], np.empty(FIELDS)
+    out = room_for(len(table), len(weights) + len(born), size)
+    shares, mixed = np.empty(old + len(born)), np.empty((old + len(born), size + 1, size))
+    left = survival * table[0, EXISTENCE]
+    for i in range(len(shares)):
+        shares[i] = left * weights[i] if i < old else births * born_weights[i - old]
+        copy_gaussian(gaussians[i] if i < old else born[i - old], mixed[i])
+        shares[i] = shares[i] if is_finite(mixed[i]) else 0.0
+    if births:
+        linked_merge(shares, mixed, kinds, most_undetected, fineness)
+    fields[EXISTENCE], fields[LABEL], fields[DETECTION] = left + births, 0.0, -1.0
+    put(out, 0, fields, shares, mixed, kinds)
+    count = 1
+    for track in range(1, len(table)):
+        fields[EXISTENCE], fields[LABEL] = survival * table[track, EXISTENCE], table[track, LABEL]
+        start, end = starts[track], starts[track + 1]
+        put(out, count, fields, weights[start:end], gaussians[start:end], kinds)
+        count += out[0][count, EXISTENCE] > FAINTEST
+    return first_of(out, count)

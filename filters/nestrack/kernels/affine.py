@@ -1,0 +1,99 @@
+"""Shortcuts for what thousands of small Gaussians do at every scan."""
+
+import math
+
+import numpy as np
+
+from nestrack.kernels.arrays import Ints, Reals
+from nestrack.kernels.jit import INT, INTS, MATRIX, VECTOR, kernel, linked, piece, routine
+from nestrack.kernels.programs import (
+    BRANCHES,
+    CURVED,
+    EXPANDED,
+    TAPE,
+    TAPE_MEMORY,
+    VALUES,
+    VARIABLES,
+    section,
+)
+from nestrack.kernels.reduction import MODE
+from nestrack.kernels.roots import compress
+from nestrack.kernels.runner import run_prelude
+from nestrack.kernels.sigma_points import evaluate_points
+
+# Any step gives a linear function's slope, and a long one keeps it precise beside a large offset.
+_STEP = 2.0**24
+# A Cholesky pivot below this share of its variance has lost too many digits.
+_PRECISE = 1e-6
+
+
+@piece
+def has_modes(kinds: Ints) -> bool:
+    found = False
+    for kind in kinds:
+        found |= kind == MODE
+    return found
+
+
+@piece
+def is_affine(program: Ints, kinds: Ints) -> bool:
+    """Tell whether one matrix does what a program does, to any Gaussian."""
+    return bool(program[BRANCHES] == 1 and not len(section(program, CURVED)) + has_modes(kinds))
+
+
+@kernel(INTS, VECTOR)
+def _affine_form(program: Ints, scalars: Reals) -> Reals:
+    """Return (outputs, 1 + variables): each output at 0, and for the expanded ones, its slopes."""
+    variables, memory = program[VARIABLES], np.empty(program[TAPE_MEMORY])
+    points, form = np.empty((variables, 1 + variables)), np.empty((program[VALUES], 1 + variables))
+    points.fill(0.0)
+    for variable in range(variables):
+        points[variable, 1 + variable] = _STEP
+    run_prelude(section(program, TAPE), memory, scalars)
+    evaluate_points(program, memory, scalars, np.empty(0, np.uint32), points, form)
+    for output in range(program[EXPANDED]):
+        for variable in range(variables):
+            form[output, 1 + variable] = (form[output, 1 + variable] - form[output, 0]) / _STEP
+    return form
+
+
+affine_form = linked(_affine_form, MATRIX)
+
+
+@piece
+def transform(form: Reals, gaussian: Reals, means: Reals, root: Reals) -> None:
+    """Write the outputs' means, and the rows that a Gaussian's own give their root."""
+    size = np.uint64(gaussian.shape[1])
+    for output in range(np.uint64(len(means))):
+        means[output] = form[output, 0]
+        for row in range(size):
+            root[row, output] = 0.0
+        for column in range(size):
+            slope = form[output, column + np.uint64(1)]
+            if slope != 0:
+                means[output] += slope * gaussian[0, column]
+                for row in range(size):
+                    root[row, output] += slope * gaussian[row + np.uint64(1), column]
+
+
+@routine(MATRIX, INT, MATRIX)
+def compress_quickly(work: Reals, rows: int, gaussian: Reals) -> None:
+    """As `compress`, but through the covariance wherever that is precise enough."""
+    size, one = np.uint64(gaussian.shape[1]), np.uint64(1)
+    for i in range(size):
+        scale = 0.0
+        for j in range(i):
+            gaussian[i + one, j] = 0.0
+        for j in range(i, size):
+            product = 0.0
+            for row in range(np.uint64(rows)):
+                product += work[row, i] * work[row, j]
+            rest = product
+            for k in range(i):
+                rest -= gaussian[k + one, i] * gaussian[k + one, j]
+            if j == i:
+                if not _PRECISE * product + 1e-280 < rest < 1e280:
+                    compress(work, rows, gaussian)
+                    return
+                scale = 1 / math.sqrt(rest)
+            gaussian[i + one, j] = rest * scale

@@ -1,0 +1,257 @@
+"""Weigh each Gaussian of each track by each detection that it could have given.
+
+The result is a list of *hypotheses*: a track, a detection, a Gaussian given that detection, and the
+log of its weight times the detection's density. Those of track 0 are new targets.
+"""
+
+import math
+
+import numba
+import numpy as np
+
+from nestrack.kernels.affine import affine_form, is_affine, transform
+from nestrack.kernels.arrays import Ints, Reals
+from nestrack.kernels.expectation import (
+    Expectation,
+    add_noise,
+    condition,
+    expect,
+    expectation,
+    factorise_joint,
+    log_peak,
+    measure,
+)
+from nestrack.kernels.gating import linked_strips_of, within
+from nestrack.kernels.gaussian_sum import EVIDENCE, LEFT_IN_UPDATE, SUMMARY_SIZE
+from nestrack.kernels.instructions import BLOCK, MEMORY
+from nestrack.kernels.jit import (
+    INT,
+    INTS,
+    MATRIX,
+    REAL,
+    STACK,
+    VECTOR,
+    array_piece,
+    kernel,
+    linked,
+    piece,
+)
+from nestrack.kernels.localising import linked_locate, linked_weigh_located, search, survey
+from nestrack.kernels.records import plain
+from nestrack.kernels.roots import wrapped
+from nestrack.kernels.runner import output, run_block, run_prelude
+from nestrack.kernels.tracks import (
+    EXISTENCE,
+    MILD,
+    TRACKS,
+    Tracks,
+    copy_gaussian,
+    linked_refine,
+    turn,
+)
+
+Hypotheses = tuple[Ints, Ints, Reals, Reals]
+"""Their tracks, their detections, their log weights, and their Gaussians."""
+HYPOTHESES = plain(INTS, INTS, VECTOR, STACK)
+Sensors = tuple[Ints, Ints, Ints, Ints, Ints, Ints, Ints, bool]
+"""The program of their expectation, the columns that it reads, the programs that weigh them (end
+to end) and their bounds, the readings' places among the scalars, which of them are angles, the
+tape of the clutter's log intensity, and whether all are normal, independent, and of a known sd."""
+SENSORS = plain(*[INTS] * 7, numba.boolean)
+
+# A Gaussian is paired with no more than this many detections, the nearest.
+MOST_PAIRS = 20
+# Bends of this variance, over the noise's, make a prior too wide for its sigma points.
+_TOO_BENT = 1.0
+# Bends below this, about the posterior, leave nothing to add to a linearisation.
+_STRAIGHT = 0.03
+# The power of the linearised likelihood that narrows such a prior. Sigma points weigh the rest.
+_NARROWING = 0.3
+# Of the undetected, parts this far below the best are left out: when cheap, and when not.
+_LOG_MARGIN, _COSTLY_LOG_MARGIN = 10.0, 4.0
+# A new target with lower log odds against clutter is only linearised.
+_UNLIKELY = math.log(1e-4)
+
+
+@array_piece
+def _room(count: int, size: int) -> Hypotheses:
+    numbers = np.empty((2, count), np.int64)
+    return numbers[0], numbers[1], np.empty(count), np.empty((count, size + 1, size))
+
+
+@kernel(HYPOTHESES, INT, INT)
+def _enlarge(old: Hypotheses, count: int, room: int) -> Hypotheses:
+    new = _room(room, old[3].shape[2])
+    for at in range(count):
+        new[0][at], new[1][at], new[2][at] = old[0][at], old[1][at], old[2][at]
+        copy_gaussian(old[3][at], new[3][at])
+    return new
+
+
+@kernel(SENSORS, VECTOR, INTS, INT, REAL, VECTOR, VECTOR, STACK)
+def _weigh(
+    sensors: Sensors, scalars: Reals, kinds: Ints, most: int, power: float, reading: Reals,
+    logs: Reals, gaussians: Reals,
+) -> int:  # fmt: skip
+    """Replace the first Gaussian by a sum, given the true likelihood; return the sum's size."""
+    _, _, programs, bounds, places, _, _, _ = sensors
+    given, summary, whole = scalars.copy(), np.empty(SUMMARY_SIZE), np.empty(1)
+    for name in range(len(reading)):
+        given[places[name]], given[places[name] + 1] = reading[name], 1.0
+    whole[0] = 1.0
+    weights, parts = whole, gaussians[:1]
+    for attempt in range(2 if most > 1 else 1):
+        weights, parts = whole, gaussians[:1]
+        summary.fill(0.0)
+        for k in range(len(bounds) - 1):
+            if len(weights):
+                program = programs[bounds[k] : bounds[k + 1]]
+                weights, parts = linked_refine(
+                    program, given, kinds, attempt * most, power, weights, parts, summary
+                )
+        if summary[LEFT_IN_UPDATE] < MILD and len(weights):
+            break
+    before = logs[0]
+    for at in range(len(weights)):
+        logs[at] = before + summary[EVIDENCE] + math.log(weights[at])
+        copy_gaussian(parts[at], gaussians[at])
+    return len(weights)
+
+
+@kernel(INTS, VECTOR, MATRIX, VECTOR)
+def _weigh_clutter(tape: Ints, scalars: Reals, readings: Reals, clutter: Reals) -> None:
+    memory, none = np.empty(tape[MEMORY]), np.empty(0, np.uint32)
+    rows = np.empty((readings.shape[1], BLOCK))
+    run_prelude(tape, memory, scalars)
+    for start in range(0, len(readings), BLOCK):
+        count = min(BLOCK, len(readings) - start)
+        for at in range(count):
+            for name in range(len(rows)):
+                rows[name, at] = readings[start + at, name]
+        run_block(tape, memory, scalars, 0, rows, none, rows, 1, 0, count)
+        for at in range(count):
+            clutter[start + at] = memory[output(tape, 0) + at]
+
+
+_linked_enlarge, _linked_weigh = linked(_enlarge, HYPOTHESES), linked(_weigh, INT)
+_linked_clutter = linked(_weigh_clutter)
+
+
+@piece
+def _nearest(e: Expectation, readings: Reals, gate: float, found: Ints, squares: Reals) -> int:
+    """Keep the few of the found detections that are nearest, and within the gate."""
+    kept = 0
+    for detection in found:
+        square = measure(e.joint, e.means, e.circular, readings[detection], e.gap)
+        if square < (gate if kept < MOST_PAIRS else squares[kept - 1]):
+            at, kept = min(kept, MOST_PAIRS - 1), min(kept + 1, MOST_PAIRS)
+            while at and squares[at - 1] > square:
+                found[at], squares[at], at = found[at - 1], squares[at - 1], at - 1
+            found[at], squares[at] = detection, square
+    return kept
+
+
+@piece
+def _likeliest(
+    e: Expectation, readings: Reals, log_weight: float, margin: float, best: Reals, found: Ints
+) -> int:
+    """List the detections that a part of the undetected explains about as well as the best."""
+    count, peak = 0, log_weight + log_peak(e.joint, len(e.gap))
+    for detection in range(len(readings)):
+        log = peak - measure(e.joint, e.means, e.circular, readings[detection], e.gap) / 2
+        best[detection] = log if log > best[detection] else best[detection]
+        if log >= best[detection] - margin and log > -math.inf:
+            found[count], count = detection, count + 1
+    return count
+
+
+@kernel(TRACKS, SENSORS, VECTOR, INTS, INT, MATRIX, MATRIX, VECTOR)
+def pair(
+    tracks: Tracks, sensors: Sensors, scalars: Reals, kinds: Ints, most: int, readings: Reals,
+    normals: Reals, clutter: Reals,
+) -> Hypotheses:  # fmt: skip
+    """Return the hypotheses of (detections, names) readings, and fill in their log clutter."""
+    table, starts, weights, gaussians = tracks
+    program, columns, _, _, _, circular, clutter_tape, normal = sensors
+    size, names, undetected = len(kinds), len(circular), starts[1]
+    readings = readings.copy()
+    for name in range(names):
+        for at in range(len(readings) * circular[name]):
+            readings[at, name] = wrapped(readings[at, name])
+    strips = linked_strips_of(readings)
+    _linked_clutter(clutter_tape, scalars, readings, clutter)
+    affine = normal and is_affine(program, kinds)
+    e = expectation(program, scalars, circular)
+    form = affine_form(program, scalars) if affine else e.values
+    located = e if affine else expectation(program, scalars, circular)
+    s = search(e, columns, normals)
+    out, count = _room(2 * len(readings) + len(weights), size), 0
+    found, best = np.empty(len(readings), np.int64), np.empty(len(readings))
+    reach, squares = np.empty(names), np.empty(MOST_PAIRS)
+    best.fill(-math.inf)
+    # It loses about one true detection in a million. A stand-in may hide heavy tails.
+    gate = (25 + 2.5 * names) * (1 if normal else 4)
+
+    # The undetected go twice if they have several parts: first only to find each detection's best.
+    track = 0
+    for number in range(-undetected if undetected > 1 else 0, len(weights)):
+        i = number + undetected if number < 0 else number
+        while i >= starts[track + 1]:
+            track += 1
+        if affine:
+            copy_gaussian(gaussians[i], e.prior)
+            transform(form, e.prior, e.means, e.joint)
+            bent = add_noise(e.joint, form, circular, e.means, e.spreads)
+        else:
+            turn(gaussians[i], columns, e.prior)
+            bent = expect(e)
+        simple = normal and bent < MILD
+        for name in range(names):
+            reach[name] = math.sqrt(gate) * e.spreads[name]
+            simple = simple and not (circular[name] and e.spreads[name] > 1)
+        near = within(strips, e.means, reach, circular, found) if track else len(readings)
+        if not near:
+            continue
+        factorise_joint(e.joint, len(e.joint) - 1, e.prior)
+        log_weight = math.log(weights[i])
+        if track:
+            near = _nearest(e, readings, gate, found[:near], squares)
+        else:
+            margin = _LOG_MARGIN if simple else _COSTLY_LOG_MARGIN
+            near = _likeliest(e, readings, log_weight, margin, best, found)
+        if number < 0 or not near:
+            continue
+
+        needed = count + near * (1 if simple else max(most, 1))
+        if needed > len(out[0]):
+            out = _linked_enlarge(out, count, 2 * needed)
+        owners, detections, logs, posteriors = out
+        peak, wide = log_peak(e.joint, names), not (affine or bent < _TOO_BENT)
+        limit = int(most * weights[i] + 0.5) if track else most
+        if wide:
+            survey(e, s)
+        for detection in found[:near]:
+            reading, power, made = readings[detection], 1.0, 1
+            logs[count] = log_weight
+            if simple:
+                logs[count] += peak - measure(e.joint, e.means, circular, reading, e.gap) / 2
+                condition(e.joint, e.gap, e.prior, posteriors[count])
+                power = 0.0
+            elif wide and linked_locate(e, s, reading):
+                log = log_weight + linked_weigh_located(e, s, 1.0, posteriors[count])
+                odds = log + math.log(table[track, EXISTENCE]) - clutter[detection]
+                copy_gaussian(posteriors[count], located.prior)
+                if odds < _UNLIKELY or (normal and expect(located) < _STRAIGHT):
+                    logs[count], power = log, 0.0
+                else:
+                    logs[count] += linked_weigh_located(e, s, _NARROWING, posteriors[count])
+                    power = 1 - _NARROWING
+            else:
+                copy_gaussian(e.prior, posteriors[count])
+            if power:
+                made = _linked_weigh(
+                    sensors, scalars, kinds, limit, power, reading, logs[count:], posteriors[count:]
+                )
+            for _ in range(made):
+                owners[count], detections[count], count = track, detection, count + 1
+    return out[0][:count], out[1][:count], out[2][:count], out[3][:count]
