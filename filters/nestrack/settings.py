@@ -1,5 +1,6 @@
 """A tracker's settings. What is left as None is resolved from the model."""
 
+import math
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, model_serializer
@@ -111,12 +112,23 @@ class TargetSettings(_Section):
         default=None, ge=1, le=1_000_000, description="The most that are kept, faint ones included."
     )
 
+    def over(self, elapsed: float) -> tuple[float, float]:
+        """Return the chance of lasting so long, and the expected births that are left by then.
+
+        Two moves give what one does, and a second gives `survival` and `births` themselves.
+        """
+        decay = math.log(self.survival)
+        if not decay:
+            return 1.0, min(self.births * min(elapsed, 1e100), 1e12)
+        return math.exp(decay * elapsed), self.births * math.expm1(decay * elapsed) / math.expm1(
+            decay
+        )
+
     @property
     def usual_count(self) -> float:
         """The expected number of targets: at the start, or an hour on if that is more."""
-        left = self.survival**3600
-        lived = (1 - left) / (1 - self.survival) if self.survival < 1 else 3600
-        return max(self.at_start, self.at_start * left + self.births * lived)
+        survival, births = self.over(3600)
+        return max(self.at_start, survival * self.at_start + births)
 
 
 class Settings(_Section):

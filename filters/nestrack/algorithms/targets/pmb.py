@@ -119,15 +119,11 @@ class PoissonMultiBernoulli(Filter):
         return Belief(tracks, loglik, 1.0, [], [], note)
 
     def _predict(self, belief: Belief | None, step: Step) -> tuple[Tracks, str]:
-        targets, elapsed = self._targets, float(step.scalars[ELAPSED])
+        targets = self._targets
         tracks, moves, note = self._nothing, NO_MATRIX, ""
         survival, births = 0.0, targets.at_start
         if belief is not None:
-            decay = math.log(targets.survival)
-            survival = math.exp(decay * elapsed) if decay else 1.0
-            # Those born within a long move have had time to die. Two moves give what one does.
-            lived = math.expm1(decay * elapsed) / math.expm1(decay) if decay else elapsed
-            births = min(targets.births * lived, 1e12) if targets.births else 0.0
+            survival, births = targets.over(float(step.scalars[ELAPSED]))
             if survival > FAINTEST:
                 tracks = belief.arrays
                 if step.motion == MOVE:

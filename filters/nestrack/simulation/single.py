@@ -1,15 +1,15 @@
-"""Draw a true path and its observations from a model, as rows that a tracker accepts."""
+"""Draw one target's true path, and its observations."""
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from nestrack.errors import ModelError, NestrackError
+from nestrack.errors import ModelError
 from nestrack.kernels.arrays import NO_MATRIX, Ints, Reals
-from nestrack.model import Model, ModelLimits, ModelSpec, load_model
+from nestrack.model import Model
 from nestrack.model.language.distributions import expand_draws
 from nestrack.model.language.graph import Node, call, leaves, substitute
 from nestrack.model.language.rates import RESTART
@@ -19,35 +19,8 @@ from nestrack.model.tapes.scalars import ScalarLayout
 from nestrack.model.tapes.substeps import MOST_SUBSTEPS, Substeps
 
 _PLACES = 5  # How many values an input such as a beacon's position takes in turn.
+_JUDGED = 8  # Of several targets, so many decide the number of sub-steps.
 _ATTEMPTS = 200  # A draw that gives NaN has weight zero in a filter, so it is made again.
-
-
-def simulate(
-    model: str | Mapping[str, Any] | ModelSpec,
-    steps: int | None = 100,
-    *,
-    seed: int = 0,
-    dt: float = 1.0,
-    params: Mapping[str, float] | None = None,
-    limits: ModelLimits | None = None,
-) -> Iterator[dict[str, Any]]:
-    """Return rows of `t`, `values` and `truth`, `dt` seconds apart from 0. None steps never end.
-
-    Inputs are made up. Increments, and inputs that move the state from a start of 0 or null, vary
-    smoothly. Null inputs that only sensors read, such as a beacon's position, take a few values in
-    turn. An input that falls back on an observation repeats it, and the others are constant.
-    Raises ModelError, also while iterating if the path diverges.
-    """
-    if steps is not None and steps < 0:
-        raise NestrackError("steps can't be negative")
-    if seed < 0:
-        raise NestrackError("seed can't be negative")
-    if not 0 < dt * max(steps or 1, 1) < math.inf:
-        raise NestrackError("dt must be above 0, and the last time must be finite")
-    built = load_model(model, limits)
-    built.check_params(params or {})
-    simulator = _Simulator(built, params or {}, seed, float(dt))
-    return map(simulator.row, itertools.count() if steps is None else range(steps))
 
 
 def _scalars_in(roots: Iterable[Node]) -> set[str]:
@@ -85,7 +58,7 @@ class _Inputs:
         return values
 
 
-def _readings(model: Model) -> dict[str, Node]:
+def draw_readings(model: Model) -> dict[str, Node]:
     """Return a draw of every observation, each given the earlier ones."""
     graph = model.graph
     known = {graph.scalar(f"has:{name}"): graph.const(1) for name in model.observations}
@@ -98,9 +71,9 @@ def _readings(model: Model) -> dict[str, Node]:
     return readings
 
 
-class _Simulator:
+class Simulator:
     def __init__(self, model: Model, params: Mapping[str, float], seed: int, dt: float) -> None:
-        generator = np.random.default_rng(seed)
+        self._generator = generator = np.random.default_rng(seed)
         self._model = model
         self._dt = dt
         self._keys = itertools.count(int(generator.integers(2**62)))
@@ -111,7 +84,9 @@ class _Simulator:
         self._start = self._tape(model.initial, wrap=False)
         self._move = self._tape(model.transition, wrap=False)
         self._report = self._tape(
-            {name: model.graph.state(name) for name in model.states}, _readings(model), wrap=True
+            {name: model.graph.state(name) for name in model.states},
+            draw_readings(model),
+            wrap=True,
         )
         self._columns = NO_MATRIX
         self._copied: dict[str, float] = {}
@@ -130,7 +105,8 @@ class _Simulator:
     def _run(self, tape: Ints, scalars: Reals, columns: Reals) -> Reals:
         return evaluate(tape, scalars, 1, columns, next(self._keys))
 
-    def row(self, step: int) -> dict[str, Any]:
+    def _begin(self, step: int) -> tuple[dict[str, float], list[Reals]]:
+        """Set a row's scalars; return its inputs, and the scalars of each sub-step of its move."""
         model, t = self._model, step * self._dt
         given = self._inputs.at(step) | self._copied
         if not step:
@@ -141,7 +117,11 @@ class _Simulator:
             self._set({RESTART: 1.0})
         held = self._scalars  # A move uses the earlier inputs.
         self._set(given)
-        moves = self._moves(held) if step else [self._scalars]
+        return given, self._moves(held) if step else [self._scalars]
+
+    def row(self, step: int) -> dict[str, Any]:
+        model, t = self._model, step * self._dt
+        given, moves = self._begin(step)
         for _ in range(min(_ATTEMPTS, 1 + 10 * MOST_SUBSTEPS // len(moves))):
             columns = self._columns
             for scalars in moves:
@@ -163,8 +143,8 @@ class _Simulator:
         if self._substeps is None:
             return [scalars]
         scalars[self._layout.held] = scalars[self._layout.inputs]
-        state = self._columns[:, 0].tolist()
-        count = self._substeps.wanted(scalars, state, [0.0] * len(state))
+        states, sure = self._columns.T[:_JUDGED].tolist(), [0.0] * len(self._columns)
+        count = max((self._substeps.wanted(scalars, state, sure) for state in states), default=1)
         if count > MOST_SUBSTEPS:
             problem = f"a move of {self._dt:g} s needs over {MOST_SUBSTEPS:,} steps, the limit"
             raise ModelError(f"{problem}; use a smaller dt", "limit", equation="max_step")
