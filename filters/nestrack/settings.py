@@ -120,9 +120,8 @@ class TargetSettings(_Section):
         decay = math.log(self.survival)
         if not decay:
             return 1.0, min(self.births * min(elapsed, 1e100), 1e12)
-        return math.exp(decay * elapsed), self.births * math.expm1(decay * elapsed) / math.expm1(
-            decay
-        )
+        lived = math.expm1(decay * elapsed) / math.expm1(decay)
+        return math.exp(decay * elapsed), self.births * lived
 
     @property
     def usual_count(self) -> float:

@@ -28,6 +28,7 @@ _MOST_SOURCES = 100_000
 _BYTES_PER_NODE = 400
 _RESTARTED = "; a device that has restarted its count needs a new source"
 NO_FLEET = 'key: only the members of a fleet have one; create the session with "fleet": {}'
+_NO_TARGETS = 'detections: this session tracks one target; use "values", or set "targets"'
 
 
 class Mark(NamedTuple):
@@ -54,15 +55,26 @@ class Tracker:
     ) -> Tracker:
         """Make a tracker from the body of a session. It allocates no cloud before its first row."""
         asked, tracker = _read_settings(settings), cls.__new__(cls)
-        tracker._set_up(asked, load_model(asked.model, limits))
+        tracker._set_up(asked, load_model(asked.model, limits), limits=limits)
         return tracker
 
-    def _set_up(self, asked: Settings, model: Model, kinds: Sequence[Kind] = ()) -> None:
+    def _set_up(
+        self,
+        asked: Settings,
+        model: Model,
+        kinds: Sequence[Kind] = (),
+        limits: ModelLimits | None = None,
+    ) -> None:
         self.model = model
         self.states = model.states
         self._model_size = len(model.graph)
-        self.fleet = Fleet(asked, model, kinds) if asked.fleet else None
-        self._engine: Engine = self.fleet or SingleTarget(asked, model, kinds)
+        self.fleet = Fleet(asked, model, kinds) if asked.fleet and not asked.targets else None
+        if asked.targets:
+            from nestrack.engines.targets import SeveralTargets  # Most never need its kernels.
+
+            self._engine: Engine = SeveralTargets(asked, model, limits)
+        else:
+            self._engine = self.fleet or SingleTarget(asked, model, kinds)
         self.settings = self._engine.settings
         self._per_second = PER_SECOND[self.settings.time_unit or "s"]
         self.index = 0
@@ -172,6 +184,8 @@ class Tracker:
     def _take(self, t: float | None, values: Mapping[str, Any], row: CheckedRow | None) -> Reply:
         if row and row.key and not self.fleet:
             raise RowError(NO_FLEET)
+        if row and row.detections is not None and not self.settings.targets:
+            raise RowError(_NO_TARGETS)
         seconds = t and t / self._per_second
         self.latest = reply = self._engine.take(self.index + 1, seconds, values, row)
         self.index += 1
@@ -254,7 +268,7 @@ class Tracker:
             header, stored = snapshots.read(snapshot)
             if snapshots.lacks_tables(snapshot):
                 raise ValueError("it was written without its model's tables")
-            tracker._set_up(header.settings, load_model(header.model, limits), header.kinds)
+            tracker._set_up(header.settings, load_model(header.model, limits), header.kinds, limits)
             for base, part in chain(map(snapshots.read, earlier), [(header, stored)]):
                 tracker._engine.restore(part)
                 tracker._sources |= base.sources
