@@ -1,28 +1,40 @@
 """The engine of a fleet: one single-target engine, which takes on each member's state in turn.
 
 A member numbers its own rows and has the session's seed, so its random numbers and its estimates
-are exactly those of a session of its own.
+are exactly those of a session of its own. One that is a calm Gaussian is a row of an array.
 """
 
 from __future__ import annotations
 
-import copy
+import pickle
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import orjson
+from numpy.typing import ArrayLike
 
-from nestrack.control.clock import PROVISIONAL_ROWS
+from nestrack.control.clock import PER_SECOND, PROVISIONAL_ROWS
 from nestrack.engines.base import Engine, Reply, Stored
 from nestrack.engines.fleet import stored as storing
+from nestrack.engines.fleet.frames import table_of, take_frame
 from nestrack.engines.fleet.idle import SWEEP_ROWS, Idleness
-from nestrack.engines.fleet.members import CLOCK, REVISION, ROWS, Members, Unpacked
+from nestrack.engines.fleet.members import (
+    CLOCK,
+    HEARD,
+    INDEX,
+    REVISION,
+    ROWS,
+    SEQ,
+    Members,
+    Unpacked,
+)
 from nestrack.engines.single import SingleTarget
 from nestrack.errors import NestrackError, RowError
+from nestrack.kernels import calm as record
 from nestrack.kernels.row_rules import JUMP
 from nestrack.model import Model
-from nestrack.rows import CheckedRow, read_key
+from nestrack.rows import KEY_LENGTH, CheckedRow, read_key
 from nestrack.settings import Kind, Settings
 
 # The shares of its room past which a fleet takes no new member, and lets none grow.
@@ -36,7 +48,9 @@ class Fleet(Engine):
         self.single = single = SingleTarget(asked, model, kinds)
         self.model, self.settings, self.kinds = model, single.settings, single.kinds
         self._limits = asked.fleet
-        self._blank = copy.deepcopy(single.detach())
+        self._blank = pickle.dumps(single.detach())  # A deep copy takes ten times as long.
+        self._calm = single.calm
+        self._per_second = PER_SECOND[asked.time_unit or "s"]
         self.revision = 0
         """Rises with every change."""
         self.room: float = np.inf
@@ -46,7 +60,8 @@ class Fleet(Engine):
         self.reset()
 
     def reset(self) -> None:
-        self._members = Members(0, 0)
+        calm = self._calm
+        self._members = Members(calm.width, calm.out_width) if calm else Members(0, 0)
         idle = self._limits.idle
         self._idleness = None if idle is None else Idleness(idle, self._members)
         self._emptied = self.revision = self.revision + 1
@@ -65,6 +80,8 @@ class Fleet(Engine):
     ) -> Reply:
         if row is None or row.key is None:
             raise RowError("key: this session is a fleet, so each row needs one")
+        if calm := self.take_calm(index - 1, [row]):
+            return calm[0]
         members, key = self._members, row.key
         slot, displaced = members.slots.get(key), None
         if slot is None:
@@ -84,17 +101,46 @@ class Fleet(Engine):
         reply["index"], reply["key"] = index, key
         if "withdrawn" in reply:
             reply["withdrawn"] = recent[-len(reply["withdrawn"]) :]
-        if row.seq is not None:
-            reply["seq"] = row.seq
-            if row.source:
-                reply["source"] = row.source
+        _numbered(reply, row.seq, row.source)
         self._put_away(slot, [*recent, index][-PROVISIONAL_ROWS:])
         members.set_reply(slot, orjson.dumps(reply, option=orjson.OPT_SERIALIZE_NUMPY))
         members.counters[slot] = self.revision, index, -1, rows + 1
-        self._note_time(slot, reply["t"], index)
+        self._note_times([slot], [reply["t"]], index)
         if not rows:
             self.on_start(index)
         return reply
+
+    def take_calm(self, index: int, rows: Sequence[CheckedRow]) -> list[Reply]:
+        single, members = self.single, self._members
+        if not (single.plain_replies and self._calm and (calm := single.calm)):
+            return []
+        if self._idleness:
+            rows = rows[: SWEEP_ROWS - index % SWEEP_ROWS]
+        keys, table = [row.key for row in rows], table_of(rows, calm.names, self._per_second)
+        spare = (_ROOM_FOR_NEW * self.room - self.memory_bytes) / (members.slot_bytes + KEY_LENGTH)
+        vacancies = int(min(self._limits.max - len(members), spare))
+        notes_units, idle = not self.settings.time_unit, self._limits.idle
+        self.revision += 1
+        slots, estimates, first_rows = take_frame(
+            members, calm, keys, table, vacancies, notes_units, idle, self.revision
+        )
+        if not (count := len(slots)):
+            return []
+
+        counters = np.empty((count, 4), np.int64)
+        counters[:, REVISION], counters[:, INDEX] = self.revision, np.arange(count) + (index + 1)
+        counters[:, SEQ] = [-1 if row.seq is None else row.seq for row in rows[:count]]
+        counters[:, ROWS] = members.records[slots, record.INDEX]
+        members.counters[slots], members.estimates[slots] = counters, estimates
+        replies = single.replies(index + 1, estimates)
+        for slot, row, reply in zip(slots.tolist(), rows, replies, strict=False):
+            reply["key"], members.sources[slot] = row.key, row.source
+            if slot in members.replies:
+                members.set_reply(slot, None)
+        self._note_times(slots, estimates[:, record.TIME], index + count)
+        for at in first_rows:
+            self.on_start(index + 1 + at)
+        return replies
 
     def _make_place(self, t: float | None) -> int | None:
         """Return the idle member that a new one must displace, if any; or refuse the new one."""
@@ -121,15 +167,28 @@ class Fleet(Engine):
         """Make `single` a member, or with None a new one. Return how many rows that has had."""
         members = self._members
         if slot is None or not members.counters[slot, ROWS]:
-            self.single.attach(copy.deepcopy(self._blank))
+            self.single.attach(pickle.loads(self._blank))
             return 0
-        self.single.attach(members.unpacked[slot].state)
+        if unpacked := members.unpacked.get(slot):
+            self.single.attach(unpacked.state)
+        else:
+            self.single.load(members.records[slot])
         return int(members.counters[slot, ROWS])
 
     def _put_away(self, slot: int, recent: list[int]) -> None:
-        """Keep the state of `single` as a member's."""
-        single = self.single
-        self._members.set_unpacked(slot, Unpacked(single.detach(), recent, single.held_bytes()))
+        """Keep the state of `single`, after a row, as a member's."""
+        members, single = self._members, self.single
+        if self._calm and single.save(members.records[slot]):
+            members.set_unpacked(slot, None)
+        else:
+            self._close_record(slot)
+            members.set_unpacked(slot, Unpacked(single.detach(), recent, single.held_bytes()))
+
+    def _close_record(self, slot: int) -> None:
+        """Have the kernel leave a member's rows to `take`."""
+        if self._calm:
+            self._members.records[slot] = self._calm.blank
+            self._members.records[slot, record.AWAY] = 1
 
     def _has_lapsed(self, slot: int, t: float | None, index: int) -> bool:
         """Tell whether the member that is taken on was idle by the time of its next row."""
@@ -143,11 +202,13 @@ class Fleet(Engine):
         is_jump = gap > JUMP * (self.single.pace or 1.0)
         return not is_jump or idleness.idle_among(np.array([slot]), index).size > 0
 
-    def _note_time(self, slot: int, t: float, index: int) -> None:
-        idleness = self._idleness
-        self._members.times[slot] = t, max(t, idleness.settled) if idleness else t
+    def _note_times(self, slots: ArrayLike, times: ArrayLike, index: int) -> None:
+        """Set members' clocks after their rows, of which the last has this index."""
+        idleness, clocks, slots = self._idleness, self._members.times, np.asarray(slots)
+        clocks[slots, CLOCK] = times
+        clocks[slots, HEARD] = np.maximum(times, idleness.settled) if idleness else times
         if idleness:
-            idleness.recent.append(t)
+            idleness.recent.extend(np.asarray(times).tolist())
             if index % SWEEP_ROWS == 0:
                 idleness.sweep(index, self.revision)
 
@@ -178,6 +239,7 @@ class Fleet(Engine):
         members.counters[slot, [REVISION, ROWS]] = self.revision, 0
         members.set_unpacked(slot, None)
         members.set_reply(slot, None)
+        self._close_record(slot)
 
     def _idle(self, index: int) -> set[int]:
         if self._idleness is None:
@@ -196,8 +258,15 @@ class Fleet(Engine):
                 yield {"key": key, "latest": self._latest(slot)}
 
     def _latest(self, slot: int) -> Reply | None:
-        text = self._members.replies.get(slot)
-        return orjson.loads(text) if text else None
+        members = self._members
+        if text := members.replies.get(slot):
+            return dict(orjson.loads(text))
+        _, index, seq, rows = members.counters[slot].tolist()
+        if not rows:
+            return None
+        (reply,) = self.single.replies(index, members.estimates[slot : slot + 1])
+        reply["key"] = members.keys[slot]
+        return _numbered(reply, None if seq < 0 else seq, members.sources[slot])
 
     def forecast(self, horizon: float, index: int) -> dict[str, Any]:
         raise NestrackError(NEEDS_KEY)
@@ -228,6 +297,19 @@ class Fleet(Engine):
         storing.merge(self._members, self._idleness, self.single, fields, stored)
         self.revision = fields.revision
         members = self._members
-        running = np.flatnonzero(members.counters[: len(members.keys), ROWS]).tolist()
-        if len(members) > self._limits.max or not members.unpacked.keys() >= set(running):
+        slots = members.changed(fields.since)
+        if self._calm:
+            self._calm.check(members.records[slots])
+        running = slots[members.counters[slots, ROWS] > 0]
+        closed = members.records[running, record.AWAY] != 0 if self._calm else slice(None)
+        whole = members.unpacked.keys() & (members.replies.keys())
+        if len(members) > self._limits.max or not whole.issuperset(running[closed].tolist()):
             raise ValueError("its members don't match its settings")
+
+
+def _numbered(reply: Reply, seq: int | None, source: str) -> Reply:
+    if seq is not None:
+        reply["seq"] = seq
+        if source:
+            reply["source"] = source
+    return reply
