@@ -1,7 +1,15 @@
 /** A number for each state, observation or parameter, by name. */
 export type ByName = Record<string, number>;
 
-export interface Row {
+/** Names a member of a fleet. A whole number is taken as text. */
+export type Key = string | number;
+
+/** Picks one member of a fleet. */
+export interface OfMember {
+  key?: Key;
+}
+
+export interface Row extends OfMember {
   /** Rises within each source. A stream numbers the rows that have none. */
   seq?: number;
   source?: string;
@@ -16,6 +24,8 @@ export interface Estimate {
   type: "estimate";
   /** Counts the session's accepted rows from 1. */
   index: number;
+  /** In a fleet. */
+  key?: string;
   seq?: number | null;
   source?: string;
   /** In seconds, whatever the session's `time_unit`. */
@@ -152,6 +162,8 @@ export interface Settings {
   /** Levels between 0 and 1. */
   quantiles?: number[];
   covariance?: boolean;
+  /** Track many things, each row with a `key`. `idle` is in seconds of stream time. */
+  fleet?: { idle?: number; max?: number };
   durable?: boolean;
 }
 
@@ -161,6 +173,8 @@ export interface SessionInfo extends Settings {
   states: string[];
   index: number;
   latest: Estimate | null;
+  /** How many a fleet has. */
+  members?: number;
   /** Each source's last `seq`. */
   sources: ByName;
 }
@@ -173,6 +187,7 @@ export interface SessionSummary {
   states: string[];
   index: number;
   durable: boolean;
+  fleet?: true;
 }
 
 export interface SocketOptions {
@@ -192,6 +207,8 @@ export interface UploadOptions {
   timeUnit?: string;
   timeFormat?: string;
   timezone?: string;
+  /** For a fleet, the column of keys: `key` by default. */
+  by?: string;
   /** Go back to the prior first, unless the file is refused. */
   reset?: boolean;
   signal?: AbortSignal;
@@ -270,13 +287,23 @@ export class Session {
   readonly id: string;
   info(): Promise<SessionInfo>;
   delete(): Promise<void>;
+  /** Returns a page of a fleet's members in order of key. Pass `next` as `after` for more. */
+  members(options?: {
+    after?: string;
+    limit?: number;
+  }): Promise<{ items: { key: string; latest: Estimate | null }[]; next: string | null }>;
+  /** Removes a member from a fleet. Its history stays. */
+  forget(key: Key): Promise<void>;
   /** Goes back to the prior, the clock included. The history stays. */
-  reset(): Promise<void>;
-  forecast(horizon: number): Promise<Pick<Estimate, "t" | "mean" | "std" | "outputs" | "quantiles">>;
+  reset(options?: OfMember): Promise<void>;
+  forecast(
+    horizon: number,
+    options?: OfMember,
+  ): Promise<Pick<Estimate, "t" | "mean" | "std" | "outputs" | "quantiles">>;
   /** Returns an equally weighted sample of the cloud. */
-  particles(n?: number): Promise<Record<string, number[]>>;
+  particles(n?: number, options?: OfMember): Promise<Record<string, number[]>>;
   /** Heaviest first. */
-  modes(): Promise<Mode[]>;
+  modes(options?: OfMember): Promise<Mode[]>;
   snapshot(): Promise<Uint8Array>;
   /** Sends rows in one HTTP request, which is not retried. */
   observe(row: Row): Promise<Reply>;
@@ -287,14 +314,14 @@ export class Session {
     options?: UploadOptions,
   ): Promise<{ replies: Reply[]; notes: string }>;
   /** Reads the history after an index, page by page. */
-  estimates(options?: { after?: number }): AsyncGenerator<Estimate, void>;
+  estimates(options?: OfMember & { after?: number }): AsyncGenerator<Estimate, void>;
   /** Returns the whole history as CSV. */
-  estimatesCsv(): Promise<Blob>;
+  estimatesCsv(options?: OfMember): Promise<Blob>;
   /** Returns a stream, which connects when it is given its first row. */
   stream(options?: SocketOptions): Stream;
   /** Yields each estimate after an index (by default the newest) once, across reconnections. */
   watch(
-    options?: SocketOptions & { after?: number; signal?: AbortSignal },
+    options?: SocketOptions & OfMember & { after?: number; signal?: AbortSignal },
   ): AsyncGenerator<Estimate, void>;
 }
 

@@ -181,20 +181,28 @@ export class Session {
     await this.#server.request("DELETE", this.#path);
   }
 
-  async reset() {
-    await this.#server.request("POST", `${this.#path}/reset`);
+  members({ after, limit } = {}) {
+    return this.#server.json("GET", `${this.#path}/members`, { query: { after, limit } });
   }
 
-  forecast(horizon) {
-    return this.#server.json("GET", `${this.#path}/forecast`, { query: { horizon } });
+  async forget(key) {
+    await this.#server.request("DELETE", `${this.#path}/members`, { query: { key } });
   }
 
-  particles(n) {
-    return this.#server.json("GET", `${this.#path}/particles`, { query: { n } });
+  async reset({ key } = {}) {
+    await this.#server.request("POST", `${this.#path}/reset`, { query: { key } });
   }
 
-  async modes() {
-    return (await this.#server.json("GET", `${this.#path}/modes`)).items;
+  forecast(horizon, { key } = {}) {
+    return this.#server.json("GET", `${this.#path}/forecast`, { query: { horizon, key } });
+  }
+
+  particles(n, { key } = {}) {
+    return this.#server.json("GET", `${this.#path}/particles`, { query: { n, key } });
+  }
+
+  async modes({ key } = {}) {
+    return (await this.#server.json("GET", `${this.#path}/modes`, { query: { key } })).items;
   }
 
   async snapshot() {
@@ -208,7 +216,7 @@ export class Session {
 
   async upload(
     file,
-    { columns = {}, encoding, decimal, timeUnit, timeFormat, timezone, reset, signal } = {},
+    { columns = {}, encoding, decimal, timeUnit, timeFormat, timezone, by, reset, signal } = {},
   ) {
     const column = Object.entries(columns).map((pair) => pair.join("="));
     const query = {
@@ -218,6 +226,7 @@ export class Session {
       time_unit: timeUnit,
       time_format: timeFormat,
       timezone,
+      by,
       reset: reset || undefined,
     };
     const options = { body: file, type: "text/csv", query, signal }; // The server tells the format.
@@ -226,14 +235,15 @@ export class Session {
     return { replies: await response.json(), notes };
   }
 
-  async estimatesCsv() {
-    const query = { format: "csv" };
+  async estimatesCsv({ key } = {}) {
+    const query = { format: "csv", key };
     return (await this.#server.request("GET", `${this.#path}/estimates`, { query })).blob();
   }
 
-  async *estimates({ after = 0 } = {}) {
+  async *estimates({ after = 0, key } = {}) {
     while (after != null) {
-      const page = await this.#server.json("GET", `${this.#path}/estimates`, { query: { after } });
+      const query = { after, key };
+      const page = await this.#server.json("GET", `${this.#path}/estimates`, { query });
       yield* page.items;
       after = page.next;
     }
@@ -243,12 +253,12 @@ export class Session {
     return new Stream(() => this.#server.openSocket(`${this.#path}/stream`), options);
   }
 
-  async *watch({ after, signal, ...options } = {}) {
+  async *watch({ after, key, signal, ...options } = {}) {
     after ??= (await this.info()).index;
     const held = [];
     let error, openedAt;
     let wake = () => {};
-    const open = () => this.#server.openSocket(`${this.#path}/watch`, { after });
+    const open = () => this.#server.openSocket(`${this.#path}/watch`, { after, key });
     const link = new Link(open, options, {
       opened() {
         openedAt = performance.now();

@@ -14,7 +14,7 @@ from nestrack_client import _transport
 from nestrack_client._core import FRAME_ROWS, READ_AHEAD, Call, Outbox, warn
 from nestrack_client._models import Model, path_of, with_tables
 from nestrack_client._replies import Reply
-from nestrack_client._rows import Row, Rows, each_row, encode, merge
+from nestrack_client._rows import Key, Row, Rows, each_row, encode, key_text, merge
 from nestrack_client.errors import InvalidError, LimitError, NestrackError, NotFoundError
 
 DEFAULT_URL = "http://127.0.0.1:8000"
@@ -142,10 +142,10 @@ class AsyncClient:
 
 
 async def _pages(
-    transport: _transport.Transport, path: str, after: int | str | None
+    transport: _transport.Transport, path: str, after: int | str | None, key: Key | None = None
 ) -> AsyncGenerator[list[dict[str, Any]], None]:
     while True:
-        page = await transport.json("GET", path, query={"after": after})
+        page = await transport.json("GET", path, query={"after": after, "key": key_text(key)})
         yield page["items"]
         after = page["next"]
         if after is None:
@@ -257,25 +257,29 @@ class AsyncSession:
             warn(unquote(notes))
         return [Reply(reply) for reply in response.json()]
 
-    async def estimates(self, after: int = 0) -> AsyncGenerator[Reply, None]:
-        async for page in self._history(after):
+    async def estimates(
+        self, after: int = 0, *, key: Key | None = None
+    ) -> AsyncGenerator[Reply, None]:
+        async for page in self._history(after, key):
             for estimate in page:
                 yield estimate
 
-    async def watch(self, after: int | None = None) -> AsyncGenerator[Reply, None]:
-        async with aclosing(self._watch(after)) as runs:
+    async def watch(
+        self, after: int | None = None, *, key: Key | None = None
+    ) -> AsyncGenerator[Reply, None]:
+        async with aclosing(self._watch(after, key)) as runs:
             async for run in runs:
                 for estimate in run:
                     yield estimate
 
-    async def _history(self, after: int) -> AsyncGenerator[list[Reply], None]:
-        async for page in _pages(self._transport, f"{self._path}/estimates", after):
+    async def _history(self, after: int, key: Key | None) -> AsyncGenerator[list[Reply], None]:
+        async for page in _pages(self._transport, f"{self._path}/estimates", after, key):
             yield [Reply(item) for item in page]
 
-    async def _watch(self, after: int | None) -> AsyncGenerator[list[Reply], None]:
+    async def _watch(self, after: int | None, key: Key | None) -> AsyncGenerator[list[Reply], None]:
         index = (await self.info())["index"] if after is None else after
         async with aclosing(
-            _transport.watch(self._transport, f"{self._path}/watch", index)
+            _transport.watch(self._transport, f"{self._path}/watch", index, key_text(key))
         ) as runs:
             async for run in runs:
                 yield run
@@ -283,21 +287,37 @@ class AsyncSession:
     async def info(self) -> dict[str, Any]:
         return dict(await self._transport.json("GET", self._path))
 
-    async def forecast(self, horizon: float) -> dict[str, Any]:
-        query = {"horizon": horizon}
+    async def forecast(self, horizon: float, *, key: Key | None = None) -> dict[str, Any]:
+        query = {"horizon": horizon, "key": key_text(key)}
         return dict(await self._transport.json("GET", f"{self._path}/forecast", query=query))
 
-    async def particles(self, n: int | None = None) -> dict[str, list[float]]:
-        return dict(await self._transport.json("GET", f"{self._path}/particles", query={"n": n}))
+    async def particles(
+        self, n: int | None = None, *, key: Key | None = None
+    ) -> dict[str, list[float]]:
+        query = {"n": n, "key": key_text(key)}
+        return dict(await self._transport.json("GET", f"{self._path}/particles", query=query))
 
-    async def modes(self) -> list[dict[str, Any]]:
-        return list((await self._transport.json("GET", f"{self._path}/modes"))["items"])
+    async def modes(self, *, key: Key | None = None) -> list[dict[str, Any]]:
+        query = {"key": key_text(key)}
+        return list(
+            (await self._transport.json("GET", f"{self._path}/modes", query=query))["items"]
+        )
 
     async def snapshot(self) -> bytes:
         return (await self._transport.request("GET", f"{self._path}/snapshot")).content
 
-    async def reset(self) -> None:
-        await self._transport.request("POST", f"{self._path}/reset", repeatable=False)
+    async def members(self) -> list[dict[str, Any]]:
+        pages = _pages(self._transport, f"{self._path}/members", None)
+        return [item async for page in pages for item in page]
+
+    async def forget(self, key: Key) -> None:
+        await self._transport.request(
+            "DELETE", f"{self._path}/members", query={"key": key_text(key)}
+        )
+
+    async def reset(self, *, key: Key | None = None) -> None:
+        query = {"key": key_text(key)}
+        await self._transport.request("POST", f"{self._path}/reset", query=query, repeatable=False)
 
     async def delete(self) -> None:
         await self.close()

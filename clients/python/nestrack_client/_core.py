@@ -56,6 +56,7 @@ class Outbox:
     def __init__(self, info: Mapping[str, Any], source: str | None) -> None:
         self._states = frozenset(info["states"])
         self._time_unit = info.get("time_unit")
+        self._is_fleet = "fleet" in info
         self._named_source = source
         self.source = source or f"py-{secrets.token_hex(8)}"
         self._last_seq: dict[str, int] = dict(info.get("sources") or {})
@@ -72,7 +73,7 @@ class Outbox:
 
     def prepare(self, row: Row) -> Prepared:
         """Check and encode a row, which is the slow part of adding it."""
-        shaped = shape(row, self._states, self._time_unit)
+        shaped = shape(row, self._states, self._time_unit, self._is_fleet)
         source, seq = plain(shaped.pop("source", None)), plain(shaped.pop("seq", None))
         source = None if source is None else str(source)
         if seq is None:

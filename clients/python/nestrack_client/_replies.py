@@ -44,6 +44,11 @@ class Reply(dict[str, Any]):
         return int(self.raise_if_refused()["index"])
 
     @property
+    def key(self) -> str | None:
+        """In a fleet, the member that the estimate is of."""
+        return self.raise_if_refused().get("key")
+
+    @property
     def t(self) -> float:
         """The time of the estimate, in seconds."""
         return float(self.raise_if_refused()["t"])
@@ -92,9 +97,9 @@ class Reply(dict[str, Any]):
 def to_frame(replies: Iterable[Mapping[str, Any]]) -> Any:
     """Return a pandas DataFrame with a line for each reply.
 
-    Its columns are `t`, each state, each `<state>_std`, `ess`, `loglik`, `status`, any outputs
-    with their `_std`, and any `truth_<state>`. The line of a refused row has only a status, which
-    is the error's code; so has that of a row that a later reply lists as `withdrawn`.
+    Its columns are a fleet's `key`, `t`, each state, each `<state>_std`, `ess`, `loglik`, `status`,
+    any outputs with their `_std`, and any `truth_<state>`. The line of a refused row has only a
+    status, which is the error's code; so has that of a row that a later reply has `withdrawn`.
     """
     import pandas
 
@@ -102,6 +107,7 @@ def to_frame(replies: Iterable[Mapping[str, Any]]) -> Any:
     withdrawn = {index for reply in replies for index in reply.get("withdrawn", ())}
     lines = [
         {
+            **({"key": reply["key"]} if "key" in reply else {}),
             "t": reply["t"],
             **reply["mean"],
             **{f"{state}_std": std for state, std in reply["std"].items()},

@@ -23,6 +23,7 @@ class Frame(Protocol):
 
 Row = Mapping[str, Any]
 Rows = Iterable[Row] | Frame
+Key = str | int
 
 
 def each_row(rows: Any) -> Iterator[Row]:
@@ -46,7 +47,9 @@ def each_row(rows: Any) -> Iterator[Row]:
     return (dict(zip(names, line, strict=True)) for line in lines)
 
 
-def shape(row: Row, states: Container[str], time_unit: str | None = None) -> dict[str, Any]:
+def shape(
+    row: Row, states: Container[str], time_unit: str | None = None, fleet: bool = False
+) -> dict[str, Any]:
     """Return a row as the API takes it. A flat row's other keys become its values and truth."""
     if not hasattr(row, "items"):
         raise TypeError(f"a row is a dict such as {{'t': 1, 'y': 2}}, not {type(row).__name__}")
@@ -55,7 +58,7 @@ def shape(row: Row, states: Container[str], time_unit: str | None = None) -> dic
     else:
         shaped = {"values": {}}
         for name, value in row.items():
-            if name in _FIELDS:
+            if name in _FIELDS or (fleet and name == "key"):
                 shaped[name] = value
             elif str(name).startswith("truth_") and name[6:] in states:
                 shaped["truth"] = {**(shaped.get("truth") or {}), name[6:]: value}
@@ -67,6 +70,14 @@ def shape(row: Row, states: Container[str], time_unit: str | None = None) -> dic
     elif time_unit in _PER_SECOND and _has_own_unit(t):
         shaped["t"] = plain(t) * _PER_SECOND[time_unit]
     return shaped
+
+
+def key_text(key: Key | None) -> str | None:
+    """Return a member's key for a query. A DataFrame may have made a float of a whole number."""
+    value = plain(key)
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return None if key is None else str(value)
 
 
 def _has_own_unit(t: Any) -> bool:

@@ -15,7 +15,7 @@ from nestrack_client._async import DEFAULT_URL, AsyncClient, AsyncSession
 from nestrack_client._core import READ_AHEAD, Call, Prepared
 from nestrack_client._models import Model
 from nestrack_client._replies import Reply
-from nestrack_client._rows import Row, Rows, each_row, merge
+from nestrack_client._rows import Key, Row, Rows, each_row, merge
 
 _T = TypeVar("_T")
 # A source that took longer than this over a row is a live one, with time to spare for the reply.
@@ -155,9 +155,10 @@ class Client:
 
 
 class Session:
-    """One tracked thing. Get it from a `Client`.
+    """One tracked thing, or a fleet. Get it from a `Client`.
 
     A row is either flat, `{"t": 1, "y": 2}`, or the API's, `{"t": 1, "values": {"y": 2}}`.
+    In a fleet it also has a `key`, and the argument `key` picks one member.
     """
 
     def __init__(self, loop: asyncio.AbstractEventLoop, opening: Awaitable[AsyncSession]) -> None:
@@ -253,18 +254,22 @@ class Session:
         """Have the server read a CSV, JSON Lines, GPX or NMEA file. It is never sent twice.
 
         `columns` maps the model's names to the file's. `options` are `decimal`, `time_unit`,
-        `time_format`, `timezone` and `encoding`. What was skipped comes as a NestrackWarning.
-        With `reset`, the session goes back to its prior first, unless the file is refused.
+        `time_format`, `timezone`, `encoding` and, for a fleet, `by`: the column of keys. What was
+        skipped comes as a NestrackWarning. With `reset`, the session goes back to its prior
+        first, unless the file is refused.
         """
         return _run(self._loop, self._session.upload(file, columns=columns, reset=reset, **options))
 
-    def estimates(self, after: int = 0) -> Generator[Reply, None, None]:
+    def estimates(self, after: int = 0, *, key: Key | None = None) -> Generator[Reply, None, None]:
         """Yield the stored estimates whose index is above `after`."""
-        return self._each(self._session._history(after))
+        return self._each(self._session._history(after, key))
 
-    def watch(self, after: int | None = None) -> Generator[Reply, None, None]:
+    def watch(
+        self, after: int | None = None, *, key: Key | None = None
+    ) -> Generator[Reply, None, None]:
         """Yield every estimate after an index (by default, the present one) as it is made."""
-        return self._each(self._session._watch(self.info()["index"] if after is None else after))
+        index = self.info()["index"] if after is None else after
+        return self._each(self._session._watch(index, key))
 
     def _each(self, runs: AsyncGenerator[list[Reply], None]) -> Generator[Reply, None, None]:
         # When this generator is dropped, the loop closes `runs`, and with it the socket.
@@ -275,25 +280,33 @@ class Session:
         """Return the resolved settings, `index`, the `latest` estimate and the `sources`."""
         return _run(self._loop, self._session.info())
 
-    def forecast(self, horizon: float) -> dict[str, Any]:
+    def forecast(self, horizon: float, *, key: Key | None = None) -> dict[str, Any]:
         """Return `t`, `mean` and `std` some seconds ahead."""
-        return _run(self._loop, self._session.forecast(horizon))
+        return _run(self._loop, self._session.forecast(horizon, key=key))
 
-    def particles(self, n: int | None = None) -> dict[str, list[float]]:
+    def particles(self, n: int | None = None, *, key: Key | None = None) -> dict[str, list[float]]:
         """Return an equally weighted sample of the cloud, as a list for each state."""
-        return _run(self._loop, self._session.particles(n))
+        return _run(self._loop, self._session.particles(n, key=key))
 
-    def modes(self) -> list[dict[str, Any]]:
+    def modes(self, *, key: Key | None = None) -> list[dict[str, Any]]:
         """Return `weight`, `mean` and `std` of each place the target may be, heaviest first."""
-        return _run(self._loop, self._session.modes())
+        return _run(self._loop, self._session.modes(key=key))
 
     def snapshot(self) -> bytes:
         """Return the whole state of the filter, for `Client.import_snapshot`."""
         return _run(self._loop, self._session.snapshot())
 
-    def reset(self) -> None:
+    def members(self) -> list[dict[str, Any]]:
+        """Return the `key` and `latest` estimate of each member of a fleet, in order of key."""
+        return _run(self._loop, self._session.members())
+
+    def forget(self, key: Key) -> None:
+        """Remove a member from a fleet. Its history stays."""
+        _run(self._loop, self._session.forget(key))
+
+    def reset(self, *, key: Key | None = None) -> None:
         """Go back to the prior, the clock included. History stays."""
-        _run(self._loop, self._session.reset())
+        _run(self._loop, self._session.reset(key=key))
 
     def delete(self) -> None:
         """Delete the session and its history."""

@@ -7,6 +7,7 @@ import time
 from collections.abc import AsyncGenerator, AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
 from typing import Any
+from urllib.parse import urlencode
 
 import httpx
 from websockets.asyncio.client import ClientConnection, connect
@@ -286,13 +287,16 @@ class Channel:
                         return
 
 
-async def watch(transport: Transport, path: str, after: int) -> AsyncGenerator[list[Reply], None]:
+async def watch(
+    transport: Transport, path: str, after: int, key: str | None = None
+) -> AsyncGenerator[list[Reply], None]:
     """Yield the estimates after an index, in runs, taking up after the last on a new socket."""
     backoff, times_closed = Backoff(), transport.times_closed
     while transport.times_closed == times_closed:
         opened = None
         try:
-            async with transport.socket(f"{path}?after={after}") as socket:
+            query = urlencode({"after": after} | ({} if key is None else {"key": key}))
+            async with transport.socket(f"{path}?{query}") as socket:
                 opened = time.monotonic()
                 while transport.times_closed == times_closed:
                     message = await _receive(socket)

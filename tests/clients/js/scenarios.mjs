@@ -277,6 +277,25 @@ const scenarios = {
     );
   },
 
+  async a_key_picks_one_member_of_a_fleet() {
+    const session = await client.createSession({ model: "growth", fleet: {} });
+    const key = "../a b&c";
+    const rows = [0, 1].flatMap((t) => [key, 7].map((key) => ({ key, t, values: { y: 1 } })));
+    const replies = await session.observe(rows);
+    const own = replies.filter((reply) => reply.key === key);
+    assert.deepEqual(await collect(session.estimates({ key })), own);
+    assert.deepEqual(await collect(session.watch({ after: 0, key }), 2), own);
+    assert.equal((await session.forecast(2, { key: 7 })).t, 3);
+    assert.equal((await session.particles(3, { key })).x.length, 3);
+    assert.ok((await session.modes({ key })).length);
+    await session.reset({ key: 7 });
+    await session.forget(key);
+    await session.upload("van,t,y\nb,0,1\n", { by: "van" });
+    const page = { items: [{ key: "7", latest: null }], next: "7" };
+    assert.deepEqual(await session.members({ limit: 1 }), page);
+    await assert.rejects(session.forget(key), { code: "not_found" });
+  },
+
   async the_declarations_name_every_method_and_no_other() {
     const text = readFileSync(new URL("../../../clients/js/nestrack.d.ts", import.meta.url), "utf8");
     const session = client.session("any");
