@@ -42,9 +42,9 @@ SHAPE, SOURCES, PEAK, FILTER = range(4)
 # held inputs and the observations; the size of the scratch; places in a record; and flags.
 STATES, COLUMNS, INCREMENTS, INPUTS, OBSERVATIONS, SCALARS, FIRST_PLACE, SCRATCH = range(8)
 HELD_AT, FITS_AT, RUNS_AT, SUMS_AT, STATIC, SELECTS, MONITORED, RECOVERS, HAS_RIVALS = range(8, 17)
-# The numbers of a plan are the model's scalars, and then these. The scratch has the scalars of the
-# present row, and then the memory of PEAK.
-MARGIN, LOG_GATE = range(2)
+# The numbers of a plan are the model's scalars, these limits, and the filter's. The scratch has the
+# scalars of the present row, and then the memory of PEAK.
+MARGIN, LOG_GATE, LIMITS = range(3)
 # What a row does to the state, as in `algorithms.base`; or that it needs a controller.
 START, MOVE, STAY, DECLINED = range(4)
 

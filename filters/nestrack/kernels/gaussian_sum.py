@@ -13,7 +13,16 @@ import numpy as np
 from nestrack.kernels.arrays import Ints, Reals
 from nestrack.kernels.jit import INT, INTS, MATRIX, REAL, STACK, VECTOR, kernel, linked, piece
 from nestrack.kernels.moments import circular_moments, linear_moments
-from nestrack.kernels.programs import BRANCHES, CURVED, INPUTS, SENSORS, VARIABLES, section
+from nestrack.kernels.programs import (
+    BRANCHES,
+    CURVED,
+    INPUTS,
+    OBSERVATION,
+    SENSOR_SIZE,
+    SENSORS,
+    VARIABLES,
+    section,
+)
 from nestrack.kernels.reduction import ANGLE, linked_reduce
 from nestrack.kernels.roots import LOG_ROOT_TAU, column_length, reflect, wrapped
 from nestrack.kernels.unscented import (
@@ -36,10 +45,13 @@ _NARROWED, _SIDE = 0.67, 1 / 6
 _OFFSET = math.sqrt((1 - _NARROWED**2) / (2 * _SIDE))
 # The room for splitting, as a multiple of the components that are kept.
 ROOM = 3
+# The nonlinearity left in an update from which it should be done in stages.
+TOO_BENT = 1.0
 _INSIDE = 0.9
 _MASS_INSIDE = math.erfc(-_INSIDE / math.sqrt(2)) / 2
 # A step's summary: the log predictive density, the number of splits, and the mean nonlinearity
-# that was left in the move and in the update. Then each column's mean, and each one's sd.
+# that was left in the move and in the update. Then each column's mean, and each one's sd; and
+# perhaps each observation's standardised innovation, which is NaN unless one Gaussian was weighed.
 EVIDENCE, SPLITS, LEFT_IN_MOVE, LEFT_IN_UPDATE, SUMMARY_SIZE = range(5)
 
 
@@ -167,6 +179,9 @@ def refine(
     stage = LEFT_IN_UPDATE if len(section(program, SENSORS)) else LEFT_IN_MOVE
     for i in range(count):
         summary[stage] += shares[i] * reports[i, NONLINEARITY] if shares[i] else 0.0
+    scores = SUMMARY_SIZE + 2 * size
+    for i in range(len(w.scores) if count == 1 and power == 1 and len(summary) > scores else 0):
+        summary[scores + program[program[SENSORS] + i * SENSOR_SIZE + OBSERVATION]] = w.scores[i]
     if count > 1:
         linked_reduce(shares[:count], results[:count], kinds, max(most, 1))
     count = _compact(shares[:count], results)
@@ -241,7 +256,8 @@ def gaussian_step(
 
     `bounds` is (columns, 2), what each column can't leave; or it is empty.
     """
-    summary.fill(0.0)
+    for at in range(len(summary)):
+        summary[at] = 0.0 if at < SUMMARY_SIZE + 2 * len(kinds) else math.nan
     if len(move):
         weights, gaussians = _refine(move, scalars, kinds, most, 1.0, weights, gaussians, summary)
         summary[EVIDENCE] = 0.0 if len(weights) else -math.inf
@@ -260,3 +276,6 @@ def gaussian_step(
             _compact(weights, gaussians)
     _summarise(kinds, weights, gaussians, summary)
     return weights, gaussians
+
+
+linked_step = linked(gaussian_step, numba.types.Tuple([VECTOR, STACK]))

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from llvmlite import ir
 from numba.np.arrayobj import populate_array
 
 from nestrack.kernels.jit import inlined
@@ -27,12 +28,16 @@ def _offset(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.gep(start, [values[1]])
 
 
-def _view(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    array, shape = context.make_array(signature.return_type)(context, builder), values[1:]
-    item = context.get_constant(numba.intp, 8)
-    strides = [*(builder.mul(length, item) for length in shape[1:]), item]
-    populate_array(array, values[0], list(shape), strides, item, meminfo=None)
+def _array(context: Any, builder: Any, kind: Any, start: Any, shape: Any, owner: Any) -> Any:
+    array, strides = context.make_array(kind)(context, builder), [ir.IntType(64)(8)]
+    for length in reversed(shape[1:]):
+        strides.insert(0, builder.mul(strides[0], length))
+    populate_array(array, start, list(shape), strides, strides[-1], meminfo=owner)
     return array._getvalue()
+
+
+def _view(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return _array(context, builder, signature.return_type, values[0], values[1:], None)
 
 
 @_intrinsic(lambda x, _: numba.types.CPointer(x.dtype)(x, numba.int64), _offset)
@@ -48,6 +53,11 @@ def as_vector(pointer: Any, length: int) -> Any:
 @_intrinsic(lambda x, *_: x.dtype[:, ::1](x, numba.int64, numba.int64), _view)
 def as_matrix(pointer: Any, rows: int, columns: int) -> Any:
     """Return the matrix that begins at a pointer."""
+
+
+@_intrinsic(lambda x, *_: x.dtype[:, :, ::1](x, *[numba.int64] * 3), _view)
+def as_stack(pointer: Any, count: int, rows: int, columns: int) -> Any:
+    """Return the matrices that begin at a pointer."""
 
 
 @_intrinsic(numba.none, lambda context, *_: context.get_dummy_value())

@@ -22,9 +22,9 @@ HEADER_SIZE = END + 1
 # -1, and DENSITY the start of its tape in DENSITIES, or -1 if it is normal with a known sd. The
 # rest are outputs, or -1: MEAN of a normal sensor; INDEX, the number to integrate over; WIDTH,
 # the sd or the likelihood's width in the index, followed by its centre; and from CONSTANTS to
-# CONSTANTS_END, the parameters that the density takes as constant.
+# CONSTANTS_END, the parameters that the density takes as constant. OBSERVATION is its number.
 READING, BRANCH, CIRCULAR, DENSITY, MEAN, INDEX, WIDTH, CONSTANTS, CONSTANTS_END = range(9)
-SENSOR_SIZE = 9
+OBSERVATION, SENSOR_SIZE = 9, 10
 # The rows that a density's tape reads, before the constants. It gives the log density, and for a
 # normal sensor the sd of the reading given the index.
 AT_INDEX, AT_MEAN, AT_SPREAD, DENSITY_ROWS = range(4)

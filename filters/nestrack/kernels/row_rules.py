@@ -18,6 +18,8 @@ EARNED, MOST_CREDIT = 2, 2000
 _FIT_MEMORY, _STRAIN_MEMORY = 50, 4
 # Above this mean strain, particles may take over from a Gaussian sum.
 STRAINED = 0.5
+# With this many splits a step costs about as much as one of the default particle filter.
+_MANY_SPLITS = 32
 
 
 def is_jump(elapsed: float, pace: float) -> bool:
@@ -77,9 +79,9 @@ def is_wary(doubt: float, limit: float) -> bool:
     return doubt > limit / 2
 
 
-def step_strain(splits: float, most: int, left: float) -> float:
-    """Return how hard a sum's step was: 0 if nothing bent, and 1 if it was full or too bent."""
-    return min(splits / max(most, 16) + left, 1.0)
+def step_strain(splits: float, left: float) -> float:
+    """Return how hard a sum's step was: 0 if nothing bent, and 1 if it split or bent a lot."""
+    return min(splits / _MANY_SPLITS + left, 1.0)
 
 
 def mean_strain(mean: float, strain: float, rows: int) -> float:

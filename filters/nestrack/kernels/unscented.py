@@ -99,10 +99,13 @@ class Workspace(NamedTuple):
     factor: Reals
     density_rows: Reals
     nodes: Reals
+    scores: Reals
+    """For each sensor, its standardised innovation in the last update, or NaN."""
 
 
 WORKSPACE = numba.types.NamedTuple(
-    [INTS, VECTOR, INDICES, VECTOR, VECTOR, MATRIX, MATRIX, VECTOR, *[MATRIX] * 6], Workspace
+    [INTS, VECTOR, INDICES, VECTOR, VECTOR, MATRIX, MATRIX, VECTOR, *[MATRIX] * 6, VECTOR],
+    Workspace,
 )
 
 
@@ -129,6 +132,7 @@ def prepare(program: Ints, scalars: Reals) -> Workspace:
         np.empty((expanded, expanded)),
         np.empty(((DENSITY_ROWS + program[VALUES]) * integrates, BLOCK)),
         np.empty((NODE_ROWS * integrates, BLOCK)),
+        np.empty((program[SENSORS + 1] - program[SENSORS]) // SENSOR_SIZE),
     )
 
 
@@ -235,11 +239,25 @@ def _scale_sensed_bends(w: Workspace, branch: int, power: float) -> int:
 
 
 @piece
+def _gap(w: Workspace, sensor: Ints) -> float:
+    gap = w.scalars[sensor[READING]] - w.means[w.program[INPUTS] + sensor[MEAN]]
+    return float(wrapped(gap) if sensor[CIRCULAR] else gap)
+
+
+@piece
+def _score(w: Workspace, sensor: Ints, rows: int) -> float:
+    if sensor[DENSITY] >= 0 or sensor[BRANCH] >= 0 or not w.scalars[sensor[READING] + 1]:
+        return math.nan
+    spread = column_length(w.joint, 0, rows, w.program[INPUTS] + sensor[MEAN])
+    spread = hypotenuse(spread, w.values[sensor[WIDTH], 0])
+    return _gap(w, sensor) / spread if spread > 0 else math.nan
+
+
+@piece
 def _weigh_normal(w: Workspace, sensor: Ints, rows: int, power: float) -> float:
     column, end = w.program[INPUTS] + sensor[MEAN], w.joint.shape[1]
     sd, circular = w.values[sensor[WIDTH], 0], sensor[CIRCULAR] != 0
-    reading = w.scalars[sensor[READING]]
-    gap = wrapped(reading - w.means[column]) if circular else reading - w.means[column]
+    reading, gap = w.scalars[sensor[READING]], _gap(w, sensor)
     reflect(w.joint, 0, rows, column, 0, end)
     slope, noise = w.joint[0, column], sd / math.sqrt(power)
     spread = hypotenuse(slope, noise)
@@ -305,6 +323,8 @@ def update(
             w.joint[row, column] = prior[1 + row, column] if row < size else 0.0
     if rows > size:
         _judge(w, _scale_sensed_bends(w, branch, power), size, report)
+    for number in range(len(w.scores)):
+        w.scores[number] = _score(w, sensors[number * SENSOR_SIZE :], rows)
     for start in range(0, len(sensors), SENSOR_SIZE):
         sensor = sensors[start:]
         if _applies(w, sensor, branch) and report[LOGLIK] > -np.inf:

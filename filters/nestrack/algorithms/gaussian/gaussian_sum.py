@@ -10,7 +10,7 @@ A belief holds (weights, gaussians, summary), laid out as in `kernels.gaussian_s
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -23,15 +23,16 @@ from nestrack.errors import SettingsError
 from nestrack.kernels.arrays import NO_MATRIX, Ints, Reals
 from nestrack.kernels.gaussian_sum import (
     EVIDENCE,
-    LEFT_IN_MOVE,
     LEFT_IN_UPDATE,
     ROOM,
     SPLITS,
     SUMMARY_SIZE,
+    TOO_BENT,
     gaussian_step,
     summarise,
 )
 from nestrack.kernels.reduction import ANGLE, MODE, reduce
+from nestrack.kernels.row_rules import step_strain
 from nestrack.model import Model
 from nestrack.model.language.graph import leaves
 from nestrack.settings import FilterSettings
@@ -39,12 +40,10 @@ from nestrack.settings import FilterSettings
 # A row takes cubic time in the number of states.
 MOST_STATES = 150
 _NOTHING = np.ones(1), np.empty((1, 1, 0))
-# The nonlinearity left in an update from which it is done in stages, and at which those end.
-_TOO_BENT, _STRAIGHT = 1.0, 0.3
+# The nonlinearity left in an update at which its stages end.
+_STRAIGHT = 0.3
 # A sum of many is usually bent since it has many peaks, which stages don't help.
 _FEW, _TOO_BENT_FOR_MANY = 8, 5.0
-# With this many splits a step costs about as much as one of the default particle filter.
-_MANY_SPLITS = 32
 _MOST_STAGES, _KEPT_IN_STAGES = 12, 24
 
 
@@ -80,6 +79,7 @@ class GaussianSum(Filter):
         self.most = self._limit_components()
         """The most that a step keeps; 0 if it keeps one and never splits it."""
         self._support = Support(model, self.layout, constants_only=True)
+        self.has_bounds = bool(self._support.columns)
         noises = len(leaves(self.programs.motion.columns.values(), "gauss"))
         self._variables = self._size + max(noises, self._size)
 
@@ -109,8 +109,11 @@ class GaussianSum(Filter):
             move = self.programs.move if step.motion == MOVE else NO_PROGRAM
         if not step.observed:
             return self._run(move, NO_PROGRAM, before, step.scalars)
-        bounds = self._support.bounds(step.scalars) if self._support.columns else NO_MATRIX
-        return self._move_and_weigh(move, before, step, bounds)
+        return self._move_and_weigh(move, before, step, self.bounds(step.scalars))
+
+    def bounds(self, scalars: Reals) -> Reals:
+        """Return what each column can't leave, as (columns, 2); or nothing, if all are free."""
+        return self._support.bounds(scalars) if self.has_bounds else NO_MATRIX
 
     def _move_and_weigh(
         self, move: Ints, before: tuple[Reals, ...], step: Step, bounds: Reals
@@ -118,7 +121,7 @@ class GaussianSum(Filter):
         after = None
         for sense in self.programs.sensing(step.observed):
             last, after = after, self._run(move, sense, before, step.scalars, bounds)
-            bent = _TOO_BENT if len(before[0]) <= _FEW else _TOO_BENT_FOR_MANY
+            bent = TOO_BENT if len(before[0]) <= _FEW else _TOO_BENT_FOR_MANY
             if after.arrays[2][LEFT_IN_UPDATE] > bent and (self.most or step.rounds):
                 moved = self._run(move, NO_PROGRAM, before, step.scalars)
                 after = self._weigh_in_stages(moved, after, sense, step.scalars, bounds)
@@ -141,7 +144,7 @@ class GaussianSum(Filter):
         power: float = 1.0,
     ) -> Belief:
         most = self.most if power == 1 else min(self.most, _KEPT_IN_STAGES)
-        summary = np.empty(SUMMARY_SIZE + 2 * self._size)
+        summary = np.empty(SUMMARY_SIZE + 2 * self._size + len(self.model.observations))
         weights, gaussians = gaussian_step(
             move,
             sense,
@@ -158,7 +161,7 @@ class GaussianSum(Filter):
 
     def _belief(self, weights: Reals, gaussians: Reals, summary: Reals) -> Belief:
         numbers, middle = summary.tolist(), SUMMARY_SIZE + self._size
-        mean, std = numbers[SUMMARY_SIZE:middle], numbers[middle:]
+        mean, std = numbers[SUMMARY_SIZE:middle], numbers[middle : middle + self._size]
         return GaussianBelief((weights, gaussians, summary), numbers[EVIDENCE], 1.0, mean, std)
 
     def _weigh_in_stages(
@@ -189,10 +192,12 @@ class GaussianSum(Filter):
         return self._move_and_weigh(NO_PROGRAM, wider.arrays, replace(step, motion=STAY), bounds)
 
     def strain(self, belief: Belief) -> float:
-        """Return how hard a step was: 0 if nothing bent, and 1 if it split a lot or stayed bent."""
-        summary = belief.arrays[2]
-        left = summary[LEFT_IN_MOVE] + summary[LEFT_IN_UPDATE]
-        return min(float(summary[SPLITS] / _MANY_SPLITS + left), 1.0)
+        splits, in_move, in_update = belief.arrays[2][SPLITS:SUMMARY_SIZE].tolist()
+        return step_strain(splits, in_move + in_update)
+
+    def scores(self, belief: Belief) -> Reals:
+        """Return the standardised innovations of a belief's step, if one Gaussian was weighed."""
+        return cast(Reals, belief.arrays[2][SUMMARY_SIZE + 2 * self._size :])
 
     def mixture(self, belief: Belief) -> GaussianMixture:
         weights, gaussians, _ = belief.arrays
@@ -211,7 +216,8 @@ class GaussianSum(Filter):
         return self.from_mixture(fit_mixture(sample, self.kinds == ANGLE, self.kinds == MODE))
 
     def _summarised(self, weights: Reals, gaussians: Reals) -> Belief:
-        summary, gaussians = np.zeros(SUMMARY_SIZE + 2 * self._size), np.array(gaussians, order="C")
+        summary = np.full(SUMMARY_SIZE + 2 * self._size + len(self.model.observations), math.nan)
+        summary[:SUMMARY_SIZE], gaussians = 0.0, np.array(gaussians, order="C")
         summarise(self.kinds, weights, gaussians, summary)
         return self._belief(weights, gaussians, summary)
 
