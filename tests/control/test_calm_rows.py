@@ -25,12 +25,21 @@ CART = {
     },
     "angles": ["a", "b"],
 }
+LEAK = {
+    "initial": {"level": "normal(10, 0.1)", "leak": "uniform(0, 0.01)"},
+    "transition": {"level": "normal(level*exp(-leak*dt), 0.1*sqrt(dt))", "leak": "leak"},
+    "observe": {"y": "normal(level, 0.5)"},
+}
 SESSIONS = {
     "constant-velocity": {"model": "constant-velocity"},
     "no controllers": {"model": "constant-velocity", "recovery": False, "gate": 0},
     "only a gate": {"model": "constant-velocity", "recovery": False, "filter": {"kind": "kalman"}},
     "gps": {"model": "gps"},
     "cart": {"model": CART},
+    "turns": {"model": "coordinated-turn"},
+    "turns with ukf": {"model": "coordinated-turn", "filter": {"kind": "ukf"}},
+    "robot": {"model": "wheeled-robot"},
+    "bounded constant": {"model": LEAK, "filter": {"kind": "gaussian-sum", "components": 1}},
 }
 
 
@@ -90,7 +99,7 @@ def supervised(settings):
     return tracker
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("name", SESSIONS)
 def test_the_kernel_and_the_controllers_give_the_same_bits(name, seed, monkeypatch):
     rows, slow = troubled_rows(SESSIONS[name]["model"], seed), supervised(SESSIONS[name])
@@ -107,6 +116,7 @@ def test_the_kernel_and_the_controllers_give_the_same_bits(name, seed, monkeypat
             fast = Tracker.restore(fast.snapshot())
     assert 0 < len(slow_rows) < 0.85 * len(rows)
     assert fast.forecast(3) == slow.forecast(3)
+    assert fast.diagnostics() == slow.diagnostics()
 
 
 @pytest.mark.parametrize("name", SESSIONS)

@@ -65,7 +65,8 @@ class CalmRows:
     def follow(self, supervisor: Supervisor) -> None:
         """Take on the parameters and the gate that are in force."""
         monitor = supervisor.monitor
-        self._numbers = np.array([*supervisor.stepper.scalars, monitor.margin, monitor.log_gate])
+        scalars, limits = supervisor.stepper.scalars, (monitor.margin, monitor.log_gate)
+        self._numbers = np.concatenate([scalars, limits, self._gaussian.numbers(scalars)])
         flags = (
             supervisor.stepper.static, supervisor.selection is not None, supervisor.monitored,
             monitor.recovers, monitor.has_rivals,

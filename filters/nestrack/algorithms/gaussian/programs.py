@@ -168,9 +168,10 @@ class _Builder:
     def add_sensor(self, name: str, law: Distribution, branch_number: int) -> None:
         circular, spread = name in self._model.angles, self._spread(law.parameters())
         record = [self._places[f"y:{name}"], branch_number, circular]
+        observation = self._model.observations.index(name)
         if isinstance(law, Normal) and law.scale() not in spread:
             mean, sd = self.expand(law.location(), circular), self.read_at_mean(law.scale())
-            self._sensors.append([*record, -1, mean, -1, sd, 0, 0])
+            self._sensors.append([*record, -1, mean, -1, sd, 0, 0, observation])
             return
 
         graph, reading = self._graph, self._graph.scalar(f"y:{name}")
@@ -206,7 +207,8 @@ class _Builder:
         tape = compile_tape(outputs, self._places, [x.value for x in (*rows, *constants)])
         width, first = self.read_at_mean(*hints), self.read_at_mean(*constants)
         start = sum(map(len, self._densities))
-        self._sensors.append([*record, start, mean, number, width, first, first + len(constants)])
+        last = first + len(constants)
+        self._sensors.append([*record, start, mean, number, width, first, last, observation])
         self._densities.append(tape)
 
     def finish(self, branching: Branching) -> Ints:
