@@ -153,7 +153,7 @@ def exercise(engine: Docker | Buildah, health_check: list[str]) -> None:
         return quietly(*engine.inside(port, *command)) == 0
 
     def kernel_files() -> set[str]:
-        listing = ("find", "/data/cache", "-type", "f", "-printf", "%p %T@\\n")
+        listing = ("find", "/data/cache", "-name", "*.nbc", "-printf", "%p %T@\\n")
         return set(output(*engine.inside(port, *listing)).splitlines())
 
     with serving(engine, port) as client:
@@ -174,7 +174,8 @@ def exercise(engine: Docker | Buildah, health_check: list[str]) -> None:
         replies += client.session("kept").send(rows[ROWS:])
         same = [reply.mean for reply in replies] == [reply.mean for reply in unbroken]
         check(same, "after a restart the session goes on as an unbroken one does")
-        check(compiled and kernel_files() == compiled, "the kernels come from the volume")
+        # The rarer kernels go on being compiled in the background.
+        check(compiled and kernel_files() >= compiled, "the kernels come from the volume")
 
 
 def main() -> None:

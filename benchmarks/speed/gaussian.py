@@ -57,7 +57,8 @@ def beside_filterpy(tracker, rows, make):
 
     ours = partial(seconds_per_row, tracker, rows)
     ours(), theirs()
-    return ours, theirs, apart(tracker.latest["mean"].values(), tracker.latest["std"].values(), last)
+    mean, std = tracker.latest["mean"], tracker.latest["std"]
+    return ours, theirs, apart(mean.values(), std.values(), last)
 
 
 def linear_rows():

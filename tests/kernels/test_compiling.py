@@ -42,6 +42,37 @@ def test_after_warming_up_nothing_is_compiled():
     assert all(kernel.signatures == [signature] for kernel, signature in jit.KERNELS)
 
 
+USUAL_FIRST = """
+import time
+from nestrack import Tracker, simulate
+from nestrack.kernels import jit, warming
+
+def loaded():
+    return sum(bool(kernel.signatures) for kernel, _ in jit.KERNELS)
+
+start, warming._Rest.start = warming._Rest.start, lambda self: None
+warming.warm_usual_first()
+usual = loaded()
+for model in ("constant-velocity", "coordinated-turn", "dpf-2d", "growth"):
+    tracker = Tracker(model, seed=1)
+    for row in simulate(model, 30, seed=1):
+        tracker.update(row)
+print(loaded() == usual, warming.is_warm())
+start(warming._Rest())
+while not warming.is_warm():
+    time.sleep(0.01)
+print(usual < loaded() == len(jit.KERNELS))
+"""
+
+
+def test_the_usual_kernels_serve_default_sessions_and_the_rest_follow():
+    warm_up()
+    done = subprocess.run(
+        [sys.executable, "-c", USUAL_FIRST], capture_output=True, text=True, timeout=300
+    )
+    assert done.stdout.split() == ["True", "False", "True"], done.stderr
+
+
 def run_small_kernels(cache):
     """In a new process, declare and run a kernel that calls another by its address."""
     script = cache.parent / "small.py"

@@ -1,9 +1,8 @@
 """The two ways to run a replay: in this process, or through a server. Their replies are equal."""
 
-import sys
-import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from nestrack.errors import NestrackError, RowError
@@ -12,11 +11,14 @@ from nestrack_server.cli.arguments import say
 Row = dict[str, Any]
 Engine = Callable[[Iterable[Row]], Iterator[Mapping[str, Any]]]
 
+_COMPILING = "Compiling this filter for this machine. This happens once."
+
 
 @contextmanager
 def in_process(settings: Mapping[str, Any]) -> Iterator[Engine]:
     """Track with the library."""
     from nestrack import Tracker
+    from nestrack.kernels.warming import noticing_compilation
 
     own = {key: value for key, value in settings.items() if key not in ("id", "durable")}
     tracker = Tracker.from_settings(own)
@@ -28,29 +30,8 @@ def in_process(settings: Mapping[str, Any]) -> Iterator[Engine]:
             except RowError as error:
                 yield {"type": "error", "code": error.code, "detail": error.detail}
 
-    load_kernels()
-    yield replies
-
-
-def load_kernels() -> None:
-    """Load the kernels, showing progress if they turn out to need compiling."""
-    from nestrack.kernels import warm_up
-
-    started, announced = time.process_time(), False
-
-    def progress(done: int, total: int, name: str) -> None:
-        nonlocal announced
-        if time.process_time() - started < 3:
-            return
-        if not announced:
-            say("Compiling the filters for this machine. This happens once.")
-            announced = True
-        if sys.stderr.isatty():
-            print(f"\r\033[K  {done}/{total} {name}", end="", file=sys.stderr, flush=True)
-
-    warm_up(progress)
-    if announced and sys.stderr.isatty():
-        print("\r\033[K", end="", file=sys.stderr)
+    with noticing_compilation(partial(say, _COMPILING)):
+        yield replies
 
 
 @contextmanager

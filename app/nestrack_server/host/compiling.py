@@ -1,10 +1,11 @@
-"""Loading the kernels at the start, with progress if they turn out to need compiling."""
+"""Loading the usual kernels at the start, with progress if they turn out to need compiling."""
 
 import logging
 import sys
 from time import perf_counter
 
-from nestrack.kernels import is_cached, set_threads, warm_up
+from nestrack.kernels import is_cached, set_threads
+from nestrack.kernels.warming import warm_usual_first
 
 logger = logging.getLogger("nestrack")
 
@@ -15,7 +16,7 @@ _LOGGED_STEP = 20  # Percent between two lines, where a line can't be redrawn.
 def load_kernels(threads: int) -> None:
     progress = _Progress()
     set_threads(threads)
-    warm_up(progress.show)
+    warm_usual_first(progress.show)
     progress.end()
     logger.info("Kernels loaded in %.1f s", perf_counter() - progress.start)
 

@@ -9,6 +9,7 @@ import sys
 import time
 from collections.abc import Callable
 
+from nestrack.kernels.warming import is_warm
 from nestrack_server.live.ledger import Frame
 from nestrack_server.live.pools import SLICE, Done, Pool
 
@@ -29,7 +30,7 @@ class Shortcut:
     def __init__(self, waiting_rows: Callable[[], int]) -> None:
         self._waiting_rows = waiting_rows
         self._loop = asyncio.get_running_loop()
-        self._row_cost = SLICE  # The recent peak. The first rows may build or compile things.
+        self._row_cost = SLICE  # The recent peak. The first rows build the model's tapes.
         self._spent = 0.0  # On frames that aren't finished yet.
         self._barred_until = 0.0
 
@@ -42,7 +43,8 @@ class Shortcut:
             pool.submit(lambda: self._timed(work), done)
 
     def _is_cheap(self) -> bool:
-        return self._waiting_rows() * self._row_cost < _CHEAP
+        # Until every kernel is loaded, any row may be the first to need one.
+        return self._waiting_rows() * self._row_cost < _CHEAP and is_warm()
 
     def _run_here(self, work: Work, pool: Pool, done: Done) -> None:
         if not self._is_cheap() or time.monotonic() < self._barred_until:

@@ -93,7 +93,7 @@ def test_progress_in_a_log_is_brief_and_true_about_the_cache(monkeypatch, capsys
         for done in range(101):
             progress(done, 100, "inner_name")
 
-    monkeypatch.setattr(compiling, "warm_up", warm_up)
+    monkeypatch.setattr(compiling, "warm_usual_first", warm_up)
     monkeypatch.setattr(compiling, "set_threads", lambda count: None)
     monkeypatch.setattr(compiling, "is_cached", lambda: cached)
     monkeypatch.setattr(compiling, "_QUIET_SECONDS", 0)

@@ -23,6 +23,7 @@ async def on_loop(monkeypatch):
     """Return a function that filters a frame of a given cost, and says if the loop did it."""
     state = {"now": 0.0, "rows": 0}
     monkeypatch.setattr(shortcut, "_clock", lambda: state["now"])
+    monkeypatch.setattr(shortcut, "is_warm", lambda: True)
     chooser, pool = shortcut.Shortcut(lambda: state["rows"]), Pool("test", 1)
 
     async def run(cost, rows=1, accepted=True):
@@ -46,6 +47,11 @@ async def test_cheap_rows_earn_the_shortcut_but_a_long_frame_of_them_does_not_ta
     assert not places[0] and all(places[30:])
     assert not await on_loop(CHEAP, rows=1000)
     assert await on_loop(CHEAP, rows=5)
+
+
+async def test_no_row_takes_it_while_a_kernel_may_yet_need_compiling(on_loop, monkeypatch):
+    monkeypatch.setattr(shortcut, "is_warm", lambda: False)
+    assert not any([await on_loop(CHEAP) for _ in range(50)])
 
 
 async def test_repeats_do_not_earn_it(on_loop):
