@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from datetime import datetime
 from itertools import chain, islice
 from typing import Any, NamedTuple
@@ -26,6 +27,7 @@ from nestrack.settings import Kind, Settings
 _KEPT_REPLIES = 64
 _MOST_SOURCES = 100_000
 _BYTES_PER_NODE = 400
+_LONGEST_RUN = 1024
 _RESTARTED = "; a device that has restarted its count needs a new source"
 NO_FLEET = 'key: only the members of a fleet have one; create the session with "fleet": {}'
 _NO_TARGETS = 'detections: this session tracks one target; use "values", or set "targets"'
@@ -83,6 +85,7 @@ class Tracker:
         """The last reply, unless there has been none since the start or a reset."""
         self._sources: dict[str, int] = {}
         self._newest: dict[str, snapshots.Newest] = {}
+        self._run_length = _LONGEST_RUN
 
     def reset(self, key: str | int | None = None) -> None:
         """Go back to the prior, the clock and all that was learned included.
@@ -171,15 +174,72 @@ class Tracker:
         if last < 0 and len(self._sources) >= _MOST_SOURCES:
             raise RowError(f"a session takes {_MOST_SOURCES:,} sources; reuse their names", "limit")
         reply = self._take(row.t, row.values, row)
-        reply["seq"] = row.seq
-        if source:
-            reply["source"] = source
-        self._sources[source] = row.seq
-        self._newest.pop(source, None)
-        self._newest[source] = snapshots.Newest(content, reply)
-        if len(self._newest) > _KEPT_REPLIES:
-            del self._newest[next(iter(self._newest))]
+        self._number([row], [reply])
         return reply
+
+    def update_many(self, rows: Sequence[Any]) -> list[dict[str, Any] | RowError]:
+        """Return what `update` would return or raise for each row. It is faster for many."""
+        answers: list[dict[str, Any] | RowError] = []
+        while len(answers) < len(rows):
+            if replies := self.update_calm(rows, len(answers))[1]:
+                answers += replies
+                continue
+            try:
+                answers.append(self.update(rows[len(answers)]))
+            except RowError as error:
+                answers.append(error)
+        return answers
+
+    def update_calm(
+        self, rows: Sequence[Any], start: int = 0, most: int = _LONGEST_RUN
+    ) -> tuple[list[CheckedRow], list[Reply]]:
+        """Take a run of rows from `start` in one kernel call, and return them with their replies.
+
+        The run ends before any row that is amiss or needs a controller, so it may be empty.
+        """
+        if len(rows) - start < 2 or not self._engine.takes_frames:
+            return [], []
+        checked = self._plainly_new(rows[start : start + min(self._run_length, most)])
+        replies = self._engine.take_calm(self.index, checked)
+        # What is checked beyond a run's end is checked in vain, so go by the last run's length.
+        self._run_length = min(max(4 * len(replies), self._run_length // 4, 2), _LONGEST_RUN)
+        del checked[len(replies) :]
+        if replies:
+            self.index, self.latest = self.index + len(replies), replies[-1]
+            self._number(checked, replies)
+        return checked, replies
+
+    def _plainly_new(self, rows: Sequence[Any]) -> list[CheckedRow]:
+        """Return the leading rows that `update` would pass straight to the engine."""
+        checked, seqs, known = [], dict[str, int](), self._sources
+        read, keyless = read_row if self._per_second == 1 else self.read_row, self.fleet is None
+        with suppress(RowError):
+            for row in map(read, rows if len(known) + len(rows) < _MOST_SOURCES else ()):
+                if (row.key is None) != keyless or row.detections is not None:
+                    break
+                if (seq := row.seq) is not None:
+                    source = row.source
+                    if seq <= (seqs[source] if source in seqs else known.get(source, -1)):
+                        break
+                    seqs[source] = seq
+                checked.append(row)
+        return checked
+
+    def _number(self, rows: Sequence[CheckedRow], replies: Sequence[Reply]) -> None:
+        """Put accepted rows' seqs in their replies, and keep each source's newest."""
+        last: dict[str, int] = {}
+        for at, (row, reply) in enumerate(zip(rows, replies, strict=True)):
+            if row.seq is not None:
+                reply["seq"], last[row.source] = row.seq, at
+                if row.source:
+                    reply["source"] = row.source
+        for at in sorted(last.values()):
+            source = rows[at].source
+            self._sources[source] = replies[at]["seq"]
+            self._newest.pop(source, None)
+            self._newest[source] = snapshots.Newest(rows[at].canonical, replies[at])
+            if len(self._newest) > _KEPT_REPLIES:
+                del self._newest[next(iter(self._newest))]
 
     def _take(self, t: float | None, values: Mapping[str, Any], row: CheckedRow | None) -> Reply:
         if row and row.key and not self.fleet:

@@ -44,6 +44,20 @@ def test_members_equal_sessions_of_their_own_across_a_snapshot(name):
     assert tracker.members() == [{"key": key, "latest": latest[key]} for key in sorted(latest)]
 
 
+@pytest.mark.parametrize("limits", [{}, {"idle": 3}, {"max": 7}, {"idle": 40, "max": 7}])
+@pytest.mark.parametrize("model", ["constant-velocity", "coordinated-turn"])
+def test_replies_do_not_depend_on_the_batching(model, limits):
+    rows = [row | {"seq": n, "source": "ab"[n % 2]} for n, row in enumerate(troubled(model, 9, 40))]
+    rows[50:50] = [rows[49], rows[3], {"t": 1}, None, fix("new", 1.7e12), fix("text", 0, "1.5")]
+    for row in rows[100:300:7]:
+        del row["t"]
+    one, many = (Tracker(model, seed=1, fleet=limits) for _ in range(2))
+    found = [*many.update_many(rows[:200]), *many.update_many(rows[200:])]
+    assert [getattr(reply, "code", reply) for reply in found] == answers(one, rows)
+    assert (many.members(), many.sources, many.latest) == (one.members(), one.sources, one.latest)
+    assert Tracker.restore(many.snapshot()).members() == one.members()
+
+
 def test_reads_of_a_member_are_those_of_its_own_session():
     tracker, own = fleet(), Tracker("constant-velocity", seed=1)
     for t in range(5):

@@ -75,9 +75,10 @@ class Ledger:
         count, resumed = 0, bool(queue[0].replies)
         while queue and type(frame := queue[0]) is Frame and now - start < SLICE:
             if len(frame.replies) < len(frame.rows):
-                if not self._answer(frame, frame.rows[len(frame.replies)]):
+                taken = self._answer_calm(frame)
+                if not (taken or self._answer(frame, frame.rows[len(frame.replies)])):
                     break
-                count += 1
+                count += taken or 1
                 now = perf_counter()
             if len(frame.replies) == len(frame.rows):
                 finished.append(queue.popleft())
@@ -97,6 +98,16 @@ class Ledger:
             if "seq" in row:
                 self._found[row.get("source", ""), row["seq"]] = entry
         self.wanted = None
+
+    def _answer_calm(self, frame: Frame) -> int:
+        """Add the replies to a run of new rows that need no controller; return how many."""
+        most = int(SLICE / (self.row_seconds or SLICE)) + 2
+        rows, estimates = self.tracker.update_calm(frame.rows, len(frame.replies), most)
+        for row, estimate in zip(rows, estimates, strict=True):
+            frame.replies.append(self._accept(frame, row, estimate))
+        if rows:
+            frame.statuses["ok"] = frame.statuses.get("ok", 0) + len(rows)
+        return len(rows)
 
     def _answer(self, frame: Frame, data: Any) -> bool:
         """Add the reply to one row, or set `wanted` and return False."""
@@ -126,6 +137,10 @@ class Ledger:
             if seq is not None and len(content) < 4096 and len(self._refused) < WINDOW:
                 self._refused[source, seq] = content, reply
             return "refused", reply
+        return estimate["status"], self._accept(frame, row, estimate)
+
+    def _accept(self, frame: Frame, row: CheckedRow, estimate: dict[str, Any]) -> bytes:
+        source, seq = row.source, row.seq
         entry = dumps(row.canonical), dumps(estimate)
         frame.accepted.append(entry)
         if seq is not None:
@@ -133,7 +148,7 @@ class Ledger:
                 self._keep_refusals(frame, source, seq)
             self._sources[source] = frame.last_seqs[source] = seq
             frame.known[source, seq] = entry
-        return estimate["status"], entry[1]
+        return entry[1]
 
     def _keep_refusals(self, frame: Frame, source: str, seq: int) -> None:
         """Store a source's refusals with the row that passes them.
@@ -173,12 +188,15 @@ def _error(data: Any, error: RowError) -> bytes:
 
 
 def replay(tracker: Tracker, records: list[Record]) -> Iterator[None]:
-    """Apply stored records to a tracker, yielding after each row."""
+    """Apply stored records to a tracker, yielding after each row or calm run of them."""
     for record in records:
         if record.reset:
             tracker.reset()
         if record.change:
             apply_change(tracker, orjson.loads(record.change))
-        for row, _ in record.accepted:
-            tracker.update(orjson.loads(row))
+        rows, done = [orjson.loads(row) for row, _ in record.accepted], 0
+        while done < len(rows):
+            if not (taken := len(tracker.update_calm(rows, done)[1])):
+                tracker.update(rows[done])
+            done += taken or 1
             yield

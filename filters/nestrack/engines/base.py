@@ -1,7 +1,7 @@
 """The interface between a tracker, which numbers rows and knows resent ones, and its engine."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, model_validator
@@ -82,6 +82,18 @@ class Engine(ABC):
 
         `t` is in seconds and `given` its unchecked values. `row` is None if it has no more.
         """
+
+    @property
+    def takes_frames(self) -> bool:
+        """Whether `take_calm` is worth trying."""
+        return False
+
+    def take_calm(self, index: int, rows: Sequence[CheckedRow]) -> list[Reply]:
+        """Take, in one go, the first of some rows for as long as they need no controller.
+
+        They follow the row with this index, and their times are in the session's unit.
+        """
+        return []
 
     @abstractmethod
     def reset(self) -> None:

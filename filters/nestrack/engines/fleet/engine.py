@@ -110,9 +110,17 @@ class Fleet(Engine):
             self.on_start(index)
         return reply
 
+    @property
+    def takes_frames(self) -> bool:
+        return (
+            self._calm is not None
+            and self.single.plain_replies
+            and getattr(self.settings, "lag", None) is None
+        )
+
     def take_calm(self, index: int, rows: Sequence[CheckedRow]) -> list[Reply]:
         single, members = self.single, self._members
-        if not (single.plain_replies and self._calm and (calm := single.calm)):
+        if not (rows and self.takes_frames and (calm := single.calm)):
             return []
         if self._idleness:
             rows = rows[: SWEEP_ROWS - index % SWEEP_ROWS]
