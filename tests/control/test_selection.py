@@ -18,8 +18,8 @@ BENDING = {
     "observe": {"y": "normal(g*x^2/20 + (1 - g)*x + v, 1)"},
 }
 JUMPS = {
-    "initial": {"p": "normal(0, 1)", "v": "normal(0, 1)"},
-    "transition": {"p": "p + v", "v": "normal(v + poisson(0.1), 0.1)"},
+    "initial": {"p": "normal(0, 1)", "v": "normal(0, 1)", "n": 0},
+    "transition": {"p": "p + v", "v": "normal(v + n, 0.1)", "n": "poisson(0.1 + n/2)"},
     "observe": {"y": "normal(p, 1)"},
 }
 

@@ -112,6 +112,22 @@ def test_a_prior_that_is_not_gaussian_keeps_its_moments(prior):
     assert (reply["mean"]["x"], reply["std"]["x"]) == pytest.approx((law.mean(), law.std()), 0.02)
 
 
+@pytest.mark.parametrize(
+    ("draw", "mean", "variance"),
+    [("poisson(0.05)", 0.05, 0.05), ("poisson(40)", 40, 40), ("binomial(5, 0.4)", 2, 1.2)],
+)
+def test_counts_that_arrive_from_outside_keep_their_moments(draw, mean, variance):
+    model = {
+        "initial": {"x": 0},
+        "transition": {"x": f"x + {draw}"},
+        "observe": {"y": "normal(x, 1)"},
+    }
+    ahead = tracker(model).forecast(3)
+    assert (ahead["mean"]["x"], ahead["std"]["x"] ** 2) == pytest.approx(
+        (3 * mean, 3 * variance), 1e-4
+    )
+
+
 def test_a_constant_stays_within_its_priors_bounds():
     track = tracker({"initial": {"x": "uniform(0, 1)"}, "observe": {"y": "normal(x, 0.5)"}})
     replies = [track.update({"values": {"y": 1.3}}) for _ in range(40)]
@@ -151,7 +167,7 @@ def test_spsa_learns_a_noise_level(kind):
     ("kind", "move", "cause"),
     [
         ("ukf", "bernoulli(0.5)", "discrete draws"),
-        ("gaussian-sum", "x + poisson(2)", "counts from poisson"),
+        ("gaussian-sum", "poisson(x + 2)", "counts from poisson"),
         ("gaussian-sum", "floor(uniform(0, 3))", "rounds or compares a draw"),
     ],
 )

@@ -20,10 +20,11 @@ from nestrack.model.language.distributions import (
     law_of,
     select,
 )
+from nestrack.model.language.distributions.discrete import ROUNDING_VARIANCE
 from nestrack.model.language.graph import Node, call, leaves, rewrite, substitute, walk
 
 MOST_BRANCHES = 64
-_MOST_SCALES, _MOST_BOXES = 5, 9
+_MOST_SCALES, _MOST_BOXES, _EXACT_COUNTS = 5, 9, 3
 # Where a heavy-tailed noise's scales lie, in standard deviations of their logarithm.
 _SCALE_POINTS = {
     2: (-0.3, 2.2),
@@ -91,9 +92,9 @@ class _Lowering:
         if isinstance(law, Mixture):
             parts = [self._draw(part, (label, k)) for k, part in enumerate(law.parts)]
             return select(self._choose(Categorical(*law.args).chances()), parts)
-        if law.discrete:
-            raise SettingsError(f"it draws counts from {law.kind}")
         noise = self._graph.gauss(label)
+        if law.discrete:
+            return self._count(law, noise)
         if isinstance(law, Uniform):
             boxes = self._levels if self._prior else 1
             if boxes == 1:
@@ -108,6 +109,28 @@ class _Lowering:
         sample = law.sample(label)
         normals = {x: _normal_cdf(self._graph.gauss(x.value)) for x in leaves([sample], "uniform")}
         return substitute([sample], normals)[0]
+
+    def _count(self, law: Distribution, noise: Node) -> Node:
+        """Each of the smallest counts is a choice, and one more is a Gaussian for all the rest.
+
+        That suits events that arrive from outside. A population, whose counts depend on its
+        size, must stay whole.
+        """
+        sensors = [*self._model.observe.values()]
+        sizes = [y.args[0] for y in sensors if y.kind == "binomial"]
+        if any(node.varying for node in (*law.parameters(), *sizes)):
+            raise SettingsError(f"it draws counts from {law.kind}")
+        counts = [self._graph.const(k) for k in range(_EXACT_COUNTS)]
+        chances = [call("exp", law.log_density(count)) for count in counts]
+        rest = call("max", 1 - self._graph.total(chances), 1e-9)
+        mean = law.location()
+        square = law.scale() ** 2 - ROUNDING_VARIANCE + mean * mean
+        first = (mean - self._graph.total(k * p for k, p in enumerate(chances))) / rest
+        second = (square - self._graph.total(k * k * p for k, p in enumerate(chances))) / rest
+        first = call("max", first, _EXACT_COUNTS)
+        others = first + call("sqrt", call("max", second - first * first, 0)) * noise
+        chances.append(call("where", call("le", rest, 1e-9), 0, rest))
+        return select(self._choose(chances), [*counts, others])
 
     def _heavy_scale(self, law: StudentT | Laplace) -> Node:
         """Both are normals of a random variance v: inverse gamma, and exponential."""

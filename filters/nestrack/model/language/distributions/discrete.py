@@ -7,7 +7,7 @@ from nestrack.model.language.functions import clip
 from nestrack.model.language.graph import Node, call
 
 # Added to a discrete distribution's variance, so that its stand-in always has some width.
-_ROUNDING_VARIANCE = 1 / 12
+ROUNDING_VARIANCE = 1 / 12
 
 
 class Poisson(Distribution):
@@ -30,7 +30,7 @@ class Poisson(Distribution):
         return self.args[0]
 
     def scale(self) -> Node:
-        return call("sqrt", self.args[0] + _ROUNDING_VARIANCE)
+        return call("sqrt", self.args[0] + ROUNDING_VARIANCE)
 
 
 class Binomial(Distribution):
@@ -61,7 +61,7 @@ class Binomial(Distribution):
 
     def scale(self) -> Node:
         variance = call("max", self.location(), 0) * (1 - clip(self.args[1], 0, 1))
-        return call("sqrt", variance + _ROUNDING_VARIANCE)
+        return call("sqrt", variance + ROUNDING_VARIANCE)
 
 
 class NegativeBinomial(Distribution):
@@ -90,7 +90,7 @@ class NegativeBinomial(Distribution):
 
     def scale(self) -> Node:
         mean, size = self.args
-        return call("sqrt", mean + mean * mean / size + _ROUNDING_VARIANCE)
+        return call("sqrt", mean + mean * mean / size + ROUNDING_VARIANCE)
 
 
 class Categorical(Distribution):
@@ -122,7 +122,7 @@ class Categorical(Distribution):
     def scale(self) -> Node:
         mean = self.location()
         variance = self.graph.total(p * (k - mean) ** 2 for k, p in enumerate(self.chances()))
-        return call("sqrt", variance + _ROUNDING_VARIANCE)
+        return call("sqrt", variance + ROUNDING_VARIANCE)
 
 
 class Bernoulli(Categorical):
