@@ -24,7 +24,7 @@ def _mse(model: dict, filters: dict, runs: int) -> dict[str, np.ndarray]:
 def accuracy() -> None:
     """MSE at 50 states with 100 particles per block, over 20 runs of 100 steps."""
     for name, nonlinear in RINGS.items():
-        filters = {"one sweep": plain("mpf", sweeps=1), "default": {}}
+        filters = {"one sweep": plain("mpf", sweeps=1), "default": {"filter": {"kind": "mpf"}}}
         mse = _mse(
             ring(50, nonlinear), filters | ({} if nonlinear else {"Kalman": plain("kalman")}), 20
         )
@@ -44,7 +44,7 @@ def _started(model: dict, rows: list[dict]) -> tuple[Tracker, float]:
     """Return a tracker with its tapes built, and the CPU time that this took."""
     gc.collect()
     start = time.process_time()
-    tracker = Tracker(model, seed=1)
+    tracker = Tracker(model, seed=1, filter={"kind": "mpf"})
     _feed(tracker, rows[:2])
     return tracker, time.process_time() - start
 
