@@ -66,6 +66,18 @@ def find_model(name: str, folder: Path = Path()) -> str | dict[str, Any]:
     raise NestrackError(f"{name} is neither a file nor a built-in model; {hint}")
 
 
+def read_settings(args: argparse.Namespace) -> dict[str, Any]:
+    """Return those of --settings, with the model that they or --model name."""
+    settings = read_object(args.settings) if args.settings else {}
+    if args.model:
+        settings["model"] = find_model(args.model)
+    elif isinstance(settings.get("model"), str):
+        settings["model"] = find_model(settings["model"], Path(args.settings).parent)
+    elif "model" not in settings:
+        raise NestrackError("name a model with --model; `nestrack models` lists the built-in ones")
+    return settings
+
+
 @contextmanager
 def open_output(path: str | None) -> Iterator[TextIO]:
     """Open a file for text, or standard output."""

@@ -15,8 +15,10 @@ from nestrack.errors import NestrackError
 from nestrack.files.identities import IdFinder
 from nestrack.files.reader import in_unit
 from nestrack.files.rows import NumberedRow
+from nestrack.files.scans import TrackColumns
 from nestrack.files.writing import EstimateColumns, as_text
 from nestrack.model import load_model
+from nestrack.recordings.gospa import TargetScore
 from nestrack.recordings.outcome import Answered, Outcome, settled
 from nestrack.recordings.score import Score, truth_tracks
 from nestrack.settings import Kind
@@ -24,9 +26,8 @@ from nestrack_server.cli import engines
 from nestrack_server.cli.arguments import (
     add_param_argument,
     assignment,
-    find_model,
     open_output,
-    read_object,
+    read_settings,
     say,
 )
 from nestrack_server.cli.recording import Recording
@@ -49,6 +50,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="FILE", help="write the estimates here instead of to standard output")
     add("--truth", metavar="FILE", help="true states by time: print RMSE and coverage")
     add("--plot", metavar="FILE", help="write a self-contained HTML report")
+    add(
+        "--cutoff", type=float, metavar="DISTANCE", help="with `targets`, GOSPA's (default: 10 sds)"
+    )
     add("--by", metavar="COLUMN", help="track a fleet: this column tells its members apart")
     add("--one-target", action="store_true", help="go on though a column looks like an id")
 
@@ -76,32 +80,40 @@ def run(args: argparse.Namespace) -> int:
     model = load_model(settings["model"])
     states = list(model.states)
     by = args.by or ("key" if settings.get("fleet") is not None else None)
+    scans = settings.get("targets") is not None
+    if args.cutoff is not None and not (scans and 0 < args.cutoff < 1e150):
+        raise NestrackError("--cutoff is a distance above 0, for settings that have `targets`")
     report = None
     if args.plot:
-        from nestrack.recordings.report import FleetReport, Report  # plotly is slow to import.
+        from nestrack.recordings import report as reports  # plotly is slow to import.
 
-        report = (FleetReport if by else Report)(states, model.angles)
+        kind = reports.TargetsReport if scans else reports.FleetReport if by else reports.Report
+        report = kind(states, model.angles)
 
     unit = settings.get("time_unit")
     outcome = Outcome(model.observations)
     with ExitStack() as stack:
         recording = stack.enter_context(Recording.open(args.file))
-        ids = None if args.one_target or by else IdFinder(model.observations)
-        rows = recording.rows(model, args, dict(args.column), unit=unit, ids=ids, by=by)
+        ids = None if args.one_target or by or scans else IdFinder(model.observations)
+        how = {"unit": unit, "by": by, "scans": scans}
+        rows = recording.rows(model, args, dict(args.column), ids=ids, **how)
         if ids:
             rows = recording.of_one_target(rows, ids)
         rows = chain([next(rows)], rows)  # A wrong file fails before anything is started.
-        track = None
+        track = points = None
         if args.truth:
             truth = stack.enter_context(Recording.open(args.truth))
-            points = truth.rows(model, args, dict(args.truth_column), truth=True, unit=unit, by=by)
-            track = truth_tracks(points, model.angles, truth.remarks, keyed=bool(by))
-        score = Score(states, model.angles, track)
+            points = truth.rows(model, args, dict(args.truth_column), truth=True, **how)
+            track = None if scans else truth_tracks(points, model.angles, truth.remarks, bool(by))
+        score: Any = Score(states, model.angles, track)
+        if scans:
+            score = TargetScore(states, model.angles, points, args.cutoff)
         engine = stack.enter_context(
             engines.through_server(settings, args.url) if args.url else engines.in_process(settings)
         )
         out = stack.enter_context(open_output(args.out))
-        columns = EstimateColumns(states, model.outputs, settings.get("quantiles") or ())
+        table = TrackColumns if scans else EstimateColumns
+        columns = table(states, model.outputs, settings.get("quantiles") or ())
         answers = _explained(_paired(rows, engine, unit), recording.name)
         answers = recording.with_progress(answers, out)
         if recording.size is None:  # A live source can't wait to see which rows are withdrawn.
@@ -155,13 +167,7 @@ def _check_arguments(args: argparse.Namespace) -> None:
 
 
 def _settings(args: argparse.Namespace) -> dict[str, Any]:
-    settings = read_object(args.settings) if args.settings else {}
-    if args.model:
-        settings["model"] = find_model(args.model)
-    elif isinstance(settings.get("model"), str):
-        settings["model"] = find_model(settings["model"], Path(args.settings).parent)
-    elif "model" not in settings:
-        raise NestrackError("name a model with --model; `nestrack models` lists the built-in ones")
+    settings = read_settings(args)
     if args.seed is not None or settings.get("seed") is None:
         settings["seed"] = args.seed or 0
     if args.param and isinstance(settings.setdefault("params", {}), dict):
@@ -204,7 +210,7 @@ def _explained(answers: Iterator[Answered], name: str) -> Iterator[Answered]:
 
     for answer in answers:
         reply = answer.reply
-        if "mean" in reply:
+        if "index" in reply:
             lines.append((reply["index"], answer.line))
         else:
             tell("refused", answer.line, reply["detail"])
@@ -217,14 +223,21 @@ def _explained(answers: Iterator[Answered], name: str) -> Iterator[Answered]:
 
 
 def _written(
-    answers: Iterator[Answered], columns: EstimateColumns, out: TextIO, keyed: bool, flush: bool
+    answers: Iterator[Answered],
+    columns: EstimateColumns | TrackColumns,
+    out: TextIO,
+    keyed: bool,
+    flush: bool,
 ) -> Iterator[Answered]:
     """Pass the answers on, having written a line for each."""
     write = csv.writer(out, lineterminator="\n").writerow
     write(["key"] * keyed + columns.header)
     for answer in answers:
         keys = [as_text(answer.row["key"])] if keyed else []
-        if answer.stands:
+        if answer.stands and isinstance(columns, TrackColumns):
+            for line in columns.lines(answer.reply):
+                write(line)
+        elif answer.stands:
             write(keys + columns.cells(answer.reply))
         else:
             status = answer.reply.get("code", "withdrawn")

@@ -5,19 +5,25 @@ import csv
 import json
 from itertools import chain
 
+from pydantic import ValidationError
 from tqdm import tqdm
 
-from nestrack.errors import NestrackError
+from nestrack.errors import NestrackError, describe
+from nestrack.files.scans import ScanColumns
 from nestrack.files.writing import as_text
 from nestrack.model import load_model
+from nestrack.settings import Settings
 from nestrack.simulation import simulate
-from nestrack_server.cli.arguments import add_param_argument, find_model, open_output
+from nestrack_server.cli.arguments import add_param_argument, open_output, read_settings
+
+_USED = ("model", "params", "targets")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
     add = parser.add_argument
-    add("--model", required=True, metavar="NAME|FILE", help="a built-in, or a JSON or YAML file")
+    add("--model", metavar="NAME|FILE", help="a built-in, or a JSON or YAML file")
+    add("--settings", metavar="FILE", help="a session's, for its model, params and targets")
     add("--steps", type=int, default=100, metavar="N", help="how many rows (default: 100)")
     add("--seed", type=int, default=0, metavar="N", help="the random seed (default: 0)")
     add("--dt", type=float, default=1.0, metavar="SECONDS", help="time between rows (default: 1)")
@@ -30,9 +36,15 @@ def run(args: argparse.Namespace) -> int:
     """Write the rows."""
     if args.steps < 1:
         raise NestrackError("--steps must be at least 1")
-    spec = find_model(args.model)
-    model = load_model(spec)
-    drawn = simulate(spec, args.steps, seed=args.seed, dt=args.dt, params=dict(args.param))
+    settings = read_settings(args)
+    try:
+        asked = Settings.model_validate({k: settings[k] for k in _USED if k in settings})
+    except ValidationError as error:
+        raise NestrackError(describe(error)) from None
+    model, params = load_model(asked.model), asked.params | dict(args.param)
+    drawn = simulate(
+        asked.model, args.steps, seed=args.seed, dt=args.dt, params=params, targets=asked.targets
+    )
     first = next(drawn)  # Fails, if it will, before the output is overwritten.
     names = list(dict.fromkeys([*model.observations, *model.inputs, *model.increments]))
     is_jsonl = (args.out or "").lower().endswith((".jsonl", ".ndjson"))
@@ -43,6 +55,14 @@ def run(args: argparse.Namespace) -> int:
             out.writelines(json.dumps(row, ensure_ascii=False) + "\n" for row in rows)
             return 0
         writer = csv.writer(out, lineterminator="\n")
+        if asked.targets:
+            columns = ScanColumns(
+                model.observations, names[len(model.observations) :], model.states
+            )
+            writer.writerow(columns.header)
+            for number, row in enumerate(rows, 1):
+                writer.writerows(columns.lines(row, row["t"], number))
+            return 0
         writer.writerow(map(as_text, ["t", *names, *(f"truth_{state}" for state in model.states)]))
         writer.writerows(
             [row["t"], *map(row["values"].get, names), *map(row["truth"].get, model.states)]

@@ -131,6 +131,7 @@ class Options:
     host: str = option("127.0.0.1", str, "ADDRESS", "address to listen on [127.0.0.1]")
     port: int = option(8000, _whole(0, 65535), "N", "port to listen on; 0 picks one [8000]")
     demo: bool = option(False, switch, "", "track a simulated target in a live session")
+    demo_targets: bool = option(False, switch, "", "track several simulated targets in clutter")
     workers: int = option(1, _whole(1, 128), "N", "processes that share the sessions [1]")
     threads: int = option(_cores(), _whole(1, 1024), "N", "threads that filter [one per core]")
     log_level: str = option(

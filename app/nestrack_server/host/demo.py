@@ -1,4 +1,4 @@
-"""What `serve --demo` runs: a simulated robot, fed to the server as any client would feed it."""
+"""What `serve --demo` and `--demo-targets` run: simulations, fed as any client would feed them."""
 
 import math
 import secrets
@@ -20,19 +20,35 @@ _SETTINGS: dict[str, Any] = {
     "params": {"range_sd": 0.6},
     "tuning": {"params": {"range_sd": [0.02, 2]}},
 }
-_ROWS_PER_SECOND = 10
+_TARGETS = {
+    "detection": 0.9,
+    "survival": 0.99,
+    "births": 0.08,
+    "at_start": 8,
+    "clutter": {
+        "rate": 20,
+        "observe": {"range": "uniform(0, 2000)", "bearing": "uniform(-pi, pi)"},
+    },
+}
+_ROWS_PER_SECOND, _SCANS_PER_SECOND = 10, 4
 _LINES_PER_HEADING = 30
 _HEADING = f"{'t':>7}  {'estimate x, y':^17}  {'truth x, y':^17}  {'error':>7}  {'RMSE':>7}  status"
 
 
-def run_demo(url: str, api_key: str | None, stop: threading.Event) -> None:
+def run_demo(url: str, api_key: str | None, stop: threading.Event, several: bool = False) -> None:
     """Feed a live session and print its estimates against the truth, until told to stop."""
     # The server stopping is the usual way for a connection to end, so don't wait long for it.
     with Client(url, api_key=api_key or "", retry_for=2) as client:
         try:
-            session = _create(client)
-            print(f"Demo: a simulated robot among landmarks, in session {session.id!r}", flush=True)
-            _feed(session, stop)
+            if several:
+                session = _create(client, "demo-targets", "radar", durable=False, targets=_TARGETS)
+            else:
+                session = _create(client, "demo", _MODEL, **_SETTINGS)
+            what = (
+                "simulated targets in clutter" if several else "a simulated robot among landmarks"
+            )
+            print(f"Demo: {what}, in session {session.id!r}", flush=True)
+            (_feed_scans if several else _feed)(session, stop)
         except NotFoundError:
             print("Demo: the session was deleted, so the demo ends.", flush=True)
         except NestrackError as error:
@@ -40,11 +56,21 @@ def run_demo(url: str, api_key: str | None, stop: threading.Event) -> None:
                 print(f"Demo: stopped, because {error.detail}", flush=True)
 
 
-def _create(client: Client) -> Session:
+def _create(client: Client, id: str, model: str, **settings: Any) -> Session:
     try:
-        return client.create_session(_MODEL, id="demo", **_SETTINGS)
+        return client.create_session(model, id=id, **settings)
     except ConflictError:  # Someone's own session has that name.
-        return client.create_session(_MODEL, id=f"demo-{secrets.token_hex(2)}", **_SETTINGS)
+        return client.create_session(model, id=f"{id}-{secrets.token_hex(2)}", **settings)
+
+
+def _feed_scans(session: Session, stop: threading.Event) -> None:
+    for step, row in enumerate(simulate("radar", None, targets=_TARGETS)):
+        if stop.wait(1 / _SCANS_PER_SECOND):
+            return
+        ids = [track["id"] for track in session.update(row)["tracks"]]
+        if step % _SCANS_PER_SECOND == 0:
+            counts = f"{len(row['detections']):3} detections, {len(row['truth']):2} targets"
+            print(f"t={row['t']:<6g}{counts}, {len(ids):2} tracks:", *ids, flush=True)
 
 
 def _feed(session: Session, stop: threading.Event) -> None:

@@ -81,10 +81,10 @@ async def secure(options: Options, listener: socket.socket, store: Store, keys: 
 
 def announce(options: Options, url: str, key: str | None, stopping: threading.Event) -> None:
     print(f"Nestrack is ready. The dashboard is at {url}/", flush=True)
-    if options.demo:
+    for several in [False] * options.demo + [True] * options.demo_targets:
         from nestrack_server.host.demo import run_demo  # It brings numba into a supervisor.
 
-        threading.Thread(target=run_demo, args=(url, key, stopping), daemon=True).start()
+        threading.Thread(target=run_demo, args=(url, key, stopping, several), daemon=True).start()
 
 
 async def _generate_key(store: Store) -> str:

@@ -19,6 +19,10 @@ DATE: Target = ("date", "")
 SEQ: Target = ("seq", "")
 SOURCE: Target = ("source", "")
 KEY: Target = ("key", "")
+# With several targets: what tells the scans of one time apart, and the true targets.
+SCAN: Target = ("scan", "")
+ID: Target = ("id", "")
+_ID_NAMES = ("truthid", "trueid", "targetid", "target", "id", "trackid", "track")
 
 _TIME_NAMES = (  # Best first.
     *("t", "time", "timestamp", "datetime", "timeutc", "utc", "utctime", "datetimeutc"),
@@ -79,12 +83,14 @@ class Matcher:
         angles: Iterable[str],
         columns: Mapping[str, str],
         by: str | None = None,
+        scans: bool = False,
     ) -> None:
         """With no `values`, this is for a file of truth, where a state's bare name will do.
 
-        `by` is the column of a fleet's keys.
+        `by` is the column of a fleet's keys. With `scans`, a line is a detection or a true target.
         """
         self.kind = "values" if values else "truth"
+        self.scans = scans
         self.wanted = list(values or states)
         self._states = set(states)
         self._angles = set(angles)
@@ -107,6 +113,11 @@ class Matcher:
             self._offer(name, _LOOSE + rank, TIME)
         for target in (DATE, SEQ, SOURCE):
             self._offer(target[0], _LOOSE, target)
+        if scans:
+            self._exact = {"scan": SCAN, "truth.id": ID} | self._exact
+            self._offer("scan", _LOOSE, SCAN)
+            for rank, name in enumerate(_ID_NAMES[: 2 if values else None]):
+                self._offer(name, _LOOSE + rank, ID)
         self._offer("dateutc", _LOOSE, DATE)
         self._offer("utcdate", _LOOSE, DATE)
         self.mapped = {self._target(name): header for name, header in columns.items()}
@@ -138,6 +149,8 @@ class Matcher:
     def _target(self, name: str) -> Target:
         if name == "date" and name not in self._exact:
             return DATE
+        if name == "id" and name not in self._exact and "truth.id" in self._exact:
+            return ID
         if name not in self._exact:
             raise ValueError(
                 f"no column can be mapped to {quote(name)}: the model takes 't', "

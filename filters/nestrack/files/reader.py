@@ -11,6 +11,7 @@ from nestrack.files.jsonl import read_json
 from nestrack.files.nmea import SENTENCE, read_nmea
 from nestrack.files.order import oldest_first
 from nestrack.files.rows import NumberedRow, RowMaker
+from nestrack.files.scans import as_scans
 from nestrack.files.tables import find_table, read_table
 from nestrack.files.text import LONGEST_LINE, Text
 from nestrack.files.times import UNITS
@@ -31,6 +32,7 @@ def read_rows(
     options: ReadOptions | None = None,
     session_unit: str | None = None,
     by: str | None = None,
+    scans: bool = False,
 ) -> Iterator[dict[str, Any]]:
     """Yield the rows of a CSV, TSV, JSON Lines, GPX or NMEA stream, in bounded memory.
 
@@ -41,10 +43,12 @@ def read_rows(
     Times are in seconds. `session_unit` is the `time_unit` setting of the tracker that the rows are
     for: they then come in that unit, which is also that of the file's bare numbers.
     A stream that can seek is read from its end if its newest row comes first.
-    For a fleet, `by` is the column that holds each row's `key`.
+    For a fleet, `by` is the column that holds each row's `key`. For a session with `targets`,
+    `scans` makes the lines of one time a row's `detections`.
     """
     remarks = Remarks(name, notify)
-    for _, row in read_numbered(stream, model, remarks, columns, options, unit=session_unit, by=by):
+    how: dict[str, Any] = {"unit": session_unit, "by": by, "scans": scans}
+    for _, row in read_numbered(stream, model, remarks, columns, options, **how):
         yield in_unit(row, session_unit)
 
 
@@ -66,15 +70,16 @@ def read_numbered(
     unit: str | None = None,
     ids: IdFinder | None = None,
     by: str | None = None,
+    scans: bool = False,
 ) -> Iterator[NumberedRow]:
     """Yield rows, timed in seconds, with their line numbers.
 
     In a file of `truth`, columns are named for states. `unit` is that of times that are bare
-    numbers, and `ids` is shown each row as it is read.
+    numbers, and `ids` is shown each row as it is read. The truth of `scans` comes a line at a time.
     """
     options = options or ReadOptions()
     observations = [] if truth else list(model.observations)
-    matcher = matcher_for(model, remarks, columns, truth=truth, by=by)
+    matcher = matcher_for(model, remarks, columns, truth=truth, by=by, scans=scans)
     text = Text(stream, options.encoding, remarks)
     opening = _opening(text)
     table = None
@@ -84,7 +89,8 @@ def read_numbered(
         records, options = read_gpx(text.chunks(), remarks), ReadOptions()
         unit = None
     elif opening == "{":
-        records = read_json(text.chunks(), remarks)
+        lists = ["truth"] if truth else ["detections", "truth"]
+        records = read_json(text.chunks(), remarks, lists if scans else ())
     else:
         table, lines = find_table(text.lines(), matcher, remarks)
         if table:
@@ -95,6 +101,8 @@ def read_numbered(
     separator = table.separator if table else ","
     maker = RowMaker(matcher, observations, separator, options, remarks, unit or "s", ids)
     rows = maker.rows(records, is_table=table is not None)
+    if scans and not truth:
+        rows = as_scans(rows, set(observations), remarks)
     # A pipe may be live, and each of its rows is wanted at once.
     if hasattr(stream, "seekable") and stream.seekable():
         rows = oldest_first(rows, remarks)
@@ -109,10 +117,12 @@ def matcher_for(
     *,
     truth: bool = False,
     by: str | None = None,
+    scans: bool = False,
 ) -> Matcher:
     values = [] if truth else [*model.observations, *model.inputs, *model.increments]
     try:
-        return Matcher([*dict.fromkeys(values)], [*model.states], model.angles, columns or {}, by)
+        names = [*dict.fromkeys(values)]
+        return Matcher(names, [*model.states], model.angles, columns or {}, by, scans)
     except ValueError as error:
         raise remarks.error(str(error)) from None
 

@@ -17,7 +17,7 @@ from nestrack.files.base import (
     listing,
     quote,
 )
-from nestrack.files.columns import DATE, KEY, SEQ, SOURCE, TIME, Layout, Matcher, Target
+from nestrack.files.columns import DATE, ID, KEY, SCAN, SEQ, SOURCE, TIME, Layout, Matcher, Target
 from nestrack.files.identities import IdFinder
 from nestrack.files.numbers import Numbers, is_missing, tidy
 from nestrack.files.text import legacy_readings
@@ -30,7 +30,7 @@ NumberedRow = tuple[int, dict[str, Any]]
 # How far to read on for a matching name, or for a cell that settles another's meaning.
 _CELLS_AHEAD = 100_000
 _ROWS_AHEAD = 10_000
-_LABELS = (KEY, SEQ, SOURCE)
+_LABELS = (KEY, SEQ, SOURCE, SCAN, ID)
 _CLOCK_ONLY = re.compile(r"\s*\d\d?:\d\d")
 
 
@@ -193,6 +193,10 @@ class RowMaker:
                     row.setdefault(target[0], {})[target[1]] = number
             if SOURCE in columns and (source := _text(cells[columns[SOURCE]])):
                 row["source"] = source
+            if self._matcher.scans:
+                row |= {x[0]: _text(cells[columns[x]]) for x in (SCAN, ID) if x in columns}
+                if ID in columns or any(target[0] == "truth" for target, _ in self._data):
+                    row.setdefault("truth", {})
             if SEQ in columns:
                 index = columns[SEQ]
                 if (seq := self._whole(cells[index], line, settle)) is not None:

@@ -10,6 +10,7 @@ from nestrack.model.language.names import suggestion
 _NAMES = (
     "constant-velocity",
     "coordinated-turn",
+    "radar",
     "beacon-ranging",
     "wheeled-robot",
     "gps",

@@ -141,7 +141,7 @@ class FleetReport(Report):
         self._members[key].add(_Point(estimate["t"], mean, {}, {}, 1.0, estimate["status"]))
 
     def page(self, title: str, summary: Sequence[str]) -> str:
-        notes = [*summary, *[f"The charts show the first {_MOST_MEMBERS} keys."] * self._has_more]
+        notes = [*summary, *[f"The charts show the first {_MOST_MEMBERS} only."] * self._has_more]
         figures = [(name, self._lines(None, name, 250)) for name in self._shown]
         if self._plane:
             tracks = self._lines(*self._plane, 520)
@@ -157,6 +157,30 @@ class FleetReport(Report):
             y = [point.mean[up] for point in points]
             name = html.escape(key, quote=False)  # Plotly reads names as markup.
             figure.add_scatter(x=x, y=y, name=name, mode="lines", line_width=1.4)
+        return figure
+
+
+class TargetsReport(FleetReport):
+    """Draws a line for each of the first tracks, over the true targets' places."""
+
+    def __init__(self, states: Sequence[str], angles: Iterable[str]) -> None:
+        super().__init__(states, angles)
+        self._truth: list[Mapping[str, float]] = []
+
+    def add(self, estimate: Mapping[str, Any], truth: Any) -> None:
+        for track in estimate["tracks"]:
+            super().add({**estimate, **track, "key": f"track {track['id']}"}, {})
+        self._truth += (truth or ())[: 5 * _MOST_POINTS - len(self._truth)]
+
+    def page(self, title: str, summary: Sequence[str]) -> str:
+        return super().page(title, summary) if self._members else _page(title, summary, ())
+
+    def _lines(self, across: str | None, up: str, height: int) -> go.Figure:
+        figure = super()._lines(across, up, height)
+        if across and self._truth:
+            x, y = ([target.get(state) for target in self._truth] for state in (across, up))
+            dots = {"color": _TRUTH, "size": 2}
+            figure.add_scatter(x=x, y=y, name="truth", mode="markers", marker=dots)
         return figure
 
 

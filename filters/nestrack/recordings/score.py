@@ -9,8 +9,8 @@ from nestrack.files.base import Remarks
 from nestrack.files.rows import NumberedRow
 
 Z_95 = 1.959964
-_SAME_TIME = 1e-6
-_METRES_PER_DEGREE = 111_195
+SAME_TIME = 1e-6
+METRES_PER_DEGREE = 111_195
 _PLANES = (("lon", "lat"), ("longitude", "latitude"), ("x", "y"), ("east", "north"), ("px", "py"))
 
 Values = Mapping[str, float]
@@ -32,7 +32,7 @@ def distance(mean: Values, truth: Values, pair: tuple[str, str]) -> float:
     if not is_geographic(pair):
         return math.hypot(across, up)
     across = math.remainder(across, 360) * math.cos(math.radians(truth[pair[1]]))
-    return math.hypot(across, up) * _METRES_PER_DEGREE
+    return math.hypot(across, up) * METRES_PER_DEGREE
 
 
 class TruthTrack:
@@ -60,10 +60,10 @@ class TruthTrack:
 
     def at(self, t: float) -> tuple[Values, bool]:
         """Return the truth at a time, and whether it is a row's own and not interpolated."""
-        while self._after and self._after[0] <= t + _SAME_TIME:
+        while self._after and self._after[0] <= t + SAME_TIME:
             self.passed += self._before is None or self._after[0] > self._before[0]
             self._before, self._after = self._after, next(self._points, None)
-        if self._before and t - self._before[0] <= _SAME_TIME:
+        if self._before and t - self._before[0] <= SAME_TIME:
             return self._before[1], True
         if not (self._before and self._after):
             return {}, False

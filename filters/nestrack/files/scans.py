@@ -1,0 +1,104 @@
+"""Files of several targets: a line for each detection on the way in, and each track on the way out."""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from itertools import groupby
+from typing import Any
+
+from nestrack.files.base import Remarks, quote
+from nestrack.files.rows import NumberedRow
+from nestrack.files.writing import EstimateColumns, as_text
+from nestrack.rows import MOST_DETECTIONS
+
+_MOST_LINES = 4 * MOST_DETECTIONS
+
+
+def as_scans(
+    lines: Iterator[NumberedRow], observations: Collection[str], remarks: Remarks
+) -> Iterator[NumberedRow]:
+    """Yield a row for the lines of each time, or of each `scan` and `source` within it.
+
+    A line with no observation is a scan that saw nothing, unless its `scan` is left empty.
+    """
+
+    def moment(numbered: NumberedRow) -> object:
+        number, line = numbered
+        return line.get("t", line.get("scan") or (number, id(line)))
+
+    for _, together in groupby(lines, moment):
+        rows: dict[tuple[str | None, str | None], NumberedRow] = {}
+        for count, (number, line) in enumerate(together):
+            if count == _MOST_LINES:
+                limit = f"a scan has at most {MOST_DETECTIONS:,} detections"
+                raise remarks.error(f"{count:,} lines have the same time, and {limit}", number)
+            _, row = rows.setdefault((line.get("scan"), line.get("source")), (number, {}))
+            if clash := _add(line, row, observations):
+                cause = f"the lines of one time are one scan, but they differ in {quote(clash)}"
+                raise remarks.error(f"{cause}; a column `scan` can tell scans apart", number)
+        yield from rows.values()
+
+
+def _add(line: dict[str, Any], row: dict[str, Any], observations: Collection[str]) -> str | None:
+    """Put a line in its row; return the name of an input that the row has another value for."""
+    if not row:
+        row |= {key: line[key] for key in ("t", "seq", "source") if key in line}
+    inputs, detection = row.setdefault("values", {}), {}
+    for name, value in line["values"].items():
+        if name in observations:
+            detection[name] = value
+        elif inputs.setdefault(name, value) != value:
+            return str(name)
+    if detection or line.get("scan") != "":
+        row.setdefault("detections", []).extend([detection] * bool(detection))
+    if "truth" in line:
+        row.setdefault("truth", []).extend([true_target(line)] * bool(line["truth"]))
+    return None
+
+
+def true_target(line: dict[str, Any]) -> dict[str, Any]:
+    """Return a line's true state, with its `id` if it has one."""
+    return {"id": line["id"], **line["truth"]} if line.get("id") else dict(line["truth"])
+
+
+class ScanColumns:
+    """The columns in which rows of several targets are written, so that `as_scans` reads them."""
+
+    def __init__(
+        self, observations: Iterable[str], inputs: Iterable[str], states: Iterable[str]
+    ) -> None:
+        self._observations, self._inputs = list(observations), list(inputs)
+        self._true = ["id", *states] if (states := list(states)) else []
+        names = ["t", "scan", *self._observations, *self._inputs]
+        self.header = [as_text(name) for name in (*names, *(f"truth_{x}" for x in self._true))]
+
+    def lines(self, row: Mapping[str, Any], t: float, number: int) -> Iterator[list[Any]]:
+        """Yield a line for each detection and then each true target; or one, if it has neither."""
+        detections, truth = row.get("detections"), row.get("truth")
+        scan, inputs = None if detections is None else number, row.get("values", {})
+        targets = truth if isinstance(truth, list) and self._true else ()
+        pairs = [*((z, {}) for z in detections or ()), *(({}, x) for x in targets)]
+        for detection, target in pairs or [({}, {})]:
+            yield [
+                *(t, scan, *map(detection.get, self._observations)),
+                *map(inputs.get, self._inputs),
+                *(as_text(x) if isinstance(x, str) else x for x in map(target.get, self._true)),
+            ]
+
+
+class TrackColumns:
+    """The columns of a table with a line for each track of each estimate."""
+
+    def __init__(
+        self, states: Sequence[str], outputs: Iterable[str] = (), levels: Iterable[float] = ()
+    ) -> None:
+        self._columns = EstimateColumns(states, outputs, levels)
+        time, *rest = self._columns.header
+        self.header = [time, "id", "existence", *rest, "detection", "count"]
+
+    def lines(self, estimate: Mapping[str, Any]) -> Iterator[list[Any]]:
+        for track in estimate["tracks"]:
+            t, *rest = self._columns.cells({**estimate, **track})
+            yield [t, track["id"], track["existence"], *rest, track["detection"], estimate["count"]]
+
+    def without_estimate(self, t: float | None, status: str) -> list[Any]:
+        """Return the line of a row that was refused or withdrawn."""
+        return [t, None, None, *self._columns.without_estimate(t, status)[1:], None, None]
