@@ -1,4 +1,4 @@
-"""Files of several targets: a line for each detection on the way in, and each track on the way out."""
+"""Files of several targets: a line for each detection that is read, and each track written."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import groupby

@@ -26,7 +26,7 @@ class Answered(NamedTuple):
     @property
     def stands(self) -> bool:
         """Whether the reply is an estimate that is part of the track."""
-        return "mean" in self.reply and not self.withdrawn
+        return "index" in self.reply and not self.withdrawn
 
 
 @dataclass(slots=True)
@@ -103,7 +103,7 @@ class Outcome:
     def add(self, answer: Answered) -> None:
         """Count one row."""
         reply = answer.reply
-        if "mean" not in reply:
+        if "index" not in reply:
             self.refusals[reply["code"]] += 1
             return
         self.statuses["withdrawn" if answer.withdrawn else reply["status"]] += 1
