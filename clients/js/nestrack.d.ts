@@ -17,7 +17,36 @@ export interface Row extends OfMember {
   t?: number | string | Date;
   /** Observations and inputs. `null`, `undefined` and NaN are missing; infinity is refused. */
   values?: Record<string, number | null | undefined>;
-  truth?: Record<string, number | null | undefined>;
+  /** With `targets`, a scan: each detection's observations. An empty one saw nothing. */
+  detections?: Record<string, number | null | undefined>[];
+  truth?: Record<string, number | null | undefined> | TrueTarget[];
+}
+
+/** A target's true states, and its `id`. */
+export type TrueTarget = Record<string, number | string>;
+
+/** One of several targets. */
+export interface Track extends Pick<Estimate, "mean" | "std" | "cov" | "outputs" | "quantiles"> {
+  /** Never used again for another. */
+  id: number;
+  /** The probability that it is a real target. */
+  existence: number;
+  /** Its likeliest position in the row's `detections`. */
+  detection: number | null;
+}
+
+/** The setting that makes a session track an unknown number of targets. */
+export interface Targets {
+  /** A probability, or an expression of the state and inputs. */
+  detection?: number | string;
+  /** Per second, as is `births`. */
+  survival?: number;
+  births?: number;
+  at_start?: number;
+  /** `rate` is per scan. */
+  clutter?: { rate?: number | string; observe?: Record<string, string> };
+  confirm?: number;
+  max_tracks?: number;
 }
 
 export interface Estimate {
@@ -30,8 +59,12 @@ export interface Estimate {
   source?: string;
   /** In seconds, whatever the session's `time_unit`. */
   t: number;
+  /** With `targets`, `count` and `tracks` come in place of this and `std`. */
   mean: ByName;
   std: ByName;
+  /** The expected number of targets. */
+  count?: number;
+  tracks?: Track[];
   /** With the `covariance` setting, in the order of the session's states. */
   cov?: number[][];
   /** The effective sample size, as a fraction of the cloud; 1 while nothing is sampled. */
@@ -164,6 +197,7 @@ export interface Settings {
   covariance?: boolean;
   /** Track many things, each row with a `key`. `idle` is in seconds of stream time. */
   fleet?: { idle?: number; max?: number };
+  targets?: Targets;
   durable?: boolean;
 }
 
@@ -263,7 +297,7 @@ export class Client {
   /** Returns the rows of a simulated target, with their truth. */
   simulate(
     model: string | Model,
-    options?: { steps?: number; seed?: number; dt?: number; params?: ByName },
+    options?: { steps?: number; seed?: number; dt?: number; params?: ByName; targets?: Targets },
   ): Promise<Row[]>;
 }
 
@@ -299,7 +333,7 @@ export class Session {
   forecast(
     horizon: number,
     options?: OfMember,
-  ): Promise<Pick<Estimate, "t" | "mean" | "std" | "outputs" | "quantiles">>;
+  ): Promise<Pick<Estimate, "t" | "mean" | "std" | "outputs" | "quantiles" | "count" | "tracks">>;
   /** Returns an equally weighted sample of the cloud. */
   particles(n?: number, options?: OfMember): Promise<Record<string, number[]>>;
   /** Heaviest first. */

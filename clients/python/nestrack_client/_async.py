@@ -124,11 +124,11 @@ class AsyncClient:
         seed: int = 0,
         dt: float = 1.0,
         params: Mapping[str, float] | None = None,
+        targets: Mapping[str, Any] | None = None,
     ) -> list[dict[str, Any]]:
         spec = await self._read_model(model)
-        body = encode(
-            {"model": spec, "steps": steps, "seed": seed, "dt": dt, "params": params or {}}
-        )
+        how = {"steps": steps, "seed": seed, "dt": dt, "params": params or {}}
+        body = encode({"model": spec, **how, **({} if targets is None else {"targets": targets})})
         return list((await self._transport.json("POST", "/v1/models/simulate", body=body))["items"])
 
     async def health(self) -> dict[str, Any]:

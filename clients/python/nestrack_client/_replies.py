@@ -93,6 +93,16 @@ class Reply(dict[str, Any]):
         """The `mean` and `std` of each of the model's outputs."""
         return dict(self.raise_if_refused().get("outputs", {}))
 
+    @property
+    def tracks(self) -> list[dict[str, Any]]:
+        """With `targets`, each track's `id`, `existence`, `mean`, `std` and `detection`."""
+        return list(self.raise_if_refused()["tracks"])
+
+    @property
+    def count(self) -> float:
+        """With `targets`, how many are expected."""
+        return float(self.raise_if_refused()["count"])
+
 
 def to_frame(replies: Iterable[Mapping[str, Any]]) -> Any:
     """Return a pandas DataFrame with a line for each reply.
@@ -100,18 +110,23 @@ def to_frame(replies: Iterable[Mapping[str, Any]]) -> Any:
     Its columns are a fleet's `key`, `t`, each state, each `<state>_std`, `ess`, `loglik`, `status`,
     any outputs with their `_std`, and any `truth_<state>`. The line of a refused row has only a
     status, which is the error's code; so has that of a row that a later reply has `withdrawn`.
+
+    With `targets` there is a line for each track, with its `id`, `existence` and `detection`.
     """
     import pandas
 
     replies = list(replies)
     withdrawn = {index for reply in replies for index in reply.get("withdrawn", ())}
+    replies = [one for reply in replies for one in _by_track(reply, withdrawn)]
     lines = [
         {
             **({"key": reply["key"]} if "key" in reply else {}),
             "t": reply["t"],
+            **{key: reply[key] for key in ("id", "existence") if key in reply},
             **reply["mean"],
             **{f"{state}_std": std for state, std in reply["std"].items()},
             **{key: reply[key] for key in ("ess", "loglik", "status")},
+            **{key: reply[key] for key in ("detection", "count") if key in reply},
             **{
                 name + suffix: output[moment]
                 for moment, suffix in (("mean", ""), ("std", "_std"))
@@ -126,6 +141,12 @@ def to_frame(replies: Iterable[Mapping[str, Any]]) -> Any:
     first = next((line for line in lines if "t" in line), {"t": None, "status": None})
     frame = pandas.DataFrame(lines)
     return frame.reindex(columns=list(dict.fromkeys([*first, *frame.columns])))
+
+
+def _by_track(reply: Mapping[str, Any], withdrawn: set[int]) -> list[Mapping[str, Any]]:
+    if "tracks" not in reply or reply["index"] in withdrawn:
+        return [reply]
+    return [{**reply, **track, "truth": {}} for track in reply["tracks"]]
 
 
 def read_problem(problem: object, status: int | None = None) -> errors.NestrackError:

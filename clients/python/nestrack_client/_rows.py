@@ -58,18 +58,26 @@ def shape(
     else:
         shaped = {"values": {}}
         for name, value in row.items():
-            if name in _FIELDS or (fleet and name == "key"):
+            is_scan = name == "detections" and not _is_cell(value)
+            if name in _FIELDS or is_scan or (fleet and name == "key"):
                 shaped[name] = value
             elif str(name).startswith("truth_") and name[6:] in states:
                 shaped["truth"] = {**(shaped.get("truth") or {}), name[6:]: value}
             else:
                 shaped["values"][name] = value
+    if hasattr(shaped.get("detections"), "columns"):
+        shaped["detections"] = list(each_row(shaped["detections"]))
     t = shaped.get("t")
     if t is not None and not (type(t) is float and t == t) and plain(t) is None:
         shaped["t"] = str(t)  # For the server to refuse: without a time it would invent one.
     elif time_unit in _PER_SECOND and _has_own_unit(t):
         shaped["t"] = plain(t) * _PER_SECOND[time_unit]
     return shaped
+
+
+def _is_cell(value: Any) -> bool:
+    """One target's model may have an observation that is called `detections`."""
+    return isinstance(value, str) or not hasattr(value, "__len__")
 
 
 def key_text(key: Key | None) -> str | None:

@@ -135,10 +135,12 @@ class Client:
         seed: int = 0,
         dt: float = 1.0,
         params: Mapping[str, float] | None = None,
+        targets: Mapping[str, Any] | None = None,
     ) -> list[dict[str, Any]]:
-        """Return rows drawn from a model, with their truth."""
+        """Return rows drawn from a model, with their truth; with `targets`, scans of several."""
         return _run(
-            self._loop, self._client.simulate(model, steps, seed=seed, dt=dt, params=params)
+            self._loop,
+            self._client.simulate(model, steps, seed=seed, dt=dt, params=params, targets=targets),
         )
 
     def health(self) -> dict[str, Any]:
