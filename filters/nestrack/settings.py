@@ -3,7 +3,7 @@
 import math
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, model_serializer
+from pydantic import BaseModel, ConfigDict, Field, model_serializer, model_validator
 from pydantic_core.core_schema import SerializerFunctionWrapHandler
 
 Kind = Literal[
@@ -154,8 +154,49 @@ class Settings(_Section):
         max_length=100,
         description="Add `quantiles` at these levels to each estimate.",
     )
+    innovations: bool = Field(
+        default=False, description="Add each reading's prediction to each estimate."
+    )
+    lag: float | None = Field(
+        default=None, ge=0, description="Add `lagged`, the smoothed estimate of so many seconds ago."
+    )
     fleet: FleetSettings | None = None
     targets: TargetSettings | None = None
     time_unit: Literal["s", "ms", "us", "ns"] | None = Field(
         default=None, description="How a numeric `t` is meant. Replies give seconds."
     )
+
+
+class TuningChanges(_Section):
+    params: dict[str, tuple[float, float]] = Field(
+        description="All the parameters to learn from here on, each with [low, high]."
+    )
+
+
+class Changes(_Section):
+    """The settings that can change while a tracker runs."""
+
+    params: dict[str, float] | None = Field(
+        default=None, description="Those not named keep their values."
+    )
+    gate: float | None = Field(default=None, ge=0, lt=1)
+    late: float | None = Field(default=None, ge=0)
+    tuning: TuningChanges | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _only_these(cls, given: Any) -> Any:
+        for name in given if isinstance(given, dict) else ():
+            if name in Settings.model_fields and name not in cls.model_fields:
+                raise ValueError(f"{name} can't change; params, gate, late and tuning.params can")
+        return given
+
+    def applied_to(self, settings: Settings) -> Settings:
+        changed = settings.model_copy(update=self.model_dump(include={"gate", "late"}))
+        changed.params = settings.params | (self.params or {})
+        if self.tuning:
+            # A cost that was chosen to suit other parameters is chosen again.
+            old = settings.tuning
+            cost = old.cost if old.cost == "mse" or old.params.keys() & self.tuning.params else None
+            changed.tuning = old.model_copy(update={"params": self.tuning.params, "cost": cost})
+        return changed

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 from nestrack import Tracker
 from nestrack.model import ModelLimits
+from nestrack.model import Model
+from nestrack.settings import Settings
 from nestrack_server.common.errors import OverLimit, TooLarge
 from nestrack_server.common.options import MIB, Options
 
@@ -32,13 +34,14 @@ def named_bytes(names: Sequence[str]) -> int:
     return sum(len(name.encode()) + 3 + NUMBER_BYTES for name in names)
 
 
-def reply_bytes(
-    states: Sequence[str], covariance: bool, outputs: Sequence[str], quantiles: int
-) -> int:
+def reply_bytes(model: Model, settings: Settings) -> int:
     """Return about the most that one estimate takes."""
+    states, outputs, covariance = model.states, list(model.outputs), settings.covariance
     size = 300 + 2 * named_bytes(states) + covariance * NUMBER_BYTES * len(states) ** 2
     size += 2 * named_bytes(outputs) + len('{"mean":,"std":}') * len(outputs)
-    return size + quantiles * named_bytes([*states, *outputs])
+    size += (settings.lag is not None) * (200 + 2 * named_bytes(states))
+    size += settings.innovations * (named_bytes(model.observations) + 80 * len(model.observations))
+    return size + len(settings.quantiles or ()) * named_bytes([*states, *outputs])
 
 
 def check_tracker(tracker: Tracker, options: Options) -> None:

@@ -19,6 +19,7 @@ from nestrack_server.network.proxies import Prefixed
 from nestrack_server.protocol import descriptions, problems
 from nestrack_server.routes import (
     documents,
+    hindsight,
     members,
     models,
     operations,
@@ -40,7 +41,7 @@ def create_app(service: Service) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.service = service
-    for module in (sessions, rows, members, sockets, documents, models, operations, reference):
+    for module in (sessions, rows, hindsight, members, sockets, documents, models, operations, reference):
         app.include_router(module.router)
     dashboard.install(app)
     for kind in (Refusal, NestrackError, RequestValidationError, HTTPException, Exception):

@@ -3,20 +3,14 @@
 from typing import Any
 
 from nestrack import Tracker
-from nestrack.errors import NestrackError
-from nestrack.tracker import NO_FLEET
 
 Change = dict[str, Any]
 
 
-def check_change(tracker: Tracker, change: Change) -> None:
-    """Raise NestrackError if `apply_change` would, before the change is logged."""
-    ((_, key),) = change.items()
-    if tracker.fleet is None:
-        raise NestrackError(NO_FLEET)
-    tracker.fleet.find(key, tracker.index)
-
-
 def apply_change(tracker: Tracker, change: Change) -> None:
-    ((name, key),) = change.items()
-    {"forget": tracker.forget, "reset": tracker.reset}[name](key)
+    """Change the tracker; or raise NestrackError, having changed nothing."""
+    ((name, argument),) = change.items()
+    if name == "configure":
+        tracker.configure(**argument)
+    else:
+        {"forget": tracker.forget, "reset": tracker.reset}[name](argument)

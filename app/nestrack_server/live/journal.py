@@ -5,6 +5,8 @@ from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from time import perf_counter
 
+import orjson
+
 from nestrack import Tracker
 from nestrack.errors import NestrackError
 from nestrack_server.common import metrics
@@ -100,10 +102,14 @@ class Journal:
         batch = await (self.log or self.recent).find(source, seq)
         return records.decode(batch) if batch else None
 
+    def kept(self, after: int) -> int:
+        """Return the index after which rows are both wanted and kept."""
+        history = self._options.history
+        return max(after, self.end.rows - history) if history else after
+
     def _kept(self, after: int) -> tuple[int, Log | MemoryLog]:
-        """Return the index after which rows are both wanted and kept, and where to read them."""
-        if self._options.history:
-            after = max(after, self.end.rows - self._options.history)
+        """Return that index, and where to read the rows."""
+        after = self.kept(after)
         return after, self.log if self.log and not self.recent.holds(after + 1) else self.recent
 
     def rows_of(self, member: Member, after: int, until: int) -> AsyncGenerator[Linked, None]:
@@ -111,9 +117,12 @@ class Journal:
         return rows_of(member, source, after, until)
 
     async def entries(
-        self, after: int, until: int, member: Member | None = None
+        self, after: int, until: int, member: Member | None = None, changes: list[Change] | None = None
     ) -> AsyncGenerator[Entry, None]:
-        """Yield the rows and replies that are still kept, with an index in (after, until]."""
+        """Yield the rows and replies that are still kept, with an index in (after, until].
+
+        What else was done before each of a whole session's rows is added to `changes`.
+        """
         after, source = self._kept(after)
         if after >= until:
             return
@@ -122,9 +131,13 @@ class Journal:
                 async for row in rows:
                     yield row.entry
             return
-        async with aclosing(source.read(after + 1)) as batches:
+        async with aclosing(source.read(after + (changes is None))) as batches:
             async for batch in batches:
-                accepted = records.decode(batch).accepted
+                record = records.decode(batch)
+                if changes is not None and (record.reset or record.change):
+                    change = {"reset": True} if record.reset else orjson.loads(record.change)
+                    changes.append({"after": batch.end.rows, **change})
+                accepted = record.accepted
                 before = batch.end.rows - len(accepted)
                 for entry in accepted[max(after - before, 0) : max(until - before, 0)]:
                     yield entry
@@ -156,30 +169,63 @@ class Journal:
         raise Damaged(f"none of the session's checkpoints can be loaded: {cause}")
 
     async def _replay(self, tracker: Tracker, position: Position, pool: Pool) -> None:
-        assert self.log
-        pending: list[Record] = []
-        size = 0
-        if position == self.end:
-            return
-        async with aclosing(self.log.read(position.rows)) as batches:
-            async for batch in batches:
-                if batch.end.number <= position.number:
-                    continue
-                if batch.end.number != position.number + 1:
-                    break
-                pending.append(records.decode(batch))
-                if self.heads:
-                    self.heads.replay(position.rows, pending[-1].links)
-                position = batch.end
-                size += len(batch.data)
-                if size > MIB // 4 or position == self.end:
-                    try:
-                        await pool.exhaust(replay(tracker, pending))
-                    except NestrackError as error:
-                        raise Damaged(f"a stored row is now refused: {error.detail}") from None
-                    pending, size = [], 0
+        async with aclosing(self.records(position, self.end)) as runs:
+            async for end, run in runs:
+                rows = position.rows
+                for record in run if self.heads else ():
+                    assert self.heads
+                    self.heads.replay(rows, record.links)
+                    rows += len(record.accepted)
+                try:
+                    await pool.exhaust(replay(tracker, run))
+                except NestrackError as error:
+                    raise Damaged(f"a stored row is now refused: {error.detail}") from None
+                position = end
         if position != self.end or tracker.index != position.rows:
             raise Damaged(f"the session's log has a gap after index {position.rows}")
+
+    async def records(
+        self, start: Position, end: Position, rows: int | None = None
+    ) -> AsyncGenerator[tuple[Position, list[Record]], None]:
+        """Yield runs of the batches after `start`, each with its end; they stop at any gap.
+
+        The last batch is that at `end`, or the first to reach the index `rows`.
+        """
+        run, size = list[Record](), 0
+        if start >= end or (rows is not None and start.rows >= rows):
+            return
+        async with aclosing((self.log or self.recent).read(start.rows)) as batches:
+            async for batch in batches:
+                if batch.end.number <= start.number:
+                    continue
+                if batch.end.number != start.number + 1:
+                    break
+                run.append(records.decode(batch))
+                start, size = batch.end, size + len(batch.data)
+                if start == end or (rows is not None and start.rows >= rows):
+                    break
+                if size > MIB // 4:
+                    yield start, run
+                    run, size = [], 0
+        if run:
+            yield start, run
+
+    async def continues(self, position: Position) -> bool:
+        """Tell whether the log still has all that came after a position."""
+        if position == self.end:
+            return True
+        async with aclosing((self.log or self.recent).read(position.rows)) as batches:
+            async for batch in batches:
+                if batch.end.number > position.number:
+                    return batch.end.number == position.number + 1
+        return False
+
+    async def whole_from(self) -> list[Position]:
+        """Return the checkpoints from which the log is whole, oldest first."""
+        found = sorted(await self.log.checkpoints() if self.log else self.recent.checkpoints)
+        while found and not await self.continues(found[0]):
+            del found[0]
+        return found
 
     async def checkpoint(self, chain: Chain, data: bytes) -> None:
         """Save a checkpoint and drop what it makes needless. Failing loses nothing but time."""
@@ -195,7 +241,17 @@ class Journal:
             self.chain = chain
             kept = {*self._fallback, *(part.position for part in chain)}
             history = self._options.history
-            for old in await self.log.checkpoints():
+            stored = await self.log.checkpoints()
+            if history and not self.heads:
+                # Smoothing starts from the oldest, so a few are spread over the rows that are kept.
+                kept |= {
+                    *{
+                        4 * old.rows // history: old
+                        for old in stored
+                        if old.rows >= position.rows - history
+                    }.values()
+                }
+            for old in stored:
                 # While the log is whole, the first checkpoint can rebuild any state.
                 is_known = self._fallback or old > chain[0].position
                 is_needed = old in kept or (not old.number and (self._has_tables or not history))

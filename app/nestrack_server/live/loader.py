@@ -60,21 +60,35 @@ class Loader:
         await self._budget.reserve(self._session, tracker.memory_bytes)
         self._journal.heads = Heads() if tracker.fleet else None
         self._start(tracker)
+        await self._remember()
+
+    async def _remember(self) -> None:
+        """Keep a checkpoint of a session that isn't durable, for smoothing to start from."""
+        assert self.ledger
+        journal, tracker = self._journal, self.ledger.tracker
+        journal.recent.unmarked = 0
+        is_small = not tracker.fleet and self._memory <= 4 * self._budget.log_room
+        if is_small or not tracker.index:
+            data = await self.side_pool.run(partial(tracker.snapshot, tables=False))
+            journal.recent.mark(journal.end, data, self._budget.log_room)
 
     def _start(self, tracker: Tracker) -> Ledger:
         self.ledger = Ledger(tracker)
         if tracker.fleet and self._journal.heads:
             tracker.fleet.on_start = self._journal.heads.starts.add
-        self.count_memory()
+        self.count_memory(changed=True)
         return self.ledger
 
-    def count_memory(self) -> None:
-        """A fleet grows and shrinks with its members."""
+    def count_memory(self, changed: bool = False) -> None:
+        """A fleet grows and shrinks with its members, and any tracker when it has been changed."""
         if self.ledger and (fleet := self.ledger.tracker.fleet):
             size = self.ledger.tracker.memory_bytes
             self._memory = size + min(HEADS_BYTES, size)  # Heads take memory only once used.
             self._budget.resize(self._session, self._memory)
             fleet.room = self._budget.room_for(self._session) - self._memory + fleet.memory_bytes
+        elif self.ledger and changed:
+            self._memory = self.ledger.tracker.memory_bytes
+            self._budget.resize(self._session, self._memory)
 
     async def load(self) -> Ledger:
         """Load as a part of the job that needs it, so that no unload can come in between."""
@@ -91,8 +105,10 @@ class Loader:
 
     def checkpoint_due(self) -> bool:
         ledger, writing = self.ledger, self._checkpointer and not self._checkpointer.done()
-        if not self._session.header.durable or ledger is None or writing:
+        if ledger is None or writing:
             return False
+        if not self._session.header.durable:
+            return self._journal.recent.unmarked > self._journal.room // 3
         tracker, journal = ledger.tracker, self._journal
         rows, writing_took = tracker.index - journal.checkpointed.rows, journal.checkpoint_seconds
         work = (
@@ -108,6 +124,9 @@ class Loader:
     async def checkpoint(self) -> None:
         """Take the snapshot now, and write it while rows go on."""
         assert self.ledger
+        if not self._session.header.durable:
+            await self._remember()
+            return
         self.ledger.seconds = 0
         journal, position = self._journal, self._journal.end
         if position != journal.checkpointed:

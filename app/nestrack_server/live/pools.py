@@ -87,9 +87,10 @@ class Pool:
 
 
 class Pools:
-    """The server's three pools."""
+    """The server's pools."""
 
     def __init__(self, threads: int) -> None:
         self.quick = Pool("quick", threads)
         self.heavy = Pool("heavy", max(threads, 2))
         self.chores = Pool("chores", 4)
+        self.reruns = Pool("reruns", 1)  # However many smooth at once, they take one core.

@@ -20,11 +20,12 @@ from typing import Any, TypeVar
 from nestrack import NestrackError, Tracker
 from nestrack_server.common import metrics
 from nestrack_server.common.errors import Internal, Moved, NotFound, Refusal, Unavailable
-from nestrack_server.live.changes import Change, apply_change, check_change
+from nestrack_server.live.changes import Change, apply_change
 from nestrack_server.live.jobs import JobQueue
 from nestrack_server.live.journal import Journal
 from nestrack_server.live.ledger import Frame
 from nestrack_server.live.loader import Context, Loader
+from nestrack_server.live.refusals import Refusals
 from nestrack_server.live.shortcut import Shortcut
 from nestrack_server.live.summary import Summary
 from nestrack_server.store import Header
@@ -53,6 +54,9 @@ class Session:
         self.deleting = False
         self.listeners: set[Callable[[Refusal], None]] = set()  # Told when the session closes.
         self.watchers: set[asyncio.Event] = set()  # Set when rows are committed.
+        self.refusals = Refusals()
+        self.reruns: dict[type, Any] = {}  # See `reruns`.
+        self.context = context
         self.budget = context.budget
         self._pools = context.pools
         self._on_close = on_close
@@ -131,18 +135,17 @@ class Session:
         await self._await_step(step, self._write)
 
     async def change(self, change: Change) -> None:
-        """Log and apply a change, in its place among the rows; or raise NestrackError."""
+        """Apply and log a change, in its place among the rows; or raise NestrackError."""
         refusals: list[NestrackError] = []
 
         async def step() -> None:
             tracker = (await self._loader.load()).tracker
             try:
-                await self._loader.side_pool.run(partial(check_change, tracker, change))
+                await self._loader.side_pool.run(partial(apply_change, tracker, change))
             except NestrackError as error:
                 refusals.append(error)
             await self.journal.commit(None if refusals else self.journal.change_batch(change))
-            if not refusals:
-                await self._loader.row_pool.run(partial(apply_change, tracker, change))
+            self._loader.count_memory(changed=True)
 
         self._admit()
         await self._await_step(step, self._write)
@@ -299,6 +302,8 @@ class Session:
     def _deliver(self, frames: list[Frame]) -> None:
         for frame in frames:
             self._count(-len(frame.rows), -frame.cost)
+            if "refused" in frame.statuses:
+                self.refusals.add(frame, self.index)
             frame.done(frame)
             self.last_used = perf_counter()
             metrics.LATENCY.observe(self.last_used - frame.arrived)

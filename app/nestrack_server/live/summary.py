@@ -37,7 +37,7 @@ class Summary(NamedTuple):
             kind=str(settings.filter.kind),
             states=states,
             memory=tracker.memory_bytes,
-            reply_bytes=reply_bytes(states, settings.covariance, outputs, len(quantiles)),
+            reply_bytes=reply_bytes(tracker.model, settings),
             outputs=outputs,
             quantiles=quantiles,
             fleet=tracker.fleet is not None,

@@ -8,6 +8,7 @@ from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
 from nestrack.rows import Row
+from nestrack.settings import Changes
 from nestrack_server.protocol.messages import (
     Error,
     Estimate,
@@ -49,7 +50,7 @@ def openapi(app: FastAPI, prefix: str) -> dict[str, Any]:
         separate_input_output_schemas=False,
     )
     components = document["components"]
-    components["schemas"] |= _schemas(NewSession, ModelQuery, Simulation, Row, Problem)
+    components["schemas"] |= _schemas(NewSession, Changes, ModelQuery, Simulation, Row, Problem)
     for name in ("HTTPValidationError", "ValidationError"):
         components["schemas"].pop(name, None)
     components["securitySchemes"] = _BEARER

@@ -73,6 +73,22 @@ Quantiles = Annotated[
 ]
 
 
+class Innovation(BaseModel):
+    """A reading, and its prediction from the rows before."""
+
+    value: float
+    predicted: float
+    std: float = Field(description="Of the prediction, the sensor's noise included.")
+
+
+class Lagged(BaseModel):
+    """The newest row that is at least `lag` seconds old, given all rows since."""
+
+    t: float
+    mean: dict[str, float]
+    std: dict[str, float]
+
+
 class Estimate(BaseModel):
     """The state after a row."""
 
@@ -89,6 +105,8 @@ class Estimate(BaseModel):
     cov: list[list[float]] | None = Field(None, description="In the order of `states`.")
     outputs: Outputs = None
     quantiles: Quantiles = None
+    lagged: Lagged | None = Field(None, description="With `lag`, once a row is that old.")
+    innovations: dict[str, Innovation] | None = Field(None, description="With `innovations`.")
     ess: float = Field(description="Effective sample size, as a fraction of the cloud.")
     loglik: float = Field(description="The row's log predictive density; 0 with no observation.")
     status: Literal["ok", "outlier", "recovered", "lost"]

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Query, Request, Response
 
 from nestrack import Tracker
-from nestrack.settings import Settings
+from nestrack.settings import Changes, Settings
 from nestrack_server.common import limits
 from nestrack_server.common.errors import Damaged, OverLimit, Refusal
 from nestrack_server.common.options import MIB
@@ -123,6 +123,24 @@ async def inspect_session(request: Request, id: SessionId) -> Response:
     session = await session_of(request, id)
     body = await session.use(lambda tracker: dumps(_state(session.header, tracker)), quick=True)
     return await large_response(request, body)
+
+
+@router.patch("/v1/sessions/{id}", response_model=SessionState, openapi_extra=takes(Changes))
+async def configure_session(request: Request, id: SessionId) -> Response:
+    """Change `params`, `gate`, `late` or `tuning.params`, after the rows that are queued."""
+    options = service_of(request).options
+    await session_of(request, id)
+    changes = await read_json(request, Changes)
+
+    def check(tracker: Tracker) -> None:
+        settings = changes.applied_to(tracker.settings)
+        limits.check_tracker(Tracker.from_settings(settings, limits.model_limits(options)), options)
+
+    session = await session_of(request, id)
+    if changes.late or changes.tuning:  # These keep more of the past.
+        await session.use(check)
+    await session.change({"configure": changes.model_dump()})
+    return await inspect_session(request, id)
 
 
 @router.delete("/v1/sessions/{id}", status_code=204)

@@ -3,7 +3,7 @@
 from bisect import bisect_left
 from collections.abc import AsyncGenerator
 
-from nestrack_server.store.interface import Batch, Visitor
+from nestrack_server.store.interface import Batch, Position, Visitor
 
 _OVERHEAD = 450  # Bytes of Python objects around a batch's data.
 
@@ -14,10 +14,20 @@ class MemoryLog:
     def __init__(self) -> None:
         self._batches: list[Batch] = []
         self._size = 0
+        self.checkpoints: dict[Position, bytes] = {}
+        """Those that the batches here follow, oldest first."""
+        self.unmarked = 0
+        """The bytes added since the last checkpoint was due."""
+
+    def mark(self, position: Position, checkpoint: bytes, room: int) -> None:
+        """Keep a checkpoint beside the batches, unless it is large beside their `room`."""
+        if not self.checkpoints or len(checkpoint) <= room // 4:
+            self.checkpoints[position] = checkpoint
 
     def add(self, batch: Batch, room: int) -> None:
         self._batches.append(batch)
         self._size += len(batch.data) + _OVERHEAD
+        self.unmarked += len(batch.data) + _OVERHEAD
         if self._size > room:
             self.shrink(room)
 
@@ -28,6 +38,9 @@ class MemoryLog:
             self._size -= len(self._batches[count].data) + _OVERHEAD
             count += 1
         del self._batches[:count]
+        for position in list(self.checkpoints) if count else ():
+            if position.number + 1 < self._batches[0].end.number:
+                del self.checkpoints[position]
 
     def holds(self, index: int) -> bool:
         """Say whether the batch with this row is certainly here."""

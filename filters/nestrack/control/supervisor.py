@@ -69,12 +69,8 @@ class Supervisor:
         self.least_segments = 3 if self.learning else 2 if recovery or self._late else 0
         controllers = (self.ordering, self.guidance, self.selection)
         self._plain = not (self.least_segments or self.monitored or any(controllers))
-        self.diagnostics = Diagnostics(stepper, getattr(settings, "innovations", None))
-        self.lag = (
-            None
-            if getattr(settings, "lag", None) is None
-            else Lag(stepper, getattr(settings, "lag", None))
-        )
+        self.diagnostics = Diagnostics(stepper, settings.innovations)
+        self.lag = None if settings.lag is None else Lag(stepper, settings.lag)
         self._trail, self._followers = trail, Followers(stepper, self.lag, trail)
         self.gaussian = None if self._late or self.learning else one_gaussian(stepper.filter)
         """The filter's form for frames of calm rows, if these settings allow them."""

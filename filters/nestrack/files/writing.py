@@ -2,7 +2,13 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from nestrack.files.times import UNITS
+
+if TYPE_CHECKING:
+    from nestrack.model import Model
+    from nestrack.settings import Settings
 
 # In some countries a spreadsheet starts a new cell at a semicolon, quoted or not.
 _FORMULA = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=['\s]*[=+\-@＝＋－＠])")
@@ -23,12 +29,18 @@ class EstimateColumns:
     """The columns of a table of estimates. Outputs and quantiles, if any, follow `status`."""
 
     def __init__(
-        self, states: Sequence[str], outputs: Iterable[str] = (), levels: Iterable[float] = ()
+        self,
+        states: Sequence[str],
+        outputs: Iterable[str] = (),
+        levels: Iterable[float] = (),
+        of_filter: bool = True,
     ) -> None:
+        """Only estimates `of_filter` have `ess`, `loglik` and `status`."""
+        self._health = ("ess", "loglik", "status") if of_filter else ()
         self._states, self._outputs, levels = states, list(outputs), list(levels)
         self._with_quantiles = [*states, *self._outputs] if levels else []
         names = [
-            *("t", *states, *(f"{state}_std" for state in states), "ess", "loglik", "status"),
+            *("t", *states, *(f"{state}_std" for state in states), *self._health),
             *(name + suffix for suffix in ("", "_std") for name in self._outputs),
             *(f"{name}_q{level:g}" for name in self._with_quantiles for level in levels),
         ]
@@ -40,7 +52,7 @@ class EstimateColumns:
         return [
             estimate["t"],
             *(estimate[kind][state] for kind in kinds for state in self._states),
-            *(estimate[key] for key in ("ess", "loglik", "status")),
+            *(estimate[key] for key in self._health),
             *(outputs.get(name, {}).get(kind) for kind in kinds for name in self._outputs),
             *(value for name in self._with_quantiles for value in estimate["quantiles"][name]),
         ]
@@ -50,3 +62,26 @@ class EstimateColumns:
         cells: list[Any] = [None] * len(self.header)
         cells[0], cells[2 * len(self._states) + 3] = t, status
         return cells
+
+
+class RowColumns:
+    """The columns of a table of rows, from which a reader gives the same estimates."""
+
+    def __init__(self, model: "Model", settings: "Settings") -> None:
+        self._values = list(dict.fromkeys([*model.observations, *model.inputs, *model.increments]))
+        self._states, self._unit = model.states, settings.time_unit or "s"
+        self._fields = ["key"] * (settings.fleet is not None) + ["index"] * ("index" not in self._values)
+
+    def header(self, first_t: float) -> list[str]:
+        # A reader would guess another unit for what looks like a date in days or milliseconds.
+        is_plain = self._unit != "s" or not (36_000 < first_t < 55_000 or first_t > 9e11)
+        truth = (f"truth_{state}" for state in self._states)
+        names = [*self._fields, "t" if is_plain else "t [s]", *self._values, *truth]
+        return [as_text(name) for name in names]
+
+    def lines(self, row: Mapping[str, Any], reply: Mapping[str, Any]) -> list[list[Any]]:
+        """Return the lines of a row in canonical form. One that had no time gets its reply's."""
+        fields = (as_text(reply[x]) if x == "key" else reply[x] for x in self._fields)
+        t = row["t"] if "t" in row else reply["t"] * UNITS[self._unit][1]
+        truth = map(row.get("truth", {}).get, self._states)
+        return [[*fields, t, *map(row["values"].get, self._values), *truth]]

@@ -1,0 +1,252 @@
+"""A second tracker that goes through a session's log, for what the live one doesn't keep.
+
+It shares nothing with the live tracker and works in a pool of its own, so rows never wait for it.
+It stays for a while after a request, and the next one goes on from where it is.
+"""
+
+import asyncio
+from collections import deque
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import aclosing
+from functools import partial
+from itertools import islice, takewhile
+from time import perf_counter
+from typing import Any, NamedTuple, TypeVar
+
+import orjson
+
+from nestrack import Tracker, snapshots
+from nestrack.control.clock import PER_SECOND
+from nestrack.posterior.smoother import Smoother
+from nestrack_server.common.errors import Damaged, Refusal, Unavailable
+from nestrack_server.common.options import MIB
+from nestrack_server.common.wire import dumps
+from nestrack_server.live import checkpoints
+from nestrack_server.live.ledger import replay
+from nestrack_server.live.loader import Context
+from nestrack_server.live.session import Session
+from nestrack_server.store import Position
+from nestrack_server.store.records import Record
+
+T = TypeVar("T")
+_KEPT_SECONDS = 120
+_WORKING_BYTES, _PAGE_BYTES = 40 * MIB, 4 * MIB
+# A backward pass that takes longer isn't done again for the next page.
+_SLOW_PASS = 0.25
+# How far before the rows that it wants a request for the last few may start, and how many of the
+# innovations already given are kept for other readers.
+_LONGEST_LEAD, _KEPT_ITEMS = 20_000, 2000
+
+
+class Page(NamedTuple):
+    items: list[bytes]
+    next: int | None
+
+
+class Rerun:
+    """The budget counts it as a durable session: it may be dropped at any time."""
+
+    def __init__(self, session: Session, context: Context) -> None:
+        self.header = session.header._replace(durable=True)
+        self.last_used = perf_counter()
+        self._session, self._journal = session, session.journal
+        self._options, pools, self._budget = context
+        self._pool, self._chores = pools.reruns, pools.chores
+        self._tracker: Tracker | None = None
+        self._position = Position(0, 0)
+        self._lock = asyncio.Lock()
+        self._tasks: set[asyncio.Task[Any]] = set()
+        self._expiry: asyncio.TimerHandle | None = None
+
+    @classmethod
+    def of(cls: type[T], session: Session) -> T:
+        """Return the session's one rerun of this kind."""
+        if cls not in session.reruns:
+            session.reruns[cls] = cls(session, session.context)  # type: ignore[call-arg]
+        found: T = session.reruns[cls]
+        return found
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._tasks)
+
+    async def unload(self) -> None:
+        self._stop()
+
+    def _stop(self, reason: Refusal | None = None) -> None:
+        for task in self._tasks:
+            task.cancel()
+        self._session.listeners.discard(self._stop)
+        self._forget()
+
+    def _forget(self) -> None:
+        self._tracker = None
+        self._budget.release(self)
+
+    async def _serve(self, work: Callable[[], Awaitable[T]]) -> T:
+        """Do one request's work in its turn. It goes on if the client leaves, for its next try."""
+
+        async def in_turn() -> T:
+            async with self._lock:
+                try:
+                    return await work()
+                except BaseException:
+                    self._forget()  # It may be halfway through a batch.
+                    raise
+
+        await self._journal.commit(None)
+        if self._session.closed:
+            raise self._session.closed
+        self._session.listeners.add(self._stop)
+        task = asyncio.create_task(in_turn())
+        self._tasks.add(task)
+        task.add_done_callback(self._finished)
+        await asyncio.wait([task])
+        if task.cancelled():
+            raise self._session.closed or Unavailable("the server needed the memory; try again")
+        return task.result()
+
+    def _finished(self, task: "asyncio.Task[Any]") -> None:
+        self._tasks.discard(task)
+        self.last_used = perf_counter()
+        if not task.cancelled():
+            task.exception()  # Its client may have gone.
+        if self._expiry:
+            self._expiry.cancel()
+        self._expiry = asyncio.get_running_loop().call_later(_KEPT_SECONDS, self._expire)
+
+    def _expire(self) -> None:
+        if not self._tasks:
+            self._stop()
+
+    async def _starts(self) -> list[Position]:
+        """Return the checkpoints from which the log is whole, oldest first."""
+        starts = await self._journal.whole_from()
+        if not starts:
+            raise Refusal("the session no longer keeps the rows that this needs")
+        return starts
+
+    async def _begin(self, position: Position) -> Tracker:
+        self._forget()
+        working = min(_WORKING_BYTES, self._options.max_memory // 8)
+        await self._budget.reserve(self, self._session.summary.memory + working)
+        if log := self._journal.log:
+            try:
+                tracker, _, _ = await checkpoints.load(log, position, self._chores, self._options)
+            except Damaged:
+                if position in await log.checkpoints():
+                    raise
+                raise Unavailable("a checkpoint was replaced meanwhile; try again") from None
+        else:
+            if (data := self._journal.recent.checkpoints.get(position)) is None:
+                raise Unavailable("a checkpoint was replaced meanwhile; try again")
+            if snapshots.lacks_tables(data):
+                data = snapshots.with_tables_of(await self._session.use(Tracker.snapshot), data)
+            tracker = await self._chores.run(partial(checkpoints.restore, data, self._options))
+        self._tracker, self._position = tracker, position
+        return tracker
+
+    async def _advance(
+        self, apply: Callable[[list[Record]], Iterator[None]], rows: int | None = None
+    ) -> None:
+        """Take the batches that are committed by now, or as many as reach the index `rows`."""
+        end = self._journal.end
+        async with aclosing(self._journal.records(self._position, end, rows)) as runs:
+            async for position, records in runs:
+                await self._pool.exhaust(apply(records))
+                self._position = position
+        if self._position != end and (rows is None or self._position.rows < rows):
+            raise Damaged(f"the session's log has a gap after index {self._position.rows}")
+
+
+class SmoothedRows(Rerun):
+    _smoother: Smoother | None = None
+    _cursor: int | None = None
+    """The `next` that was given last, if the pass behind it was slow."""
+
+    def _forget(self) -> None:
+        super()._forget()
+        if self._smoother:  # Behind any work on it that is still in the pool.
+            self._pool.submit(self._smoother.close, lambda *_: None)
+        self._smoother = self._cursor = None
+
+    async def page(self, after: int, limit: int, *, goes_on: bool = False) -> Page:
+        """Return smoothed estimates. If it `goes_on` from a page, no newer row need count."""
+        return await self._serve(partial(self._page, self._journal.kept(after), limit, goes_on))
+
+    async def _page(self, after: int, limit: int, goes_on: bool) -> Page:
+        if self._smoother is None or not await self._journal.continues(self._position):
+            self._smoother = (await self._begin((await self._starts())[0])).smoother()
+        smoother, tracker, start = self._smoother, self._tracker, perf_counter()
+        assert tracker is not None
+        goes_on = (goes_on or after == self._cursor) and smoother.first <= after < smoother.end
+        if not goes_on:
+            await self._advance(partial(replay, tracker))
+        await self._pool.exhaust(smoother.smooth(after))
+        slow = goes_on or perf_counter() - start > _SLOW_PASS
+        items, last = await self._pool.run(partial(_encoded, smoother.estimates(after), limit))
+        following = last if items and last < self._session.index else None
+        self._cursor = following if slow else None
+        return Page(items, following)
+
+
+class InnovationRows(Rerun):
+    def __init__(self, session: Session, context: Context) -> None:
+        super().__init__(session, context)
+        self._items: deque[dict[str, Any]] = deque()
+        self._complete_after = 0
+
+    async def page(self, after: int, limit: int) -> Page:
+        """Return the innovations of the rows that have readings."""
+        return await self._serve(partial(self._page, self._journal.kept(after), limit))
+
+    async def start_of_last(self, count: int) -> int:
+        """Return the index before the last rows; a later one, if reaching that would take long."""
+        after = max(self._session.index - count, 0)
+        if self._tracker and self._complete_after <= after <= self._position.rows + _LONGEST_LEAD:
+            return after
+        near = (x.rows for x in await self._starts() if x.rows >= after - _LONGEST_LEAD)
+        return max(after, next(near, 0))
+
+    async def _page(self, after: int, limit: int) -> Page:
+        near = self._tracker and self._complete_after <= after <= self._position.rows + _KEPT_ITEMS
+        if not (near and await self._journal.continues(self._position)):
+            starts = await self._starts()
+            await self._begin(max((x for x in starts if x.rows <= after), default=starts[0]))
+            self._items.clear()
+            after = self._complete_after = max(after, self._position.rows)
+        items, end = self._items, after + limit
+        await self._advance(self._describe, end)
+        while items and items[0]["index"] <= after - _KEPT_ITEMS:
+            self._complete_after = items.popleft()["index"]
+        wanted = takewhile(lambda x: x["index"] <= end, (x for x in items if x["index"] > after))
+        page, last = await self._pool.run(partial(_encoded, wanted, limit))
+        last = last if sum(map(len, page)) > _PAGE_BYTES else end
+        return Page(page, last if last < self._session.index else None)
+
+    def _describe(self, records: list[Record]) -> Iterator[None]:
+        tracker = self._tracker
+        assert tracker is not None
+        per_second = PER_SECOND[tracker.settings.time_unit or "s"]
+        for record in records:
+            yield from replay(tracker, [record._replace(accepted=())])
+            for text, _ in record.accepted:
+                if tracker.index >= self._complete_after and not tracker.settings.innovations:
+                    tracker.add_innovations()
+                reply = tracker.update(row := orjson.loads(text))
+                if reply.get("innovations") and reply["index"] > self._complete_after:
+                    t = row["t"] / per_second if "t" in row else reply["t"]
+                    shown = {key: reply[key] for key in ("innovations", "set_aside") if key in reply}
+                    self._items.append({"index": reply["index"], "t": t, **shown})
+                yield
+
+
+def _encoded(items: Iterator[dict[str, Any]], limit: int) -> tuple[list[bytes], int]:
+    """Return a page's items as JSON, and the index of the last."""
+    page, size, last = [], 0, 0
+    for item in islice(items, min(limit, _PAGE_BYTES)):
+        page.append(dumps(item))
+        size, last = size + len(page[-1]), item["index"]
+        if size > _PAGE_BYTES:
+            break
+    return page, last
