@@ -158,7 +158,9 @@ class Settings(_Section):
         default=False, description="Add each reading's prediction to each estimate."
     )
     lag: float | None = Field(
-        default=None, ge=0, description="Add `lagged`, the smoothed estimate of so many seconds ago."
+        default=None,
+        ge=0,
+        description="Add `lagged`, the smoothed estimate of so many seconds ago.",
     )
     fleet: FleetSettings | None = None
     targets: TargetSettings | None = None

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 from pydantic import ValidationError
 
 from nestrack import snapshots
-from nestrack.control.changes import Changes
 from nestrack.control.clock import PER_SECOND
 from nestrack.engines.base import Engine, Reply
 from nestrack.engines.fleet.engine import Fleet
@@ -21,7 +20,7 @@ from nestrack.errors import NestrackError, RowError, SettingsError, SnapshotErro
 from nestrack.model import Model, ModelLimits, ModelSpec, load_model
 from nestrack.posterior.smoother import Smoother
 from nestrack.rows import CheckedRow, read_key, read_row
-from nestrack.settings import Kind, Settings
+from nestrack.settings import Changes, Kind, Settings
 
 # Only so many sources have their newest reply kept; the rest keep just their seq.
 _KEPT_REPLIES = 64
@@ -283,6 +282,11 @@ class Tracker:
         except ValidationError as error:
             raise SettingsError(describe(error)) from None
         self._engine.configure(asked.applied_to(self.settings), asked.params or ())
+        self.settings = self._engine.settings
+
+    def add_innovations(self) -> None:
+        """Turn the setting `innovations` on. It changes nothing else in the replies."""
+        self._engine.configure(self.settings.model_copy(update={"innovations": True}), ())
         self.settings = self._engine.settings
 
     def smoother(self) -> Smoother:

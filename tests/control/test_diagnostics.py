@@ -41,7 +41,9 @@ def test_innovations_are_each_sensors_prediction_before_the_row(kind, tolerance)
 
 def test_the_figures_are_those_of_the_innovations_with_or_without_them():
     tracker, replies = fed(WALK, 300, innovations=True)
-    z = np.array([(x["value"] - x["predicted"]) / x["std"] for r in replies for x in [r["innovations"]["b"]]])
+    z = np.array(
+        [(x["value"] - x["predicted"]) / x["std"] for r in replies for x in [r["innovations"]["b"]]]
+    )
     expected = {"count": 300, "set_aside": 0, "bias": z.mean(), "nis": (z * z).mean()}
     expected["autocorrelation"] = (z[1:] @ z[:-1] / 300 - z.mean() ** 2) / z.var()
     for each in (tracker, fed(WALK, 300)[0], Tracker.restore(tracker.snapshot())):

@@ -72,7 +72,9 @@ def test_particles_are_smoothed_within_their_monte_carlo_error(kind):
         return np.sqrt(np.mean(((first - second) / spread) ** 2))
 
     # Smoothing can't undo the filter's own error, and should add little to it.
-    assert distance(mean, true_mean) < 1.5 * distance(filtered, kalman) < distance(kalman, true_mean)
+    assert (
+        distance(mean, true_mean) < 1.5 * distance(filtered, kalman) < distance(kalman, true_mean)
+    )
     assert abs(np.log(std / true_std).mean()) < (0.05 if kind == "bootstrap" else 0.3)
 
 

@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 
 from nestrack import Tracker
-from nestrack.model import ModelLimits
-from nestrack.model import Model
+from nestrack.model import Model, ModelLimits
 from nestrack.settings import Settings
 from nestrack_server.common.errors import OverLimit, TooLarge
 from nestrack_server.common.options import MIB, Options

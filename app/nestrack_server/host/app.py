@@ -41,7 +41,17 @@ def create_app(service: Service) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.service = service
-    for module in (sessions, rows, hindsight, members, sockets, documents, models, operations, reference):
+    for module in (
+        sessions,
+        rows,
+        hindsight,
+        members,
+        sockets,
+        documents,
+        models,
+        operations,
+        reference,
+    ):
         app.include_router(module.router)
     dashboard.install(app)
     for kind in (Refusal, NestrackError, RequestValidationError, HTTPException, Exception):

@@ -117,7 +117,11 @@ class Journal:
         return rows_of(member, source, after, until)
 
     async def entries(
-        self, after: int, until: int, member: Member | None = None, changes: list[Change] | None = None
+        self,
+        after: int,
+        until: int,
+        member: Member | None = None,
+        changes: list[Change] | None = None,
     ) -> AsyncGenerator[Entry, None]:
         """Yield the rows and replies that are still kept, with an index in (after, until].
 

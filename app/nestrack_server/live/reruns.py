@@ -236,7 +236,9 @@ class InnovationRows(Rerun):
                 reply = tracker.update(row := orjson.loads(text))
                 if reply.get("innovations") and reply["index"] > self._complete_after:
                     t = row["t"] / per_second if "t" in row else reply["t"]
-                    shown = {key: reply[key] for key in ("innovations", "set_aside") if key in reply}
+                    shown = {
+                        key: reply[key] for key in ("innovations", "set_aside") if key in reply
+                    }
                     self._items.append({"index": reply["index"], "t": t, **shown})
                 yield
 

@@ -1,7 +1,7 @@
 """The interface between a tracker, which numbers rows and knows resent ones, and its engine."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, model_validator
@@ -10,6 +10,7 @@ from nestrack.control.stepping import Count
 from nestrack.errors import NestrackError
 from nestrack.kernels.arrays import Reals
 from nestrack.model import Model
+from nestrack.posterior.smoother import Smoother
 from nestrack.rows import CheckedRow
 from nestrack.settings import Kind, Settings
 
@@ -110,6 +111,18 @@ class Engine(ABC):
     def modes(self, index: int) -> list[dict[str, Any]]:
         """Return the separate places where the target may be, heaviest first."""
         raise NestrackError("modes are those of one target, which this session doesn't track")
+
+    def diagnostics(self) -> dict[str, Any]:
+        """Return `sensors` and `advice`."""
+        raise NestrackError("diagnostics are those of one target, which this session doesn't track")
+
+    def smoother(self, index: int) -> Smoother:
+        """Return a smoother of the rows after this index."""
+        raise NestrackError("smoothing is of one target, which this session doesn't track")
+
+    def configure(self, asked: Settings, given: Collection[str]) -> None:
+        """Go on under changed settings, or raise and change nothing. `given` names the params."""
+        raise NestrackError("the settings of this kind of session can't change")
 
     @abstractmethod
     def export(self) -> Stored:

@@ -70,9 +70,7 @@ class SingleTarget(Engine):
         self._names = stepper.targets
         self._index = 0
         """Of the last row that `take` was given."""
-        self.plain_replies = not (
-            settings.covariance or getattr(settings, "innovations", None) or self._readout
-        )
+        self.plain_replies = not (settings.covariance or settings.innovations or self._readout)
         """Whether a calm row's reply needs nothing but what the frame kernel gives."""
         self._has_tuning = self.settings.tuning.proposal != "prior"
         self._gaussian_kind = KINDS[type(self._filter.running(None))]
@@ -132,7 +130,7 @@ class SingleTarget(Engine):
         if settings.ordering and settings.ordering.policy == "hedge":
             beliefs += len(self._filter.splits)
         rows = MOST_ROWS if settings.late else 32 * supervisor.least_segments
-        window = 0 if getattr(settings, "lag", None) is None else lag.MOST_BYTES
+        window = 0 if settings.lag is None else lag.MOST_BYTES
         return beliefs * self._filter.belief_bytes + rows * self._row_bytes + window
 
     @property
@@ -226,7 +224,7 @@ class SingleTarget(Engine):
             move = {name: values[name] for name in self._increments.intersection(values)}
             move = {"dt": t - earlier, **move} if t >= earlier else {}
             reply |= self._readout.describe(supervisor.now, index, move)
-        if getattr(self.settings, "innovations", None):
+        if self.settings.innovations:
             reply["innovations"] = outcome.innovations or {}
         if supervisor.lag:
             reply |= supervisor.lag.estimate(supervisor.now)

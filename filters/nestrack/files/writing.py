@@ -70,7 +70,9 @@ class RowColumns:
     def __init__(self, model: "Model", settings: "Settings") -> None:
         self._values = list(dict.fromkeys([*model.observations, *model.inputs, *model.increments]))
         self._states, self._unit = model.states, settings.time_unit or "s"
-        self._fields = ["key"] * (settings.fleet is not None) + ["index"] * ("index" not in self._values)
+        self._fields = ["key"] * (settings.fleet is not None) + ["index"] * (
+            "index" not in self._values
+        )
 
     def header(self, first_t: float) -> list[str]:
         # A reader would guess another unit for what looks like a date in days or milliseconds.
