@@ -160,7 +160,7 @@ class Settings(_Section):
     lag: float | None = Field(
         default=None,
         ge=0,
-        description="Add `lagged`, the smoothed estimate of so many seconds ago.",
+        description="Add `lagged`, the estimate of so many seconds ago.",
     )
     fleet: FleetSettings | None = None
     targets: TargetSettings | None = None

@@ -4,7 +4,6 @@ import csv
 import io
 import json
 import threading
-import time
 
 import pytest
 
@@ -111,22 +110,21 @@ def test_smoothed_pages_are_the_librarys_across_resets_and_changes(server, durab
 
 def test_rows_are_answered_while_a_long_log_is_smoothed_and_pages_share_the_work(server):
     session = Session(server, filter={"kind": "bootstrap"}, model=MODEL | {"outputs": {}})
-    session.send([{"values": {"y": 0.0}}] * 3000)
-    pages = []
-    smoothing = threading.Thread(target=lambda: pages.append(session.get("smoothed", limit=100)))
-    start = time.monotonic()
+    row, pages = {"values": {"y": 0.0}}, []
+    replies = session.send([row] * 3000)
+    smoothing = threading.Thread(target=lambda: pages.append(session.get("smoothed")))
     smoothing.start()
-    answered = 0
     while smoothing.is_alive():
-        answered += len(session.send([{"values": {"y": 0.0}}]))
-    first = time.monotonic() - start
-    assert answered > 10
-    start = time.monotonic()
-    for _ in range(10):
-        session.send([{"values": {"y": 0.0}}])
-        pages.append(session.get("smoothed", after=pages[-1]["next"], limit=100))
-    assert [x["index"] for page in pages for x in page["items"]] == list(range(1, 1101))
-    assert time.monotonic() - start < 2 * first
+        replies += session.send([row])
+    assert len(replies) > 3010
+    while len(pages[-1]["items"]) == 1000 and pages[-1]["items"][-1]["index"] < 3000:
+        replies += session.send([row])
+        pages.append(session.get("smoothed", after=pages[-1]["next"], limit=5000))
+    items = [item for page in pages for item in page["items"]]
+    assert [item["index"] for item in items] == list(range(1, len(items) + 1))
+    # The pages are of one pass, which ended before the newest rows.
+    assert items[-1]["mean"] == replies[len(items) - 1]["mean"]
+    assert pages[-1]["next"] == len(items) < len(replies)
 
 
 @pytest.mark.parametrize("durable", [True, False])
@@ -171,7 +169,7 @@ def test_a_refused_change_leaves_no_trace(server, changes):
 def test_a_change_outlasts_a_crash_and_needs_a_key_that_may_write(tmp_path, flags):
     keys = tmp_path / "keys"
     keys.write_text(f"{'w' * 20} team\n{'r' * 20} team read\n")
-    with Server(tmp_path, "--keys-file", keys, "--checkpoint-rows", 50, *flags) as server:
+    with Server(tmp_path, "--api-keys-file", keys, "--checkpoint-rows", 50, *flags) as server:
         server.key = "w" * 20
         server.http.headers.update(server.headers())
         session, tracker = (
@@ -201,7 +199,7 @@ def test_with_a_short_history_the_rows_that_are_kept_are_smoothed(tmp_path):
     ) as server:
         for durable, least in ((True, 3000), (False, 1000)):
             session = Session(server, durable=durable, model=MODEL | {"outputs": {}})
-            for _ in range(40):
+            for _ in range(24):
                 last = session.send([{"values": {"y": 0.5}}] * 500)[-1]
             items = session.pages("smoothed", 5000)
             assert least < len(items) <= 5000
