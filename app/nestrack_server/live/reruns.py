@@ -179,13 +179,14 @@ class SmoothedRows(Rerun):
             self._smoother = (await self._begin((await self._starts())[0])).smoother()
         smoother, tracker, start = self._smoother, self._tracker, perf_counter()
         assert tracker is not None
+        until = self._session.index  # A busy session would otherwise never have a last page.
         goes_on = (goes_on or after == self._cursor) and smoother.first <= after < smoother.end
         if not goes_on:
             await self._advance(partial(replay, tracker))
         await self._pool.exhaust(smoother.smooth(after))
         slow = goes_on or perf_counter() - start > _SLOW_PASS
         items, last = await self._pool.run(partial(_encoded, smoother.estimates(after), limit))
-        following = last if items and last < self._session.index else None
+        following = last if items and last < until else None
         self._cursor = following if slow else None
         return Page(items, following)
 
@@ -215,14 +216,14 @@ class InnovationRows(Rerun):
             await self._begin(max((x for x in starts if x.rows <= after), default=starts[0]))
             self._items.clear()
             after = self._complete_after = max(after, self._position.rows)
-        items, end = self._items, after + limit
+        items, end, until = self._items, after + limit, self._session.index
         await self._advance(self._describe, end)
         while items and items[0]["index"] <= after - _KEPT_ITEMS:
             self._complete_after = items.popleft()["index"]
         wanted = takewhile(lambda x: x["index"] <= end, (x for x in items if x["index"] > after))
         page, last = await self._pool.run(partial(_encoded, wanted, limit))
         last = last if sum(map(len, page)) > _PAGE_BYTES else end
-        return Page(page, last if last < self._session.index else None)
+        return Page(page, last if last < until else None)
 
     def _describe(self, records: list[Record]) -> Iterator[None]:
         tracker = self._tracker

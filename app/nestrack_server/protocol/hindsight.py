@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, ConfigDict, Field
 
 from nestrack.rows import Row
 from nestrack_server.protocol.messages import Innovation, Outputs, Quantiles
@@ -12,6 +12,8 @@ Next = Annotated[int | None, Field(description="Pass it as `after` for the next 
 
 class Observation(Row):
     """An accepted row, as it was sent."""
+
+    model_config = ConfigDict(json_schema_extra={"examples": [{"index": 7, "values": {"y": 3.2}}]})
 
     index: int
 
