@@ -20,12 +20,15 @@ from benchmarks.speed.problems import PROBLEMS
 # which returns the function to be timed; that gives one mean for each row after the first.
 
 
-def nestrack(model, count):
+def nestrack(model, count, frames):
     from benchmarks.speed.streams import bootstrap, warmed
+
+    def answer(tracker, rows):
+        return tracker.update_many(rows) if frames else map(tracker.update, rows)
 
     def prepare(rows, seed):
         tracker = warmed(model, rows, seed, **bootstrap(count))
-        return lambda: [[*tracker.update(row)["mean"].values()] for row in rows][1:]
+        return lambda: [[*reply["mean"].values()] for reply in answer(tracker, rows)][1:]
 
     return prepare
 
@@ -44,7 +47,12 @@ def from_arrays(build):
 
 @from_arrays
 def in_jax(problem, count, scan):
-    """Written by hand, with resampling in linear time."""
+    """Written by hand, with resampling in linear time.
+
+    Each step draws the next one's noise. If it drew its own, XLA would fuse the generator into the
+    equations, and take two to three times as long. The draws are made in float32, which is faster
+    still; Nestrack's have only 32 random bits too.
+    """
     import jax
     import jax.numpy as jnp
 
@@ -52,21 +60,23 @@ def in_jax(problem, count, scan):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_cpu_enable_async_dispatch", False)
 
+    def draw(key):
+        return jax.random.normal(key, (problem.noises, count), jnp.float32).astype(float)
+
     @jax.jit
     def start(seed):
-        key, first = jax.random.split(jax.random.PRNGKey(seed))
-        return key, jnp.stack(problem.start(jax.random.normal(first, (problem.noises, count))))
+        key, first, second = jax.random.split(jax.random.PRNGKey(seed), 3)
+        return key, jnp.stack(problem.start(draw(first))), draw(second)
 
     @jax.jit
     def step(carry, given):
         key, noise_key, offset_key = jax.random.split(carry[0], 3)
-        noise = jax.random.normal(noise_key, (problem.noises, count))
-        cloud = jnp.stack(problem.move(carry[1], given, noise, jnp))
+        cloud = jnp.stack(problem.move(carry[1], given, carry[2], jnp))
         weights = jax.nn.softmax(problem.log_likelihood(cloud, given, jnp))
         # Mark the slot where each particle's offspring end, then count the marks.
         ends = jnp.ceil(count * jnp.cumsum(weights)[:-1] - jax.random.uniform(offset_key))
         marks = jnp.zeros(count, jnp.int32).at[ends.astype(jnp.int32)].add(1, mode="drop")
-        return (key, cloud[:, jnp.cumsum(marks)]), cloud @ weights
+        return (key, cloud[:, jnp.cumsum(marks)], draw(noise_key)), cloud @ weights
 
     whole_series = jax.jit(lambda carry, givens: jax.lax.scan(step, carry, givens)[1])
 
@@ -203,7 +213,8 @@ def in_plain_numba(problem, count):
 
 
 BUILDERS = {
-    "Nestrack": nestrack,
+    "Nestrack": functools.partial(nestrack, frames=False),
+    "Nestrack, by frames": functools.partial(nestrack, frames=True),
     "JAX, per step": functools.partial(in_jax, scan=False),
     "JAX, lax.scan": functools.partial(in_jax, scan=True),
     "particles": in_particles,
