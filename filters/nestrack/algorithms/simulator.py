@@ -34,13 +34,13 @@ class Simulator:
         return self._compile("start", [self._model.initial[x] for x in self._model.columns])
 
     @cached_property
-    def _move(self) -> Ints:
+    def move_tape(self) -> Ints:
         model, graph = self._model, self._model.graph
         held = {graph.scalar(name): graph.scalar(f"held:{name}") for name in model.inputs}
         return self._compile("move", substitute([model.transition[x] for x in model.columns], held))
 
     @cached_property
-    def _sensors(self) -> Ints:
+    def sensor_tape(self) -> Ints:
         roots = [
             node
             for name, law in self._model.marginals.items()
@@ -67,11 +67,11 @@ class Simulator:
 
     def move(self, draws: Reals, substeps: Iterator[Reals], key: int) -> Reals:
         for scalars in substeps:
-            draws = evaluate(self._move, scalars, draws.shape[1], draws, key)
+            draws = evaluate(self.move_tape, scalars, draws.shape[1], draws, key)
             key = (key + _SUBSTEP_STRIDE) % 2**62
         return draws
 
     def sense(self, draws: Reals, step: Step, key: int) -> Reals:
         """Return (observations, 3, count): a mean, an sd, and if that isn't all, a reading."""
-        table = evaluate(self._sensors, step.scalars, draws.shape[1], draws, key)
+        table = evaluate(self.sensor_tape, step.scalars, draws.shape[1], draws, key)
         return table.reshape(-1, 3, draws.shape[1])

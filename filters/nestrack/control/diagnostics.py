@@ -68,9 +68,8 @@ class Diagnostics:
             else:
                 sums[sensor, COUNT], sums[sensor, LAST] = count + 1, 0.0
         if due:
-            sampled = self._innovations.sampled_scores(before, reading, step, list(due))
-            for (sensor, weight), score in zip(due.items(), sampled, strict=True):
-                self._add(sensor, score, weight)
+            weights = np.array([due.get(sensor, -1.0) for sensor in range(len(sums))])
+            self._innovations.add_sampled_scores(before, reading, step, weights, sums)
 
     def _add(self, sensor: int, score: float, weight: float) -> None:
         if not add_scores(self.sums[sensor : sensor + 1], np.array([score]), weight):

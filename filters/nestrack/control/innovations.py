@@ -1,22 +1,21 @@
 """What each sensor was predicted to read, before its row was weighed."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
-from statistics import NormalDist
 
 import numpy as np
 
-from nestrack.algorithms.base import Step
+from nestrack.algorithms.base import MOVE, Belief, Step
 from nestrack.algorithms.mixtures import GaussianMixture, wrap
+from nestrack.algorithms.particle.cloud import CloudFilter
 from nestrack.algorithms.simulator import Simulator
 from nestrack.control.stepping import FilterState, Purpose, Reading, Stepper, void
-from nestrack.kernels.arrays import Reals
-from nestrack.kernels.random import python_uniform
+from nestrack.kernels.arrays import NO_MATRIX, Reals
+from nestrack.kernels.drawn_scores import DRAWS, add_drawn_scores
 from nestrack.model.language.distributions import Normal
 
-# For a reply, and for a score that only goes into the diagnostics' sums.
-_MANY_DRAWS, _FEW_DRAWS = 4096, 256
+_MANY_DRAWS = 4096
+_NO_TAPE = np.empty(0, np.int64)
 _STEP = math.sqrt(3)
 # These draws take their random keys from far away from the filter's.
 _APART = 1 << 56
@@ -30,6 +29,8 @@ class Innovations:
         self._names = model.observations
         self._circular = [name in model.angles for name in self._names]
         self.normal = [isinstance(law, Normal) for law in model.marginals.values()]
+        places = [stepper.targets[name][0] for name in self._names]
+        self._sensors = np.array([places, self._circular, self.normal], np.int64).T.ravel()
 
     def describe(self, before: FilterState, reading: Reading) -> dict[str, dict[str, float]]:
         """Return `value`, `predicted` and `std` of each of a row's readings, set aside or not."""
@@ -62,38 +63,26 @@ class Innovations:
             return math.nan
         return (math.remainder(gap, math.tau) if self._circular[sensor] else gap) / std
 
-    def sampled_scores(
-        self, before: FilterState, reading: Reading, step: Step, sensors: Sequence[int]
-    ) -> list[float]:
-        """Return some sensors' scores, from a few draws of the prediction.
-
-        A sensor that isn't normal may have no variance to speak of. Its score is the normal
-        quantile of its rank among simulated readings, which is standard normal under any right
-        model (Dunn and Smyth, 1996).
-        """
+    def add_sampled_scores(
+        self, before: FilterState, reading: Reading, step: Step, weights: Reals, sums: Reals
+    ) -> None:
+        """Score the sensors whose weights aren't negative, from a few draws of the prediction."""
         simulator, key, belief = self._simulator, self._key(reading), before.belief
+        move, summary = simulator.move_tape if step.motion == MOVE else _NO_TAPE, NO_MATRIX
+        running = self._stepper.filter.running(belief)
         if belief is None:
-            draws = simulator.start(step, _FEW_DRAWS, key)
+            draws = simulator.start(step, DRAWS, key)
+        elif type(belief) is Belief and isinstance(running, CloudFilter) and not running.substeps:
+            draws, summary, _ = belief.arrays
         else:
-            draws = np.ascontiguousarray(self._stepper.filter.sample(belief, _FEW_DRAWS, key))
-            draws = simulator.move(
-                draws, simulator.substeps(step, belief.mean, belief.std), key + 8
-            )
-        table, scores = simulator.sense(draws, step, key + 9), []
-        with np.errstate(all="ignore"):
-            for sensor in sensors:
-                value, circular = reading.values[self._names[sensor]], self._circular[sensor]
-                mean, std = _from_draws(table[sensor], circular)
-                if self.normal[sensor]:
-                    scores.append(self.score(sensor, value, mean, std))
-                    continue
-                readings = np.append(table[sensor, 2], value)
-                readings = wrap(readings - mean) if circular else readings
-                chance = python_uniform(key ^ sensor << 44)
-                rank = (readings < readings[-1]).sum() + chance * (readings == readings[-1]).sum()
-                share = rank / np.count_nonzero(readings == readings)
-                scores.append(NormalDist().inv_cdf(share) if 0 < share < 1 else math.nan)
-        return scores
+            draws = np.ascontiguousarray(running.sample(belief, DRAWS, key))
+            if running.substeps:
+                substeps = simulator.substeps(step, belief.mean, belief.std)
+                draws, move = simulator.move(draws, substeps, key + 8), _NO_TAPE
+        add_drawn_scores(
+            move, simulator.sensor_tape, self._sensors, step.scalars, key, draws, summary, weights,
+            sums,
+        )  # fmt: skip
 
     def _key(self, reading: Reading) -> int:
         return self._stepper.key(reading.index, Purpose.GATE) ^ _APART

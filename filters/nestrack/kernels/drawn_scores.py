@@ -1,0 +1,89 @@
+"""Score readings against a few draws of their prediction, for filters that give no scores.
+
+A sensor that isn't normal may have no variance to speak of. Its score is the normal quantile of its
+rank among simulated readings, which is standard normal under any right model (Dunn and Smyth,
+1996).
+"""
+
+import math
+
+import numpy as np
+
+from nestrack.kernels.arrays import Ints, Reals
+from nestrack.kernels.jit import INT, INTS, MATRIX, VECTOR, kernel, piece
+from nestrack.kernels.pointers import ahead, keep_alive
+from nestrack.kernels.random import substream, uniform_at
+from nestrack.kernels.resampling import STRATIFIED, allocate
+from nestrack.kernels.roots import LOG_ROOT_TAU, wrapped
+from nestrack.kernels.runner import linked_evaluate
+from nestrack.kernels.scores import add_score
+
+DRAWS = 256
+# What is known of each sensor: its reading's place among the scalars, and two flags.
+PLACE, CIRCULAR, NORMAL, SENSOR_SIZE = range(4)
+
+
+@piece
+def _moments(table: Reals, circular: int, origin: float) -> tuple[float, float]:
+    """Return the mean and sd of a reading, over the draws that are finite. Angles are cut opposite
+    the `origin`, which must be near enough to the mean for a sum of squares about it."""
+    count, total, squares = 0, 0.0, 0.0
+    for at in range(DRAWS):
+        gap = wrapped(table[at] - origin) if circular else table[at] - origin
+        square = gap * gap + table[DRAWS + at] ** 2
+        if square < math.inf:
+            count, total, squares = count + 1, total + gap, squares + square
+    return origin + total / count, math.sqrt(squares / count - (total / count) ** 2)
+
+
+@piece
+def _rank_score(readings: Reals, value: float, circular: int, mean: float, chance: float) -> float:
+    value = wrapped(value - mean) if circular else value
+    below, equal, count = 0, 1, 1
+    for at in range(DRAWS):
+        reading = wrapped(readings[at] - mean) if circular else readings[at]
+        below, equal = below + (reading < value), equal + (reading == value)
+        count += reading == reading
+    share, score = (below + chance * equal) / count, 0.0
+    tail = min(share, 1 - share)
+    for _ in range(8):  # Newton's method on the log of the tail, which is concave.
+        reached = math.erfc(score / math.sqrt(2)) / 2
+        score += math.log(reached / tail) * reached * math.exp(score * score / 2 + LOG_ROOT_TAU)
+    return score if share > 0.5 else -score
+
+
+@kernel(INTS, INTS, INTS, VECTOR, INT, MATRIX, MATRIX, VECTOR, MATRIX, brief=True)
+def add_drawn_scores(
+    move: Ints, sense: Ints, sensors: Ints, scalars: Reals, key: int, cloud: Reals, summary: Reals,
+    weights: Reals, sums: Reals,
+) -> None:  # fmt: skip
+    """Add to `sums` the score of each sensor whose weight is not negative.
+
+    `cloud` and `summary` are as in `weights`; or `summary` is empty and `cloud` has DRAWS draws.
+    `move` takes them to the row's time, or is empty. `sense` gives three outputs for each sensor:
+    a mean, an sd and a reading.
+    """
+    ancestors = np.empty(DRAWS if len(summary) else 0, np.uint32)
+    if len(summary):
+        allocate(cloud, summary, STRATIFIED, key, DRAWS, ancestors, 0)
+    if len(move):
+        moved = np.empty((len(cloud) - 2 * (len(summary) > 0), DRAWS))
+        linked_evaluate(move, scalars, key + 8, cloud, ancestors, cloud, 1, moved, 0, DRAWS)
+        cloud, ancestors = moved, ancestors[:0]
+    tables = np.empty((3 * len(weights), DRAWS))
+    linked_evaluate(sense, scalars, key + 9, cloud, ancestors, cloud, 1, tables, 0, DRAWS)
+    for number in range(len(weights)):
+        if weights[number] >= 0:
+            sensor, table = ahead(sensors, SENSOR_SIZE * number), ahead(tables, 3 * DRAWS * number)
+            value, circular, first = scalars[sensor[PLACE]], sensor[CIRCULAR], 0
+            while first < DRAWS - 1 and not abs(table[first]) < math.inf:
+                first += 1
+            mean, std = _moments(table, circular, table[first])
+            if circular:
+                mean, std = _moments(table, circular, mean)
+            score = (wrapped(value - mean) if circular else value - mean) / std
+            if not sensor[NORMAL]:
+                chance = uniform_at(substream(key, 10), number)
+                score = _rank_score(ahead(table, 2 * DRAWS), value, circular, mean, chance)
+            add_score(sums, number, score if abs(score) < math.inf else math.nan, weights[number])
+    keep_alive(tables)
