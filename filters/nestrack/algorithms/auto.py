@@ -14,6 +14,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from nestrack.algorithms.base import Filter, Split
+from nestrack.algorithms.gaussian.dependence import is_plainly_nonlinear
 from nestrack.algorithms.gaussian.gaussian_sum import MOST_STATES, GaussianSum
 from nestrack.algorithms.linear.rbpf import linear_structure
 from nestrack.algorithms.multiple.blocks import partition
@@ -24,6 +25,7 @@ from nestrack.algorithms.registry import FILTERS
 from nestrack.algorithms.switching import Switching
 from nestrack.errors import SettingsError
 from nestrack.model import Model
+from nestrack.model.analysis.linear import LinearStructure
 from nestrack.settings import FilterSettings, Kind
 
 # Numbers of states. Conditioning a split takes cubic time.
@@ -48,23 +50,23 @@ def choose_kinds(model: Model, particles: Kind) -> list[Kind]:
     if len(model.states) > MOST_STATES:
         return [particles]
     blocks = block_defaults(model) if particles == "la-dpf" else None
-    large = len(model.states) > _MOST_TO_TRY_A_SUM
-    straight_to_blocks = large and blocks and blocks.largest <= _SMALL_BLOCK
-    structure = None
-    with suppress(SettingsError):
-        # A block that has to be sampled shows already that the model isn't linear.
-        structure = None if blocks and blocks.largest else linear_structure(model)
-    if structure and structure.sampled is None:
+    if not is_plainly_nonlinear(model) and (found := _structure(model)) and found.sampled is None:
         return ["kalman"]
-    if straight_to_blocks:
+    if blocks and blocks.largest <= _SMALL_BLOCK and len(model.states) > _MOST_TO_TRY_A_SUM:
         return [particles]
     with suppress(SettingsError):
         GaussianSum(model, FilterSettings(), ())
         return ["gaussian-sum", particles]
-    linear = set(structure.inner if structure else ()) & set(model.states)
+    linear = set(found.inner if (found := _structure(model)) else ()) & set(model.states)
     if not blocks and 2 * len(linear) >= len(model.states):
         return ["rbpf"]
     return [particles]
+
+
+def _structure(model: Model) -> LinearStructure | None:
+    with suppress(SettingsError):
+        return linear_structure(model)
+    return None
 
 
 def build(

@@ -24,6 +24,8 @@ LOOSE = "~"
 START, MOVE, STAY = range(3)
 # A step may use the random keys from its own up to, but not including, this many further.
 KEYS_PER_STEP = 16
+# What adapts its work to a row holds that to about as many evaluations of a particle.
+MOST_EVALUATIONS = 2_000_000
 # The keys of nearby rows are near each other, so sub-steps take theirs from far away.
 _SUBSTEP_STRIDE = 0x278DDE6E5FD29F05
 
@@ -72,6 +74,8 @@ class Belief:
     std: list[float]
     note: str = ""
     """What the row's reply should say about how it was reached."""
+    substeps: int = 1
+    """How many its row took."""
 
     def __deepcopy__(self, memo: object) -> "Belief":
         return self
@@ -142,6 +146,7 @@ class Filter(ABC):
         if not diverged:
             last = self.substeps.placed(step.scalars, count - 1, count)
             belief = finish(belief, replace(step, scalars=last))
+        belief.substeps = count
         if wanted > count:
             note = f"a move of {step.scalars[ELAPSED]:g} s needs over {count:,} steps, the limit"
             if diverged:

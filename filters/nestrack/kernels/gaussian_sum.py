@@ -23,7 +23,7 @@ from nestrack.kernels.programs import (
     VARIABLES,
     section,
 )
-from nestrack.kernels.reduction import ANGLE, linked_reduce
+from nestrack.kernels.reduction import ANGLE, CHEAP, linked_reduce
 from nestrack.kernels.roots import LOG_ROOT_TAU, column_length, reflect, wrapped
 from nestrack.kernels.unscented import (
     CURABLE,
@@ -33,6 +33,7 @@ from nestrack.kernels.unscented import (
     Workspace,
     predict,
     prepare,
+    substep_count,
     update,
 )
 
@@ -183,7 +184,9 @@ def refine(
     for i in range(len(w.scores) if count == 1 and power == 1 and len(summary) > scores else 0):
         summary[scores + program[program[SENSORS] + i * SENSOR_SIZE + OBSERVATION]] = w.scores[i]
     if count > 1:
-        linked_reduce(shares[:count], results[:count], kinds, max(most, 1))
+        # A split must last through the sub-steps that it was made for.
+        cheap = CHEAP / substep_count(w)
+        linked_reduce(shares[:count], results[:count], kinds, max(most, 1), cheap)
     count = _compact(shares[:count], results)
     return shares[:count].copy(), results[:count].copy()
 

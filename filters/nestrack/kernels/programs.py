@@ -4,7 +4,8 @@ A program is one int64 array: a header, then sections. Its tape reads one row fo
 (the `INPUTS` columns of the model, then standard normal noises), and then one for each discrete
 choice. Of its outputs, the first `EXPANDED` are expanded about the mean, and the last `FROZEN` of
 those measure how much the values vary that are taken as constant within a Gaussian. The next is
-the probability of the branch, and it and the rest are read at the mean only.
+the probability of the branch, and it and the rest are read at the mean only. In a move with
+sub-steps, the two after it are how many of them bend alike, and how many there are.
 """
 
 from nestrack.kernels.arrays import Ints

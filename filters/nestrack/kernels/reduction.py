@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.jit import INT, INTS, STACK, VECTOR, kernel, linked, piece
+from nestrack.kernels.jit import INT, INTS, REAL, STACK, VECTOR, kernel, linked, piece
 from nestrack.kernels.roots import column_length, compress, factorise, whiten, wrapped
 
 # What each column of the model is.
 PLAIN, ANGLE, MODE = range(3)
 
 _LIGHTEST = 1e-12
-_CHEAP = 4e-3
+CHEAP = 4e-3
 # Added to a pair's weight, so that places which are far apart stay so however light they are.
 _LEAST_SAY = 0.02
 # The squared distance, in standard deviations, from which two Gaussians count as apart.
@@ -164,9 +164,12 @@ def _survey(c: _Components, origin: int) -> None:
             _locate(c, i, origin)
 
 
-@kernel(VECTOR, STACK, INTS, INT)
-def reduce(weights: Reals, gaussians: Reals, kinds: Ints, most: int) -> None:
-    """Leave at most `most` components with a weight. The weights sum to 1, or very nearly."""
+@kernel(VECTOR, STACK, INTS, INT, REAL)
+def reduce(weights: Reals, gaussians: Reals, kinds: Ints, most: int, cheap: float) -> None:
+    """Leave at most `most` components with a weight, and no pair whose merge is `cheap`.
+
+    The weights sum to 1, or very nearly.
+    """
     count, size = len(weights), len(kinds)
     alive = origin = 0
     for i in range(count):
@@ -191,7 +194,7 @@ def reduce(weights: Reals, gaussians: Reals, kinds: Ints, most: int) -> None:
                     partners[i], costs[i] = _find_partner(c, i, nearest)
                 cheapest = i if cheapest < 0 or costs[i] < costs[cheapest] else cheapest
                 lightest = i if lightest < 0 or weights[i] < weights[lightest] else lightest
-        if alive <= most and costs[cheapest] > _CHEAP:
+        if alive <= most and costs[cheapest] > cheap:
             break
         stale, alive = partners[cheapest], alive - 1
         if stale < 0:  # Each is in a mode of its own.

@@ -24,7 +24,7 @@ from nestrack.kernels.jit import (
     routine,
 )
 from nestrack.kernels.records import plain
-from nestrack.kernels.reduction import ANGLE, linked_reduce
+from nestrack.kernels.reduction import ANGLE, CHEAP, linked_reduce
 from nestrack.kernels.roots import reflect, wrapped
 
 # LABEL names the detection that began the track. DETECTION is its likeliest in this row, or -1.
@@ -100,7 +100,7 @@ def merge(weights: Reals, gaussians: Reals, kinds: Ints, most: int, fineness: fl
         total += weight
     for i in range(len(weights) if total else 0):
         weights[i] = weights[i] / total * fineness
-    linked_reduce(weights, gaussians, kinds, max(most, 1))
+    linked_reduce(weights, gaussians, kinds, max(most, 1), CHEAP)
 
 
 linked_merge = linked(merge)

@@ -73,6 +73,8 @@ from nestrack.kernels.sigma_points import (
 # A direction thinner than this share of the states' own variances counts as that thick. Otherwise
 # a state that is a function of the others would call for splits that never end.
 _THINNEST = 0.01
+# Over a whole move, inflated bends multiply a variance by at most e to this, so it can't run away.
+_MOST_INFLATION = 3.0
 # Below this, a nonlinearity is not worth a closer look.
 NEGLIGIBLE = 1e-3
 # What a step says of a Gaussian, followed by the direction in which to split it.
@@ -199,16 +201,42 @@ def _scale_moved_bends(w: Workspace, moved: Reals) -> int:
     return int(size)
 
 
+@piece
+def substep_count(w: Workspace) -> float:
+    """Return how many sub-steps bend the same way as the one that was last evaluated.
+
+    Each bends only a little, and it is their sum that decides whether to split.
+    """
+    after = w.program[EXPANDED] + 1
+    in_steps = w.program[VALUES] > after and w.program[SENSORS] == w.program[SENSORS + 1]
+    return float(w.values[after, 0]) if in_steps else 1.0
+
+
+@piece
+def _inflate_bends(w: Workspace, column: int, repeats: float) -> None:
+    """Count a sub-step's bends as they add up: in proportion, not as independent errors do."""
+    variables, bends = w.program[VARIABLES], bend_count(w.program)
+    bent = column_length(w.joint, variables, variables + bends, column)
+    straight = column_length(w.joint, 0, variables, column)
+    most = _MOST_INFLATION / w.values[w.program[EXPANDED] + 2, 0] * (straight / bent) ** 2
+    factor = math.sqrt(1 + min(repeats - 1, most)) if bent > 0 else 1.0
+    for row in range(variables, variables + bends):
+        w.joint[row, column] *= factor
+
+
 @routine(WORKSPACE, MATRIX, INT, MATRIX, VECTOR)
 def predict(w: Workspace, prior: Reals, branch: int, moved: Reals, report: Reals) -> None:
     """Move a Gaussian of the columns and the noises, which has a scratch row at its end."""
     size, variables, bends = moved.shape[1], w.program[VARIABLES], bend_count(w.program)
     report.fill(0.0)
     report[LOGLIK] = _expand(w, prior, branch, 0)
+    repeats = substep_count(w)
     for column in range(size):
         moved[0, column] = w.means[column]
         for at in range(bends):
-            w.bends[column, at] = w.joint[variables + at, column]
+            w.bends[column, at] = repeats * w.joint[variables + at, column]
+        if repeats > 1 and bends:
+            _inflate_bends(w, column, repeats)
     compress(w.joint, variables + bends, moved)
     if bends:
         _judge(w, _scale_moved_bends(w, moved), 0, report)

@@ -5,9 +5,9 @@ import pytest
 
 from benchmarks.zoo.cases import CART, noise, series
 from nestrack import Tracker, simulate
+from nestrack.algorithms.base import MOST_EVALUATIONS
 from nestrack.algorithms.particle import tempering
 from nestrack.algorithms.particle.bootstrap import Bootstrap
-from nestrack.control.recovery.budget import MOST_EVALUATIONS
 from tests.streams import feed, statuses, walk
 
 KINDS = ["kalman", "ukf", "gaussian-sum", "rbpf", "bootstrap", "la-dpf"]

@@ -2,8 +2,10 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
+from nestrack.model import Model
 from nestrack.model.language.graph import Node, readers, walk
 
+_LINEAR = ("add", "sub", "neg")
 _JUMPS = frozenset({"lt", "le", "eq", "ne", "sign", "floor"})
 _MONOTONE = frozenset(
     {"add", "sub", "mul", "div", "neg", "min", "max", "sqrt"}
@@ -11,7 +13,9 @@ _MONOTONE = frozenset(
 )
 
 
-def curved_variables(roots: Iterable[Node], variables: Sequence[Node]) -> list[int]:
+def curved_variables(
+    roots: Iterable[Node], variables: Sequence[Node], linear_ops: Collection[str] = _LINEAR
+) -> list[int]:
     """Return the numbers of the variables that the roots are not linear in."""
     masks = {variable: 1 << number for number, variable in enumerate(variables)}
     curved = 0
@@ -21,13 +25,21 @@ def curved_variables(roots: Iterable[Node], variables: Sequence[Node]) -> list[i
         for mask in read:
             masks[node] |= mask
         linear = (
-            node.op in ("add", "sub", "neg")
+            node.op in linear_ops
             or (node.op == "mul" and not all(read))
             or (node.op == "div" and not read[1])
             or (node.op == "where" and not read[0])
         )
         curved |= masks[node] if read and not linear else 0
     return [number for number in range(len(variables)) if curved >> number & 1]
+
+
+def is_plainly_nonlinear(model: Model) -> bool:
+    """Tell whether a state that starts uncertain enters nonlinearly. A full search takes longer."""
+    uncertain = [model.graph.state(name) for name, root in model.initial.items() if root.varying]
+    sensed = [node for law in model.observe.values() for node in law.parameters()]
+    roots = [*model.transition.values(), *sensed]
+    return bool(curved_variables(roots, uncertain, (*_LINEAR, "wrap")))
 
 
 def mode_columns(sections: Sequence[Mapping[str, Node]], chosen: Collection[Node]) -> set[str]:

@@ -14,7 +14,17 @@ from typing import Any, ClassVar, cast
 
 import numpy as np
 
-from nestrack.algorithms.base import MOVE, START, STAY, Belief, Filter, Split, Step, Widening
+from nestrack.algorithms.base import (
+    MOST_EVALUATIONS,
+    MOVE,
+    START,
+    STAY,
+    Belief,
+    Filter,
+    Split,
+    Step,
+    Widening,
+)
 from nestrack.algorithms.gaussian.draws import MOST_BRANCHES
 from nestrack.algorithms.gaussian.programs import NO_PROGRAM, Programs
 from nestrack.algorithms.mixtures import GaussianMixture, fit_mixture
@@ -31,7 +41,7 @@ from nestrack.kernels.gaussian_sum import (
     gaussian_step,
     summarise,
 )
-from nestrack.kernels.reduction import ANGLE, MODE, reduce
+from nestrack.kernels.reduction import ANGLE, CHEAP, MODE, reduce
 from nestrack.kernels.row_rules import step_strain
 from nestrack.model import Model
 from nestrack.model.language.graph import leaves
@@ -76,6 +86,8 @@ class GaussianSum(Filter):
             cause = f"{settings.kind} can't take this model, since {error.detail}; use auto"
             raise SettingsError(cause) from None
         self.kinds = self.programs.kinds
+        self.evaluations_each = 300 + 5 * self._size**2
+        """Moving, weighing and merging one Gaussian takes as long as this many particles."""
         self.most = self._limit_components()
         """The most that a step keeps; 0 if it keeps one and never splits it."""
         self._support = Support(model, self.layout, constants_only=True)
@@ -144,6 +156,9 @@ class GaussianSum(Filter):
         power: float = 1.0,
     ) -> Belief:
         most = self.most if power == 1 else min(self.most, _KEPT_IN_STAGES)
+        if self.substeps and len(move):  # Each sub-step may split every component.
+            share = self.substeps.share(scalars) * MOST_EVALUATIONS
+            most = min(most, max(int(share / (4 * self.evaluations_each)), 1))
         summary = np.empty(SUMMARY_SIZE + 2 * self._size + len(self.model.observations))
         weights, gaussians = gaussian_step(
             move,
@@ -207,7 +222,7 @@ class GaussianSum(Filter):
         """Return the belief of a mixture, reduced to as many components as are kept."""
         weights = mixture.weights / mixture.weights.sum()
         gaussians = np.concatenate([mixture.means[:, None], mixture.roots], axis=1)
-        reduce(weights, gaussians, self.kinds, max(self.most, 1))
+        reduce(weights, gaussians, self.kinds, max(self.most, 1), CHEAP)
         kept = weights > 0
         return self._summarised(weights[kept] / weights.sum(), gaussians[kept])
 

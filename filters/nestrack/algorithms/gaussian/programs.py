@@ -23,11 +23,14 @@ from nestrack.model import Model
 from nestrack.model.language.calculus import derivative
 from nestrack.model.language.distributions import Categorical, Distribution, Mixture, Normal, select
 from nestrack.model.language.graph import Node, call, leaves, readers, substitute, walk
+from nestrack.model.language.rates import DONE, LEFT
 from nestrack.model.tapes.cache import cache_of
 from nestrack.model.tapes.compiler import compile_tape
 from nestrack.model.tapes.scalars import ScalarLayout
 
 NO_PROGRAM: Ints = np.empty(0, np.int64)
+# Past this many sub-steps, a model has usually moved on to bend another way.
+_MOST_ALIKE = 24
 _PATTERNS_KEPT = 256
 _MOST_TO_SPLIT_BY_NOISE = 12
 _WRAPPING = ("atan2", "wrap", "floor")
@@ -110,6 +113,10 @@ class Programs:
         builder = _Builder(self._model, self._layout, self._continuous, inputs)
         for column, root in branching.columns.items():
             builder.expand(root, column in self._model.angles)
+        if inputs and self._model.rates:
+            done, left = map(self._model.graph.scalar, (DONE, LEFT))
+            count = 1 / (1 - done - left)
+            builder.read_at_mean(call("min", count, _MOST_ALIKE), count)
         return builder.finish(branching)
 
     def _sense(self, bits: int) -> Ints:

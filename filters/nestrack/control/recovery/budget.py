@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable
 
-from nestrack.algorithms.base import Filter
+from nestrack.algorithms.base import MOST_EVALUATIONS, Filter
 from nestrack.algorithms.gaussian.gaussian_sum import GaussianBelief, GaussianSum
 from nestrack.algorithms.particle.tempering import MOST_TEMPERED
 from nestrack.algorithms.switching import Switching
 from nestrack.control.stepping import MOST_EFFORT, FilterState, Reading
 
-# One row's recovery evaluates no more particles than this, or than so many ordinary rows do.
-MOST_EVALUATIONS, _MOST_ROWS = 2_000_000, 32
+# A large filter's recovery may go past MOST_EVALUATIONS, up to so many ordinary steps.
+_MOST_STEPS = 32
 _RESCUE_BYTES = 2**23
 
 
@@ -27,16 +27,21 @@ class RowBudget:
     def __init__(self, algorithm: Filter) -> None:
         self._particles = 0 if isinstance(algorithm, GaussianSum) else algorithm.particle_count
         self._switches = isinstance(algorithm, Switching)
-        # Moving, weighing and merging one Gaussian takes as long as this many particles.
-        self._per_gaussian = 300 + 5 * len(algorithm.model.columns) ** 2
-        self.most = self.left = max(MOST_EVALUATIONS, _MOST_ROWS * self._particles)
+        gaussian = algorithm.running(None)
+        self._per_gaussian = gaussian.evaluations_each if isinstance(gaussian, GaussianSum) else 0
+        self._most = self.left = max(MOST_EVALUATIONS, _MOST_STEPS * self._particles)
+        self._substeps = 1
+
+    def renew(self, after: FilterState) -> None:
+        """Begin a row. Recent ones are taken to need as many sub-steps as it did."""
+        self.left, self._substeps = self._most, after.belief.substeps if after.belief else 1
 
     def pay(self, readings: Iterable[Reading], times: int = 1) -> bool:
         """Take the most that some readings' particles can cost, or tell that too little is left."""
         cost = 0
         for reading in readings:
             size = self._particles * reading.effort * (reading.sampled or not self._switches)
-            cost += times * (size + reading.rounds * min(size, MOST_TEMPERED))
+            cost += times * (size * self._substeps + reading.rounds * min(size, MOST_TEMPERED))
         if affordable := cost <= self.left:
             self.left -= cost
         return affordable
@@ -44,5 +49,7 @@ class RowBudget:
     def charge(self, filtered: FilterState) -> bool:
         """Take what the step to a state cost, if it was a sum's; tell whether anything is left."""
         if isinstance(filtered.belief, GaussianBelief):
-            self.left -= self._per_gaussian * filtered.belief.gaussians_handled
+            self.left -= (
+                self._per_gaussian * filtered.belief.gaussians_handled * filtered.belief.substeps
+            )
         return self.left >= 0

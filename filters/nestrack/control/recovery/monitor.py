@@ -148,7 +148,8 @@ class FitMonitor:
         after: FilterState,
     ) -> Outcome:
         """Judge a reading, which ends the history, and record in it what was done."""
-        state, self._remedies.budget.left = self.state, self._remedies.budget.most
+        state = self.state
+        self._remedies.budget.renew(after)
         present = 1 if self.surprise.singly(after.belief) else step.observed.bit_count()
         state.credit = min(state.credit + EARNED, MOST_CREDIT)
         baseline, limit = state.baselines.get(present), doubt_limit(present)

@@ -36,6 +36,10 @@ class Substeps:
         """Return the scalars of a move's sub-step `number`, from 0, out of `count`."""
         return self._between(scalars, number / count, (number + 1) / count)
 
+    def share(self, scalars: Reals) -> float:
+        """Return the share of its move that a sub-step is."""
+        return float(1 - scalars[self._done] - scalars[self._left])
+
     def _between(self, scalars: Reals, start: float, end: float) -> Reals:
         scalars = scalars.copy()
         scalars[self._done], scalars[self._left] = start, 1 - end
