@@ -17,6 +17,7 @@ from nestrack.engines.base import Engine, Reply
 from nestrack.engines.fleet.engine import Fleet
 from nestrack.engines.single import SingleTarget
 from nestrack.errors import NestrackError, RowError, SettingsError, SnapshotError, describe
+from nestrack.kernels.arrays import Reals
 from nestrack.model import Model, ModelLimits, ModelSpec, load_model
 from nestrack.posterior.smoother import Smoother
 from nestrack.rows import CheckedRow, read_key, read_row
@@ -207,6 +208,25 @@ class Tracker:
             self.index, self.latest = self.index + len(replies), replies[-1]
             self._number(checked, replies)
         return checked, replies
+
+    @property
+    def table_columns(self) -> list[str] | None:
+        """The values in a row of `update_table`, after its time; None if that takes no rows."""
+        return self._engine.table_columns
+
+    def update_table(self, table: Reals, out: Reals) -> int:
+        """Take the leading rows of a table that need no controller, and return how many.
+
+        Times are in seconds, and NaN is missing. Each row of `out` gets the time, the `loglik`, the
+        means and the stds. Both are C-ordered float64 matrices of as many rows.
+        """
+        widths = 1 + len(self.table_columns or ()), 2 + 2 * len(self.states)
+        for array, width in zip((table, out), widths, strict=True):
+            if array.shape != (len(table), width) or array.dtype != float or not array.flags.carray:
+                raise NestrackError(f"the table and its estimates need widths of {widths}")
+        count, reply = self._engine.take_table(self.index, table, out)
+        self.index, self.latest = self.index + count, reply or self.latest
+        return count
 
     def _plainly_new(self, rows: Sequence[Any]) -> list[CheckedRow]:
         """Return the leading rows that `update` would pass straight to the engine."""

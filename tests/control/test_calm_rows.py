@@ -1,11 +1,13 @@
 """The frame kernels and the controllers give the same replies, however the rows are batched."""
 
+import itertools
 import math
 
 import numpy as np
 import pytest
 
-from nestrack import RowError, Tracker, simulate
+from nestrack import RowError, Tracker, simulate, track
+from nestrack.recordings import stretches
 
 CART = {
     "params": {"sd": 0.5},
@@ -146,3 +148,47 @@ def test_records_of_several_targets_share_a_frame(name):
     records[1, 1] = -1
     with pytest.raises(ValueError, match="impossible"):
         calm.check(records)
+
+
+@pytest.mark.parametrize("name", SESSIONS)
+def test_replies_are_the_same_whatever_the_batching(name):
+    rng, rows = np.random.default_rng(5), troubled_rows(SESSIONS[name]["model"], 5)
+    for seq, row in enumerate(rows[100:160]):
+        row |= {"seq": seq - (seq % 17 == 16), "source": "ab"[seq // 7 % 2]}
+    one_by_one, batched = (Tracker(**SESSIONS[name], seed=1) for _ in range(2))
+    expected = [answer(one_by_one, row) for row in rows]
+    cuts = [0, *np.sort(rng.integers(len(rows), size=8)), len(rows)]
+    answers = [x for a, b in itertools.pairwise(cuts) for x in batched.update_many(rows[a:b])]
+    assert repr([getattr(x, "detail", x) for x in answers]) == repr(expected)
+    assert batched.snapshot() == one_by_one.snapshot()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("as_columns", [False, True])
+@pytest.mark.parametrize("name", SESSIONS)
+def test_a_whole_recording_gives_the_same_bits(name, as_columns, monkeypatch):
+    monkeypatch.setattr(stretches, "_CHUNK", 100)
+    data = rows = troubled_rows(SESSIONS[name]["model"], 6)
+    if as_columns:
+        rows = [x for x in rows if "t" in x and "text" not in x["values"].values()]
+        names = {name for row in rows for name in row["values"]}
+        data = {k: np.array([x["values"].get(k) for x in rows], float) for k in names}
+        data["t"] = np.array([row["t"] for row in rows])
+    tracker = supervised(SESSIONS[name])
+    replies = [answer(tracker, row) for row in rows]
+    withdrawn = {k for x in replies if isinstance(x, dict) for k in x.get("withdrawn", ())}
+    result = track(data=data, **SESSIONS[name], seed=1)
+    assert len(result) == len(rows) and result.diagnostics == tracker.diagnostics()
+    for at, reply in enumerate(replies):
+        if isinstance(reply, str) or reply["index"] in withdrawn:
+            assert result.status[at] != "ok" and math.isnan(result.row_loglik[at])
+        else:
+            found = {
+                "t": result.t[at],
+                "mean": {state: x[at] for state, x in result.mean.items()},
+                "std": {state: x[at] for state, x in result.std.items()},
+                "ess": result.ess[at],
+                "loglik": result.row_loglik[at],
+                "status": result.status[at],
+            }
+            assert found == {key: reply[key] for key in found}

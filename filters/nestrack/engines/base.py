@@ -96,6 +96,15 @@ class Engine(ABC):
         """
         return []
 
+    @property
+    def table_columns(self) -> list[str] | None:
+        """The values in a row of `take_table`, after its time; None if that takes no rows."""
+        return None
+
+    def take_table(self, index: int, table: Reals, out: Reals) -> tuple[int, Reply | None]:
+        """Take calm rows as `CalmRows.run` does. Return their count, and the last one's reply."""
+        return 0, None
+
     @abstractmethod
     def reset(self) -> None:
         """Go back to the prior."""

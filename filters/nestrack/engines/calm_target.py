@@ -46,6 +46,15 @@ class CalmTarget:
         self.rows.follow(self._supervisor)
         return self.rows
 
+    @property
+    def names(self) -> list[str] | None:
+        """The values in a row of a table, if these settings allow one."""
+        return self.rows.names if self.rows and self._supervisor.gaussian else None
+
+    @property
+    def seems_calm(self) -> bool:
+        return self._packed or self._supervisor.is_calm()
+
     def settle(self, index: int) -> bool:
         """Bring the record up to date after row `index`; tell whether the target has one.
 

@@ -157,6 +157,14 @@ class SingleTarget(Engine):
         self._index = index
         return reply
 
+    @property
+    def table_columns(self) -> list[str] | None:
+        return self._target.names if self.plain_replies else None
+
+    def take_table(self, index: int, table: Reals, out: Reals) -> tuple[int, Reply | None]:
+        count = self._target.run(index, table, out) if self.plain_replies else 0
+        return count, self._calm_reply(index + count, out[count - 1].tolist()) if count else None
+
     def _calm_reply(self, index: int, estimate: list[float], ignored: Sequence[str] = ()) -> Reply:
         states = self._states
         reply = {

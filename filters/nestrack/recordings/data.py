@@ -41,6 +41,18 @@ class Columns:
     def __len__(self) -> int:
         return len(next(iter(self.values.values())))
 
+    def part(self, rows: slice) -> "Columns":
+        values, truth = (
+            {k: x[rows] for k, x in each.items()} for each in (self.values, self.truth)
+        )
+        return Columns(None if self.t is None else self.t[rows], values, truth)
+
+    def row(self, at: int) -> dict[str, Any]:
+        """Return one row, without its truth."""
+        row: dict[str, Any] = {} if self.t is None else {"t": self.t.item(at)}
+        row["values"] = {k: x for k, column in self.values.items() if (x := column.item(at)) == x}
+        return row
+
     def __iter__(self) -> Iterator[dict[str, Any]]:
         for first in range(0, len(self), _CHUNK):
             part = slice(first, first + _CHUNK)

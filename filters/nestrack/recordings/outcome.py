@@ -115,6 +115,12 @@ class Outcome:
             self._with_readings += 1
             self._unused += reply["status"] == "lost" or 2 * len(set_aside) >= len(readings)
 
+    def add_calm(self, count: int, with_readings: int, readings: Mapping[str, int]) -> None:
+        """Count rows that were all "ok". `readings` says how many had each observation."""
+        self.statuses += Counter(ok=count)
+        self._with_readings += with_readings
+        self._given.update(readings)
+
     def summary(self) -> str:
         """Return the counts as a sentence."""
         total = self.statuses.total() + self.refusals.total()

@@ -15,6 +15,7 @@ from nestrack.errors import NestrackError
 from nestrack.kernels.arrays import Reals
 from nestrack.model import Model
 from nestrack.recordings.outcome import Answered
+from nestrack.recordings.stretches import Stretches
 from nestrack.settings import Settings
 
 
@@ -127,9 +128,24 @@ class TrackBuilder:
             numbers.append(math.nan if found is None else found)
         self._statuses.append(reply["status"])
 
-    def finish(self, diagnostics: dict[str, Any], data: Any) -> Track:
+    def _merged(self, stretches: Stretches) -> tuple[Reals, Any]:
+        """Return every row's numbers and status: those that were added, amid the calm ones."""
+        added = np.frombuffer(self._numbers).reshape(-1, self._width)
+        statuses = np.array(self._statuses)
+        if not stretches.count:
+            return added, statuses
+        numbers, first = np.empty((len(added) + stretches.count, self._width)), 0
+        for part in stretches.estimates:
+            own = numbers[first : (first := first + len(part))]
+            own[:, :2], own[:, 2], own[:, 3:] = part[:, :2], 1.0, part[:, 2:]
+        merged = np.full(len(numbers), "ok", np.result_type(statuses, "U2"))
+        numbers[stretches.others], merged[stretches.others] = added, statuses
+        return numbers, merged
+
+    def finish(self, diagnostics: dict[str, Any], data: Any, stretches: Stretches) -> Track:
         """`data` is what the rows came from."""
-        t, loglik, ess, *rest = np.frombuffer(self._numbers).reshape(-1, self._width).T
+        numbers, statuses = self._merged(stretches)
+        t, loglik, ess, *rest = numbers.T
         count, library = len(self._states), type(data).__module__.partition(".")[0]
         return Track(
             t,
@@ -137,7 +153,7 @@ class TrackBuilder:
             dict(zip(self._states, rest[count : 2 * count], strict=True)),
             loglik,
             ess,
-            np.array(self._statuses),
+            statuses,
             diagnostics,
             dict(zip(self._extras, rest[2 * count :], strict=True)),
             frozenset(self._model.angles),

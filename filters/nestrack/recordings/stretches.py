@@ -23,9 +23,9 @@ _NOT_PLAIN = -math.inf
 class Stretches:
     """Iterating gives the rows that are not calm. Answer each before asking for the next."""
 
-    def __init__(self, tracker: Tracker, rows: Iterable[Any]) -> None:
+    def __init__(self, tracker: Tracker, rows: Iterable[Any], in_arrays: bool = True) -> None:
         self._tracker, self._rows = tracker, rows
-        self._names = tracker.table_columns
+        self._names = tracker.table_columns if in_arrays else None
         self._per_second = PER_SECOND[tracker.settings.time_unit or "s"]
         self.others: list[int] = []
         """The position of each row that was given out."""

@@ -11,6 +11,7 @@ from nestrack.recordings.answers import replies, with_smoothing
 from nestrack.recordings.data import read_data, read_model
 from nestrack.recordings.outcome import Answered, Outcome, settled
 from nestrack.recordings.result import Track, TrackBuilder
+from nestrack.recordings.stretches import Stretches
 from nestrack.tracker import Tracker
 
 
@@ -30,33 +31,39 @@ def track(
     rows = read_data(data, tracker.model, tracker.settings.time_unit, notes.append)
     builder = TrackBuilder(tracker.model, tracker.settings)
     with ExitStack() as stack:
-        answers = checked(answered(tracker, rows), tracker, notes)
-        if smooth:
-            answers = with_smoothing(answers, stack.enter_context(tracker.smoother()).estimates)
+        smoother = stack.enter_context(tracker.smoother()) if smooth else None
+        stretches = Stretches(tracker, rows, in_arrays=not smooth)
+        answers = checked(answered(tracker, stretches), tracker, notes, stretches)
+        if smoother is not None:
+            answers = with_smoothing(answers, smoother.estimates)
         for answer in answers:
             builder.add(answer)
     for note in notes:
         warnings.warn(note, stacklevel=2)
-    return builder.finish(tracker.diagnostics(), data)
+    return builder.finish(tracker.diagnostics(), data, stretches)
 
 
-def answered(tracker: Tracker, rows: Iterable[Any]) -> Iterator[Answered]:
-    """Yield each row with its number from 1 and its reply, once it can't be withdrawn."""
-    waiting: deque[Any] = deque()
+def answered(tracker: Tracker, rows: Iterable[tuple[int, Any]]) -> Iterator[Answered]:
+    """Yield each numbered row with its reply, once it can't be withdrawn."""
+    waiting: deque[tuple[int, Any]] = deque()
 
     def sent() -> Iterator[Any]:
-        for row in rows:
-            waiting.append(row if isinstance(row, Mapping) else {})
+        for line, row in rows:
+            waiting.append((line, row if isinstance(row, Mapping) else {}))
             yield row
 
-    numbered = enumerate(replies(tracker, sent()), 1)
-    return settled(Answered(line, waiting.popleft(), reply) for line, reply in numbered)
+    return settled(Answered(*waiting.popleft(), reply) for reply in replies(tracker, sent()))
 
 
-def checked(answers: Iterable[Answered], tracker: Tracker, notes: list[str]) -> Iterator[Answered]:
+def checked(
+    answers: Iterable[Answered],
+    tracker: Tracker,
+    notes: list[str],
+    stretches: Stretches | None = None,
+) -> Iterator[Answered]:
     """Pass answers on, and add what the user should know to `notes`.
 
-    Raises NestrackError at the end if most were refused.
+    Raises NestrackError at the end if most were refused, the rows of calm `stretches` included.
     """
     outcome, told = Outcome(tracker.model.observations), dict[str, str]()
     for answer in answers:
@@ -72,6 +79,8 @@ def checked(answers: Iterable[Answered], tracker: Tracker, notes: list[str]) -> 
         elif "ignored" in reply:
             told.setdefault("ignored", f"the model doesn't take {', '.join(reply['ignored'][:12])}")
         yield answer
+    if stretches:
+        outcome.add_calm(stretches.count, stretches.with_readings, stretches.readings)
     if "unused" in told:
         told["unused"] = f"{outcome.summary()}; {told['unused']}"
         if outcome.refusals.total() > outcome.statuses.total():

@@ -14,7 +14,9 @@ import numpy as np
 
 from nestrack.control.clock import PER_SECOND
 from nestrack.errors import ModelError, RowError
+from nestrack.kernels.calm import LOGLIK
 from nestrack.recordings.data import Columns
+from nestrack.recordings.stretches import Stretches
 from nestrack.recordings.tracking import answered, checked
 from nestrack.rows import as_number
 from nestrack.tracker import Tracker
@@ -48,7 +50,7 @@ def review(tracker: Tracker, rows: Iterable[Any], values: Mapping[str, float]) -
     names = list(dict.fromkeys([*model.observations, *model.inputs, *model.increments]))
     per_second = PER_SECOND[tracker.settings.time_unit or "s"]
     table, outliers, sampled, kind = [], [], 0, None
-    for answer in checked(answered(tracker, map(_unnumbered, rows)), tracker, notes):
+    for answer in checked(answered(tracker, enumerate(map(_unnumbered, rows), 1)), tracker, notes):
         if answer.stands:
             reply, row = answer.reply, tracker.read_row(answer.row)
             outliers += [(len(table), name) for name in reply.get("set_aside", ())]
@@ -106,10 +108,10 @@ class Likelihood:
         try:
             tracker.configure(params=values)
             tracker.reset()
-            total = sum(
-                -_IMPOSSIBLE if "set_aside" in reply else reply["loglik"]
-                for reply in map(tracker.update, self._rows)
-            )
+            stretches = Stretches(tracker, self._rows)
+            replies = (tracker.update(row) for _, row in stretches)
+            total = sum(-_IMPOSSIBLE if "set_aside" in x else x["loglik"] for x in replies)
+            total += sum(np.nansum(part[:, LOGLIK]) for part in stretches.estimates)
         except (ModelError, RowError):
             return worst
         return float(max(total, worst))
