@@ -76,6 +76,10 @@ export interface Estimate {
   outputs?: Record<string, { mean: number | null; std: number | null }>;
   /** With the `quantiles` setting: for each state and output, in the order of its levels. */
   quantiles?: Record<string, (number | null)[]>;
+  /** With the `lag` setting: the newest row at least that old, given all rows since. */
+  lagged?: Pick<Estimate, "t" | "mean" | "std">;
+  /** With the `innovations` setting: each reading, and its prediction from the rows before. */
+  innovations?: Record<string, { value: number; predicted: number; std: number }>;
   /** The indices of earlier rows whose leap in time this row showed to be false. */
   withdrawn?: number[];
   /** Something that the server assumed about this row. */
@@ -153,6 +157,27 @@ export type FilterKind =
   | "mpf"
   | "kalman";
 
+export type Smoothed = Pick<Estimate, "index" | "t" | "mean" | "std" | "outputs" | "quantiles">;
+
+export interface Diagnostics {
+  /** A right model has `bias` and `autocorrelation` near 0, and `nis` near 1. */
+  sensors: Record<
+    string,
+    {
+      count: number;
+      set_aside: number;
+      bias: number | null;
+      nis: number | null;
+      autocorrelation: number | null;
+    }
+  >;
+  advice: string[];
+}
+
+export interface Changes extends Pick<Settings, "params" | "gate" | "late"> {
+  tuning?: { params: Record<string, [number, number]> };
+}
+
 export interface Settings {
   id?: string;
   /** A built-in model's name, or a model. */
@@ -195,6 +220,9 @@ export interface Settings {
   /** Levels between 0 and 1. */
   quantiles?: number[];
   covariance?: boolean;
+  innovations?: boolean;
+  /** In seconds. */
+  lag?: number;
   /** Track many things, each row with a `key`. `idle` is in seconds of stream time. */
   fleet?: { idle?: number; max?: number };
   targets?: Targets;
@@ -319,7 +347,10 @@ export interface ModelReport {
 export class Session {
   private constructor();
   readonly id: string;
-  info(): Promise<SessionInfo>;
+  /** With `tables: false`, the values of the model's tables are left out. */
+  info(options?: { tables?: boolean }): Promise<SessionInfo>;
+  /** Changes settings from the next row on. Parameters that aren't named keep their values. */
+  configure(changes: Changes): Promise<SessionInfo>;
   delete(): Promise<void>;
   /** Returns a page of a fleet's members in order of key. Pass `next` as `after` for more. */
   members(options?: {
@@ -351,6 +382,25 @@ export class Session {
   estimates(options?: OfMember & { after?: number }): AsyncGenerator<Estimate, void>;
   /** Returns the whole history as CSV. */
   estimatesCsv(options?: OfMember): Promise<Blob>;
+  /** Reads the accepted rows as they were sent. */
+  observations(
+    options?: OfMember & { after?: number },
+  ): AsyncGenerator<Row & { index: number }, void>;
+  /** Returns them as a file that `nestrack replay` reads. */
+  observationsCsv(options?: OfMember): Promise<Blob>;
+  /** Reads each row's estimate given all rows so far. */
+  smoothed(options?: OfMember & { after?: number }): AsyncGenerator<Smoothed, void>;
+  smoothedCsv(options?: OfMember): Promise<Blob>;
+  /** Reads each reading beside its prediction: after an index, or of the `last` so many rows. */
+  innovations(
+    options?: OfMember & { after?: number; last?: number },
+  ): AsyncGenerator<Pick<Estimate, "index" | "t" | "innovations" | "set_aside">, void>;
+  diagnostics(options?: OfMember): Promise<Diagnostics>;
+  /** Returns the newest refused rows, each as JSON text. */
+  refused(): Promise<{
+    count: number;
+    items: { after: number; row: string; code: string; detail: string }[];
+  }>;
   /** Returns a stream, which connects when it is given its first row. */
   stream(options?: SocketOptions): Stream;
   /** Yields each estimate after an index (by default the newest) once, across reconnections. */

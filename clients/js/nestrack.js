@@ -173,8 +173,8 @@ export class Session {
     this.#path = `/v1/sessions/${encodeURIComponent(id)}`;
   }
 
-  info() {
-    return this.#server.json("GET", this.#path);
+  info({ tables } = {}) {
+    return this.#server.json("GET", this.#path, { query: { tables } });
   }
 
   async delete() {
@@ -235,18 +235,58 @@ export class Session {
     return { replies: await response.json(), notes };
   }
 
-  async estimatesCsv({ key } = {}) {
-    const query = { format: "csv", key };
-    return (await this.#server.request("GET", `${this.#path}/estimates`, { query })).blob();
+  estimatesCsv(options) {
+    return this.#csv("estimates", options);
   }
 
-  async *estimates({ after = 0, key } = {}) {
+  observationsCsv(options) {
+    return this.#csv("observations", options);
+  }
+
+  smoothedCsv(options) {
+    return this.#csv("smoothed", options);
+  }
+
+  async #csv(name, { key } = {}) {
+    const query = { format: "csv", key };
+    return (await this.#server.request("GET", `${this.#path}/${name}`, { query })).blob();
+  }
+
+  estimates(options) {
+    return this.#items("estimates", options);
+  }
+
+  observations(options) {
+    return this.#items("observations", options);
+  }
+
+  smoothed(options) {
+    return this.#items("smoothed", options);
+  }
+
+  innovations(options) {
+    return this.#items("innovations", options);
+  }
+
+  async *#items(name, { after = 0, last, key } = {}) {
     while (after != null) {
-      const query = { after, key };
-      const page = await this.#server.json("GET", `${this.#path}/estimates`, { query });
+      const query = { after, last, key };
+      const page = await this.#server.json("GET", `${this.#path}/${name}`, { query });
       yield* page.items;
-      after = page.next;
+      [after, last] = [page.next, undefined];
     }
+  }
+
+  diagnostics({ key } = {}) {
+    return this.#server.json("GET", `${this.#path}/diagnostics`, { query: { key } });
+  }
+
+  refused() {
+    return this.#server.json("GET", `${this.#path}/refused`);
+  }
+
+  configure(changes) {
+    return this.#server.json("PATCH", this.#path, { json: changes });
   }
 
   stream(options = {}) {

@@ -1,37 +1,40 @@
 """The two ways to run a replay: in this process, or through a server. Their replies are equal."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-from nestrack.errors import NestrackError, RowError
+from nestrack.errors import NestrackError
 from nestrack_server.cli.arguments import say
 
 Row = dict[str, Any]
-Engine = Callable[[Iterable[Row]], Iterator[Mapping[str, Any]]]
 
-_COMPILING = "Compiling this filter for this machine. This happens once."
+COMPILING = "Compiling this filter for this machine. This happens once."
+
+
+class Engine(NamedTuple):
+    replies: Callable[[Iterable[Row]], Iterator[Mapping[str, Any]]]
+    smoothed: Callable[[], Iterable[Mapping[str, Any]]]
+    """Gives the smoothed estimates of the rows so far."""
+    diagnostics: Callable[[], dict[str, Any]]
 
 
 @contextmanager
-def in_process(settings: Mapping[str, Any]) -> Iterator[Engine]:
+def in_process(settings: Mapping[str, Any], smooth: bool = False) -> Iterator[Engine]:
     """Track with the library."""
     from nestrack import Tracker
     from nestrack.kernels.warming import noticing_compilation
+    from nestrack.recordings.answers import replies
 
     own = {key: value for key, value in settings.items() if key not in ("id", "durable")}
     tracker = Tracker.from_settings(own)
-
-    def replies(rows: Iterable[Row]) -> Iterator[Mapping[str, Any]]:
-        for row in rows:
-            try:
-                yield tracker.update(row)
-            except RowError as error:
-                yield {"type": "error", "code": error.code, "detail": error.detail}
-
-    with noticing_compilation(partial(say, _COMPILING)):
-        yield replies
+    with (
+        noticing_compilation(partial(say, COMPILING)),
+        tracker.smoother() if smooth else nullcontext() as smoother,
+    ):
+        smoothed = smoother.estimates if smoother else list
+        yield Engine(partial(replies, tracker), smoothed, tracker.diagnostics)
 
 
 @contextmanager
@@ -50,7 +53,9 @@ def through_server(settings: Mapping[str, Any], url: str) -> Iterator[Engine]:
                 client.wait_until_ready()
             session = client.create_session(**settings)
             say(f"Session {session.id} at {client.url}")
-            yield lambda rows: session.stream(rows, strict=False)
+            yield Engine(
+                partial(session.stream, strict=False), session.smoothed, session.diagnostics
+            )
     except nestrack_client.NestrackError as error:
         hint = "; put the key in NESTRACK_API_KEY" * (error.code == "unauthorized")
         raise NestrackError(error.detail + hint, error.code) from None

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from itertools import chain
 from pathlib import Path
-from typing import Any, TextIO, get_args
+from typing import Any, TextIO
 
 from nestrack.errors import NestrackError
 from nestrack.files.identities import IdFinder
@@ -18,19 +18,22 @@ from nestrack.files.rows import NumberedRow
 from nestrack.files.scans import TrackColumns
 from nestrack.files.writing import EstimateColumns, as_text
 from nestrack.model import load_model
+from nestrack.recordings.answers import with_smoothing
 from nestrack.recordings.gospa import TargetScore
 from nestrack.recordings.outcome import Answered, Outcome, settled
 from nestrack.recordings.score import Score, truth_tracks
-from nestrack.settings import Kind
 from nestrack_server.cli import engines
 from nestrack_server.cli.arguments import (
-    add_param_argument,
-    assignment,
     open_output,
-    read_settings,
     say,
 )
 from nestrack_server.cli.recording import Recording
+from nestrack_server.cli.tracking import (
+    add_file_arguments,
+    add_tracking_arguments,
+    check_outputs,
+    tracking_settings,
+)
 
 _REMARKS_SHOWN = 5
 _LINES_KEPT = 50_000  # By index. In a fleet, a row may be withdrawn many rows later.
@@ -38,13 +41,9 @@ _LINES_KEPT = 50_000  # By index. In a fleet, a row may be withdrawn many rows l
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
+    add_tracking_arguments(parser)
     add = parser.add_argument
-    add("file", metavar="FILE", help="CSV, TSV, JSON Lines, GPX or NMEA; - is standard input")
-    add("--model", metavar="NAME|FILE", help="a built-in, or a JSON or YAML file")
-    add("--settings", metavar="FILE", help="a session's settings, as JSON or YAML")
-    add("--seed", type=int, metavar="N", help="the random seed (default: the settings', or 0)")
-    add("--filter", choices=get_args(Kind), help="overrides the settings' kind of filter")
-    add_param_argument(parser)
+    add("--smooth", action="store_true", help="give each estimate all the rows, later ones too")
     add("--url", help="track on this server, with the key in NESTRACK_API_KEY")
     add("--session", metavar="ID", help="with --url, the new session's id")
     add("--out", metavar="FILE", help="write the estimates here instead of to standard output")
@@ -54,23 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--cutoff", type=float, metavar="DISTANCE", help="with `targets`, GOSPA's (default: 10 sds)"
     )
     add("--by", metavar="COLUMN", help="track a fleet: this column tells its members apart")
-    add("--one-target", action="store_true", help="go on though a column looks like an id")
-
-    add = parser.add_argument_group("for files that don't say enough themselves").add_argument
-    for flag, what in (("--column", "a name of the model's"), ("--truth-column", "a true state")):
-        add(
-            flag,
-            type=assignment,
-            action="append",
-            default=[],
-            metavar="NAME=HEADER",
-            help=f"read {what}, or t, from a column with this header or number (repeatable)",
-        )
-    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
-    add("--time-unit", metavar="UNIT", help="of times that are numbers: s, ms, us, ns, min, h or d")
-    add("--time-format", metavar="FORMAT", help="for strptime, such as '%%d/%%m/%%Y %%H:%%M'")
-    add("--timezone", metavar="ZONE", help="of times that name none, such as Europe/Paris")
-    add("--encoding", metavar="NAME", help="such as cp1251")
+    add_file_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -83,6 +66,8 @@ def run(args: argparse.Namespace) -> int:
     scans = settings.get("targets") is not None
     if args.cutoff is not None and not (scans and 0 < args.cutoff < 1e150):
         raise NestrackError("--cutoff is a distance above 0, for settings that have `targets`")
+    if args.smooth and (by or scans):
+        raise NestrackError("--smooth is for one target")
     report = None
     if args.plot:
         from nestrack.recordings import report as reports  # plotly is slow to import.
@@ -109,28 +94,37 @@ def run(args: argparse.Namespace) -> int:
         if scans:
             score = TargetScore(states, model.angles, points, args.cutoff)
         engine = stack.enter_context(
-            engines.through_server(settings, args.url) if args.url else engines.in_process(settings)
+            engines.through_server(settings, args.url)
+            if args.url
+            else engines.in_process(settings, args.smooth)
         )
         out = stack.enter_context(open_output(args.out))
         table = TrackColumns if scans else EstimateColumns
         columns = table(states, model.outputs, settings.get("quantiles") or ())
         answers = _explained(_paired(rows, engine, unit), recording.name)
         answers = recording.with_progress(answers, out)
-        if recording.size is None:  # A live source can't wait to see which rows are withdrawn.
+        if args.smooth:
+            answers = with_smoothing(settled(answers), engine.smoothed)
+            answers = _written(answers, columns, out, bool(by), flush=False)
+        elif recording.size is None:  # A live source can't wait to see which rows are withdrawn.
             answers = settled(_written(answers, columns, out, bool(by), flush=True))
         else:
             answers = _written(settled(answers), columns, out, bool(by), flush=False)
         for answer in answers:
             outcome.add(answer)
-            if answer.stands:
-                row, reply = answer.row, answer.reply
+            row, reply = answer.row, answer.reply
+            # The score and the report go forward in time, and a smoothed late row lies behind.
+            if answer.stands and reply["t"] == reply.get("filtered", reply)["t"]:
                 # A late row's truth is for its own time, but its estimate is for the newest.
                 is_late = row.get("t", reply["t"]) < reply["t"] - 2 * math.ulp(reply["t"])
                 known = score.add(reply, {} if is_late else row.get("truth", {}))
                 if report:
                     report.add(reply, known)
         scores = score.finish()
+        diagnostics = {} if by or scans else engine.diagnostics()
 
+    for sentence in diagnostics.get("advice", ()):
+        say(f"Advice: {sentence}")
     say(outcome.summary())
     if scores:
         print(*scores, sep="\n", file=sys.stderr if out is sys.stdout else sys.stdout)
@@ -155,31 +149,15 @@ def _check_arguments(args: argparse.Namespace) -> None:
         raise NestrackError("only one file can be standard input")
     if args.plot and Path(args.plot).suffix.lower() in (".png", ".jpg", ".jpeg", ".svg", ".pdf"):
         raise NestrackError("--plot writes a web page; name it *.html")
-    taken = [name for name in (args.file, args.truth, args.model, args.settings) if name]
-    for name in (args.out, args.plot):
-        if name is None or name == "-" or Path(name).is_char_device():
-            continue
-        if not Path(name).parent.is_dir():
-            raise NestrackError(f"{name}: there is no such folder")
-        if any(Path(name).resolve() == Path(other).resolve() for other in taken):
-            raise NestrackError(f"{name} is already in use here, and would be overwritten")
-        taken.append(name)
+    check_outputs([args.file, args.truth, args.model, args.settings], [args.out, args.plot])
 
 
 def _settings(args: argparse.Namespace) -> dict[str, Any]:
-    settings = read_settings(args)
-    if args.seed is not None or settings.get("seed") is None:
-        settings["seed"] = args.seed or 0
-    if args.param and isinstance(settings.setdefault("params", {}), dict):
-        settings["params"].update(args.param)
-    if args.filter and isinstance(settings.setdefault("filter", {}), dict):
-        settings["filter"]["kind"] = args.filter
+    settings = tracking_settings(args)
     if args.by and settings.get("fleet") is None:
         settings["fleet"] = {}
     if args.session:
         settings["id"] = args.session
-    if settings.get("time_unit") not in (None, "s", "ms", "us", "ns"):  # The reader needs it first.
-        raise NestrackError("time_unit: must be s, ms, us or ns")
     return settings
 
 
@@ -194,7 +172,7 @@ def _paired(
             waiting.append(numbered)
             yield in_unit(numbered[1], unit)
 
-    for reply in engine(sent()):
+    for reply in engine.replies(sent()):
         yield Answered(*waiting.popleft(), reply)
 
 

@@ -141,11 +141,19 @@ class AsyncClient:
         return (await self._transport.request("GET", "/metrics")).text
 
 
+Items = AsyncGenerator[dict[str, Any], None]
+# For these the server may go through the whole log.
+_FILTERED_AGAIN = "/smoothed", "/innovations"
+
+
 async def _pages(
     transport: _transport.Transport, path: str, after: int | str | None, key: Key | None = None
 ) -> AsyncGenerator[list[dict[str, Any]], None]:
+    slow = path.endswith(_FILTERED_AGAIN)
     while True:
-        page = await transport.json("GET", path, query={"after": after, "key": key_text(key)})
+        page = await transport.json(
+            "GET", path, query={"after": after, "key": key_text(key)}, slow=slow
+        )
         yield page["items"]
         after = page["next"]
         if after is None:
@@ -264,6 +272,35 @@ class AsyncSession:
             for estimate in page:
                 yield estimate
 
+    def observations(self, after: int = 0, *, key: Key | None = None) -> Items:
+        return self._items("observations", after, key)
+
+    def smoothed(self, after: int = 0, *, key: Key | None = None) -> Items:
+        return self._items("smoothed", after, key)
+
+    def innovations(self, after: int = 0, *, key: Key | None = None) -> Items:
+        return self._items("innovations", after, key)
+
+    async def _items(self, name: str, after: int, key: Key | None) -> Items:
+        async for page in self._pages_of(name, after, key):
+            for item in page:
+                yield item
+
+    def _pages_of(
+        self, name: str, after: int, key: Key | None
+    ) -> AsyncGenerator[list[dict[str, Any]], None]:
+        return _pages(self._transport, f"{self._path}/{name}", after, key)
+
+    async def diagnostics(self, *, key: Key | None = None) -> dict[str, Any]:
+        query = {"key": key_text(key)}
+        return dict(await self._transport.json("GET", f"{self._path}/diagnostics", query=query))
+
+    async def refused(self) -> dict[str, Any]:
+        return dict(await self._transport.json("GET", f"{self._path}/refused"))
+
+    async def configure(self, **changes: Any) -> dict[str, Any]:
+        return dict(await self._transport.json("PATCH", self._path, body=encode(changes)))
+
     async def watch(
         self, after: int | None = None, *, key: Key | None = None
     ) -> AsyncGenerator[Reply, None]:
@@ -273,7 +310,7 @@ class AsyncSession:
                     yield estimate
 
     async def _history(self, after: int, key: Key | None) -> AsyncGenerator[list[Reply], None]:
-        async for page in _pages(self._transport, f"{self._path}/estimates", after, key):
+        async for page in self._pages_of("estimates", after, key):
             yield [Reply(item) for item in page]
 
     async def _watch(self, after: int | None, key: Key | None) -> AsyncGenerator[list[Reply], None]:

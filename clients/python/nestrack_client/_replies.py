@@ -125,7 +125,7 @@ def to_frame(replies: Iterable[Mapping[str, Any]]) -> Any:
             **{key: reply[key] for key in ("id", "existence") if key in reply},
             **reply["mean"],
             **{f"{state}_std": std for state, std in reply["std"].items()},
-            **{key: reply[key] for key in ("ess", "loglik", "status")},
+            **{key: reply[key] for key in ("ess", "loglik", "status") if key in reply},
             **{key: reply[key] for key in ("detection", "count") if key in reply},
             **{
                 name + suffix: output[moment]

@@ -266,6 +266,30 @@ class Session:
         """Yield the stored estimates whose index is above `after`."""
         return self._each(self._session._history(after, key))
 
+    def observations(self, after: int = 0, *, key: Key | None = None) -> Iterator[dict[str, Any]]:
+        """Yield the accepted rows as they were sent, each with its `index`."""
+        return self._each(self._session._pages_of("observations", after, key))
+
+    def smoothed(self, after: int = 0, *, key: Key | None = None) -> Iterator[dict[str, Any]]:
+        """Yield `index`, `t`, `mean` and `std` of each row, given all rows so far."""
+        return self._each(self._session._pages_of("smoothed", after, key))
+
+    def innovations(self, after: int = 0, *, key: Key | None = None) -> Iterator[dict[str, Any]]:
+        """Yield `index`, `t` and `innovations` of each row that has readings."""
+        return self._each(self._session._pages_of("innovations", after, key))
+
+    def diagnostics(self, *, key: Key | None = None) -> dict[str, Any]:
+        """Return how each of the `sensors` has compared with its predictions, and `advice`."""
+        return _run(self._loop, self._session.diagnostics(key=key))
+
+    def refused(self) -> dict[str, Any]:
+        """Return the `count` of refused rows, and the newest of them as `items`."""
+        return _run(self._loop, self._session.refused())
+
+    def configure(self, **changes: Any) -> dict[str, Any]:
+        """Change `params`, `gate`, `late` or `tuning={"params": ...}`; return what `info` would."""
+        return _run(self._loop, self._session.configure(**changes))
+
     def watch(
         self, after: int | None = None, *, key: Key | None = None
     ) -> Generator[Reply, None, None]:
@@ -273,7 +297,7 @@ class Session:
         index = self.info()["index"] if after is None else after
         return self._each(self._session._watch(index, key))
 
-    def _each(self, runs: AsyncGenerator[list[Reply], None]) -> Generator[Reply, None, None]:
+    def _each(self, runs: AsyncGenerator[list[T], None]) -> Generator[T, None, None]:
         # When this generator is dropped, the loop closes `runs`, and with it the socket.
         while (run := _run(self._loop, _next_run(runs))) is not None:
             yield from run
@@ -319,5 +343,5 @@ class Session:
         _run(self._loop, self._session.close())
 
 
-async def _next_run(runs: AsyncGenerator[list[Reply], None]) -> list[Reply] | None:
+async def _next_run(runs: AsyncGenerator[list[T], None]) -> list[T] | None:
     return await anext(runs, None)

@@ -80,9 +80,13 @@ class Transport:
         body: bytes | None = None,
         content_type: str = "application/json",
         repeatable: bool = True,
+        slow: bool = False,
         patience: float | None = None,
     ) -> httpx.Response:
-        """Return a successful response. Only a `repeatable` request is ever sent twice."""
+        """Return a successful response. Only a `repeatable` request is ever sent twice.
+
+        The answer to a `slow` one is waited for as long as it takes.
+        """
         if self._http is None:
             self._http = httpx.AsyncClient(
                 trust_env=not self._is_local,  # A proxy can't reach this machine's loopback.
@@ -91,7 +95,9 @@ class Transport:
         params = {key: value for key, value in (query or {}).items() if value is not None}
         headers = self._headers | ({} if body is None else {"Content-Type": content_type})
         # What can't be sent again is worth waiting for, however long a large file takes.
-        timeout = httpx.Timeout(self._timeout, read=self._timeout if repeatable else None)
+        timeout = httpx.Timeout(
+            self._timeout, read=None if slow or not repeatable else self._timeout
+        )
         backoff = Backoff()
         may_have_arrived = False
         while True:

@@ -296,6 +296,30 @@ const scenarios = {
     await assert.rejects(session.forget(key), { code: "not_found" });
   },
 
+  async a_session_is_read_back_smoothed_diagnosed_and_changed() {
+    const model = {
+      params: { r: 1 },
+      initial: { x: "normal(0, 1)" },
+      transition: { x: "x" },
+      observe: { y: "normal(x, r)" },
+    };
+    const session = await client.createSession({ model });
+    const rows = [0, 1, 2].map((t) => ({ t, values: { y: 4 } }));
+    await session.observe([...rows, { t: -1 }]);
+    const sent = rows.map((row, at) => ({ index: at + 1, ...row }));
+    assert.deepEqual(await collect(session.observations()), sent);
+    const [first] = await collect(session.smoothed());
+    assert.ok(Math.abs(first.mean.x - 3) < 1e-9);
+    assert.match(await (await session.smoothedCsv()).text(), /^index,t,x,x_std\n/);
+    assert.match(await (await session.observationsCsv()).text(), /^index,t,y/);
+    const [second] = await collect(session.innovations({ last: 2 }));
+    assert.ok(Math.abs(second.innovations.y.predicted - 2) < 1e-9);
+    assert.equal((await session.diagnostics()).sensors.y.count, 3);
+    assert.equal((await session.refused()).items[0].code, "late");
+    assert.deepEqual((await session.configure({ params: { r: 2 } })).params, { r: 2 });
+    await assert.rejects(session.configure({ seed: 1 }), { code: "invalid" });
+  },
+
   async the_declarations_name_every_method_and_no_other() {
     const text = readFileSync(new URL("../../../clients/js/nestrack.d.ts", import.meta.url), "utf8");
     const session = client.session("any");

@@ -63,6 +63,8 @@ def fit(
     result's notes is also a warning.
     """
     tracker = Tracker(read_model(model), **{"seed": 0} | settings)
+    if tracker.fleet or tracker.settings.targets:
+        raise SettingsError("`fit` takes the recording of one target, without `fleet` or `targets`")
     if tracker.settings.tuning.params:
         raise SettingsError("tuning.params: `fit` needs the other parameters to hold still")
     box, remarks = _Box(tracker.model, learn), list[str]()
