@@ -297,7 +297,7 @@ class Session:
         index = self.info()["index"] if after is None else after
         return self._each(self._session._watch(index, key))
 
-    def _each(self, runs: AsyncGenerator[list[T], None]) -> Generator[T, None, None]:
+    def _each(self, runs: AsyncGenerator[list[_T], None]) -> Generator[_T, None, None]:
         # When this generator is dropped, the loop closes `runs`, and with it the socket.
         while (run := _run(self._loop, _next_run(runs))) is not None:
             yield from run
@@ -343,5 +343,5 @@ class Session:
         _run(self._loop, self._session.close())
 
 
-async def _next_run(runs: AsyncGenerator[list[T], None]) -> list[T] | None:
+async def _next_run(runs: AsyncGenerator[list[_T], None]) -> list[_T] | None:
     return await anext(runs, None)
