@@ -21,7 +21,7 @@ WALK = {
 @pytest.fixture
 def walk(nestrack):
     Path("walk.json").write_text(json.dumps(WALK))
-    Path("rows.csv").write_text(nestrack("simulate", "walk.json", "--steps", 300).out)
+    Path("rows.csv").write_text(nestrack("simulate", "--model", "walk.json", "--steps", 300).out)
     return "rows.csv", "--model", "walk.json"
 
 
