@@ -45,7 +45,7 @@ class BlockBelief(Belief):
     def __init__(self, layout: "BlockLayout", factors: Factors, key: int, summary: Belief) -> None:
         self.layout, self.factors, self.key = layout, factors, key % _KEYS
         self.loglik, self.ess, self.note = summary.loglik, summary.ess, ""
-        self.mean, self.std = summary.mean, summary.std
+        self.mean, self.std, self.substeps = summary.mean, summary.std, summary.substeps
         self.densities: Reals = np.zeros(len(layout.model.observations))
         """Each observation's own log predictive density, or 0 if it was absent."""
 
