@@ -40,6 +40,9 @@ from nestrack.kernels.unscented import (
 _WORTH_SPLITTING = 1e-2
 # However light a component is, the truth may lie in it, and be lost if it is served badly.
 _LEAST_SAY = 0.01
+# A move that bends only a little, but does so at every short step, can still carry a tail over a
+# barrier, which a sum misses. With a state or two particles are cheap, so bends count for more.
+_STRESS_BY_SIZE = (200.0, 10.0, 1.0)
 # Three Gaussians of this width and these weights keep a normal's first five moments, and so its
 # tails, which repeated splitting would otherwise wear away.
 _NARROWED, _SIDE = 0.67, 1 / 6
@@ -178,8 +181,9 @@ def refine(
 
     summary[EVIDENCE] += evidence
     stage = LEFT_IN_UPDATE if len(section(program, SENSORS)) else LEFT_IN_MOVE
+    stress = _STRESS_BY_SIZE[min(size, 3) - 1] if stage == LEFT_IN_MOVE else 1.0
     for i in range(count):
-        summary[stage] += shares[i] * reports[i, NONLINEARITY] if shares[i] else 0.0
+        summary[stage] += stress * shares[i] * reports[i, NONLINEARITY] if shares[i] else 0.0
     scores = SUMMARY_SIZE + 2 * size
     for i in range(len(w.scores) if count == 1 and power == 1 and len(summary) > scores else 0):
         summary[scores + program[program[SENSORS] + i * SENSOR_SIZE + OBSERVATION]] = w.scores[i]

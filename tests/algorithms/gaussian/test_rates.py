@@ -30,3 +30,13 @@ def test_a_sum_follows_a_state_that_hops_between_two_wells():
 def test_chaos_that_is_seen_too_seldom_does_not_look_sure():
     errors, spreads = errors_and_spreads("lorenz-96", list(simulate("lorenz-96", 6, seed=1)))
     assert np.mean(abs(errors) < 1.96 * spreads) > 0.88
+
+
+def test_a_double_well_in_short_steps_goes_to_particles():
+    model = {
+        "initial": {"x": "normal(1, 0.1)"},
+        "transition": {"x": "normal(x + 4*x*(1 - x^2)*dt, 0.9*sqrt(dt))"},
+        "observe": {"y": "normal(x, 4)"},
+    }
+    errors, spreads = errors_and_spreads(model, list(simulate(model, 4000, seed=1, dt=0.02)))
+    assert np.mean(abs(errors) < 1.96 * spreads) > 0.88
