@@ -1,0 +1,1 @@
+"""Scenes of many targets in clutter, and other trackers to compare with."""
