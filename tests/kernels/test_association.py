@@ -54,9 +54,8 @@ def test_crowded_tracks_are_within_a_stated_tolerance_of_enumeration():
         seen = np.vstack([seen, generator.uniform(0, 4, (1, 2))])
         odds = 9 * np.exp(-((places[:, None] - seen) ** 2).sum(2) / 2) / math.tau / (1 / 16)
         errors.append(abs(propagated(odds)[0] - enumerated(odds)[0]).max())
-    print(np.mean(errors), max(errors))
-    assert np.mean(errors) < 0.1
-    assert max(errors) < 0.25
+    assert np.mean(errors) < 0.05
+    assert max(errors) < 0.15
 
 
 @numba.njit

@@ -13,6 +13,7 @@ from websockets.exceptions import WebSocketException
 
 from nestrack import RowError, Tracker, simulate
 from nestrack.model import ring
+from tests.algorithms.targets.scenes import AROUND_A_RADAR
 from tests.server.helpers import eventually, history, receive
 
 _CONTROLLED = {
@@ -32,12 +33,13 @@ SESSIONS = {
     "mpf": {"model": ring(6), "filter": {"particles": 30}},
     "kalman": {"model": "constant-velocity", "filter": {}, "covariance": True},
 }
+_SEVERAL = {"gaussian-sum": {"model": "radar", "filter": {}, "targets": AROUND_A_RADAR, "late": 3}}
 
 
-def _troubled(model, seed):
+def _troubled(model, targets, seed):
     """Yield rows for ever: some wild, some late, some refused."""
     chance = random.Random(seed)
-    for seq, row in enumerate(simulate(model, None, seed=seed), 1):
+    for seq, row in enumerate(simulate(model, None, seed=seed, targets=targets), 1):
         values, t, luck = row["values"], row["t"], chance.random()
         if luck < 0.01:
             values = {name: value + 1000 for name, value in values.items()}
@@ -45,20 +47,22 @@ def _troubled(model, seed):
             t -= 1.5
         elif luck < 0.04:
             t -= 1000
-        yield {"seq": seq, "t": t, "values": values}
+        yield {"seq": seq, "t": t, "values": values} | (
+            {"detections": row["detections"]} if targets else {}
+        )
 
 
 class Producer:
     """Streams to one session, and after each break resends even some rows that were answered."""
 
     def __init__(self, server, kind, seed):
-        settings = SESSIONS[kind]
+        settings = (SESSIONS | _SEVERAL)[kind]
         self.settings = settings | {"seed": seed, "filter": settings["filter"] | {"kind": kind}}
         self.id = server.create(id=kind, **self.settings)
         self.rows, self.replies = [], []
         self.advanced = threading.Event()
         self._server = server
-        self._source = _troubled(settings["model"], seed)
+        self._source = _troubled(settings["model"], settings.get("targets"), seed)
         self._chance = random.Random(seed)
 
     def stream(self, finish=False):
@@ -111,7 +115,7 @@ def survive(server, kills, seed, longest=0.3, report=lambda kill, producers: Non
     Of a server with workers, those are killed, one after another, and it restarts them itself.
     """
     chance = random.Random(seed)
-    producers = [Producer(server, kind, seed + n) for n, kind in enumerate(SESSIONS)]
+    producers = [Producer(server, kind, seed + n) for n, kind in enumerate(SESSIONS | _SEVERAL)]
     with ThreadPoolExecutor(len(producers)) as threads:
         for kill in range(kills):
             for producer in producers:

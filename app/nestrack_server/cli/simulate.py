@@ -9,8 +9,7 @@ from pydantic import ValidationError
 from tqdm import tqdm
 
 from nestrack.errors import NestrackError, describe
-from nestrack.files.scans import ScanColumns
-from nestrack.files.writing import as_text
+from nestrack.files.writing import ScanColumns, as_text
 from nestrack.model import load_model
 from nestrack.settings import Settings
 from nestrack.simulation import simulate
@@ -56,9 +55,7 @@ def run(args: argparse.Namespace) -> int:
             return 0
         writer = csv.writer(out, lineterminator="\n")
         if asked.targets:
-            columns = ScanColumns(
-                model.observations, names[len(model.observations) :], model.states
-            )
+            columns = ScanColumns(model)
             writer.writerow(columns.header)
             for number, row in enumerate(rows, 1):
                 writer.writerows(columns.lines(row, row["t"], number))

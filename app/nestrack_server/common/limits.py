@@ -40,7 +40,10 @@ def reply_bytes(model: Model, settings: Settings) -> int:
     size += 2 * named_bytes(outputs) + len('{"mean":,"std":}') * len(outputs)
     size += (settings.lag is not None) * (200 + 2 * named_bytes(states))
     size += settings.innovations * (named_bytes(model.observations) + 80 * len(model.observations))
-    return size + len(settings.quantiles or ()) * named_bytes([*states, *outputs])
+    size += len(settings.quantiles or ()) * named_bytes([*states, *outputs])
+    if targets := settings.targets:  # The rows decide how many there are; this is a generous guess.
+        return 300 + (size - 200) * min(int(2 * targets.usual_count) + 10, targets.max_tracks or 1)
+    return size
 
 
 def check_tracker(tracker: Tracker, options: Options) -> None:

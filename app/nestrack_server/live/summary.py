@@ -26,6 +26,7 @@ class Summary(NamedTuple):
     outputs: Sequence[str] = ()  # This and the rest may be absent from a stored header.
     quantiles: Sequence[float] = ()
     fleet: bool = False
+    targets: bool = False
 
     @classmethod
     def of(cls, tracker: Tracker) -> "Summary":
@@ -41,6 +42,7 @@ class Summary(NamedTuple):
             outputs=outputs,
             quantiles=quantiles,
             fleet=tracker.fleet is not None,
+            targets=settings.targets is not None,
         )
 
     @classmethod

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from nestrack.rows import Row
-from nestrack.settings import Kind, Settings
+from nestrack.settings import Kind, Settings, TargetSettings
 
 ID_PATTERN = r"^[A-Za-z0-9_][A-Za-z0-9_.:~-]{0,127}$"
 ID_RULE = "up to 128 letters, digits and _ . : ~ -, starting with a letter, a digit or _"
@@ -89,6 +89,24 @@ class Lagged(BaseModel):
     std: dict[str, float]
 
 
+class Track(BaseModel):
+    """One of several targets."""
+
+    id: int = Field(description="Never used again for another.")
+    existence: float = Field(description="The probability that it is a real target.")
+    mean: dict[str, float]
+    std: dict[str, float]
+    detection: int | None = Field(description="Its likeliest position in the row's `detections`.")
+    cov: list[list[float]] | None = None
+    outputs: Outputs = None
+    quantiles: Quantiles = None
+
+
+Moment = Annotated[dict[str, float] | None, Field(description="Absent only with `targets`.")]
+Count = Annotated[float | None, Field(description="With `targets`, how many are expected.")]
+Tracks = Annotated[list[Track] | None, Field(description="With `targets`, in order of id.")]
+
+
 class Estimate(BaseModel):
     """The state after a row."""
 
@@ -100,8 +118,10 @@ class Estimate(BaseModel):
     seq: int | None = None
     source: str | None = None
     t: float = Field(description="The newest time of the session or member, in seconds.")
-    mean: dict[str, float]
-    std: dict[str, float]
+    mean: Moment = None
+    std: Moment = None
+    count: Count = None
+    tracks: Tracks = None
     cov: list[list[float]] | None = Field(None, description="In the order of `states`.")
     outputs: Outputs = None
     quantiles: Quantiles = None
@@ -117,7 +137,9 @@ class Estimate(BaseModel):
     set_aside: list[str] | None = Field(None, description="Observations that were not used.")
     withdrawn: list[int] | None = Field(None, description="Rows of a jump in time, now undone.")
     note: str | None = Field(None, description="A remark for people, as on the unit of `t`.")
-    truth: dict[str, float] | None = Field(None, description="The row's; in history and watch.")
+    truth: dict[str, float] | list[dict[str, float | str]] | None = Field(
+        None, description="The row's; in history and watch."
+    )
 
 
 class Error(BaseModel):
@@ -205,6 +227,7 @@ class SessionBrief(BaseModel):
     states: list[str] = []
     index: int | None = None
     fleet: bool | None = Field(None, description="True for a fleet, and otherwise absent.")
+    targets: bool | None = Field(None, description="True with `targets`, and otherwise absent.")
 
 
 class SessionPage(BaseModel):
@@ -241,8 +264,10 @@ class Forecast(BaseModel):
     model_config = _examples({"t": 17.5, "mean": {"x": 3.4}, "std": {"x": 2.3}})
 
     t: float
-    mean: dict[str, float]
-    std: dict[str, float]
+    mean: Moment = None
+    std: Moment = None
+    count: Count = None
+    tracks: Tracks = None
     outputs: Outputs = None
     quantiles: Quantiles = None
 
@@ -294,6 +319,7 @@ class Simulation(ModelQuery):
     seed: int = Field(0, ge=0, lt=2**63)
     dt: float = Field(1.0, gt=0, description="Seconds between rows.")
     params: dict[str, float] | None = Field(None, description="Overrides the model's.")
+    targets: TargetSettings | None = Field(None, description="Draws scans of several in clutter.")
 
 
 class RowPage(BaseModel):

@@ -66,10 +66,12 @@ async def simulate_rows(request: Request) -> Response:
 
     def draw() -> Iterator[None]:
         limits.check_rows(min(body.steps, 2**63), 0, options)
-        how = body.model_dump(include={"steps", "seed", "dt", "params"})
+        size = 0
+        how = body.model_dump(include={"steps", "seed", "dt", "params", "targets"})
         for row in simulate(body.model, **how, limits=limits.model_limits(options)):
             rows.append(dumps(row))
-            limits.check_reply(body.steps * len(rows[-1]), options)
+            size += len(rows[-1])
+            limits.check_reply(body.steps * size // len(rows), options)
             yield
 
     await service.pools.chores.exhaust(draw())

@@ -138,9 +138,8 @@ async def _upload(
     def read(notify: Any) -> Iterator[dict[str, Any]]:
         file.seek(0)
         how = ReadOptions(**reading)
-        yield from read_rows(
-            file, model, columns=columns, notify=notify, options=how, session_unit=unit, by=by
-        )
+        kind: dict[str, Any] = {"session_unit": unit, "by": by, "scans": bool(settings.targets)}
+        yield from read_rows(file, model, columns=columns, notify=notify, options=how, **kind)
 
     def check() -> Iterator[None]:
         for count, _ in enumerate(read(notes.append), 1):
@@ -159,6 +158,8 @@ async def _upload(
     try:
         with temporary_space():
             while some := await service.pools.chores.run(lambda: list(islice(rows, piece))):
+                if spool.tell() > service.options.max_upload:  # Only with `targets`.
+                    raise TooLarge("the replies are over the limit (--max-upload); split the file")
                 replies = await session.feed(some, 0)
                 opening = b"," if answered else b"["
                 answered += len(some)
@@ -175,7 +176,7 @@ async def _upload(
 def estimate(entry: Entry) -> bytes:
     """Return a stored reply, with its row's truth if that had one."""
     row, reply = entry
-    if b'"truth":' in row and (truth := orjson.loads(row).get("truth")):
+    if b'"truth":' in row and (truth := orjson.loads(row).get("truth")) is not None:
         return b'%s,"truth":%s}' % (reply[:-1], dumps(truth))
     return reply
 
@@ -227,9 +228,11 @@ async def _csv(
     entries: AsyncGenerator[Entry, None], summary: Summary, limit: int | None
 ) -> AsyncIterator[str]:
     """Yield the table in pieces."""
+    from nestrack.files.scans import TrackColumns
     from nestrack.files.writing import EstimateColumns, as_text
 
-    columns = EstimateColumns(summary.states, summary.outputs, summary.quantiles)
+    kind = TrackColumns if summary.targets else EstimateColumns
+    columns = kind(summary.states, summary.outputs, summary.quantiles)
     text = io.StringIO()
     table = csv.writer(text, lineterminator="\n")
     table.writerow([*["key"] * summary.fleet, "index", *columns.header])
@@ -238,7 +241,7 @@ async def _csv(
         async for _, reply in entries:
             item = orjson.loads(reply)
             keys = [as_text(item["key"])] if summary.fleet else []
-            table.writerow([*keys, item["index"], *columns.cells(item)])
+            table.writerows([*keys, item["index"], *line] for line in columns.lines(item))
             count += 1
             if count == limit:
                 break

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import repeat
 from operator import itemgetter
 from typing import Annotated, Any
@@ -15,6 +15,7 @@ from nestrack.algorithms.base import Belief, Step
 from nestrack.algorithms.targets.pmb import PoissonMultiBernoulli, ScanStep
 from nestrack.algorithms.targets.resolution import resolve_targets
 from nestrack.algorithms.targets.scans import Detection, ScanReader, Sorted
+from nestrack.control.adjustment import Adjustment
 from nestrack.control.clock import unit_note
 from nestrack.control.history import MOST_SEGMENTS
 from nestrack.control.stepping import Count, FilterState, Reading, Stepper, void
@@ -78,7 +79,7 @@ class SeveralTargets(Engine):
     """The filter labels a track by its first detection. It gets an id when it is first reported."""
 
     def __init__(self, asked: Settings, model: Model, limits: ModelLimits | None = None) -> None:
-        self.model = model
+        self.model, self._limits = model, limits
         self.settings, self._filter, kind = resolve_targets(asked, model, limits)
         assert self.settings.targets
         self.kinds, self._targets = [kind], self.settings.targets
@@ -88,10 +89,23 @@ class SeveralTargets(Engine):
 
     def reset(self) -> None:
         """Ids go on from the last."""
+        self._supervise()
+        self._ids: dict[float, int] = {}
+
+    def _supervise(self) -> None:
         self._stepper = _ScanStepper(self._filter, self.settings.params)
         self._supervisor = Supervisor(self._stepper, self.settings)
         self._readout = Readout(self._stepper, self.settings.quantiles)
-        self._ids: dict[float, int] = {}
+
+    def configure(self, asked: Settings, given: Collection[str]) -> None:
+        settings = resolve_targets(asked, self.model, self._limits)[0]
+        state, provisional = self._supervisor.export(), self._supervisor.provisional
+        adjustment = Adjustment(self._stepper, self.settings, settings, given)
+        for each in (state, provisional.before) if provisional else (state,):
+            adjustment.apply(each)
+        self.settings = settings
+        self._supervise()
+        self._supervisor.restore(state, provisional)
 
     @property
     def particle_count(self) -> int:

@@ -6,7 +6,7 @@ from typing import Any
 
 from nestrack.files.base import Remarks, quote
 from nestrack.files.rows import NumberedRow
-from nestrack.files.writing import EstimateColumns, as_text
+from nestrack.files.writing import EstimateColumns
 from nestrack.rows import MOST_DETECTIONS
 
 _MOST_LINES = 4 * MOST_DETECTIONS
@@ -57,31 +57,6 @@ def _add(line: dict[str, Any], row: dict[str, Any], observations: Collection[str
 def true_target(line: dict[str, Any]) -> dict[str, Any]:
     """Return a line's true state, with its `id` if it has one."""
     return {"id": line["id"], **line["truth"]} if line.get("id") else dict(line["truth"])
-
-
-class ScanColumns:
-    """The columns in which rows of several targets are written, so that `as_scans` reads them."""
-
-    def __init__(
-        self, observations: Iterable[str], inputs: Iterable[str], states: Iterable[str]
-    ) -> None:
-        self._observations, self._inputs = list(observations), list(inputs)
-        self._true = ["id", *states] if (states := list(states)) else []
-        names = ["t", "scan", *self._observations, *self._inputs]
-        self.header = [as_text(name) for name in (*names, *(f"truth_{x}" for x in self._true))]
-
-    def lines(self, row: Mapping[str, Any], t: float, number: int) -> Iterator[list[Any]]:
-        """Yield a line for each detection and then each true target; or one, if it has neither."""
-        detections, truth = row.get("detections"), row.get("truth")
-        scan, inputs = None if detections is None else number, row.get("values", {})
-        targets = truth if isinstance(truth, list) and self._true else ()
-        pairs = [*((z, {}) for z in detections or ()), *(({}, x) for x in targets)]
-        for detection, target in pairs or [({}, {})]:
-            yield [
-                *(t, scan, *map(detection.get, self._observations)),
-                *map(inputs.get, self._inputs),
-                *(as_text(x) if isinstance(x, str) else x for x in map(target.get, self._true)),
-            ]
 
 
 class TrackColumns:

@@ -1,7 +1,7 @@
 """Write CSV that is safe to open in a spreadsheet, and that the readers here take back."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from nestrack.files.times import UNITS
@@ -57,6 +57,9 @@ class EstimateColumns:
             *(value for name in self._with_quantiles for value in estimate["quantiles"][name]),
         ]
 
+    def lines(self, estimate: Mapping[str, Any]) -> list[list[Any]]:
+        return [self.cells(estimate)]
+
     def without_estimate(self, t: float | None, status: str) -> list[Any]:
         """Return the line of a row that was refused or withdrawn."""
         cells: list[Any] = [None] * len(self.header)
@@ -73,17 +76,49 @@ class RowColumns:
         self._fields = ["key"] * (settings.fleet is not None) + ["index"] * (
             "index" not in self._values
         )
+        self._scans = ScanColumns(model) if settings.targets else None
 
     def header(self, first_t: float) -> list[str]:
         # A reader would guess another unit for what looks like a date in days or milliseconds.
         is_plain = self._unit != "s" or not (36_000 < first_t < 55_000 or first_t > 9e11)
         truth = (f"truth_{state}" for state in self._states)
         names = [*self._fields, "t" if is_plain else "t [s]", *self._values, *truth]
+        if self._scans:
+            return [*names[: len(self._fields) + 1], *self._scans.header[1:]]
         return [as_text(name) for name in names]
 
     def lines(self, row: Mapping[str, Any], reply: Mapping[str, Any]) -> list[list[Any]]:
         """Return the lines of a row in canonical form. One that had no time gets its reply's."""
-        fields = (as_text(reply[x]) if x == "key" else reply[x] for x in self._fields)
+        fields = [as_text(reply[x]) if x == "key" else reply[x] for x in self._fields]
         t = row["t"] if "t" in row else reply["t"] * UNITS[self._unit][1]
+        if self._scans:
+            return [fields + line for line in self._scans.lines(row, t, reply["index"])]
         truth = map(row.get("truth", {}).get, self._states)
         return [[*fields, t, *map(row["values"].get, self._values), *truth]]
+
+
+class ScanColumns:
+    """The columns in which rows of several targets are written, a line for each detection."""
+
+    def __init__(self, model: "Model") -> None:
+        self._observations, self._inputs = model.observations, [*model.inputs, *model.increments]
+        self._true = ["id", *model.states]
+        names = ["t", "scan", *self._observations, *self._inputs]
+        self.header = [as_text(name) for name in (*names, *(f"truth_{x}" for x in self._true))]
+
+    def lines(self, row: Mapping[str, Any], t: float, number: int) -> Iterator[list[Any]]:
+        """Yield a line for each detection and then each true target; or one, if it has neither."""
+        detections, truth = row.get("detections"), row.get("truth")
+        scan, inputs = None if detections is None else number, row.get("values", {})
+        targets = truth if isinstance(truth, list) else ()
+        pairs = [*((z, {}) for z in detections or ()), *(({}, x) for x in targets)]
+        for detection, target in pairs or [({}, {})]:
+            yield [
+                *(t, scan, *map(detection.get, self._observations)),
+                *map(inputs.get, self._inputs),
+                *map(_as_cell, map(target.get, self._true)),
+            ]
+
+
+def _as_cell(value: object) -> object:
+    return as_text(value) if isinstance(value, str) else value
