@@ -1,16 +1,19 @@
 """Does the dashboard stay as light late in a long stream as early in it?
 
-    python -m benchmarks.dashboard [--rows 60000] [--rate 1000]
+    python -m benchmarks.dashboard [--rows 60000] [--rate 1000] [--members 5000]
 
-Streams rows at a steady rate to a session that Chromium shows, and reports on each third.
+Streams rows at a steady rate to a session that Chromium shows, and reports on each third. With
+`--members` the session is a fleet of that many, whose rows come in turn.
 """
 
 import argparse
+import random
 import tempfile
 import time
 
 from nestrack_client import Client
 from tests.dashboard.browser import chromium
+from tests.dashboard.pages import tile
 from tests.servers import Server
 
 MODEL = "constant-velocity"
@@ -22,11 +25,22 @@ RECORD_PAUSES = """() => {
 }"""
 
 
+def fleet_rows(members, count):
+    gauss = random.Random(1).gauss
+    places = [(gauss(0, 8), gauss(0, 8)) for _ in range(members)]
+    return [
+        {"key": f"van {number % members}", "values": {"zx": gauss(x, 1), "zy": gauss(y, 1)}}
+        for number in range(count)
+        for x, y in [places[number % members]]
+    ]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rows", type=int, default=60_000)
     parser.add_argument("--rate", type=float, default=1000, help="rows a second")
     parser.add_argument("--span", default="10000", help="rows on show")
+    parser.add_argument("--members", type=int, default=0)
     options = parser.parse_args()
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -34,14 +48,21 @@ def main():
         Client(server.url) as client,
         chromium() as browser,
     ):
-        session = client.create_session(MODEL, id="long", filter={"kind": "kalman"})
-        rows = [
-            {"values": row["values"], "truth": row["truth"]}
-            for row in client.simulate(MODEL, steps=options.rows // 3)
-        ]
+        fleet = {"fleet": {}} if options.members else {}
+        session = client.create_session(MODEL, id="long", filter={"kind": "kalman"}, **fleet)
+        if fleet:
+            rows = fleet_rows(options.members, options.rows // 3)
+            session.send(rows[: options.members])
+        else:
+            rows = [
+                {"values": row["values"], "truth": row["truth"]}
+                for row in client.simulate(MODEL, steps=options.rows // 3)
+            ]
         page = browser.new_page(viewport={"width": 1440, "height": 900})
         page.goto(server.url)
-        page.get_by_label("Rows on show").select_option(options.span)
+        if not fleet:
+            page.get_by_label("Rows on show").select_option(options.span)
+        page.locator(".js-plotly-plot" if fleet else ".summary").wait_for()
         page.evaluate(RECORD_PAUSES)
         tools = page.context.new_cdp_session(page)
         tools.send("Performance.enable", {"timeDomain": "threadTicks"})
@@ -57,7 +78,7 @@ def main():
                 index = session.send(rows[place : place + BATCH])[-1].index
             seconds = time.monotonic() - start
             busy = (metrics()["TaskDuration"] - before["TaskDuration"]) / seconds
-            shown = int(page.locator(".summary dd").nth(1).inner_text().replace(",", ""))
+            shown = int(tile(page, "Rows").inner_text().replace(",", ""))
             pause = page.evaluate("Math.max(50, ...pauses.splice(0))")
             tools.send("HeapProfiler.collectGarbage")
             after, rate = metrics(), len(rows) / seconds

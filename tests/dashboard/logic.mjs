@@ -9,6 +9,7 @@ function load(name) {
 }
 const { History, MOST_POINTS } = await load("history.js");
 const format = await load("format.js");
+const { angleTest, parametersOf } = await load("names.js");
 
 const point = (index, rest) => ({
   index,
@@ -65,4 +66,33 @@ test("withdrawn rows leave the plot, and the rows before them stay", () => {
     assert.ok(times[0] <= 4 && times.at(-2) >= count - 4, `${count}`);
     assert.equal(Math.max(...times), count + 4);
   }
+});
+
+test("a member's window is of its own rows, whatever their indices", () => {
+  const history = new History(10);
+  for (let row = 1; row <= 30; row++) history.add(point(5000 * row), row);
+  assert.deepEqual([history.points.length, history.points[0].index], [10, 105_000]);
+  history.add(point(155_000), 31);
+  history.add(point(160_000, { withdrawn: [155_000] }), 32);
+  const held = [100_000, 150_000, 155_000, 160_000].map((index) => history.copy().holds({ index }));
+  assert.deepEqual(held, [false, true, false, true]);
+});
+
+test("indexed parameters and angles are spelled as the server spells them", () => {
+  const params = { "g[1]": 7, "g[k]": 2, list: [[1, 2]], plain: "1e-3" };
+  assert.deepEqual(Object.fromEntries(parametersOf({ params, indices: { k: 2 } })), {
+    "g[0]": 2,
+    "g[1]": 7,
+    "list[0,0]": 1,
+    "list[0,1]": 2,
+    plain: 0.001,
+  });
+  const isAngle = angleTest({ angles: ["a[k]", "b[0]"], observe: { c: "von_mises(0, 1)" } });
+  assert.deepEqual(["a[3]", "b[0]", "b[1]", "c", "d"].map(isAngle), [
+    true,
+    true,
+    false,
+    true,
+    false,
+  ]);
 });

@@ -33,24 +33,24 @@ export function axisTitle(text) {
 }
 
 export class Chart {
-  #plot = el("div.plot");
+  plot = el("div.plot");
   #message = el("p.placeholder");
-  element = el("div.chart", {}, this.#plot, this.#message);
+  element = el("div.chart", {}, this.plot, this.#message);
   #held = false;
 
   constructor(signal) {
     const resized = new ResizeObserver(
-      () => this.#plot.data && Plotly.Plots.resize(this.#plot).catch(() => {}),
+      () => this.plot.data && Plotly.Plots.resize(this.plot).catch(() => {}),
     );
-    resized.observe(this.#plot);
+    resized.observe(this.plot);
     // A redraw would cancel the drag that zooms.
-    this.#plot.addEventListener("pointerdown", ({ button }) => (this.#held = button === 0));
+    this.plot.addEventListener("pointerdown", ({ button }) => (this.#held = button === 0));
     for (const type of ["pointerup", "pointercancel"]) {
       addEventListener(type, () => (this.#held = false), { signal });
     }
     signal.addEventListener("abort", () => {
       resized.disconnect();
-      Plotly.purge(this.#plot);
+      Plotly.purge(this.plot);
     });
   }
 
@@ -58,7 +58,7 @@ export class Chart {
   async draw(figure) {
     const isMessage = typeof figure === "string";
     this.#message.textContent = isMessage ? figure : "";
-    if (isMessage) return Plotly.purge(this.#plot);
+    if (isMessage) return Plotly.purge(this.plot);
     if (this.#held) return;
     this.element.style.setProperty("--panels", figure.panels ?? 1);
     const font = { family: getComputedStyle(this.element).fontFamily, size: 11 };
@@ -78,6 +78,6 @@ export class Chart {
     };
     const ticks = Math.max(3, Math.floor(this.element.clientWidth / 85));
     layout.xaxis = { nticks: ticks, ...layout.xaxis };
-    await Plotly.react(this.#plot, figure.data, layout, CONFIG);
+    await Plotly.react(this.plot, figure.data, layout, CONFIG);
   }
 }

@@ -35,4 +35,6 @@ export async function modelOf({ model }) {
   return typeof model === "string" ? client.model(model) : model;
 }
 
-export const sessionLink = (id) => `#/sessions/${encodeURIComponent(id)}`;
+/** Returns the address of a session's page; with a key, of that member's. */
+export const sessionLink = (id, key) =>
+  `#/sessions/${(key ? [id, key] : [id]).map(encodeURIComponent).join("/")}`;

@@ -16,7 +16,9 @@ const TEMPLATE = {
 
 /** With `original`, a session's id, it starts from that session's model. */
 export async function createView(original, signal) {
-  const first = original ? (await client.session(original).info()).model : FIRST_MODEL;
+  const first = original
+    ? (await client.session(original).info({ tables: true })).model
+    : FIRST_MODEL;
   const builtIn = (await client.models()).map((model) => model.name);
   if (client.readOnly) throw new Error("This key may only look: it cannot start a session.");
   const choices = [["", "A model of your own"], ...builtIn.map((name) => [name, name])];

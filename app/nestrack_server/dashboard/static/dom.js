@@ -46,6 +46,20 @@ export function card(title, tools, ...body) {
   return el("section.card", { ariaLabel: title }, header, ...body);
 }
 
+/** Returns a scrolling table with these column headings, and its empty body. */
+export function table(headings) {
+  const cells = headings.map((text) => el("th", { scope: "col" }, text));
+  const body = el("tbody");
+  return [el("div.scroll", {}, el("table", {}, el("thead", {}, el("tr", {}, cells)), body)), body];
+}
+
+/** Returns the number in a text box, or throws an error that calls it `what`. */
+export function readNumber(input, what) {
+  const number = Number(input.value);
+  if (!input.value.trim() || !Number.isFinite(number)) throw new Error(`${what} must be a number.`);
+  return number;
+}
+
 /** Returns a place for an error message, which takes no room while it is empty. */
 export function alertBox() {
   return el("p.alert", { role: "alert" });

@@ -12,6 +12,8 @@ export const feeds = new Map();
 
 const PER_SECOND = { s: 1, ms: 1e3, us: 1e6, ns: 1e9 };
 
+const MOST_SIMULATED = 200; // Members; each takes a request.
+
 const READING = {
   encoding: ["Encoding", "cp1252"],
   decimal: ["Decimal mark", ","],
@@ -99,16 +101,29 @@ function play(session, rows, rate) {
   });
 }
 
+/** Returns the rows of several targets, a step at a time, each with its key. */
+async function simulateFleet(model, options, count, signal) {
+  const paths = [];
+  for (let place = 0; place < count && !signal.aborted; place++) {
+    const key = `target-${String(place + 1).padStart(String(count).length, "0")}`;
+    const rows = await client.simulate(model, { ...options, seed: options.seed + place });
+    paths.push(rows.map((row) => ({ ...row, key })));
+  }
+  return paths[0].flatMap((_, step) => paths.map((rows) => rows[step]));
+}
+
 export async function askToSimulate(session, signal) {
-  const { model, params, index, time_unit: unit } = await session.info();
+  const { model, params, index, fleet, time_unit: unit } = await session.info({ tables: true });
   const number = (value, limits) =>
     el("input", { type: "number", required: true, value, ...limits });
-  const steps = number(1000, { min: 1 });
+  const steps = number(fleet ? 200 : 1000, { min: 1 });
+  const members = number(20, { min: 1, max: MOST_SIMULATED });
   const dt = number(1, { min: 0, step: "any" });
   const seed = number(1, { min: 0 });
   const rates = [5, 20, 100, 1000].map((rate) => [rate, `${format.rows(rate)} a second`]);
-  const rate = select([...rates, [Infinity, "As fast as possible"]], { value: 20 });
+  const rate = select([...rates, [Infinity, "As fast as possible"]], { value: fleet ? 100 : 20 });
   const fields = [
+    fleet && field("Members", members),
     field("Steps", steps),
     field("Seconds per step", dt),
     field("Seed", seed),
@@ -116,7 +131,7 @@ export async function askToSimulate(session, signal) {
   ];
   return ask({
     signal,
-    title: "Simulate a target",
+    title: fleet ? "Simulate a fleet" : "Simulate a target",
     body: [
       el("p", {}, "The target follows this session's model, and its true states are plotted too."),
       el("div.fields", {}, fields),
@@ -133,8 +148,11 @@ export async function askToSimulate(session, signal) {
         steps: steps.valueAsNumber,
         dt: dt.valueAsNumber,
         seed: seed.valueAsNumber,
+        params,
       };
-      const rows = await client.simulate(model, { ...options, params });
+      const rows = await (fleet
+        ? simulateFleet(model, options, members.valueAsNumber, open)
+        : client.simulate(model, options));
       if (open.aborted) return;
       for (const row of rows) row.t *= PER_SECOND[unit ?? "s"];
       feeds.get(session.id)?.stop?.();
@@ -169,6 +187,7 @@ export async function askToUpload(session, signal) {
   const { observe = {}, inputs = {}, increments = [] } = await modelOf(info);
   const known = [...new Set(["t", ...Object.keys({ ...observe, ...inputs }), ...increments])];
   const file = el("input", { type: "file", required: true });
+  const by = el("input", { placeholder: "key", spellcheck: false });
   const reset = el("input", { type: "checkbox" });
   const columns = el("textarea", {
     rows: 2,
@@ -197,12 +216,14 @@ export async function askToUpload(session, signal) {
         file,
         `CSV, TSV, JSON Lines, GPX or NMEA. The model reads ${format.names(known, 12)}.`,
       ),
+      info.fleet && field("Key column", by, "The column that names each row's member."),
       info.index > 0 && el("label.tools", {}, reset, "Reset the session first"),
       el("details", {}, el("summary", {}, "If the file is not understood"), reading),
     ],
     action: "Upload",
     async submit() {
       const options = { columns: readColumns(columns.value), reset: reset.checked };
+      options.by = by.value.trim() || undefined;
       for (const { option, input } of hints) options[option] = input.value.trim() || undefined;
       upload(session, file.files[0], options);
     },

@@ -1,4 +1,4 @@
-// Keeps up with one session: its estimates from the watch socket, and a sample of its cloud.
+// Keeps up with one target: its estimates from the watch socket, and a sample of its cloud.
 
 import { sleep } from "./dom.js";
 import { History } from "./history.js";
@@ -7,7 +7,15 @@ const CLOUD_SIZE = 300;
 const CLOUD_PATIENCE = 250; // Milliseconds.
 const CLOUD_NUMBERS = 30_000; // A model with many states gets a smaller sample.
 
+const settingsOf = ({ params, gate, late, tuning }) => [params, gate, late, tuning];
+
 export class Follower {
+  /** The session's state. */
+  info;
+  /** The member that is followed, if the session is a fleet. */
+  key;
+  /** Whether the fleet has no such member. Its history may still be there. */
+  absent = false;
   history;
   /** `{ particles, modes, points, latest }`: a sample, and the end of the history when it came. */
   cloud = null;
@@ -17,15 +25,15 @@ export class Follower {
   /** Rises with every change, so that an unchanged session isn't drawn again. */
   version = 0;
   #session;
-  #info;
   #signal;
   #sampling = null;
   #sampled; // The estimate that `cloud` goes with.
+  #heard = 0; // A member's rows, counted from where the watch began.
   #watching = new AbortController();
 
   /** `onGone` is called if the session is deleted or replaced, or the key stops working. */
-  constructor(session, info, span, signal, onGone) {
-    [this.#session, this.#info, this.#signal] = [session, info, signal];
+  constructor(session, info, key, span, signal, onGone) {
+    [this.#session, this.info, this.key, this.#signal] = [session, info, key, signal];
     signal.addEventListener("abort", () => this.#watching.abort());
     this.show(span);
     this.#poll().then(() => signal.aborted || onGone());
@@ -42,20 +50,20 @@ export class Follower {
 
   /** Returns what there is to draw, unaffected by rows that arrive meanwhile. */
   freeze() {
-    const index = Math.max(this.#info.index, this.history.latest?.index ?? 0);
+    const index = Math.max(this.info.index, this.history.latest?.index ?? 0);
     return { ...this, index, history: this.history.copy() };
   }
 
   /** Asks for a new sample of the cloud, and waits a moment for it: a busy session may be slow. */
   async sampleCloud() {
     if (this.#sampled === this.history.latest) return;
-    const size = Math.min(CLOUD_SIZE, Math.ceil(CLOUD_NUMBERS / this.#info.states.length));
+    const size = Math.min(CLOUD_SIZE, Math.ceil(CLOUD_NUMBERS / this.info.states.length));
     let late = false;
     const sample = async (latest) => {
       try {
         const [particles, modes] = await Promise.all([
-          this.#session.particles(size),
-          this.#session.modes().catch(() => []), // The cloud is worth drawing without them.
+          this.#session.particles(size, { key: this.key }),
+          this.#session.modes({ key: this.key }).catch(() => []), // The cloud is worth drawing without them.
         ]);
         const { points, latest: newest } = this.history;
         this.cloud = newest && { particles, modes, points: points.slice(-3), latest: newest };
@@ -72,12 +80,13 @@ export class Follower {
   }
 
   async #watch(history, signal) {
-    const { index, latest } = this.#info;
-    let after = latest ? Math.max(0, index - history.span) : index; // A reset leaves no `latest`.
+    const { key } = this;
+    let after;
     while (!signal.aborted && !this.#signal.aborted) {
       try {
-        for await (const estimate of this.#session.watch({ after, signal })) {
-          history.add(estimate);
+        after ??= await this.#start(history.span);
+        for await (const estimate of this.#session.watch({ after, key, signal })) {
+          history.add(estimate, key === undefined ? estimate.index : ++this.#heard);
           after = estimate.index;
           this.version++;
         }
@@ -87,30 +96,52 @@ export class Follower {
     }
   }
 
+  /** Returns the index after which the last `span` rows are to be found. */
+  async #start(span) {
+    const { index, latest, members } = this.info;
+    if (this.key === undefined) return latest ? Math.max(0, index - span) : index; // After a reset.
+    // A member's rows are taken to be its share of the fleet's, unless it has none that recent.
+    const after = Math.max(0, index - 2 * span * Math.max(members, 1));
+    const silent = after && (await this.#session.estimates({ after, key: this.key }).next()).done;
+    return silent ? 0 : after;
+  }
+
+  #isAbsent() {
+    const missing = (error) => error.status === 404;
+    return this.#session.particles(1, { key: this.key }).then(() => false, missing);
+  }
+
   async #poll() {
     let before = performance.now();
+    let heard; // Unknown while the history is being caught up with.
     let spent = 0; // The reply holds the model, and so may hold a table of megabytes.
     while (!this.#signal.aborted) {
       await sleep(Math.min(Math.max(1000, 10 * spent), 10_000), this.#signal);
       if (this.#signal.aborted) return;
       const asked = performance.now();
-      const old = this.#info;
-      const shown = [this.rate, this.connected].join();
+      const old = this.info;
+      const shown = () =>
+        JSON.stringify([this.rate, this.connected, this.absent, settingsOf(this.info)]);
+      const was = shown();
       const reached = this.history.latest?.index;
       try {
-        this.#info = await this.#session.info();
+        this.info = await this.#session.info();
         [this.connected, spent] = [true, performance.now() - asked];
+        if (this.key !== undefined) this.absent = await this.#isAbsent();
       } catch (error) {
         if (error.status === 401 || error.status === 404) return;
         this.connected = false;
       }
-      const { index, seed, states, latest, created } = this.#info;
+      const { index, seed, states, latest, created } = this.info;
       if (created !== old.created) return;
       if (index < old.index || seed !== old.seed || String(states) !== String(old.states)) return;
       const now = performance.now();
-      this.rate = (1000 * (index - old.index)) / (now - before);
-      before = now;
-      if (shown !== [this.rate, this.connected].join()) this.version++;
+      const rows =
+        this.key === undefined ? index - old.index : this.#heard - (heard ?? this.#heard);
+      this.rate = (1000 * rows) / (now - before);
+      [before, heard] = [now, this.#heard];
+      if (was !== shown()) this.version++;
+      if (this.key !== undefined) continue;
       const wasReset = !latest && this.history.latest?.index <= index;
       // Rows that would scroll out before they were seen aren't worth fetching.
       const farBehind = old.index - reached > this.history.span;

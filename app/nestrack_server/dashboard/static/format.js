@@ -4,6 +4,9 @@ export const count = (n) => n.toLocaleString("en-US");
 export const rows = (n) => `${count(n)} ${n === 1 ? "row" : "rows"}`;
 export const percent = (x) => (Number.isFinite(x) ? `${Math.round(100 * x)}%` : "–");
 
+/** For a figure whose usual size is 1. */
+export const score = (x) => (Math.abs(x ?? NaN) < 100 ? x.toFixed(2) : number(x));
+
 /** Times past March 1973 are taken for Unix seconds, and shown as dates. */
 export const isDate = (t) => t > 1e8 && t < 1e11;
 

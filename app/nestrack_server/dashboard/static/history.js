@@ -11,19 +11,26 @@ export class History {
   latest = null;
   #stride = 1;
   #recent = []; // The last point as it was before each of the newest rows, to go back to.
+  #withdrawn = []; // The indices of such rows, as far back as the points go.
 
   constructor(span) {
     this.span = span;
   }
 
-  add({ cov, ...estimate }) {
+  /** `row` counts the target's own rows. Only a fleet's member needs it, beside `index`. */
+  add({ cov, quantiles, innovations, ...given }, row = given.index) {
+    const estimate = { ...given, row };
     if (estimate.withdrawn?.length) this.#withdraw(Math.min(...estimate.withdrawn));
     // Otherwise time goes back only when the session is reset.
     else if (estimate.t < this.latest?.t) [this.points, this.#stride, this.#recent] = [[], 1, []];
     this.#recent = [...this.#recent.slice(1 - MOST_WITHDRAWN), this.points.at(-1)];
     this.latest = estimate;
     this.#merge(estimate);
-    while (this.points[0].index <= estimate.index - this.span) this.points.shift();
+    while (this.points[0].row <= row - this.span) this.points.shift();
+    if (estimate.withdrawn) {
+      const kept = this.#withdrawn.filter((index) => index > this.points[0].index);
+      this.#withdrawn = [...kept, ...estimate.withdrawn];
+    }
     while (this.points.length > MOST_POINTS) {
       this.#stride *= 2;
       for (const point of this.points.splice(0)) this.#merge(point);
@@ -31,7 +38,15 @@ export class History {
   }
 
   copy() {
-    return Object.assign(new History(this.span), { points: [...this.points], latest: this.latest });
+    const copy = new History(this.span);
+    [copy.points, copy.latest, copy.#withdrawn] = [[...this.points], this.latest, this.#withdrawn];
+    return copy;
+  }
+
+  /** Tells whether a row is among those on show. */
+  holds({ index }) {
+    const within = index >= this.points[0]?.index && index <= this.latest.index;
+    return within && !this.#withdrawn.includes(index);
   }
 
   /** Forgets the rows from `index` on. */
@@ -43,7 +58,7 @@ export class History {
 
   #merge(point) {
     const last = this.points.at(-1);
-    const bucket = ({ index }) => Math.floor(index / this.#stride);
+    const bucket = ({ row }) => Math.floor(row / this.#stride);
     if (!last || bucket(last) !== bucket(point)) return this.points.push(point);
     const kept = last.truth && !point.truth ? last : point;
     const { status } = SEVERITY[last.status] > SEVERITY[point.status] ? last : point;

@@ -1,4 +1,4 @@
-// Chooses the view from the address: #/, #/new, #/copy/ID or #/sessions/ID.
+// Chooses the view from the address: #/, #/new, #/copy/ID, #/sessions/ID or #/sessions/ID/KEY.
 
 import { askForKey, client, sessionLink } from "./connection.js";
 import { createView } from "./create-view.js";
@@ -24,15 +24,15 @@ async function home(signal) {
   if (first) return location.replace(sessionLink(first.id));
   list.addEventListener("filled", route, { signal });
   const text =
-    "A session tracks one target. Start one here, or through the API, and it appears live.";
+    "A session tracks one target, or a fleet. Start one here, or through the API, and it appears live.";
   return notice("No sessions yet", text, newSession());
 }
 
 async function build(signal) {
-  const [, page, name] = location.hash.split("/").map(decodeURIComponent);
+  const [, page, name, key] = location.hash.split("/").map(decodeURIComponent);
   list.select(page === "sessions" ? name : null);
   document.title = page === "sessions" ? `${name} · Nestrack` : "Nestrack";
-  if (page === "sessions" && name) return sessionView(name, signal);
+  if (page === "sessions" && name) return sessionView(name, key || undefined, signal);
   return page === "new" || page === "copy" ? createView(name, signal) : home(signal);
 }
 

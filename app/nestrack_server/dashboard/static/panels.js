@@ -2,7 +2,7 @@
 
 import { Chart, seriesName } from "./chart.js";
 import { hasKey } from "./connection.js";
-import { card, el, fill, select, setText } from "./dom.js";
+import { card, el, fill, select, setText, table } from "./dom.js";
 import * as format from "./format.js";
 import { truthOf } from "./history.js";
 import * as inSpace from "./space-figures.js";
@@ -12,10 +12,10 @@ const WAITING = "Waiting for rows";
 const MOST_TUNED = 6;
 const MOST_OUTPUTS = 8;
 
-const swatch = (kind, label) => el("span", { className: `swatch ${kind}` }, label);
+export const swatch = (kind, label) => el("span", { className: `swatch ${kind}` }, label);
 
 /** A card with one chart. `figure(follower)` is asked only once there are points. */
-function chartCard(kind, title, tools, signal, figure) {
+export function chartCard(kind, title, tools, signal, figure) {
   const chart = new Chart(signal);
   const element = card(title, tools, chart.element);
   element.classList.add(kind);
@@ -30,34 +30,56 @@ function smallCard(title, swatches, signal, figure) {
   return panel;
 }
 
-export function summaryPanel({ filter }) {
+/** A row of figures, which `read(live)` returns as text. The first is a status. */
+export function tiles(labels, read) {
+  const values = labels.map(() => el("dd"));
+  const boxes = labels.map((label, place) => el("div", {}, el("dt", {}, label), values[place]));
+  function update(live) {
+    const texts = read(live);
+    values[0].className = `status ${texts[0]}`;
+    texts.forEach((text, place) => setText(values[place], text));
+  }
+  return { element: el("dl.summary", {}, boxes), update };
+}
+
+export function summaryPanel({ filter, fleet }) {
   const labels = [
     "Status",
     "Filter",
-    "Rows",
+    fleet ? "Rows of the fleet" : "Rows",
     "Rows a second",
     "Time",
     "Effective sample size",
     "Log-likelihood",
   ];
-  const values = labels.map(() => el("dd"));
-  const tiles = labels.map((label, place) => el("div", {}, el("dt", {}, label), values[place]));
-  function update({ history: { latest }, index, rate, connected }) {
-    const status = connected ? (latest?.status ?? "waiting") : "offline";
-    values[0].className = `status ${status}`;
-    const texts = [
-      status,
-      format.filterName(latest?.filter ?? filter.kind),
-      format.count(index),
-      format.count(Math.round(rate)),
-      latest ? format.time(latest.t) : "–",
-      format.percent(latest?.ess),
-      format.number(latest?.loglik),
-    ];
-    texts.forEach((text, place) => setText(values[place], text));
-  }
-  return { element: el("dl.summary", {}, tiles), update };
+  return tiles(labels, ({ history: { latest }, index, rate, connected }) => [
+    connected ? (latest?.status ?? "waiting") : "offline",
+    format.filterName(latest?.filter ?? filter.kind),
+    format.count(index),
+    format.count(Math.round(rate)),
+    latest ? format.time(latest.t) : "–",
+    format.percent(latest?.ess),
+    format.number(latest?.loglik),
+  ]);
 }
+
+/** Says why something that was asked for is not on show. */
+export function cautionPanel() {
+  const element = el("p.caution", { role: "status", hidden: true });
+  function update({ absent, smoothed }) {
+    const texts = [
+      absent && "The fleet has no member with this key now. Any history that it left is shown.",
+      smoothed?.problem && `No smoothed track: ${smoothed.problem}`,
+    ].filter(Boolean);
+    element.hidden = !texts.length;
+    setText(element, texts.join(" "));
+  }
+  return { element, update };
+}
+
+/** Returns the smoothed estimates of the rows on show. */
+const smoothedRows = ({ history, smoothed }) =>
+  (smoothed?.value ?? []).filter(history.holds, history);
 
 /** Returns the track and a close-up of its end; with one state, a histogram and nothing. */
 export function trackPanels({ states }, signal, redraw) {
@@ -77,9 +99,16 @@ export function trackPanels({ states }, signal, redraw) {
     const [x, y] = [across.value, up.value];
     return x === guess.x && y === guess.y ? guess : { x, y };
   };
-  const track = ({ history, cloud }) =>
-    inSpace.trackFigure(history.points, history.latest, cloud, plane());
-  const closeUp = ({ cloud }) => (cloud ? inSpace.closeUpFigure(cloud, plane()) : "Sampling");
+  const track = (live) =>
+    inSpace.trackFigure(
+      live.history.points,
+      live.history.latest,
+      live.cloud,
+      plane(),
+      smoothedRows(live),
+    );
+  const closeUp = ({ cloud, absent }) =>
+    cloud ? inSpace.closeUpFigure(cloud, plane()) : absent ? "None" : "Sampling";
   const legend = [
     swatch("cloud", "particles"),
     swatch("estimate", "estimate"),
@@ -93,6 +122,7 @@ export function trackPanels({ states }, signal, redraw) {
 
 export function statesPanel({ states }, angles, plotted, signal, redraw) {
   const truth = swatch("truth", "truth");
+  const smoothed = swatch("smoothed", "smoothed");
   const mode = select(
     [
       ["values", "Values"],
@@ -100,17 +130,26 @@ export function statesPanel({ states }, angles, plotted, signal, redraw) {
     ],
     { ariaLabel: "Plot", onchange: redraw },
   );
-  const tools = [swatch("estimate", "estimate"), swatch("band", "95% band"), truth, mode];
-  return chartCard("states", "States", tools, signal, ({ history: { points } }) => {
+  const tools = [swatch("estimate", "estimate"), swatch("band", "95% band"), smoothed, truth, mode];
+  return chartCard("states", "States", tools, signal, (live) => {
+    const { points } = live.history;
+    smoothed.hidden = !live.smoothed;
+    setText(smoothed, live.smoothed?.value || live.smoothed?.problem ? "smoothed" : "smoothing…");
     truth.hidden = !points.some((point) => point.truth);
     if (!plotted.size) return "Tick a state in the table below to plot it";
     const chosen = states.filter((state) => plotted.has(state));
-    return overTime.statesFigure(points, chosen, angles, mode.value === "errors");
+    return overTime.statesFigure(
+      points,
+      chosen,
+      angles,
+      mode.value === "errors",
+      smoothedRows(live),
+    );
   });
 }
 
 /** Returns a card of the model's outputs, or nothing if it has none. */
-export function outputsPanels({ outputs }, signal) {
+export function outputsPanels({ outputs }, isAngle, signal) {
   if (!Object.keys(outputs ?? {}).length) return [];
   const shown = el("small");
   const tools = [shown, swatch("estimate", "estimate"), swatch("band", "95% band")];
@@ -121,7 +160,7 @@ export function outputsPanels({ outputs }, signal) {
       shown,
       names.length > MOST_OUTPUTS ? `The first ${MOST_OUTPUTS} of ${names.length}` : "",
     );
-    return overTime.outputsFigure(points, names.slice(0, MOST_OUTPUTS));
+    return overTime.outputsFigure(points, names.slice(0, MOST_OUTPUTS), isAngle);
   };
   return [chartCard("outputs", "Outputs", tools, signal, figure)];
 }
@@ -199,46 +238,42 @@ export function tablePanel({ states }, angles, plotted, redraw) {
       );
     });
   }
-  const head = el(
-    "thead",
-    {},
-    el(
-      "tr",
-      {},
-      headings.map((text) => el("th", { scope: "col" }, text)),
-    ),
-  );
-  const table = el("div.scroll", {}, el("table", {}, head, el("tbody", {}, rows)));
+  const [scroll, body] = table(headings);
+  fill(body, rows);
   const element = card(
     "Latest estimate",
     el("small", {}, "Errors are over the points on show"),
-    table,
+    scroll,
   );
   element.classList.add("table");
   return { element, update };
 }
 
-export function settingsPanel({ id, index, latest, sources, states, model, ...settings }) {
-  const lines = Object.entries(settings).map(
-    ([key, value]) => `${key}: ${JSON.stringify(value, null, 1).replace(/\n */g, " ")}`,
-  );
+function settingsText({ id, index, latest, members, sources, states, model, ...settings }) {
+  const line = ([key, value]) => `${key}: ${JSON.stringify(value, null, 1).replace(/\n */g, " ")}`;
+  return Object.entries(settings).map(line).join("\n");
+}
+
+export function settingsPanel(info) {
+  const text = el("pre.scroll", { tabIndex: 0 }, settingsText(info));
   const copy = el(
     "a.link.changes",
-    { href: `#/copy/${encodeURIComponent(id)}` },
+    { href: `#/copy/${encodeURIComponent(info.id)}` },
     "Edit a copy of the model",
   );
-  const element = card("Settings", copy, el("pre.scroll", { tabIndex: 0 }, lines.join("\n")));
+  const element = card("Settings", copy, text);
   element.classList.add("settings");
-  return { element, update() {} };
+  return { element, update: (live) => setText(text, settingsText(live.info)) };
 }
 
 /** Until the first row: how to send one. */
-export function startPanel({ id, index }, model) {
+export function startPanel({ id, index, fleet }, model) {
   const [written = "y"] = Object.keys(model.observe ?? {});
   const name = written.replace(/\[.*\]$/, (indices) => indices.replace(/ *[a-z_]\w*/gi, "0"));
   const address = new URL(`v1/sessions/${id}/observations`, location.href);
   const key = hasKey ? ' -H "Authorization: Bearer $KEY"' : "";
-  const command = `curl ${address}${key} -d '${JSON.stringify({ values: { [name]: 1.5 } })}'`;
+  const row = { key: fleet && "van 7", values: { [name]: 1.5 } };
+  const command = `curl ${address}${key} -d '${JSON.stringify(row)}'`;
   const advice = el("p", {}, "Simulate a target, upload a file, or send rows from anywhere:");
   const element = card("No rows yet", [], advice, el("pre", {}, command));
   element.classList.add("start", "changes");

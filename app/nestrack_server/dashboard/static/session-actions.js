@@ -1,16 +1,21 @@
 // What can be done to a session from its page. Each dialog closes when that page is left.
 
-import { client } from "./connection.js";
+import { client, sessionLink } from "./connection.js";
 import { ask, button, el, saveFile, setText } from "./dom.js";
 import { askToSimulate, askToUpload, feeds } from "./feeds.js";
+import * as format from "./format.js";
 
 const FEED_REFRESH = 100; // Milliseconds.
 
-function askToReset(session, signal) {
+async function askToReset(session, signal) {
+  const { fleet } = await session.info();
+  const what = fleet
+    ? "Every member is forgotten"
+    : "The filter and its clock go back to the prior";
   return ask({
     signal,
     title: `Reset ${session.id}?`,
-    body: el("p", {}, "The filter and its clock go back to the prior. The history is kept."),
+    body: el("p", {}, `${what}. The history is kept.`),
     action: "Reset",
     async submit() {
       feeds.get(session.id)?.stop?.();
@@ -38,17 +43,66 @@ function askToDelete(session, signal) {
   });
 }
 
-async function exportHistory(session) {
-  saveFile(`${session.id}.csv`, await session.estimatesCsv());
+function askToResetMember(session, signal, key) {
+  return ask({
+    signal,
+    title: `Reset ${key}?`,
+    body: el("p", {}, "This member and its clock go back to the prior. Its history is kept."),
+    action: "Reset",
+    async submit() {
+      await session.reset({ key });
+      feeds.set(session.id, {
+        text: `${key} is back at its prior. Its next row starts a new track.`,
+      });
+    },
+  });
 }
 
-export function actions(session, signal) {
+function askToForget(session, signal, key) {
+  return ask({
+    signal,
+    title: `Forget ${key}?`,
+    body: el("p", {}, "It leaves the fleet until its key has another row. Its history is kept."),
+    action: "Forget",
+    danger: true,
+    async submit() {
+      await session.forget(key);
+      if (!signal.aborted) location.hash = sessionLink(session.id);
+    },
+  });
+}
+
+async function exportHistory(session, signal, key) {
+  const member = key === undefined ? "" : `-${key.replace(/[^\p{L}\p{N}-]+/gu, "_").slice(0, 60)}`;
+  saveFile(`${session.id}${member}.csv`, await session.estimatesCsv({ key }));
+}
+
+/** Returns the top of a session's page, or with a key of its member's. */
+export function pageHeader(info, tools, key) {
+  const facts = [format.modelName(info), format.filterSummary(info.filter), `seed ${info.seed}`];
+  if (info.durable === false) facts.push("in memory only");
+  if (key !== undefined)
+    facts.unshift(["member of ", el("a.link", { href: sessionLink(info.id) }, info.id)]);
+  else if (info.fleet) facts.unshift("fleet");
+  const line = el(
+    "p.facts",
+    {},
+    facts.map((fact) => el("span", {}, fact)),
+  );
+  const title = el("div", {}, el("h1", {}, key ?? info.id), line);
+  return el("header.page", {}, title, el("div.tools", {}, tools));
+}
+
+export function actions(session, signal, key) {
   const report = (error) =>
     feeds.set(session.id, { ...feeds.get(session.id), text: error.message, failed: true });
   const action = (label, act, kind) =>
-    button(label, () => act(session, signal).catch(report), kind);
+    button(label, () => act(session, signal, key).catch(report), kind);
   const exporting = action("Export CSV", exportHistory);
   if (client.readOnly) return [exporting];
+  if (key !== undefined) {
+    return [exporting, action("Reset", askToResetMember), action("Forget", askToForget)];
+  }
   return [
     action("Simulate", askToSimulate, "button.primary"),
     action("Upload file", askToUpload),

@@ -93,7 +93,8 @@ export class SessionList extends EventTarget {
         el("a", { href: sessionLink(id), title: id }, el("strong", {}, id), el("small"));
       link.classList.toggle("live", index > link.dataset.index);
       link.dataset.index = index;
-      setText(link.lastChild, `${format.modelName(session)} · ${format.rows(index)}`);
+      const kind = session.fleet ? "fleet" : format.modelName(session);
+      setText(link.lastChild, `${kind} · ${format.rows(index)}`);
       links.set(id, link);
     }
     this.#links = links;

@@ -1,11 +1,16 @@
-// One session's page: its actions, and the loop that redraws its panels.
+// The page of one target, a session's or a fleet's member: its actions, and the loop that redraws its panels.
 
 import { client, modelOf } from "./connection.js";
 import { button, el, select, sleep } from "./dom.js";
+import { fleetView } from "./fleet-view.js";
 import { Follower } from "./follower.js";
 import * as format from "./format.js";
+import { Hindsight } from "./hindsight.js";
+import { angleTest } from "./names.js";
 import * as panels from "./panels.js";
-import { actions, feedBar } from "./session-actions.js";
+import { parametersPanel } from "./parameters.js";
+import { refusedPanel, sensorPanels } from "./sensor-panels.js";
+import { actions, feedBar, pageHeader } from "./session-actions.js";
 
 const SPANS = [100, 300, 1000, 10_000, 100_000];
 const SPAN_KEY = "nestrack-span";
@@ -15,31 +20,31 @@ const LONGEST_REST = 1500;
 
 const reload = () => dispatchEvent(new Event("nestrack-reload"));
 
-/** Returns the states that wrap. An entry such as "phase[k]" stands for each of its indices. */
-function anglesOf({ angles }, states) {
-  const fits = (state) => (angle) => {
-    const [entry, name] = [angle, state].map((text) => text.match(/[^[\], ]+/g));
-    const isFree = (part, place) => place > 0 && !/^\d+$/.test(part);
-    return entry.every((part, place) => part === name[place] || isFree(part, place));
-  };
-  return new Set(states.filter((state) => angles?.some(fits(state))));
-}
-
-export async function sessionView(id, signal) {
+export async function sessionView(id, key, signal) {
   const session = client.session(id);
   const info = await session.info();
   const model = await modelOf(info);
   signal.throwIfAborted();
-  const angles = anglesOf(model, info.states);
+  if (!info.fleet && key !== undefined)
+    throw new Error(`${id} is not a fleet, so it has no members.`);
+  if (info.fleet && key === undefined) return fleetView(session, info, model, signal, reload);
+  return targetView(session, info, model, key, signal);
+}
+
+function targetView(session, info, model, key, signal) {
+  const isAngle = angleTest(model);
+  const angles = new Set(info.states.filter(isAngle));
   const plotted = new Set(info.states.slice(0, FIRST_PLOTTED));
   const span = select(
     SPANS.map((rows) => [rows, `Last ${format.rows(rows)}`]),
     { ariaLabel: "Rows on show", value: localStorage.getItem(SPAN_KEY) ?? 300 },
   );
-  const follower = new Follower(session, info, Number(span.value), signal, reload);
+  const follower = new Follower(session, info, key, Number(span.value), signal, reload);
+  const hindsight = new Hindsight(session, follower, signal, () => follower.version++);
+  const freeze = () => ({ ...follower.freeze(), ...hindsight.freeze() });
 
   let drawn = null; // The follower's version that is on screen.
-  let shown = follower.freeze();
+  let shown = freeze();
   let paused = false;
   let resting = new AbortController();
   const redraw = () => {
@@ -49,7 +54,11 @@ export async function sessionView(id, signal) {
   const pause = button("Pause", () => {
     paused = !paused;
     pause.textContent = paused ? "Resume" : "Pause";
-    span.disabled = paused;
+    span.disabled = smooth.disabled = paused;
+  });
+  const smooth = el("input", {
+    type: "checkbox",
+    onchange: () => redraw(hindsight.smooth(smooth.checked)),
   });
   span.onchange = () => {
     localStorage.setItem(SPAN_KEY, span.value);
@@ -58,19 +67,22 @@ export async function sessionView(id, signal) {
   };
   matchMedia("(prefers-color-scheme: dark)").addEventListener("change", redraw, { signal });
 
-  const feed = feedBar(id, signal);
   const [track, ...closeUp] = panels.trackPanels(info, signal, redraw);
   const cards = [
     panels.startPanel(info, model),
+    panels.cautionPanel(),
     panels.summaryPanel(info),
     track,
     panels.statesPanel(info, angles, plotted, signal, redraw),
-    ...panels.outputsPanels(model, signal),
+    ...panels.outputsPanels(model, isAngle, signal),
+    ...sensorPanels(isAngle, signal, redraw),
+    refusedPanel(),
     ...closeUp,
     panels.healthPanel(signal),
     panels.orderingPanel(info, signal),
     panels.tuningPanel(signal),
     panels.tablePanel(info, angles, plotted, redraw),
+    parametersPanel(session, info, model, (state) => redraw((follower.info = state))),
     panels.settingsPanel(info),
   ];
 
@@ -81,7 +93,7 @@ export async function sessionView(id, signal) {
       if (document.hidden || drawn === (paused ? shown : follower).version) continue;
       if (!paused && follower.history.latest) await follower.sampleCloud();
       const start = performance.now();
-      if (!paused) shown = follower.freeze();
+      if (!paused) shown = freeze();
       drawn = shown.version;
       for (const { update } of cards) {
         if (signal.aborted) return;
@@ -93,23 +105,17 @@ export async function sessionView(id, signal) {
   }
   requestAnimationFrame(keepDrawing); // Charts take their size from the page.
 
-  const facts = [format.modelName(info), format.filterSummary(info.filter), `seed ${info.seed}`];
-  if (info.durable === false) facts.push("in memory only");
-  const title = el(
-    "div",
-    {},
-    el("h1", {}, id),
-    el(
-      "p.facts",
-      {},
-      facts.map((fact) => el("span", {}, fact)),
-    ),
+  const smoothing = el(
+    "label.toggle",
+    { title: "Each row given all the rows so far" },
+    smooth,
+    "Smoothed",
   );
-  const tools = el("div.tools", {}, span, pause, el("span.divider"), actions(session, signal));
+  const tools = [span, smoothing, pause, el("span.divider"), actions(session, signal, key)];
   const grid = el(
     "div.session",
     {},
     cards.map(({ element }) => element),
   );
-  return [el("header.page", {}, title, tools), feed, grid];
+  return [pageHeader(info, tools, key), feedBar(info.id, signal), grid];
 }

@@ -1,6 +1,6 @@
 // The settings of a new session, other than its model.
 
-import { el, field, fill, select } from "./dom.js";
+import { el, field, fill, readNumber, select } from "./dom.js";
 import { filterName } from "./format.js";
 
 const NAME_RULE = "Up to 128 of A–Z, a–z, 0–9 and _ . : ~ -. Spaces become hyphens.";
@@ -21,12 +21,6 @@ function learnRow(name, value) {
   box.onchange = () => (low.disabled = high.disabled = !box.checked);
   const element = el("div", {}, el("label", {}, box, name), low, high);
   return { name, value, box, low, high, element };
-}
-
-function readNumber(input, what) {
-  const number = Number(input.value);
-  if (!input.value.trim() || !Number.isFinite(number)) throw new Error(`${what} must be a number.`);
-  return number;
 }
 
 export class SettingsForm {
@@ -54,15 +48,25 @@ export class SettingsForm {
     el("small", {}, "SPSA tunes the ticked ones between two bounds."),
   );
   #rows = [];
+  #fleet = el("input", { type: "checkbox" });
+  #idle = el("input", { inputMode: "decimal", placeholder: "Never" });
+  #idleField = field("Forget a member after", this.#idle, "Seconds of stream time without a row.");
   #more = el("textarea", { rows: 3, spellcheck: false, placeholder: EXAMPLE });
   elements = [
     field("Name", this.#id, NAME_RULE),
     field("Filter", this.#kind),
     this.#unsuitable,
     el("div.fields", {}, field("Rows give time in", this.#unit), field("Seed", this.#seed)),
+    el("label.tools", {}, this.#fleet, "A fleet: each row's key names its target"),
+    this.#idleField,
     this.#learnField,
     field("More settings", this.#more, "Any session setting, as JSON."),
   ];
+
+  constructor() {
+    this.#fleet.onchange = () => (this.#idleField.hidden = !this.#fleet.checked);
+    this.#idleField.hidden = true;
+  }
 
   /** Offers what suits a model that has passed its check. */
   offer(report) {
@@ -111,6 +115,10 @@ export class SettingsForm {
     if (this.#unit.value) settings.time_unit = this.#unit.value;
     if (this.#seed.value) settings.seed = this.#seed.valueAsNumber;
     if (this.#kind.value) settings.filter = { ...settings.filter, kind: this.#kind.value };
+    if (this.#fleet.checked) {
+      settings.fleet = { ...settings.fleet };
+      if (this.#idle.value.trim()) settings.fleet.idle = readNumber(this.#idle, "The idle time");
+    }
     for (const { name, box, low, high } of this.#rows) {
       if (!box.checked) continue;
       const bounds = [low, high].map((input) => readNumber(input, `Each bound of ${name}`));

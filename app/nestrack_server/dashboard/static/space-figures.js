@@ -53,12 +53,20 @@ function isTangled(points, states) {
   });
 }
 
+/** Returns what makes a plane's vertical axis true to scale, at that height. */
+export function scaleOf(unit, height) {
+  // A degree of longitude shrinks towards the poles.
+  const shrink = unit === "degrees" ? Math.max(Math.cos((height * Math.PI) / 180), 0.01) : 1;
+  return unit && { scaleanchor: "x", scaleratio: 1 / shrink };
+}
+
 /** The path of two states, with the cloud at its end. */
-export function trackFigure(history, latest, cloud, { x, y, unit }) {
+export function trackFigure(history, latest, cloud, { x, y, unit }, smoothed = []) {
   const points = unit || !isTangled(history, [x, y]) ? history : history.slice(-SHORT_TRAIL);
   const pair = (list, read) => ({ x: list.map((p) => read(p, x)), y: list.map((p) => read(p, y)) });
   const meanOf = (point, state) => point.mean[state];
   const known = points.filter(hasTruth(x)).filter(hasTruth(y));
+  const trail = smoothed.filter(({ index }) => index >= points[0].index);
   const dot = (color) => ({
     mode: "markers",
     marker: { color, size: 10, line: { color: colour("card"), width: 2 } },
@@ -67,6 +75,9 @@ export function trackFigure(history, latest, cloud, { x, y, unit }) {
   const data = [
     { name: "truth", ...pair(known, truthOf), ...line(colour("truth"), 1.3) },
     { name: "estimate", ...pair([...points, latest], meanOf), ...line(colour("estimate"), 1.6) },
+    ...(trail.length
+      ? [{ name: "smoothed", ...pair(trail, meanOf), ...line(colour("smoothed"), 1.6) }]
+      : []),
     {
       name: "particles",
       x: cloud?.particles[x] ?? [],
@@ -81,12 +92,9 @@ export function trackFigure(history, latest, cloud, { x, y, unit }) {
       ? modesTrace(modes, x, y)
       : { name: "estimate", ...pair([latest], meanOf), ...dot(colour("estimate")) },
   ];
-  // A degree of longitude shrinks towards the poles.
-  const scaleratio =
-    unit === "degrees" ? 1 / Math.max(Math.cos((latest.mean[y] * Math.PI) / 180), 0.01) : 1;
   const layout = {
     xaxis: axis({ title: axisTitle(x), nticks: 7 }),
-    yaxis: axis({ title: axisTitle(y), nticks: 7, ...(unit && { scaleanchor: "x", scaleratio }) }),
+    yaxis: axis({ title: axisTitle(y), nticks: 7, ...scaleOf(unit, latest.mean[y]) }),
     uirevision: JSON.stringify([x, y]),
   };
   return { data, layout };
@@ -100,7 +108,8 @@ export function closeUpFigure(cloud, { x, y }) {
     const sample = cloud.particles[state];
     const mean = sample.reduce((sum, value) => sum + value, 0) / sample.length;
     const farthest = Math.max(...sample.map((value) => Math.abs(value - mean)));
-    const reach = Math.max(4 * cloud.latest.std[state], 1.05 * farthest) || 1;
+    const usual = separateModes(cloud).length ? 1.5 * farthest : 4 * cloud.latest.std[state];
+    const reach = Math.max(usual, 1.05 * farthest) || 1;
     return axis({ range: [mean - reach, mean + reach], nticks: 5, tickangle: 0, fixedrange: true });
   };
   return {

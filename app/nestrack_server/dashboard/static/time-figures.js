@@ -1,10 +1,11 @@
 // The charts over time: functions from a session's points to a Plotly figure.
 
 import { axis, axisTitle, colour, line, plain, seriesName } from "./chart.js";
-import { isDate } from "./format.js";
+import { isDate, number } from "./format.js";
 import { Z_95, hasTruth, truthOf, wrap } from "./history.js";
 
 const STATUS_SYMBOLS = { recovered: "diamond", outlier: "circle", lost: "x" };
+const MOST_MARKERS = 300; // Of one sensor, beside those set aside. Each is an element of the page.
 
 /** Returns the points' times, in the unit of the axis. */
 function times(points) {
@@ -35,44 +36,125 @@ function overTime(points, panels) {
   return { data, layout, panels: panels.length };
 }
 
-function statePanel(points, state, isAngle, asErrors) {
-  // An angle is drawn unwrapped, or each turn past π would look like a jump.
-  const gap = (to, from) => (isAngle ? wrap(to - from) : to - from);
-  let level = points[0].mean[state];
-  const next = (value) => (isAngle ? (level += gap(value, level)) : value);
-  const mean = points.map((point) => (asErrors ? 0 : next(point.mean[state])));
+/** Returns the two traces that fill the 95% band about some means. */
+function band(means, stds, tone, more) {
   const edge = (sign) => ({
-    y: points.map((point, place) => mean[place] + sign * Z_95 * point.std[state]),
-    ...line(colour("estimate"), 0),
+    y: means.map((mean, place) => mean + sign * Z_95 * stds[place]),
+    ...line(colour(tone), 0),
     hoverinfo: "skip",
+    ...more,
   });
-  const traces = [edge(-1), { ...edge(1), fill: "tonexty", fillcolor: colour("estimate", 0.2) }];
+  return [edge(-1), { ...edge(1), fill: "tonexty", fillcolor: colour(tone, 0.2) }];
+}
+
+const gapOf = (isAngle) => (to, from) => (isAngle ? wrap(to - from) : to - from);
+
+/** An angle is drawn unwrapped, or each turn past π would look like a jump. */
+function unwrapped(values, isAngle) {
+  let level = values.find(Number.isFinite);
+  const next = (value) => (Number.isFinite(value) ? (level += wrap(value - level)) : value);
+  return isAngle ? values.map(next) : values;
+}
+
+function statePanel(points, state, isAngle, asErrors, smoothed) {
+  const gap = gapOf(isAngle);
+  const own = points.map((point) => point.mean[state]);
+  const mean = asErrors ? own.map(() => 0) : unwrapped(own, isAngle);
+  /** Returns where another value is drawn, beside the estimate of the point at that place. */
+  const beside = (value, place) => mean[place] + gap(value, own[place]);
+  const stds = (rows) => rows.map(({ std }) => std[state]);
+  const traces = band(mean, stds(points), "estimate");
   if (points.some(hasTruth(state))) {
-    const y = points.map(
-      (point, place) => mean[place] + gap(truthOf(point, state), point.mean[state]),
-    );
+    const y = points.map((point, place) => beside(truthOf(point, state), place));
     traces.push({ name: "truth", y, connectgaps: true, ...line(colour("truth"), 1.3) });
   }
   const mode = points.length > 1 ? "lines" : "markers";
   traces.push({ name: "estimate", y: mean, ...line(colour("estimate"), 1.6), mode });
+  const places = new Map(points.map(({ index }, place) => [index, place]));
+  // A late row is smoothed at its own time, which is not that of its estimate.
+  const rows = smoothed.filter(({ index, t }) => points[places.get(index)]?.t === t);
+  if (rows.length) {
+    const [x, y] = [times(rows), rows.map((row) => beside(row.mean[state], places.get(row.index)))];
+    traces.push(...band(y, stds(rows), "smoothed", { x }));
+    traces.push({ name: "smoothed", x, y, ...line(colour("smoothed"), 1.6) });
+  }
   return { traces, yaxis: { title: axisTitle(state) } };
 }
 
 /** With `asErrors` the estimate is subtracted, which shows a band that is narrow beside its path. */
-export function statesFigure(points, states, angles, asErrors) {
+export function statesFigure(points, states, angles, asErrors, smoothed) {
   return overTime(
     points,
-    states.map((state) => statePanel(points, state, angles.has(state), asErrors)),
+    states.map((state) => statePanel(points, state, angles.has(state), asErrors, smoothed)),
   );
 }
 
-export function outputsFigure(points, names) {
+export function outputsFigure(points, names, isAngle) {
   const moment = (outputs, kind) =>
     Object.fromEntries(names.map((name) => [name, outputs?.[name]?.[kind] ?? NaN]));
   const asStates = points.map(({ t, outputs }) => {
     return { t, mean: moment(outputs, "mean"), std: moment(outputs, "std") };
   });
-  return statesFigure(asStates, names, new Set(), false);
+  const panel = (name) => {
+    const { traces, yaxis } = statePanel(asStates, name, isAngle(name), false, []);
+    if (!isChance(asStates, name)) return { traces, yaxis };
+    return { traces: traces.slice(-1), yaxis: { ...yaxis, ...SHARE_AXIS, range: [-0.04, 1.04] } };
+  };
+  return overTime(points, names.map(panel));
+}
+
+/** An output that is only ever 0 or 1 has a probability for its mean, and a band would mislead. */
+function isChance(points, name) {
+  const known = points.filter(({ mean }) => Number.isFinite(mean[name]));
+  const fits = ({ mean: { [name]: p }, std: { [name]: std } }) =>
+    Math.abs(std ** 2 - p * (1 - p)) < 1e-12;
+  return known.length > 0 && known.every(fits);
+}
+
+function readingsPanel(all, name, isAngle, asResiduals) {
+  const isAside = (row) => row.set_aside?.includes(name);
+  const own = all.filter(({ innovations }) => Object.hasOwn(innovations, name));
+  const fewAside = own.filter(isAside).length <= MOST_MARKERS;
+  const stride = Math.ceil(own.length / MOST_MARKERS);
+  const rows = own.filter((row, place) => place % stride === 0 || (isAside(row) && fewAside));
+  const part = (key) => rows.map(({ innovations }) => innovations[name][key] ?? NaN);
+  const [x, values, predicted, stds] = [times(rows), part("value"), part("predicted"), part("std")];
+  const centre = asResiduals ? rows.map(() => 0) : unwrapped(predicted, isAngle);
+  const y = values.map((value, place) => {
+    const gap = gapOf(isAngle)(value, predicted[place]);
+    return asResiduals ? gap / stds[place] : Number.isFinite(gap) ? centre[place] + gap : value;
+  });
+  const marks = (aside, marker) => {
+    const chosen = (_, place) => Boolean(isAside(rows[place])) === aside;
+    return { x: x.filter(chosen), y: y.filter(chosen), mode: "markers", marker, cliponaxis: false };
+  };
+  // A wild reading or a vague first prediction would flatten all the rest, so the axis keeps to the
+  // readings that were used. Those beyond it are marked at its edge.
+  const used = [...marks(false).y, ...centre.slice(1), ...(asResiduals ? [-3, 3] : [])].filter(
+    Number.isFinite,
+  );
+  const usual = stds.filter(Number.isFinite).sort((a, b) => a - b)[rows.length >> 1];
+  const [least, most] = [Math.min(...used), Math.max(...used)];
+  const room = Math.max(0.15 * (most - least), asResiduals ? 0 : Z_95 * (usual ?? 0));
+  const range = room > 0 ? [least - room, most + room] : undefined;
+  const aside = marks(true, { color: colour("lost"), size: 7, symbol: "x" });
+  const text = aside.y.map((value) => number(value));
+  if (range) aside.y = aside.y.map((value) => Math.min(Math.max(value, range[0]), range[1]));
+  const traces = [
+    ...band(centre, asResiduals ? rows.map(() => 1) : stds, "estimate", { x }),
+    { name: "prediction", x, y: centre, ...line(colour("estimate"), 1.2) },
+    { name: "reading", ...marks(false, { color: colour("cloud"), size: 4 }) },
+    { name: "set aside", ...aside, text, hovertemplate: "%{text}" },
+  ];
+  return { traces, yaxis: { title: axisTitle(name), range } };
+}
+
+/** Each sensor's readings over their prediction; `asResiduals`, their gaps in predicted sds. */
+export function readingsFigure(rows, names, isAngle, asResiduals) {
+  return overTime(
+    rows,
+    names.map((name) => readingsPanel(rows, name, isAngle(name), asResiduals)),
+  );
 }
 
 const SHARE_AXIS = { range: [0, 1.06], tickformat: ".0%", tickvals: [0, 0.5, 1] };
