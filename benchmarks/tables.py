@@ -3,6 +3,8 @@
 python -m benchmarks.tables
 """
 
+import json
+import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
@@ -15,6 +17,7 @@ from nestrack.kernels import set_threads
 from nestrack.model import load_model
 from nestrack.model.tapes.compiler import compile_tape
 from nestrack.model.tapes.evaluation import evaluate
+from tests.servers import Server
 
 PARTICLES = 8192
 
@@ -26,6 +29,16 @@ def least_seconds(work: Callable[[], object], repeats: int) -> float:
         work()
         times.append(time.process_time() - start)
     return min(times)
+
+
+def over_rest(model: dict[str, Any]) -> None:
+    body, times = json.dumps({"model": model}).encode(), []
+    with tempfile.TemporaryDirectory() as folder, Server(folder) as server:
+        for _ in range(3):
+            start = time.perf_counter()
+            server.http.post("/v1/sessions", content=body).raise_for_status().json()
+            times.append(f"{time.perf_counter() - start:.2f}")
+    print(f"a durable session over REST, from {len(body) / 1e6:.0f} MB: {', '.join(times)} s")
 
 
 def main() -> None:
@@ -41,6 +54,7 @@ def main() -> None:
         spec = model | {"tables": {"ground": ground | {"method": method}}}
         seconds = least_seconds(partial(Tracker, spec), 3)
         print(f"a tracker with a 1,000 by 1,000 {method} map, given as lists: {seconds:.2f} s")
+    over_rest(model | {"tables": {"ground": ground}})
 
     tables = {
         "ground": ground,

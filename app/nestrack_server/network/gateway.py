@@ -133,12 +133,13 @@ class Gateway:
         file = path.endswith("/observations") and declared != b"application/json"
         upload = file or path == "/v1/snapshots"
         limit = self._options.max_upload if upload else self._options.max_body
-        size, more = 0, True
+        size, more, times = 0, True, 2 if path in _TAKES_MODEL else 1
 
         def check(length: int) -> None:
-            if length > limit:
+            if length > times * limit:
                 flag = "--max-upload" if upload else "--max-body"
-                raise TooLarge(f"the body is over the limit of {megabytes(limit)} ({flag})")
+                twice = ", or twice that with tables" * (times > 1)
+                raise TooLarge(f"the body is over the limit of {megabytes(limit)} ({flag}){twice}")
 
         async def bounded() -> Message:
             nonlocal size, more
@@ -156,6 +157,8 @@ class Gateway:
         return bounded
 
 
+# A map of a million values takes 20 MB in JSON. The routes hold other models to the usual limit.
+_TAKES_MODEL = ("/v1/sessions", "/v1/models/check", "/v1/models/simulate")
 _SOCKETS = r"/v1/sessions/[^/]+/(stream|watch)"
 
 

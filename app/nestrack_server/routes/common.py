@@ -14,7 +14,8 @@ from nestrack import Tracker
 from nestrack.errors import describe
 from nestrack.rows import read_key
 from nestrack.tracker import NO_FLEET
-from nestrack_server.common.errors import Refusal, Unavailable
+from nestrack_server.common.errors import Refusal, TooLarge, Unavailable
+from nestrack_server.common.limits import megabytes
 from nestrack_server.common.options import MIB
 from nestrack_server.common.wire import dumps, loads
 from nestrack_server.live.member_history import Member
@@ -68,7 +69,10 @@ def takes(model: type[BaseModel]) -> dict[str, Any]:
 
 async def read_json(request: Request, model: type[M]) -> M:
     """Return the body, whatever its declared type: `curl -d` calls everything a form."""
-    data = loads(await request.body())
+    body, limit = await request.body(), service_of(request).options.max_body
+    if len(body) > limit and b'"tables"' not in body:
+        raise TooLarge(f"the body is over the limit of {megabytes(limit)} (--max-body)")
+    data = loads(body)
     if not isinstance(data, dict):
         raise Refusal('the body must be a JSON object, such as {"model": "dpf-2d"}')
     try:

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Query, Request, Response
 
 from nestrack import Tracker
+from nestrack.model.language.tables import with_tables
 from nestrack.settings import Changes, Settings
 from nestrack_server.common import limits
 from nestrack_server.common.errors import Damaged, OverLimit, Refusal
@@ -40,14 +41,23 @@ from nestrack_server.store import Header
 
 router = APIRouter(tags=["sessions"])
 _BYTES = {BINARY: {"schema": {"type": "string", "format": "binary"}}}
+_MOST_ECHOED = 100_000  # Values of tables.
 
 
-def _state(header: Header, tracker: Tracker) -> dict[str, Any]:
+def _settings(tracker: Tracker, tables: bool) -> dict[str, Any]:
+    settings, large = tracker.settings, tracker.model.large_tables
+    if not tables and sum(table.values.size for table in large.values()) > _MOST_ECHOED:
+        outlines = {x: {"method": t.method, "shape": t.values.shape} for x, t in large.items()}
+        settings = settings.model_copy(update={"model": with_tables(settings.model, outlines)})
+    return settings.model_dump()
+
+
+def _state(header: Header, tracker: Tracker, tables: bool = False) -> dict[str, Any]:
     return {
         "id": header.id,
         "states": list(tracker.states),
         "index": tracker.index,
-        **tracker.settings.model_dump(),
+        **_settings(tracker, tables),
         "durable": header.durable,
         "created": Summary.read(header).created,
         "latest": tracker.latest,
@@ -118,10 +128,16 @@ async def list_sessions(
 
 
 @router.get("/v1/sessions/{id}", response_model=SessionState)
-async def inspect_session(request: Request, id: SessionId) -> Response:
+async def inspect_session(
+    request: Request,
+    id: SessionId,
+    tables: Annotated[bool, Query(description="Give even the largest tables in full.")] = False,
+) -> Response:
     """Return the settings, the latest estimate and each source's last `seq`."""
     session = await session_of(request, id)
-    body = await session.use(lambda tracker: dumps(_state(session.header, tracker)), quick=True)
+    body = await session.use(
+        lambda tracker: dumps(_state(session.header, tracker, tables)), quick=not tables
+    )
     return await large_response(request, body)
 
 

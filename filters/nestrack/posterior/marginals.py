@@ -50,7 +50,7 @@ class Marginals(NamedTuple):
                 marginals.quantiles(centres, spreads, self.weights, self.angles, levels, found)
         else:
             found = np.array([_of_points(row, self.weights, levels) for row in centres])
-        return np.where(sound, found + origin, np.nan)
+        return np.asarray(np.where(sound, found + origin, np.nan))
 
 
 def _of_points(values: Reals, weights: Reals, levels: Reals) -> Reals:
