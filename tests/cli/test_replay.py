@@ -148,7 +148,7 @@ def test_the_report_stands_alone_and_shows_names_as_text(nestrack):
     page = Path("report.html").read_text(encoding="utf-8")
     assert "<h1>&lt;img src=x&gt;.csv tracked" in page and name not in page
     assert "<script src" not in page and "position RMSE" in page
-    assert page.count('class="plotly-graph-div"') == 7  # Track, error, four states, and ESS.
+    assert page.count('class="plotly-graph-div"') == 9  # Track, error, 4 states, 2 sensors, ESS.
 
 
 def test_standard_input_is_answered_row_by_row():

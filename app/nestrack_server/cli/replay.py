@@ -74,6 +74,8 @@ def run(args: argparse.Namespace) -> int:
 
         kind = reports.TargetsReport if scans else reports.FleetReport if by else reports.Report
         report = kind(states, model.angles)
+        if not (by or scans):
+            settings["innovations"] = True
 
     unit = settings.get("time_unit")
     outcome = Outcome(model.observations)
@@ -112,6 +114,8 @@ def run(args: argparse.Namespace) -> int:
             answers = _written(settled(answers), columns, out, bool(by), flush=False)
         for answer in answers:
             outcome.add(answer)
+            if report:
+                report.rows.add(answer)
             row, reply = answer.row, answer.reply
             # The score and the report go forward in time, and a smoothed late row lies behind.
             if answer.stands and reply["t"] == reply.get("filtered", reply)["t"]:
@@ -130,7 +134,8 @@ def run(args: argparse.Namespace) -> int:
         print(*scores, sep="\n", file=sys.stderr if out is sys.stdout else sys.stdout)
     if report and outcome.statuses:
         title = f"{Path(recording.name).name} tracked with {Path(args.model or args.settings).name}"
-        page = report.page(title, [outcome.summary(), *recording.remarks.totals(), *scores])
+        notes = [outcome.summary(), *recording.remarks.totals(), *scores]
+        page = report.page(title, notes, diagnostics)
         Path(args.plot).write_text(page, encoding="utf-8", errors="replace")
         say(f"Wrote {args.plot}")
     if failure := outcome.failure():

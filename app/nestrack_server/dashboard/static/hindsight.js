@@ -59,14 +59,20 @@ export class Hindsight {
     const { key } = live;
     /** Polls `read(points, old)` only when the rows on show, or `extra()`, have changed. */
     const onRows = (read, extra = () => "") => {
-      let seen, seenHistory;
+      let seen, seenHistory, refusal;
       const whenNew = async (old) => {
         const { history } = live;
         const now = [history.latest?.index, extra()].join();
-        if (now === seen && history === seenHistory) return old;
-        const value = history.latest && (await read(history, history === seenHistory ? old : null));
-        [seen, seenHistory] = [now, history];
-        return value;
+        if (now === seen && history === seenHistory) return refusal ? Promise.reject(refusal) : old;
+        const known = history === seenHistory ? old : null;
+        [seen, seenHistory, refusal] = [now, history, null];
+        try {
+          return history.latest && (await read(history, known));
+        } catch (error) {
+          if (error.status === 422) refusal = error;
+          else seen = null;
+          throw error;
+        }
       };
       return new Poll(whenNew, signal, changed);
     };

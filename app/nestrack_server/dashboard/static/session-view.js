@@ -76,7 +76,7 @@ function targetView(session, info, model, key, signal) {
     panels.statesPanel(info, angles, plotted, signal, redraw),
     ...panels.outputsPanels(model, isAngle, signal),
     ...sensorPanels(isAngle, signal, redraw),
-    refusedPanel(),
+    ...(key === undefined ? [refusedPanel()] : []), // A fleet's are on its own page.
     ...closeUp,
     panels.healthPanel(signal),
     panels.orderingPanel(info, signal),
