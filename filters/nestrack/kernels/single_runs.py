@@ -24,13 +24,15 @@ MEMORY_HEADER = SCALAR_SIZE
 def run_single(
     tape: Ints, length: int, memory: Reals, scalars: Reals, own: Reals, out: Reals
 ) -> None:
-    """Write the outputs of a tape that draws nothing, given the value of each column."""
+    """Write the outputs of a tape that draws nothing, given the value of each column.
+
+    The tape comes from `model.tapes.single`.
+    """
     registers = as_vector(ahead(memory, MEMORY_HEADER), 0)
     kept, at, end = memory[0] != 0, tape[PRELUDE], tape[LOADS]
-    while kept and at < end:
-        if tape[at] == SCALAR:
-            old, new = memory[MEMORY_HEADER + tape[at + 1]], scalars[tape[at + 2]]
-            kept = old == new and math.copysign(1.0, old) == math.copysign(1.0, new)
+    while kept and at < end and tape[at] == SCALAR:
+        old, new = memory[MEMORY_HEADER + tape[at + 1]], scalars[tape[at + 2]]
+        kept = old == new and math.copysign(1.0, old) == math.copysign(1.0, new)
         at += INSTRUCTION_SIZE
     if not kept:
         run_part(as_vector(tape, 0), PRELUDE, registers, as_vector(scalars, 0), 0, 0, SCALAR_SIZE)
@@ -38,7 +40,8 @@ def run_single(
     while end < tape[BODY]:
         fill(registers, tape[end + 1] - 1, SCALAR_SIZE, own[tape[end + 2]])
         end += INSTRUCTION_SIZE
-    run_part(as_vector(tape, 0), BODY, registers, as_vector(scalars, 0), 0, 0, 1)
     first = tape[OUTPUTS]
+    if end < first:
+        run_part(as_vector(tape, 0), BODY, registers, as_vector(scalars, 0), 0, 0, 1)
     for number in range(length - first):
         out[number] = memory[MEMORY_HEADER - 1 + tape[first + number]]

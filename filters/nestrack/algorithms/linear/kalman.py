@@ -27,6 +27,7 @@ from nestrack.kernels.plans import bundle
 from nestrack.kernels.single_runs import MEMORY_HEADER
 from nestrack.model.analysis.linear import LinearStructure
 from nestrack.model.tapes.cache import cache_of
+from nestrack.model.tapes.single import for_one_state
 
 # The one filter's log weight and weight.
 _CERTAIN, _ONE = np.zeros(1), np.ones(1)
@@ -71,7 +72,7 @@ class Kalman(RBPF):
             size * (3 + max(start.sources, move.sources, size)),
         ]
         return bundle(
-            *(part.tape for part in parts),
+            *(for_one_state(part.tape) for part in parts),
             *(part.entries for part in parts),
             sensing.sensors.ravel(),
             [x for bit in sensing.bits for x in (bit, places[f"has:{names[bit]}"])],
