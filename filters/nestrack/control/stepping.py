@@ -154,7 +154,7 @@ class Stepper:
         return self._awaited & {node.value for node in leaves(roots, "scalar")}
 
     def key(self, index: int, purpose: Purpose) -> int:
-        return self._seed + (index * len(Purpose) + purpose) * KEYS_PER_STEP
+        return self._seed + index * _KEYS_PER_ROW + purpose * KEYS_PER_STEP
 
     def given(self, reading: Reading) -> int:
         """Return the bits of all that a row observed, whether set aside or not."""

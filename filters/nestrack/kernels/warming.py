@@ -23,7 +23,7 @@ from nestrack.kernels.threads import thread_count
 Progress = Callable[[int, int, str], None]
 
 # With what they import, these have all that default settings need on most models.
-_USUAL = ("bootstrap", "drawn_scores", "groups", "kalman_rows", "sigma_rows")
+_USUAL = ("bootstrap", "drawn_scores", "groups", "kalman_rows", "sigma_rows", "step_errors")
 # What imports one of these is about half of the work, and the other half doesn't need it.
 _ASIDE = {"reduction", "sigma_points"}
 _all_loaded = threading.Event()

@@ -27,6 +27,8 @@ def track(
     if by is not None:
         raise SettingsError("by: replay the rows of each key on their own")
     tracker = Tracker(read_model(model), **{"seed": 0} | settings)
+    if tracker.settings.targets:
+        raise SettingsError("targets: tracks come and go, so they aren't arrays; use a Tracker")
     notes: list[str] = []
     rows = read_data(data, tracker.model, tracker.settings.time_unit, notes.append)
     builder = TrackBuilder(tracker.model, tracker.settings)
