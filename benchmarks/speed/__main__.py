@@ -1,6 +1,6 @@
 """Measure Nestrack's speed beside its peers, in the library and through the server.
 
-    python -m benchmarks.speed [SECTION ...] [--quick] [--plot FILE]
+    python -m benchmarks.speed [SECTION ...] [--quick] [--aims] [--plot FILE]
 
 Targets are ratios within one run, but a busy machine still distorts them. The first run installs
 the peers, each in an environment of its own.
@@ -10,10 +10,11 @@ import argparse
 import time
 from pathlib import Path
 
-from benchmarks.speed import crowd, library, race, serving, workers
+from benchmarks.speed import crowd, gaussian, library, race, serving, workers
 from benchmarks.speed.report import Run, machine
 
 SECTIONS = {
+    "gaussian": gaussian.gaussian,
     "peers": race.peers,
     "nested": library.nested,
     "controllers": library.controllers,
@@ -25,8 +26,10 @@ SECTIONS = {
     "workers": workers.workers,
     "start": serving.start,
     "crowd-controllers": crowd.controlled_crowd,
+    "fastest-peers": race.fastest_peers,
 }
-USUAL = list(SECTIONS)[:-1]
+USUAL = list(SECTIONS)[:-2]
+AIMS = ("gaussian", "fastest-peers", "controllers", "round-trip", "workers")
 
 
 def main():
@@ -34,9 +37,10 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument(
-        "sections", nargs="*", help=f"any of {', '.join(SECTIONS)} [all but the last]"
+        "sections", nargs="*", help=f"any of {', '.join(SECTIONS)} [all but the last two]"
     )
     parser.add_argument("--quick", action="store_true", help="fewer and shorter rounds")
+    parser.add_argument("--aims", action="store_true", help="the main ratios, in a few minutes")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the peers' times")
     parser.add_argument(
         "--environments", type=Path, metavar="DIR", default=Path.home() / ".cache/nestrack-peers",
@@ -48,6 +52,8 @@ def main():
     if args.plot and args.sections and "peers" not in args.sections:
         parser.error("--plot needs the section peers")
 
+    if args.aims:
+        args.sections, args.quick = [*AIMS, *args.sections], True
     run, began = Run(args.quick, args.environments, args.plot), time.perf_counter()
     print(machine())
     for name in args.sections or USUAL:

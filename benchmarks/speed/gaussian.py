@@ -26,6 +26,7 @@ def gaussian(run):
         ("`update`, constant-velocity", "filterpy's Kalman filter", 2, linear_rows),
         ("`update`, coordinated-turn, ukf", "filterpy's UKF", 8, turning_rows),
         ("`track`, 100,000 linear rows", "statsmodels", 2, linear_recording),
+        ("the same", "statsmodels, tuned", 2, partial(linear_recording, tuned=True)),
     ):
         ours, theirs, gap = contest()
         own, other, ratio = in_turns(ours, theirs, run.size(15, 7))
@@ -105,8 +106,11 @@ def turning_rows():
     return beside_filterpy(warmed("coordinated-turn", rows, filter={"kind": "ukf"}), rows, make)
 
 
-def linear_recording(count=100_000):
-    """Both begin with arrays, and end with each row's filtered mean and spread."""
+def linear_recording(count=100_000, tuned=False):
+    """Both begin with arrays, and end with each row's filtered mean and spread.
+
+    A `tuned` peer takes one sensor at a time, and keeps nothing else.
+    """
     from statsmodels.tsa.statespace import kalman_filter
 
     rng = np.random.default_rng(0)
@@ -123,12 +127,12 @@ def linear_recording(count=100_000):
     )
 
     def with_statsmodels():
-        peer = kalman_filter.KalmanFilter(2, 4, tolerance=0, conserve_memory=unused)
+        peer = kalman_filter.KalmanFilter(2, 4, tolerance=0, conserve_memory=unused * tuned)
         peer.bind(readings)
         peer["design"], peer["obs_cov"], peer["transition"] = np.eye(2, 4), np.eye(2), MOVE
         peer["selection"], peer["state_cov"] = np.eye(4), 0.25 * KICK
         peer.initialize_known(np.zeros(4), PRIOR)
-        peer.filter_univariate = True
+        peer.filter_univariate = tuned
         return peer.filter()
 
     def timed(work):

@@ -6,8 +6,7 @@ import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from itertools import chain
-from statistics import mean, median, mode
+from statistics import mean, median
 
 from benchmarks.speed import streams
 from benchmarks.speed.report import table
@@ -53,31 +52,35 @@ def nested(run):
 
 
 def controllers(run):
-    """A default session, beside its filter with no controllers on the split that it prefers."""
+    """Default sessions on calm streams, beside the same filter with no controllers."""
     set_threads(1)
     lines = []
-    for model in ("constant-velocity", "beacon-ranging", "wheeled-robot", "dpf-4d", "dpf-2d"):
-        # Rescues are rare and costly, so one stream would say little about their share.
-        runs = [with_and_without(model, run.size(2000, 300), x) for x in range(run.size(8, 1))]
-        replies, base, own = (list(chain(*parts)) for parts in zip(*runs, strict=True))
-        rescued = sum(reply["status"] != "ok" for reply in replies)
-        guided = sum(bool(reply.get("tuning")) for reply in replies)
-        ratios = median(own) / median(base), mean(own) / mean(base)
-        lines.append([model, rescued, guided, 1e6 * mean(base), 1e6 * mean(own), *ratios])
-        if not guided:
-            run.at_most(f"{model}, default controllers over none", ratios[1], 1.3)
-    header = ["model", "rows rescued", "guided", "µs per row, none", "default"]
+    for model in ("constant-velocity", "coordinated-turn", "wheeled-robot", "beacon-ranging"):
+        lines.append([model, *with_and_without(run, model, {}, NO_CONTROLLERS)])
+        run.at_most(f"{model}, default controllers over none", lines[-1][-1], 1.1)
+    particles = {"filter": {"kind": "la-dpf"}}
+    for model in ("beacon-ranging", "dpf-2d"):
+        fixed = {"ordering": {"policy": "fixed"}, **particles, **NO_CONTROLLERS}
+        lines.append([f"{model}, la-dpf", *with_and_without(run, model, particles, fixed)])
+    header = ["model", "rows not ok", "guided", "µs per row, none", "default"]
     table([*header, "ratio of medians", "of means"], lines)
 
 
-def with_and_without(model, steps, seed):
-    """Return a default session's replies, and the seconds per row without controllers and with."""
-    rows, default = rows_of(model, steps, seed), Tracker(model, seed=seed + 1000)
-    replies = [default.update(row) for row in rows]
-    favourite = mode(tuple(reply["ordering"]["outer"]) for reply in replies)
-    fixed = {"policy": "fixed", "splits": [list(favourite)]}
-    plain = warmed(model, rows, ordering=fixed, **NO_CONTROLLERS)
-    return replies, *each_row((plain, default), rows)
+def with_and_without(run, model, controlled, plain):
+    """Return a line of that table. Rescues are rare and costly, so it takes several streams."""
+    replies, base, own = [], [], []
+    for seed in range(run.size(8, 4)):
+        rows = rows_of(model, run.size(2000, 500), seed)
+        trackers = [
+            warmed(model, rows, seed + 1000, **settings) for settings in (plain, controlled)
+        ]
+        replies += map(trackers[1].update, rows)
+        for times, more in zip((base, own), each_row(trackers, rows), strict=True):
+            times += more
+    troubled = sum(reply["status"] != "ok" for reply in replies)
+    guided = sum(bool(reply.get("tuning")) for reply in replies)
+    ratios = median(own) / median(base), mean(own) / mean(base)
+    return troubled, guided, 1e6 * mean(base), 1e6 * mean(own), *ratios
 
 
 def each_row(trackers, rows, turn=50):
@@ -120,7 +123,7 @@ def threads(run):
             return (time.perf_counter() - began) / (len(trackers) * len(short))
 
     for name, settings in {
-        "default sessions (7,600)": {},
+        "la-dpf sessions (7,600)": {"filter": {"kind": "la-dpf"}},
         "bootstrap 2,000": bootstrap(2000),
         "bootstrap 200": bootstrap(200),
     }.items():

@@ -14,20 +14,30 @@ from nestrack import simulate
 
 STEPS = {200: 250, 2000: 250, 20_000: 50}
 SCORED_AT = 2000
-STREAMING = ("JAX, per step", "particles", "Stone Soup")
+RIVALS = ("JAX, per step", "JAX, lax.scan", "particles", "Stone Soup")
+SETTLED, KERNEL = "Nestrack, after 1,000 rows", "Nestrack's kernel alone"
+FOR_ONE_MODEL = (SETTLED, KERNEL, "plain numba")
 
 
 def peers(run):
     """Bootstrap filter on one core, beside the peers."""
-    times = {}
+    times, rounds = {}, dict.fromkeys(STEPS, run.size(7, 2)) | {SCORED_AT: run.size(21, 3)}
     with ExitStack() as stack:
         everyone = [stack.enter_context(Runner(name, run.environments)) for name in BUILDERS]
         for model in PROBLEMS:
-            runners = [x for x in everyone if model == "dpf-2d" or x.name != "plain numba"]
-            times[model], errors = race(run, model, runners)
+            runners = [x for x in everyone if model == "dpf-2d" or x.name not in FOR_ONE_MODEL]
+            times[model], errors = race(model, runners, rounds)
             show(run, model, times[model], errors)
     if run.plot:
         draw(times, run.plot)
+
+
+def fastest_peers(run):
+    """Bootstrap filter on dpf-2d, beside the two fastest peers."""
+    with ExitStack() as stack:
+        names = "Nestrack", SETTLED, KERNEL, "JAX, lax.scan", "particles"
+        runners = [stack.enter_context(Runner(name, run.environments)) for name in names]
+        show(run, "dpf-2d", *race("dpf-2d", runners, {SCORED_AT: 9, 20_000: 5}))
 
 
 def series(model, steps, seed):
@@ -39,12 +49,11 @@ def series(model, steps, seed):
     return rows, np.array([[row["truth"][x] for x in PROBLEMS[model].states] for row in made[1:]])
 
 
-def race(run, model, runners):
+def race(model, runners, rounds):
     """Return the median seconds per row by runner and size, and each runner's RMSE per series."""
-    seconds = {runner.name: {count: [] for count in STEPS} for runner in runners}
+    seconds = {runner.name: {count: [] for count in rounds} for runner in runners}
     errors = {runner.name: [] for runner in runners}
-    rounds = dict.fromkeys(STEPS, run.size(9, 2)) | {SCORED_AT: run.size(21, 3)}
-    heats = [(count, seed) for count in STEPS for seed in range(rounds[count])]
+    heats = [(count, seed) for count in rounds for seed in range(rounds[count])]
     for count, seed in tqdm(heats, desc=model, leave=False, disable=None):
         rows, truth = series(model, STEPS[count], seed)
         for runner in runners:
@@ -53,28 +62,31 @@ def race(run, model, runners):
             if count == SCORED_AT:
                 gaps = (means - truth)[:, : PROBLEMS[model].scored]
                 errors[runner.name].append(np.sqrt(np.mean(np.sum(gaps**2, axis=1))))
-    return {x: {count: median(seconds[x][count]) for count in STEPS} for x in seconds}, errors
+    return {x: {count: median(seconds[x][count]) for count in rounds} for x in seconds}, errors
 
 
 def show(run, model, times, errors):
     ours, lines = times["Nestrack"], []
     ratios = {name: np.divide(errors[name], errors["Nestrack"]) for name in errors}
     for name, each in times.items():
-        cells = [f"{1e6 * each[n]:,.1f} ({each[n] / ours[n]:.1f}×)" for n in STEPS]
+        cells = [f"{1e6 * each[n]:,.1f} ({each[n] / ours[n]:.1f}×)" for n in ours]
         low, middle, high = np.percentile(ratios[name], [25, 50, 75])
         lines.append([name, *cells, median(errors[name]), f"{middle:.3f} ({low:.3f}–{high:.3f})"])
-    header = [f"µs per row, {count:,}" for count in STEPS]
+    header = [f"µs per row, {count:,}" for count in ours]
     table([model, *header, "median RMSE", "over Nestrack's (quartiles)"], lines)
 
-    gap = max(abs(np.median(each) - 1) for each in ratios.values())
-    run.at_most(f"{model}: largest gap to a peer's RMSE", 100 * gap, run.size(2, 10), "%")
-    if model != "dpf-2d":
-        return
-    for count in STEPS:
-        fastest = min(STREAMING, key=lambda name, count=count: times[name][count])
-        for name in (fastest, "JAX, lax.scan") if count >= 2000 else (fastest,):
-            run.at_least(f"{count:,} particles, over {name}", times[name][count] / ours[count], 5)
-    run.at_least("2,000 particles, over plain numba", times["plain numba"][2000] / ours[2000], 4)
+    gap = max(abs(np.median(ratios[name]) - 1) for name in RIVALS if name in ratios)
+    run.at_most(
+        f"{model}: largest gap to a peer's RMSE",
+        100 * gap,
+        2 if len(errors["Nestrack"]) > 20 else 10,
+        "%",
+    )
+    for count in (2000, 20_000) if model == "dpf-2d" else ():
+        best = min((name for name in RIVALS if name in times), key=lambda x: times[x][count])
+        for name in ("Nestrack", SETTLED, KERNEL):
+            ratio = times[best][count] / times[name][count]
+            run.at_least(f"{name}, {count:,} particles, over {best}", ratio, 10)
 
 
 def draw(times, path):
