@@ -1,8 +1,8 @@
 """The same bootstrap filter in each library. `python -m benchmarks.speed.runners NAME` serves one.
 
-All keep their states in float64 on one core, resample systematically at every step and report the weighted
-mean. Each line of input names a model, a size, a seed and rows; the answer has the means and the
-CPU time. Building and compiling are not timed.
+All keep their states in float64 on one core, resample systematically at every step and report the
+weighted mean. Each line of input names a model, a size, a seed and rows; the answer has the means
+and the CPU time. Building and compiling are not timed.
 """
 
 import dataclasses

@@ -15,6 +15,7 @@ from nestrack.model.language.distributions import Distribution
 from nestrack.model.language.graph import Node, leaves
 from nestrack.model.tapes.compiler import compile_tape
 from nestrack.model.tapes.evaluation import evaluate
+from nestrack.model.tapes.single import for_one_state
 
 
 def core_of(law: Distribution) -> Distribution:
@@ -47,8 +48,13 @@ class Surprise:
         return compile_tape(outputs, self._filter.layout.places, self._model.columns)
 
     @cached_property
-    def peak_tape(self) -> Ints:
+    def _peak_tape(self) -> Ints:
         return self._compile([self._peaks])
+
+    @property
+    def peak_tape(self) -> Ints:
+        """For the frame kernels, which evaluate it at the mean as `fit` does."""
+        return for_one_state(self._peak_tape)
 
     @cached_property
     def _each_peak_tape(self) -> Ints:
@@ -79,7 +85,7 @@ class Surprise:
         if peak is None:
             if belief.loglik == -math.inf:
                 return -math.inf
-            peak = evaluate(self.peak_tape, step.scalars, 1, np.array(belief.mean)[:, None]).item()
+            peak = evaluate(self._peak_tape, step.scalars, 1, np.array(belief.mean)[:, None]).item()
             peak = peak if math.isfinite(peak) else 0.0
             if self._fixed and len(self._known) < 256:
                 self._known[step.observed] = peak
