@@ -15,7 +15,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from nestrack.errors import RowError, describe
 
 _RFC_3339 = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:(\d\d)(\.\d+)?(Z|[+-]\d\d:\d\d)")
-_SOURCE_LENGTH = 256
+SOURCE_LENGTH = 256
 _USUAL_FIELDS = frozenset(("key", "seq", "source", "t", "values"))
 KEY_LENGTH = 256
 MOST_DETECTIONS = 10_000
@@ -63,6 +63,8 @@ def _as_whole(value: object) -> object:
 
 def read_key(value: object) -> str:
     """Return the key of a fleet's member as text, or raise ValueError."""
+    if type(value) is str and 0 < len(value) <= KEY_LENGTH and value.isprintable():
+        return value
     if isinstance(value, float) and abs(value) >= 2**53:
         raise ValueError("a number this large loses digits; send it as text")
     if type(whole := _as_whole(value)) is int and abs(whole) < 10**KEY_LENGTH:
@@ -103,7 +105,7 @@ class Row(BaseModel):
         default=None, description="Rises within each source; makes resending safe."
     )
     source: str | None = Field(
-        default=None, max_length=_SOURCE_LENGTH, description="Names the producer."
+        default=None, max_length=SOURCE_LENGTH, description="Names the producer."
     )
     t: Annotated[
         float | None, BeforeValidator(_as_seconds, json_schema_input_type=float | str | None)
@@ -192,7 +194,7 @@ def _read_usual(data: dict[Any, Any]) -> CheckedRow | None:
     ):
         return None
     for text in (source, *values):
-        if type(text) is not str or len(text) > _SOURCE_LENGTH or not text.isascii():
+        if type(text) is not str or len(text) > SOURCE_LENGTH or not text.isascii():
             return None
     return _checked(seq, source, t, values, {}, key)
 

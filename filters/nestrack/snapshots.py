@@ -14,6 +14,7 @@ import struct
 import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import reduce
 from typing import Annotated, Any
 
 import numpy as np
@@ -79,9 +80,10 @@ def write(header: Header, stored: Stored, tables: Mapping[str, TableSpec], whole
     text = json.dumps(
         header.model_dump(), separators=(",", ":"), default=np.ndarray.tolist
     ).encode()
-    arrays = (array.astype("<f8", copy=False).tobytes() for part in exported for array in part)
-    body = b"".join([_LENGTH.pack(len(text)), text, *arrays])
-    parts = [_PREFIX.pack(_MAGIC, VERSION, zlib.crc32(body)), body]
+    arrays = (np.ascontiguousarray(x, "<f8").reshape(-1).data for part in exported for x in part)
+    body = [_LENGTH.pack(len(text)), text, *arrays]
+    checksum = reduce(lambda so_far, piece: zlib.crc32(piece, so_far), body, 0)
+    parts = [_PREFIX.pack(_MAGIC, VERSION, checksum), *body]
     if tables:
         kept = (x for table in tables.values() if whole for x in (*table.axes, table.values))
         numbers = b"".join(array.astype("<f8", copy=False).data for array in kept)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
 from datetime import datetime
 from itertools import chain, islice
 from typing import Any, NamedTuple
@@ -14,6 +13,8 @@ from pydantic import ValidationError
 from nestrack import snapshots
 from nestrack.control.clock import PER_SECOND
 from nestrack.engines.base import Engine, Reply
+from nestrack.engines.calm_run import CalmRun
+from nestrack.engines.columns import read_columns
 from nestrack.engines.fleet.engine import Fleet
 from nestrack.engines.single import SingleTarget
 from nestrack.errors import NestrackError, RowError, SettingsError, SnapshotError, describe
@@ -112,6 +113,15 @@ class Tracker:
         """Return the `key` and `latest` estimate of a fleet's members, in order of key."""
         return list(islice(self._fleet().listed(after, self.index), limit))
 
+    def alone(self, key: str) -> Tracker:
+        """Return a tracker of one member as it stands, or of a new one if there is none."""
+        fleet, alone = self._fleet(), Tracker.__new__(Tracker)
+        alone._set_up(self.settings.model_copy(update={"fleet": None}), self.model, fleet.kinds)
+        if found := fleet.export_member(key):
+            alone._engine.restore(found[0])
+            alone.index = found[1]
+        return alone
+
     def _fleet(self) -> Fleet:
         if self.fleet is None:
             raise NestrackError(NO_FLEET)
@@ -174,15 +184,25 @@ class Tracker:
         if last < 0 and len(self._sources) >= _MOST_SOURCES:
             raise RowError(f"a session takes {_MOST_SOURCES:,} sources; reuse their names", "limit")
         reply = self._take(row.t, row.values, row)
-        self._number([row], [reply])
+        reply["seq"] = row.seq
+        if source:
+            reply["source"] = source
+        self._sources[source] = row.seq
+        self._keep(source, content, reply)
         return reply
+
+    def _keep(self, source: str, row: dict[str, Any], reply: Reply) -> None:
+        self._newest.pop(source, None)
+        self._newest[source] = snapshots.Newest(row, reply)
+        if len(self._newest) > _KEPT_REPLIES:
+            del self._newest[next(iter(self._newest))]
 
     def update_many(self, rows: Sequence[Any]) -> list[dict[str, Any] | RowError]:
         """Return what `update` would return or raise for each row. It is faster for many."""
         answers: list[dict[str, Any] | RowError] = []
         while len(answers) < len(rows):
-            if replies := self.update_calm(rows, len(answers))[1]:
-                answers += replies
+            if run := self.update_calm(rows, len(answers)):
+                answers += run.replies()
                 continue
             try:
                 answers.append(self.update(rows[len(answers)]))
@@ -192,22 +212,26 @@ class Tracker:
 
     def update_calm(
         self, rows: Sequence[Any], start: int = 0, most: int = _LONGEST_RUN
-    ) -> tuple[list[CheckedRow], list[Reply]]:
-        """Take a run of rows from `start` in one kernel call, and return them with their replies.
+    ) -> CalmRun | None:
+        """Take rows from `start` in one kernel call, up to any that is amiss or needs a controller.
 
-        The run ends before any row that is amiss or needs a controller, so it may be empty.
+        Get the run's replies before the next row.
         """
-        if len(rows) - start < 2 or not self._engine.takes_frames:
-            return [], []
-        checked = self._plainly_new(rows[start : start + min(self._run_length, most)])
-        replies = self._engine.take_calm(self.index, checked)
-        # What is checked beyond a run's end is checked in vain, so go by the last run's length.
-        self._run_length = min(max(4 * len(replies), self._run_length // 4, 2), _LONGEST_RUN)
-        del checked[len(replies) :]
-        if replies:
-            self.index, self.latest = self.index + len(replies), replies[-1]
-            self._number(checked, replies)
-        return checked, replies
+        names, count = self.table_columns, min(self._run_length, most, len(rows) - start)
+        if count < 2 or names is None or len(self._sources) + count > _MOST_SOURCES:
+            return None
+        columns = read_columns(rows[start : start + count], names, self._per_second, self.read_row)
+        run = self._engine.take_calm(self.index, columns.first(columns.count_new(self._sources)))
+        # What is read beyond a run's end is read in vain, so go by the last run's length.
+        self._run_length = min(max(4 * len(run or ()), self._run_length // 4, 2), _LONGEST_RUN)
+        if run:
+            self.index, (self.latest,) = self.index + len(run), run.replies(len(run) - 1)
+            last = run.last_of_sources()
+            self._sources |= {source: columns.seqs[at] for source, at in last.items()}
+            for source, at in list(last.items())[-_KEPT_REPLIES:]:
+                row = read_row(columns.rows[at]).canonical
+                self._keep(source, row, run.replies(at, at + 1)[0])
+        return run
 
     @property
     def table_columns(self) -> list[str] | None:
@@ -227,38 +251,6 @@ class Tracker:
         count, reply = self._engine.take_table(self.index, table, out)
         self.index, self.latest = self.index + count, reply or self.latest
         return count
-
-    def _plainly_new(self, rows: Sequence[Any]) -> list[CheckedRow]:
-        """Return the leading rows that `update` would pass straight to the engine."""
-        checked, seqs, known = [], dict[str, int](), self._sources
-        read, keyless = read_row if self._per_second == 1 else self.read_row, self.fleet is None
-        with suppress(RowError):
-            for row in map(read, rows if len(known) + len(rows) < _MOST_SOURCES else ()):
-                if (row.key is None) != keyless or row.detections is not None:
-                    break
-                if (seq := row.seq) is not None:
-                    source = row.source
-                    if seq <= (seqs[source] if source in seqs else known.get(source, -1)):
-                        break
-                    seqs[source] = seq
-                checked.append(row)
-        return checked
-
-    def _number(self, rows: Sequence[CheckedRow], replies: Sequence[Reply]) -> None:
-        """Put accepted rows' seqs in their replies, and keep each source's newest."""
-        last: dict[str, int] = {}
-        for at, (row, reply) in enumerate(zip(rows, replies, strict=True)):
-            if row.seq is not None:
-                reply["seq"], last[row.source] = row.seq, at
-                if row.source:
-                    reply["source"] = row.source
-        for at in sorted(last.values()):
-            source = rows[at].source
-            self._sources[source] = replies[at]["seq"]
-            self._newest.pop(source, None)
-            self._newest[source] = snapshots.Newest(rows[at].canonical, replies[at])
-            if len(self._newest) > _KEPT_REPLIES:
-                del self._newest[next(iter(self._newest))]
 
     def _take(self, t: float | None, values: Mapping[str, Any], row: CheckedRow | None) -> Reply:
         if row and row.key and not self.fleet:

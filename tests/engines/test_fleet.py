@@ -1,9 +1,12 @@
 """A fleet's members are tracked as sessions of their own would track them."""
 
+import json
+
 import numpy as np
 import pytest
 
 from nestrack import NestrackError, RowError, SnapshotError, Tracker
+from nestrack.rows import read_row
 from tests.engines.fleets import answers, fix, separately, troubled
 
 CV = {"model": "constant-velocity", "seed": 3, "fleet": {}}
@@ -11,6 +14,7 @@ SETTINGS = {
     "kalman": CV,
     "late": CV | {"late": 3, "covariance": True},
     "quantiles": CV | {"quantiles": [0.1, 0.9]},
+    "lag": CV | {"lag": 2, "innovations": True},
     "gaussian-sum": CV | {"model": "coordinated-turn"},
     "auto": CV | {"model": "growth"},
     "la-dpf": CV
@@ -58,6 +62,35 @@ def test_replies_do_not_depend_on_the_batching(model, limits):
     assert Tracker.restore(many.snapshot()).members() == one.members()
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [
+        [{"params": {"sensor_sd": 2}}, {"gate": 0}],
+        [{"late": 3}, {"late": 0}],
+        [{"tuning": {"params": {"sensor_sd": [0.1, 5]}}}, {"params": {"accel_sd": 1}}],
+    ],
+)
+def test_changed_settings_reach_every_member(changes):
+    rows = troubled("constant-velocity", 4, 45)
+    tracker = Tracker.from_settings(CV)
+    own = {f"van {n}": Tracker("constant-velocity", seed=3) for n in range(4)}
+    for start, change in zip((0, 60, 120), [*changes, {}], strict=True):
+        for row in rows[start : start + 60]:
+            (reply,), (alone,) = (
+                answers(tracker, [row]),
+                answers(own[row["key"]], [row | {"key": None}]),
+            )
+            assert reply == alone or (reply["mean"], reply["std"]) == (alone["mean"], alone["std"])
+        members = tracker.members()
+        for each in (tracker, *own.values()):
+            each.configure(**change)
+        tracker = Tracker.restore(tracker.snapshot())
+        assert tracker.members() == members
+    assert all(tracker.diagnostics(key) == own[key].diagnostics() for key in own)
+    counts = [each.diagnostics()["sensors"]["zx"]["count"] for each in (tracker, *own.values())]
+    assert counts[0] == sum(counts[1:]) > 0
+
+
 def test_reads_of_a_member_are_those_of_its_own_session():
     tracker, own = fleet(), Tracker("constant-velocity", seed=1)
     for t in range(5):
@@ -89,6 +122,37 @@ def test_whole_numbers_are_taken_as_text_and_members_are_paged_in_order():
         tracker.update(fix(key, t))
     assert keys(tracker) == ["07", "7", "=1", "a/../b", "Ærø 船"]
     assert [member["key"] for member in tracker.members("7", 2)] == ["=1", "a/../b"]
+
+
+@pytest.mark.parametrize("fleet", [{}, None])
+@pytest.mark.parametrize(
+    "odd",
+    [
+        *({"key": key} for key in ('100% "b"', 7, "a\n", "", None, 2**70)),
+        *({"seq": seq} for seq in (None, 3, -1, True, 2**63)),
+        *({"source": source} for source in ("", "é", "x" * 257, 5)),
+        *({"t": t} for t in (None, True, 2**60, "1970-01-01T00:00:03Z", float("inf"))),
+        *({"values": {"zx": 0, "zy": y}} for y in (None, "1", float("nan"), 10**400)),
+        {"values": {"zx": 0, "name": "Ann"}},
+        {"detections": []},
+    ],
+    ids=lambda odd: str(odd)[:30],
+)
+def test_a_frame_of_like_rows_with_an_odd_one_gives_the_same_json(odd, fleet):
+    rows = [fix(n % 5, n // 5) | {"seq": n, "source": "%s"} for n in range(90)]
+    rows = rows if fleet == {} else [{k: x for k, x in row.items() if k != "key"} for row in rows]
+    rows[45] = rows[45] | odd
+    one, many = (Tracker("constant-velocity", seed=1, fleet=fleet) for _ in range(2))
+    found = []
+    while len(found) < len(rows):
+        if run := many.update_calm(rows, len(found)):
+            found += map(json.loads, run.encoded())
+            taken = rows[len(found) - len(run) : len(found)]
+            assert list(run.columns.rows) == [read_row(row).canonical for row in taken]
+        else:
+            found += answers(many, [rows[len(found)]])
+    assert found == answers(one, rows)
+    assert fleet is None or many.members() == one.members()
 
 
 def test_a_key_needs_a_fleet():

@@ -51,14 +51,24 @@ def take(
     if fleet is None or heads is None:
         return [Part(position)], tracker.snapshot(tables=False)
     is_old = chain and position.rows - chain[0].position.rows > _ROWS_PER_MEMBER * chain[0].members
-    kept = [] if is_old else [part for part in chain if part.mark]
+    kept = (
+        []
+        if is_old
+        else [part for part in chain if part.mark and part.mark.revision >= fleet.oldest_base]
+    )
     while kept and (mark := kept[-1].mark) and kept[-1].members <= 2 * fleet.changes(mark.revision):
         kept.pop()
     base, since, _ = kept[-1] if kept else (None, None, 0)
     members = fleet.changes(since.revision if since else 0)
     links = heads.export(base.rows if base else 0)
+    configured = [x for x in heads.configured if base is None or x.position > base]
     increment = Increment(
-        tracker.snapshot(since=since, tables=False), base, fleet.revision, members, links
+        tracker.snapshot(since=since, tables=False),
+        base,
+        fleet.revision,
+        members,
+        links,
+        configured,
     )
     return [*kept, Part(position, tracker.mark(), members)], increments.encode(increment)
 
@@ -85,6 +95,7 @@ async def load(
     heads = Heads()
     for _, increment in parts:
         heads.merge(increment.heads)
+        heads.configured += increment.configured
     # Without its sources, a mark makes the next checkpoint hold them all, which does no harm.
     chain = [Part(at, Mark(old.revision, {}), old.members) for at, old in parts[:-1]]
     return tracker, heads, [*chain, Part(position, tracker.mark(), found[position].members)]

@@ -20,7 +20,7 @@ from nestrack_server.live.ledger import Frame, replay
 from nestrack_server.live.member_history import Member, rows_of
 from nestrack_server.live.pools import Pool
 from nestrack_server.store import Batch, Log, Position, records
-from nestrack_server.store.links import Heads, Linked
+from nestrack_server.store.links import Heads
 from nestrack_server.store.memory import MemoryLog
 from nestrack_server.store.records import Entry, Record
 
@@ -60,7 +60,8 @@ class Journal:
         if not accepted:
             return None
         end = Position(self.end.number + 1, self.end.rows + len(accepted))
-        links = self.heads.link(self.end.rows, accepted) if self.heads else b""
+        keys = [key for frame in frames for key in frame.keys] if self.heads else []
+        links = self.heads.link(self.end.rows, keys, accepted) if self.heads else b""
         return records.encode(end, last_seqs, Record(accepted, refused, links=links))
 
     def reset_batch(self) -> Batch:
@@ -69,6 +70,8 @@ class Journal:
 
     def change_batch(self, change: Change) -> Batch:
         end = Position(self.end.number + 1, self.end.rows)
+        if self.heads:
+            self.heads.note(end, change)
         return records.encode(end, {}, Record((), change=dumps(change)))
 
     async def commit(self, batch: Batch | None) -> None:
@@ -111,10 +114,6 @@ class Journal:
         """Return that index, and where to read the rows."""
         after = self.kept(after)
         return after, self.log if self.log and not self.recent.holds(after + 1) else self.recent
-
-    def rows_of(self, member: Member, after: int, until: int) -> AsyncGenerator[Linked, None]:
-        after, source = self._kept(after)
-        return rows_of(member, source, after, until)
 
     async def entries(
         self,
@@ -176,9 +175,10 @@ class Journal:
         async with aclosing(self.records(position, self.end)) as runs:
             async for end, run in runs:
                 rows = position.rows
-                for record in run if self.heads else ():
+                for number, record in enumerate(run if self.heads else (), position.number + 1):
                     assert self.heads
                     self.heads.replay(rows, record.links)
+                    self.heads.note(Position(number, rows), orjson.loads(record.change or b"{}"))
                     rows += len(record.accepted)
                 try:
                     await pool.exhaust(replay(tracker, run))

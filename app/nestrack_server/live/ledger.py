@@ -11,7 +11,7 @@ from nestrack import Tracker
 from nestrack.errors import RowError
 from nestrack.rows import CheckedRow
 from nestrack_server.common.options import WINDOW
-from nestrack_server.common.wire import dumps
+from nestrack_server.common.wire import array, dumps
 from nestrack_server.live.changes import apply_change
 from nestrack_server.live.pools import SLICE
 from nestrack_server.store.records import Entry, Record
@@ -28,6 +28,7 @@ class Frame:
         "arrived",
         "cost",
         "done",
+        "keys",
         "known",
         "last_seqs",
         "refused",
@@ -47,6 +48,7 @@ class Frame:
         self.replies: list[bytes] = []
         self.statuses: dict[str, int] = {}
         self.accepted: list[Entry] = []
+        self.keys: list[Any] = []  # Of the accepted rows; None outside a fleet.
         self.refused: list[Entry] = []
         self.last_seqs: dict[str, int] = {}
         self.known: dict[RowId, Entry] = {}
@@ -102,12 +104,22 @@ class Ledger:
     def _answer_calm(self, frame: Frame) -> int:
         """Add the replies to a run of new rows that need no controller; return how many."""
         most = int(SLICE / (self.row_seconds or SLICE)) + 2
-        rows, estimates = self.tracker.update_calm(frame.rows, len(frame.replies), most)
-        for row, estimate in zip(rows, estimates, strict=True):
-            frame.replies.append(self._accept(frame, row, estimate))
-        if rows:
-            frame.statuses["ok"] = frame.statuses.get("ok", 0) + len(rows)
-        return len(rows)
+        run = self.tracker.update_calm(frame.rows, len(frame.replies), most)
+        if run is None:
+            return 0
+        columns, replies = run.columns, run.encoded()
+        entries = list(zip(map(orjson.dumps, columns.rows), replies, strict=True))
+        frame.replies += replies
+        frame.accepted += entries
+        frame.keys += columns.keys
+        frame.known.update(zip(zip(columns.sources, columns.seqs), entries))  # noqa: B905
+        for source, at in run.last_of_sources().items():
+            self._sources[source] = frame.last_seqs[source] = columns.seqs[at]
+        if self._refused:
+            for source, seq in zip(columns.sources, columns.seqs, strict=True):
+                self._keep_refusals(frame, source, seq)
+        frame.statuses["ok"] = frame.statuses.get("ok", 0) + len(run)
+        return len(run)
 
     def _answer(self, frame: Frame, data: Any) -> bool:
         """Add the reply to one row, or set `wanted` and return False."""
@@ -137,18 +149,15 @@ class Ledger:
             if seq is not None and len(content) < 4096 and len(self._refused) < WINDOW:
                 self._refused[source, seq] = content, reply
             return "refused", reply
-        return estimate["status"], self._accept(frame, row, estimate)
-
-    def _accept(self, frame: Frame, row: CheckedRow, estimate: dict[str, Any]) -> bytes:
-        source, seq = row.source, row.seq
         entry = dumps(row.canonical), dumps(estimate)
         frame.accepted.append(entry)
+        frame.keys.append(row.key)
         if seq is not None:
             if self._refused:
                 self._keep_refusals(frame, source, seq)
             self._sources[source] = frame.last_seqs[source] = seq
             frame.known[source, seq] = entry
-        return entry[1]
+        return estimate["status"], entry[1]
 
     def _keep_refusals(self, frame: Frame, source: str, seq: int) -> None:
         """Store a source's refusals with the row that passes them.
@@ -194,9 +203,9 @@ def replay(tracker: Tracker, records: list[Record]) -> Iterator[None]:
             tracker.reset()
         if record.change:
             apply_change(tracker, orjson.loads(record.change))
-        rows, done = [orjson.loads(row) for row, _ in record.accepted], 0
+        rows, done = orjson.loads(array([row for row, _ in record.accepted])), 0
         while done < len(rows):
-            if not (taken := len(tracker.update_calm(rows, done)[1])):
+            if not (taken := len(tracker.update_calm(rows, done) or ())):
                 tracker.update(rows[done])
             done += taken or 1
             yield

@@ -75,7 +75,7 @@ class Loader:
     def _start(self, tracker: Tracker) -> Ledger:
         self.ledger = Ledger(tracker)
         if tracker.fleet and self._journal.heads:
-            tracker.fleet.on_start = self._journal.heads.starts.add
+            tracker.fleet.on_start = self._journal.heads.starts.append
         self.count_memory(changed=True)
         return self.ledger
 

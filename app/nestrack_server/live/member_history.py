@@ -1,14 +1,15 @@
 """One member's rows in a fleet's log: by their links where they are sparse, or else by a scan."""
 
 import asyncio
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
 from typing import NamedTuple
 
 import orjson
 
 from nestrack_server.store import Log, Position, records
-from nestrack_server.store.links import LEVELS, Linked, Sliceable, bucket_of
+from nestrack_server.store.interface import Sliceable
+from nestrack_server.store.links import LEVELS, Configured, Linked, bucket_of
 from nestrack_server.store.memory import MemoryLog
 
 # Following a link costs about as much as scanning this many rows.
@@ -22,6 +23,7 @@ class Member(NamedTuple):
     rows: int = 0
     newest: int | None = None
     """None if unknown."""
+    configured: Sequence[Configured] = ()
 
 
 async def rows_of(

@@ -185,7 +185,7 @@ class SmoothedRows(Rerun):
             await self._advance(partial(replay, tracker))
         await self._pool.exhaust(smoother.smooth(after))
         slow = goes_on or perf_counter() - start > _SLOW_PASS
-        items, last = await self._pool.run(partial(_encoded, smoother.estimates(after), limit))
+        items, last = await self._pool.run(partial(encoded_page, smoother.estimates(after), limit))
         following = last if items and last < until else None
         self._cursor = following if slow else None
         return Page(items, following)
@@ -221,7 +221,7 @@ class InnovationRows(Rerun):
         while items and items[0]["index"] <= after - _KEPT_ITEMS:
             self._complete_after = items.popleft()["index"]
         wanted = takewhile(lambda x: x["index"] <= end, (x for x in items if x["index"] > after))
-        page, last = await self._pool.run(partial(_encoded, wanted, limit))
+        page, last = await self._pool.run(partial(encoded_page, wanted, limit))
         last = last if sum(map(len, page)) > _PAGE_BYTES else end
         return Page(page, last if last < until else None)
 
@@ -244,7 +244,7 @@ class InnovationRows(Rerun):
                 yield
 
 
-def _encoded(items: Iterator[dict[str, Any]], limit: int) -> tuple[list[bytes], int]:
+def encoded_page(items: Iterator[dict[str, Any]], limit: int) -> tuple[list[bytes], int]:
     """Return a page's items as JSON, and the index of the last."""
     page, size, last = [], 0, 0
     for item in islice(items, min(limit, _PAGE_BYTES)):

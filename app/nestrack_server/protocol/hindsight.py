@@ -37,6 +37,7 @@ class Smoothed(BaseModel):
     """The state at a row's own time, given all rows."""
 
     index: int
+    key: str | None = None
     t: float
     mean: dict[str, float]
     std: dict[str, float]

@@ -3,7 +3,7 @@
 import asyncio
 import csv
 import io
-from collections.abc import AsyncGenerator, AsyncIterator, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import aclosing
 from typing import Annotated, Any, Literal
 
@@ -11,9 +11,11 @@ import orjson
 from fastapi import APIRouter, Query, Request, Response
 from starlette.responses import StreamingResponse
 
+from nestrack.engines.fleet.engine import NEEDS_KEY
 from nestrack_server.common.errors import Damaged, Refusal
 from nestrack_server.common.options import MIB
 from nestrack_server.common.wire import array, dumps
+from nestrack_server.live.member_reruns import SmoothedMember
 from nestrack_server.live.reruns import InnovationRows, Page, SmoothedRows
 from nestrack_server.live.session import Session
 from nestrack_server.protocol.hindsight import (
@@ -126,36 +128,55 @@ async def _row_lines(
 
 @router.get("/v1/sessions/{id}/smoothed", response_model=SmoothedPage, responses=_CSV)
 async def read_smoothed(
-    request: Request, id: SessionId, after: After = 0, limit: Limit = None, format: Format = None
+    request: Request,
+    id: SessionId,
+    after: After = 0,
+    limit: Limit = None,
+    format: Format = None,
+    key: MemberKey = None,
 ) -> Response:
     """Return each row's estimate given all rows so far. Later estimates are unchanged by it.
 
     The first request filters the whole log again. Following `next` goes on with that result.
+    In a fleet, `key` must pick a member, and only its rows are filtered again.
     """
     session = await session_of(request, id)
     as_csv = _wants_csv(request, format)
-    page = await SmoothedRows.of(session).page(after, limit or _PAGE_ROWS)
+    member, until = await history_of(session, key)
+    if session.summary.fleet and not member:
+        raise Refusal(NEEDS_KEY)
+
+    async def read(after: int, count: int, goes_on: bool) -> Page:
+        if member:
+            return await SmoothedMember.of(session).page(member, until, after, count)
+        return await SmoothedRows.of(session).page(after, count, goes_on=goes_on)
+
+    page = await read(after, limit or _PAGE_ROWS, False)
     if as_csv:
-        return _csv_response(f"{id}-smoothed", _smoothed_lines(session, page, limit))
+        return _csv_response(f"{id}-smoothed", _smoothed_lines(session, page, limit, read))
     return await _page_response(request, page)
 
 
 async def _smoothed_lines(
-    session: Session, page: Page, limit: int | None
+    session: Session,
+    page: Page,
+    limit: int | None,
+    read: Callable[[int, int, bool], Awaitable[Page]],
 ) -> AsyncGenerator[Sequence[Any], None]:
-    from nestrack.files.writing import EstimateColumns
+    from nestrack.files.writing import EstimateColumns, as_text
 
     summary, until, left = session.summary, session.index, limit or 2**63
     columns = EstimateColumns(summary.states, summary.outputs, summary.quantiles, of_filter=False)
-    yield ["index", *columns.header]
+    yield [*["key"] * summary.fleet, "index", *columns.header]
     while True:
         for item in map(orjson.loads, page.items):
-            yield [item["index"], *columns.cells(item)]
+            keys = [as_text(item["key"])] if summary.fleet else []
+            yield [*keys, item["index"], *columns.cells(item)]
         left -= len(page.items)
         if page.next is None or page.next >= until or not left:
             return
         count = min(left, until - page.next, _PAGE_ROWS)
-        page = await SmoothedRows.of(session).page(page.next, count, goes_on=True)
+        page = await read(page.next, count, True)
 
 
 @router.get("/v1/sessions/{id}/innovations", response_model=InnovationPage)

@@ -8,12 +8,14 @@ Every other checkpoint, and a fleet's first, is a snapshot alone.
 
 import struct
 import zlib
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import orjson
 
 from nestrack_server.common.errors import Damaged
 from nestrack_server.store.interface import Position
+from nestrack_server.store.links import Configured
 
 VERSION = 1
 _MAGIC = b"NTFC"
@@ -28,11 +30,13 @@ class Increment(NamedTuple):
     members: int = 0
     """How many it holds."""
     heads: bytes = b""
+    configured: Sequence[Configured] = ()
 
 
 def encode(increment: Increment) -> bytes:
-    snapshot, base, revision, members, heads = increment
-    text = orjson.dumps({"base": base and list(base), "revision": revision, "members": members})
+    snapshot, base, revision, members, heads, configured = increment
+    fields = {"base": base, "revision": revision, "members": members, "configured": configured}
+    text = orjson.dumps(fields, default=list)
     envelope = _ENVELOPE.pack(_MAGIC, VERSION, zlib.crc32(text + heads), len(text), len(heads))
     return b"".join([envelope, text, heads, snapshot])
 
@@ -50,4 +54,6 @@ def decode(data: bytes) -> Increment:
         raise Damaged("it fails its checksum")
     fields = orjson.loads(body[:text_size])
     base = fields["base"] and Position(*fields["base"])
-    return Increment(data[end:], base, fields["revision"], fields["members"], body[text_size:])
+    configured = [Configured(Position(*at), settings) for at, settings in fields["configured"]]
+    heads = body[text_size:]
+    return Increment(data[end:], base, fields["revision"], fields["members"], heads, configured)

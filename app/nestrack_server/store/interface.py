@@ -9,9 +9,7 @@ that raises `Unavailable` is wholly there or wholly absent, and the next `claim`
 
 from abc import ABC, abstractmethod
 from collections.abc import AsyncGenerator, Callable
-from typing import NamedTuple
-
-from nestrack_server.store.links import Sliceable
+from typing import NamedTuple, Protocol
 
 
 class Header(NamedTuple):
@@ -40,6 +38,12 @@ class Batch(NamedTuple):
     end: Position
     last_seqs: dict[str, int]  # Source → its highest seq here, above that in any earlier batch.
     data: bytes
+
+
+class Sliceable(Protocol):
+    """Bytes, or a stored value that is read only where it is sliced."""
+
+    def __getitem__(self, where: slice, /) -> bytes: ...
 
 
 # Given a row's index, and the end and bytes of its batch, it returns the next index to visit, or 0.

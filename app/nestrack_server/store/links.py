@@ -7,14 +7,17 @@ a multiple of 64, and of 64². That makes a skip list (Pugh, 1990), which is onl
 
 import struct
 import zlib
+from collections import deque
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
-import orjson
+from numpy.typing import NDArray
 
 from nestrack_server.common.errors import Damaged
+from nestrack_server.store.interface import Position, Sliceable
 
+Ints = NDArray[np.int64]
 LEVELS, STRIDE = 3, 64
 _BUCKETS = 2**16
 HEADS_BYTES = 8 * _BUCKETS * (1 + LEVELS)
@@ -24,13 +27,22 @@ HEADS_BYTES = 8 * _BUCKETS * (1 + LEVELS)
 _LINK = struct.Struct(f"<H?III{LEVELS}Q")
 _CHECKSUM = struct.Struct("<I")
 LINK_BYTES = _LINK.size + _CHECKSUM.size
-_BUCKET_ONLY = np.dtype({"names": ["bucket"], "formats": ["<u2"], "itemsize": LINK_BYTES})
+_TABLE = np.dtype(
+    [
+        *(("bucket", "<u2"), ("starts", "?"), ("offset", "<u4"), ("sizes", "<u4", 2)),
+        *(("earlier", "<u8", LEVELS), ("checksum", "<u4")),
+    ]
+)
+_WITHOUT_CHECKSUM = np.dtype(
+    {"names": ["link"], "formats": [f"V{_LINK.size}"], "itemsize": LINK_BYTES}
+)
 
 
-class Sliceable(Protocol):
-    """Bytes, or a stored value that is read only where it is sliced."""
+class Configured(NamedTuple):
+    """A change of a fleet's settings, which is part of every member's history."""
 
-    def __getitem__(self, where: slice, /) -> bytes: ...
+    position: Position
+    settings: dict[str, Any]
 
 
 class Linked(NamedTuple):
@@ -49,8 +61,8 @@ def bucket_of(key: str) -> int:
     return zlib.crc32(key.encode()) % _BUCKETS
 
 
-def buckets_in(table: bytes) -> "np.ndarray[tuple[int, ...], np.dtype[np.uint16]]":
-    return np.frombuffer(table, _BUCKET_ONLY)["bucket"]
+def buckets_in(table: bytes) -> Ints:
+    return np.frombuffer(table, _TABLE)["bucket"].astype(np.int64)
 
 
 def read_linked(data: Sliceable, table: int, count: int, place: int, index: int) -> Linked:
@@ -75,43 +87,53 @@ class Heads:
 
     def __init__(self) -> None:
         self._table = np.zeros((_BUCKETS, 1 + LEVELS), "<i8")
-        self._cells = self._table.reshape(-1).data  # Far quicker than an array, one cell at a time.
-        self.starts: set[int] = set()
+        self.starts: deque[int] = deque()
         """The indices of the rows that start a member, until they are linked."""
+        self.configured: list[Configured] = []
 
-    def of(self, key: str) -> tuple[int, int]:
-        """Return how many rows a key's bucket has, and the index of its newest."""
+    def of(self, key: str) -> tuple[int, int, list[Configured]]:
+        """Return how many rows a key's bucket has, its newest's index, and changes of settings."""
         count, newest = self._table[bucket_of(key), :2].tolist()
-        return count, newest
+        return count, newest, self.configured.copy()
 
-    def link(self, after: int, entries: Sequence[tuple[bytes, bytes]]) -> bytes:
+    def note(self, position: Position, change: dict[str, Any]) -> None:
+        if "configure" in change:
+            self.configured.append(Configured(position, change["configure"]))
+
+    def link(
+        self, after: int, keys: Sequence[str], entries: Sequence[tuple[bytes, bytes]]
+    ) -> bytes:
         """Add the rows that follow an index, and return their batch's table of links."""
-        parts, offset, starts = [], 0, self.starts
-        for index, (row, reply) in enumerate(entries, after + 1):
-            bucket, started = bucket_of(orjson.loads(row)["key"]), index in starts
-            if started:
-                starts.remove(index)
-            link = _LINK.pack(
-                bucket, started, offset, len(row), len(reply), *self._add(bucket, index)
-            )
-            parts += link, _checksum(link, row, reply)
-            offset += len(row) + len(reply) + 2
-        return b"".join(parts)
+        table, (rows, replies) = np.zeros(len(keys), _TABLE), zip(*entries, strict=True)
+        buckets = np.fromiter(map(zlib.crc32, map(str.encode, keys)), np.int64) % _BUCKETS
+        table["bucket"], table["earlier"] = buckets, self._add(after, buckets)
+        sizes = np.array([[*map(len, rows)], [*map(len, replies)]])
+        lengths = sizes.sum(axis=0) + 2
+        table["sizes"], table["offset"] = sizes.T, lengths.cumsum() - lengths
+        while self.starts and self.starts[0] <= after + len(keys):
+            table["starts"][self.starts.popleft() - after - 1] = True
+        checksums = map(zlib.crc32, table.view(_WITHOUT_CHECKSUM)["link"].tolist())
+        table["checksum"] = [*map(zlib.crc32, replies, map(zlib.crc32, rows, checksums))]
+        return table.tobytes()
 
     def replay(self, after: int, table: bytes) -> None:
         """Add rows that were linked before."""
-        for index, bucket in enumerate(buckets_in(table).tolist(), after + 1):
-            self._add(bucket, index)
+        if table:
+            self._add(after, buckets_in(table))
 
-    def _add(self, bucket: int, index: int) -> tuple[int, int, int]:
-        cells, at = self._cells, bucket * (1 + LEVELS)
-        earlier = cells[at + 1], cells[at + 2], cells[at + 3]
-        cells[at] = count = cells[at] + 1
-        cells[at + 1] = index
-        if count % STRIDE == 0:
-            cells[at + 2] = index
-            if count % STRIDE**2 == 0:
-                cells[at + 3] = index
+    def _add(self, after: int, buckets: Ints) -> Ints:
+        """Move the heads on, and return the rows' links as (rows, levels)."""
+        order, places = buckets.argsort(kind="stable"), np.arange(len(buckets))
+        buckets, indices = buckets[order], order + (after + 1)
+        first, heads = buckets.searchsorted(buckets), self._table[buckets]
+        counts = heads[:, 0] + (places - first + 1)
+        # For each row and level, the last row so far in its bucket that the level links to.
+        is_linked = counts[:, None] % STRIDE ** np.arange(LEVELS) == 0
+        last = np.maximum.accumulate(np.where(is_linked, places[:, None], -1))
+        newest = np.where(last >= first[:, None], indices[last], heads[:, 1:])
+        earlier = np.empty_like(newest)
+        earlier[order] = np.where((places > first)[:, None], newest[places - 1], heads[:, 1:])
+        self._table[buckets, 0], self._table[buckets, 1:] = counts, newest
         return earlier
 
     def export(self, after: int) -> bytes:

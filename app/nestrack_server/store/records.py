@@ -20,8 +20,8 @@ import numpy as np
 import orjson
 
 from nestrack_server.common.errors import Damaged
-from nestrack_server.store.interface import Batch, Position
-from nestrack_server.store.links import LINK_BYTES, Linked, Sliceable, buckets_in, read_linked
+from nestrack_server.store.interface import Batch, Position, Sliceable
+from nestrack_server.store.links import LINK_BYTES, Linked, buckets_in, read_linked
 
 VERSION = 2
 _MAGIC = b"NTLG"

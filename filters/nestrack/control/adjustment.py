@@ -2,10 +2,12 @@
 
 from collections.abc import Collection
 
+from nestrack.control.calm import CalmRows
 from nestrack.control.recovery.frozen import FrozenState
 from nestrack.control.state import ControlState
 from nestrack.control.stepping import Stepper
 from nestrack.control.tuning.learning import Learning
+from nestrack.kernels.arrays import Reals
 from nestrack.settings import Settings
 
 
@@ -23,6 +25,13 @@ class Adjustment:
         if not tuning.params:
             return None
         return Learning(self._stepper, start, tuning.params, str(tuning.cost))
+
+    def apply_to_records(self, calm: CalmRows, records: Reals) -> None:
+        """Do the same to calm targets, which have no history and learn nothing."""
+        if any(x != self._was[name] for name, x in self._given.items()):
+            calm.forget_fits(records)
+        if self._old.gate and not self._new.gate:
+            calm.forget_repeats(records)
 
     def apply(self, state: ControlState) -> None:
         """Change, in place, a state that was reached under the old settings."""

@@ -20,6 +20,7 @@ from nestrack.kernels.arrays import Ints, Reals
 from nestrack.kernels.calm import (
     CLOCK,
     CREDIT,
+    DOUBT,
     FIT_SIZE,
     GAUSSIAN,
     INDEX,
@@ -125,6 +126,18 @@ class CalmRows:
         )
         if not sound:
             raise ValueError("its records hold impossible numbers")
+
+    def forget_fits(self, records: Reals) -> None:
+        """Clear what records hold of how rows have fitted, the diagnostics included."""
+        records[:, self._fits_at : self._runs_at] = records[:, self._sums_at :] = 0
+        records[:, DOUBT] = 0
+
+    def forget_repeats(self, records: Reals) -> None:
+        records[:, self._runs_at : self._sums_at] = 0
+
+    def sums(self, records: Reals) -> Reals:
+        """Return the diagnostics' sums, as (records, observations, SUMS)."""
+        return records[:, self._sums_at :].reshape(len(records), -1, SUMS)
 
     def pack(self, supervisor: Supervisor, index: int, record: Reals) -> bool:
         """Write the record of a supervisor after row `index`, or tell that it is not calm."""

@@ -1,12 +1,14 @@
 """The interface between a tracker, which numbers rows and knows resent ones, and its engine."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from typing import Any, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, model_validator
 
 from nestrack.control.stepping import Count
+from nestrack.engines.calm_run import CalmRun, Reply
+from nestrack.engines.columns import RowColumns
 from nestrack.errors import NestrackError
 from nestrack.kernels.arrays import Reals
 from nestrack.model import Model
@@ -14,7 +16,7 @@ from nestrack.posterior.smoother import Smoother
 from nestrack.rows import CheckedRow
 from nestrack.settings import Kind, Settings
 
-Reply = dict[str, Any]
+__all__ = ["Engine", "Reply", "Stored", "StoredReply"]
 
 
 class Stored(NamedTuple):
@@ -85,20 +87,12 @@ class Engine(ABC):
         """
 
     @property
-    def takes_frames(self) -> bool:
-        """Whether `take_calm` is worth trying."""
-        return False
-
-    def take_calm(self, index: int, rows: Sequence[CheckedRow]) -> list[Reply]:
-        """Take, in one go, the first of some rows for as long as they need no controller.
-
-        They follow the row with this index, and their times are in the session's unit.
-        """
-        return []
-
-    @property
     def table_columns(self) -> list[str] | None:
-        """The values in a row of `take_table`, after its time; None if that takes no rows."""
+        """The values in a table's row, after its time; None if no rows are taken as tables."""
+        return None
+
+    def take_calm(self, index: int, columns: RowColumns) -> CalmRun | None:
+        """Take the leading rows that need no controller, if any, after the row with this index."""
         return None
 
     def take_table(self, index: int, table: Reals, out: Reals) -> tuple[int, Reply | None]:

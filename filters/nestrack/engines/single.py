@@ -20,7 +20,9 @@ from nestrack.control.recovery.budget import rescue_effort
 from nestrack.control.stepping import FilterState, Outcome, Purpose, Reading, Stepper, void
 from nestrack.control.supervisor import ControlState, Provisional, Supervisor
 from nestrack.engines.base import Engine, Reply, Stored
+from nestrack.engines.calm_run import CalmRun
 from nestrack.engines.calm_target import CalmTarget
+from nestrack.engines.columns import RowColumns
 from nestrack.errors import NestrackError, RowError
 from nestrack.forecast import forecast
 from nestrack.kernels.arrays import Reals
@@ -159,7 +161,19 @@ class SingleTarget(Engine):
 
     @property
     def table_columns(self) -> list[str] | None:
-        return self._target.names if self.plain_replies else None
+        return self._target.names if self.plain_replies and self.settings.lag is None else None
+
+    def take_calm(self, index: int, columns: RowColumns) -> CalmRun | None:
+        keyed = (at for at, key in enumerate(columns.keys) if key is not None)
+        table = columns.table[: next(keyed)] if set(columns.keys) - {None} else columns.table
+        estimates = np.empty((len(table), MOMENTS + 2 * len(self._states)))
+        if not (count := self._target.run(index, table, estimates) if len(table) else 0):
+            return None
+        self._index = index + count
+        return CalmRun(index + 1, columns.first(count), estimates[:count], self._own_replies)
+
+    def _own_replies(self, first_index: int, estimates: Reals) -> list[Reply]:
+        return [*map(self._calm_reply, itertools.count(first_index), estimates.tolist())]
 
     def take_table(self, index: int, table: Reals, out: Reals) -> tuple[int, Reply | None]:
         count = self._target.run(index, table, out) if self.plain_replies else 0
@@ -178,12 +192,12 @@ class SingleTarget(Engine):
             "status": "ok",
             "filter": self._gaussian_kind,
         }
-        if ignored:
-            reply["ignored"] = ignored
         if self._chances:
             reply["ordering"] = {"outer": [], "probabilities": self._chances.copy()}
         if self._has_tuning:
             reply["tuning"] = {}
+        if ignored:
+            reply["ignored"] = ignored
         return reply
 
     def _supervised_reply(
@@ -224,10 +238,10 @@ class SingleTarget(Engine):
             reply["note"] = note
         if outcome.withdrawn:
             reply["withdrawn"] = list(outcome.withdrawn)
-        if ignored:
-            reply["ignored"] = ignored
         if self._has_extras or outcome.set_aside:
             self._add_extras(reply, belief, outcome)
+        if ignored:
+            reply["ignored"] = ignored
         if self._readout:
             move = {name: values[name] for name in self._increments.intersection(values)}
             move = {"dt": t - earlier, **move} if t >= earlier else {}
@@ -265,7 +279,7 @@ class SingleTarget(Engine):
     def replies(self, first_index: int, estimates: Reals) -> list[Reply]:
         """Return the replies to calm rows, given what `CalmRows.run` wrote for records."""
         own, self._chances = self._chances, self._fresh_chances
-        replies = [*map(self._calm_reply, itertools.count(first_index), estimates.tolist())]
+        replies = self._own_replies(first_index, estimates)
         self._chances = own
         return replies
 

@@ -11,23 +11,33 @@ from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nestrack.control.clock import PER_SECOND
 from nestrack.errors import NestrackError
 from nestrack.files import read_document, read_rows
-from nestrack.files.base import ReadOptions, Remarks, quote
+from nestrack.files.base import ReadOptions, Remarks, listing, quote
 from nestrack.files.columns import TIME, Matcher
 from nestrack.files.numbers import Numbers
 from nestrack.files.times import UNITS, Times
-from nestrack.kernels.arrays import Reals
+from nestrack.kernels.arrays import Ints, Reals
 from nestrack.model import Model, builtin_names
-from nestrack.rows import Row, as_number, read_row
+from nestrack.rows import Row, as_number, read_key, read_row
 
 _CHUNK = 4096
 _MODEL_SUFFIXES = (".json", ".yaml", ".yml")
+
+
+class Keys(NamedTuple):
+    """The member of each row."""
+
+    names: list[str]
+    numbers: Ints
+    """Into `names`."""
+    given: Any
+    """As the data has them."""
 
 
 @dataclass
@@ -37,6 +47,7 @@ class Columns:
     t: Reals | None
     values: dict[str, Reals]
     truth: dict[str, Reals]
+    keys: Keys | None = None
 
     def __len__(self) -> int:
         return len(next(iter(self.values.values())))
@@ -45,12 +56,15 @@ class Columns:
         values, truth = (
             {k: x[rows] for k, x in each.items()} for each in (self.values, self.truth)
         )
-        return Columns(None if self.t is None else self.t[rows], values, truth)
+        keys = self.keys and self.keys._replace(numbers=self.keys.numbers[rows])
+        return Columns(None if self.t is None else self.t[rows], values, truth, keys)
 
     def row(self, at: int) -> dict[str, Any]:
         """Return one row, without its truth."""
         row: dict[str, Any] = {} if self.t is None else {"t": self.t.item(at)}
         row["values"] = {k: x for k, column in self.values.items() if (x := column.item(at)) == x}
+        if self.keys:
+            row["key"] = self.keys.names[self.keys.numbers[at]]
         return row
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
@@ -61,6 +75,9 @@ class Columns:
                 row["truth"] = truth
             for row, t in zip(rows, [] if self.t is None else self.t[part].tolist(), strict=False):
                 row["t"] = t
+            if keys := self.keys:
+                for row, number in zip(rows, keys.numbers[part].tolist(), strict=True):
+                    row["key"] = keys.names[number]
             yield from rows
 
 
@@ -79,17 +96,20 @@ def read_model(model: Any) -> Any:
 
 
 def read_data(
-    data: Any, model: Model, unit: str | None, notify: Callable[[str], None]
+    data: Any, model: Model, unit: str | None, notify: Callable[[str], None], by: str | None = None
 ) -> Iterable[Any]:
-    """Return the rows for a tracker whose `time_unit` is `unit`. `notify` hears of assumptions."""
+    """Return the rows for a tracker whose `time_unit` is `unit`. `notify` hears of assumptions.
+
+    For a fleet, `by` names what holds each row's key.
+    """
     if isinstance(data, str | os.PathLike):
-        return _read_file(os.fspath(data), model, unit, notify)
+        return _read_file(os.fspath(data), model, unit, notify, by)
     if isinstance(data, np.ndarray) and data.dtype.names:
         data = {name: data[name] for name in data.dtype.names}
     if hasattr(data, "collect") and hasattr(data, "lazy"):
         data = data.collect()
     if isinstance(data, Mapping) or hasattr(data, "columns"):
-        return _from_columns(_named_columns(data), model, unit, Remarks(None, notify))
+        return _from_columns(_named_columns(data), model, unit, Remarks(None, notify), by)
     rows = iter(data if isinstance(data, Iterable) else [data])
     first = next(rows, None)
     if first is None:
@@ -102,21 +122,34 @@ def read_data(
     if "values" in first or (
         first.keys() <= Row.model_fields.keys() and isinstance(data, Iterator)
     ):
-        return chain([first], rows)
+        return _keyed(chain([first], rows), by)
     records = [first, *rows]
     if any("values" in record for record in records if isinstance(record, Mapping)):
-        return records
+        return _keyed(records, by)
     names = dict.fromkeys(name for record in records for name in record)
     flat = [(str(name), [record.get(name) for record in records]) for name in names]
-    return _from_columns(flat, model, unit, Remarks(None, notify))
+    return _from_columns(flat, model, unit, Remarks(None, notify), by)
+
+
+def _keyed(rows: Iterable[Any], by: str | None) -> Iterable[Any]:
+    """Return rows of the API's shape with their field or value `by` as their `key`."""
+
+    def keyed(row: Any) -> Any:
+        if not isinstance(row, Mapping) or not isinstance(row.get("values", {}), Mapping):
+            return row
+        row = {**row, "values": dict(row.get("values", {}))}
+        row["key"] = row.pop(by) if by in row else row["values"].pop(by, None)
+        return row
+
+    return rows if by in (None, "key") else map(keyed, rows)
 
 
 def _read_file(
-    path: str, model: Model, unit: str | None, notify: Callable[[str], None]
+    path: str, model: Model, unit: str | None, notify: Callable[[str], None], by: str | None
 ) -> Iterator[dict[str, Any]]:
     opener: Any = gzip.open if path.lower().endswith(".gz") else open
     with opener(path, "rb") as stream:
-        yield from read_rows(stream, model, name=path, notify=notify, session_unit=unit)
+        yield from read_rows(stream, model, name=path, notify=notify, session_unit=unit, by=by)
 
 
 def _named_columns(data: Any) -> list[tuple[str, Any]]:
@@ -131,9 +164,19 @@ def _named_columns(data: Any) -> list[tuple[str, Any]]:
 
 
 def _from_columns(
-    columns: Sequence[tuple[str, Any]], model: Model, unit: str | None, remarks: Remarks
+    columns: Sequence[tuple[str, Any]],
+    model: Model,
+    unit: str | None,
+    remarks: Remarks,
+    by: str | None,
 ) -> Columns:
     """Columns are matched to the model's names as a file's header is."""
+    if by is not None and by not in dict(columns):
+        raise NestrackError(
+            f"by: there is no column {quote(by)}; the data has {listing([*dict(columns)])}"
+        )
+    keys = None if by is None else _keys(by, dict(columns)[by])
+    columns = [column for column in columns if column[0] != by]
     wanted = list(dict.fromkeys([*model.observations, *model.inputs, *model.increments]))
     matcher, header = Matcher(wanted, model.states, model.angles, {}), tuple(dict(columns))
     if len(header) < len(columns):
@@ -158,10 +201,26 @@ def _from_columns(
     lengths = {
         len(x) for x in (t, *found["values"].values(), *found["truth"].values()) if x is not None
     }
+    lengths |= {len(keys.numbers)} if keys else set()
     if len(lengths) > 1 or lengths == {0}:
         cause = f"has columns of {min(lengths):,} and {max(lengths):,} rows"
         raise NestrackError(f"the data {cause if max(lengths) else 'has no rows'}")
-    return Columns(t, found["values"], found["truth"])
+    return Columns(t, found["values"], found["truth"], keys)
+
+
+def _keys(name: str, column: Any) -> Keys:
+    cells = np.array(column, object) if isinstance(column, list) else _array(column)
+    try:
+        if cells.dtype.kind in "iu":
+            distinct, numbers = np.unique(cells, return_inverse=True)
+            return Keys([*map(str, distinct.tolist())], numbers.astype(np.int64), cells)
+        listed = cells.tolist()
+        texts = {cell: read_key(cell) for cell in dict.fromkeys(listed)}
+    except (ValueError, TypeError) as error:
+        raise NestrackError(f"column {quote(name)}: each key {error}") from None
+    places = {text: at for at, text in enumerate(dict.fromkeys(texts.values()))}
+    number_of = {cell: places[text] for cell, text in texts.items()}
+    return Keys([*places], np.fromiter(map(number_of.__getitem__, listed), np.int64), cells)
 
 
 def _array(column: Any) -> Any:

@@ -2,17 +2,40 @@
 
 import html
 from collections.abc import Collection, Mapping, Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
+from plotly.colors import qualitative
 from plotly.subplots import make_subplots
 
 from nestrack.kernels.arrays import Reals
 from nestrack.recordings.score import Z_95, plane
 
-_MOST_POINTS, _MOST_STATES = 4000, 12
+_MOST_POINTS, _MOST_STATES, _MOST_MEMBERS = 4000, 12, 50
 _LINE, _BAND = {"color": "#2563eb", "width": 1.4}, "rgba(37, 99, 235, 0.18)"
 _UNIX_TIMES = 1e9, 4e9
+
+
+def draw_fleet(keys: Any, t: Reals, mean: Mapping[str, Reals], chosen: Sequence[str]) -> Any:
+    """Draw the first members' paths in their plane; or else their `chosen` states over time."""
+    axes = None if chosen else plane(list(mean))
+    charts = [axes] if axes else [(None, state) for state in chosen or list(mean)[:_MOST_STATES]]
+    figure, names = make_subplots(len(charts)), list(dict.fromkeys(keys.tolist()))
+    for key, colour in zip(names[:_MOST_MEMBERS], cycle(qualitative.Dark24)):
+        shown = np.flatnonzero((keys == key) & np.isfinite(mean[charts[0][1]]))
+        shown = shown[:: 1 + 10 * len(shown) // _MOST_POINTS]
+        name = html.escape(str(key), quote=False)
+        style = {"mode": "lines", "line": _LINE | {"color": colour}, "name": name, "col": 1}
+        for row, (across, up) in enumerate(charts, 1):
+            x, y = (mean[across] if across else t)[shown], mean[up][shown]
+            figure.add_scatter(x=x, y=y, row=row, legendgroup=name, showlegend=row == 1, **style)
+            figure.update_xaxes(title=html.escape(across or "t (s)"), row=row)
+            figure.update_yaxes(title=html.escape(up), scaleanchor=across and "x", row=row)
+    title = f"The first {_MOST_MEMBERS} of {len(names):,} keys" * (len(names) > _MOST_MEMBERS)
+    return figure.update_layout(
+        template="plotly_white", height=260 * len(charts) + 260, title=title
+    )
 
 
 def draw_track(

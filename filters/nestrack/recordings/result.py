@@ -37,6 +37,8 @@ class Track:
     angles: frozenset[str] = frozenset()
     _library: str | None = None
     _index: Any = None
+    key: Any = None
+    """With `by`, each row's member."""
 
     @property
     def loglik(self) -> float:
@@ -69,23 +71,32 @@ class Track:
         return frame if library == "polars" or self._index is None else frame.set_axis(self._index)
 
     def _columns(self) -> Iterator[tuple[str, Any]]:
+        if self.key is not None:
+            yield "key", self.key
         yield "t", self.t
         yield from self.mean.items()
         yield from ((f"{state}_std", std) for state, std in self.std.items())
         yield from (("ess", self.ess), ("loglik", self.row_loglik), ("status", self.status))
         yield from self.extras.items()
 
-    def plot(self, *states: str) -> Any:
+    def plot(self, *states: str, key: str | int | None = None) -> Any:
         """Return a plotly figure of some states over time, with their 95% bands.
 
-        A notebook shows it; elsewhere call its `show()` or `write_html(path)`.
+        A notebook shows it; elsewhere call its `show()` or `write_html(path)`. Of a fleet it
+        draws a line for each of the first members, unless a `key` picks one.
         """
-        from nestrack.recordings.figure import draw_track  # plotly is slow to import.
+        from nestrack.recordings.figure import draw_fleet, draw_track  # plotly is slow to import.
 
         for state in states:
             if state not in self.mean:
                 raise NestrackError(f"{state!r} is not one of the states, {', '.join(self.mean)}")
-        return draw_track(self.t, self.mean, self.std, states, self.angles)
+        if key is None and self.key is not None:
+            return draw_fleet(self.key, self.t, self.mean, states)
+        rows = slice(None) if key is None else np.asarray(self.key).astype(str) == str(key)
+        if not np.any(rows):
+            raise NestrackError(f"key: no row has the key {key!r}")
+        mean, std = ({name: x[rows] for name, x in each.items()} for each in (self.mean, self.std))
+        return draw_track(self.t[rows], mean, std, states, self.angles)
 
 
 class TrackBuilder:
@@ -94,6 +105,7 @@ class TrackBuilder:
     def __init__(self, model: Model, settings: Settings) -> None:
         self._model, self._states = model, model.states
         self._numbers, self._statuses = array("d"), list[str]()
+        self._keys: list[Any] | None = [] if settings.fleet else None
         self._per_second = PER_SECOND[settings.time_unit or "s"]
         self._extras: dict[str, tuple[str, str, str | int | None]] = {}
         """By column, the path to its number in a reply."""
@@ -113,6 +125,8 @@ class TrackBuilder:
 
     def add(self, answer: Answered) -> None:
         reply, numbers = answer.reply, self._numbers
+        if self._keys is not None:
+            self._keys.append(reply.get("key", answer.row.get("key")))
         if not answer.stands:
             t = answer.row.get("t")
             numbers.append(t / self._per_second if isinstance(t, int | float) else math.nan)
@@ -159,4 +173,5 @@ class TrackBuilder:
             frozenset(self._model.angles),
             library if library in ("pandas", "polars") else None,
             data.index if library == "pandas" else None,
+            None if self._keys is None else np.array(self._keys, object),
         )

@@ -26,6 +26,12 @@ class Stretches:
     def __init__(self, tracker: Tracker, rows: Iterable[Any], in_arrays: bool = True) -> None:
         self._tracker, self._rows = tracker, rows
         self._names = tracker.table_columns if in_arrays else None
+        keys = rows.keys if isinstance(rows, Columns) else None
+        self._slots = None
+        if tracker.fleet:
+            slots = tracker.fleet.enrol(keys.names) if keys and self._names is not None else None
+            self._slots = slots[keys.numbers] if keys and slots is not None else None
+            self._names = None if self._slots is None else self._names
         self._per_second = PER_SECOND[tracker.settings.time_unit or "s"]
         self.others: list[int] = []
         """The position of each row that was given out."""
@@ -36,6 +42,16 @@ class Stretches:
         self.readings = dict.fromkeys(tracker.model.observations, 0)
         """How many of those had each observation."""
 
+    @property
+    def in_arrays(self) -> bool:
+        return self._names is not None
+
+    def _take(self, first: int, table: Reals, out: Reals) -> int:
+        """Take the calm rows from position `first` on, and return how many there were."""
+        if (fleet := self._tracker.fleet) and self._slots is not None:
+            return fleet.run(self._slots[first:], table, out)
+        return self._tracker.update_table(table, out)
+
     def __iter__(self) -> Iterator[tuple[int, Any]]:
         """Yield rows with their numbers from 1."""
         if self._names is None:
@@ -45,7 +61,7 @@ class Stretches:
         for table, row_at in self._tables(self._names):
             table[:, 0] /= self._per_second
             out, at = np.empty((len(table), width)), 0
-            while (at := at + self._tracker.update_table(table[at:], out[at:])) < len(table):
+            while (at := at + self._take(first + at, table[at:], out[at:])) < len(table):
                 table[at] = out[at] = math.nan
                 self.others.append(first + at)
                 yield first + at + 1, row_at(at)

@@ -139,6 +139,38 @@ def test_changes_and_history_survive_kills_and_a_backup(tmp_path):
             assert pages(server, id, "estimates", key=key, limit=40) == of(key, replies)
 
 
+@pytest.mark.parametrize("durable", [True, False])
+def test_a_member_is_smoothed_as_its_own_session_is(server, durable):
+    many = server.create(**FLEET, durable=durable)
+    one = server.create(model="constant-velocity", seed=1)
+    rows, key = troubled("constant-velocity", 3, 30), "van 1"
+
+    def send(some):
+        post(server, many, some)
+        post(server, one, [row | {"key": None} for row in some if row["key"] == key])
+
+    def check():
+        found = pages(server, many, "smoothed", key=key, limit=7)
+        alone = pages(server, one, "smoothed")
+        indices = [0, *(item["index"] for item in pages(server, many, "observations", key=key))]
+        assert found == [item | {"key": key, "index": indices[item["index"]]} for item in alone]
+        assert len(found) > 5
+
+    send(rows[:30])
+    check()
+    for id in (many, one):
+        change = {"params": {"sensor_sd": 2}}
+        server.http.patch(f"/v1/sessions/{id}", json=change).raise_for_status()
+    send(rows[30:60])
+    server.http.delete(f"/v1/sessions/{many}/members/{key}").raise_for_status()
+    server.http.post(f"/v1/sessions/{one}/reset").raise_for_status()
+    send(rows[60:])
+    check()
+    assert get(server, many, "diagnostics", key=key) == get(server, one, "diagnostics")
+    assert refusal(server.http.get(f"/v1/sessions/{many}/smoothed")) == (422, "invalid")
+    assert get(server, many, "smoothed", key="nobody") == {"items": [], "next": None}
+
+
 def test_a_members_history_reads_no_other_rows(tmp_path):
     with Server(tmp_path) as server:
         id = server.create(**FLEET)

@@ -30,7 +30,7 @@ def fleet(monkeypatch):
     for number in range(1, 400):
         some = [str(chance.randrange(200)) for _ in range(chance.randrange(1, 120))]
         entries = [(orjson.dumps({"key": key}), b"{}") for key in some]
-        record = records.Record(entries, links=heads.link(len(keys), entries))
+        record = records.Record(entries, links=heads.link(len(keys), some, entries))
         keys += some
         log.add(records.encode(Position(number, len(keys)), {}, record), 2**30)
     return heads, log, keys
@@ -60,7 +60,7 @@ def test_links_and_a_scan_find_the_same_rows_from_any_index(fleet):
 
 def test_the_first_rows_are_reached_by_skipping(fleet):
     heads, log, keys = fleet
-    count, newest = heads.of("5")
+    count, newest, _ = heads.of("5")
     assert found(Member("5", 0, newest), log, 0, len(keys), most=1) == [keys.index("5") + 1]
     assert log.visits < count / 4
 

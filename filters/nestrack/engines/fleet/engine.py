@@ -7,17 +7,20 @@ are exactly those of a session of its own. One that is a calm Gaussian is a row 
 from __future__ import annotations
 
 import pickle
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import orjson
 from numpy.typing import ArrayLike
 
+from nestrack.control.advice import diagnose
 from nestrack.control.clock import PER_SECOND, PROVISIONAL_ROWS
 from nestrack.engines.base import Engine, Reply, Stored
+from nestrack.engines.calm_run import CalmRun
+from nestrack.engines.columns import RowColumns, read_columns
 from nestrack.engines.fleet import stored as storing
-from nestrack.engines.fleet.frames import table_of, take_frame
+from nestrack.engines.fleet.frames import take_frame
 from nestrack.engines.fleet.idle import SWEEP_ROWS, Idleness
 from nestrack.engines.fleet.members import (
     CLOCK,
@@ -32,9 +35,13 @@ from nestrack.engines.fleet.members import (
 from nestrack.engines.single import SingleTarget
 from nestrack.errors import NestrackError, RowError
 from nestrack.kernels import calm as record
+from nestrack.kernels.arrays import Ints, Reals
 from nestrack.kernels.row_rules import JUMP
+from nestrack.kernels.scores import SUMS
 from nestrack.model import Model
-from nestrack.rows import KEY_LENGTH, CheckedRow, read_key
+from nestrack.posterior.smoother import Smoother
+from nestrack.resolution import resolve
+from nestrack.rows import KEY_LENGTH, CheckedRow, read_key, read_row
 from nestrack.settings import Kind, Settings
 
 # The shares of its room past which a fleet takes no new member, and lets none grow.
@@ -48,8 +55,6 @@ class Fleet(Engine):
         self.single = single = SingleTarget(asked, model, kinds)
         self.model, self.settings, self.kinds = model, single.settings, single.kinds
         self._limits = asked.fleet
-        self._blank = pickle.dumps(single.detach())  # A deep copy takes ten times as long.
-        self._calm = single.calm
         self._per_second = PER_SECOND[asked.time_unit or "s"]
         self.revision = 0
         """Rises with every change."""
@@ -60,11 +65,62 @@ class Fleet(Engine):
         self.reset()
 
     def reset(self) -> None:
-        calm = self._calm
-        self._members = Members(calm.width, calm.out_width) if calm else Members(0, 0)
+        self._members = Members()
+        self._follow_settings()
         idle = self._limits.idle
         self._idleness = None if idle is None else Idleness(idle, self._members)
-        self._emptied = self.revision = self.revision + 1
+
+    def _follow_settings(self) -> None:
+        """Make all that depends on the settings. No earlier export can be built on after this."""
+        single = self.single
+        single.reset()
+        self.settings, self._blank = single.settings, pickle.dumps(single.detach())
+        self._calm = calm = single.calm if single.settings.lag is None else None
+        widths = (calm.width, calm.out_width) if calm else (0, 0)
+        if widths[0] != self._members.records.shape[1] or not len(self._members):
+            self._members.drop_records(*widths)
+            self._close_record(slice(None))
+        self.oldest_base = self.revision = self.revision + 1
+        """The earliest revision since which `export` can give just the changes."""
+
+    def configure(self, asked: Settings, given: Collection[str]) -> None:
+        members, single = self._members, self.single
+        resolve(asked, self.model, self.kinds)  # It raises before anything has changed.
+        if self._calm and (asked.late or asked.tuning.params):
+            self._unpack_all()
+        self._take_on(None)
+        adjustment = single.adjust(asked, given)
+        if self._calm:
+            adjustment.apply_to_records(self._calm, members.records[: len(members.keys)])
+        for member in members.unpacked.values():
+            adjustment.apply(member.state.state)
+            if provisional := member.state.provisional:
+                adjustment.apply(provisional.before)
+        self._follow_settings()
+
+    def _unpack_all(self) -> None:
+        """Get ready for settings under which no member fits a record."""
+        members, single = self._members, self.single
+        running = np.flatnonzero(members.counters[: len(members.keys), ROWS]).tolist()
+        packed = [slot for slot in running if slot not in members.unpacked]
+        if packed and self._take_on(packed[0]):
+            self._check_room(_ROOM_FOR_NEW, len(packed) * 2 * single.held_bytes())
+        for slot in packed:
+            members.set_reply(slot, orjson.dumps(self._latest(slot)))
+            self._take_on(slot)
+            members.set_unpacked(slot, Unpacked(single.detach(), [], single.held_bytes()))
+
+    def diagnostics(self) -> dict[str, Any]:
+        """Pool the members' scores."""
+        members, sums = self._members, np.zeros((len(self.model.observations), SUMS))
+        if self._calm and len(members):
+            sums += self._calm.sums(members.records)[[*members.slots.values()]].sum(axis=0)
+        for member in members.unpacked.values():
+            sums += 0 if (own := member.state.state.scores) is None else own
+        return diagnose(self.model, sums)
+
+    def smoother(self, index: int) -> Smoother:
+        raise NestrackError(NEEDS_KEY)
 
     @property
     def particle_count(self) -> int:
@@ -80,8 +136,10 @@ class Fleet(Engine):
     ) -> Reply:
         if row is None or row.key is None:
             raise RowError("key: this session is a fleet, so each row needs one")
-        if calm := self.take_calm(index - 1, [row]):
-            return calm[0]
+        if (names := self.table_columns) is not None:
+            columns = read_columns([row], names, self._per_second, read_row)
+            if run := self.take_calm(index - 1, columns):
+                return run.replies()[0]
         members, key = self._members, row.key
         slot, displaced = members.slots.get(key), None
         if slot is None:
@@ -111,20 +169,15 @@ class Fleet(Engine):
         return reply
 
     @property
-    def takes_frames(self) -> bool:
-        return (
-            self._calm is not None
-            and self.single.plain_replies
-            and getattr(self.settings, "lag", None) is None
-        )
+    def table_columns(self) -> list[str] | None:
+        return self.single.table_columns
 
-    def take_calm(self, index: int, rows: Sequence[CheckedRow]) -> list[Reply]:
-        single, members = self.single, self._members
-        if not (rows and self.takes_frames and (calm := single.calm)):
-            return []
+    def take_calm(self, index: int, columns: RowColumns) -> CalmRun | None:
+        single, members, calm = self.single, self._members, self.single.calm
+        assert calm is not None
         if self._idleness:
-            rows = rows[: SWEEP_ROWS - index % SWEEP_ROWS]
-        keys, table = [row.key for row in rows], table_of(rows, calm.names, self._per_second)
+            columns = columns.first(SWEEP_ROWS - index % SWEEP_ROWS)
+        keys, table = columns.keys, columns.table
         spare = (_ROOM_FOR_NEW * self.room - self.memory_bytes) / (members.slot_bytes + KEY_LENGTH)
         vacancies = int(min(self._limits.max - len(members), spare))
         notes_units, idle = not self.settings.time_unit, self._limits.idle
@@ -133,22 +186,42 @@ class Fleet(Engine):
             members, calm, keys, table, vacancies, notes_units, idle, self.revision
         )
         if not (count := len(slots)):
-            return []
+            return None
 
+        run = CalmRun(index + 1, columns := columns.first(count), estimates, single.replies)
         counters = np.empty((count, 4), np.int64)
         counters[:, REVISION], counters[:, INDEX] = self.revision, np.arange(count) + (index + 1)
-        counters[:, SEQ] = [-1 if row.seq is None else row.seq for row in rows[:count]]
+        counters[:, SEQ] = columns.seqs
         counters[:, ROWS] = members.records[slots, record.INDEX]
         members.counters[slots], members.estimates[slots] = counters, estimates
-        replies = single.replies(index + 1, estimates)
-        for slot, row, reply in zip(slots.tolist(), rows, replies, strict=False):
-            reply["key"], members.sources[slot] = row.key, row.source
-            if slot in members.replies:
-                members.set_reply(slot, None)
+        numbers = slots.tolist()
+        for slot, source in zip(numbers, columns.sources, strict=True):
+            members.sources[slot] = source
+        for slot in members.replies.keys() & numbers if members.replies else ():
+            members.set_reply(slot, None)
+        if any(columns.ignored):  # An array has no place for these.
+            for slot, reply in zip(numbers, run.encoded(), strict=True):
+                members.set_reply(slot, reply)
         self._note_times(slots, estimates[:, record.TIME], index + count)
         for at in first_rows:
             self.on_start(index + 1 + at)
-        return replies
+        return run
+
+    def enrol(self, keys: Sequence[str]) -> Ints | None:
+        """Give an empty fleet a recording's members, for `run`; return their slots if it may."""
+        members, calm = self._members, self._calm
+        if calm is None or self._idleness or len(keys) > self._limits.max:
+            return None
+        members.extend(len(keys))
+        slots = np.array([*map(members.add, keys)], np.int64)
+        members.records[slots] = calm.blank
+        self._close_record(slots[0])  # Its first row's reply may have a note on the unit of time.
+        return slots
+
+    def run(self, slots: Ints, table: Reals, out: Reals) -> int:
+        """Take calm rows as `CalmRows.run` does. `listed` and `export` learn nothing of them."""
+        assert self._calm is not None
+        return self._calm.run(self._members.records, slots, table, out) if len(table) else 0
 
     def _make_place(self, t: float | None) -> int | None:
         """Return the idle member that a new one must displace, if any; or refuse the new one."""
@@ -163,25 +236,28 @@ class Fleet(Engine):
             )
         return slot
 
-    def _check_room(self, share: float) -> None:
-        if self.memory_bytes > share * self.room:
+    def _check_room(self, share: float, more: int = 0) -> None:
+        if self.memory_bytes + more > share * self.room:
             raise RowError(
-                f"the fleet's {len(self._members):,} members have filled the memory that it may "
-                "take (--max-memory); delete some",
+                f"the fleet's {len(self._members):,} members would need more memory than it "
+                "may take (--max-memory); delete some",
                 "limit",
             )
 
     def _take_on(self, slot: int | None) -> int:
         """Make `single` a member, or with None a new one. Return how many rows that has had."""
         members = self._members
-        if slot is None or not members.counters[slot, ROWS]:
+        rows = 0 if slot is None else members.counters[slot, ROWS]
+        if slot is not None and self._calm and slot not in members.unpacked:
+            rows = members.records[slot, record.INDEX]
+        if slot is None or not rows:
             self.single.attach(pickle.loads(self._blank))
             return 0
         if unpacked := members.unpacked.get(slot):
             self.single.attach(unpacked.state)
         else:
             self.single.load(members.records[slot])
-        return int(members.counters[slot, ROWS])
+        return int(rows)
 
     def _put_away(self, slot: int, recent: list[int]) -> None:
         """Keep the state of `single`, after a row, as a member's."""
@@ -192,7 +268,7 @@ class Fleet(Engine):
             self._close_record(slot)
             members.set_unpacked(slot, Unpacked(single.detach(), recent, single.held_bytes()))
 
-    def _close_record(self, slot: int) -> None:
+    def _close_record(self, slot: int | slice) -> None:
         """Have the kernel leave a member's rows to `take`."""
         if self._calm:
             self._members.records[slot] = self._calm.blank
@@ -234,6 +310,11 @@ class Fleet(Engine):
     def member(self, key: object, index: int) -> tuple[Engine, int]:
         """Return an engine that is a member for now, and how many rows that has had."""
         return self.single, self._take_on(self.find(key, index))
+
+    def export_member(self, key: str) -> tuple[Stored, int] | None:
+        """Return a member's state and its count of rows, even if it is idle."""
+        rows = self._take_on(self._members.slots.get(key))
+        return (self.single.export(), rows) if rows else None
 
     def forget(self, key: object, index: int) -> None:
         slot = self.find(key, index)
@@ -291,7 +372,7 @@ class Fleet(Engine):
 
     def export(self, since: int = 0) -> Stored:
         """Return what has changed since a revision; by default, everything."""
-        since = since if since >= self._emptied else 0
+        since = since if since >= self.oldest_base else 0
         return storing.export(self._members, self._idleness, self.single, since, self.revision)
 
     def restore(self, stored: Stored) -> None:
@@ -299,7 +380,7 @@ class Fleet(Engine):
         fields = storing.Fields.model_validate(stored.fields)
         if not fields.since:
             self.reset()
-            self._emptied = fields.revision
+            self.oldest_base = fields.revision
         elif fields.since != self.revision:
             raise ValueError("it holds only a fleet's changes since another checkpoint")
         storing.merge(self._members, self._idleness, self.single, fields, stored)

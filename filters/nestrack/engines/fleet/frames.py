@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from itertools import repeat
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,9 +12,7 @@ from nestrack.control.calm import CalmRows
 from nestrack.control.clock import unit_note
 from nestrack.engines.fleet.members import CLOCK, Members
 from nestrack.kernels.arrays import Ints, Reals
-from nestrack.rows import CheckedRow
-
-_MISSING = repeat(math.nan)
+from nestrack.rows import read_key
 
 
 class Taken(NamedTuple):
@@ -25,18 +22,6 @@ class Taken(NamedTuple):
     """As `CalmRows.run` gives them."""
     first_rows: list[int]
     """Which of them began a member."""
-
-
-def table_of(rows: Sequence[CheckedRow], names: list[str], per_second: float) -> Reals:
-    """Return the leading rows that hold only numbers for the model, as the kernel's table."""
-    known, table = frozenset(names), []
-    for row in rows:
-        values = row.canonical["values"]
-        if not known.issuperset(values) or str in map(type, values.values()):
-            break
-        t = math.nan if row.t is None else row.t / per_second
-        table.append((t, *map(values.get, names, _MISSING)))
-    return np.array(table).reshape(len(table), 1 + len(names))
 
 
 def take_frame(
@@ -50,22 +35,36 @@ def take_frame(
     revision: int,
 ) -> Taken:
     """Take rows until one needs more than the kernel does. At most `vacancies` begin a member."""
-    slots, first_rows, times = [], [], table[:, 0].tolist()
-    for key, t in zip(keys, times, strict=False):
-        if (slot := members.slots.get(key)) is None:  # type: ignore[arg-type]
-            if key is None or len(first_rows) >= vacancies or (notes_units and unit_note(t)):
+    slots: list[Any] = list(map(members.slots.get, keys))  # type: ignore[arg-type]
+    first_rows: list[int] = []
+    times = table[:, 0].tolist()
+    for at in range(slots.index(None), len(slots)) if None in slots else ():
+        if slots[at] is None and (key := keys[at]) not in members.slots:
+            needs_note = notes_units and times[at] > 1e11 and unit_note(times[at])
+            if len(first_rows) >= vacancies or needs_note or not _is_key(key):
+                del slots[at:]
                 break
-            slot = members.add(key)
-            members.records[slot], members.times[slot, CLOCK] = calm.blank, math.nan
-            first_rows.append(len(slots))
-        slots.append(slot)
+            slots[at] = members.add(str(key))
+            first_rows.append(at)
+        elif slots[at] is None:
+            slots[at] = members.slots[str(key)]
     chosen = np.array(slots, np.int64)
+    if first_rows:
+        new = chosen[first_rows]
+        members.records[new], members.times[new, CLOCK] = calm.blank, math.nan
     count = len(slots) if idle is None else _before_a_lapse(members, chosen, times, idle)
     estimates = np.empty((count, calm.out_width))
     count = calm.run(members.records, chosen, table[:count], estimates) if count else 0
     while first_rows and first_rows[-1] >= count:
         members.remove(slots[first_rows.pop()], revision)
     return Taken(chosen[:count], estimates[:count], first_rows)
+
+
+def _is_key(key: str | None) -> bool:
+    try:
+        return bool(read_key(key))
+    except ValueError:
+        return False
 
 
 def _before_a_lapse(members: Members, slots: Ints, times: list[float], idle: float) -> int:

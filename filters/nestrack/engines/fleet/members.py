@@ -34,7 +34,7 @@ class Unpacked:
 
 
 class Members:
-    def __init__(self, record_width: int, estimate_width: int) -> None:
+    def __init__(self) -> None:
         self.slots: dict[str, int] = {}
         self.keys: list[str | None] = []
         """By slot; None where it is free."""
@@ -42,15 +42,14 @@ class Members:
         """The source of each one's newest row."""
         self.counters = np.zeros((0, 4), np.int64)
         self.times = np.zeros((0, 2))
-        self.records = np.zeros((0, record_width))
+        self.records = np.zeros((0, 0))
         """The whole state of each member that is one calm Gaussian."""
-        self.estimates = np.zeros((0, estimate_width))
+        self.estimates = np.zeros((0, 0))
         """Each one's newest estimate, unless it is in `replies`."""
         self.replies: dict[int, bytes] = {}
         """As JSON, the newest estimates that say more than an array holds."""
         self.unpacked: dict[int, Unpacked] = {}
-        self.slot_bytes = int(_GROWTH * 8 * (6 + record_width + estimate_width)) + _BYTES_IN_TABLES
-        self._object_bytes = 0
+        self.slot_bytes = self._object_bytes = 0
         self._free: list[int] = []
         self._sorted: list[str] | None = None
 
@@ -66,7 +65,8 @@ class Members:
         if not self._free:
             self.extend(len(self.keys) + 1)
         slot = self._free.pop()
-        self._occupy(slot, key)
+        self.slots[key], self.keys[slot], self._sorted = slot, key, None
+        self._object_bytes += sys.getsizeof(key)
         return slot
 
     def extend(self, count: int) -> None:
@@ -83,9 +83,11 @@ class Members:
         self.sources += [""] * (count - old)
         self._free += range(old, count)
 
-    def _occupy(self, slot: int, key: str) -> None:
-        self.slots[key], self.keys[slot], self._sorted = slot, key, None
-        self._object_bytes += sys.getsizeof(key)
+    def drop_records(self, record_width: int, estimate_width: int) -> None:
+        """Have empty records and estimates of other widths."""
+        self.records = np.zeros((len(self.counters), record_width))
+        self.estimates = np.zeros((len(self.counters), estimate_width))
+        self.slot_bytes = int(_GROWTH * 8 * (6 + record_width + estimate_width)) + _BYTES_IN_TABLES
 
     def remove(self, slot: int, revision: int) -> None:
         key = self.keys[slot]
@@ -100,21 +102,29 @@ class Members:
 
     def replace(self, slots: list[int], keys: list[str | None]) -> None:
         """Give slots to other members, or to none; raise ValueError if a key then has two."""
-        for slot in slots:
-            if self.keys[slot] is not None:
+        held, known = self.keys, len(self.slots)
+        for slot in slots if self.replies or self.unpacked else ():
+            self.set_reply(slot, None)
+            self.set_unpacked(slot, None)
+        moved = [(slot, key) for slot, key in zip(slots, keys, strict=True) if held[slot] != key]
+        for slot, _ in moved:
+            if held[slot] is not None:
                 self.remove(slot, 0)
-        for slot, key in zip(slots, keys, strict=True):
-            if key in self.slots or self.keys[slot] is not None:
-                raise ValueError("it has a member twice")
-            if key is not None:
-                self._occupy(slot, key)
+                known -= 1
+        added = {key: slot for slot, key in moved if key is not None}
+        self.slots |= added
+        for slot, key in moved:
+            held[slot] = key
+        if len(self.slots) != known + sum(key is not None for _, key in moved):
+            raise ValueError("it has a member twice")
+        self._object_bytes, self._sorted = self._object_bytes + sum(map(sys.getsizeof, added)), None
         self._free = [slot for slot, key in enumerate(self.keys) if key is None]
 
     def set_reply(self, slot: int, reply: bytes | None) -> None:
         if old := self.replies.pop(slot, None):
             self._object_bytes -= len(old) + _BYTES_IN_TABLES
         if reply:
-            self.replies[slot] = reply
+            self.replies[slot] = bytes(memoryview(reply))  # orjson's own hold a kilobyte or more.
             self._object_bytes += len(reply) + _BYTES_IN_TABLES
 
     def set_unpacked(self, slot: int, unpacked: Unpacked | None) -> None:

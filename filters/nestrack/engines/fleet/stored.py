@@ -101,9 +101,8 @@ def merge(
     )
     if not sound:
         raise ValueError("its members' counts or times are impossible")
-    for key in fields.keys:
-        if key is not None:
-            read_key(key)
+    for key in set(fields.keys) - {None} - members.slots.keys():
+        read_key(key)
 
     changed = numbers.astype(np.int64)
     slots = changed.tolist()
@@ -113,8 +112,7 @@ def merge(
     members.records[changed], members.estimates[changed] = records, estimates
     for slot, source in zip(slots, fields.sources, strict=True):
         members.sources[slot] = source
-    occupied = set(changed[counters[:, INDEX] > 0].tolist())
-    if not (fields.replies.keys() <= occupied and fields.unpacked.keys() <= occupied):
+    if not np.isin([*fields.replies, *fields.unpacked], changed[counters[:, INDEX] > 0]).all():
         raise ValueError("it has a state or a reply for no member")
     for slot, text in fields.replies.items():
         StoredReply.model_validate(orjson.loads(text), strict=True)
