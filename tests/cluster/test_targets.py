@@ -6,7 +6,7 @@ from tests.server.helpers import eventually, post
 
 
 def test_tracks_and_their_ids_survive_the_owner(cluster):
-    settings = {"model": "radar", "targets": AROUND_A_RADAR, "late": 2}
+    settings = {"model": "radar", "targets": AROUND_A_RADAR, "late": 2, "filter": {}}
     drawn = simulate("radar", 90, seed=1, targets=AROUND_A_RADAR)
     rows = [row | {"seq": seq} for seq, row in enumerate(drawn)]
     right = [*map(Tracker.from_settings(settings).update, rows)]

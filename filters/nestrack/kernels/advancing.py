@@ -6,7 +6,7 @@ import numpy as np
 
 from nestrack.kernels.affine import affine_form, compress_quickly, is_affine, transform
 from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.gaussian_sum import SUMMARY_SIZE, _augment
+from nestrack.kernels.gaussian_sum import SUMMARY_SIZE, augment
 from nestrack.kernels.jit import INT, INTS, MATRIX, REAL, STACK, VECTOR, kernel, linked
 from nestrack.kernels.programs import BRANCHES, CURVED, VARIABLES, section
 from nestrack.kernels.tracks import (
@@ -60,7 +60,7 @@ def _move(
         limit, simple = most if track else most_undetected, program[BRANCHES] == 1
         for i in range(start, end):
             if simple:
-                _augment(gaussians[i], size, prior)
+                augment(gaussians[i], size, prior)
                 predict(w, prior, 0, moved[i - start], report)
                 bent = limit > 1 and weights[i] * report[CURABLE] > MILD
                 simple = report[LOGLIK] > -math.inf and not bent

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nestrack.kernels.arrays import Indices, Ints, Reals
-from nestrack.kernels.gaussian_sum import _SIDE, ROOM, _split
+from nestrack.kernels.gaussian_sum import ROOM, SIDE, split
 from nestrack.kernels.instructions import MEMORY
 from nestrack.kernels.jit import (
     INT,
@@ -137,9 +137,9 @@ def miss_tracks(
             if worst < 0:
                 break
             _steepest(w, parts[worst], work)
-            _split(parts[worst], work[0, 0], parts[count], parts[count + 1])
-            shares[count] = shares[count + 1] = _SIDE * shares[worst]
-            shares[worst] *= 1 - 2 * _SIDE
+            split(parts[worst], work[0, 0], parts[count], parts[count + 1])
+            shares[count] = shares[count + 1] = SIDE * shares[worst]
+            shares[worst] *= 1 - 2 * SIDE
             for i in (worst, count, count + 1):
                 chances[i], variances[i] = _chance(w, parts[i])
             count += 2

@@ -45,8 +45,8 @@ _LEAST_SAY = 0.01
 _STRESS_BY_SIZE = (200.0, 10.0, 1.0)
 # Three Gaussians of this width and these weights keep a normal's first five moments, and so its
 # tails, which repeated splitting would otherwise wear away.
-_NARROWED, _SIDE = 0.67, 1 / 6
-_OFFSET = math.sqrt((1 - _NARROWED**2) / (2 * _SIDE))
+_NARROWED, SIDE = 0.67, 1 / 6
+_OFFSET = math.sqrt((1 - _NARROWED**2) / (2 * SIDE))
 # The room for splitting, as a multiple of the components that are kept.
 ROOM = 3
 # The nonlinearity left in an update from which it should be done in stages.
@@ -60,7 +60,7 @@ EVIDENCE, SPLITS, LEFT_IN_MOVE, LEFT_IN_UPDATE, SUMMARY_SIZE = range(5)
 
 
 @piece
-def _augment(gaussian: Reals, inputs: int, prior: Reals) -> None:
+def augment(gaussian: Reals, inputs: int, prior: Reals) -> None:
     """Make the joint Gaussian of the columns and some standard normal noises."""
     prior.fill(0.0)
     for column in range(prior.shape[1]):
@@ -71,7 +71,7 @@ def _augment(gaussian: Reals, inputs: int, prior: Reals) -> None:
 
 
 @piece
-def _split(prior: Reals, direction: Reals, left: Reals, right: Reals) -> None:
+def split(prior: Reals, direction: Reals, left: Reals, right: Reals) -> None:
     """Narrow a Gaussian along a direction in its leading rows, and put a copy on each side."""
     size = prior.shape[1]
     for column in range(size):
@@ -148,7 +148,7 @@ def refine(
     for i in range(count):
         parent, branches[i] = divmod(i, program[BRANCHES])
         logs[i] = math.log(weights[parent])
-        _augment(gaussians[parent], program[INPUTS], priors[i])
+        augment(gaussians[parent], program[INPUTS], priors[i])
         _apply(w, priors[i], branches[i], power, results[i], reports[i])
 
     evidence = _normalise(logs, reports, count, shares)
@@ -163,9 +163,9 @@ def refine(
                 left, right = i, left
         if worst < 0 or right >= room:
             break
-        _split(priors[worst], reports[worst, DIRECTION:], priors[left], priors[right])
-        logs[left] = logs[right] = logs[worst] + math.log(_SIDE)
-        logs[worst] += math.log(1 - 2 * _SIDE)
+        split(priors[worst], reports[worst, DIRECTION:], priors[left], priors[right])
+        logs[left] = logs[right] = logs[worst] + math.log(SIDE)
+        logs[worst] += math.log(1 - 2 * SIDE)
         branches[left] = branches[right] = branches[worst]
         total -= shares[worst]
         for i in (worst, left, right):

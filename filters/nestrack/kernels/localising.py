@@ -114,9 +114,11 @@ def _set_out(e: Expectation, s: Search, reading: Reals) -> None:
     nearest, total = math.inf, 0.0
     for square in s.distances:
         nearest = square if square < nearest else nearest
+    # Sensors that leave a direction free read alike along it, and otherwise the nearest will do.
+    slack = 0.02 + min(nearest / 2, 0.1) if len(reading) < len(s.columns) else 0.0
     s.places.fill(0.0)
     for at in range(len(s.distances)):
-        if s.distances[at] <= 1.5 * nearest + 0.02:
+        if s.distances[at] <= nearest + slack:
             total += 1
             for row in range(len(s.columns)):
                 s.places[_ANCHOR, row] += s.normals[row, at]

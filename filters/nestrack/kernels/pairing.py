@@ -227,7 +227,7 @@ def pair(
             out = _linked_enlarge(out, count, 2 * needed)
         owners, detections, logs, posteriors = out
         peak, wide = log_peak(e.joint, names), not (affine or bent < _TOO_BENT)
-        limit = int(most * weights[i] + 0.5) if track else most
+        limit = int(most * math.sqrt(weights[i])) if track else most
         if wide:
             survey(e, s)
         for detection in found[:near]:

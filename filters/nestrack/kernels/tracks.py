@@ -67,7 +67,7 @@ def is_finite(gaussian: Reals) -> bool:
     """Tell whether its numbers, and their squares, are."""
     finite = True
     for at in range(np.uint64(gaussian.size)):
-        finite &= abs(gaussian.flat[at]) < 1e150
+        finite &= bool(abs(gaussian.flat[at]) < 1e150)
     return finite
 
 
