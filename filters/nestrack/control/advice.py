@@ -7,6 +7,7 @@ for again and again, of many sensors.
 import math
 from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 from nestrack.kernels.arrays import Reals
 from nestrack.model import Model
@@ -19,7 +20,8 @@ _FEWEST_SCORES = 30
 _SURE = 4.5
 _BIAS, _HIGH_NIS, _LOW_NIS, _CORRELATION = 0.3, 1.5, 0.5, 0.25
 _SHARE_SET_ASIDE, _SHARE_LOST, _FEWEST_UNUSED = 0.02, 0.05, 5
-_MOST_SENTENCES = 20
+_MOST_SENTENCES, _MOST_DRAWS = 20, 32
+_PROCESS_NOISES: WeakKeyDictionary[Model, str] = WeakKeyDictionary()
 
 
 class _Sums(NamedTuple):
@@ -112,18 +114,20 @@ def _on_scores(model: Model, name: str, sums: _Sums) -> Iterable[str]:
     # On a log scale; and the scores' own tails count, since one wild reading proves nothing.
     error = max(error / max(sums.nis, 1e-300), math.sqrt(2) / root)
     noise = f"the sd of {name}{_named(model, [law.scale()])}"
-    process = f"the process noise{_process_noise(model)}"
     persists = correlation > max(_CORRELATION, _SURE / root)
-    if spread > _HIGH_NIS and math.log(spread) > _SURE * error:
+    alternates = -correlation > max(_CORRELATION, _SURE / root)
+    wide = spread > _HIGH_NIS and math.log(spread) > _SURE * error
+    narrow = 0 < spread < _LOW_NIS and -math.log(spread) > _SURE * error
+    process = _process_noise(model) if wide or narrow or persists or alternates else ""
+    if wide:
         # Ranks can't show how far beyond all the simulated readings one lies.
         factor = f"{'' if isinstance(law, Normal) else 'at least '}{_times(spread)}"
         cure = f"{process}, or else {noise}" if persists else f"{noise}, or else {process}"
         yield f"{name} misses by {factor} times its stated sd. Raise {cure}."
-    elif 0 < spread < _LOW_NIS and -math.log(spread) > _SURE * error:
-        alternates = -correlation > max(_CORRELATION, _SURE / root)
+    elif narrow:
         cure = f"{process}, or else {noise}" if alternates else f"{noise}, or else {process}"
         yield f"{name} misses by only {_times(spread)} times its stated sd. Lower {cure}."
-    elif -correlation > max(_CORRELATION, _SURE / root):
+    elif alternates:
         yield (
             f"The misses of {name} alternate in sign (autocorrelation {correlation:.2f}), so the "
             f"estimate chases its noise. Lower {process}, or raise {noise}."
@@ -141,9 +145,13 @@ def _times(variance: float) -> str:
 
 
 def _process_noise(model: Model) -> str:
-    moves = list(model.transition.values())
-    gains = [gain for draw in leaves(moves, "gauss")[:32] for gain in derivative(moves, draw)]
-    return _named(model, gains)
+    """Name the process noise. Finding its parameters is slow in a large model, so they are kept."""
+    if model not in _PROCESS_NOISES:
+        moves = list(model.transition.values())
+        draws = leaves(moves, "gauss")[:_MOST_DRAWS]
+        gains = [gain for draw in draws for gain in derivative(moves, draw)]
+        _PROCESS_NOISES[model] = f"the process noise{_named(model, gains)}"
+    return _PROCESS_NOISES[model]
 
 
 def _named(model: Model, roots: Collection[Node]) -> str:

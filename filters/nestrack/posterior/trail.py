@@ -9,7 +9,7 @@ from nestrack.control.history import MOST_ROWS
 from nestrack.control.stepping import FilterState, Reading, Stepper
 from nestrack.kernels.arrays import Reals
 
-_FEWEST_DRAWS, _MOST_DRAWS = 2048, 16384
+_FEWEST_DRAWS, _MOST_DRAWS = 2048, 32768
 _STRETCH_BYTES, _LONGEST_STRETCH = 32 * 2**20, 1024
 # No late row or rescue reaches further back.
 _UNSETTLED = 2 * MOST_ROWS + 8
@@ -29,7 +29,9 @@ class Trail:
 
     def __init__(self, stepper: Stepper) -> None:
         self.stepper = stepper
-        self.draws = min(max(stepper.filter.particle_count, _FEWEST_DRAWS), _MOST_DRAWS)
+        # A user who asks for many particles wants a small Monte Carlo error here too.
+        asked = stepper.filter.particle_count if stepper.filter.settings.kind != "auto" else 0
+        self.draws = min(max(asked, _FEWEST_DRAWS), _MOST_DRAWS)
         row_bytes = 8 * self.draws * len(stepper.model.columns)
         self._length = min(max(_STRETCH_BYTES // row_bytes, 8), _LONGEST_STRETCH)
         self._recent: list[Stretch] = []
