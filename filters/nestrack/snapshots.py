@@ -81,7 +81,7 @@ def write(header: Header, stored: Stored, tables: Mapping[str, TableSpec], whole
         header.model_dump(), separators=(",", ":"), default=np.ndarray.tolist
     ).encode()
     arrays = (np.ascontiguousarray(x, "<f8").reshape(-1).data for part in exported for x in part)
-    body = [_LENGTH.pack(len(text)), text, *arrays]
+    body: list[Any] = [_LENGTH.pack(len(text)), text, *arrays]
     checksum = reduce(lambda so_far, piece: zlib.crc32(piece, so_far), body, 0)
     parts = [_PREFIX.pack(_MAGIC, VERSION, checksum), *body]
     if tables:

@@ -132,7 +132,7 @@ class Broker:
     def _message(self, client: Client, _: Any, message: MQTTMessage) -> None:
         packet = message.mid if message.qos else 0
         # Subscribing again brings the retained messages again, which a resumed session has had.
-        payload = b"" if message.retain and self._resumed else message.payload
+        payload = b"" if message.retain and self._resumed else bytes(message.payload)
         self._received(
             Delivery(message.topic, payload, packet, bool(message.dup), self._connection)
         )

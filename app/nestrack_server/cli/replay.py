@@ -11,6 +11,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, TextIO
 
+from nestrack import Tracker
 from nestrack.errors import NestrackError
 from nestrack.files.identities import IdFinder
 from nestrack.files.reader import in_unit
@@ -20,6 +21,7 @@ from nestrack.files.writing import EstimateColumns, as_text
 from nestrack.model import load_model
 from nestrack.recordings.answers import with_smoothing
 from nestrack.recordings.gospa import TargetScore
+from nestrack.recordings.members import with_members_smoothed
 from nestrack.recordings.outcome import Answered, Outcome, settled
 from nestrack.recordings.score import Score, truth_tracks
 from nestrack_server.cli import engines
@@ -66,8 +68,8 @@ def run(args: argparse.Namespace) -> int:
     scans = settings.get("targets") is not None
     if args.cutoff is not None and not (scans and 0 < args.cutoff < 1e150):
         raise NestrackError("--cutoff is a distance above 0, for settings that have `targets`")
-    if args.smooth and (by or scans):
-        raise NestrackError("--smooth is for one target")
+    if args.smooth and scans:
+        raise NestrackError("--smooth is for one target, or a fleet")
     report = None
     if args.plot:
         from nestrack.recordings import report as reports  # plotly is slow to import.
@@ -98,7 +100,7 @@ def run(args: argparse.Namespace) -> int:
         engine = stack.enter_context(
             engines.through_server(settings, args.url)
             if args.url
-            else engines.in_process(settings, args.smooth)
+            else engines.in_process(settings, args.smooth and not by)
         )
         out = stack.enter_context(open_output(args.out))
         table = TrackColumns if scans else EstimateColumns
@@ -106,7 +108,7 @@ def run(args: argparse.Namespace) -> int:
         answers = _explained(_paired(rows, engine, unit), recording.name)
         answers = recording.with_progress(answers, out)
         if args.smooth:
-            answers = with_smoothing(settled(answers), engine.smoothed)
+            answers = _smoothed(settled(answers), engine, settings)
             answers = _written(answers, columns, out, bool(by), flush=False)
         elif recording.size is None:  # A live source can't wait to see which rows are withdrawn.
             answers = settled(_written(answers, columns, out, bool(by), flush=True))
@@ -125,7 +127,7 @@ def run(args: argparse.Namespace) -> int:
                 if report:
                     report.add(reply, known)
         scores = score.finish()
-        diagnostics = {} if by or scans else engine.diagnostics()
+        diagnostics = {} if scans else engine.diagnostics()
 
     for sentence in diagnostics.get("advice", ()):
         say(f"Advice: {sentence}")
@@ -164,6 +166,16 @@ def _settings(args: argparse.Namespace) -> dict[str, Any]:
     if args.session:
         settings["id"] = args.session
     return settings
+
+
+def _smoothed(
+    answers: Iterator[Answered], engine: engines.Engine, settings: dict[str, Any]
+) -> Iterator[Answered]:
+    if settings.get("fleet") is None:
+        return with_smoothing(answers, engine.smoothed)
+    own = {key: value for key, value in settings.items() if key not in ("id", "durable")}
+    # The answers' rows are timed in seconds.
+    return with_members_smoothed(answers, Tracker.from_settings(own | {"time_unit": "s"}))
 
 
 def _paired(

@@ -6,13 +6,13 @@ from collections.abc import AsyncGenerator, Callable
 from contextlib import closing, suppress
 from pathlib import Path
 from sqlite3 import Connection
-from typing import Any
+from typing import Any, cast
 from weakref import WeakValueDictionary
 
 from nestrack_server.common.errors import Damaged, Exists, Moved, Refusal, StartupError, TooMany
 from nestrack_server.store import schema
 from nestrack_server.store.database import Database, Inserts
-from nestrack_server.store.interface import Batch, Header, Log, Position, Store, Visitor
+from nestrack_server.store.interface import Batch, Header, Log, Position, Sliceable, Store, Visitor
 from nestrack_server.store.locks import FolderLock, WriteLock
 
 _PART = 2**20  # Checkpoints are written in parts, so that other sessions' rows get in between.
@@ -225,7 +225,7 @@ class _SQLiteLog(Log):
                 at = index
                 while at and (found := db.execute(sql, (self._uid, at)).fetchone()):
                     with db.blobopen("batches", "data", found[0], readonly=True) as data:
-                        at = visitor(at, Position(*found[1:]), data)
+                        at = visitor(at, Position(*found[1:]), cast(Sliceable, data))
 
         await self._database.read(walk)
 

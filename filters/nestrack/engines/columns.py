@@ -123,7 +123,7 @@ def _read_each(
         for row in map(read, rows):
             values = row.canonical["values"]
             line = math.nan if row.t is None else row.t, *map(values.get, names, _MISSING)
-            if str in map(type, line) or row.detections is not None or type(row.truth) is list:
+            if str in map(type, line) or row.detections is not None:
                 break
             checked.append(row)
             lines.append(line)

@@ -92,7 +92,7 @@ class Track:
                 raise NestrackError(f"{state!r} is not one of the states, {', '.join(self.mean)}")
         if key is None and self.key is not None:
             return draw_fleet(self.key, self.t, self.mean, states)
-        rows = slice(None) if key is None else np.asarray(self.key).astype(str) == str(key)
+        rows = np.full(len(self), key is None) | (np.asarray(self.key).astype(str) == str(key))
         if not np.any(rows):
             raise NestrackError(f"key: no row has the key {key!r}")
         mean, std = ({name: x[rows] for name, x in each.items()} for each in (self.mean, self.std))

@@ -8,7 +8,8 @@ from typing import Any
 
 from nestrack.errors import NestrackError, SettingsError
 from nestrack.recordings.answers import replies, with_smoothing
-from nestrack.recordings.data import read_data, read_model
+from nestrack.recordings.data import Columns, read_data, read_model
+from nestrack.recordings.members import with_members_smoothed
 from nestrack.recordings.outcome import Answered, Outcome, settled
 from nestrack.recordings.result import Track, TrackBuilder
 from nestrack.recordings.stretches import Stretches
@@ -23,30 +24,47 @@ def track(
     `model` is a built-in name, a model object or its file. `data` is rows, a dict of arrays, a
     pandas or Polars frame, or a file's path. The settings are those of a session; the seed is 0
     unless given. A row that is refused or withdrawn has NaN for its estimate, and a warning.
+    With `by`, that column tells the members of a fleet apart, and each is tracked by itself.
     """
-    if by is not None:
-        raise SettingsError("by: replay the rows of each key on their own")
+    if by is not None and settings.get("fleet") is None:
+        settings["fleet"] = {"max": 2**30}
     tracker = Tracker(read_model(model), **{"seed": 0} | settings)
     if tracker.settings.targets:
         raise SettingsError("targets: tracks come and go, so they aren't arrays; use a Tracker")
     notes: list[str] = []
-    rows = read_data(data, tracker.model, tracker.settings.time_unit, notes.append)
+    by = by or ("key" if tracker.fleet else None)
+    rows = read_data(data, tracker.model, tracker.settings.time_unit, notes.append, by)
     builder = TrackBuilder(tracker.model, tracker.settings)
     with ExitStack() as stack:
-        smoother = stack.enter_context(tracker.smoother()) if smooth else None
+        smoother = stack.enter_context(tracker.smoother()) if smooth and not by else None
         stretches = Stretches(tracker, rows, in_arrays=not smooth)
-        answers = checked(answered(tracker, stretches), tracker, notes, stretches)
+        answers = checked(
+            answered(tracker, stretches, bool(by) and stretches.in_arrays),
+            tracker,
+            notes,
+            stretches,
+        )
         if smoother is not None:
             answers = with_smoothing(answers, smoother.estimates)
+        elif smooth:
+            answers = with_members_smoothed(answers, Tracker.restore(tracker.snapshot()))
         for answer in answers:
             builder.add(answer)
     for note in notes:
         warnings.warn(note, stacklevel=2)
-    return builder.finish(tracker.diagnostics(), data, stretches)
+    result = builder.finish(tracker.diagnostics(), data, stretches)
+    if isinstance(rows, Columns) and rows.keys:
+        result.key = rows.keys.given
+    return result
 
 
-def answered(tracker: Tracker, rows: Iterable[tuple[int, Any]]) -> Iterator[Answered]:
-    """Yield each numbered row with its reply, once it can't be withdrawn."""
+def answered(
+    tracker: Tracker, rows: Iterable[tuple[int, Any]], sparse: bool = False
+) -> Iterator[Answered]:
+    """Yield each numbered row with its reply, once it can't be withdrawn.
+
+    Of a fleet's rows that are `sparse`, only the last shows that none will be.
+    """
     waiting: deque[tuple[int, Any]] = deque()
 
     def sent() -> Iterator[Any]:
@@ -54,7 +72,12 @@ def answered(tracker: Tracker, rows: Iterable[tuple[int, Any]]) -> Iterator[Answ
             waiting.append((line, row if isinstance(row, Mapping) else {}))
             yield row
 
-    return settled(Answered(*waiting.popleft(), reply) for reply in replies(tracker, sent()))
+    answers = (Answered(*waiting.popleft(), reply) for reply in replies(tracker, sent()))
+    if not sparse:
+        return settled(answers)
+    held = list(answers)
+    gone = {index for answer in held for index in answer.reply.get("withdrawn", ())}
+    return (answer._replace(withdrawn=answer.reply.get("index") in gone) for answer in held)
 
 
 def checked(
