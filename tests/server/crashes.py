@@ -1,5 +1,6 @@
 """Kill a server while sessions stream, and hold every reply to that of an unbroken run."""
 
+import itertools
 import json
 import os
 import random
@@ -34,6 +35,12 @@ SESSIONS = {
     "kalman": {"model": "constant-velocity", "filter": {}, "covariance": True},
 }
 _SEVERAL = {"gaussian-sum": {"model": "radar", "filter": {}, "targets": AROUND_A_RADAR, "late": 3}}
+_FLEETS = {
+    "fleet": {"model": "constant-velocity", "filter": {"kind": "auto"}, "fleet": {"idle": 60}},
+    "sampled-fleet": SESSIONS["bootstrap"]
+    | {"filter": {"kind": "bootstrap", "particles": 50}, "fleet": {"max": 6, "idle": 20}},
+}
+_ALL = SESSIONS | _SEVERAL | _FLEETS
 
 
 def _troubled(model, targets, seed):
@@ -52,17 +59,31 @@ def _troubled(model, targets, seed):
         )
 
 
+def _of_many(model, seed):
+    """Yield a fleet's rows for ever. Members come and go, and some are heard far more often."""
+    chance, members = random.Random(seed), {}
+    for seq in itertools.count(1):
+        key = seq // 40 + int(chance.expovariate(0.3))
+        if key not in members:
+            members[key] = _troubled(model, None, seed + key), seq / 10
+        rows, start = members[key]
+        row = next(rows)
+        yield row | {"key": key, "seq": seq, "t": start + row["t"]}
+
+
 class Producer:
     """Streams to one session, and after each break resends even some rows that were answered."""
 
     def __init__(self, server, kind, seed):
-        settings = (SESSIONS | _SEVERAL)[kind]
-        self.settings = settings | {"seed": seed, "filter": settings["filter"] | {"kind": kind}}
+        settings = _ALL[kind]
+        self.settings = settings | {"seed": seed, "filter": {"kind": kind} | settings["filter"]}
         self.id = server.create(id=kind, **self.settings)
         self.rows, self.replies = [], []
         self.advanced = threading.Event()
         self._server = server
         self._source = _troubled(settings["model"], settings.get("targets"), seed)
+        if "fleet" in settings:
+            self._source = _of_many(settings["model"], seed)
         self._chance = random.Random(seed)
 
     def stream(self, finish=False):
@@ -107,6 +128,12 @@ class Producer:
         estimates = [reply for reply in self.replies if reply["type"] == "estimate"]
         assert history(self._server, self.id) == estimates
         assert [reply["index"] for reply in estimates] == list(range(1, len(estimates) + 1))
+        if tracker.fleet:
+            path = f"/v1/sessions/{self.id}"
+            assert self._server.http.get(f"{path}/members").json()["items"] == tracker.members()
+            for key in {reply["key"] for reply in estimates[::50]}:
+                page = self._server.http.get(f"{path}/estimates?key={key}").json()
+                assert page["items"] == [reply for reply in estimates if reply["key"] == key]
 
 
 def survive(server, kills, seed, longest=0.3, report=lambda kill, producers: None):
@@ -115,7 +142,7 @@ def survive(server, kills, seed, longest=0.3, report=lambda kill, producers: Non
     Of a server with workers, those are killed, one after another, and it restarts them itself.
     """
     chance = random.Random(seed)
-    producers = [Producer(server, kind, seed + n) for n, kind in enumerate(SESSIONS | _SEVERAL)]
+    producers = [Producer(server, kind, seed + n) for n, kind in enumerate(_ALL)]
     with ThreadPoolExecutor(len(producers)) as threads:
         for kill in range(kills):
             for producer in producers:
