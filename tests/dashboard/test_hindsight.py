@@ -72,3 +72,13 @@ def test_advice_names_a_wrong_noise_level_which_is_then_changed_live(page, serve
 
     server.http.patch(path, json={"params": {"sensor_sd": 4}})
     expect(box(page, "sensor_sd")).to_have_value("4")
+
+
+def test_predictions_that_jump_between_beacons_are_not_joined_by_a_line(page, server):
+    model = MODEL | {"inputs": {"at": 0}, "observe": {"range": "normal(at - x, 1)"}}
+    session = server.create(model=model)
+    rows = [{"values": {"at": at, "range": at}} for at in (10, 90) * 15]
+    server.http.post(f"/v1/sessions/{session}/observations", json=rows)
+    visit(page, session)
+    drawn = traces(page, "Readings", "data[0].y.length == 30")
+    assert [trace["name"] for trace in drawn] == ["prediction", "reading", "set aside"]

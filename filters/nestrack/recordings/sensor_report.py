@@ -3,6 +3,7 @@
 import math
 import statistics
 from collections.abc import Collection, Mapping
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import plotly.graph_objects as go
@@ -109,6 +110,9 @@ def _readings(used: list[_Reading], aside: list[_Reading], is_angle: bool) -> go
     predicted, stds = [p.predicted for p in every], [p.std for p in every]
     charts.add_band(figure, x, predicted, stds, ESTIMATE)
     charts.add_line(figure, "prediction", x, predicted, ESTIMATE)
+    if as_dots := _jumps_about(predicted, stds):
+        figure.update_traces(visible=False, selector={"name": "95% band"})
+        figure.update_traces(mode="markers", marker_size=3, selector={"name": "prediction"})
 
     # A wild reading or a vague first prediction would flatten all the rest, so the axis keeps to
     # the readings that were used. Those beyond it are marked at its edge.
@@ -134,16 +138,27 @@ def _readings(used: list[_Reading], aside: list[_Reading], is_angle: bool) -> go
 
     level = [[height] * len(every) for height in (-Z_95, Z_95, 0)]
     views = {
-        "Values": ([trace.y for trace in figure.data], span),
-        "Residuals": ([*level, scores, marked_scores], score_span),
+        "Values": ([trace.y for trace in figure.data], [not as_dots] * 2 + [True] * 3, span),
+        "Residuals": ([*level, scores, marked_scores], [True] * 5, score_span),
     }
     buttons = [
-        {"label": label, "method": "update", "args": [{"y": y}, {"yaxis.range": ends}]}
-        for label, (y, ends) in views.items()
+        {
+            "label": label,
+            "method": "update",
+            "args": [{"y": y, "visible": seen}, {"yaxis.range": ends}],
+        }
+        for label, (y, seen, ends) in views.items()
     ]
     place = {"x": 0, "xanchor": "left", "y": -0.16, "yanchor": "top", "direction": "right"}
     menu = {"type": "buttons", "buttons": buttons, "font": {"size": 11}, **place}
     return figure.update_layout(updatemenus=[menu], yaxis_range=span)
+
+
+def _jumps_about(predicted: list[float], stds: list[float]) -> bool:
+    """Tell whether a line would be a scribble, as for a range to one beacon after another."""
+    steps = [abs(after - before) for before, after in pairwise(predicted)]
+    least = max(4 * statistics.median(stds), (max(predicted) - min(predicted)) / 10)
+    return len(steps) > 20 and statistics.median(steps) > least
 
 
 def _span(values: list[float], least_room: float) -> list[float]:

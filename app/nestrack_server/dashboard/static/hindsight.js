@@ -24,8 +24,10 @@ export class Poll {
     this.#resting.abort();
   }
 
-  // It rests four times as long as it waited, so that looking never takes much of the server.
+  // It rests four times as long as it waited, so that looking never takes much of the server. One
+  // slow answer doesn't count: the first has the most to catch up with.
   async #run(read, signal, changed) {
+    let waits = [0];
     while (!signal.aborted) {
       const [start, { value, problem }] = [performance.now(), this];
       this.#resting = new AbortController();
@@ -35,7 +37,8 @@ export class Poll {
         if (error.code !== "unavailable") this.problem = error.message;
       }
       if (value !== this.value || problem !== this.problem) changed();
-      const rest = Math.max(SHORTEST_REST, 4 * (performance.now() - start));
+      waits = [waits.at(-1), performance.now() - start];
+      const rest = Math.max(SHORTEST_REST, 4 * Math.min(...waits));
       await sleep(Math.min(rest, LONGEST_REST), this.#resting.signal);
     }
   }

@@ -5,6 +5,7 @@ import { isDate, number } from "./format.js";
 import { Z_95, hasTruth, truthOf, wrap } from "./history.js";
 
 const STATUS_SYMBOLS = { recovered: "diamond", outlier: "circle", lost: "x" };
+const GOLDEN_RATIO = (1 + Math.sqrt(5)) / 2;
 const MOST_MARKERS = 300; // Of one sensor, beside those set aside. Each is an element of the page.
 
 /** Returns the points' times, in the unit of the axis. */
@@ -111,15 +112,26 @@ function isChance(points, name) {
   return known.length > 0 && known.every(fits);
 }
 
+const median = (values) => values.filter(Number.isFinite).sort((a, b) => a - b)[values.length >> 1];
+
+/** Whether a line would be a scribble, as for a range to one beacon after another. */
+function jumpsAbout(predicted, stds, gap) {
+  const steps = predicted.slice(1).map((value, place) => Math.abs(gap(value, predicted[place])));
+  const extent = Math.max(...predicted) - Math.min(...predicted);
+  return steps.length > 20 && median(steps) > Math.max(4 * median(stds), extent / 10);
+}
+
 function readingsPanel(all, name, isAngle, asResiduals) {
   const isAside = (row) => row.set_aside?.includes(name);
   const own = all.filter(({ innovations }) => Object.hasOwn(innovations, name));
   const fewAside = own.filter(isAside).length <= MOST_MARKERS;
-  const stride = Math.ceil(own.length / MOST_MARKERS);
-  const rows = own.filter((row, place) => place % stride === 0 || (isAside(row) && fewAside));
+  // Thinned by index, the same rows stay as the window moves, and no cycle in them is missed.
+  const isKept = ({ index }) => (index * GOLDEN_RATIO) % 1 < MOST_MARKERS / own.length;
+  const rows = own.filter((row) => isKept(row) || (isAside(row) && fewAside));
   const part = (key) => rows.map(({ innovations }) => innovations[name][key] ?? NaN);
   const [x, values, predicted, stds] = [times(rows), part("value"), part("predicted"), part("std")];
-  const centre = asResiduals ? rows.map(() => 0) : unwrapped(predicted, isAngle);
+  const asDots = !asResiduals && jumpsAbout(predicted, stds, gapOf(isAngle));
+  const centre = asResiduals ? rows.map(() => 0) : unwrapped(predicted, isAngle && !asDots);
   const y = values.map((value, place) => {
     const gap = gapOf(isAngle)(value, predicted[place]);
     return asResiduals ? gap / stds[place] : Number.isFinite(gap) ? centre[place] + gap : value;
@@ -133,16 +145,20 @@ function readingsPanel(all, name, isAngle, asResiduals) {
   const used = [...marks(false).y, ...centre.slice(1), ...(asResiduals ? [-3, 3] : [])].filter(
     Number.isFinite,
   );
-  const usual = stds.filter(Number.isFinite).sort((a, b) => a - b)[rows.length >> 1];
+  const usual = median(stds);
   const [least, most] = [Math.min(...used), Math.max(...used)];
   const room = Math.max(0.15 * (most - least), asResiduals ? 0 : Z_95 * (usual ?? 0));
   const range = room > 0 ? [least - room, most + room] : undefined;
   const aside = marks(true, { color: colour("lost"), size: 7, symbol: "x" });
   const text = aside.y.map((value) => number(value));
   if (range) aside.y = aside.y.map((value) => Math.min(Math.max(value, range[0]), range[1]));
+  const dots = {
+    mode: "markers",
+    marker: { color: colour("estimate"), size: 6, symbol: "circle-open" },
+  };
   const traces = [
-    ...band(centre, asResiduals ? rows.map(() => 1) : stds, "estimate", { x }),
-    { name: "prediction", x, y: centre, ...line(colour("estimate"), 1.2) },
+    ...(asDots ? [] : band(centre, asResiduals ? rows.map(() => 1) : stds, "estimate", { x })),
+    { name: "prediction", x, y: centre, ...(asDots ? dots : line(colour("estimate"), 1.2)) },
     { name: "reading", ...marks(false, { color: colour("cloud"), size: 4 }) },
     { name: "set aside", ...aside, text, hovertemplate: "%{text}" },
   ];
