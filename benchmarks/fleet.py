@@ -9,6 +9,7 @@ import resource
 import tempfile
 import time
 from contextlib import ExitStack
+from itertools import pairwise
 
 import numpy as np
 import orjson
@@ -64,12 +65,15 @@ def send_all(client, frames):
     return orjson.loads(replies)
 
 
+def cpu_seconds(server):
+    return sum(psutil.Process(server.pid).cpu_times()[:2])
+
+
 def rates(server, rows, work):
     """Return rows per second, and per second of the server's CPU time."""
-    process = psutil.Process(server.pid)
-    cpu, began = sum(process.cpu_times()[:2]), time.perf_counter()
+    cpu, began = cpu_seconds(server), time.perf_counter()
     work()
-    return rows / (time.perf_counter() - began), rows / (sum(process.cpu_times()[:2]) - cpu)
+    return rows / (time.perf_counter() - began), rows / (cpu_seconds(server) - cpu)
 
 
 def stream(run, folder):
@@ -82,6 +86,7 @@ def stream(run, folder):
         id = server.create(model=MODEL, fleet={})
         client = stack.enter_context(opened(server, id))
         send_all(client, frames[:1])
+        at_rest(server)
         fleet = rates(server, FRAME * len(frames[1:]), lambda: send_all(client, frames[1:]))
         began = time.perf_counter()
         page = server.http.get(f"/v1/sessions/{id}/estimates", params={"key": "van-004321"})
@@ -109,20 +114,32 @@ def stream(run, folder):
     run.at_least("over separate sessions", fleet[0] / apart[0], 10)
 
 
+def at_rest(server):
+    """Return the server's memory once it has no checkpoint to write and no kernel to load."""
+    before = -1
+    while before < (before := cpu_seconds(server)) - 0.02:
+        time.sleep(0.5)
+    return resident_bytes(server)
+
+
 def reopen(run, folder):
-    members = 100_000
-    frames = frames_of(drawn(members, run.size(6, 3))[1])
+    members, kills = 100_000, run.size(6, 3)
+    frames = frames_of(drawn(members, kills + 1)[1])
     # The kills fall at different distances from a checkpoint.
-    ends = np.linspace(members // FRAME, len(frames), run.size(6, 3) + 1).astype(int)
+    ends = np.linspace(2 * members // FRAME, len(frames), kills + 1).astype(int)
     lines = []
     with Server(folder) as server:
         with opened(server, server.create(model=MODEL, fleet={})) as client:
             send_all(client, frames[:2])
-        empty, id = resident_bytes(server), server.create(model=MODEL, fleet={})
-        for start, end in zip([0, *ends[1:-1]], ends[1:], strict=True):
+        empty, id = at_rest(server), server.create(model=MODEL, fleet={})
+        with opened(server, id) as client:
+            send_all(client, frames[: ends[0]])
+        busy, held = (
+            (size - empty) / members for size in (resident_bytes(server), at_rest(server))
+        )
+        for start, end in pairwise(ends):
             with opened(server, id) as client:
                 last = send_all(client, frames[start:end])[-1]
-            held = (resident_bytes(server) - empty) / members
             server.kill()
             began = time.perf_counter()
             server.start()
@@ -130,10 +147,12 @@ def reopen(run, folder):
             info = server.http.get(f"/v1/sessions/{id}").json()
             loading = time.perf_counter() - started
             assert (info["index"], info["members"], info["latest"]) == (end * FRAME, members, last)
-            lines.append([end * FRAME, held, started - began, loading])
-    table(["rows at the kill", "bytes per member", "server's start, s", "fleet's load, s"], lines)
-    run.at_most("memory of a member", max(line[1] for line in lines) / 1000, 2, " kB")
-    run.at_most("reopening, the start included", max(sum(line[2:]) for line in lines), 3, " s")
+            lines.append([end * FRAME, started - began, loading, cpu_seconds(server)])
+    print(f"Bytes per member: {held:,.0f} at rest, {busy:,.0f} just after a stream\n")
+    table(["rows at the kill", "server's start, s", "fleet's load, s", "CPU of both, s"], lines)
+    run.at_most("memory of a member", held / 1000, 2, " kB")
+    run.at_most("reopening", max(line[2] for line in lines), 3, " s")
+    run.at_most("reopening, the start included", max(sum(line[1:3]) for line in lines), 3, " s")
 
 
 def track(run, folder):

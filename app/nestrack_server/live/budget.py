@@ -1,7 +1,9 @@
 """The memory that sessions may take, and who gives way when it runs out."""
 
 import asyncio
+import ctypes
 import gc
+import sys
 from collections.abc import Awaitable, Callable
 from typing import Protocol
 
@@ -11,6 +13,12 @@ from nestrack_server.common.limits import megabytes
 from nestrack_server.common.options import KIB, MIB, Options
 from nestrack_server.common.tally import Tally
 from nestrack_server.store import Header
+
+
+def return_freed_memory() -> None:
+    """glibc keeps what large buffers leave free, which for a fleet can be as much as it holds."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 class Holder(Protocol):

@@ -35,12 +35,12 @@ class Part(NamedTuple):
 Chain = list[Part]
 
 
-def is_worthwhile(tracker: Tracker, chain: Chain, rows: int) -> bool:
-    """Tell whether a checkpoint would be small beside the rows since the last one."""
+def worth_in_rows(tracker: Tracker, chain: Chain) -> int:
+    """Return how many rows it takes for a fleet's next checkpoint to be small beside them."""
     if tracker.fleet is None:
-        return True
+        return 0
     mark = chain[-1].mark if chain else None
-    return rows >= _ROWS_PER_CHANGE * tracker.fleet.changes(mark.revision if mark else 0)
+    return _ROWS_PER_CHANGE * tracker.fleet.changes(mark.revision if mark else 0)
 
 
 def take(

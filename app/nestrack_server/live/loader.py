@@ -9,7 +9,7 @@ from typing import NamedTuple
 from nestrack import Tracker
 from nestrack_server.common.options import MIB, Options
 from nestrack_server.live import checkpoints
-from nestrack_server.live.budget import Budget, Holder
+from nestrack_server.live.budget import Budget, Holder, return_freed_memory
 from nestrack_server.live.jobs import JobQueue
 from nestrack_server.live.journal import Journal
 from nestrack_server.live.ledger import Ledger
@@ -20,7 +20,7 @@ logger = logging.getLogger("nestrack.session")
 
 _HEAVY_ROW = 0.02  # Seconds; a session with longer rows keeps out of the quick pool.
 _CHECKPOINT_WORK = 3.0  # Seconds of filtering that a restart may have to repeat.
-_FLEET_WORK = 1.0  # A large fleet's checkpoint takes long to load, so less is left to replay.
+_FLEET_WORK = 0.4  # Members in arrays are quick to write, and a large fleet is slow to load.
 
 
 class Context(NamedTuple):
@@ -43,6 +43,7 @@ class Loader:
         self._journal = journal
         self._jobs = jobs
         self._options, self._pools, self._budget = context
+        self._rows_due = self._options.checkpoint_rows
         self._checkpointer: asyncio.Task[None] | None = None
 
     @property
@@ -96,6 +97,7 @@ class Loader:
             start, journal = perf_counter(), self._journal
             await self._budget.reserve(self._session, self._memory)
             self.ledger = self._start(await journal.load(self.side_pool, self.row_pool))
+            self._jobs.spawn(self._return_memory)
             logger.debug(
                 "Session %s loaded at index %d in %.3f s, replaying %d rows",
                 *(self._session.header.id, journal.end.rows, perf_counter() - start),
@@ -111,15 +113,14 @@ class Loader:
             return self._journal.recent.unmarked > self._journal.room // 3
         tracker, journal = ledger.tracker, self._journal
         rows, writing_took = tracker.index - journal.checkpointed.rows, journal.checkpoint_seconds
-        work = (
-            _FLEET_WORK + writing_took
-            if tracker.fleet
-            else max(_CHECKPOINT_WORK, 10 * writing_took)
-        )
+        work = max(_CHECKPOINT_WORK, 10 * writing_took)
+        if tracker.fleet and tracker.table_columns is not None:
+            work = max(_FLEET_WORK, writing_took / 2)
         if ledger.seconds > work:
             return True
-        enough = rows >= self._options.checkpoint_rows
-        return enough and checkpoints.is_worthwhile(tracker, journal.chain, rows)
+        if rows >= self._rows_due:  # What has changed only grows, so it needn't be counted sooner.
+            self._rows_due = max(self._rows_due, checkpoints.worth_in_rows(tracker, journal.chain))
+        return rows >= self._rows_due
 
     async def checkpoint(self) -> None:
         """Take the snapshot now, and write it while rows go on."""
@@ -127,14 +128,23 @@ class Loader:
         if not self._session.header.durable:
             await self._remember()
             return
-        self.ledger.seconds = 0
+        self.ledger.seconds, self._rows_due = 0, self._options.checkpoint_rows
         journal, position = self._journal, self._journal.end
         if position != journal.checkpointed:
             tracker, chain = self.ledger.tracker, journal.chain
             take = partial(checkpoints.take, tracker, journal.heads, position, chain)
             chain, data = await self.row_pool.run(take)
             journal.checkpointed = position
-            self._checkpointer = self._jobs.spawn(partial(journal.checkpoint, chain, data))
+            self._checkpointer = self._jobs.spawn(partial(self._save, chain, [data]))
+
+    async def _save(self, chain: checkpoints.Chain, data: list[bytes]) -> None:
+        """`data` is in a list so that nothing holds it once it is written."""
+        await self._journal.checkpoint(chain, data.pop())
+        await self._return_memory()
+
+    async def _return_memory(self) -> None:
+        if self._journal.heads and self._memory > 32 * MIB:
+            await self._pools.chores.run(return_freed_memory)
 
     async def unload(self) -> None:
         """Checkpoint and free the tracker, if it can be loaded again."""

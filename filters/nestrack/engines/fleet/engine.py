@@ -6,7 +6,7 @@ are exactly those of a session of its own. One that is a calm Gaussian is a row 
 
 from __future__ import annotations
 
-import pickle
+import sys
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -30,22 +30,22 @@ from nestrack.engines.fleet.members import (
     ROWS,
     SEQ,
     Members,
-    Unpacked,
 )
+from nestrack.engines.fleet.states import MemberStates, numbered
 from nestrack.engines.single import SingleTarget
 from nestrack.errors import NestrackError, RowError
 from nestrack.kernels import calm as record
 from nestrack.kernels.arrays import Ints, Reals
 from nestrack.kernels.row_rules import JUMP
-from nestrack.kernels.scores import SUMS
 from nestrack.model import Model
 from nestrack.posterior.smoother import Smoother
 from nestrack.resolution import resolve
 from nestrack.rows import KEY_LENGTH, CheckedRow, read_key, read_row
 from nestrack.settings import Kind, Settings
 
-# The shares of its room past which a fleet takes no new member, and lets none grow.
-_ROOM_FOR_NEW, _ROOM_FOR_GROWTH = 0.75, 0.95
+# The shares of its room past which a fleet takes no new member, lets none leave its record, and
+# lets none grow.
+_ROOM_FOR_NEW, _ROOM_TO_UNPACK, _ROOM_FOR_GROWTH = 0.75, 0.85, 0.95
 NEEDS_KEY = "this session is a fleet; name a member with `key`"
 
 
@@ -66,58 +66,22 @@ class Fleet(Engine):
 
     def reset(self) -> None:
         self._members = Members()
-        self._follow_settings()
+        self._states = MemberStates(self.single, self._members)
         idle = self._limits.idle
         self._idleness = None if idle is None else Idleness(idle, self._members)
-
-    def _follow_settings(self) -> None:
-        """Make all that depends on the settings. No earlier export can be built on after this."""
-        single = self.single
-        single.reset()
-        self.settings, self._blank = single.settings, pickle.dumps(single.detach())
-        self._calm = calm = single.calm if single.settings.lag is None else None
-        widths = (calm.width, calm.out_width) if calm else (0, 0)
-        if widths[0] != self._members.records.shape[1] or not len(self._members):
-            self._members.drop_records(*widths)
-            self._close_record(slice(None))
         self.oldest_base = self.revision = self.revision + 1
         """The earliest revision since which `export` can give just the changes."""
 
     def configure(self, asked: Settings, given: Collection[str]) -> None:
-        members, single = self._members, self.single
         resolve(asked, self.model, self.kinds)  # It raises before anything has changed.
-        if self._calm and (asked.late or asked.tuning.params):
-            self._unpack_all()
-        self._take_on(None)
-        adjustment = single.adjust(asked, given)
-        if self._calm:
-            adjustment.apply_to_records(self._calm, members.records[: len(members.keys)])
-        for member in members.unpacked.values():
-            adjustment.apply(member.state.state)
-            if provisional := member.state.provisional:
-                adjustment.apply(provisional.before)
-        self._follow_settings()
-
-    def _unpack_all(self) -> None:
-        """Get ready for settings under which no member fits a record."""
-        members, single = self._members, self.single
-        running = np.flatnonzero(members.counters[: len(members.keys), ROWS]).tolist()
-        packed = [slot for slot in running if slot not in members.unpacked]
-        if packed and self._take_on(packed[0]):
-            self._check_room(_ROOM_FOR_NEW, len(packed) * 2 * single.held_bytes())
-        for slot in packed:
-            members.set_reply(slot, orjson.dumps(self._latest(slot)))
-            self._take_on(slot)
-            members.set_unpacked(slot, Unpacked(single.detach(), [], single.held_bytes()))
+        if growth := self._states.growth_under(asked):
+            self._check_room(_ROOM_FOR_NEW, growth)
+        self._states.configure(asked, given)
+        self.settings = self.single.settings
+        self.oldest_base = self.revision = self.revision + 1
 
     def diagnostics(self) -> dict[str, Any]:
-        """Pool the members' scores."""
-        members, sums = self._members, np.zeros((len(self.model.observations), SUMS))
-        if self._calm and len(members):
-            sums += self._calm.sums(members.records)[[*members.slots.values()]].sum(axis=0)
-        for member in members.unpacked.values():
-            sums += 0 if (own := member.state.state.scores) is None else own
-        return diagnose(self.model, sums)
+        return diagnose(self.model, self._states.pooled_scores())
 
     def smoother(self, index: int) -> Smoother:
         raise NestrackError(NEEDS_KEY)
@@ -144,11 +108,11 @@ class Fleet(Engine):
         slot, displaced = members.slots.get(key), None
         if slot is None:
             displaced = self._make_place(t)
-        elif slot in members.unpacked:
-            self._check_room(_ROOM_FOR_GROWTH)
-        rows = self._take_on(slot)
+        else:
+            self._check_room(_ROOM_FOR_GROWTH if slot in members.unpacked else _ROOM_TO_UNPACK)
+        rows = self._states.take_on(slot)
         if slot is not None and rows and self._has_lapsed(slot, t, index - 1):
-            rows = self._take_on(None)
+            rows = self._states.take_on(None)
         reply = self.single.take(rows + 1, t, given, row)
 
         self.revision += 1
@@ -159,8 +123,8 @@ class Fleet(Engine):
         reply["index"], reply["key"] = index, key
         if "withdrawn" in reply:
             reply["withdrawn"] = recent[-len(reply["withdrawn"]) :]
-        _numbered(reply, row.seq, row.source)
-        self._put_away(slot, [*recent, index][-PROVISIONAL_ROWS:])
+        numbered(reply, row.seq, row.source)
+        self._states.put_away(slot, [*recent, index][-PROVISIONAL_ROWS:])
         members.set_reply(slot, orjson.dumps(reply, option=orjson.OPT_SERIALIZE_NUMPY))
         members.counters[slot] = self.revision, index, -1, rows + 1
         self._note_times([slot], [reply["t"]], index)
@@ -195,7 +159,7 @@ class Fleet(Engine):
         counters[:, ROWS] = members.records[slots, record.INDEX]
         members.counters[slots], members.estimates[slots] = counters, estimates
         numbers = slots.tolist()
-        for slot, source in zip(numbers, columns.sources, strict=True):
+        for slot, source in zip(numbers, map(sys.intern, columns.sources), strict=True):
             members.sources[slot] = source
         for slot in members.replies.keys() & numbers if members.replies else ():
             members.set_reply(slot, None)
@@ -209,19 +173,21 @@ class Fleet(Engine):
 
     def enrol(self, keys: Sequence[str]) -> Ints | None:
         """Give an empty fleet a recording's members, for `run`; return their slots if it may."""
-        members, calm = self._members, self._calm
+        members, calm = self._members, self._states.calm
         if calm is None or self._idleness or len(keys) > self._limits.max:
             return None
         members.extend(len(keys))
         slots = np.array([*map(members.add, keys)], np.int64)
         members.records[slots] = calm.blank
-        self._close_record(slots[0])  # Its first row's reply may have a note on the unit of time.
+        self._states.close_record(
+            slots[0]
+        )  # Its first row's reply may have a note on the unit of time.
         return slots
 
     def run(self, slots: Ints, table: Reals, out: Reals) -> int:
         """Take calm rows as `CalmRows.run` does. `listed` and `export` learn nothing of them."""
-        assert self._calm is not None
-        return self._calm.run(self._members.records, slots, table, out) if len(table) else 0
+        assert self._states.calm is not None
+        return self._states.calm.run(self._members.records, slots, table, out) if len(table) else 0
 
     def _make_place(self, t: float | None) -> int | None:
         """Return the idle member that a new one must displace, if any; or refuse the new one."""
@@ -243,36 +209,6 @@ class Fleet(Engine):
                 "may take (--max-memory); delete some",
                 "limit",
             )
-
-    def _take_on(self, slot: int | None) -> int:
-        """Make `single` a member, or with None a new one. Return how many rows that has had."""
-        members = self._members
-        rows = 0 if slot is None else members.counters[slot, ROWS]
-        if slot is not None and self._calm and slot not in members.unpacked:
-            rows = members.records[slot, record.INDEX]
-        if slot is None or not rows:
-            self.single.attach(pickle.loads(self._blank))
-            return 0
-        if unpacked := members.unpacked.get(slot):
-            self.single.attach(unpacked.state)
-        else:
-            self.single.load(members.records[slot])
-        return int(rows)
-
-    def _put_away(self, slot: int, recent: list[int]) -> None:
-        """Keep the state of `single`, after a row, as a member's."""
-        members, single = self._members, self.single
-        if self._calm and single.save(members.records[slot]):
-            members.set_unpacked(slot, None)
-        else:
-            self._close_record(slot)
-            members.set_unpacked(slot, Unpacked(single.detach(), recent, single.held_bytes()))
-
-    def _close_record(self, slot: int | slice) -> None:
-        """Have the kernel leave a member's rows to `take`."""
-        if self._calm:
-            self._members.records[slot] = self._calm.blank
-            self._members.records[slot, record.AWAY] = 1
 
     def _has_lapsed(self, slot: int, t: float | None, index: int) -> bool:
         """Tell whether the member that is taken on was idle by the time of its next row."""
@@ -309,11 +245,11 @@ class Fleet(Engine):
 
     def member(self, key: object, index: int) -> tuple[Engine, int]:
         """Return an engine that is a member for now, and how many rows that has had."""
-        return self.single, self._take_on(self.find(key, index))
+        return self.single, self._states.take_on(self.find(key, index))
 
     def export_member(self, key: str) -> tuple[Stored, int] | None:
         """Return a member's state and its count of rows, even if it is idle."""
-        rows = self._take_on(self._members.slots.get(key))
+        rows = self._states.take_on(self._members.slots.get(key))
         return (self.single.export(), rows) if rows else None
 
     def forget(self, key: object, index: int) -> None:
@@ -328,7 +264,7 @@ class Fleet(Engine):
         members.counters[slot, [REVISION, ROWS]] = self.revision, 0
         members.set_unpacked(slot, None)
         members.set_reply(slot, None)
-        self._close_record(slot)
+        self._states.close_record(slot)
 
     def _idle(self, index: int) -> set[int]:
         if self._idleness is None:
@@ -344,18 +280,7 @@ class Fleet(Engine):
         idle = self._idle(index)
         for key, slot in self._members.in_order(after):
             if slot not in idle:
-                yield {"key": key, "latest": self._latest(slot)}
-
-    def _latest(self, slot: int) -> Reply | None:
-        members = self._members
-        if text := members.replies.get(slot):
-            return dict(orjson.loads(text))
-        _, index, seq, rows = members.counters[slot].tolist()
-        if not rows:
-            return None
-        (reply,) = self.single.replies(index, members.estimates[slot : slot + 1])
-        reply["key"] = members.keys[slot]
-        return _numbered(reply, None if seq < 0 else seq, members.sources[slot])
+                yield {"key": key, "latest": self._states.latest(slot)}
 
     def forecast(self, horizon: float, index: int) -> dict[str, Any]:
         raise NestrackError(NEEDS_KEY)
@@ -387,18 +312,10 @@ class Fleet(Engine):
         self.revision = fields.revision
         members = self._members
         slots = members.changed(fields.since)
-        if self._calm:
-            self._calm.check(members.records[slots])
+        if self._states.calm:
+            self._states.calm.check(members.records[slots])
         running = slots[members.counters[slots, ROWS] > 0]
-        closed = members.records[running, record.AWAY] != 0 if self._calm else slice(None)
+        closed = members.records[running, record.AWAY] != 0 if self._states.calm else slice(None)
         whole = members.unpacked.keys() & (members.replies.keys())
         if len(members) > self._limits.max or not whole.issuperset(running[closed].tolist()):
             raise ValueError("its members don't match its settings")
-
-
-def _numbered(reply: Reply, seq: int | None, source: str) -> Reply:
-    if seq is not None:
-        reply["seq"] = seq
-        if source:
-            reply["source"] = source
-    return reply

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from itertools import islice
 from typing import Annotated, Any
 
@@ -15,7 +16,7 @@ from nestrack.engines.base import Stored, StoredReply
 from nestrack.engines.fleet.idle import SWEEP_ROWS, Idleness
 from nestrack.engines.fleet.members import INDEX, REVISION, ROWS, SEQ, Members, Unpacked
 from nestrack.engines.single import SingleTarget
-from nestrack.rows import read_key
+from nestrack.rows import KEY_LENGTH, read_key
 
 
 class _Strict(BaseModel):
@@ -101,8 +102,10 @@ def merge(
     )
     if not sound:
         raise ValueError("its members' counts or times are impossible")
-    for key in set(fields.keys) - {None} - members.slots.keys():
-        read_key(key)
+    keys = [key for key in fields.keys if key is not None]
+    if not ("".join(keys).isprintable() and set(map(len, keys)) <= {*range(1, KEY_LENGTH + 1)}):
+        for key in keys:
+            read_key(key)
 
     changed = numbers.astype(np.int64)
     slots = changed.tolist()
@@ -111,8 +114,9 @@ def merge(
     members.counters[changed], members.times[changed] = counters, times
     members.records[changed], members.estimates[changed] = records, estimates
     for slot, source in zip(slots, fields.sources, strict=True):
-        members.sources[slot] = source
-    if not np.isin([*fields.replies, *fields.unpacked], changed[counters[:, INDEX] > 0]).all():
+        members.sources[slot] = sys.intern(source)
+    named = [*fields.replies, *fields.unpacked]
+    if named and not np.isin(named, changed[counters[:, INDEX] > 0]).all():
         raise ValueError("it has a state or a reply for no member")
     for slot, text in fields.replies.items():
         StoredReply.model_validate(orjson.loads(text), strict=True)
