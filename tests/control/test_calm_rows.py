@@ -4,10 +4,12 @@ import itertools
 import math
 
 import numpy as np
+import orjson
 import pytest
 
 from nestrack import RowError, Tracker, simulate, track
 from nestrack.recordings import stretches
+from tests.streams import PLAIN
 
 CART = {
     "params": {"sd": 0.5},
@@ -150,12 +152,38 @@ def test_records_of_several_targets_share_a_frame(name):
         calm.check(records)
 
 
-@pytest.mark.parametrize("name", SESSIONS)
+BOOTSTRAP = {"filter": {"kind": "bootstrap", "particles": 600}, **PLAIN}
+PUSHED = {
+    "inputs": {"push": 0},
+    "initial": {"x": "normal(0, 1)"},
+    "transition": {"x": "normal(0.8*x + push, 1)"},
+    "observe": {"y": "normal(x, 1)", "z": "student_t(4, x, 1)"},
+}
+CLOUDS = {"cloud": {"model": "dpf-2d", **BOOTSTRAP}, "pushed cloud": {"model": PUSHED, **BOOTSTRAP}}
+
+
+@pytest.mark.parametrize("name", CLOUDS)
+def test_a_cloud_with_no_controllers_takes_most_rows_in_frames(name):
+    rows = clean_rows(CLOUDS[name]["model"], 700, np.random.default_rng(1))
+    for row in rows[::9] if "pushed" in name else ():
+        row["values"]["push"] = row["t"] % 2 / 10
+    one_by_one, batched = (Tracker(**CLOUDS[name], seed=1) for _ in range(2))
+    texts, framed = [], 0
+    while len(texts) < len(rows):
+        run = batched.update_calm(rows, len(texts))
+        framed += len(run or ())
+        texts += run.encoded() if run else [orjson.dumps(batched.update(rows[len(texts)]))]
+    assert texts == [orjson.dumps(one_by_one.update(row)) for row in rows]
+    assert framed > 650 and batched.snapshot() == one_by_one.snapshot()
+
+
+@pytest.mark.parametrize("name", SESSIONS | CLOUDS)
 def test_replies_are_the_same_whatever_the_batching(name):
-    rng, rows = np.random.default_rng(5), troubled_rows(SESSIONS[name]["model"], 5)
+    settings = (SESSIONS | CLOUDS)[name]
+    rng, rows = np.random.default_rng(5), troubled_rows(settings["model"], 5)
     for seq, row in enumerate(rows[100:160]):
         row |= {"seq": seq - (seq % 17 == 16), "source": "ab"[seq // 7 % 2]}
-    one_by_one, batched = (Tracker(**SESSIONS[name], seed=1) for _ in range(2))
+    one_by_one, batched = (Tracker(**settings, seed=1) for _ in range(2))
     expected = [answer(one_by_one, row) for row in rows]
     cuts = [0, *np.sort(rng.integers(len(rows), size=8)), len(rows)]
     answers = [x for a, b in itertools.pairwise(cuts) for x in batched.update_many(rows[a:b])]

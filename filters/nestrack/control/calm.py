@@ -5,6 +5,7 @@ short record, laid out as in `kernels.calm`. The rows of a frame may belong to d
 """
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -35,9 +36,32 @@ from nestrack.kernels.instructions import MEMORY
 from nestrack.kernels.plans import bundle
 from nestrack.kernels.scores import SUMS
 from nestrack.kernels.single_runs import MEMORY_HEADER
+from nestrack.model import Model
+from nestrack.model.tapes.scalars import ScalarLayout
 
 # Up to this many nanoseconds of work, giving up the GIL and waiting for it would cost more.
 _BRIEF = 50_000
+
+
+def frame_plan(
+    model: Model,
+    layout: ScalarLayout,
+    places: Sequence[int],
+    flags: Sequence[bool],
+    peak: Ints,
+    own: Ints,
+) -> Ints:
+    """Return a frame kernel's plan, as in `kernels.calm`. `own` is the filter's part."""
+    sources, scalars = [], len(layout.places)
+    for name, default in model.inputs.items():
+        other = model.fallbacks.get(name)
+        sources += [[*model.observations].index(other) if other else -1, default is None]
+    named = model.states, model.columns, model.increments, model.inputs, model.observations
+    shape = [
+        *map(len, named), scalars, layout.inputs.start - len(model.increments),
+        scalars + MEMORY_HEADER + peak[MEMORY], *places, *flags,
+    ]  # fmt: skip
+    return bundle(shape, sources, peak, own)
 
 
 class CalmRows:
@@ -78,18 +102,9 @@ class CalmRows:
 
     @cached_property
     def _plan(self) -> Ints:
-        model, sources = self._model, []
-        for name, default in model.inputs.items():
-            other = model.fallbacks.get(name)
-            sources += [[*model.observations].index(other) if other else -1, default is None]
-        peak, scalars = self._surprise.peak_tape, len(self._layout.places)
-        named = model.states, model.columns, model.increments, model.inputs, model.observations
-        shape = [
-            *map(len, named), scalars, self._layout.inputs.start - len(model.increments),
-            scalars + MEMORY_HEADER + peak[MEMORY],
-            self._held_at, self._fits_at, self._runs_at, self._sums_at, *self._flags,
-        ]  # fmt: skip
-        return bundle(shape, sources, peak, self._gaussian.plan)
+        places = self._held_at, self._fits_at, self._runs_at, self._sums_at
+        peak, own = self._surprise.peak_tape, self._gaussian.plan
+        return frame_plan(self._model, self._layout, places, self._flags, peak, own)
 
     def run(self, records: Reals, members: Ints, rows: Reals, out: Reals, first: int = 0) -> int:
         """Take rows from `first` until one needs a controller; return its number, or the count.

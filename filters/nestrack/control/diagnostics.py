@@ -9,12 +9,8 @@ from nestrack.algorithms.base import Step
 from nestrack.control.innovations import Innovations
 from nestrack.control.stepping import FilterState, Outcome, Reading, Stepper
 from nestrack.kernels.arrays import Reals
+from nestrack.kernels.row_rules import score_weight
 from nestrack.kernels.scores import COUNT, LAST, LOST, SET_ASIDE, SUMS, add_scores
-
-# A score from draws costs as much as a small filter's row. So after a sensor's first readings,
-# only a burst of them in each period is scored, ever shorter, and weighed to stand for the rest.
-# The period is a prime, so as not to keep step with a cycle in the data.
-_ALWAYS, _PERIOD, _SHORTEST_BURST = 400, 37, 4
 
 
 class Diagnostics:
@@ -26,7 +22,7 @@ class Diagnostics:
         self._describes = describes
 
     @cached_property
-    def _innovations(self) -> Innovations:
+    def innovations(self) -> Innovations:
         return Innovations(self._stepper)
 
     def adopt(self, sums: Reals | None) -> None:
@@ -39,7 +35,7 @@ class Diagnostics:
         """Count a row's readings, once it is decided what becomes of them."""
         sums, used = self.sums, reading.observed
         if self._describes:
-            outcome.innovations = self._innovations.describe(before, reading)
+            outcome.innovations = self.innovations.describe(before, reading)
         if outcome.status != "ok":
             for sensor in _bits(self._stepper.given(reading) & ~used):
                 sums[sensor, [COUNT, SET_ASIDE]] += 1
@@ -59,17 +55,13 @@ class Diagnostics:
             if outcome.innovations and self._add_described(sensor, outcome.innovations):
                 continue
             count = sums.item(sensor, COUNT)
-            place = (count - _ALWAYS) % _PERIOD
-            if count < _ALWAYS:
-                due[sensor] = 1.0
-            elif place <= (burst := max(_PERIOD * _ALWAYS // (count + _PERIOD), _SHORTEST_BURST)):
-                # A burst's first score only gives the second one to follow.
-                due[sensor] = _PERIOD / burst if place else 0.0
+            if (weight := score_weight(count)) >= 0:
+                due[sensor] = weight
             else:
                 sums[sensor, COUNT], sums[sensor, LAST] = count + 1, 0.0
         if due:
             weights = np.array([due.get(sensor, -1.0) for sensor in range(len(sums))])
-            self._innovations.add_sampled_scores(before, reading, step, weights, sums)
+            self.innovations.add_sampled_scores(before, reading, step, weights, sums)
 
     def _add(self, sensor: int, score: float, weight: float) -> None:
         if not add_scores(self.sums[sensor : sensor + 1], np.array([score]), weight):
@@ -77,8 +69,8 @@ class Diagnostics:
 
     def _add_described(self, sensor: int, innovations: dict[str, dict[str, float]]) -> bool:
         known = innovations.get(self._stepper.model.observations[sensor])
-        if known and self._innovations.normal[sensor]:
-            self._add(sensor, self._innovations.score(sensor, **known), 1.0)
+        if known and self.innovations.normal[sensor]:
+            self._add(sensor, self.innovations.score(sensor, **known), 1.0)
             return True
         return False
 

@@ -10,7 +10,7 @@ from nestrack.algorithms.mixtures import GaussianMixture, wrap
 from nestrack.algorithms.particle.cloud import CloudFilter
 from nestrack.algorithms.simulator import Simulator
 from nestrack.control.stepping import FilterState, Purpose, Reading, Stepper, void
-from nestrack.kernels.arrays import NO_MATRIX, Reals
+from nestrack.kernels.arrays import NO_MATRIX, Ints, Reals
 from nestrack.kernels.drawn_scores import DRAWS, add_drawn_scores
 from nestrack.model.language.distributions import Normal
 
@@ -18,7 +18,7 @@ _MANY_DRAWS = 4096
 _NO_TAPE = np.empty(0, np.int64)
 _STEP = math.sqrt(3)
 # These draws take their random keys from far away from the filter's.
-_APART = 1 << 56
+APART = 1 << 56
 
 
 class Innovations:
@@ -63,6 +63,10 @@ class Innovations:
             return math.nan
         return (math.remainder(gap, math.tau) if self._circular[sensor] else gap) / std
 
+    def scoring(self) -> tuple[Ints, Ints, Ints]:
+        """Return the first three arguments of `add_drawn_scores`, for a row that moves."""
+        return self._simulator.move_tape, self._simulator.sensor_tape, self._sensors
+
     def add_sampled_scores(
         self, before: FilterState, reading: Reading, step: Step, weights: Reals, sums: Reals
     ) -> None:
@@ -85,7 +89,7 @@ class Innovations:
         )  # fmt: skip
 
     def _key(self, reading: Reading) -> int:
-        return self._stepper.key(reading.index, Purpose.GATE) ^ _APART
+        return self._stepper.key(reading.index, Purpose.GATE) ^ APART
 
 
 def _points(mixture: GaussianMixture) -> Reals:

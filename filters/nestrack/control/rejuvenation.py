@@ -6,9 +6,8 @@ from nestrack.algorithms.base import MOVE, Step
 from nestrack.algorithms.rejuvenation import NARROWEST_KERNEL, renewable_columns
 from nestrack.control.renewal import MOVES, Renewal
 from nestrack.control.stepping import Bits, Bounded, Count, FilterState, Purpose, Reading, Stepper
+from nestrack.kernels.row_rules import MOST_LOSS, resampling_loss
 
-# The share of the particles that resampling may take before they are renewed.
-_LOSS = 0.5
 # A state is slow if, meanwhile, noise has made less than this share of its variance.
 _SLOW = NARROWEST_KERNEL**2 / 2
 _LONGEST_WAIT = 256
@@ -32,7 +31,7 @@ class Rejuvenation:
         self._renewal = Renewal(stepper.filter)
         below = stepper.filter.settings.resample_below or 0.0
         # A model that never moves never resamples either, unless it is done here.
-        self._resample_below = min(below, 1 - _LOSS) if stepper.static else below
+        self._resample_below = min(below, 1 - MOST_LOSS) if stepper.static else below
 
     def prepare(self, before: FilterState, reading: Reading, step: Step) -> None:
         """Mark a reading before which the particles must be renewed."""
@@ -40,8 +39,8 @@ class Rejuvenation:
         if belief is None or not (step.motion == MOVE or self._stepper.static):
             return
         state.moves += 1
-        state.loss += 1 - belief.ess if belief.ess <= self._resample_below else 0.0
-        if state.loss < _LOSS:
+        state.loss += resampling_loss(belief.ess, self._resample_below)
+        if state.loss < MOST_LOSS:
             return
         state.waited += 1
         if state.waited >= state.wait:

@@ -61,7 +61,7 @@ class Supervisor:
         if tuning.params:
             start = stepper.model.params | settings.params
             self.learning = Learning(stepper, start, tuning.params, str(tuning.cost))
-        self._rejuvenation = Rejuvenation(stepper)
+        self.rejuvenation = Rejuvenation(stepper)
         self._has_particles = bool(renewable_columns(sampler))
         recovery = bool(settings.recovery)
         self.monitor = FitMonitor(stepper, settings.gate or 0.0, recovery, bool(self.guidance))
@@ -123,6 +123,10 @@ class Supervisor:
         if not (self.gaussian and belief and self.monitor.is_calm(reading.observed)):
             return False
         return not self._is_sampling() and self.gaussian.flattened(belief) is not None
+
+    @property
+    def has_no_controllers(self) -> bool:
+        return self._plain and not self._followers
 
     def is_calm(self) -> bool:
         """Tell whether the controllers hold nothing but their running statistics."""
@@ -222,7 +226,7 @@ class Supervisor:
         step.sampled = reading.sampled = self.selection is not None
         step.guided = reading.guided = self.guidance is not None and self.guidance.state.on
         if newest:
-            self._rejuvenation.prepare(before, reading, step)
+            self.rejuvenation.prepare(before, reading, step)
         if self.ordering and newest:
             if step.motion == MOVE:
                 self.ordering.choose(reading.index)
@@ -269,7 +273,7 @@ class Supervisor:
             (guidance.state, guidance.spsa.state) if guidance else None,
             (learning.state, learning.spsa.state) if learning else None,
             self.selection.state if self.selection else None,
-            self._rejuvenation.state,
+            self.rejuvenation.state,
             self.diagnostics.sums,
             self.lag.state if self.lag else None,
         )
@@ -289,7 +293,7 @@ class Supervisor:
     def _adopt(self, state: ControlState, check: bool = False) -> None:
         self.now, self.pace, self.history = state.now, state.pace, state.history
         self.monitor.adopt(state.monitor)
-        self._rejuvenation.state = state.rejuvenation
+        self.rejuvenation.state = state.rejuvenation
         self.diagnostics.adopt(state.scores)
         if self.lag and state.lag:
             self.lag.state = state.lag

@@ -26,6 +26,8 @@ class CalmRun:
     """As `CalmRows.run` gives them."""
     describe: Callable[[int, Reals], list[Reply]]
     """Turns estimates, from an index on, into the replies of rows with only a time and values."""
+    ess: Reals | None = None
+    """Of each row, if there are particles."""
 
     def __len__(self) -> int:
         return len(self.estimates)
@@ -33,6 +35,10 @@ class CalmRun:
     def replies(self, start: int = 0, stop: int | None = None) -> list[Reply]:
         part = slice(start, stop)
         replies = self.describe(self.first_index + start, self.estimates[part])
+        for reply, ess in zip(
+            replies, () if self.ess is None else self.ess[part].tolist(), strict=False
+        ):
+            reply["ess"] = ess
         labels = (column[part] for column in self.columns[2:])
         for reply, key, seq, source, ignored in zip(replies, *labels, strict=True):
             if ignored:
@@ -61,6 +67,8 @@ class CalmRun:
             "loglik": [numbers[LOGLIK]],
             "seq": [columns.seqs],
         }
+        if self.ess is not None:
+            fields["ess"] = [self.ess]
         texts = {"key": columns.keys, "source": columns.sources}
         cells: list[Any] = []
         for name, value in shape.items():

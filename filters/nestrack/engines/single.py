@@ -15,6 +15,7 @@ from nestrack.control import advice, lag
 from nestrack.control.adjustment import Adjustment
 from nestrack.control.calm import CalmRows
 from nestrack.control.clock import unit_note
+from nestrack.control.cloud_rows import CloudRows, has_cloud_rows
 from nestrack.control.history import MOST_ROWS, MOST_SEGMENTS
 from nestrack.control.recovery.budget import rescue_effort
 from nestrack.control.stepping import FilterState, Outcome, Purpose, Reading, Stepper, void
@@ -62,6 +63,9 @@ class SingleTarget(Engine):
     def reset(self) -> None:
         settings, stepper = self.settings, self._new_stepper()
         self._target = CalmTarget(Supervisor(stepper, settings, self._trail))
+        supervisor = self._supervisor
+        is_alone = not settings.fleet  # A frame of a fleet mixes its members' rows.
+        self._cloud = CloudRows(supervisor) if is_alone and has_cloud_rows(supervisor) else None
         self._has_extras = bool(
             settings.covariance
             or settings.ordering
@@ -161,16 +165,22 @@ class SingleTarget(Engine):
 
     @property
     def table_columns(self) -> list[str] | None:
-        return self._target.names if self.plain_replies and self.settings.lag is None else None
+        if not self.plain_replies or self.settings.lag is not None:
+            return None
+        return self._cloud.names if self._cloud and self._cloud.is_ready else self._target.names
 
     def take_calm(self, index: int, columns: RowColumns) -> CalmRun | None:
         keyed = (at for at, key in enumerate(columns.keys) if key is not None)
         table = columns.table[: next(keyed)] if set(columns.keys) - {None} else columns.table
-        estimates = np.empty((len(table), MOMENTS + 2 * len(self._states)))
-        if not (count := self._target.run(index, table, estimates) if len(table) else 0):
+        if self._cloud:
+            estimates, ess = self._cloud.run(index, table)
+        else:
+            estimates, ess = np.empty((len(table), MOMENTS + 2 * len(self._states))), None
+            estimates = estimates[: self._target.run(index, table, estimates) if len(table) else 0]
+        if not (count := len(estimates)):
             return None
         self._index = index + count
-        return CalmRun(index + 1, columns.first(count), estimates[:count], self._own_replies)
+        return CalmRun(index + 1, columns.first(count), estimates, self._own_replies, ess)
 
     def _own_replies(self, first_index: int, estimates: Reals) -> list[Reply]:
         return [*map(self._calm_reply, itertools.count(first_index), estimates.tolist())]

@@ -41,7 +41,7 @@ def bootstrap_step(
         linked_summarise(summary)
 
 
-_step = linked(bootstrap_step)
+linked_step = linked(bootstrap_step)
 
 
 @kernel(INTS, VECTOR, INT, INT, MATRIX, MATRIX, MATRIX, MATRIX)
@@ -51,7 +51,7 @@ def whole_bootstrap_step(
 ) -> None:  # fmt: skip
     """Run `bootstrap_step` on a whole cloud, while other threads may run other trackers."""
     leave_python()
-    _step(tape, scalars, key, scheme, old, old_summary, cloud, summary, 0, cloud.shape[1])
+    linked_step(tape, scalars, key, scheme, old, old_summary, cloud, summary, 0, cloud.shape[1])
     await_python()
 
 
@@ -61,4 +61,4 @@ def brief_bootstrap_step(
     cloud: Reals, summary: Reals,
 ) -> None:  # fmt: skip
     """Run `bootstrap_step` on a whole, small cloud."""
-    _step(tape, scalars, key, scheme, old, old_summary, cloud, summary, 0, cloud.shape[1])
+    linked_step(tape, scalars, key, scheme, old, old_summary, cloud, summary, 0, cloud.shape[1])

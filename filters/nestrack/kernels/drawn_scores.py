@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.jit import INT, INTS, MATRIX, VECTOR, kernel, piece
+from nestrack.kernels.jit import INT, INTS, MATRIX, VECTOR, kernel, linked, piece
 from nestrack.kernels.pointers import ahead, keep_alive
 from nestrack.kernels.random import substream, uniform_at
 from nestrack.kernels.resampling import STRATIFIED, allocate
@@ -87,3 +87,6 @@ def add_drawn_scores(
                 score = _rank_score(ahead(table, 2 * DRAWS), value, circular, mean, chance)
             add_score(sums, number, score if abs(score) < math.inf else math.nan, weights[number])
     keep_alive(tables)
+
+
+linked_drawn_scores = linked(add_drawn_scores)

@@ -20,6 +20,12 @@ _FIT_MEMORY, _STRAIN_MEMORY = 50, 4
 STRAINED = 0.5
 # With this many splits a step costs about as much as one of the default particle filter.
 _MANY_SPLITS = 32
+# The share of the particles that resampling may take before they are renewed.
+MOST_LOSS = 0.5
+# A score from draws costs as much as a small filter's row. So after a sensor's first readings,
+# only a burst of them in each period is scored, ever shorter, and weighed to stand for the rest.
+# The period is a prime, so as not to keep step with a cycle in the data.
+_ALWAYS, _PERIOD, _SHORTEST_BURST = 400, 37, 4
 
 
 def is_jump(elapsed: float, pace: float) -> bool:
@@ -87,3 +93,18 @@ def step_strain(splits: float, left: float) -> float:
 def mean_strain(mean: float, strain: float, rows: int) -> float:
     """Return the running mean of the strain, after observed row number `rows`."""
     return mean + (strain - mean) / min(rows, _STRAIN_MEMORY)
+
+
+def resampling_loss(ess: float, resample_below: float) -> float:
+    """Return the share of the particles that a move takes away."""
+    return 1 - ess if ess <= resample_below else 0.0
+
+
+def score_weight(count: float) -> float:
+    """Return the weight of a score from draws, after so many readings; -1 if none is due."""
+    if count < _ALWAYS:
+        return 1.0
+    place = (count - _ALWAYS) % _PERIOD
+    burst = max(_PERIOD * _ALWAYS // (count + _PERIOD), _SHORTEST_BURST)
+    # A burst's first score only gives the second one to follow.
+    return -1.0 if place > burst else _PERIOD / burst if place else 0.0
