@@ -237,9 +237,9 @@ def read_row(data: object) -> CheckedRow:
     """Return any JSON value as a row, or raise RowError."""
     if type(data) is CheckedRow:
         return data
-    if type(data) is dict and (usual := _read_usual(data)):
+    if type(data) is dict and "detections" not in data and (usual := _read_usual(data)):
         return usual
-    if isinstance(data, Mapping) and ("detections" in data or isinstance(data.get("truth"), list)):
+    if isinstance(data, dict) and ("detections" in data or isinstance(data.get("truth"), list)):
         return _read_scan(data)
     try:
         row = Row.model_validate(data)

@@ -23,8 +23,8 @@ _SETTINGS: dict[str, Any] = {
 _TARGETS = {
     "detection": 0.9,
     "survival": 0.99,
-    "births": 0.08,
-    "at_start": 8,
+    "births": 0.12,
+    "at_start": 12,
     "clutter": {
         "rate": 20,
         "observe": {"range": "uniform(0, 2000)", "bearing": "uniform(-pi, pi)"},

@@ -10,12 +10,14 @@ import orjson
 from nestrack import Tracker
 from nestrack.errors import RowError
 from nestrack.rows import CheckedRow
-from nestrack_server.common.options import WINDOW
+from nestrack_server.common.options import MIB, WINDOW
 from nestrack_server.common.wire import array, dumps
 from nestrack_server.live.changes import apply_change
 from nestrack_server.live.pools import SLICE
 from nestrack_server.store.records import Entry, Record
 
+# With `targets` the size of a reply is only a guess. A frame's may pass its cost by this much.
+_SPARE_BYTES = 64 * MIB
 RowId = tuple[str, int]  # Source and seq.
 
 
@@ -34,6 +36,7 @@ class Frame:
         "refused",
         "replies",
         "rows",
+        "spare",
         "statuses",
     )
 
@@ -42,6 +45,7 @@ class Frame:
     ) -> None:
         self.rows = rows
         self.cost = cost  # Bytes held until it is answered.
+        self.spare = cost + _SPARE_BYTES
         self.done = done
         self.array = array
         self.arrived = perf_counter()
@@ -124,6 +128,8 @@ class Ledger:
     def _answer(self, frame: Frame, data: Any) -> bool:
         """Add the reply to one row, or set `wanted` and return False."""
         try:
+            if frame.spare < 0:
+                raise RowError("the replies so far are too large; send fewer rows at once", "limit")
             row = self.tracker.read_row(data)
             source, seq = row.source, row.seq
             if seq is None or seq > self._sources.get(source, -1):
@@ -136,6 +142,7 @@ class Ledger:
         except RowError as error:
             status, reply = "refused", _error(data, error)
         frame.replies.append(reply)
+        frame.spare -= len(reply)
         frame.statuses[status] = frame.statuses.get(status, 0) + 1
         return True
 

@@ -117,6 +117,7 @@ async def list_sessions(
             "states": summary.states,
             "index": elsewhere.get(header[:2], index),
             **({"fleet": True} if summary.fleet else {}),
+            **({"targets": True} if summary.targets else {}),
         }
 
     headers = await service.store.page(request.scope[TENANT], after, limit + 1)

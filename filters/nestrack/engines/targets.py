@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from itertools import repeat
 from operator import itemgetter
 from typing import Annotated, Any
 
@@ -177,13 +176,18 @@ class SeveralTargets(Engine):
     def _tracks(self, filtered: FilterState, rows: Reals) -> list[dict[str, Any]]:
         """Describe the tracks of a summary, in order of id."""
         ids, states, size = self._ids, self.model.states, len(self.model.columns)
-        first = FIELDS + 1
-        means, stds = rows[:, first : first + size].tolist(), rows[:, first + size :].tolist()
+        moments = rows[:, FIELDS + 1 :].reshape(-1, size)  # Each track's mean, and then its std.
+        # Filling copies takes half the time of `dict(zip(...))`, which shows with many tracks.
+        blank: dict[str, Any] = dict.fromkeys(states)
+        named = [blank.copy() for _ in range(len(moments))]
+        for state, column in zip(states, moments.T.tolist()):  # noqa: B905
+            for numbers, number in zip(named, column):  # noqa: B905
+                numbers[state] = number
         existences, labels, places = rows[:, :FIELDS].T.tolist()
         for label in labels:
             if label not in ids:
                 ids[label], self._next_id = self._next_id, self._next_id + 1
-        named = (map(dict, map(zip, repeat(states), numbers)) for numbers in (means, stds))
+        pairs = iter(named)
         tracks = [
             {
                 "id": ids[label],
@@ -192,11 +196,12 @@ class SeveralTargets(Engine):
                 "std": std,
                 "detection": int(place) if place >= 0 else None,
             }
-            for existence, label, place, mean, std in zip(existences, labels, places, *named)  # noqa: B905
+            for existence, label, place, mean, std in zip(existences, labels, places, pairs, pairs)  # noqa: B905
         ]
         if self.settings.covariance or self._readout:
-            for track, number, mean, std in zip(tracks, rows[:, FIELDS], means, stds, strict=True):
-                track |= self._extras(filtered, int(number), mean, std)
+            for at, track in enumerate(tracks):
+                mean, std = moments[2 * at : 2 * at + 2].tolist()
+                track |= self._extras(filtered, int(rows[at, FIELDS]), mean, std)
         return sorted(tracks, key=itemgetter("id"))
 
     def _extras(

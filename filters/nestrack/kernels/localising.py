@@ -38,7 +38,7 @@ from nestrack.kernels.roots import LOG_ROOT_TAU, factorise, whiten, wrapped
 from nestrack.kernels.sigma_points import evaluate_points
 from nestrack.kernels.tracks import scatter
 
-_MOST_STEPS, _NUDGE = 24, 1e-5
+_MOST_STEPS, _NUDGE = 40, 1e-5
 # The rows of `Search.places`: where the search is, where it was, and where it set out from.
 _HERE, _BEFORE, _ANCHOR = range(3)
 # The rows of `Search.gaps`: what is left of the detection here, before, and as it was foreseen.
@@ -54,7 +54,7 @@ class Search(NamedTuple):
     points: Reals
     sensed: Reals
     distances: Reals
-    """From each point's readings to the detection, squared, in expected sds."""
+    """From each point's readings to the detection: the gaps in expected sds, summed and squared."""
     probes: Reals
     probed: Reals
     slopes: Reals
@@ -107,13 +107,15 @@ def _set_out(e: Expectation, s: Search, reading: Reals) -> None:
     """
     s.distances.fill(0.0)
     for name in range(len(reading)):
-        unit, turn = 1 / e.spreads[name], math.tau if e.circular[name] else math.inf
+        turn = math.tau if e.circular[name] else math.inf
+        unit = 1 / min(e.spreads[name], turn / 8)  # A search is slow to go round a circle.
         for at in range(len(s.distances)):
             gap = abs(reading[name] - s.sensed[name, at])
-            s.distances[at] += (unit * min(gap, turn - gap)) ** 2
+            s.distances[at] += unit * min(gap, turn - gap)
     nearest, total = math.inf, 0.0
-    for square in s.distances:
-        nearest = square if square < nearest else nearest
+    for at in range(len(s.distances)):
+        s.distances[at] *= s.distances[at]
+        nearest = s.distances[at] if s.distances[at] < nearest else nearest
     # Sensors that leave a direction free read alike along it, and otherwise the nearest will do.
     slack = 0.02 + min(nearest / 2, 0.1) if len(reading) < len(s.columns) else 0.0
     s.places.fill(0.0)

@@ -320,6 +320,19 @@ const scenarios = {
     await assert.rejects(session.configure({ seed: 1 }), { code: "invalid" });
   },
 
+  async scans_of_several_targets_get_tracks() {
+    const targets = { at_start: 4 };
+    const session = await client.createSession({ model: "radar", targets });
+    const rows = await client.simulate("radar", { steps: 5, targets });
+    const stream = session.stream();
+    const replies = await Promise.all(rows.map((row) => stream.send(row)));
+    await stream.close();
+    const { tracks } = replies.at(-1);
+    assert.ok(tracks.length > 0);
+    assert.equal(tracks.length, rows.at(-1).truth.length);
+    assert.equal((await session.forecast(1)).tracks[0].id, tracks[0].id);
+  },
+
   async the_declarations_name_every_method_and_no_other() {
     const text = readFileSync(new URL("../../../clients/js/nestrack.d.ts", import.meta.url), "utf8");
     const session = client.session("any");

@@ -78,3 +78,11 @@ def test_a_change_of_parameters_applies_and_the_rest_is_refused_with_a_reason(se
         assert "target" in response.json()["detail"], response.url
     assert post(server, id, {"detections": [{"z": 1}] * 10_001})["code"] == "limit"
     assert post(server, server.create(model=LINE), scan(0, 1.0))["code"] == "invalid"
+
+
+def test_far_more_tracks_than_expected_cannot_swell_a_reply_without_bound(server):
+    crowd = {"detection": 1, "survival": 1, "births": 0}
+    id = server.create(model=LINE, targets=crowd, durable=False)
+    replies = post(server, id, [scan(0, *range(2000)), *[{"t": 0}] * 1000])
+    assert len(replies[0]["tracks"]) == 2000
+    assert replies[-1]["code"] == "limit" and "fewer" in replies[-1]["detail"]

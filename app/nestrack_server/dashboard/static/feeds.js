@@ -113,10 +113,17 @@ async function simulateFleet(model, options, count, signal) {
 }
 
 export async function askToSimulate(session, signal) {
-  const { model, params, index, fleet, time_unit: unit } = await session.info({ tables: true });
+  const {
+    model,
+    params,
+    index,
+    fleet,
+    targets,
+    time_unit: unit,
+  } = await session.info({ tables: true });
   const number = (value, limits) =>
     el("input", { type: "number", required: true, value, ...limits });
-  const steps = number(fleet ? 200 : 1000, { min: 1 });
+  const steps = number(fleet || targets ? 200 : 1000, { min: 1 });
   const members = number(20, { min: 1, max: MOST_SIMULATED });
   const dt = number(1, { min: 0, step: "any" });
   const seed = number(1, { min: 0 });
@@ -131,7 +138,11 @@ export async function askToSimulate(session, signal) {
   ];
   return ask({
     signal,
-    title: fleet ? "Simulate a fleet" : "Simulate a target",
+    title: fleet
+      ? "Simulate a fleet"
+      : targets
+        ? "Simulate targets in clutter"
+        : "Simulate a target",
     body: [
       el("p", {}, "The target follows this session's model, and its true states are plotted too."),
       el("div.fields", {}, fields),
@@ -149,6 +160,7 @@ export async function askToSimulate(session, signal) {
         dt: dt.valueAsNumber,
         seed: seed.valueAsNumber,
         params,
+        targets,
       };
       const rows = await (fleet
         ? simulateFleet(model, options, members.valueAsNumber, open)

@@ -267,12 +267,13 @@ export function settingsPanel(info) {
 }
 
 /** Until the first row: how to send one. */
-export function startPanel({ id, index, fleet }, model) {
+export function startPanel({ id, index, fleet, targets }, model) {
   const [written = "y"] = Object.keys(model.observe ?? {});
   const name = written.replace(/\[.*\]$/, (indices) => indices.replace(/ *[a-z_]\w*/gi, "0"));
   const address = new URL(`v1/sessions/${id}/observations`, location.href);
   const key = hasKey ? ' -H "Authorization: Bearer $KEY"' : "";
-  const row = { key: fleet && "van 7", values: { [name]: 1.5 } };
+  const values = { [name]: 1.5 };
+  const row = targets ? { detections: [values] } : { key: fleet && "van 7", values };
   const command = `curl ${address}${key} -d '${JSON.stringify(row)}'`;
   const advice = el("p", {}, "Simulate a target, upload a file, or send rows from anywhere:");
   const element = card("No rows yet", [], advice, el("pre", {}, command));

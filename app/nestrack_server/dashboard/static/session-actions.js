@@ -84,6 +84,7 @@ export function pageHeader(info, tools, key) {
   if (key !== undefined)
     facts.unshift(["member of ", el("a.link", { href: sessionLink(info.id) }, info.id)]);
   else if (info.fleet) facts.unshift("fleet");
+  else if (info.targets) facts.unshift("several targets");
   const line = el(
     "p.facts",
     {},

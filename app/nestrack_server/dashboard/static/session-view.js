@@ -11,6 +11,7 @@ import * as panels from "./panels.js";
 import { parametersPanel } from "./parameters.js";
 import { refusedPanel, sensorPanels } from "./sensor-panels.js";
 import { actions, feedBar, pageHeader } from "./session-actions.js";
+import { targetsView } from "./targets-view.js";
 
 const SPANS = [100, 300, 1000, 10_000, 100_000];
 const SPAN_KEY = "nestrack-span";
@@ -28,6 +29,7 @@ export async function sessionView(id, key, signal) {
   if (!info.fleet && key !== undefined)
     throw new Error(`${id} is not a fleet, so it has no members.`);
   if (info.fleet && key === undefined) return fleetView(session, info, model, signal, reload);
+  if (info.targets) return targetsView(session, info, model, signal, reload);
   return targetView(session, info, model, key, signal);
 }
 
