@@ -53,8 +53,12 @@ def test_lines_of_one_time_are_a_scan_and_the_truth_may_be_in_any_order(nestrack
 
 
 def test_what_needs_one_target_is_refused(nestrack, line):
-    Path("scans.csv").write_text("t,z\n0,1\n")
-    for words in (("replay", "--smooth"), ("replay", "--by", "z"), ("fit", "--learn", "sd=0.1:2")):
+    Path("scans.csv").write_text("t,z,car\n0,1,a\n")
+    for words in (
+        ("replay", "--smooth"),
+        ("replay", "--by", "car"),
+        ("fit", "--learn", "sd=0.1:2"),
+    ):
         result = nestrack(words[0], "scans.csv", *line, *words[1:])
         assert result.status and "target" in result.err and "Traceback" not in result.err
 

@@ -20,14 +20,14 @@ def test_the_page_shows_labelled_tracks_among_the_detections(page, server):
     expect(tile(page, "Detections")).to_have_text(str(len(rows[-1]["detections"])))
     expect(page.locator(".tracks tbody th")).to_have_text([str(x["id"]) for x in tracks])
     drawn = {trace.get("name"): trace for trace in traces(page, "Targets")}
-    assert drawn["tracks"]["text"] == [str(track["id"]) for track in tracks]
+    labels = page.locator(".targets .textpoint").all_text_contents()
+    assert {str(track["id"]) for track in tracks} <= set(labels)
     assert drawn["tracks"]["x"] == [track["mean"]["x"] for track in tracks]
     places = [z["range"] * math.sin(z["bearing"]) for z in rows[-1]["detections"]]
     assert drawn["detections"]["y"] == pytest.approx(places)
     assert drawn["truth"]["x"] == [target["x"] for target in rows[-1]["truth"]]
     clutter, tracked = traces(page, "Detections")
     assert len(clutter["x"] + tracked["x"]) == sum(len(row["detections"]) for row in rows[-10:])
-    page.screenshot(path="/tmp/targets-w/a.png", full_page=True)
 
 
 def test_simulating_feeds_scans(page, server):

@@ -93,7 +93,7 @@ export class SessionList extends EventTarget {
         el("a", { href: sessionLink(id), title: id }, el("strong", {}, id), el("small"));
       link.classList.toggle("live", index > link.dataset.index);
       link.dataset.index = index;
-      const kind = session.fleet ? "fleet" : format.modelName(session);
+      const kind = session.fleet ? "fleet" : session.targets ? "targets" : format.modelName(session);
       setText(link.lastChild, `${kind} · ${format.rows(index)}`);
       links.set(id, link);
     }
