@@ -71,7 +71,9 @@ def show(run, model, times, errors):
     for name, each in times.items():
         cells = [f"{1e6 * each[n]:,.1f} ({each[n] / ours[n]:.1f}×)" for n in ours]
         low, middle, high = np.percentile(ratios[name], [25, 50, 75])
-        lines.append([name, *cells, median(errors[name]), f"{middle:.3f} ({low:.3f}–{high:.3f})"])
+        scores = median(errors[name]), f"{middle:.3f} ({low:.3f}–{high:.3f})"
+        # After its lead-in, that runner doesn't start from the series' prior.
+        lines.append([name, *cells, *(("", "") if name == SETTLED else scores)])
     header = [f"µs per row, {count:,}" for count in ours]
     table([model, *header, "median RMSE", "over Nestrack's (quartiles)"], lines)
 

@@ -154,6 +154,7 @@ def starting(run, env):
     if not run.quick:
         with tempfile.TemporaryDirectory() as empty:
             lines.append(["ready, cold", 1e3 * until_ready(NESTRACK_CACHE=empty)])
+        run.at_most("ready with an empty cache", lines[-1][1] / 1e3, 25, " s")
     return lines
 
 

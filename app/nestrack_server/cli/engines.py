@@ -21,11 +21,13 @@ class Engine(NamedTuple):
 
 
 @contextmanager
-def in_process(settings: Mapping[str, Any], smooth: bool = False) -> Iterator[Engine]:
-    """Track with the library."""
+def in_process(
+    settings: Mapping[str, Any], smooth: bool = False, live: bool = True
+) -> Iterator[Engine]:
+    """Track with the library. A `live` source gets each reply before its next row is read."""
     from nestrack import Tracker
     from nestrack.kernels.warming import noticing_compilation
-    from nestrack.recordings.answers import replies
+    from nestrack.recordings.answers import replies, replies_by_frames
 
     own = {key: value for key, value in settings.items() if key not in ("id", "durable")}
     tracker = Tracker.from_settings(own)
@@ -34,7 +36,9 @@ def in_process(settings: Mapping[str, Any], smooth: bool = False) -> Iterator[En
         tracker.smoother() if smooth else nullcontext() as smoother,
     ):
         smoothed = smoother.estimates if smoother else list
-        yield Engine(partial(replies, tracker), smoothed, tracker.diagnostics)
+        yield Engine(
+            partial(replies if live else replies_by_frames, tracker), smoothed, tracker.diagnostics
+        )
 
 
 @contextmanager

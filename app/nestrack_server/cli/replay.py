@@ -100,7 +100,7 @@ def run(args: argparse.Namespace) -> int:
         engine = stack.enter_context(
             engines.through_server(settings, args.url)
             if args.url
-            else engines.in_process(settings, args.smooth and not by)
+            else engines.in_process(settings, args.smooth and not by, recording.size is None)
         )
         out = stack.enter_context(open_output(args.out))
         table = TrackColumns if scans else EstimateColumns

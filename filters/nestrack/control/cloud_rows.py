@@ -99,11 +99,11 @@ class CloudRows:
             now.belief.ess, algorithm.resample_below, renewal.loss, renewal.moves, renewal.wait,
             renewal.waited, -1, *(now.held.get(name, math.nan) for name in inputs),
         )  # fmt: skip
-        old = now.belief.arrays[:2]
-        clouds, summaries = (np.empty((2, *array.shape)) for array in old)
+        old, old_summary, _ = now.belief.arrays
+        clouds, summaries = (np.empty((2, *array.shape)) for array in (old, old_summary))
         count = kernel.bootstrap_frame(
             self._plan, supervisor.stepper.scalars, record, table, out, esses,
-            supervisor.stepper.key(index + 1, Purpose.STEP), *old, clouds, summaries,
+            supervisor.stepper.key(index + 1, Purpose.STEP), old, old_summary, clouds, summaries,
             supervisor.diagnostics.sums,
         )  # fmt: skip
         numbers = record.tolist()

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import islice
 from typing import Any
 
-from nestrack.errors import RowError
+from nestrack.errors import NestrackError, RowError
 from nestrack.recordings.outcome import Answered
 from nestrack.tracker import Tracker
 
@@ -19,7 +19,30 @@ def replies(tracker: Tracker, rows: Iterable[Any]) -> Iterator[Mapping[str, Any]
         try:
             yield tracker.update(row)
         except RowError as error:
-            yield {"type": "error", "code": error.code, "detail": error.detail}
+            yield _refusal(error)
+
+
+def replies_by_frames(tracker: Tracker, rows: Iterable[Any]) -> Iterator[Mapping[str, Any]]:
+    """Like `replies`, but it reads ahead. The rows before a fault in the source are answered."""
+    rows = iter(rows)
+    while True:
+        frame, fault = [], None
+        try:
+            # Rows that take long one by one shouldn't hold their replies back.
+            for row in islice(rows, _CHUNK // 4 if tracker.table_columns else 1):
+                frame.append(row)
+        except NestrackError as error:
+            fault = error
+        for answer in tracker.update_many(frame):
+            yield _refusal(answer) if isinstance(answer, RowError) else answer
+        if fault:
+            raise fault
+        if not frame:
+            return
+
+
+def _refusal(error: RowError) -> dict[str, Any]:
+    return {"type": "error", "code": error.code, "detail": error.detail}
 
 
 def with_smoothing(
