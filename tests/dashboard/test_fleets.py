@@ -1,5 +1,6 @@
 """A fleet's page and its members' pages, in Chromium."""
 
+import pytest
 from playwright.sync_api import expect
 
 from tests.dashboard.pages import MARKUP, box, press, start_page, tile, traces, upload, visit
@@ -46,6 +47,9 @@ def test_a_click_on_a_dot_opens_that_member_whatever_its_key(page, server):
 
     expect(page.get_by_role("heading", level=1)).to_have_text(ODD)
     assert traces(page, "States", "data[2].y.length == 5")[2]["y"] == [mean["x"] for mean in own]
+    assert traces(page, "Readings", "data[3].y.length == 5")[3]["y"] == pytest.approx([10] * 5)
+    box(page, "Smoothed").check()
+    assert len(traces(page, "Track", "data[2].name == 'smoothed'")[2]["x"]) == 5
     assert page.locator("main img, main b").count() == 0
     press(page, "Forget")
     press(page, "Forget")

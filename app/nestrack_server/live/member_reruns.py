@@ -1,24 +1,27 @@
-"""Smoothing one member of a fleet, from its own rows in the log."""
+"""One member's smoothed estimates and innovations, from its own rows in the fleet's log."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import aclosing
 from functools import partial
+from typing import Any, Generic, TypeVar
 
 import orjson
 
-from nestrack.recordings.members import MemberSmoother
+from nestrack import Tracker
+from nestrack.recordings.members import Follower, MemberInnovations, MemberSmoother
 from nestrack_server.live.member_history import Member, rows_of
 from nestrack_server.live.reruns import Page, Rerun, encoded_page
 from nestrack_server.store.links import Configured, Linked
 
-_ROWS_AT_ONCE = 256
+_ROWS_AT_ONCE, _KEPT_ITEMS = 256, 2000
+F = TypeVar("F", bound=Follower)
 
 
-class SmoothedMember(Rerun):
+class _MemberRerun(Rerun, Generic[F]):
     """It stays with the member that was asked for last."""
 
-    _member: MemberSmoother | None = None
+    _member: F | None = None
     _index = 0
     """Of the last row that it has taken."""
     _number = 0
@@ -30,6 +33,48 @@ class SmoothedMember(Rerun):
             self._pool.submit(self._member.close, lambda *_: None)
         self._member = None
 
+    async def _follower(self, member: Member, kind: Callable[[Tracker, str], F]) -> F:
+        """Return the follower that there is, or a new one if that can't go on for this member."""
+        journal, follower = self._journal, self._member
+        is_stale = journal.kept(self._index) > self._index or not journal.log
+        if not follower or follower.key != member.key or is_stale:
+            start = (await self._starts())[0]
+            begin = partial(kind, await self._begin(start), member.key)
+            follower = self._member = await self._pool.run(begin)
+            self._tracker, (self._number, self._index) = None, start
+        return follower
+
+    async def _catch_up(
+        self, follower: F, member: Member, until: int, enough: Callable[[], bool] = lambda: False
+    ) -> None:
+        """Take the member's rows up to an index. `enough` is asked every few hundred."""
+        changes = deque(x for x in member.configured if x.position.number > self._number)
+        some: list[Linked] = []
+        log = self._journal.log or self._journal.recent
+        async with aclosing(rows_of(member, log, self._index, until)) as rows:
+            async for row in rows:
+                some.append(row)
+                if len(some) == _ROWS_AT_ONCE:
+                    await self._pool.exhaust(self._take(follower, some, changes))
+                    some = []
+                    if enough():
+                        return
+        await self._pool.exhaust(self._take(follower, some, changes))
+
+    def _take(self, follower: F, rows: list[Linked], changes: deque[Configured]) -> Iterator[None]:
+        for row in rows:
+            while changes and changes[0].position.rows < row.number:
+                position, change = changes.popleft()
+                follower.tracker.configure(**change)
+                self._number = position.number
+            if row.starts:
+                follower.tracker.reset()
+            follower.add(row.number, orjson.loads(row.entry[0]))
+            self._index = row.number
+            yield
+
+
+class SmoothedMember(_MemberRerun[MemberSmoother]):
     async def page(self, member: Member, until: int, after: int, limit: int) -> Page:
         """Return smoothed estimates, given the member's rows up to the index `until`."""
         return await self._serve(
@@ -37,37 +82,33 @@ class SmoothedMember(Rerun):
         )
 
     async def _page(self, member: Member, until: int, after: int, limit: int) -> Page:
-        journal, smoother = self._journal, self._member
-        is_stale = journal.kept(self._index) > self._index or not journal.log
-        if not smoother or smoother.key != member.key or is_stale:
-            start = (await self._starts())[0]
-            begin = partial(MemberSmoother, await self._begin(start), member.key)
-            smoother = self._member = await self._pool.run(begin)
-            self._tracker, (self._number, self._index) = None, start
-        changes = deque(x for x in member.configured if x.position.number > self._number)
-        some: list[Linked] = []
-        log = journal.log or journal.recent
-        async with aclosing(rows_of(member, log, self._index, until)) as rows:
-            async for row in rows:
-                some.append(row)
-                if len(some) == _ROWS_AT_ONCE:
-                    await self._pool.exhaust(self._take(smoother, some, changes))
-                    some = []
-        await self._pool.exhaust(self._take(smoother, some, changes))
+        smoother = await self._follower(member, MemberSmoother)
+        await self._catch_up(smoother, member, until)
         await self._pool.exhaust(smoother.smooth(after))
         items, last = await self._pool.run(partial(encoded_page, smoother.estimates(after), limit))
         return Page(items, last if items and last < self._index else None)
 
-    def _take(
-        self, smoother: MemberSmoother, rows: list[Linked], changes: deque[Configured]
-    ) -> Iterator[None]:
-        for row in rows:
-            while changes and changes[0].position.rows < row.number:
-                position, change = changes.popleft()
-                smoother.tracker.configure(**change)
-                self._number = position.number
-            if row.starts:
-                smoother.tracker.reset()
-            smoother.add(row.number, orjson.loads(row.entry[0]))
-            self._index = row.number
-            yield
+
+class InnovationsOfMember(_MemberRerun[MemberInnovations]):
+    async def page(self, member: Member, until: int, after: int | None, limit: int) -> Page:
+        """Return `limit` of the member's rows that have readings; with no `after`, the last."""
+        return await self._serve(partial(self._page, member, until, after, limit))
+
+    async def _page(self, member: Member, until: int, after: int | None, limit: int) -> Page:
+        if old := self._member:
+            has_all = len(old.items) >= limit if after is None else after >= old.complete_after
+            if old.complete_after and not has_all:
+                self._forget()
+        follower = await self._follower(member, MemberInnovations)
+        first = self._journal.kept(after or 0)
+
+        def wanted() -> list[dict[str, Any]]:
+            follower.trim(max(limit, _KEPT_ITEMS), until if after is None else first)
+            items = [item for item in follower.items if item["index"] > first]
+            return items[-limit:] if after is None else items
+
+        if after is None or len(wanted()) <= limit:
+            await self._catch_up(follower, member, until, lambda: len(wanted()) > limit)
+        items = wanted()
+        page, last = await self._pool.run(partial(encoded_page, iter(items), limit))
+        return Page(page, last if len(page) < len(items) else None)

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple, TypeVar
 import orjson
 
 from nestrack import Tracker, snapshots
-from nestrack.control.clock import PER_SECOND
 from nestrack.posterior.smoother import Smoother
+from nestrack.recordings.members import innovations_of
 from nestrack_server.common.errors import Damaged, Refusal, Unavailable
 from nestrack_server.common.options import MIB
 from nestrack_server.common.wire import dumps
@@ -228,19 +228,14 @@ class InnovationRows(Rerun):
     def _describe(self, records: list[Record]) -> Iterator[None]:
         tracker = self._tracker
         assert tracker is not None
-        per_second = PER_SECOND[tracker.settings.time_unit or "s"]
         for record in records:
             yield from replay(tracker, [record._replace(accepted=())])
             for text, _ in record.accepted:
                 if tracker.index >= self._complete_after and not tracker.settings.innovations:
                     tracker.add_innovations()
-                reply = tracker.update(row := orjson.loads(text))
-                if reply.get("innovations") and reply["index"] > self._complete_after:
-                    t = row["t"] / per_second if "t" in row else reply["t"]
-                    shown = {
-                        key: reply[key] for key in ("innovations", "set_aside") if key in reply
-                    }
-                    self._items.append({"index": reply["index"], "t": t, **shown})
+                tracker.update(row := orjson.loads(text))
+                if tracker.index > self._complete_after and (item := innovations_of(tracker, row)):
+                    self._items.append(item)
                 yield
 
 

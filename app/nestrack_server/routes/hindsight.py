@@ -15,7 +15,7 @@ from nestrack.engines.fleet.engine import NEEDS_KEY
 from nestrack_server.common.errors import Damaged, Refusal
 from nestrack_server.common.options import MIB
 from nestrack_server.common.wire import array, dumps
-from nestrack_server.live.member_reruns import SmoothedMember
+from nestrack_server.live.member_reruns import InnovationsOfMember, SmoothedMember
 from nestrack_server.live.reruns import InnovationRows, Page, SmoothedRows
 from nestrack_server.live.session import Session
 from nestrack_server.protocol.hindsight import (
@@ -188,11 +188,20 @@ async def read_innovations(
     last: Annotated[
         int | None, Query(ge=1, description="Instead of `after`: the newest rows, up to so many.")
     ] = None,
+    key: MemberKey = None,
 ) -> Response:
-    """Return each reading beside its prediction, whether or not the session has `innovations`."""
+    """Return each reading beside its prediction, whether or not the session has `innovations`.
+
+    In a fleet, `key` must pick a member, and `limit` and `last` count its rows.
+    """
     session = await session_of(request, id)
+    member, until = await history_of(session, key)
+    if member:
+        count, start = min(last or limit or _PAGE_ROWS, _MOST_INNOVATIONS), None if last else after
+        page = await InnovationsOfMember.of(session).page(member, until, start, count)
+        return await _page_response(request, page)
     if session.summary.fleet:
-        raise Refusal("a fleet gives innovations only in its estimates; set `innovations`")
+        raise Refusal(NEEDS_KEY)
     rows = InnovationRows.of(session)
     after = after if last is None else await rows.start_of_last(min(last, _MOST_INNOVATIONS))
     page = await rows.page(after, min(limit or last or _PAGE_ROWS, _MOST_INNOVATIONS))

@@ -1,13 +1,14 @@
-"""Smoothing in a fleet. A member's rows are filtered again, by a tracker of its own."""
+"""Looking back in a fleet. A member's rows are filtered again, by a tracker of its own."""
 
 from array import array
 from bisect import bisect_right
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
 from operator import itemgetter
 from typing import Any
 
+from nestrack.control.clock import PER_SECOND
 from nestrack.errors import SettingsError
 from nestrack.recordings.answers import with_smoothing
 from nestrack.recordings.outcome import Answered
@@ -16,19 +17,58 @@ from nestrack.tracker import Tracker
 _THE_SESSIONS = ("key", "seq", "source")
 
 
-class MemberSmoother:
+class Follower:
     """Follows one member from where it stands in a fleet. Indices are the session's."""
 
     def __init__(self, fleet: Tracker, key: str) -> None:
         self.key, self.tracker = key, fleet.alone(key)
+
+    def close(self) -> None:
+        pass
+
+    def add(self, index: int, row: Mapping[str, Any]) -> None:
+        """Take a row that the fleet accepted."""
+        self.tracker.update({name: x for name, x in row.items() if name not in _THE_SESSIONS})
+
+
+class MemberInnovations(Follower):
+    def __init__(self, fleet: Tracker, key: str) -> None:
+        super().__init__(fleet, key)
+        self.tracker.add_innovations()
+        self.items: deque[dict[str, Any]] = deque()
+        self.complete_after = 0
+
+    def add(self, index: int, row: Mapping[str, Any]) -> None:
+        super().add(index, row)
+        if item := innovations_of(self.tracker, row):
+            self.items.append(item | {"index": index})
+
+    def trim(self, kept: int, until: float) -> None:
+        """Drop the oldest items, down to so many, but none past an index."""
+        while len(self.items) > kept and self.items[0]["index"] <= until:
+            self.complete_after = self.items.popleft()["index"]
+
+
+def innovations_of(tracker: Tracker, row: Mapping[str, Any]) -> dict[str, Any] | None:
+    """Return the readings and predictions of the row just taken, at its own time, if it has any."""
+    reply = tracker.latest
+    if not (reply and reply.get("innovations")):
+        return None
+    t = row["t"] / PER_SECOND[tracker.settings.time_unit or "s"] if "t" in row else reply["t"]
+    shown = {key: reply[key] for key in ("innovations", "set_aside") if key in reply}
+    return {"index": reply["index"], "t": t, **shown}
+
+
+class MemberSmoother(Follower):
+    def __init__(self, fleet: Tracker, key: str) -> None:
+        super().__init__(fleet, key)
         self._smoother, self._indices = self.tracker.smoother(), array("q")
 
     def close(self) -> None:
         self._smoother.close()
 
     def add(self, index: int, row: Mapping[str, Any]) -> None:
-        """Take a row that the fleet accepted."""
-        self.tracker.update({name: x for name, x in row.items() if name not in _THE_SESSIONS})
+        super().add(index, row)
         self._indices.append(index)
 
     def smooth(self, after: int) -> Iterator[None]:
