@@ -23,6 +23,11 @@ def program(name):
     return shutil.which(name, path=path) or unavailable(f"{name} is not installed")
 
 
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return free.getsockname()[1]
+
+
 class Process:
     process = None
 
@@ -71,8 +76,7 @@ class Mosquitto(Process):
     """It keeps its sessions across restarts. `lines` are further configuration."""
 
     def __init__(self, folder, *lines):
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            self.port = free.getsockname()[1]
+        self.port = free_port()
         self.url = f"mqtt://127.0.0.1:{self.port}"
         usual = [f"listener {self.port} 127.0.0.1", f"user {getpass.getuser()}"]
         usual += ["persistence true", f"persistence_location {folder}/", "set_tcp_nodelay true"]

@@ -9,7 +9,7 @@ import trustme
 
 from nestrack import NestrackError, Tracker
 from nestrack_server.bridge.topics import Topics
-from tests.bridge.processes import Device, Mosquitto, bridge, program
+from tests.bridge.processes import Device, Mosquitto, bridge, free_port, program
 from tests.server.helpers import eventually, history
 from tests.servers import Server
 
@@ -128,6 +128,16 @@ def test_tls_and_credentials(server, tmp_path):
             device.send("cars/any/gps", {"plate": "a/#", "zx": 1})
             ((topic, estimate),) = device.hear(1)
     assert (topic, estimate["key"]) == ("cars/a%2F%23/estimate", "a/#") and estimate["t"] > 1e9
+
+
+def test_websockets_and_one_target(server, tmp_path):
+    id, port = server.create(model="growth"), free_port()
+    lines = f"listener {port} 127.0.0.1", "protocol websockets", "socket_domain ipv4"
+    with Mosquitto(tmp_path, *lines, "allow_anonymous true") as broker, Device(broker) as device:
+        flags = "--one-target", "--publish", "cars/all/estimate"
+        with bridge(f"ws://127.0.0.1:{port}", server.url, id, *flags).start().says("Subscribed"):
+            device.send("cars/a/gps", {"y": 1})
+            assert device.hear(1)[0][1]["index"] == 1
 
 
 def test_many_things_are_not_tracked_as_one(server, tmp_path):

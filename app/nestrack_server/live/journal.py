@@ -35,6 +35,7 @@ class Journal:
         self.end = end  # Of what is committed.
         self.checkpointed = end  # Where the last checkpoint was tried.
         self.checkpoint_seconds = 0.0  # How long it took to write.
+        self.replay_seconds = 0.0  # How long the rows after it took, when they were last loaded.
         self.recent = MemoryLog()  # With a stored log, this only spares watchers from reading it.
         self.room = 0
         self._name = name
@@ -166,8 +167,9 @@ class Journal:
                 continue
             tracker, self.heads, self.chain = loaded
             self._has_tables = bool(tracker.model.large_tables)
+            start = perf_counter()
             await self._replay(tracker, position, pool)
-            self.checkpointed = position
+            self.checkpointed, self.replay_seconds = position, perf_counter() - start
             return tracker
         raise Damaged(f"none of the session's checkpoints can be loaded: {cause}")
 

@@ -97,6 +97,7 @@ class Loader:
             start, journal = perf_counter(), self._journal
             await self._budget.reserve(self._session, self._memory)
             self.ledger = self._start(await journal.load(self.side_pool, self.row_pool))
+            self.ledger.seconds = journal.replay_seconds  # The next crash would repeat it too.
             self._jobs.spawn(self._return_memory)
             logger.debug(
                 "Session %s loaded at index %d in %.3f s, replaying %d rows",

@@ -290,6 +290,11 @@ class Supervisor:
             raise ValueError("it has the wrong number of provisional rows")
         self.provisional = provisional
 
+    def resume(self, state: ControlState, provisional: Provisional | None) -> None:
+        """Take on a state that a supervisor with these settings exported, unchecked."""
+        self._adopt(state)
+        self.provisional = provisional
+
     def _adopt(self, state: ControlState, check: bool = False) -> None:
         self.now, self.pace, self.history = state.now, state.pace, state.history
         self.monitor.adopt(state.monitor)

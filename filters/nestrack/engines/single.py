@@ -344,7 +344,7 @@ class SingleTarget(Engine):
         return Supervision.model_construct(state=state, provisional=provisional)
 
     def attach(self, target: Supervision) -> None:
-        self._supervisor.restore(target.state, target.provisional)
+        self._supervisor.resume(target.state, target.provisional)
         self._chances = self._split_chances()
 
     def held_bytes(self) -> int:
@@ -367,7 +367,9 @@ class SingleTarget(Engine):
 
     def restore(self, stored: Stored) -> None:
         beliefs = dict(enumerate(map(self._filter.rebuild, stored.arrays)))
-        self.attach(Supervision.model_validate(stored.fields, context=beliefs))
+        target = Supervision.model_validate(stored.fields, context=beliefs)
+        self._supervisor.restore(target.state, target.provisional)
+        self._chances = self._split_chances()
 
 
 def _untried_chances(ordering: OrderingSettings) -> list[float]:

@@ -55,6 +55,7 @@ class Fleet(Engine):
         self.single = single = SingleTarget(asked, model, kinds)
         self.model, self.settings, self.kinds = model, single.settings, single.kinds
         self._limits = asked.fleet
+        self._working_bytes = single.memory_bytes
         self._per_second = PER_SECOND[asked.time_unit or "s"]
         self.revision = 0
         """Rises with every change."""
@@ -77,7 +78,7 @@ class Fleet(Engine):
         if growth := self._states.growth_under(asked):
             self._check_room(_ROOM_FOR_NEW, growth)
         self._states.configure(asked, given)
-        self.settings = self.single.settings
+        self.settings, self._working_bytes = self.single.settings, self.single.memory_bytes
         self.oldest_base = self.revision = self.revision + 1
 
     def diagnostics(self) -> dict[str, Any]:
@@ -93,7 +94,7 @@ class Fleet(Engine):
     @property
     def memory_bytes(self) -> int:
         """What it holds now, and what one member's row may need."""
-        return self.single.memory_bytes + self._members.memory_bytes
+        return self._working_bytes + self._members.memory_bytes
 
     def take(
         self, index: int, t: float | None, given: Mapping[str, Any], row: CheckedRow | None
