@@ -15,6 +15,7 @@ from tests.servers import Server
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs/tutorial.md"
 ADDRESS = "127.0.0.1:8000"
 
 
@@ -53,7 +54,9 @@ def url(server, clone):
             client.session(item["id"]).delete()
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python") and page != TUTORIAL], ids=name
+)
 def test_the_python_on_a_page_runs(page, url):
     namespace = {"__name__": "__main__"}
     for code in blocks(page, "python"):
@@ -63,18 +66,38 @@ def test_the_python_on_a_page_runs(page, url):
         exec(compile(code, page, "exec"), namespace)
 
 
-@pytest.mark.parametrize(
-    "page", [ROOT / "docs/tutorial.md", ROOT / "docs/command-line.md"], ids=name
-)
-def test_the_commands_on_a_page_run(page, clone):
+def test_the_commands_in_the_command_lines_manual_run(clone):
+    page = ROOT / "docs/command-line.md"
     commands = [shlex.split(line) for code in blocks(page, "sh") for line in code.splitlines()]
     runnable = [words[1:] for words in commands if words and words != ["nestrack", "serve"]]
     assert runnable
     assert [main(words) for words in runnable] == [0] * len(runnable)
 
 
-def test_the_tutorial_shows_its_model_file_as_it_is():
-    (shown,) = blocks(ROOT / "docs/tutorial.md", "yaml")
+def test_each_step_of_the_tutorial_prints_what_it_shows(url, capsys):
+    steps = r"^```(sh|python)\n((?:(?!```).)*)```\n\n```text\n(.*?)```"
+    number, namespace = r"-?\d+(?:\.\d+)?", {}
+    found = re.findall(steps, TUTORIAL.read_text(encoding="utf-8"), re.M | re.S)
+    assert (
+        len(found) == len(blocks(TUTORIAL, "sh") + blocks(TUTORIAL, "python")) - 1
+    )  # But `serve`.
+    for language, code, shown in found:
+        if language == "sh":
+            assert main(shlex.split(code)[1:]) == 0
+        else:
+            exec(code.replace(ADDRESS, url.removeprefix("http://")), namespace)
+        out, err = capsys.readouterr()
+        printed = re.sub(r"(?m)^(pass \d|Compiling).*\n", "", out + err)
+        # Under a wrong model, what becomes of single rows hangs on recovery's thresholds.
+        printed, shown = (re.sub(r"(?<= rows):.*", "", text) for text in (printed, shown))
+        assert re.sub(number, "#", printed) == re.sub(number, "#", shown)
+        ours, theirs = ([*map(float, re.findall(number, text))] for text in (printed, shown))
+        assert ours == pytest.approx(theirs, rel=0.05)
+
+
+def test_the_tutorial_shows_its_files_as_they_are():
+    (shown,), (head,) = blocks(TUTORIAL, "yaml"), blocks(TUTORIAL, "csv")
+    assert (ROOT / "examples/tank.csv").read_text().startswith(head.lstrip("\n"))
     assert shown.lstrip("\n") == (ROOT / "examples/models/tank.yaml").read_text()
 
 

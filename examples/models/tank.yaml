@@ -2,6 +2,7 @@ description: A tank that leaks at an unknown rate, watched by a noisy level gaug
 
 params:
   gauge_sd: 0.5
+  drift: 0.001
 
 initial:
   level: normal(100, 5)
@@ -9,7 +10,7 @@ initial:
 
 transition:
   level: level - leak*dt
-  leak: normal(leak, 0.001*sqrt(dt))
+  leak: normal(leak, drift*sqrt(dt))
 
 observe:
   gauge: normal(level, gauge_sd)
