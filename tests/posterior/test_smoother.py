@@ -1,5 +1,7 @@
 """Smoothing and the fixed lag, against statsmodels and against exact answers on a grid."""
 
+import contextlib
+import json
 import math
 
 import numpy as np
@@ -122,6 +124,42 @@ def test_late_withdrawn_and_impossible_rows_leave_the_clean_streams_answer(monke
     assert [x["index"] for x in estimates] == [x for x in range(1, 302) if x != 200]
     assert [x["t"] for x in estimates] == [x["t"] for x in rows if x["t"] < 1e9]
     np.testing.assert_allclose(as_arrays(estimates), exact(y), rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["auto", "la-dpf", "rbpf", "mpf"])
+def test_stretches_that_wait_in_a_file_give_the_same_result(kind, monkeypatch):
+    model = "dpf-2d" if kind == "auto" else "common-cause" if kind == "la-dpf" else MOVING
+    rows = list(nestrack.simulate(model, 30, seed=1))
+    monkeypatch.setattr(trail, "_LONGEST_STRETCH", 8)
+    in_memory = smoothed(rows, model, filter={"kind": kind}, recovery=False)
+    monkeypatch.setattr(trail, "_UNSETTLED", 0)
+    assert smoothed(rows, model, filter={"kind": kind}, recovery=False) == in_memory
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_wild_streams_give_finite_figures_and_the_same_after_a_snapshot(seed):
+    rng = np.random.default_rng(seed)
+    model = ["growth", "dpf-2d", MOVING, "stochastic-volatility"][seed % 4]
+    kind = "bootstrap" if seed > 3 else "auto"
+    settings = {"lag": 3, "late": 4, "innovations": True, "gate": seed % 3 * 1e-9}
+    tracker = Tracker(model, seed=seed, filter={"kind": kind}, **settings)
+    twin, replies = tracker, []
+    with tracker.smoother() as smoother:
+        for at in range(40):
+            y = rng.choice(
+                [rng.normal(), 1e3, -1e150, 1e308, np.nan], p=[0.7, 0.1, 0.05, 0.05, 0.1]
+            )
+            t = at + rng.choice([0, -1, -3, 1e12], p=[0.7, 0.15, 0.1, 0.05])
+            row = {"t": t, "values": {tracker.model.observations[0]: y}}
+            twin = Tracker.restore(tracker.snapshot()) if at % 10 == 0 else twin
+            with contextlib.suppress(nestrack.RowError):
+                replies.append(tracker.update(row))
+                assert twin.update(row) == replies[-1]
+        estimates = list(smoother.estimates())
+    assert twin.diagnostics() == tracker.diagnostics()
+    json.dumps([replies, tracker.diagnostics()], allow_nan=False)
+    assert np.isfinite(as_arrays(estimates)).all()
+    assert len(estimates) == len(replies) - sum(len(x.get("withdrawn", ())) for x in replies)
 
 
 def test_a_reset_cuts_the_stream_and_a_changed_parameter_counts_from_its_row():

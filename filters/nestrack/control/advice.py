@@ -63,7 +63,7 @@ class _Sums(NamedTuple):
 
 def diagnose(model: Model, sums: Reals) -> dict[str, Any]:
     """Return `sensors` and `advice`, from the (observations, SUMS) sums."""
-    sensors, advice = {}, []
+    sensors, advice = {}, list[str]()
     for name, row in zip(model.observations, sums.tolist(), strict=True):
         own = _Sums(*row)
         sensors[name] = {"count": int(own.readings), "set_aside": int(own.set_aside)} | {

@@ -224,11 +224,11 @@ def _keys(name: str, column: Any) -> Keys:
 
 
 def _array(column: Any) -> Any:
-    dtype = getattr(column, "dtype", None)
+    dtype: Any = getattr(column, "dtype", None)
     if getattr(dtype, "tz", None):  # pandas would give objects.
         return column.to_numpy(f"datetime64[{dtype.unit}]")
     if np.ma.isMaskedArray(column):
-        return np.where(column.mask, None, column.data)
+        return np.array(column.tolist(), object)
     return np.asarray(column.to_numpy() if hasattr(column, "to_numpy") else column)
 
 

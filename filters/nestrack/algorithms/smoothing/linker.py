@@ -129,7 +129,7 @@ class Linker:
     ) -> Link | None:
         after = self._simulator.move(before, substeps, key)
         if spread.any():
-            noise = standard_normals(*after.shape, key + 1)
+            noise = standard_normals(len(after), after.shape[1], key + 1)
             after = after + np.where(continuous(after), spread, 0)[:, None] * noise
         alive = (np.abs(after) < 1e150).all(axis=0)
         if not alive.all():

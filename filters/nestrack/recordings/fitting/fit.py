@@ -132,7 +132,7 @@ class _Box:
         given = np.array([values[name] for name in self.bounds])
         inside = np.clip(given, *self._ends)
         point = (self._stretched(inside) - self._low) / self._width
-        return np.where(inside == given, point, point.clip(0.25, 0.75))
+        return np.asarray(np.where(inside == given, point, point.clip(0.25, 0.75)))
 
     def values(self, point: Reals) -> dict[str, float]:
         # A bound of 0 is often no valid value, as for an sd.

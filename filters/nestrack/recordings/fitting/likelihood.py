@@ -49,7 +49,8 @@ def review(tracker: Tracker, rows: Iterable[Any], values: Mapping[str, float]) -
     model, notes = tracker.model, list[str]()
     names = list(dict.fromkeys([*model.observations, *model.inputs, *model.increments]))
     per_second = PER_SECOND[tracker.settings.time_unit or "s"]
-    table, outliers, sampled, kind = [], [], 0, None
+    table: list[list[float | None]] = []
+    outliers, sampled, kind = [], 0, None
     for answer in checked(answered(tracker, enumerate(map(_unnumbered, rows), 1)), tracker, notes):
         if answer.stands:
             reply, row = answer.reply, tracker.read_row(answer.row)
