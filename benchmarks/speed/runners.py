@@ -30,7 +30,8 @@ def nestrack(model, count, lead_in=0):
         tracker = warmed(model, rows, seed, **bootstrap(count))
         for t, row in zip(range(-lead_in, 0), itertools.cycle(rows)):
             tracker.update(row | {"t": float(t)})
-        return lambda: [[*reply["mean"].values()] for reply in tracker.update_many(rows)][1:]
+        tracker.update(rows[0])
+        return lambda: [[*reply["mean"].values()] for reply in tracker.update_many(rows[1:])]
 
     return prepare
 
