@@ -23,16 +23,16 @@ Run = Callable[[Any, int, Rows], tuple[float, Rows]]
 
 
 def ours(scene: Any, _: int, rows: Rows) -> tuple[float, Rows]:
-    """Each estimate is timed alone, as a program that doesn't keep them all would get it."""
-    tracker, seconds = Tracker.from_settings(scene.session), 0.0
+    """The timed run keeps no estimates, since the garbage collector would be timed on those."""
+    tracker = Tracker.from_settings(scene.session)
     rows = [{key: value for key, value in row.items() if key != "truth"} for row in rows]
     for row in rows[:2]:  # These build the tapes.
         tracker.update(row)
     tracker.reset()
+    start = time.process_time()
     for row in rows:
-        start = time.process_time()
         tracker.update(row)
-        seconds += time.process_time() - start
+    seconds = time.process_time() - start
     tracker.reset()
     return seconds, [tracker.update(row) for row in rows]
 
@@ -48,8 +48,8 @@ def stone_soup(python: str, name: str, kind: str, _: Any, seed: int, rows: Rows)
     return json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[1]))
 
 
-def compare(name: str, scene: Any, runs: dict[str, Run], seeds: Iterable[int]) -> float:
-    """Print a line for each tracker, and return the first one's CPU ms a scan."""
+def compare(name: str, scene: Any, runs: dict[str, Run], seeds: Iterable[int]) -> None:
+    """Print a line for each tracker, with its time over the first one's."""
     figures: dict[str, list[list[float]]] = {label: [] for label in runs}
     for seed in seeds:
         rows = scene.simulate(seed)
@@ -67,7 +67,6 @@ def compare(name: str, scene: Any, runs: dict[str, Run], seeds: Iterable[int]) -
     for label, (gospa, switches, ms, inside, size) in means.items():
         accuracy = f"GOSPA {gospa:6.2f}  switches {switches:4.1f}  coverage {inside / size:.3f}"
         print(f"{name:30}{label:11}{accuracy}  {ms:7.3f} ms a scan, ×{ms / own:.0f}", flush=True)
-    return float(own)
 
 
 def main() -> None:
@@ -87,11 +86,10 @@ def main() -> None:
         small, wider = SCENES["swarm"], 10**0.5
         counts = {key: 10 * getattr(small, key) for key in ("at_start", "births", "clutter")}
         large = replace(small, **counts, reach=wider * small.reach, spread=wider * small.spread)
-        costs = [
-            compare(name, replace(scene, scans=12), {"nestrack": ours}, [0])
-            for name, scene in (("swarm", small), ("ten times the swarm", large))
-        ]
-        print(f"Ten times the targets cost {costs[1] / costs[0]:.1f} times as much")
+        pairs = [(x, replace(x, scans=12).simulate(0)) for x in (small, large)]
+        seconds = np.array([[ours(x, 0, rows)[0] for x, rows in pairs] for _ in range(5)])
+        ratios = ", ".join(f"{x:.1f}" for x in sorted(seconds[:, 1] / seconds[:, 0]))
+        print(f"Ten times the swarm over ten times the area, in five runs: ×{ratios}")
     for name, other in OTHERS.items() if "others" in parts else ():
         compare(name, other, {"nestrack": ours}, seeds)
 

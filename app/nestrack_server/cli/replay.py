@@ -229,11 +229,9 @@ def _written(
     write(["key"] * keyed + columns.header)
     for answer in answers:
         keys = [as_text(answer.row["key"])] if keyed else []
-        if answer.stands and isinstance(columns, TrackColumns):
+        if answer.stands:
             for line in columns.lines(answer.reply):
-                write(line)
-        elif answer.stands:
-            write(keys + columns.cells(answer.reply))
+                write(keys + line)
         else:
             status = answer.reply.get("code", "withdrawn")
             write(keys + columns.without_estimate(answer.row.get("t"), status))

@@ -111,7 +111,7 @@ class ScanColumns:
         detections, truth = row.get("detections"), row.get("truth")
         scan, inputs = None if detections is None else number, row.get("values", {})
         targets = truth if isinstance(truth, list) else ()
-        pairs = [*((z, {}) for z in detections or ()), *(({}, x) for x in targets)]
+        pairs: list[Any] = [*((z, {}) for z in detections or ()), *(({}, x) for x in targets)]
         for detection, target in pairs or [({}, {})]:
             yield [
                 *(t, scan, *map(detection.get, self._observations)),

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from nestrack import ModelError, NestrackError, RowError, SettingsError, Tracker, simulate
-from nestrack.model import builtin_names, load_model
+from nestrack.model import builtin_names
 from tests.algorithms.targets.scenes import AROUND_A_RADAR, LINE, ON_A_LINE, scan
 
 ROWS = list(simulate("radar", 40, seed=3, targets=AROUND_A_RADAR))
@@ -208,10 +208,11 @@ def test_every_gaussian_kind_agrees_on_a_linear_model(kind):
     assert reply["count"] == pytest.approx(followed().latest["count"])
 
 
-@pytest.mark.parametrize("name", builtin_names())
+LARGE_OR_COUNTED = ("ring-", "lorenz", "common-cause", "epidemic")
+
+
+@pytest.mark.parametrize("name", [x for x in builtin_names() if not x.startswith(LARGE_OR_COUNTED)])
 def test_any_model_that_gaussians_can_run_tracks_a_lone_target(name):
-    if len(load_model(name).states) > 12 or name == "epidemic":
-        return
     tracker = Tracker(name, targets={"detection": 1, "survival": 1, "births": 0})
     observations = set(tracker.model.observations)
     for row in simulate(name, 8, seed=2):

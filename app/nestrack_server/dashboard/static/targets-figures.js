@@ -161,7 +161,7 @@ export function countFigure({ points }) {
   const data = [
     series("expected", ({ count }) => count, "series-1", "linear"),
     series("tracks", ({ tracks }) => tracks.length, "series-2", "hv"),
-    series("truth", known, "ink", "hv"),
+    series("truth", known, "truth", "hv"),
   ];
   return { data, layout: { xaxis: axis(), yaxis: axis({ rangemode: "tozero" }), hovermode: "x" } };
 }
