@@ -203,7 +203,7 @@ def test_the_report_says_what_sessions_do(name):
     report, rows = check_model(name), list(simulate(name, 2))
     linear = name in ("constant-velocity", "gps", "johansen-toy", "ring-linear")
     assert report.filters["kalman"].suitable == linear
-    partly = name in ("dpf-4d", "coordinated-turn", "imu-gnss", "battery", "common-cause")
+    partly = name in ("dpf-4d", "coordinated-turn", "imu-gnss", "battery", "common-cause", "radar")
     assert report.filters["rbpf"].suitable == (linear or partly)
     assert Tracker(name).settings.filter.kind == report.default_filter
     plain = {"tuning": {"proposal": "prior"}, "recovery": False, "gate": 0}
