@@ -7,6 +7,7 @@ Streams rows at a steady rate to a session that Chromium shows, and reports on e
 """
 
 import argparse
+import json
 import random
 import tempfile
 import time
@@ -18,11 +19,14 @@ from tests.servers import Server
 
 MODEL = "constant-velocity"
 BATCH = 50
-RECORD_PAUSES = """() => {
-    window.pauses = [];
-    new PerformanceObserver((list) => pauses.push(...list.getEntries().map((x) => x.duration)))
-        .observe({ type: "longtask" });
-}"""
+TRACED = ["disabled-by-default-devtools.timeline", "__metadata"]
+
+
+def longest_task(trace):
+    """Return the most milliseconds of CPU time for which the page didn't respond."""
+    events = json.loads(trace)["traceEvents"]
+    own = {x["tid"] for x in events if x.get("args", {}).get("name") == "CrRendererMain"}
+    return max(x.get("tdur", 0) for x in events if x["name"] == "RunTask" and x["tid"] in own) / 1e3
 
 
 def fleet_rows(members, count):
@@ -63,15 +67,15 @@ def main():
         if not fleet:
             page.get_by_label("Rows on show").select_option(options.span)
         page.locator(".js-plotly-plot" if fleet else ".summary").wait_for()
-        page.evaluate(RECORD_PAUSES)
         tools = page.context.new_cdp_session(page)
         tools.send("Performance.enable", {"timeDomain": "threadTicks"})
 
         def metrics():
             return {x["name"]: x["value"] for x in tools.send("Performance.getMetrics")["metrics"]}
 
-        print("   rows  rows/s  page's CPU share  longest pause  behind   heap  DOM nodes")
+        print("   rows  rows/s  page's CPU share  longest task   behind   heap  DOM nodes")
         for _ in range(3):
+            browser.start_tracing(page=page, categories=TRACED)
             before, start = metrics(), time.monotonic()
             for place in range(0, len(rows), BATCH):
                 time.sleep(max(0, start + place / options.rate - time.monotonic()))
@@ -79,7 +83,7 @@ def main():
             seconds = time.monotonic() - start
             busy = (metrics()["TaskDuration"] - before["TaskDuration"]) / seconds
             shown = int(tile(page, "Rows").inner_text().replace(",", ""))
-            pause = page.evaluate("Math.max(50, ...pauses.splice(0))")
+            pause = longest_task(browser.stop_tracing())
             tools.send("HeapProfiler.collectGarbage")
             after, rate = metrics(), len(rows) / seconds
             print(
@@ -88,7 +92,6 @@ def main():
                 f" {after['Nodes']:10.0f}",
                 flush=True,
             )
-            page.evaluate("pauses.length = 0")  # The collection above is not the page's doing.
 
 
 if __name__ == "__main__":

@@ -57,4 +57,5 @@ def _of_points(values: Reals, weights: Reals, levels: Reals) -> Reals:
     order = np.argsort(values)
     values = values[order]
     mass = np.cumsum(np.where(np.isfinite(values), weights[order], 0.0))
-    return values[np.searchsorted(mass, levels * mass[-1])]
+    found: Reals = values[np.searchsorted(mass, levels * mass[-1])]
+    return found

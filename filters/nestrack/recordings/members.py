@@ -55,7 +55,9 @@ def innovations_of(tracker: Tracker, row: Mapping[str, Any]) -> dict[str, Any] |
     if not (reply and reply.get("innovations")):
         return None
     t = row["t"] / PER_SECOND[tracker.settings.time_unit or "s"] if "t" in row else reply["t"]
-    shown = {key: reply[key] for key in ("innovations", "set_aside") if key in reply}
+    shown: dict[str, Any] = {
+        key: reply[key] for key in ("innovations", "set_aside") if key in reply
+    }
     return {"index": reply["index"], "t": t, **shown}
 
 

@@ -158,7 +158,7 @@ def _jumps_about(predicted: list[float], stds: list[float]) -> bool:
     """Tell whether a line would be a scribble, as for a range to one beacon after another."""
     steps = [abs(after - before) for before, after in pairwise(predicted)]
     least = max(4 * statistics.median(stds), (max(predicted) - min(predicted)) / 10)
-    return len(steps) > 20 and statistics.median(steps) > least
+    return len(steps) > 20 and statistics.quantiles(steps)[-1] > least
 
 
 def _span(values: list[float], least_room: float) -> list[float]:

@@ -112,13 +112,18 @@ function isChance(points, name) {
   return known.length > 0 && known.every(fits);
 }
 
-const median = (values) => values.filter(Number.isFinite).sort((a, b) => a - b)[values.length >> 1];
+function quantile(values, level) {
+  const rising = values.filter(Number.isFinite).sort((a, b) => a - b);
+  return rising[Math.floor(level * rising.length)];
+}
 
 /** Whether a line would be a scribble, as for a range to one beacon after another. */
 function jumpsAbout(predicted, stds, gap) {
   const steps = predicted.slice(1).map((value, place) => Math.abs(gap(value, predicted[place])));
   const extent = Math.max(...predicted) - Math.min(...predicted);
-  return steps.length > 20 && median(steps) > Math.max(4 * median(stds), extent / 10);
+  return (
+    steps.length > 20 && quantile(steps, 0.75) > Math.max(4 * quantile(stds, 0.5), extent / 10)
+  );
 }
 
 function readingsPanel(all, name, isAngle, asResiduals) {
@@ -145,7 +150,7 @@ function readingsPanel(all, name, isAngle, asResiduals) {
   const used = [...marks(false).y, ...centre.slice(1), ...(asResiduals ? [-3, 3] : [])].filter(
     Number.isFinite,
   );
-  const usual = median(stds);
+  const usual = quantile(stds, 0.5);
   const [least, most] = [Math.min(...used), Math.max(...used)];
   const room = Math.max(0.15 * (most - least), asResiduals ? 0 : Z_95 * (usual ?? 0));
   const range = room > 0 ? [least - room, most + room] : undefined;
