@@ -1,4 +1,4 @@
-"""Kill a server at random moments while a session of each filter kind streams to it.
+"""Kill a server at random moments while a session of each kind streams to it.
 
 Every reply must equal an unbroken run's bit for bit, and the history must have each row once.
 """
@@ -12,7 +12,7 @@ from tests.servers import Server
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=int, default=50)
+    parser.add_argument("--kills", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--workers", type=int, default=1, help="above 1, each kill is of them all")
     args = parser.parse_args()
@@ -23,7 +23,7 @@ def main():
 
     flags = "--checkpoint-rows", 97, "--workers", args.workers
     with tempfile.TemporaryDirectory() as folder, Server(folder, *flags) as server:
-        producers = crashes.survive(server, args.kills, args.seed, report=report)
+        producers = crashes.survive(server, args.kills, args.seed, 0.1, report)
     for producer in producers:
         outcomes = [reply.get("status") or reply["code"] for reply in producer.replies]
         counts = ", ".join(f"{outcomes.count(name)} {name}" for name in sorted(set(outcomes)))

@@ -13,7 +13,7 @@ from contextlib import suppress
 from websockets.exceptions import WebSocketException
 
 from nestrack import RowError, Tracker, simulate
-from nestrack.model import ring
+from nestrack.model import builtin_spec, ring
 from tests.algorithms.targets.scenes import AROUND_A_RADAR
 from tests.server.helpers import eventually, history, receive
 
@@ -40,11 +40,21 @@ _FLEETS = {
     "sampled-fleet": SESSIONS["bootstrap"]
     | {"filter": {"kind": "bootstrap", "particles": 50}, "fleet": {"max": 6, "idle": 20}},
 }
-_ALL = SESSIONS | _SEVERAL | _FLEETS
+_AUTO = {"kind": "auto"}
+_COMMON_CAUSE = builtin_spec("common-cause") | {"indices": {"k": 4}}
+_BY_DEFAULT = {
+    "linear": {"model": "constant-velocity", "filter": _AUTO},
+    "switching": {"model": "dpf-2d", "filter": _AUTO | _SIZES, "quantiles": [0.1, 0.9]},
+    "turning": {"model": "coordinated-turn", "filter": _AUTO, "late": 3, "lag": 2},
+    "ukf": {"model": "coordinated-turn", "filter": {}, "innovations": True},
+    "blocks": {"model": _COMMON_CAUSE, "filter": {"kind": "la-dpf", "outer": 4, "inner": 8}},
+    "tables": {"model": "battery", "filter": _AUTO},
+}
+ALL = SESSIONS | _BY_DEFAULT | _SEVERAL | _FLEETS
 
 
 def _troubled(model, targets, seed):
-    """Yield rows for ever: some wild, some late, some refused."""
+    """Yield rows for ever: some wild, some late, some refused, some withdrawn."""
     chance = random.Random(seed)
     for seq, row in enumerate(simulate(model, None, seed=seed, targets=targets), 1):
         values, t, luck = row["values"], row["t"], chance.random()
@@ -54,6 +64,8 @@ def _troubled(model, targets, seed):
             t -= 1.5
         elif luck < 0.04:
             t -= 1000
+        elif luck < 0.045:
+            t += 1e5
         yield {"seq": seq, "t": t, "values": values} | (
             {"detections": row["detections"]} if targets else {}
         )
@@ -71,19 +83,23 @@ def _of_many(model, seed):
         yield row | {"key": key, "seq": seq, "t": start + row["t"]}
 
 
+def rows_for(settings, seed):
+    if "fleet" in settings:
+        return _of_many(settings["model"], seed)
+    return _troubled(settings["model"], settings.get("targets"), seed)
+
+
 class Producer:
     """Streams to one session, and after each break resends even some rows that were answered."""
 
     def __init__(self, server, kind, seed):
-        settings = _ALL[kind]
+        settings = ALL[kind]
         self.settings = settings | {"seed": seed, "filter": {"kind": kind} | settings["filter"]}
         self.id = server.create(id=kind, **self.settings)
         self.rows, self.replies = [], []
         self.advanced = threading.Event()
         self._server = server
-        self._source = _troubled(settings["model"], settings.get("targets"), seed)
-        if "fleet" in settings:
-            self._source = _of_many(settings["model"], seed)
+        self._source = rows_for(settings, seed)
         self._chance = random.Random(seed)
 
     def stream(self, finish=False):
@@ -142,7 +158,7 @@ def survive(server, kills, seed, longest=0.3, report=lambda kill, producers: Non
     Of a server with workers, those are killed, one after another, and it restarts them itself.
     """
     chance = random.Random(seed)
-    producers = [Producer(server, kind, seed + n) for n, kind in enumerate(_ALL)]
+    producers = [Producer(server, kind, seed + n) for n, kind in enumerate(ALL)]
     with ThreadPoolExecutor(len(producers)) as threads:
         for kill in range(kills):
             for producer in producers:
