@@ -43,6 +43,7 @@ class Journal:
         self.heads: Heads | None = None  # Of a fleet's links, while its tracker is loaded.
         self.chain: Chain = []  # The newest checkpoint known to load, after those it builds on.
         self._has_tables = False  # Large ones, which only the first checkpoint holds.
+        self._starts: list[Position] = []  # See `_keep_starts`.
         self._fallback: list[Position] = []  # The chain before, which shares nothing with it.
 
     @classmethod
@@ -233,6 +234,14 @@ class Journal:
             del found[0]
         return found
 
+    def _keep_starts(self, chain: Chain, history: int) -> None:
+        """Keep a few whole checkpoints of a fleet, so that all its kept rows can be smoothed."""
+        starts = self._starts = self._starts or [(self.chain or chain)[0].position]
+        if chain[0].position.rows > starts[-1].rows + history / 2:
+            starts.append(chain[0].position)
+        while starts[1:] and starts[1].rows <= chain[-1].position.rows - history:
+            del starts[0]
+
     async def checkpoint(self, chain: Chain, data: bytes) -> None:
         """Save a checkpoint and drop what it makes needless. Failing loses nothing but time."""
         assert self.log
@@ -244,9 +253,11 @@ class Journal:
             metrics.CHECKPOINTS.labels("saved").inc()
             if len(chain) == 1:
                 self._fallback = [part.position for part in self.chain or chain]
-            self.chain = chain
-            kept = {*self._fallback, *(part.position for part in chain)}
             history = self._options.history
+            if history and self.heads:
+                self._keep_starts(chain, history)
+            self.chain = chain
+            kept = {*self._fallback, *self._starts, *(part.position for part in chain)}
             stored = await self.log.checkpoints()
             if history and not self.heads:
                 # Smoothing starts from the oldest, so a few are spread over the rows that are kept.
@@ -265,7 +276,9 @@ class Journal:
                     await self.log.discard(old)
             if history and self._fallback:
                 needed = position.rows - max(history, 4 * WINDOW)
-                await self.log.trim(min(self._fallback[-1].rows, needed))
+                await self.log.trim(
+                    min(needed, *(x.rows for x in (self._fallback[-1], *self._starts)))
+                )
         except Refusal as error:
             metrics.CHECKPOINTS.labels("failed").inc()
             logger.warning("Session %s: checkpoint failed: %s", self._name, error.detail)

@@ -171,6 +171,28 @@ def test_a_member_is_smoothed_as_its_own_session_is(server, durable):
     assert get(server, many, "smoothed", key="nobody") == {"items": [], "next": None}
 
 
+def test_a_capped_history_is_trimmed_and_a_change_of_layout_survives(tmp_path):
+    tracker, replies = Tracker.from_settings(FLEET), []
+    with Server(tmp_path, "--history", 1000) as server:
+        id = server.create(**FLEET)
+        rows = [fix(key, t) for t in range(200) for key in range(10 if t else 100)]
+        rows += [fix(key, t) for t in range(200, 420) for key in range(50)]
+        replies = post_all(server, id, rows, 500)
+        assert sql(server, "SELECT min(rows) FROM batches")[0][0] > 500
+        server.http.patch(f"/v1/sessions/{id}", json={"late": 5}).raise_for_status()
+        server.stop()
+        server.start()
+        tracker.update_many(rows)
+        tracker.configure(late=5)
+        more = [fix(3, 421), fix(3, 420)]
+        replies += post(server, id, more)
+        assert replies[-2:] == answers(tracker, more) and replies[-1]["type"] == "estimate"
+        kept = of("3", replies[-1000:])
+        assert pages(server, id, "estimates", key=3) == kept
+        smoothed = pages(server, id, "smoothed", key=3)
+        assert [item["index"] for item in smoothed] == [reply["index"] for reply in kept]
+
+
 def test_a_members_history_reads_no_other_rows(tmp_path):
     with Server(tmp_path) as server:
         id = server.create(**FLEET)
