@@ -53,7 +53,7 @@ class Idleness:
         # A member whose clock lags isn't idle for that: the stream must have moved on since.
         for at in np.flatnonzero(~idle):
             idle[at] = max(recent[: len(recent) - since[at]][-_FEWEST_VOTERS:]) < oldest
-        return slots[np.flatnonzero(idle)]
+        return np.asarray(slots[idle], np.int64)
 
     def stalest(self, t: float | None) -> int | None:
         """Return the member that has been silent longest, if it is idle at time `t`."""
