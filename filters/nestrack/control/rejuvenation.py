@@ -47,12 +47,15 @@ class Rejuvenation:
             key = self._stepper.key(reading.index, Purpose.SAMPLE) + 12
             spread, noise = self._renewal.measure(belief, step, key)
             renewable = renewable_columns(self._stepper.filter.running(belief))
-            slow = sum(
-                1 << at
+            shares = {
+                at: noise[at, at] / spread[at, at] * state.moves / MOVES
                 for at, column in enumerate(self._stepper.model.columns)
-                if column in renewable
-                and noise[at, at] * state.moves / MOVES < _SLOW * spread[at, at]
-            )
-            state.wait = min(2 * state.wait, _LONGEST_WAIT) if slow == state.slow else 1
+                if column in renewable and spread[at, at] > 0
+            }
+            slow = sum(1 << at for at, share in shares.items() if share < _SLOW)
+            # Measuring costs many rows' work, so a clear answer stands for longer.
+            lively = all(share > 10 * _SLOW for share in shares.values())
+            longer = min((16 if lively else 2) * state.wait, _LONGEST_WAIT)
+            state.wait = longer if slow == state.slow else 1
             state.slow, state.waited = slow, 0
         reading.renewed, state.loss, state.moves = state.slow, 0.0, 0

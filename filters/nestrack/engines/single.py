@@ -10,32 +10,32 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from nestrack.algorithms.base import Belief
-from nestrack.algorithms.registry import KINDS, kinds_of
+from nestrack.algorithms.registry import kinds_of
 from nestrack.control import advice, lag
 from nestrack.control.adjustment import Adjustment
 from nestrack.control.calm import CalmRows
-from nestrack.control.clock import unit_note
 from nestrack.control.cloud_rows import CloudRows, has_cloud_rows
 from nestrack.control.history import MOST_ROWS, MOST_SEGMENTS
 from nestrack.control.recovery.budget import rescue_effort
-from nestrack.control.stepping import FilterState, Outcome, Purpose, Reading, Stepper, void
+from nestrack.control.stepping import FilterState, Purpose, Reading, Stepper, void
 from nestrack.control.supervisor import ControlState, Provisional, Supervisor
 from nestrack.engines.base import Engine, Reply, Stored
 from nestrack.engines.calm_run import CalmRun
 from nestrack.engines.calm_target import CalmTarget
 from nestrack.engines.columns import RowColumns
+from nestrack.engines.estimates import Estimates
 from nestrack.errors import NestrackError, RowError
 from nestrack.forecast import forecast
 from nestrack.kernels.arrays import Reals
-from nestrack.kernels.calm import INDEX, LOGLIK, MOMENTS, TIME
+from nestrack.kernels.calm import INDEX, MOMENTS
 from nestrack.model import Model
 from nestrack.model.tapes.evaluation import uniforms
-from nestrack.posterior import Readout, find_modes
+from nestrack.posterior import find_modes
 from nestrack.posterior.smoother import Smoother
 from nestrack.posterior.trail import Trail
 from nestrack.resolution import resolve
 from nestrack.rows import CheckedRow, as_number
-from nestrack.settings import Kind, OrderingSettings, Settings
+from nestrack.settings import Kind, Settings
 
 # The Python objects of the controllers, around an array, and of a column's mean and std.
 _STATE_BYTES, _ARRAY_BYTES, _COLUMN_BYTES = 2500, 160, 64
@@ -66,21 +66,14 @@ class SingleTarget(Engine):
         supervisor = self._supervisor
         is_alone = not settings.fleet  # A frame of a fleet mixes its members' rows.
         self._cloud = CloudRows(supervisor) if is_alone and has_cloud_rows(supervisor) else None
-        self._has_extras = bool(
-            settings.covariance
-            or settings.ordering
-            or settings.tuning.params
-            or settings.tuning.proposal != "prior"
-        )
-        self._readout = Readout(stepper, self.settings.quantiles) or None
+        self._estimates = Estimates(supervisor, settings)
         self._names = stepper.targets
         self._index = 0
         """Of the last row that `take` was given."""
-        self.plain_replies = not (settings.covariance or settings.innovations or self._readout)
+        self.plain_replies = not (
+            settings.covariance or settings.innovations or self._estimates.readout
+        )
         """Whether a calm row's reply needs nothing but what the frame kernel gives."""
-        self._has_tuning = self.settings.tuning.proposal != "prior"
-        self._gaussian_kind = KINDS[type(self._filter.running(None))]
-        self._chances = self._fresh_chances = self._split_chances()
 
     def _new_stepper(self) -> Stepper:
         return Stepper(self._filter, self.settings.params, self.settings.seed or 0)
@@ -90,7 +83,7 @@ class SingleTarget(Engine):
         index = self._index
         self.reset()
         self.attach(target)
-        self._index, self._chances = index, self._split_chances()
+        self._index = index
 
     def configure(self, asked: Settings, given: Collection[str]) -> None:
         # What was learned of a parameter stays in force when its learning ends.
@@ -157,7 +150,7 @@ class SingleTarget(Engine):
             else:
                 ignored.append(str(name))
         if self.plain_replies and (estimate := self._target.take(index, t, values)):
-            reply = self._calm_reply(index, estimate, sorted(ignored))
+            reply = self._estimates.calm(index, estimate, sorted(ignored))
         else:
             reply = self._supervised_reply(index, t, values, sorted(ignored), row)
         self._index = index
@@ -183,32 +176,13 @@ class SingleTarget(Engine):
         return CalmRun(index + 1, columns.first(count), estimates, self._own_replies, ess)
 
     def _own_replies(self, first_index: int, estimates: Reals) -> list[Reply]:
-        return [*map(self._calm_reply, itertools.count(first_index), estimates.tolist())]
+        return [*map(self._estimates.calm, itertools.count(first_index), estimates.tolist())]
 
     def take_table(self, index: int, table: Reals, out: Reals) -> tuple[int, Reply | None]:
         count = self._target.run(index, table, out) if self.plain_replies else 0
-        return count, self._calm_reply(index + count, out[count - 1].tolist()) if count else None
-
-    def _calm_reply(self, index: int, estimate: list[float], ignored: Sequence[str] = ()) -> Reply:
-        states = self._states
-        reply = {
-            "type": "estimate",
-            "index": index,
-            "t": estimate[TIME],
-            "mean": dict(zip(states, estimate[MOMENTS:])),  # noqa: B905
-            "std": dict(zip(states, estimate[-len(states) :])),  # noqa: B905
-            "ess": 1.0,
-            "loglik": estimate[LOGLIK],
-            "status": "ok",
-            "filter": self._gaussian_kind,
-        }
-        if self._chances:
-            reply["ordering"] = {"outer": [], "probabilities": self._chances.copy()}
-        if self._has_tuning:
-            reply["tuning"] = {}
-        if ignored:
-            reply["ignored"] = ignored
-        return reply
+        return count, self._estimates.calm(
+            index + count, out[count - 1].tolist()
+        ) if count else None
 
     def _supervised_reply(
         self,
@@ -229,57 +203,9 @@ class SingleTarget(Engine):
         if self._wants_truth and row and (truth := row.truth):
             reading.truth = {k: x for k, x in truth.items() if k in self._states and x is not None}
 
-        earlier = t if first else supervisor.now.t
+        earlier = None if first else supervisor.now.t
         outcome = supervisor.take(reading)
-        belief, own = supervisor.now.belief, outcome.filtered.belief
-        assert belief is not None and own is not None
-        reply = {
-            "type": "estimate",
-            "index": reading.index,
-            "t": supervisor.now.t,
-            "mean": dict(zip(self._states, belief.mean)),  # noqa: B905
-            "std": dict(zip(self._states, belief.std)),  # noqa: B905
-            "ess": belief.ess,
-            "loglik": own.loglik if reading.observed else 0.0,
-            "status": outcome.status,
-            "filter": KINDS[type(self._filter.running(belief))],
-        }
-        if note := unit_note(t) if first and not self.settings.time_unit else own.note:
-            reply["note"] = note
-        if outcome.withdrawn:
-            reply["withdrawn"] = list(outcome.withdrawn)
-        if self._has_extras or outcome.set_aside:
-            self._add_extras(reply, belief, outcome)
-        if ignored:
-            reply["ignored"] = ignored
-        if self._readout:
-            move = {name: values[name] for name in self._increments.intersection(values)}
-            move = {"dt": t - earlier, **move} if t >= earlier else {}
-            reply |= self._readout.describe(supervisor.now, index, move)
-        if self.settings.innovations:
-            reply["innovations"] = outcome.innovations or {}
-        if supervisor.lag:
-            reply |= supervisor.lag.estimate(supervisor.now)
-        return reply
-
-    def _add_extras(self, reply: dict[str, Any], belief: Belief, outcome: Outcome) -> None:
-        supervisor = self._supervisor
-        if outcome.set_aside:
-            names = enumerate(self.model.observations)
-            reply["set_aside"] = [name for bit, name in names if outcome.set_aside >> bit & 1]
-        if self.settings.covariance:
-            reply["cov"] = self._filter.covariance(belief).tolist()
-        if self.settings.ordering:
-            splits, bandit = self._filter.running(belief).splits, supervisor.ordering
-            outer = list(splits[bandit.state.chosen if bandit else 0]) if splits else []
-            self._chances = self._split_chances()
-            reply["ordering"] = {"outer": outer, "probabilities": self._chances.copy()}
-        if self.settings.tuning.params or self.settings.tuning.proposal != "prior":
-            reply["tuning"] = supervisor.tuned()
-
-    def _split_chances(self) -> list[float]:
-        ordering, bandit = self.settings.ordering, self._supervisor.ordering
-        return bandit.probabilities() if bandit else _untried_chances(ordering) if ordering else []
+        return self._estimates.supervised(supervisor, reading, outcome, earlier, ignored)
 
     @property
     def calm(self) -> CalmRows | None:
@@ -288,15 +214,15 @@ class SingleTarget(Engine):
 
     def replies(self, first_index: int, estimates: Reals) -> list[Reply]:
         """Return the replies to calm rows, given what `CalmRows.run` wrote for records."""
-        own, self._chances = self._chances, self._fresh_chances
+        own, self._estimates.chances = self._estimates.chances, self._estimates.first_chances
         replies = self._own_replies(first_index, estimates)
-        self._chances = own
+        self._estimates.chances = own
         return replies
 
     def load(self, record: Reals) -> None:
         """Become the target that a record describes."""
         self._target.load(record)
-        self._index, self._chances = int(record[INDEX]), self._fresh_chances
+        self._index, self._estimates.chances = int(record[INDEX]), self._estimates.first_chances
 
     def save(self, record: Reals) -> bool:
         """Write the target's whole state after the last `take` in a record, if it fits one."""
@@ -304,7 +230,9 @@ class SingleTarget(Engine):
 
     def forecast(self, horizon: float, index: int) -> dict[str, Any]:
         supervisor, now = self._supervisor, self._present(index)
-        return forecast(supervisor.stepper, now, supervisor.pace, horizon, index, self._readout)
+        return forecast(
+            supervisor.stepper, now, supervisor.pace, horizon, index, self._estimates.readout
+        )
 
     def particles(self, count: int, index: int) -> dict[str, list[float]]:
         belief, key = (
@@ -345,7 +273,7 @@ class SingleTarget(Engine):
 
     def attach(self, target: Supervision) -> None:
         self._supervisor.resume(target.state, target.provisional)
-        self._chances = self._split_chances()
+        self._estimates.follow(self._supervisor)
 
     def held_bytes(self) -> int:
         """Return about how much memory the target's state takes now."""
@@ -369,12 +297,7 @@ class SingleTarget(Engine):
         beliefs = dict(enumerate(map(self._filter.rebuild, stored.arrays)))
         target = Supervision.model_validate(stored.fields, context=beliefs)
         self._supervisor.restore(target.state, target.provisional)
-        self._chances = self._split_chances()
-
-
-def _untried_chances(ordering: OrderingSettings) -> list[float]:
-    count = len(ordering.splits or ())
-    return [1.0] + [0.0] * (count - 1) if ordering.policy == "fixed" else [1 / count] * count
+        self._estimates.follow(self._supervisor)
 
 
 def read_number(name: str, value: object, known: bool) -> float | None:
