@@ -3,29 +3,41 @@
 A released format's samples are never made again. When a format changes, raise FOLDER's number.
 """
 
+import itertools
 import json
 import shutil
 import tempfile
 from pathlib import Path
 
-from nestrack import simulate
-from tests.server.crashes import SESSIONS
+from tests.server.crashes import ALL, rows_for
 from tests.server.helpers import post, sql
 from tests.servers import Server
 
 SAMPLES = Path(__file__).parent / "stored"
-FOLDER = SAMPLES / "1"
+FOLDER = SAMPLES / "2"
 SIZES = {"particles": 20, "outer": 5, "inner": 3}
+_CURVE = {"axes": [list(range(1001))], "values": [k / 10 for k in range(1001)]}
+_WITH_A_MAP = {
+    "map": {
+        "model": {
+            "tables": {"height": _CURVE},
+            "initial": {"x": "normal(500, 9)"},
+            "transition": {"x": "normal(x, 1)"},
+            "observe": {"y": "normal(height(x), 1)"},
+        },
+        "filter": {"kind": "auto"},
+    }
+}
 
 
 def main():
     FOLDER.mkdir(parents=True, exist_ok=True)
     contents = {}
     with tempfile.TemporaryDirectory() as folder, Server(folder, "--checkpoint-rows", 8) as server:
-        for kind, settings in SESSIONS.items():
-            sizes = {name: SIZES[name] for name in settings["filter"]}
+        for kind, settings in (ALL | _WITH_A_MAP).items():
+            sizes = {name: SIZES.get(name, value) for name, value in settings["filter"].items()}
             server.create(**settings | {"id": kind, "seed": 1, "filter": {"kind": kind} | sizes})
-            drawn = enumerate(simulate(settings["model"], 12, seed=1))
+            drawn = enumerate(itertools.islice(rows_for(settings, 2), 12))
             rows = [row | {"source": "sensor", "seq": seq} for seq, row in drawn]
             rows[5]["t"] = -1000.0  # A refusal, a reset, a checkpoint and a tail to replay.
             replies = post(server, kind, rows[:2])

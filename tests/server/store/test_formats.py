@@ -7,7 +7,6 @@ import pytest
 
 from nestrack_server.common.errors import Damaged
 from nestrack_server.store import Position, records
-from tests.server.crashes import SESSIONS
 from tests.server.helpers import post
 from tests.server.samples import FOLDER, SAMPLES
 from tests.servers import Server
@@ -23,21 +22,25 @@ def old(request, tmp_path_factory):
         assert "damaged" not in server.output
 
 
-@pytest.mark.parametrize("kind", SESSIONS)
-def test_a_stored_session_and_its_snapshot_open_and_go_on(old, kind):
-    stored = json.loads((old.samples / "contents.json").read_text())[kind]
-    rows, replies = stored["rows"], stored["replies"]
-    assert post(old, kind, rows) == replies
-    items = old.http.get(f"/v1/sessions/{kind}/estimates").json()["items"]
-    pairs = zip(rows, replies, strict=True)
-    assert items == [reply | {"truth": row["truth"]} for row, reply in pairs if "index" in reply]
+def test_every_stored_session_and_its_snapshot_open_and_go_on(old):
+    contents = json.loads((old.samples / "contents.json").read_text())
+    assert len(contents) >= 7
+    for kind, stored in contents.items():
+        rows, replies = stored["rows"], stored["replies"]
+        assert post(old, kind, rows) == replies
+        items = old.http.get(f"/v1/sessions/{kind}/estimates").json()["items"]
+        pairs = [(row, reply) for row, reply in zip(rows, replies, strict=True) if "index" in reply]
+        assert items == [
+            reply | {k: row[k] for k in row.keys() & {"truth"}} for row, reply in pairs
+        ]
 
-    snapshot = (old.samples / f"{kind}.nestrack").read_bytes()
-    copy = old.http.post("/v1/snapshots", content=snapshot).json()
-    assert copy["latest"] == replies[-1]
-    for id in (kind, copy["id"]):
-        reply = post(old, id, {"source": "sensor", "seq": 12, "values": rows[-1]["values"]})
-        assert (reply["index"], reply["t"]) == (12, 12)
+        snapshot = (old.samples / f"{kind}.nestrack").read_bytes()
+        copy = old.http.post("/v1/snapshots", content=snapshot).json()
+        last_row, last = pairs[-1]
+        assert copy["latest"] == last
+        for id in (kind, copy["id"]):
+            reply = post(old, id, last_row | {"seq": 12, "t": last["t"] + 1})
+            assert (reply["index"], reply["t"]) == (last["index"] + 1, last["t"] + 1)
 
 
 def test_a_batch_with_any_byte_changed_or_cut_is_damaged():
