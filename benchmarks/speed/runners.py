@@ -40,9 +40,9 @@ def nestrack_kernel(model, count):
     """The compiled step alone, with no session around it: the most that any batching could give."""
     from benchmarks.speed.streams import bootstrap, warmed
     from nestrack.control.stepping import Reading
-    from nestrack.kernels.bootstrap import brief_bootstrap_step
-    from nestrack.kernels.resampling import SYSTEMATIC
-    from nestrack.kernels.weights import MOMENTS
+    from nestrack.kernels.particles.bootstrap import brief_bootstrap_step
+    from nestrack.kernels.particles.resampling import SYSTEMATIC
+    from nestrack.kernels.particles.weights import MOMENTS
 
     def prepare(rows, seed):
         tracker = warmed(model, rows, seed, **bootstrap(count))

@@ -23,7 +23,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from nestrack.control.stepping import MOST_ROUNDS, Count
 from nestrack.engines.base import Stored, StoredReply
 from nestrack.errors import SnapshotError
-from nestrack.kernels.arrays import Reals
+from nestrack.kernels.core.arrays import Reals
 from nestrack.model.language.spec import TableSpec
 from nestrack.model.language.tables import with_tables
 from nestrack.settings import Kind, Settings

@@ -18,7 +18,7 @@ from nestrack.engines.columns import read_columns
 from nestrack.engines.fleet.engine import Fleet
 from nestrack.engines.single import SingleTarget
 from nestrack.errors import NestrackError, RowError, SettingsError, SnapshotError, describe
-from nestrack.kernels.arrays import Reals
+from nestrack.kernels.core.arrays import Reals
 from nestrack.model import Model, ModelLimits, ModelSpec, load_model
 from nestrack.posterior.smoother import Smoother
 from nestrack.rows import CheckedRow, read_key, read_row

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from nestrack.kernels.arrays import NO_INDICES, NO_MATRIX, NO_VECTOR
-from nestrack.kernels.instructions import BLOCK
-from nestrack.kernels.weights import MOMENTS, advance_range
+from nestrack.kernels.core.arrays import NO_INDICES, NO_MATRIX, NO_VECTOR
+from nestrack.kernels.core.instructions import BLOCK
+from nestrack.kernels.particles.weights import MOMENTS, advance_range
 from nestrack.model.language.graph import Graph
 from nestrack.model.tapes.compiler import compile_tape
 

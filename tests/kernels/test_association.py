@@ -7,8 +7,8 @@ import numba
 import numpy as np
 import pytest
 
-from nestrack.kernels.association import associate
-from nestrack.kernels.gating import strips_of, within
+from nestrack.kernels.targets.association import associate
+from nestrack.kernels.targets.gating import strips_of, within
 
 
 def enumerated(odds):

@@ -9,7 +9,8 @@ from numba.core import event
 
 from nestrack import SettingsError, Tracker, simulate
 from nestrack.algorithms.registry import FILTERS
-from nestrack.kernels import jit, warm_up
+from nestrack.kernels import warm_up
+from nestrack.kernels.core import jit
 from nestrack.model import builtin_names
 
 NEW_MODEL = {
@@ -45,7 +46,8 @@ def test_after_warming_up_nothing_is_compiled():
 USUAL_FIRST = """
 import time
 from nestrack import Tracker, simulate
-from nestrack.kernels import jit, warming
+from nestrack.kernels.core import jit
+from nestrack.kernels import warming
 
 def loaded():
     return sum(bool(kernel.signatures) for kernel, _ in jit.KERNELS)
@@ -85,7 +87,7 @@ def run_small_kernels(cache):
 
 
 SMALL = """
-from nestrack.kernels import jit
+from nestrack.kernels.core import jit
 
 def double(x):
     return 2 * x
@@ -114,10 +116,12 @@ def test_kernels_run_when_the_cache_cannot_be_written(tmp_path):
 
 @pytest.mark.parametrize("edited", ["maths", "simd", "instructions"])
 def test_an_edit_to_an_imported_module_changes_the_cache_key(edited, tmp_path, monkeypatch):
-    for source in jit._HERE.glob("*.py"):
-        ending = b"# edited" if source.stem == edited else b""
-        (tmp_path / source.name).write_bytes(source.read_bytes() + ending)
-    before = jit._digest("groups")
-    monkeypatch.setattr(jit, "_HERE", tmp_path)
+    files, before = jit.module_files(), jit._digest("groups")
+    (copy := tmp_path / "copy.py").write_bytes(files[edited].read_bytes() + b"# edited")
+    monkeypatch.setattr(jit, "module_files", lambda: files | {edited: copy})
     monkeypatch.setattr(jit, "_sources", jit._sources.__wrapped__)
     assert jit._digest("groups") != before
+
+
+def test_no_two_kernel_modules_share_a_name():
+    assert len(jit.module_files()) == len(list(jit._HERE.glob("*/[!_]*.py")))

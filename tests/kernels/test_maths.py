@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from nestrack.kernels.arrays import NO_VECTOR
+from nestrack.kernels.core.arrays import NO_VECTOR
 from nestrack.model.language import graph as graph_module
 from nestrack.model.language.graph import OPERATIONS, Graph
 from nestrack.model.tapes.compiler import compile_tape

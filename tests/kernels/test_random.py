@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from nestrack.kernels.arrays import NO_VECTOR
-from nestrack.kernels.random import python_uniform
+from nestrack.kernels.core.arrays import NO_VECTOR
+from nestrack.kernels.core.random import python_uniform
 from nestrack.model.language.graph import Graph
 from nestrack.model.tapes.compiler import compile_tape
 from nestrack.model.tapes.evaluation import evaluate, standard_normals, uniforms

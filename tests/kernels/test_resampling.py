@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 import pytest
 
-from nestrack.kernels.arrays import NO_INDICES, NO_VECTOR
-from nestrack.kernels.groups import Groups, Sampling, Survivors, condition, draw_outer
-from nestrack.kernels.resampling import SCHEMES, allocate_range, resample
+from nestrack.kernels.core.arrays import NO_INDICES, NO_VECTOR
+from nestrack.kernels.particles.groups import Groups, Sampling, Survivors, condition, draw_outer
+from nestrack.kernels.particles.resampling import SCHEMES, allocate_range, resample
 from nestrack.model.language.graph import Graph
 from nestrack.model.tapes.compiler import compile_tape
 from tests.kernels.clouds import numbered_cloud

@@ -7,8 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from nestrack import Tracker, simulate
-from nestrack.kernels import set_threads, threads
-from nestrack.kernels.resampling import SCHEMES
+from nestrack.kernels import set_threads
+from nestrack.kernels.core import threads
+from nestrack.kernels.particles.resampling import SCHEMES
 
 NESTED = {"outer": 2701, "inner": 19}
 FILTERS = [

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp, softmax
 
-from nestrack.kernels.weights import LOG_SCALE, MOMENTS, SQUARES
+from nestrack.kernels.particles.weights import LOG_SCALE, MOMENTS, SQUARES
 from tests.kernels.clouds import cloud_of
 
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
-from nestrack.kernels.arrays import Reals
+from nestrack.kernels.core.arrays import Reals
 from nestrack.model import Model
 from nestrack.model.tapes.scalars import ELAPSED, ScalarLayout
 from nestrack.model.tapes.substeps import MOST_SUBSTEPS, Substeps

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nestrack.kernels.arrays import Reals
-from nestrack.kernels.resampling import STRATIFIED, resample
+from nestrack.kernels.core.arrays import Reals
+from nestrack.kernels.particles.resampling import STRATIFIED, resample
 from nestrack.model.tapes.evaluation import standard_normals
 
 Flags = NDArray[np.bool_]

@@ -10,11 +10,11 @@ from nestrack.algorithms.base import Belief, Filter
 from nestrack.algorithms.gaussian.gaussian_sum import GaussianBelief, GaussianSum
 from nestrack.algorithms.gaussian.programs import NO_PROGRAM
 from nestrack.algorithms.linear.kalman import Kalman
-from nestrack.kernels.arrays import NO_VECTOR, Ints, Reals
-from nestrack.kernels.kalman_rows import brief_kalman_frame, kalman_frame
-from nestrack.kernels.plans import bundle
-from nestrack.kernels.programs import BRANCH, DENSITY, OBSERVATION, SENSOR_SIZE, SENSORS
-from nestrack.kernels.sigma_rows import PROGRAMS, brief_sigma_frame, sigma_frame
+from nestrack.kernels.core.arrays import NO_VECTOR, Ints, Reals
+from nestrack.kernels.core.plans import bundle
+from nestrack.kernels.frames.kalman_rows import brief_kalman_frame, kalman_frame
+from nestrack.kernels.frames.sigma_rows import PROGRAMS, brief_sigma_frame, sigma_frame
+from nestrack.kernels.gaussian.programs import BRANCH, DENSITY, OBSERVATION, SENSOR_SIZE, SENSORS
 from nestrack.model.language.distributions import Normal
 
 # The sensors that a row has are the bits of one number.

@@ -17,7 +17,7 @@ from nestrack.algorithms.multiple.mpf import MultipleFilter
 from nestrack.algorithms.particle.cloud import CloudFilter
 from nestrack.algorithms.support import continuous, fold
 from nestrack.algorithms.switching import from_draws
-from nestrack.kernels.arrays import Reals
+from nestrack.kernels.core.arrays import Reals
 from nestrack.model.tapes.evaluation import standard_normals
 
 NARROWEST_KERNEL = 0.15

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 from nestrack.algorithms.base import MOVE, START, Filter, Step
-from nestrack.kernels.arrays import Ints, Reals
+from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.model.language.distributions import Normal, expand_draws
 from nestrack.model.language.graph import Node, substitute
 from nestrack.model.tapes.cache import cache_of

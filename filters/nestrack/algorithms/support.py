@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from nestrack.kernels.arrays import Ints, Reals
+from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.model import Model
 from nestrack.model.language.calculus import is_affine
 from nestrack.model.language.distributions import expand_draws

@@ -14,8 +14,8 @@ from nestrack.algorithms.base import Belief, Filter, Step
 from nestrack.algorithms.gaussian.gaussian_sum import GaussianBelief, GaussianSum
 from nestrack.algorithms.multiple.mpf import MultipleFilter
 from nestrack.algorithms.particle.cloud import CloudFilter
-from nestrack.kernels.arrays import Reals
-from nestrack.kernels.weights import LARGEST
+from nestrack.kernels.core.arrays import Reals
+from nestrack.kernels.particles.weights import LARGEST
 from nestrack.model.tapes.evaluation import uniforms
 
 _FITTED_DRAWS = 2048

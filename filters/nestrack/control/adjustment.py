@@ -7,7 +7,7 @@ from nestrack.control.recovery.frozen import FrozenState
 from nestrack.control.state import ControlState
 from nestrack.control.stepping import Stepper
 from nestrack.control.tuning.learning import Learning
-from nestrack.kernels.arrays import Reals
+from nestrack.kernels.core.arrays import Reals
 from nestrack.settings import Settings
 
 

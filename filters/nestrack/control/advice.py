@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
-from nestrack.kernels.arrays import Reals
+from nestrack.kernels.core.arrays import Reals
 from nestrack.model import Model
 from nestrack.model.language.calculus import derivative
 from nestrack.model.language.distributions import Normal
@@ -25,7 +25,7 @@ _PROCESS_NOISES: WeakKeyDictionary[Model, str] = WeakKeyDictionary()
 
 
 class _Sums(NamedTuple):
-    """One sensor's, in the order of `kernels.scores`."""
+    """One sensor's, in the order of `kernels.posterior.scores`."""
 
     readings: float
     set_aside: float

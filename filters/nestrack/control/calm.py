@@ -1,7 +1,8 @@
 """Rows that need no controller, taken a frame at a time by one kernel call.
 
 While a filter is one Gaussian and nothing is in doubt, all that later replies depend on fits in a
-short record, laid out as in `kernels.calm`. The rows of a frame may belong to different records.
+short record, laid out as in `kernels.frames.calm`.
+The rows of a frame may belong to different records.
 """
 
 import math
@@ -17,8 +18,10 @@ from nestrack.control.recovery.monitor import FitStatistics, MonitorState
 from nestrack.control.selection import SelectionState
 from nestrack.control.stepping import FilterState
 from nestrack.control.supervisor import Supervisor
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.calm import (
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.instructions import MEMORY
+from nestrack.kernels.core.plans import bundle
+from nestrack.kernels.frames.calm import (
     CLOCK,
     CREDIT,
     DOUBT,
@@ -32,10 +35,8 @@ from nestrack.kernels.calm import (
     WAIT,
     WEIGHED,
 )
-from nestrack.kernels.instructions import MEMORY
-from nestrack.kernels.plans import bundle
-from nestrack.kernels.scores import SUMS
-from nestrack.kernels.single_runs import MEMORY_HEADER
+from nestrack.kernels.posterior.scores import SUMS
+from nestrack.kernels.tape.single_runs import MEMORY_HEADER
 from nestrack.model import Model
 from nestrack.model.tapes.scalars import ScalarLayout
 
@@ -51,7 +52,7 @@ def frame_plan(
     peak: Ints,
     own: Ints,
 ) -> Ints:
-    """Return a frame kernel's plan, as in `kernels.calm`. `own` is the filter's part."""
+    """Return a frame kernel's plan, as in `kernels.frames.calm`. `own` is the filter's part."""
     sources, scalars = [], len(layout.places)
     for name, default in model.inputs.items():
         other = model.fallbacks.get(name)

@@ -1,6 +1,6 @@
 """The stream's usual step, and the rules for times that leap far ahead of it."""
 
-from nestrack.kernels.row_rules import JUMP
+from nestrack.kernels.frames.row_rules import JUMP
 
 # After a jump, so many rows are provisional.
 PROVISIONAL_ROWS = 3

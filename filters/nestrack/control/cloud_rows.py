@@ -13,13 +13,13 @@ from nestrack.control.calm import frame_plan
 from nestrack.control.innovations import APART
 from nestrack.control.stepping import FilterState, Purpose
 from nestrack.control.supervisor import Supervisor
-from nestrack.kernels import bootstrap_rows as kernel
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.calm import CLOCK, MOMENTS, PACE, RUN_SIZE
-from nestrack.kernels.plans import bundle
-from nestrack.kernels.resampling import STRATIFIED
-from nestrack.kernels.scores import SUMS
-from nestrack.kernels.threads import is_threaded
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.plans import bundle
+from nestrack.kernels.core.threads import is_threaded
+from nestrack.kernels.frames import bootstrap_rows as kernel
+from nestrack.kernels.frames.calm import CLOCK, MOMENTS, PACE, RUN_SIZE
+from nestrack.kernels.particles.resampling import STRATIFIED
+from nestrack.kernels.posterior.scores import SUMS
 
 # A kind of row is a float that holds a bit for each sensor.
 _MOST_SENSORS, _MOST_KINDS = 48, 64

@@ -8,16 +8,16 @@ import numpy as np
 from nestrack.algorithms.base import Step
 from nestrack.control.innovations import Innovations
 from nestrack.control.stepping import FilterState, Outcome, Reading, Stepper
-from nestrack.kernels.arrays import Reals
-from nestrack.kernels.row_rules import score_weight
-from nestrack.kernels.scores import COUNT, LAST, LOST, SET_ASIDE, SUMS, add_scores
+from nestrack.kernels.core.arrays import Reals
+from nestrack.kernels.frames.row_rules import score_weight
+from nestrack.kernels.posterior.scores import COUNT, LAST, LOST, SET_ASIDE, SUMS, add_scores
 
 
 class Diagnostics:
     def __init__(self, stepper: Stepper, describes: bool) -> None:
         """If it `describes`, it gives each outcome its `innovations`."""
         self.sums: Reals = np.zeros((len(stepper.model.observations), SUMS))
-        """As in `kernels.scores`."""
+        """As in `kernels.posterior.scores`."""
         self._stepper = stepper
         self._describes = describes
 

@@ -7,7 +7,7 @@ from nestrack.algorithms.smoothing.links import Link
 from nestrack.algorithms.smoothing.marginals import Marginal
 from nestrack.control.history import History
 from nestrack.control.stepping import FilterState, Purpose, Reading, Stepper
-from nestrack.kernels.arrays import Reals
+from nestrack.kernels.core.arrays import Reals
 
 # Smoothing takes its random keys from far away from the filter's.
 _APART = 1 << 55

@@ -10,8 +10,8 @@ from nestrack.algorithms.mixtures import GaussianMixture, wrap
 from nestrack.algorithms.particle.cloud import CloudFilter
 from nestrack.algorithms.simulator import Simulator
 from nestrack.control.stepping import FilterState, Purpose, Reading, Stepper, void
-from nestrack.kernels.arrays import NO_MATRIX, Ints, Reals
-from nestrack.kernels.drawn_scores import DRAWS, add_drawn_scores
+from nestrack.kernels.core.arrays import NO_MATRIX, Ints, Reals
+from nestrack.kernels.posterior.drawn_scores import DRAWS, add_drawn_scores
 from nestrack.model.language.distributions import Normal
 
 _MANY_DRAWS = 4096

@@ -16,7 +16,7 @@ from nestrack.algorithms.smoothing.marginals import Marginal
 from nestrack.control.following import RowLinker
 from nestrack.control.stepping import Count, FilterState, Reading, Stepper
 from nestrack.control.stored import StoredArray
-from nestrack.kernels.arrays import Reals
+from nestrack.kernels.core.arrays import Reals
 
 MOST_BYTES = 24 * 2**20
 _ROW_BYTES = 1500

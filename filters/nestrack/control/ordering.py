@@ -15,7 +15,7 @@ from nestrack.algorithms.base import MOVE, Belief, Step
 from nestrack.algorithms.nested.base import NestedFilter
 from nestrack.control.stepping import Bounded, Count, Purpose, Stepper, StoredBelief
 from nestrack.control.surprise import Surprise
-from nestrack.kernels.random import python_uniform
+from nestrack.kernels.core.random import python_uniform
 from nestrack.settings import OrderingSettings
 
 # Gains fade by this factor per reward, so that a change in the stream is followed.

@@ -6,7 +6,7 @@ from nestrack.algorithms.base import MOVE, Step
 from nestrack.algorithms.rejuvenation import NARROWEST_KERNEL, renewable_columns
 from nestrack.control.renewal import MOVES, Renewal
 from nestrack.control.stepping import Bits, Bounded, Count, FilterState, Purpose, Reading, Stepper
-from nestrack.kernels.row_rules import MOST_LOSS, resampling_loss
+from nestrack.kernels.frames.row_rules import MOST_LOSS, resampling_loss
 
 # A state is slow if, meanwhile, noise has made less than this share of its variance.
 _SLOW = NARROWEST_KERNEL**2 / 2

@@ -10,7 +10,7 @@ from nestrack.algorithms.base import Belief, Filter, Step
 from nestrack.algorithms.mixtures import wrap
 from nestrack.algorithms.particle.bootstrap import Bootstrap
 from nestrack.algorithms.support import continuous
-from nestrack.kernels.arrays import Reals
+from nestrack.kernels.core.arrays import Reals
 from nestrack.settings import FilterSettings
 
 # Noise on a rate takes a few moves to reach what it is the rate of.

@@ -24,8 +24,8 @@ from nestrack.control.stepping import (
     StoredBelief,
     void,
 )
-from nestrack.kernels.arrays import Reals
-from nestrack.kernels.row_rules import STRAINED, mean_strain
+from nestrack.kernels.core.arrays import Reals
+from nestrack.kernels.frames.row_rules import STRAINED, mean_strain
 
 # Particles that work are given up only for a sum that doesn't split at all.
 _CALM = 0.02

@@ -30,7 +30,7 @@ from nestrack.algorithms.gradual import gradual_step
 from nestrack.algorithms.rejuvenation import rejuvenate
 from nestrack.algorithms.support import Support
 from nestrack.errors import RowError
-from nestrack.kernels.arrays import Reals
+from nestrack.kernels.core.arrays import Reals
 from nestrack.model.analysis.guide import GUIDE_SCALE, GUIDE_SHARE
 from nestrack.model.language.graph import Node, leaves
 from nestrack.model.language.rates import RESTART

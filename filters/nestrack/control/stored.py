@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import PlainSerializer, PlainValidator
 
-from nestrack.kernels.arrays import Reals
+from nestrack.kernels.core.arrays import Reals
 
 
 def _write(array: Reals) -> list[Any]:

@@ -30,7 +30,7 @@ from nestrack.control.stepping import (
 from nestrack.control.tuning.guidance import Guidance
 from nestrack.control.tuning.learning import Learning
 from nestrack.errors import RowError
-from nestrack.kernels.row_rules import is_jump, next_pace
+from nestrack.kernels.frames.row_rules import is_jump, next_pace
 from nestrack.model.analysis.guide import GUIDE_SCALE, GUIDE_SHARE
 from nestrack.settings import Settings
 

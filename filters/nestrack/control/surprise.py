@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from nestrack.algorithms.base import Belief, Filter, Step
-from nestrack.kernels.arrays import Ints, Reals
+from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.model.language.distributions import Distribution
 from nestrack.model.language.graph import Node, leaves
 from nestrack.model.tapes.compiler import compile_tape

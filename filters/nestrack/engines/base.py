@@ -10,7 +10,7 @@ from nestrack.control.stepping import Count
 from nestrack.engines.calm_run import CalmRun, Reply
 from nestrack.engines.columns import RowColumns
 from nestrack.errors import NestrackError
-from nestrack.kernels.arrays import Reals
+from nestrack.kernels.core.arrays import Reals
 from nestrack.model import Model
 from nestrack.posterior.smoother import Smoother
 from nestrack.rows import CheckedRow

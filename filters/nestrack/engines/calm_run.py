@@ -10,8 +10,8 @@ import numpy as np
 import orjson
 
 from nestrack.engines.columns import RowColumns
-from nestrack.kernels.arrays import Reals
-from nestrack.kernels.calm import LOGLIK, MOMENTS, TIME
+from nestrack.kernels.core.arrays import Reals
+from nestrack.kernels.frames.calm import LOGLIK, MOMENTS, TIME
 
 Reply = dict[str, Any]
 _BLANK = "\0"  # No name has it.

@@ -9,8 +9,8 @@ import numpy as np
 
 from nestrack.control.calm import CalmRows
 from nestrack.control.supervisor import ControlState, Supervisor
-from nestrack.kernels.arrays import Reals
-from nestrack.kernels.calm import AWAY, CLOCK
+from nestrack.kernels.core.arrays import Reals
+from nestrack.kernels.frames.calm import AWAY, CLOCK
 
 _MISSING = repeat(math.nan)
 _ONLY_MEMBER = np.zeros(1, np.int64)

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nestrack.errors import RowError
-from nestrack.kernels.arrays import Reals
+from nestrack.kernels.core.arrays import Reals
 from nestrack.rows import SOURCE_LENGTH, CheckedRow
 
 _FIELDS = frozenset(("key", "seq", "source", "t", "values"))

@@ -10,7 +10,7 @@ from nestrack.control.clock import unit_note
 from nestrack.control.stepping import Outcome, Reading
 from nestrack.control.supervisor import Supervisor
 from nestrack.engines.base import Reply
-from nestrack.kernels.calm import LOGLIK, MOMENTS, TIME
+from nestrack.kernels.frames.calm import LOGLIK, MOMENTS, TIME
 from nestrack.posterior import Readout
 from nestrack.settings import OrderingSettings, Settings
 

@@ -26,8 +26,8 @@ from nestrack.engines.columns import RowColumns
 from nestrack.engines.estimates import Estimates
 from nestrack.errors import NestrackError, RowError
 from nestrack.forecast import forecast
-from nestrack.kernels.arrays import Reals
-from nestrack.kernels.calm import INDEX, MOMENTS
+from nestrack.kernels.core.arrays import Reals
+from nestrack.kernels.frames.calm import INDEX, MOMENTS
 from nestrack.model import Model
 from nestrack.model.tapes.evaluation import uniforms
 from nestrack.posterior import find_modes

@@ -23,8 +23,8 @@ from nestrack.engines.base import Engine, Reply, Stored
 from nestrack.engines.single import Supervision, read_number
 from nestrack.errors import NestrackError, RowError
 from nestrack.forecast import look_ahead
-from nestrack.kernels.arrays import Reals
-from nestrack.kernels.tracks import DETECTION, FIELDS, LABEL
+from nestrack.kernels.core.arrays import Reals
+from nestrack.kernels.targets.tracks import DETECTION, FIELDS, LABEL
 from nestrack.model import Model, ModelLimits
 from nestrack.posterior import Readout
 from nestrack.rows import CheckedRow

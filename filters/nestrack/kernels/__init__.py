@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 
-from nestrack.kernels.threads import set_threads
+from nestrack.kernels.core.threads import set_threads
 
 __all__ = ["set_threads", "warm_up"]
 
 
 def is_cached() -> bool:
     """Tell whether compiled kernels can be kept on disk, for later processes."""
-    from nestrack.kernels.jit import cache_folder
+    from nestrack.kernels.core.jit import cache_folder
 
     return bool(cache_folder("runner"))
 

@@ -6,7 +6,6 @@ A child process only fills the disk cache, so whatever it fails to do is simply 
 import atexit
 import importlib
 import os
-import pkgutil
 import subprocess
 import sys
 import threading
@@ -17,8 +16,8 @@ from typing import Any
 
 from numba.core import event
 
-from nestrack.kernels import jit
-from nestrack.kernels.threads import thread_count
+from nestrack.kernels.core import jit
+from nestrack.kernels.core.threads import thread_count
 
 Progress = Callable[[int, int, str], None]
 
@@ -66,7 +65,7 @@ def noticing_compilation(notify: Callable[[], object]) -> Iterator[None]:
 
 
 def _all_modules() -> list[str]:
-    return [module.name for module in pkgutil.iter_modules([str(Path(__file__).parent)])]
+    return list(jit.module_files())
 
 
 def _module_of(function: Any) -> str:
@@ -75,7 +74,7 @@ def _module_of(function: Any) -> str:
 
 def _kernels_in(modules: Collection[str]) -> list[tuple[Any, tuple[Any, ...]]]:
     for module in sorted(modules):
-        importlib.import_module(f"{__package__}.{module}")
+        importlib.import_module(f"{__package__}.{jit.module_files()[module].parent.name}.{module}")
     return [entry for entry in jit.KERNELS if _module_of(entry[0]) in modules]
 
 

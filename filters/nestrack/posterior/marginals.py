@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nestrack.algorithms.mixtures import GaussianMixture, wrap
-from nestrack.kernels import marginals
-from nestrack.kernels.arrays import NO_MATRIX, Ints, Reals
+from nestrack.kernels.core.arrays import NO_MATRIX, Ints, Reals
+from nestrack.kernels.posterior import marginals
 
 
 class Marginals(NamedTuple):

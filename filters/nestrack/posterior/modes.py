@@ -16,7 +16,7 @@ from nestrack.algorithms.base import Belief, Filter
 from nestrack.algorithms.gaussian.gaussian_sum import GaussianSum
 from nestrack.algorithms.mixtures import Flags, wrap
 from nestrack.algorithms.support import continuous
-from nestrack.kernels.arrays import Ints, Reals
+from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.posterior.marginals import Marginals
 from nestrack.posterior.points import Points, mixture_of, points_of, spread_points
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from nestrack.algorithms.base import Belief, Filter
 from nestrack.algorithms.mixtures import GaussianMixture, wrap
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.marginals import chances
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.posterior.marginals import chances
 from nestrack.model.language.calculus import Affine, AffineForms
 from nestrack.model.language.graph import Node, leaves, substitute
 from nestrack.model.tapes.cache import cache_of

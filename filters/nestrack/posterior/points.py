@@ -11,7 +11,7 @@ from nestrack.algorithms.linear.rbpf import RBPF
 from nestrack.algorithms.mixtures import GaussianMixture, even_normals, square_root, wrap
 from nestrack.algorithms.nested.blocks.beliefs import BlockBelief
 from nestrack.algorithms.particle.cloud import CloudFilter
-from nestrack.kernels.arrays import Ints, Reals
+from nestrack.kernels.core.arrays import Ints, Reals
 
 _DRAWS, _FEWEST_DRAWS, _MOST_NUMBERS = 4096, 512, 2**19
 

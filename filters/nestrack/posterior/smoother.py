@@ -18,7 +18,7 @@ from nestrack.algorithms.mixtures import GaussianMixture
 from nestrack.algorithms.smoothing.marginals import Marginal
 from nestrack.control.following import RowLinker
 from nestrack.control.stepping import FilterState, Reading, Stepper
-from nestrack.kernels.arrays import Reals
+from nestrack.kernels.core.arrays import Reals
 from nestrack.posterior.points import Points
 from nestrack.posterior.readout import Readout
 from nestrack.posterior.trail import Stretch, Trail

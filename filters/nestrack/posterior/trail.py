@@ -7,7 +7,7 @@ from typing import IO
 
 from nestrack.control.history import MOST_ROWS
 from nestrack.control.stepping import FilterState, Reading, Stepper
-from nestrack.kernels.arrays import Reals
+from nestrack.kernels.core.arrays import Reals
 
 _FEWEST_DRAWS, _MOST_DRAWS = 2048, 32768
 _STRETCH_BYTES, _LONGEST_STRETCH = 32 * 2**20, 1024

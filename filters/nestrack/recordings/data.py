@@ -22,7 +22,7 @@ from nestrack.files.base import ReadOptions, Remarks, listing, quote
 from nestrack.files.columns import TIME, Matcher
 from nestrack.files.numbers import Numbers
 from nestrack.files.times import UNITS, Times
-from nestrack.kernels.arrays import Ints, Reals
+from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.model import Model, builtin_names
 from nestrack.rows import Row, as_number, read_key, read_row
 

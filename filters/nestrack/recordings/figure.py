@@ -9,7 +9,7 @@ import numpy as np
 from plotly.colors import qualitative
 from plotly.subplots import make_subplots
 
-from nestrack.kernels.arrays import Reals
+from nestrack.kernels.core.arrays import Reals
 from nestrack.recordings.score import Z_95, plane
 
 _MOST_POINTS, _MOST_STATES, _MOST_MEMBERS = 4000, 12, 50

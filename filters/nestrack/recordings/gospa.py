@@ -14,7 +14,7 @@ import numpy as np
 
 from nestrack.files.rows import NumberedRow
 from nestrack.files.scans import true_target
-from nestrack.kernels.arrays import Reals
+from nestrack.kernels.core.arrays import Reals
 from nestrack.recordings.score import METRES_PER_DEGREE, SAME_TIME, Z_95, is_geographic, plane
 
 Targets = Sequence[Mapping[str, Any]]

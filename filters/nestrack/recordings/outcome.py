@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from nestrack.control.clock import PROVISIONAL_ROWS
 from nestrack.errors import NestrackError
 from nestrack.files.base import listing
-from nestrack.kernels.row_rules import JUMP
+from nestrack.kernels.frames.row_rules import JUMP
 
 _MOST_HELD = 100_000
 _LEAP = JUMP / 10  # Far short of a jump, as the usual step is known only roughly here.

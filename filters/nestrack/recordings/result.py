@@ -12,7 +12,7 @@ import numpy as np
 
 from nestrack.control.clock import PER_SECOND
 from nestrack.errors import NestrackError
-from nestrack.kernels.arrays import Reals
+from nestrack.kernels.core.arrays import Reals
 from nestrack.model import Model
 from nestrack.recordings.outcome import Answered
 from nestrack.recordings.stretches import Stretches

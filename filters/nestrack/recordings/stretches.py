@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nestrack.control.clock import PER_SECOND
-from nestrack.kernels.arrays import Reals
+from nestrack.kernels.core.arrays import Reals
 from nestrack.recordings.data import Columns
 from nestrack.tracker import Tracker
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nestrack.errors import ModelError
-from nestrack.kernels.arrays import NO_MATRIX, Ints, Reals
+from nestrack.kernels.core.arrays import NO_MATRIX, Ints, Reals
 from nestrack.model import Model
 from nestrack.model.language.distributions import expand_draws
 from nestrack.model.language.graph import Node, call, leaves, substitute

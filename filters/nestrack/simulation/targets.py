@@ -7,7 +7,7 @@ import numpy as np
 
 from nestrack.algorithms.targets.surroundings import Surroundings
 from nestrack.errors import NestrackError
-from nestrack.kernels.arrays import NO_MATRIX, Ints, Reals
+from nestrack.kernels.core.arrays import NO_MATRIX, Ints, Reals
 from nestrack.model import Model, ModelLimits
 from nestrack.model.tapes.evaluation import evaluate
 from nestrack.rows import MOST_DETECTIONS

@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 from nestrack import SettingsError, Tracker, simulate
-from nestrack.kernels import threads
+from nestrack.kernels.core import threads
 from nestrack.model import builtin_names
 from nestrack.suitability import check_model
 from tests.algorithms.linear import exact

@@ -10,7 +10,7 @@ from nestrack.algorithms.auto import particle_kind
 from nestrack.algorithms.base import START, Step
 from nestrack.algorithms.multiple.mpf import MultipleFilter
 from nestrack.kernels import set_threads
-from nestrack.kernels.jit import KERNELS
+from nestrack.kernels.core.jit import KERNELS
 from nestrack.model import load_model
 from nestrack.model.catalog import ring
 from nestrack.settings import FilterSettings

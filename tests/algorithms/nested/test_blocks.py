@@ -9,7 +9,7 @@ from benchmarks.block_models import common_cause, herds, linear, two_causes, unl
 from nestrack import Tracker, simulate
 from nestrack.algorithms.base import START, Step
 from nestrack.kernels import set_threads
-from nestrack.kernels.threads import thread_count
+from nestrack.kernels.core.threads import thread_count
 from nestrack.model import load_model
 from nestrack.resolution import resolve
 from nestrack.settings import Settings

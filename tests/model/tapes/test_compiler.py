@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from nestrack.kernels.instructions import BODY, CODES, INSTRUCTION_SIZE, OUTPUTS
+from nestrack.kernels.core.instructions import BODY, CODES, INSTRUCTION_SIZE, OUTPUTS
 from nestrack.model.language.graph import OPERATIONS, Graph, call, walk
 from nestrack.model.tapes.compiler import compile_tape
 from nestrack.model.tapes.evaluation import evaluate

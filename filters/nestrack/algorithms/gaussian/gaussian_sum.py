@@ -4,7 +4,7 @@ It stays one Gaussian while the model is nearly linear over its spread, splits w
 bends, and merges again. A discrete mode has components of its own, as in the interacting multiple
 model filter. A sensor that isn't Gaussian is weighed by quadrature, and a mixture by its parts.
 
-A belief holds (weights, gaussians, summary), laid out as in `kernels.gaussian_sum`.
+A belief holds (weights, gaussians, summary), laid out as in `kernels.gaussian.gaussian_sum`.
 """
 
 import math
@@ -30,8 +30,9 @@ from nestrack.algorithms.gaussian.programs import NO_PROGRAM, Programs
 from nestrack.algorithms.mixtures import GaussianMixture, fit_mixture
 from nestrack.algorithms.support import Support
 from nestrack.errors import SettingsError
-from nestrack.kernels.arrays import NO_MATRIX, Ints, Reals
-from nestrack.kernels.gaussian_sum import (
+from nestrack.kernels.core.arrays import NO_MATRIX, Ints, Reals
+from nestrack.kernels.frames.row_rules import step_strain
+from nestrack.kernels.gaussian.gaussian_sum import (
     EVIDENCE,
     LEFT_IN_UPDATE,
     ROOM,
@@ -41,8 +42,7 @@ from nestrack.kernels.gaussian_sum import (
     gaussian_step,
     summarise,
 )
-from nestrack.kernels.reduction import ANGLE, CHEAP, MODE, reduce
-from nestrack.kernels.row_rules import step_strain
+from nestrack.kernels.gaussian.reduction import ANGLE, CHEAP, MODE, reduce
 from nestrack.model import Model
 from nestrack.model.language.graph import leaves
 from nestrack.settings import FilterSettings

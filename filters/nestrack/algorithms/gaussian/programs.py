@@ -15,10 +15,10 @@ from nestrack.algorithms.gaussian.dependence import (
 )
 from nestrack.algorithms.gaussian.draws import Branching, branch
 from nestrack.errors import SettingsError
-from nestrack.kernels.arrays import Ints
-from nestrack.kernels.instructions import MEMORY
-from nestrack.kernels.programs import CONSTANTS, CONSTANTS_END, HEADER_SIZE, WIDTH
-from nestrack.kernels.reduction import ANGLE, MODE, PLAIN
+from nestrack.kernels.core.arrays import Ints
+from nestrack.kernels.core.instructions import MEMORY
+from nestrack.kernels.gaussian.programs import CONSTANTS, CONSTANTS_END, HEADER_SIZE, WIDTH
+from nestrack.kernels.gaussian.reduction import ANGLE, MODE, PLAIN
 from nestrack.model import Model
 from nestrack.model.language.calculus import derivative
 from nestrack.model.language.distributions import Categorical, Distribution, Mixture, Normal, select
@@ -142,7 +142,7 @@ def _flattened(law: Distribution, chance: Node) -> Iterable[tuple[Node, Distribu
 
 
 class _Builder:
-    """Collects one program's outputs and sensors, laid out as in `kernels.programs`."""
+    """Collects one program's outputs and sensors, laid out as in `kernels.gaussian.programs`."""
 
     def __init__(
         self,

@@ -20,11 +20,11 @@ from nestrack.algorithms.linear.rbpf import (
     obstacles,
 )
 from nestrack.errors import SettingsError
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.instructions import MEMORY, OUTPUTS
-from nestrack.kernels.kalman_rows import kalman_step
-from nestrack.kernels.plans import bundle
-from nestrack.kernels.single_runs import MEMORY_HEADER
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.instructions import MEMORY, OUTPUTS
+from nestrack.kernels.core.plans import bundle
+from nestrack.kernels.frames.kalman_rows import kalman_step
+from nestrack.kernels.tape.single_runs import MEMORY_HEADER
 from nestrack.model.analysis.linear import LinearStructure
 from nestrack.model.tapes.cache import cache_of
 from nestrack.model.tapes.single import for_one_state
@@ -58,7 +58,7 @@ class Kalman(RBPF):
 
     @cached_property
     def plan(self) -> Ints:
-        """Laid out as in `kernels.kalman_rows`."""
+        """Laid out as in `kernels.frames.kalman_rows`."""
         return cache_of(self.model).get("kalman", self._plan)
 
     def _plan(self) -> Ints:

@@ -6,7 +6,7 @@ treats the draw as a measurement: it tells about the inner states that it depend
 noise that it shares with them. The weight is the Kalman filter's density of the observations.
 
 A belief holds (values, roots, log weights, weights, log of the total weight), laid out as in
-`kernels.kalman`.
+`kernels.gaussian.kalman`.
 """
 
 import math
@@ -21,11 +21,11 @@ from nestrack.algorithms.linear.tapes import KalmanTapes, Motion
 from nestrack.algorithms.mixtures import GaussianMixture, add_noise
 from nestrack.algorithms.support import continuous, fold
 from nestrack.errors import ModelError, SettingsError
-from nestrack.kernels.arrays import NO_MATRIX, Indices, Reals
-from nestrack.kernels.instructions import VECTOR_SIZE
-from nestrack.kernels.kalman import deviate, predict, summarise_mixture, update
-from nestrack.kernels.resampling import SCHEMES, STRATIFIED, resample
-from nestrack.kernels.threads import spread
+from nestrack.kernels.core.arrays import NO_MATRIX, Indices, Reals
+from nestrack.kernels.core.instructions import VECTOR_SIZE
+from nestrack.kernels.core.threads import spread
+from nestrack.kernels.gaussian.kalman import deviate, predict, summarise_mixture, update
+from nestrack.kernels.particles.resampling import SCHEMES, STRATIFIED, resample
 from nestrack.model import Model
 from nestrack.model.analysis.linear import LinearStructure, find_linear
 from nestrack.model.tapes.evaluation import evaluate, standard_normals

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nestrack.kernels.arrays import Ints
+from nestrack.kernels.core.arrays import Ints
 from nestrack.model import Model
 from nestrack.model.analysis.linear import LinearMap, LinearStructure
 from nestrack.model.language.graph import Node, call, substitute
@@ -18,7 +18,7 @@ _PATTERNS_KEPT = 64
 
 @dataclass(frozen=True)
 class Motion:
-    """What `kernels.kalman.predict` needs."""
+    """What `kernels.gaussian.kalman.predict` needs."""
 
     tape: Ints
     entries: Ints
@@ -28,7 +28,7 @@ class Motion:
 
 @dataclass(frozen=True)
 class Sensing:
-    """What `kernels.kalman.update` needs. `sensors` has a row for each bit in `bits`."""
+    """What `kernels.gaussian.kalman.update` needs. `sensors` has a row for each bit in `bits`."""
 
     tape: Ints
     entries: Ints

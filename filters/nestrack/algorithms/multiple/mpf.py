@@ -5,7 +5,7 @@ each block that it reads: its likelihood, with the other blocks integrated out. 
 and the paper's method. In a further sweep a block reports to each observation what its *other*
 observations have told it, and the same particles are weighed again: this is belief propagation.
 
-Beliefs hold (cloud, log_weights, summary), as `kernels.mpf` lays them out; and after
+Beliefs hold (cloud, log_weights, summary), as `kernels.particles.mpf` lays them out; and after
 observations, each one's own log predictive density.
 """
 
@@ -20,9 +20,10 @@ import numpy as np
 from nestrack.algorithms.base import MOVE, START, Belief, Filter, Split, Step
 from nestrack.algorithms.multiple.blocks import partition
 from nestrack.algorithms.multiple.tapes import BlockTapes, Exchange
-from nestrack.kernels.arrays import NO_MATRIX, Ints, Reals
-from nestrack.kernels.instructions import SCALAR_SIZE
-from nestrack.kernels.mpf import (
+from nestrack.kernels.core.arrays import NO_MATRIX, Ints, Reals
+from nestrack.kernels.core.instructions import SCALAR_SIZE
+from nestrack.kernels.core.threads import spread
+from nestrack.kernels.particles.mpf import (
     ESS,
     EVERY_ROUND,
     LOG_TOTAL,
@@ -34,9 +35,8 @@ from nestrack.kernels.mpf import (
     settle_blocks,
     weigh_blocks,
 )
-from nestrack.kernels.resampling import SCHEMES
-from nestrack.kernels.threads import spread
-from nestrack.kernels.weights import LARGEST
+from nestrack.kernels.particles.resampling import SCHEMES
+from nestrack.kernels.particles.weights import LARGEST
 from nestrack.model import Model
 from nestrack.settings import FilterSettings
 

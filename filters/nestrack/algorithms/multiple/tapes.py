@@ -15,9 +15,9 @@ from itertools import accumulate
 import numpy as np
 
 from nestrack.algorithms.multiple.blocks import Partition
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.instructions import MEMORY
-from nestrack.kernels.mpf import DRAWN_TO, NOWHERE, PLACE, PlainTables, Tables
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.instructions import MEMORY
+from nestrack.kernels.particles.mpf import DRAWN_TO, NOWHERE, PLACE, PlainTables, Tables
 from nestrack.model import Model
 from nestrack.model.language.calculus import Matrix, cholesky, derivative, is_affine
 from nestrack.model.language.distributions import (
@@ -41,7 +41,7 @@ _STEPS = frozenset({"floor", "sign", "lt", "le", "eq", "ne", "finite", "poisson_
 
 @dataclass(frozen=True)
 class Exchange:
-    """The arguments of `kernels.mpf` for one kind of exchange."""
+    """The arguments of `kernels.particles.mpf` for one kind of exchange."""
 
     tables: Tables
     starts: Ints

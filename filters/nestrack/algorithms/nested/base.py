@@ -16,9 +16,11 @@ from nestrack.algorithms.nested.blocks.beliefs import BlockBelief, BlockLayout
 from nestrack.algorithms.nested.blocks.step import BlockStep, Sizes, group_ess
 from nestrack.algorithms.nested.defaults import separations
 from nestrack.algorithms.particle.cloud import CloudFilter
-from nestrack.kernels.arrays import NO_INDICES, NO_VECTOR, Ints, Reals
-from nestrack.kernels.gil import call_with_handoff
-from nestrack.kernels.groups import (
+from nestrack.kernels.core.arrays import NO_INDICES, NO_VECTOR, Ints, Reals
+from nestrack.kernels.core.gil import call_with_handoff
+from nestrack.kernels.core.instructions import OUTPUTS
+from nestrack.kernels.core.threads import PARTICLES_PER_THREAD, is_threaded, spread, thread_count
+from nestrack.kernels.particles.groups import (
     GRAIN,
     Groups,
     MoveTapes,
@@ -32,9 +34,7 @@ from nestrack.kernels.groups import (
     parents_grain,
     select_groups,
 )
-from nestrack.kernels.instructions import OUTPUTS
-from nestrack.kernels.threads import PARTICLES_PER_THREAD, is_threaded, spread, thread_count
-from nestrack.kernels.weights import summarise
+from nestrack.kernels.particles.weights import summarise
 from nestrack.model import Model
 from nestrack.settings import FilterSettings
 

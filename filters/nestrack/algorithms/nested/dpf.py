@@ -12,9 +12,9 @@ import numpy as np
 
 from nestrack.algorithms.base import Belief, Step
 from nestrack.algorithms.nested.base import NestedFilter
-from nestrack.kernels.arrays import Reals
-from nestrack.kernels.groups import Groups
-from nestrack.kernels.weights import LOG_SCALE
+from nestrack.kernels.core.arrays import Reals
+from nestrack.kernels.particles.groups import Groups
+from nestrack.kernels.particles.weights import LOG_SCALE
 from nestrack.model.tapes.evaluation import evaluate, standard_normals
 
 

@@ -15,9 +15,9 @@ import numpy as np
 from nestrack.algorithms.base import Belief, Split, Step
 from nestrack.algorithms.nested.base import NestedFilter
 from nestrack.algorithms.nested.blocks.step import Sizes
-from nestrack.kernels.arrays import Reals
-from nestrack.kernels.groups import Groups
-from nestrack.kernels.resampling import resample
+from nestrack.kernels.core.arrays import Reals
+from nestrack.kernels.particles.groups import Groups
+from nestrack.kernels.particles.resampling import resample
 from nestrack.model import Model
 from nestrack.settings import FilterSettings
 

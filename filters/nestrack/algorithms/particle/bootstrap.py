@@ -10,18 +10,18 @@ from typing import Any, ClassVar
 
 from nestrack.algorithms.base import MOVE, START, Belief, Split, Step
 from nestrack.algorithms.particle.cloud import CloudFilter
-from nestrack.kernels.bootstrap import (
+from nestrack.kernels.core.gil import call_with_handoff
+from nestrack.kernels.core.instructions import BLOCK
+from nestrack.kernels.core.threads import is_threaded, spread
+from nestrack.kernels.particles.bootstrap import (
     BRIEF_WORK,
     KEEP,
     bootstrap_step,
     brief_bootstrap_step,
     whole_bootstrap_step,
 )
-from nestrack.kernels.gil import call_with_handoff
-from nestrack.kernels.instructions import BLOCK
-from nestrack.kernels.resampling import STRATIFIED
-from nestrack.kernels.threads import is_threaded, spread
-from nestrack.kernels.weights import summarise
+from nestrack.kernels.particles.resampling import STRATIFIED
+from nestrack.kernels.particles.weights import summarise
 from nestrack.model import Model
 from nestrack.settings import FilterSettings
 

@@ -1,7 +1,7 @@
 """What the filters that keep one weighted cloud of full states have in common.
 
-Their beliefs hold (cloud, summary, width): the two matrices of `kernels.weights`, and the number
-of consecutive particles that form a group.
+Their beliefs hold (cloud, summary, width): the two matrices of `kernels.particles.weights`, and
+the number of consecutive particles that form a group.
 """
 
 import math
@@ -11,12 +11,12 @@ import numpy as np
 
 from nestrack.algorithms.base import START, STAY, Belief, Filter, Split, Step
 from nestrack.algorithms.particle.tapes import Tapes
-from nestrack.kernels.arrays import NO_INDICES, NO_MATRIX, NO_VECTOR, Indices, Ints, Reals
-from nestrack.kernels.groups import weigh_groups
-from nestrack.kernels.instructions import BLOCK
-from nestrack.kernels.resampling import SCHEMES, STRATIFIED, allocate_range, resample
-from nestrack.kernels.threads import spread
-from nestrack.kernels.weights import LOG_SCALE, MOMENTS, SQUARES, advance_range, summarise
+from nestrack.kernels.core.arrays import NO_INDICES, NO_MATRIX, NO_VECTOR, Indices, Ints, Reals
+from nestrack.kernels.core.instructions import BLOCK
+from nestrack.kernels.core.threads import spread
+from nestrack.kernels.particles.groups import weigh_groups
+from nestrack.kernels.particles.resampling import SCHEMES, STRATIFIED, allocate_range, resample
+from nestrack.kernels.particles.weights import LOG_SCALE, MOMENTS, SQUARES, advance_range, summarise
 from nestrack.model import Model
 from nestrack.settings import FilterSettings
 

@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 from nestrack.algorithms.base import LOOSE, MOVE, START, STAY, Split
 from nestrack.errors import SettingsError
-from nestrack.kernels.arrays import Ints
+from nestrack.kernels.core.arrays import Ints
 from nestrack.model import Model
 from nestrack.model.analysis.conditioning import invert
 from nestrack.model.analysis.guide import guide, residuals_of
@@ -83,7 +83,7 @@ class Tapes:
         return self._outer[split]
 
     def advance(self, motion: int, observed: int, split: Split = (), guided: bool = False) -> Ints:
-        """Return the tape that moves and weighs a particle, for `kernels.weights.store_block`."""
+        """Return the tape that moves and weighs a particle, for the kernels' `store_block`."""
         tape = self._advance.get((motion, observed, split, guided))
         if tape is None:
             key = (motion, self._pattern(observed), split, guided)

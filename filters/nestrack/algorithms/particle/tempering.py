@@ -14,8 +14,8 @@ from nestrack.algorithms.base import STAY, Belief, Filter, Step, Widening
 from nestrack.algorithms.mixtures import wrap
 from nestrack.algorithms.particle.cloud import CloudFilter
 from nestrack.algorithms.support import continuous, fold
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.resampling import SYSTEMATIC, resample
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.particles.resampling import SYSTEMATIC, resample
 from nestrack.model.analysis.guide import residuals_of
 from nestrack.model.tapes.evaluation import evaluate, standard_normals, uniforms
 

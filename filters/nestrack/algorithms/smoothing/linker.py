@@ -21,10 +21,10 @@ from nestrack.algorithms.smoothing.marginals import Marginal
 from nestrack.algorithms.support import continuous
 from nestrack.algorithms.switching import Switching
 from nestrack.errors import SettingsError
-from nestrack.kernels.arrays import NO_MATRIX, Reals
-from nestrack.kernels.gaussian_sum import SUMMARY_SIZE, gaussian_step
-from nestrack.kernels.reduction import PLAIN
-from nestrack.kernels.rts import condition
+from nestrack.kernels.core.arrays import NO_MATRIX, Reals
+from nestrack.kernels.gaussian.gaussian_sum import SUMMARY_SIZE, gaussian_step
+from nestrack.kernels.gaussian.reduction import PLAIN
+from nestrack.kernels.posterior.rts import condition
 from nestrack.model.analysis.structure import transition_reads
 from nestrack.model.tapes.evaluation import standard_normals
 

@@ -19,9 +19,9 @@ import numpy as np
 from nestrack.algorithms.mixtures import Flags, wrap
 from nestrack.algorithms.smoothing.marginals import Marginal, centred
 from nestrack.algorithms.support import continuous
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.regression_tree import draw, grow
-from nestrack.kernels.rts import step_back
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.posterior.regression_tree import draw, grow
+from nestrack.kernels.posterior.rts import step_back
 from nestrack.model.tapes.evaluation import uniforms
 
 # Modes and counts are cut first: no slope stands in for a change of mode.
@@ -53,7 +53,7 @@ class NoLink(Link):
 
 class GaussianLink(Link):
     def __init__(self, link: Reals, angles: Ints) -> None:
-        """`link` is as in `kernels.rts`."""
+        """`link` is as in `kernels.posterior.rts`."""
         self._link, self._angles = link, angles
 
     def back(self, after: Marginal) -> Marginal:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nestrack.algorithms.mixtures import Flags, square_root, wrap
-from nestrack.kernels.arrays import Reals
+from nestrack.kernels.core.arrays import Reals
 from nestrack.model.tapes.evaluation import standard_normals
 
 
@@ -15,7 +15,7 @@ class Marginal(NamedTuple):
     """Nothing writes to its array."""
 
     values: Reals
-    """A Gaussian as in `kernels.roots`, or (columns, count) equally weighted draws."""
+    """A Gaussian as in `kernels.gaussian.roots`, or (columns, count) equally weighted draws."""
     is_gaussian: bool
 
     def gaussian(self, angles: Flags) -> Reals:

@@ -4,7 +4,7 @@ Targets that have never been detected are a Poisson process. Every other is a tr
 with some probability. A scan weighs each track by the detections near it, finds the marginal
 probability of each pairing, and begins a track at each detection that may be new.
 
-A belief's arrays are laid out as in `kernels.tracks`.
+A belief's arrays are laid out as in `kernels.targets.tracks`.
 """
 
 import math
@@ -20,15 +20,15 @@ from nestrack.algorithms.mixtures import GaussianMixture, even_normals
 from nestrack.algorithms.targets.scans import Group, Scan
 from nestrack.algorithms.targets.surroundings import Surroundings, read_by
 from nestrack.errors import NestrackError
-from nestrack.kernels.absorbing import absorb
-from nestrack.kernels.advancing import advance
-from nestrack.kernels.arrays import NO_MATRIX, NO_VECTOR, Ints, Reals
-from nestrack.kernels.detectability import chances_of, miss_tracks
-from nestrack.kernels.gaussian_sum import SUMMARY_SIZE, refine
-from nestrack.kernels.pairing import Hypotheses, Sensors, pair
-from nestrack.kernels.programs import CURVED
-from nestrack.kernels.reduction import ANGLE
-from nestrack.kernels.tracks import (
+from nestrack.kernels.core.arrays import NO_MATRIX, NO_VECTOR, Ints, Reals
+from nestrack.kernels.gaussian.gaussian_sum import SUMMARY_SIZE, refine
+from nestrack.kernels.gaussian.programs import CURVED
+from nestrack.kernels.gaussian.reduction import ANGLE
+from nestrack.kernels.targets.absorbing import absorb
+from nestrack.kernels.targets.advancing import advance
+from nestrack.kernels.targets.detectability import chances_of, miss_tracks
+from nestrack.kernels.targets.pairing import Hypotheses, Sensors, pair
+from nestrack.kernels.targets.tracks import (
     EXISTENCE,
     FAINTEST,
     FIELDS,

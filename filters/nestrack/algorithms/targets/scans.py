@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nestrack.errors import RowError
-from nestrack.kernels.arrays import Ints, Reals
+from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.model import Model
 from nestrack.model.language.components import components
 from nestrack.model.language.names import suggestion

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from nestrack.errors import ModelError, SettingsError
-from nestrack.kernels.arrays import Ints, Reals
+from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.model import Model, ModelLimits
 from nestrack.model.language.graph import Node, call, leaves
 from nestrack.model.language.names import suggestion

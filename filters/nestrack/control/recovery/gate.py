@@ -12,7 +12,7 @@ from nestrack.control.stepping import (
     void,
 )
 from nestrack.control.surprise import Surprise
-from nestrack.kernels.arrays import Reals
+from nestrack.kernels.core.arrays import Reals
 
 
 class Gate:

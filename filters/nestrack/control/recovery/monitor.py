@@ -42,7 +42,7 @@ from nestrack.control.stepping import (
     void,
 )
 from nestrack.control.surprise import Surprise
-from nestrack.kernels.row_rules import (
+from nestrack.kernels.frames.row_rules import (
     EARNED,
     MOST_CREDIT,
     doubt_limit,

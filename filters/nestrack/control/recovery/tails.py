@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from nestrack.algorithms.base import Step
 from nestrack.control.stepping import Bounded, Count
 from nestrack.control.surprise import Surprise, core_of
-from nestrack.kernels.arrays import Reals
+from nestrack.kernels.core.arrays import Reals
 from nestrack.model import Model
 
 _OUTSIDE_THE_CORE = 1e-4

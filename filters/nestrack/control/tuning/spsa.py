@@ -16,7 +16,7 @@ import numpy as np
 from pydantic import Field
 
 from nestrack.control.stepping import Bounded, Count
-from nestrack.kernels.arrays import Reals
+from nestrack.kernels.core.arrays import Reals
 from nestrack.model.tapes.evaluation import uniforms
 
 Cost = Callable[[dict[str, float]], float]

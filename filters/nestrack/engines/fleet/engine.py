@@ -34,9 +34,9 @@ from nestrack.engines.fleet.members import (
 from nestrack.engines.fleet.states import MemberStates, numbered
 from nestrack.engines.single import SingleTarget
 from nestrack.errors import NestrackError, RowError
-from nestrack.kernels import calm as record
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.row_rules import JUMP
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.frames import calm as record
+from nestrack.kernels.frames.row_rules import JUMP
 from nestrack.model import Model
 from nestrack.posterior.smoother import Smoother
 from nestrack.resolution import resolve

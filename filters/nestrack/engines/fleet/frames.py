@@ -11,7 +11,7 @@ import numpy as np
 from nestrack.control.calm import CalmRows
 from nestrack.control.clock import unit_note
 from nestrack.engines.fleet.members import CLOCK, Members
-from nestrack.kernels.arrays import Ints, Reals
+from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.rows import read_key
 
 

@@ -14,8 +14,8 @@ from statistics import median_low
 import numpy as np
 
 from nestrack.engines.fleet.members import CLOCK, HEARD, INDEX, REVISION, Members
-from nestrack.kernels.arrays import Ints
-from nestrack.kernels.row_rules import JUMP
+from nestrack.kernels.core.arrays import Ints
+from nestrack.kernels.frames.row_rules import JUMP
 
 SWEEP_ROWS = 128
 _FEWEST_VOTERS = 3

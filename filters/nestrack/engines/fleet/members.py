@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nestrack.engines.single import Supervision
-from nestrack.kernels.arrays import Ints
+from nestrack.kernels.core.arrays import Ints
 
 # The columns of `Members.counters`: the fleet's revision when the slot last changed, the session's
 # index and the seq (or -1) of the member's newest row, and how many rows it has had.

@@ -11,9 +11,9 @@ import orjson
 from nestrack.engines.base import Reply
 from nestrack.engines.fleet.members import ROWS, Members, Unpacked
 from nestrack.engines.single import SingleTarget
-from nestrack.kernels import calm as record
-from nestrack.kernels.arrays import Reals
-from nestrack.kernels.scores import SUMS
+from nestrack.kernels.core.arrays import Reals
+from nestrack.kernels.frames import calm as record
+from nestrack.kernels.posterior.scores import SUMS
 from nestrack.settings import Settings
 
 

@@ -15,7 +15,7 @@ from llvmlite import ir
 from llvmlite.binding import add_symbol
 from numba.core import cgutils
 
-from nestrack.kernels.jit import inlined
+from nestrack.kernels.core.jit import inlined
 
 _SYMBOL = f"{__name__}.in_python"
 _in_python = ctypes.c_int64()

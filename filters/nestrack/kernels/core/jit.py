@@ -30,7 +30,7 @@ STACK = numba.float64[:, :, ::1]
 
 KERNELS: list[tuple[Any, tuple[Any, ...]]] = []
 _LINKED: list[tuple[str, Callable[[], None]]] = []
-_HERE = Path(__file__).parent
+_HERE = Path(__file__).parents[1]
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
@@ -155,11 +155,17 @@ def array_piece(function: Function) -> Function:
 
 
 @functools.cache
+def module_files() -> dict[str, Path]:
+    """Return the file of every kernel module, by its last name, which no two of them share."""
+    return {path.stem: path for path in sorted(_HERE.glob("*/[!_]*.py"))}
+
+
+@functools.cache
 def _sources(module: str) -> dict[str, bytes]:
     """Return the source of a module and of every kernel module that it imports, however deeply."""
-    sources = {module: (_HERE / f"{module}.py").read_bytes()}
+    sources = {module: module_files()[module].read_bytes()}
     for name in re.findall(
-        rb"^from nestrack\.kernels\.(\w+) import", sources[module], re.MULTILINE
+        rb"^from nestrack\.kernels\.\w+\.(\w+) import", sources[module], re.MULTILINE
     ):
         sources |= _sources(name.decode())
     return sources

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from fractions import Fraction
 
-from nestrack.kernels.simd import (
+from nestrack.kernels.core.simd import (
     Lanes,
     greater,
     lesser,

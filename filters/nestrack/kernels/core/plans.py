@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nestrack.kernels.arrays import Ints
+from nestrack.kernels.core.arrays import Ints
 
 
 def bundle(*parts: Sequence[int] | Ints) -> Ints:

@@ -11,7 +11,7 @@ import numba
 from llvmlite import ir
 from numba.np.arrayobj import populate_array
 
-from nestrack.kernels.jit import inlined
+from nestrack.kernels.core.jit import inlined
 
 POINTER = numba.types.CPointer(numba.float64)
 INT_POINTER = numba.types.CPointer(numba.int64)

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nestrack.kernels.jit import piece
-from nestrack.kernels.maths import log_normal_float, sin_cos_near_zero, sqrt
-from nestrack.kernels.simd import (
+from nestrack.kernels.core.jit import piece
+from nestrack.kernels.core.maths import log_normal_float, sin_cos_near_zero, sqrt
+from nestrack.kernels.core.simd import (
     WIDTH,
     Lanes,
     in_stages,

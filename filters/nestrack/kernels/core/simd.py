@@ -16,8 +16,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from nestrack.kernels.instructions import BLOCK
-from nestrack.kernels.jit import inlined
+from nestrack.kernels.core.instructions import BLOCK
+from nestrack.kernels.core.jit import inlined
 
 WIDTH = 8
 _DOUBLE, _INT, _LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(32)

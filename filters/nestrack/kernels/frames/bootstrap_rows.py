@@ -7,9 +7,20 @@ import math
 
 import numpy as np
 
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.bootstrap import KEEP, linked_step
-from nestrack.kernels.calm import (
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.jit import (
+    INT,
+    INTS,
+    MATRIX,
+    STACK,
+    VECTOR,
+    array_piece,
+    kernel,
+    piece,
+    routine,
+)
+from nestrack.kernels.core.pointers import POINTER, ahead, as_vector, keep_alive
+from nestrack.kernels.frames.calm import (
     COLUMNS,
     DECLINED,
     FILTER,
@@ -23,22 +34,11 @@ from nestrack.kernels.calm import (
     close_row,
     open_row,
 )
-from nestrack.kernels.drawn_scores import linked_drawn_scores
-from nestrack.kernels.jit import (
-    INT,
-    INTS,
-    MATRIX,
-    STACK,
-    VECTOR,
-    array_piece,
-    kernel,
-    piece,
-    routine,
-)
-from nestrack.kernels.pointers import POINTER, ahead, as_vector, keep_alive
-from nestrack.kernels.row_rules import MOST_LOSS, resampling_loss, score_weight
-from nestrack.kernels.scores import COUNT, LAST
-from nestrack.kernels.weights import LOG_SCALE, MOMENTS, SQUARES
+from nestrack.kernels.frames.row_rules import MOST_LOSS, resampling_loss, score_weight
+from nestrack.kernels.particles.bootstrap import KEEP, linked_step
+from nestrack.kernels.particles.weights import LOG_SCALE, MOMENTS, SQUARES
+from nestrack.kernels.posterior.drawn_scores import linked_drawn_scores
+from nestrack.kernels.posterior.scores import COUNT, LAST
 
 # WANTED is the kind of row that the plan had no tape for, or else -1.
 ESS, BELOW, LOSS, MOVES, WAIT, WAITED, WANTED, RECORD_END = range(GAUSSIAN, GAUSSIAN + 8)

@@ -6,10 +6,10 @@ that the row needs a controller. The record is then as it was, and Python takes 
 
 import math
 
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.jit import INT, REAL, piece, routine
-from nestrack.kernels.pointers import INT_POINTER, POINTER, ahead, as_matrix
-from nestrack.kernels.row_rules import (
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.jit import INT, REAL, piece, routine
+from nestrack.kernels.core.pointers import INT_POINTER, POINTER, ahead, as_matrix
+from nestrack.kernels.frames.row_rules import (
     EARNED,
     MOST_CREDIT,
     STRAINED,
@@ -23,8 +23,8 @@ from nestrack.kernels.row_rules import (
     next_doubt,
     next_pace,
 )
-from nestrack.kernels.scores import SUMS, add_score
-from nestrack.kernels.single_runs import run_single
+from nestrack.kernels.posterior.scores import SUMS, add_score
+from nestrack.kernels.tape.single_runs import run_single
 
 # A record begins with these. While AWAY is not 0, its state is kept elsewhere. INDEX counts its
 # rows, and CLOCK is NaN before the first. Then come the Gaussian; the held inputs, or NaN; the fit

@@ -9,8 +9,10 @@ import math
 
 import numpy as np
 
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.calm import (
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.jit import INT, INTS, MATRIX, VECTOR, kernel, linked, routine
+from nestrack.kernels.core.pointers import INT_POINTER, POINTER, ahead
+from nestrack.kernels.frames.calm import (
     DECLINED,
     FILTER,
     GAUSSIAN,
@@ -21,11 +23,9 @@ from nestrack.kernels.calm import (
     close_row,
     open_row,
 )
-from nestrack.kernels.jit import INT, INTS, MATRIX, VECTOR, kernel, linked, routine
-from nestrack.kernels.kalman import SENSOR_SIZE, predict_one, root_spread, weigh_sensor
-from nestrack.kernels.pointers import INT_POINTER, POINTER, ahead
-from nestrack.kernels.roots import hypotenuse, wrapped
-from nestrack.kernels.single_runs import run_single
+from nestrack.kernels.gaussian.kalman import SENSOR_SIZE, predict_one, root_spread, weigh_sensor
+from nestrack.kernels.gaussian.roots import hypotenuse, wrapped
+from nestrack.kernels.tape.single_runs import run_single
 
 # A filter's plan is a bundle. Its first three parts have a tape each: the start, the move and the
 # sensors; the next three have their entries. SENSORS is as `kalman.update` takes it, and PLACES has

@@ -4,8 +4,18 @@ import math
 
 import numpy as np
 
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.calm import (
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.jit import INT, INTS, MATRIX, VECTOR, kernel, linked, piece, routine
+from nestrack.kernels.core.pointers import (
+    INT_POINTER,
+    POINTER,
+    ahead,
+    as_matrix,
+    as_stack,
+    as_vector,
+    keep_alive,
+)
+from nestrack.kernels.frames.calm import (
     COLUMNS,
     DECLINED,
     FILTER,
@@ -20,7 +30,8 @@ from nestrack.kernels.calm import (
     close_row,
     open_row,
 )
-from nestrack.kernels.gaussian_sum import (
+from nestrack.kernels.frames.row_rules import step_strain
+from nestrack.kernels.gaussian.gaussian_sum import (
     EVIDENCE,
     LEFT_IN_MOVE,
     LEFT_IN_UPDATE,
@@ -29,17 +40,6 @@ from nestrack.kernels.gaussian_sum import (
     TOO_BENT,
     linked_step,
 )
-from nestrack.kernels.jit import INT, INTS, MATRIX, VECTOR, kernel, linked, piece, routine
-from nestrack.kernels.pointers import (
-    INT_POINTER,
-    POINTER,
-    ahead,
-    as_matrix,
-    as_stack,
-    as_vector,
-    keep_alive,
-)
-from nestrack.kernels.row_rules import step_strain
 
 # A filter's plan is a bundle: the programs of the start and the move, an empty one, and these.
 # SIZES has the most components that it keeps, and how many columns have bounds. PATTERNS has pairs:

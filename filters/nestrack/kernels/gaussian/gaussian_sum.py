@@ -10,10 +10,10 @@ import math
 import numba
 import numpy as np
 
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.jit import INT, INTS, MATRIX, REAL, STACK, VECTOR, kernel, linked, piece
-from nestrack.kernels.moments import circular_moments, linear_moments
-from nestrack.kernels.programs import (
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.jit import INT, INTS, MATRIX, REAL, STACK, VECTOR, kernel, linked, piece
+from nestrack.kernels.gaussian.moments import circular_moments, linear_moments
+from nestrack.kernels.gaussian.programs import (
     BRANCHES,
     CURVED,
     INPUTS,
@@ -23,9 +23,9 @@ from nestrack.kernels.programs import (
     VARIABLES,
     section,
 )
-from nestrack.kernels.reduction import ANGLE, CHEAP, linked_reduce
-from nestrack.kernels.roots import LOG_ROOT_TAU, column_length, reflect, wrapped
-from nestrack.kernels.unscented import (
+from nestrack.kernels.gaussian.reduction import ANGLE, CHEAP, linked_reduce
+from nestrack.kernels.gaussian.roots import LOG_ROOT_TAU, column_length, reflect, wrapped
+from nestrack.kernels.gaussian.unscented import (
     CURABLE,
     DIRECTION,
     LOGLIK,

@@ -12,11 +12,21 @@ import math
 
 import numpy as np
 
-from nestrack.kernels.arrays import Indices, Ints, Reals
-from nestrack.kernels.jit import INDICES, INT, INTS, MATRIX, REAL, VECTOR, kernel, piece, routine
-from nestrack.kernels.moments import circular_moments, linear_moments
-from nestrack.kernels.pointers import INT_POINTER, POINTER, ahead, keep_alive
-from nestrack.kernels.roots import hypotenuse, log_normal, wrapped
+from nestrack.kernels.core.arrays import Indices, Ints, Reals
+from nestrack.kernels.core.jit import (
+    INDICES,
+    INT,
+    INTS,
+    MATRIX,
+    REAL,
+    VECTOR,
+    kernel,
+    piece,
+    routine,
+)
+from nestrack.kernels.core.pointers import INT_POINTER, POINTER, ahead, keep_alive
+from nestrack.kernels.gaussian.moments import circular_moments, linear_moments
+from nestrack.kernels.gaussian.roots import hypotenuse, log_normal, wrapped
 
 # An outer value with this little of its spread left is already decided by the earlier ones.
 _DECIDED = 1e-10

@@ -2,9 +2,9 @@
 
 import math
 
-from nestrack.kernels.arrays import Reals
-from nestrack.kernels.jit import piece
-from nestrack.kernels.roots import wrapped
+from nestrack.kernels.core.arrays import Reals
+from nestrack.kernels.core.jit import piece
+from nestrack.kernels.gaussian.roots import wrapped
 
 
 @piece

@@ -8,8 +8,8 @@ the probability of the branch, and it and the rest are read at the mean only. In
 sub-steps, the two after it are how many of them bend alike, and how many there are.
 """
 
-from nestrack.kernels.arrays import Ints
-from nestrack.kernels.jit import array_piece
+from nestrack.kernels.core.arrays import Ints
+from nestrack.kernels.core.jit import array_piece
 
 INPUTS, VARIABLES, CHOICES, BRANCHES, EXPANDED, FROZEN, VALUES, TAPE_MEMORY = range(8)
 # Where each section begins; it ends where the next does.

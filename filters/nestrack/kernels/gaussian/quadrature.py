@@ -11,12 +11,12 @@ A normal sensor may also have a mean, `mean + along·z + across·z'`. That is in
 import math
 from typing import NamedTuple
 
-from nestrack.kernels.arrays import Indices, Ints, Reals
-from nestrack.kernels.instructions import BLOCK
-from nestrack.kernels.jit import piece
-from nestrack.kernels.programs import AT_INDEX, AT_MEAN, AT_SPREAD
-from nestrack.kernels.roots import LOG_ROOT_TAU, wrapped
-from nestrack.kernels.runner import output, run_block
+from nestrack.kernels.core.arrays import Indices, Ints, Reals
+from nestrack.kernels.core.instructions import BLOCK
+from nestrack.kernels.core.jit import piece
+from nestrack.kernels.gaussian.programs import AT_INDEX, AT_MEAN, AT_SPREAD
+from nestrack.kernels.gaussian.roots import LOG_ROOT_TAU, wrapped
+from nestrack.kernels.tape.runner import output, run_block
 
 _REACH = 6.5
 # The prior's nodes are 0.5 apart, out to about _BULK. The peak's are a third of their distance.

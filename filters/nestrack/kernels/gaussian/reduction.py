@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.jit import INT, INTS, REAL, STACK, VECTOR, kernel, linked, piece
-from nestrack.kernels.roots import column_length, compress, factorise, whiten, wrapped
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.jit import INT, INTS, REAL, STACK, VECTOR, kernel, linked, piece
+from nestrack.kernels.gaussian.roots import column_length, compress, factorise, whiten, wrapped
 
 # What each column of the model is.
 PLAIN, ANGLE, MODE = range(3)

@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from nestrack.kernels.arrays import Reals
-from nestrack.kernels.jit import INT, MATRIX, piece, routine
+from nestrack.kernels.core.arrays import Reals
+from nestrack.kernels.core.jit import INT, MATRIX, piece, routine
 
 LOG_ROOT_TAU = 0.5 * math.log(math.tau)
 

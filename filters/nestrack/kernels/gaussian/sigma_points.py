@@ -10,10 +10,10 @@ order, scaled to its standard deviation. Those *bends* are what a single Gaussia
 
 import math
 
-from nestrack.kernels.arrays import Indices, Ints, Reals
-from nestrack.kernels.instructions import BLOCK
-from nestrack.kernels.jit import INDICES, INT, INTS, MATRIX, VECTOR, piece, routine
-from nestrack.kernels.programs import (
+from nestrack.kernels.core.arrays import Indices, Ints, Reals
+from nestrack.kernels.core.instructions import BLOCK
+from nestrack.kernels.core.jit import INDICES, INT, INTS, MATRIX, VECTOR, piece, routine
+from nestrack.kernels.gaussian.programs import (
     CHOICES,
     CURVED,
     EXPANDED,
@@ -23,8 +23,8 @@ from nestrack.kernels.programs import (
     WRAPS,
     section,
 )
-from nestrack.kernels.roots import reflect, wrapped
-from nestrack.kernels.runner import output, run_block
+from nestrack.kernels.gaussian.roots import reflect, wrapped
+from nestrack.kernels.tape.runner import output, run_block
 
 _STEP = math.sqrt(3)
 _HERMITE_3 = (_STEP / 2) ** 3 - 3 * _STEP / 2

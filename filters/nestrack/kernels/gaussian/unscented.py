@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from nestrack.kernels.arrays import Indices, Ints, Reals
-from nestrack.kernels.instructions import BLOCK
-from nestrack.kernels.jit import (
+from nestrack.kernels.core.arrays import Indices, Ints, Reals
+from nestrack.kernels.core.instructions import BLOCK
+from nestrack.kernels.core.jit import (
     INDICES,
     INT,
     INTS,
@@ -23,7 +23,7 @@ from nestrack.kernels.jit import (
     piece,
     routine,
 )
-from nestrack.kernels.programs import (
+from nestrack.kernels.gaussian.programs import (
     BRANCH,
     CHOICES,
     CIRCULAR,
@@ -48,8 +48,8 @@ from nestrack.kernels.programs import (
     WIDTH,
     section,
 )
-from nestrack.kernels.quadrature import NODE_ROWS, Sensed, integrate
-from nestrack.kernels.roots import (
+from nestrack.kernels.gaussian.quadrature import NODE_ROWS, Sensed, integrate
+from nestrack.kernels.gaussian.roots import (
     column_length,
     compress,
     factorise,
@@ -59,8 +59,7 @@ from nestrack.kernels.roots import (
     whiten,
     wrapped,
 )
-from nestrack.kernels.runner import run_prelude
-from nestrack.kernels.sigma_points import (
+from nestrack.kernels.gaussian.sigma_points import (
     add_bending,
     bend_count,
     evaluate_points,
@@ -69,6 +68,7 @@ from nestrack.kernels.sigma_points import (
     point_count,
     take_differences,
 )
+from nestrack.kernels.tape.runner import run_prelude
 
 # A direction thinner than this share of the states' own variances counts as that thick. Otherwise
 # a state that is a function of the others would call for splits that never end.

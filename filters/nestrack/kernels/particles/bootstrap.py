@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.gil import await_python, leave_python
-from nestrack.kernels.instructions import BLOCK, MEMORY, VECTOR_SIZE
-from nestrack.kernels.jit import INT, INTS, MATRIX, VECTOR, kernel, linked
-from nestrack.kernels.resampling import allocate
-from nestrack.kernels.runner import run_block, run_prelude
-from nestrack.kernels.weights import LOG_SCALE, linked_summarise, store_block
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.gil import await_python, leave_python
+from nestrack.kernels.core.instructions import BLOCK, MEMORY, VECTOR_SIZE
+from nestrack.kernels.core.jit import INT, INTS, MATRIX, VECTOR, kernel, linked
+from nestrack.kernels.particles.resampling import allocate
+from nestrack.kernels.particles.weights import LOG_SCALE, linked_summarise, store_block
+from nestrack.kernels.tape.runner import run_block, run_prelude
 
 KEEP = -1
 # Up to this many particles times entries of the tape, a step takes some ten microseconds.

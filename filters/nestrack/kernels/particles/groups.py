@@ -9,22 +9,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nestrack.kernels.arrays import Indices, Ints, Reals
-from nestrack.kernels.gil import await_python, leave_python
-from nestrack.kernels.instructions import BLOCK, MEMORY, OUTPUTS
-from nestrack.kernels.jit import INDICES, INT, INTS, MATRIX, REAL, VECTOR, kernel, linked, piece
-from nestrack.kernels.random import substream, uniform_at
-from nestrack.kernels.records import named, plain
-from nestrack.kernels.resampling import resample_into
-from nestrack.kernels.runner import (
-    copy_out,
-    linked_evaluate,
-    output,
-    run_block,
-    run_groups,
-    run_prelude,
+from nestrack.kernels.core.arrays import Indices, Ints, Reals
+from nestrack.kernels.core.gil import await_python, leave_python
+from nestrack.kernels.core.instructions import BLOCK, MEMORY, OUTPUTS
+from nestrack.kernels.core.jit import (
+    INDICES,
+    INT,
+    INTS,
+    MATRIX,
+    REAL,
+    VECTOR,
+    kernel,
+    linked,
+    piece,
 )
-from nestrack.kernels.simd import (
+from nestrack.kernels.core.random import substream, uniform_at
+from nestrack.kernels.core.records import named, plain
+from nestrack.kernels.core.simd import (
     WIDTH,
     Lanes,
     Memory,
@@ -34,7 +35,8 @@ from nestrack.kernels.simd import (
     steps,
     where,
 )
-from nestrack.kernels.tiles import (
+from nestrack.kernels.particles.resampling import resample_into
+from nestrack.kernels.particles.tiles import (
     LEAST_WEIGHT,
     LOG_TOTAL,
     SQUARES,
@@ -44,7 +46,15 @@ from nestrack.kernels.tiles import (
     resample_tile,
     scratch_sizes,
 )
-from nestrack.kernels.weights import SCALE, linked_advance
+from nestrack.kernels.particles.weights import SCALE, linked_advance
+from nestrack.kernels.tape.runner import (
+    copy_out,
+    linked_evaluate,
+    output,
+    run_block,
+    run_groups,
+    run_prelude,
+)
 
 GRAIN = 2 * WIDTH
 # About how many particles are weighed before they are resampled, while still in the cache.

@@ -15,15 +15,13 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from nestrack.kernels.arrays import Indices, Ints, Reals
-from nestrack.kernels.instructions import BLOCK
-from nestrack.kernels.jit import INT, INTS, MATRIX, REAL, VECTOR, kernel, piece
-from nestrack.kernels.maths import exp_weight, log
-from nestrack.kernels.random import substream
-from nestrack.kernels.records import plain
-from nestrack.kernels.resampling import STRATIFIED, SYSTEMATIC, resample_into, shuffle
-from nestrack.kernels.runner import copy_out, output, run_block, run_prelude
-from nestrack.kernels.simd import (
+from nestrack.kernels.core.arrays import Indices, Ints, Reals
+from nestrack.kernels.core.instructions import BLOCK
+from nestrack.kernels.core.jit import INT, INTS, MATRIX, REAL, VECTOR, kernel, piece
+from nestrack.kernels.core.maths import exp_weight, log
+from nestrack.kernels.core.random import substream
+from nestrack.kernels.core.records import plain
+from nestrack.kernels.core.simd import (
     Lanes,
     Memory,
     Variable,
@@ -34,7 +32,9 @@ from nestrack.kernels.simd import (
     steps,
     where,
 )
-from nestrack.kernels.weights import LARGEST, exponentiate
+from nestrack.kernels.particles.resampling import STRATIFIED, SYSTEMATIC, resample_into, shuffle
+from nestrack.kernels.particles.weights import LARGEST, exponentiate
+from nestrack.kernels.tape.runner import copy_out, output, run_block, run_prelude
 
 # The columns of both tables. PRESENT is the place of an observation's flag in the scalars,
 # and ROUND says when in a later sweep its turn comes.

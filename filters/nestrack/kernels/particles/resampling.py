@@ -8,11 +8,11 @@ a weight, and any range of slots can be filled without the others.
 
 import math
 
-from nestrack.kernels.arrays import Indices, Reals
-from nestrack.kernels.instructions import BLOCK
-from nestrack.kernels.jit import INDICES, INT, MATRIX, REAL, VECTOR, kernel, piece, routine
-from nestrack.kernels.random import substream, uniform_at, uniforms_at
-from nestrack.kernels.simd import (
+from nestrack.kernels.core.arrays import Indices, Reals
+from nestrack.kernels.core.instructions import BLOCK
+from nestrack.kernels.core.jit import INDICES, INT, MATRIX, REAL, VECTOR, kernel, piece, routine
+from nestrack.kernels.core.random import substream, uniform_at, uniforms_at
+from nestrack.kernels.core.simd import (
     WIDTH,
     Lanes,
     Memory,
@@ -26,7 +26,7 @@ from nestrack.kernels.simd import (
     when,
     where,
 )
-from nestrack.kernels.weights import BEFORE, SCALE
+from nestrack.kernels.particles.weights import BEFORE, SCALE
 
 SCHEMES = {"systematic": 0, "stratified": 1, "residual": 2, "multinomial": 3}
 SYSTEMATIC, STRATIFIED, RESIDUAL, MULTINOMIAL = SCHEMES.values()

@@ -14,16 +14,13 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from nestrack.kernels.arrays import Indices, Ints, Reals
-from nestrack.kernels.groups import GRAIN, SAMPLING, Sampling
-from nestrack.kernels.instructions import BLOCK, MEMORY, OUTPUTS
-from nestrack.kernels.jit import INDICES, INT, INTS, MATRIX, VECTOR, kernel, piece
-from nestrack.kernels.maths import log
-from nestrack.kernels.random import substream
-from nestrack.kernels.records import named
-from nestrack.kernels.resampling import STRATIFIED, resample_into, shuffle
-from nestrack.kernels.runner import copy_out, fill, output, run_block, run_prelude
-from nestrack.kernels.simd import (
+from nestrack.kernels.core.arrays import Indices, Ints, Reals
+from nestrack.kernels.core.instructions import BLOCK, MEMORY, OUTPUTS
+from nestrack.kernels.core.jit import INDICES, INT, INTS, MATRIX, VECTOR, kernel, piece
+from nestrack.kernels.core.maths import log
+from nestrack.kernels.core.random import substream
+from nestrack.kernels.core.records import named
+from nestrack.kernels.core.simd import (
     WIDTH,
     Lanes,
     Memory,
@@ -34,8 +31,11 @@ from nestrack.kernels.simd import (
     steps,
     where,
 )
-from nestrack.kernels.tiles import load_weights, resample_tile, scratch_sizes
-from nestrack.kernels.weights import LARGEST, exponentiate, weighted_moments
+from nestrack.kernels.particles.groups import GRAIN, SAMPLING, Sampling
+from nestrack.kernels.particles.resampling import STRATIFIED, resample_into, shuffle
+from nestrack.kernels.particles.tiles import load_weights, resample_tile, scratch_sizes
+from nestrack.kernels.particles.weights import LARGEST, exponentiate, weighted_moments
+from nestrack.kernels.tape.runner import copy_out, fill, output, run_block, run_prelude
 
 # The columns of the table that says where each block's part of something begins.
 TAPE, ROW, SHARED, SCALAR, FEATURE, SENSOR = range(6)

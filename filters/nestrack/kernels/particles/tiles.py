@@ -6,13 +6,12 @@ sums and running sums need no work across lanes, and no lane is idle.
 
 import math
 
-from nestrack.kernels.arrays import Indices, Reals
-from nestrack.kernels.instructions import BLOCK
-from nestrack.kernels.jit import INDICES, INT, VECTOR, piece, routine
-from nestrack.kernels.maths import exp_weight, log
-from nestrack.kernels.random import substream, uniforms_at
-from nestrack.kernels.resampling import STRATIFIED, fill_gaps, resample_into, teeth_below
-from nestrack.kernels.simd import (
+from nestrack.kernels.core.arrays import Indices, Reals
+from nestrack.kernels.core.instructions import BLOCK
+from nestrack.kernels.core.jit import INDICES, INT, VECTOR, piece, routine
+from nestrack.kernels.core.maths import exp_weight, log
+from nestrack.kernels.core.random import substream, uniforms_at
+from nestrack.kernels.core.simd import (
     WIDTH,
     Lanes,
     Memory,
@@ -28,6 +27,7 @@ from nestrack.kernels.simd import (
     when,
     where,
 )
+from nestrack.kernels.particles.resampling import STRATIFIED, fill_gaps, resample_into, teeth_below
 
 # A tile begins with these sums, WIDTH of each. The table follows, then room for one group.
 TOTAL, SQUARES, LOG_TOTAL, _TABLE = range(0, 4 * WIDTH, WIDTH)

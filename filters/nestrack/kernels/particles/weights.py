@@ -13,9 +13,9 @@ import math
 
 import numpy as np
 
-from nestrack.kernels.arrays import Indices, Ints, Reals
-from nestrack.kernels.instructions import BLOCK, MEMORY, VECTOR_SIZE
-from nestrack.kernels.jit import (
+from nestrack.kernels.core.arrays import Indices, Ints, Reals
+from nestrack.kernels.core.instructions import BLOCK, MEMORY, VECTOR_SIZE
+from nestrack.kernels.core.jit import (
     INDICES,
     INT,
     INTS,
@@ -27,9 +27,8 @@ from nestrack.kernels.jit import (
     piece,
     routine,
 )
-from nestrack.kernels.maths import exp_weight
-from nestrack.kernels.runner import output, run_block, run_prelude
-from nestrack.kernels.simd import (
+from nestrack.kernels.core.maths import exp_weight
+from nestrack.kernels.core.simd import (
     Lanes,
     Memory,
     Variable,
@@ -43,6 +42,7 @@ from nestrack.kernels.simd import (
     when,
     where,
 )
+from nestrack.kernels.tape.runner import output, run_block, run_prelude
 
 LOG_SCALE, SUM, SQUARES, SCALE, BEFORE, MOMENTS = range(6)
 # Larger values count as infinite, since the gaps between them could overflow.

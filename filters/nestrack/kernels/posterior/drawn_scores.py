@@ -9,14 +9,14 @@ import math
 
 import numpy as np
 
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.jit import INT, INTS, MATRIX, VECTOR, kernel, linked, piece
-from nestrack.kernels.pointers import ahead, keep_alive
-from nestrack.kernels.random import substream, uniform_at
-from nestrack.kernels.resampling import STRATIFIED, allocate
-from nestrack.kernels.roots import LOG_ROOT_TAU, wrapped
-from nestrack.kernels.runner import linked_evaluate
-from nestrack.kernels.scores import add_score
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.jit import INT, INTS, MATRIX, VECTOR, kernel, linked, piece
+from nestrack.kernels.core.pointers import ahead, keep_alive
+from nestrack.kernels.core.random import substream, uniform_at
+from nestrack.kernels.gaussian.roots import LOG_ROOT_TAU, wrapped
+from nestrack.kernels.particles.resampling import STRATIFIED, allocate
+from nestrack.kernels.posterior.scores import add_score
+from nestrack.kernels.tape.runner import linked_evaluate
 
 DRAWS = 256
 # What is known of each sensor: its reading's place among the scalars, and two flags.

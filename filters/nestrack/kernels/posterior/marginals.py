@@ -6,8 +6,8 @@ in the same shape, or is empty where the parts are points. `angles` is 1 for tho
 
 import math
 
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.jit import INTS, MATRIX, VECTOR, kernel, piece
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.jit import INTS, MATRIX, VECTOR, kernel, piece
 
 # A normal with this sd is uniform on the circle to 1e-3, and has no mass beyond so many turns.
 _WIDEST_ANGLE, _TURNS = 4.0, 5

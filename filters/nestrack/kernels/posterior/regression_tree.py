@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.jit import INT, MATRIX, STACK, VECTOR, kernel, piece
-from nestrack.kernels.random import substream, uniform_at
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.jit import INT, MATRIX, STACK, VECTOR, kernel, piece
+from nestrack.kernels.core.random import substream, uniform_at
 
 # A node's record: its range in `order`, the column that it cuts or 0, where, and its first child.
 FIRST, END, AXIS, CUT, CHILD, COST, NODE_SIZE = range(7)

@@ -7,9 +7,9 @@ x's distance from that shifts the mean. Gaussians are as in `roots`.
 
 import numpy as np
 
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.jit import INTS, MATRIX, VECTOR, kernel
-from nestrack.kernels.roots import column_length, compress, reflect, wrapped
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.jit import INTS, MATRIX, VECTOR, kernel
+from nestrack.kernels.gaussian.roots import column_length, compress, reflect, wrapped
 
 # What is left of a column below these shares of its spread and its size is rounding error.
 _OF_SPREAD, _OF_SIZE = 1e-13, 4e-15

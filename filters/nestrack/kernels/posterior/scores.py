@@ -6,8 +6,8 @@ have mean 0 and variance 1, and are uncorrelated. `sums` is (observations, SUMS)
 
 import math
 
-from nestrack.kernels.arrays import Reals
-from nestrack.kernels.jit import MATRIX, REAL, VECTOR, kernel, piece
+from nestrack.kernels.core.arrays import Reals
+from nestrack.kernels.core.jit import MATRIX, REAL, VECTOR, kernel, piece
 
 # Counts of readings: all, those set aside, and those in a search. Then weighted sums over those
 # that were scored: of 1, the weight, z, z², z⁴, and z times the z before. Then the last z.

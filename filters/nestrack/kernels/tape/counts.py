@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from nestrack.kernels.jit import piece
+from nestrack.kernels.core.jit import piece
 
 
 @piece

@@ -3,9 +3,9 @@
 Every index is clamped, so no argument can read outside the array. NaN gives NaN.
 """
 
-from nestrack.kernels.instructions import ARRAY_DATA, LAST_COLUMN, LAST_ENTRY, LAST_ROW
-from nestrack.kernels.maths import is_nan
-from nestrack.kernels.simd import (
+from nestrack.kernels.core.instructions import ARRAY_DATA, LAST_COLUMN, LAST_ENTRY, LAST_ROW
+from nestrack.kernels.core.maths import is_nan
+from nestrack.kernels.core.simd import (
     Lanes,
     Memory,
     Variable,

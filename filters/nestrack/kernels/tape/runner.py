@@ -6,9 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nestrack.kernels.arrays import Indices, Ints, Reals
-from nestrack.kernels.counts import binomial_quantile, poisson_quantile
-from nestrack.kernels.instructions import (
+from nestrack.kernels.core.arrays import Indices, Ints, Reals
+from nestrack.kernels.core.instructions import (
     ARITHMETIC,
     BINOMIAL_QUANTILE,
     BLOCK,
@@ -29,9 +28,18 @@ from nestrack.kernels.instructions import (
     UNIFORM,
     WHERE,
 )
-from nestrack.kernels.jit import INDICES, INT, INTS, MATRIX, VECTOR, kernel, linked, piece, routine
-from nestrack.kernels.lookups import bilinear, cell, fetch, linear
-from nestrack.kernels.maths import (
+from nestrack.kernels.core.jit import (
+    INDICES,
+    INT,
+    INTS,
+    MATRIX,
+    VECTOR,
+    kernel,
+    linked,
+    piece,
+    routine,
+)
+from nestrack.kernels.core.maths import (
     acos,
     asin,
     atan,
@@ -53,8 +61,8 @@ from nestrack.kernels.maths import (
     tanh,
     wrap,
 )
-from nestrack.kernels.random import normal_draws, substream, uniform_draws
-from nestrack.kernels.simd import (
+from nestrack.kernels.core.random import normal_draws, substream, uniform_draws
+from nestrack.kernels.core.simd import (
     WIDTH,
     Lanes,
     Memory,
@@ -68,6 +76,8 @@ from nestrack.kernels.simd import (
     steps,
     where,
 )
+from nestrack.kernels.tape.counts import binomial_quantile, poisson_quantile
+from nestrack.kernels.tape.lookups import bilinear, cell, fetch, linear
 
 
 def _truth(test: Lanes, a: Lanes, b: Lanes) -> Lanes:

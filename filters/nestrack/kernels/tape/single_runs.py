@@ -2,8 +2,8 @@
 
 import math
 
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.instructions import (
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.instructions import (
     BODY,
     INSTRUCTION_SIZE,
     LOADS,
@@ -12,9 +12,9 @@ from nestrack.kernels.instructions import (
     SCALAR,
     SCALAR_SIZE,
 )
-from nestrack.kernels.jit import INT, routine
-from nestrack.kernels.pointers import INT_POINTER, POINTER, ahead, as_vector
-from nestrack.kernels.runner import fill, run_part
+from nestrack.kernels.core.jit import INT, routine
+from nestrack.kernels.core.pointers import INT_POINTER, POINTER, ahead, as_vector
+from nestrack.kernels.tape.runner import fill, run_part
 
 # The memory of a tape begins with this many floats. The first must be 0 before its first run.
 MEMORY_HEADER = SCALAR_SIZE

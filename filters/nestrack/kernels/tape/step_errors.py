@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.jit import INT, INTS, MATRIX, REAL, VECTOR, kernel, linked, piece
-from nestrack.kernels.runner import linked_evaluate
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.jit import INT, INTS, MATRIX, REAL, VECTOR, kernel, linked, piece
+from nestrack.kernels.tape.runner import linked_evaluate
 
 # The error allowed in one sub-step, as shares of a state's spread, its change and its size.
 _OF_SPREAD, _OF_CHANGE, _OF_SIZE = 1e-4, 1e-7, 1e-13

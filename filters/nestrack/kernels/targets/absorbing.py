@@ -8,14 +8,14 @@ import math
 
 import numpy as np
 
-from nestrack.kernels.affine import compress_quickly, has_modes
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.association import group, linked_associate
-from nestrack.kernels.jit import INT, INTS, MATRIX, REAL, STACK, VECTOR, kernel, piece, routine
-from nestrack.kernels.records import plain
-from nestrack.kernels.reduction import ANGLE
-from nestrack.kernels.roots import wrapped
-from nestrack.kernels.tracks import (
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.jit import INT, INTS, MATRIX, REAL, STACK, VECTOR, kernel, piece, routine
+from nestrack.kernels.core.records import plain
+from nestrack.kernels.gaussian.reduction import ANGLE
+from nestrack.kernels.gaussian.roots import wrapped
+from nestrack.kernels.targets.affine import compress_quickly, has_modes
+from nestrack.kernels.targets.association import group, linked_associate
+from nestrack.kernels.targets.tracks import (
     DETECTION,
     EXISTENCE,
     FAINTEST,

@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
-from nestrack.kernels.affine import affine_form, compress_quickly, is_affine, transform
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.gaussian_sum import SUMMARY_SIZE, augment
-from nestrack.kernels.jit import INT, INTS, MATRIX, REAL, STACK, VECTOR, kernel, linked
-from nestrack.kernels.programs import BRANCHES, CURVED, VARIABLES, section
-from nestrack.kernels.tracks import (
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.jit import INT, INTS, MATRIX, REAL, STACK, VECTOR, kernel, linked
+from nestrack.kernels.gaussian.gaussian_sum import SUMMARY_SIZE, augment
+from nestrack.kernels.gaussian.programs import BRANCHES, CURVED, VARIABLES, section
+from nestrack.kernels.gaussian.unscented import CURABLE, DIRECTION, LOGLIK, predict, prepare
+from nestrack.kernels.targets.affine import affine_form, compress_quickly, is_affine, transform
+from nestrack.kernels.targets.tracks import (
     DETECTION,
     EXISTENCE,
     FAINTEST,
@@ -26,7 +27,6 @@ from nestrack.kernels.tracks import (
     put,
     room_for,
 )
-from nestrack.kernels.unscented import CURABLE, DIRECTION, LOGLIK, predict, prepare
 
 
 @kernel(TRACKS, INTS, VECTOR)

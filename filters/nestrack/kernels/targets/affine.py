@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.jit import INT, INTS, MATRIX, VECTOR, kernel, linked, piece, routine
-from nestrack.kernels.programs import (
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.jit import INT, INTS, MATRIX, VECTOR, kernel, linked, piece, routine
+from nestrack.kernels.gaussian.programs import (
     BRANCHES,
     CURVED,
     EXPANDED,
@@ -16,10 +16,10 @@ from nestrack.kernels.programs import (
     VARIABLES,
     section,
 )
-from nestrack.kernels.reduction import MODE
-from nestrack.kernels.roots import compress
-from nestrack.kernels.runner import run_prelude
-from nestrack.kernels.sigma_points import evaluate_points
+from nestrack.kernels.gaussian.reduction import MODE
+from nestrack.kernels.gaussian.roots import compress
+from nestrack.kernels.gaussian.sigma_points import evaluate_points
+from nestrack.kernels.tape.runner import run_prelude
 
 # Any step gives a linear function's slope, and a long one keeps it precise beside a large offset.
 _STEP = 2.0**24

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.jit import INT, INTS, REAL, VECTOR, kernel, linked, piece, routine
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.jit import INT, INTS, REAL, VECTOR, kernel, linked, piece, routine
 
 _MOST_ROUNDS, _TOLERANCE = 500, 1e-4
 

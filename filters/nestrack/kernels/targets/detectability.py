@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nestrack.kernels.arrays import Indices, Ints, Reals
-from nestrack.kernels.gaussian_sum import ROOM, SIDE, split
-from nestrack.kernels.instructions import MEMORY
-from nestrack.kernels.jit import (
+from nestrack.kernels.core.arrays import Indices, Ints, Reals
+from nestrack.kernels.core.instructions import MEMORY
+from nestrack.kernels.core.jit import (
     INT,
     INTS,
     MATRIX,
@@ -22,10 +21,11 @@ from nestrack.kernels.jit import (
     kernel,
     piece,
 )
-from nestrack.kernels.records import plain
-from nestrack.kernels.runner import output, run_block, run_prelude
-from nestrack.kernels.sigma_points import most_bent
-from nestrack.kernels.tracks import (
+from nestrack.kernels.core.records import plain
+from nestrack.kernels.gaussian.gaussian_sum import ROOM, SIDE, split
+from nestrack.kernels.gaussian.sigma_points import most_bent
+from nestrack.kernels.tape.runner import output, run_block, run_prelude
+from nestrack.kernels.targets.tracks import (
     EXISTENCE,
     TRACKS,
     Tracks,

@@ -10,18 +10,27 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from nestrack.kernels.arrays import Indices, Ints, Reals
-from nestrack.kernels.jit import INDICES, INT, INTS, MATRIX, VECTOR, array_piece, piece, routine
-from nestrack.kernels.programs import INPUTS, TAPE, TAPE_MEMORY, VALUES, section
-from nestrack.kernels.roots import LOG_ROOT_TAU, column_length, reflect, wrapped
-from nestrack.kernels.runner import run_prelude
-from nestrack.kernels.sigma_points import (
+from nestrack.kernels.core.arrays import Indices, Ints, Reals
+from nestrack.kernels.core.jit import (
+    INDICES,
+    INT,
+    INTS,
+    MATRIX,
+    VECTOR,
+    array_piece,
+    piece,
+    routine,
+)
+from nestrack.kernels.gaussian.programs import INPUTS, TAPE, TAPE_MEMORY, VALUES, section
+from nestrack.kernels.gaussian.roots import LOG_ROOT_TAU, column_length, reflect, wrapped
+from nestrack.kernels.gaussian.sigma_points import (
     bend_count,
     evaluate_points,
     place_points,
     point_count,
     take_differences,
 )
+from nestrack.kernels.tape.runner import run_prelude
 
 
 class Expectation(NamedTuple):

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.jit import INT, INTS, MATRIX, VECTOR, kernel, linked, piece
-from nestrack.kernels.records import plain
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.jit import INT, INTS, MATRIX, VECTOR, kernel, linked, piece
+from nestrack.kernels.core.records import plain
 
 Strips = tuple[int, Ints, Reals, Reals]
 """A strip's count, the detections in order, each strip's least first reading, and the seconds."""

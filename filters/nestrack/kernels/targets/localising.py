@@ -12,18 +12,8 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.expectation import (
-    EXPECTATION,
-    Expectation,
-    condition,
-    distance,
-    factorise_joint,
-    gap_between,
-    log_peak,
-    noise_of,
-)
-from nestrack.kernels.jit import (
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.jit import (
     INTS,
     MATRIX,
     REAL,
@@ -34,9 +24,19 @@ from nestrack.kernels.jit import (
     piece,
     routine,
 )
-from nestrack.kernels.roots import LOG_ROOT_TAU, factorise, whiten, wrapped
-from nestrack.kernels.sigma_points import evaluate_points
-from nestrack.kernels.tracks import scatter
+from nestrack.kernels.gaussian.roots import LOG_ROOT_TAU, factorise, whiten, wrapped
+from nestrack.kernels.gaussian.sigma_points import evaluate_points
+from nestrack.kernels.targets.expectation import (
+    EXPECTATION,
+    Expectation,
+    condition,
+    distance,
+    factorise_joint,
+    gap_between,
+    log_peak,
+    noise_of,
+)
+from nestrack.kernels.targets.tracks import scatter
 
 _MOST_STEPS, _NUDGE = 40, 1e-5
 # The rows of `Search.places`: where the search is, where it was, and where it set out from.

@@ -9,22 +9,9 @@ import math
 import numba
 import numpy as np
 
-from nestrack.kernels.affine import affine_form, is_affine, transform
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.expectation import (
-    Expectation,
-    add_noise,
-    condition,
-    expect,
-    expectation,
-    factorise_joint,
-    log_peak,
-    measure,
-)
-from nestrack.kernels.gating import linked_strips_of, within
-from nestrack.kernels.gaussian_sum import EVIDENCE, LEFT_IN_UPDATE, SUMMARY_SIZE
-from nestrack.kernels.instructions import BLOCK, MEMORY
-from nestrack.kernels.jit import (
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.instructions import BLOCK, MEMORY
+from nestrack.kernels.core.jit import (
     INT,
     INTS,
     MATRIX,
@@ -36,11 +23,24 @@ from nestrack.kernels.jit import (
     linked,
     piece,
 )
-from nestrack.kernels.localising import linked_locate, linked_weigh_located, search, survey
-from nestrack.kernels.records import plain
-from nestrack.kernels.roots import wrapped
-from nestrack.kernels.runner import output, run_block, run_prelude
-from nestrack.kernels.tracks import (
+from nestrack.kernels.core.records import plain
+from nestrack.kernels.gaussian.gaussian_sum import EVIDENCE, LEFT_IN_UPDATE, SUMMARY_SIZE
+from nestrack.kernels.gaussian.roots import wrapped
+from nestrack.kernels.tape.runner import output, run_block, run_prelude
+from nestrack.kernels.targets.affine import affine_form, is_affine, transform
+from nestrack.kernels.targets.expectation import (
+    Expectation,
+    add_noise,
+    condition,
+    expect,
+    expectation,
+    factorise_joint,
+    log_peak,
+    measure,
+)
+from nestrack.kernels.targets.gating import linked_strips_of, within
+from nestrack.kernels.targets.localising import linked_locate, linked_weigh_located, search, survey
+from nestrack.kernels.targets.tracks import (
     EXISTENCE,
     MILD,
     TRACKS,

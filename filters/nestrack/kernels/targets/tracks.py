@@ -8,9 +8,8 @@ detected, and its existence is their expected number.
 import numba
 import numpy as np
 
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.gaussian_sum import SUMMARY_SIZE, refine, summarise
-from nestrack.kernels.jit import (
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.jit import (
     INT,
     INTS,
     MATRIX,
@@ -23,9 +22,10 @@ from nestrack.kernels.jit import (
     piece,
     routine,
 )
-from nestrack.kernels.records import plain
-from nestrack.kernels.reduction import ANGLE, CHEAP, linked_reduce
-from nestrack.kernels.roots import reflect, wrapped
+from nestrack.kernels.core.records import plain
+from nestrack.kernels.gaussian.gaussian_sum import SUMMARY_SIZE, refine, summarise
+from nestrack.kernels.gaussian.reduction import ANGLE, CHEAP, linked_reduce
+from nestrack.kernels.gaussian.roots import reflect, wrapped
 
 # LABEL names the detection that began the track. DETECTION is its likeliest in this row, or -1.
 EXISTENCE, LABEL, DETECTION, FIELDS = range(4)

@@ -10,7 +10,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nestrack.kernels.instructions import ARRAY_DATA, LAST_COLUMN, LAST_ENTRY, LAST_ROW
+from nestrack.kernels.core.instructions import ARRAY_DATA, LAST_COLUMN, LAST_ENTRY, LAST_ROW
 
 
 class SharedArray:

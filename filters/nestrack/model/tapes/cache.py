@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Hashable
 from weakref import WeakValueDictionary
 
-from nestrack.kernels.arrays import Ints
+from nestrack.kernels.core.arrays import Ints
 from nestrack.model.language.model import Model
 
 

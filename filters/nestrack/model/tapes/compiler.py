@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from nestrack.kernels.arrays import Ints
-from nestrack.kernels.instructions import CODES, HEADER_SIZE, SCALAR_SIZE, VECTOR_SIZE
+from nestrack.kernels.core.arrays import Ints
+from nestrack.kernels.core.instructions import CODES, HEADER_SIZE, SCALAR_SIZE, VECTOR_SIZE
 from nestrack.model.language.graph import SPECIAL, Node, walk
 from nestrack.model.tapes.foreign import address_of
 from nestrack.model.tapes.optimiser import fuse, guards, sin_cos_pairs

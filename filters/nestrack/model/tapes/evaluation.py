@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from nestrack.kernels.arrays import NO_INDICES, NO_MATRIX, NO_VECTOR, Indices, Ints, Reals
-from nestrack.kernels.instructions import BLOCK, OUTPUTS
-from nestrack.kernels.runner import evaluate_range
-from nestrack.kernels.threads import spread
+from nestrack.kernels.core.arrays import NO_INDICES, NO_MATRIX, NO_VECTOR, Indices, Ints, Reals
+from nestrack.kernels.core.instructions import BLOCK, OUTPUTS
+from nestrack.kernels.core.threads import spread
+from nestrack.kernels.tape.runner import evaluate_range
 from nestrack.model.language.graph import Graph
 from nestrack.model.tapes.compiler import compile_tape
 

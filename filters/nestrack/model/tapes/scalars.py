@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from nestrack.kernels.arrays import Reals
+from nestrack.kernels.core.arrays import Reals
 from nestrack.model.analysis.guide import GUIDE_SCALE, GUIDE_SHARE
 from nestrack.model.language.model import Model
 from nestrack.model.language.rates import DONE, LEFT, RESTART

@@ -1,9 +1,9 @@
-"""Trim a tape for `kernels.single_runs`, which runs it for one state at a time."""
+"""Trim a tape for `kernels.tape.single_runs`, which runs it for one state at a time."""
 
 import numpy as np
 
-from nestrack.kernels.arrays import Ints
-from nestrack.kernels.instructions import (
+from nestrack.kernels.core.arrays import Ints
+from nestrack.kernels.core.instructions import (
     BODY,
     COPY,
     HEADER_SIZE,

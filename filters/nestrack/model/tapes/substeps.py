@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from nestrack.kernels.arrays import Ints, Reals
-from nestrack.kernels.step_errors import excess_error
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.tape.step_errors import excess_error
 from nestrack.model.language.model import Model
 from nestrack.model.language.rates import DONE, LEFT, Rates
 from nestrack.model.tapes.compiler import compile_tape

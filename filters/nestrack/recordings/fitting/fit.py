@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from nestrack.control.tuning.spsa import Gains, Spsa
 from nestrack.errors import SettingsError
-from nestrack.kernels.arrays import Reals
+from nestrack.kernels.core.arrays import Reals
 from nestrack.model import Model
 from nestrack.model.language.graph import leaves
 from nestrack.model.language.names import suggestion

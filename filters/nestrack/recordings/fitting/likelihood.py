@@ -14,7 +14,7 @@ import numpy as np
 
 from nestrack.control.clock import PER_SECOND
 from nestrack.errors import ModelError, RowError
-from nestrack.kernels.calm import LOGLIK
+from nestrack.kernels.frames.calm import LOGLIK
 from nestrack.recordings.data import Columns
 from nestrack.recordings.stretches import Stretches
 from nestrack.recordings.tracking import answered, checked

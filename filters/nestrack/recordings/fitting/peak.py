@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from nestrack.kernels.arrays import Reals
+from nestrack.kernels.core.arrays import Reals
 
 Function = Callable[[Reals], float]
 

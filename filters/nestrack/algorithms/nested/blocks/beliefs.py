@@ -19,10 +19,10 @@ from nestrack.algorithms.nested.blocks.gaussians import (
     fit_gaussians,
 )
 from nestrack.algorithms.particle.cloud import CloudFilter, covariance_from
-from nestrack.kernels.arrays import Indices, Ints, Reals
-from nestrack.kernels.resampling import STRATIFIED, resample
-from nestrack.kernels.separate import Clouds
-from nestrack.kernels.weights import LARGEST
+from nestrack.kernels.core.arrays import Indices, Ints, Reals
+from nestrack.kernels.particles.resampling import STRATIFIED, resample
+from nestrack.kernels.particles.separate import Clouds
+from nestrack.kernels.particles.weights import LARGEST
 from nestrack.model.analysis.independence import Block, Separation
 from nestrack.model.tapes.evaluation import uniforms
 

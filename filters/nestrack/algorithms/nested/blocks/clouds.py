@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from nestrack.algorithms.nested.blocks.outer import OuterPart
-from nestrack.kernels.arrays import Indices, Ints, Reals
-from nestrack.kernels.groups import Sampling
-from nestrack.kernels.separate import (
+from nestrack.kernels.core.arrays import Indices, Ints, Reals
+from nestrack.kernels.core.threads import spread
+from nestrack.kernels.particles.groups import Sampling
+from nestrack.kernels.particles.separate import (
     Clouds,
     Parents,
     Program,
@@ -18,7 +19,6 @@ from nestrack.kernels.separate import (
     advance_blocks,
     draw_members,
 )
-from nestrack.kernels.threads import spread
 from nestrack.model import Model
 from nestrack.model.analysis.guide import GUIDE_SCALE, GUIDE_SHARE, guide, residuals_of
 from nestrack.model.analysis.independence import Block

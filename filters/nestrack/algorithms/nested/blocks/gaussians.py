@@ -7,9 +7,9 @@ import numpy as np
 
 from nestrack.algorithms.nested.blocks.clouds import row_ranges
 from nestrack.algorithms.nested.blocks.outer import OuterPart
-from nestrack.kernels.arrays import Indices, Ints, Reals
-from nestrack.kernels.kalman import deviate, predict, update
-from nestrack.kernels.separate import Statistics
+from nestrack.kernels.core.arrays import Indices, Ints, Reals
+from nestrack.kernels.gaussian.kalman import deviate, predict, update
+from nestrack.kernels.particles.separate import Statistics
 from nestrack.model import Model
 from nestrack.model.analysis.independence import Block
 from nestrack.model.language.calculus import AffineForms
@@ -23,7 +23,7 @@ class Gaussians(NamedTuple):
     means: Reals
     """(columns, groups), block after block."""
     roots: list[Reals]
-    """For each block, (groups, columns²), as in `kernels.kalman`."""
+    """For each block, (groups, columns²), as in `kernels.gaussian.kalman`."""
 
 
 class _Matrices(NamedTuple):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nestrack.algorithms.base import MOVE, START
-from nestrack.kernels.arrays import Ints, Reals
+from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.model import Model
 from nestrack.model.analysis.independence import Separation
 from nestrack.model.language.graph import Node, call, leaves, substitute, walk

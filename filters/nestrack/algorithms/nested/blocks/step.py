@@ -17,11 +17,11 @@ from nestrack.algorithms.nested.blocks.beliefs import BlockBelief, BlockLayout, 
 from nestrack.algorithms.nested.blocks.clouds import CloudBlocks
 from nestrack.algorithms.nested.blocks.gaussians import KalmanBlocks
 from nestrack.algorithms.nested.blocks.outer import NoiseProposal, OuterDraws, OuterPart
-from nestrack.kernels.arrays import NO_INDICES, NO_VECTOR, Indices, Reals
-from nestrack.kernels.groups import Sampling
-from nestrack.kernels.resampling import resample
-from nestrack.kernels.separate import Parents, Statistics
-from nestrack.kernels.weights import LARGEST
+from nestrack.kernels.core.arrays import NO_INDICES, NO_VECTOR, Indices, Reals
+from nestrack.kernels.particles.groups import Sampling
+from nestrack.kernels.particles.resampling import resample
+from nestrack.kernels.particles.separate import Parents, Statistics
+from nestrack.kernels.particles.weights import LARGEST
 from nestrack.model.tapes.evaluation import standard_normals
 
 # Looking ahead, each group is chosen among so many outer draws by the outer states' own sensors.

@@ -1,0 +1,1 @@
+"""Take a whole frame of rows in one call, up to any that needs a controller."""

@@ -1,0 +1,1 @@
+"""What beliefs say beyond their moments: quantiles, innovations and smoothing."""

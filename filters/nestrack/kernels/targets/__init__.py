@@ -1,0 +1,1 @@
+"""Several targets in clutter: gating, association and the tracks."""
