@@ -1,6 +1,9 @@
 """Trackers of one model share its tapes, and sharing never changes a reply."""
 
 import gc
+import weakref
+
+import pytest
 
 from nestrack import Tracker, simulate
 from nestrack.algorithms.particle import tapes
@@ -52,3 +55,22 @@ def test_tapes_are_freed_with_their_last_tracker():
         Tracker(MODEL | {"description": str(number)}, **SMALL).update(ROWS[0])
     gc.collect()
     assert len(cache._caches) - before <= cache._recent.maxlen
+
+
+@pytest.mark.parametrize("kind", ["auto", "ukf", "bootstrap", "la-dpf"])
+def test_shared_tapes_keep_their_tables_when_the_first_tracker_is_gone(kind):
+    table = {"axes": [[-9, 0, 2, 9]], "values": [-7, 0.25, 1, 8]}
+    model = MODEL | {"tables": {"gain": table}, "observe": {"y": "normal(gain(a + b), 0.5)"}}
+
+    def run():
+        tracker = Tracker(model, filter={"kind": kind}, seed=1)
+        arrays = [weakref.ref(array) for array in tracker.model.graph.arrays]
+        return [tracker.update(row) for row in ROWS], arrays
+
+    forget()
+    first, arrays = run()
+    gc.collect()
+    assert arrays and all(array() is not None for array in arrays)
+    assert run()[0] == first
+    forget()
+    assert all(array() is None for array in arrays)

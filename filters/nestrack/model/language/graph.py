@@ -160,6 +160,7 @@ class Graph:
         self._limit = math.inf
         self._work = 0.0
         self._nodes: dict[Hashable, Node] = {}
+        self.arrays: set[SharedArray] = set()
 
     def __len__(self) -> int:
         return len(self._nodes)
@@ -194,6 +195,7 @@ class Graph:
         return self.node("scalar", value=name)
 
     def array(self, array: SharedArray) -> Node:
+        self.arrays.add(array)
         return self.node("array", value=array)
 
     def state(self, name: str) -> Node:
