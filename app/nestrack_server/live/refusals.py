@@ -5,6 +5,7 @@ from typing import Any
 
 import orjson
 
+from nestrack_server.common.wire import loads
 from nestrack_server.live.ledger import Frame
 
 _KEPT, _ROW_BYTES = 100, 500
@@ -20,7 +21,7 @@ class Refusals:
         refused = [at for at, x in enumerate(frame.replies) if x.startswith(b'{"type":"error"')]
         self.count += len(refused)
         for at in refused[-_KEPT:]:
-            reply = orjson.loads(frame.replies[at])
+            reply = loads(frame.replies[at])
             cause = {"code": reply["code"], "detail": reply["detail"]}
             self.items.append({"after": index, "row": _as_text(frame.rows[at]), **cause})
 

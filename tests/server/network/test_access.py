@@ -51,7 +51,7 @@ def test_every_route_with_data_needs_a_key(keyed, header):
     id = keyed.create(**SMALL)
     with httpx.Client(headers={"Authorization": header} if header else {}, trust_env=False) as http:
         for method, path in operations(keyed):
-            response = http.request(method, keyed.url + path.format(id=id, name="growth"))
+            response = http.request(method, keyed.url + path.format(id=id, name="growth", key="a"))
             if path in ("/healthz", "/readyz", "/asyncapi.json"):
                 assert response.status_code == 200
             else:
@@ -66,7 +66,8 @@ def test_a_key_sees_only_its_own_sessions(keyed, durable):
     mine = [post(keyed, id, {})]
     for method, path in operations(keyed):
         if "{id}" in path:
-            response = keyed.http.request(method, path.format(id=id), headers=bob, json={})
+            address = path.format(id=id, key="a") + "?key=a"
+            response = keyed.http.request(method, address, headers=bob, json={})
             assert refusal(response) == (404, "not_found"), path
     for name in ("stream", "watch"):
         with keyed.socket(f"/v1/sessions/{id}/{name}", key=BOB) as socket:
@@ -107,7 +108,7 @@ def test_a_read_only_key_may_look_and_watch_and_change_nothing(keyed):
 def test_a_socket_needs_a_key_in_a_header_or_a_subprotocol(keyed, name):
     id = keyed.create(**SMALL)
     post(keyed, id, {})
-    path = f"/v1/sessions/{id}/{name}?after=0&key={BOB}"
+    path = f"/v1/sessions/{id}/{name}?after=0&api_key={BOB}"
     for protocols in (None, offer("wrong"), ["nestrack.v1", "nestrack.key.a"]):
         with keyed.socket(path, additional_headers={}, subprotocols=protocols) as socket:
             assert ending(socket) == ("unauthorized", 4401)
