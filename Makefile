@@ -42,6 +42,7 @@ $(BIN)/python:
 .venv/installed: requirements.txt pyproject.toml | $(BIN)/python
 	$(PIP) -r requirements.txt
 	$(PIP) --quiet --no-deps --editable .
+	$(BIN)/python -m compileall -q filters app clients/python
 	touch $@
 
 .venv/installed-dev: requirements-dev.txt .venv/installed
