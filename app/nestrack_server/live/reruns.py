@@ -7,7 +7,7 @@ It stays for a while after a request, and the next one goes on from where it is.
 import asyncio
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterator
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 from functools import partial
 from itertools import islice, takewhile
 from time import perf_counter
@@ -36,6 +36,14 @@ _SLOW_PASS = 0.25
 # How far before the rows that it wants a request for the last few may start, and how many of the
 # innovations already given are kept for other readers.
 _LONGEST_LEAD, _KEPT_ITEMS = 20_000, 2000
+_ATTEMPTS = 4
+
+
+class _Trimmed(Unavailable):
+    """What a rerun was reading has left the history since it looked."""
+
+    def __init__(self) -> None:
+        super().__init__("the history is being trimmed faster than it can be read; try again")
 
 
 class Page(NamedTuple):
@@ -86,13 +94,19 @@ class Rerun:
     async def _serve(self, work: Callable[[], Awaitable[T]]) -> T:
         """Do one request's work in its turn. It goes on if the client leaves, for its next try."""
 
+        async def attempt() -> T:
+            try:
+                return await work()
+            except BaseException:
+                self._forget()  # It may be halfway through a batch.
+                raise
+
         async def in_turn() -> T:
             async with self._lock:
-                try:
-                    return await work()
-                except BaseException:
-                    self._forget()  # It may be halfway through a batch.
-                    raise
+                for _ in range(_ATTEMPTS - 1):
+                    with suppress(_Trimmed):
+                        return await attempt()
+                return await attempt()
 
         await self._journal.commit(None)
         if self._session.closed:
@@ -136,10 +150,10 @@ class Rerun:
             except Damaged:
                 if position in await log.checkpoints():
                     raise
-                raise Unavailable("a checkpoint was replaced meanwhile; try again") from None
+                raise _Trimmed from None
         else:
             if (data := self._journal.recent.checkpoints.get(position)) is None:
-                raise Unavailable("a checkpoint was replaced meanwhile; try again")
+                raise _Trimmed
             if snapshots.lacks_tables(data):
                 data = snapshots.with_tables_of(await self._session.use(Tracker.snapshot), data)
             tracker = await self._chores.run(partial(checkpoints.restore, data, self._options))
@@ -156,6 +170,8 @@ class Rerun:
                 await self._pool.exhaust(apply(records))
                 self._position = position
         if self._position != end and (rows is None or self._position.rows < rows):
+            if self._journal.kept(self._position.rows) > self._position.rows:
+                raise _Trimmed
             raise Damaged(f"the session's log has a gap after index {self._position.rows}")
 
 
