@@ -2,6 +2,8 @@ import pytest
 
 from nestrack.kernels import warm_up
 
+pytest.register_assert_rewrite("tests.server.helpers", "tests.server.crashes")
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_sessionstart(session):

@@ -171,7 +171,10 @@ def test_a_long_session_opens_at_its_end_and_can_be_paused_reset_and_deleted(pag
     press(page, "Resume")
     expect(tile(page, "Rows")).to_have_text("1,201")
 
-    press(page, "Reset")
+    page.get_by_role("button", name="Reset").evaluate("x => { x.click(); x.click() }")
+    page.locator("dialog").first.wait_for()
+    page.evaluate("fetch('/v1/sessions').then(x => x.text())")  # After both clicks' requests.
+    expect(page.locator("dialog")).to_have_count(1)
     press(page, "Reset")
     expect(tile(page, "Status")).to_have_text("waiting")
     feed(server, session, 3)

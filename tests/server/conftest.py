@@ -2,8 +2,6 @@ import pytest
 
 from tests.servers import Server
 
-pytest.register_assert_rewrite("tests.server.helpers", "tests.server.crashes")
-
 
 @pytest.fixture(scope="session")
 def server(tmp_path_factory):

@@ -72,7 +72,9 @@ export function alertBox() {
  * Resolves when the form has closed.
  */
 export async function ask({ title, body, action, danger = false, signal, submit }) {
-  if (signal?.aborted) return;
+  // A form that first asks the server can be called for twice, by a double click.
+  const twice = [...document.querySelectorAll("dialog[open]")].some((x) => x.ariaLabel === title);
+  if (signal?.aborted || twice) return;
   const open = new AbortController();
   const problem = alertBox();
   const confirm = el(`button.button.${danger ? "danger" : "primary"}`, {}, action);
