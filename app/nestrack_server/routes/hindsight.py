@@ -1,20 +1,15 @@
 """Looking back over a session: its rows, their smoothed estimates, and how well the model fits."""
 
-import asyncio
-import csv
-import io
-from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from contextlib import aclosing
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import orjson
 from fastapi import APIRouter, Query, Request, Response
-from starlette.responses import StreamingResponse
 
 from nestrack.engines.fleet.engine import NEEDS_KEY
-from nestrack_server.common.errors import Damaged, Refusal
-from nestrack_server.common.options import MIB
-from nestrack_server.common.wire import array, dumps
+from nestrack_server.common.errors import Refusal
+from nestrack_server.common.wire import dumps
 from nestrack_server.live.member_reruns import InnovationsOfMember, SmoothedMember
 from nestrack_server.live.reruns import InnovationRows, Page, SmoothedRows
 from nestrack_server.live.session import Session
@@ -30,48 +25,27 @@ from nestrack_server.routes.common import (
     SessionId,
     history_of,
     json_response,
-    large_response,
     session_of,
+)
+from nestrack_server.routes.pages import (
+    AS_CSV,
+    PAGE_ROWS,
+    Format,
+    Limit,
+    csv_response,
+    page_of,
+    page_response,
+    wants_csv,
 )
 from nestrack_server.store.records import Entry
 
 router = APIRouter(tags=["after the stream"])
 
 After = Annotated[int, Query(ge=0, lt=2**63, description="Start after this index.")]
-Limit = Annotated[int | None, Query(ge=1, description="By default 1,000 as JSON, and all as CSV.")]
-Format = Annotated[Literal["json", "csv"] | None, Query(description="Or send `Accept: text/csv`.")]
-_CSV: dict[int | str, Any] = {200: {"content": {"text/csv": {"schema": {"type": "string"}}}}}
-_PAGE_ROWS, _MOST_INNOVATIONS, _PAGE_BYTES = 1000, 10_000, 4 * MIB
+_MOST_INNOVATIONS = 10_000
 
 
-def _wants_csv(request: Request, format: str | None) -> bool:
-    return format == "csv" or (format is None and "text/csv" in request.headers.get("accept", ""))
-
-
-def _csv_response(name: str, lines: AsyncGenerator[Sequence[Any], None]) -> Response:
-    async def pieces() -> AsyncIterator[str]:
-        text = io.StringIO()
-        table = csv.writer(text, lineterminator="\n")
-        async with aclosing(lines):
-            async for line in lines:
-                table.writerow(line)
-                if text.tell() > 2**15:
-                    yield text.getvalue()
-                    text.seek(0)
-                    text.truncate()
-                    await asyncio.sleep(0)  # A fast reader never makes the writing wait.
-        yield text.getvalue()
-
-    headers = {"Content-Disposition": f'attachment; filename="{name}.csv"'}
-    return StreamingResponse(pieces(), 200, headers, "text/csv")
-
-
-async def _page_response(request: Request, page: Page, more: bytes = b"") -> Response:
-    body = b'{"items":%s,"next":%s%s}' % (array(page.items), dumps(page.next), more)
-    return await large_response(request, body)
-
-
-@router.get("/v1/sessions/{id}/observations", response_model=ObservationPage, responses=_CSV)
+@router.get("/v1/sessions/{id}/observations", response_model=ObservationPage, responses=AS_CSV)
 async def read_observations(
     request: Request,
     id: SessionId,
@@ -83,30 +57,21 @@ async def read_observations(
     """Return the accepted rows. As CSV, they are a file that `nestrack replay` reads."""
     session, changes = await session_of(request, id), list[dict[str, Any]]()
     member, until = await history_of(session, key)
-    if _wants_csv(request, format):
+    if wants_csv(request, format):
         from nestrack.files.writing import RowColumns
 
         columns = await session.use(lambda x: RowColumns(x.model, x.settings), quick=True)
         entries = session.journal.entries(after, until, member)
-        return _csv_response(f"{id}-observations", _row_lines(entries, columns, limit))
-    items: list[bytes] = []
-    size, last, more = 0, until, True
-    async with aclosing(session.journal.entries(after, until, member, changes)) as entries:
-        try:
-            async for row, reply in entries:
-                last = orjson.loads(reply)["index"]
-                items.append(b'{"index":%d,%s' % (last, row[1:]))
-                size += len(row)
-                if len(items) == (limit or _PAGE_ROWS) or size > _PAGE_BYTES:
-                    break
-            else:
-                more = False
-        except Damaged:
-            if not items:  # Otherwise the next page reports it.
-                raise
-    more = more and last < (member.newest or 0 if member else until)
+        return csv_response(f"{id}-observations", _row_lines(entries, columns, limit))
+    entries = session.journal.entries(after, until, member, changes)
+    page = await page_of(entries, _numbered_row, limit, member, until)
     listed = b',"changes":%s' % dumps(changes) if changes else b""
-    return await _page_response(request, Page(items, last if more else None), listed)
+    return await page_response(request, page, listed)
+
+
+def _numbered_row(entry: Entry) -> bytes:
+    row, reply = entry
+    return b'{"index":%d,%s' % (orjson.loads(reply)["index"], row[1:])
 
 
 async def _row_lines(
@@ -126,7 +91,7 @@ async def _row_lines(
         yield columns.header(0)
 
 
-@router.get("/v1/sessions/{id}/smoothed", response_model=SmoothedPage, responses=_CSV)
+@router.get("/v1/sessions/{id}/smoothed", response_model=SmoothedPage, responses=AS_CSV)
 async def read_smoothed(
     request: Request,
     id: SessionId,
@@ -141,7 +106,7 @@ async def read_smoothed(
     In a fleet, `key` must pick a member, and only its rows are filtered again.
     """
     session = await session_of(request, id)
-    as_csv = _wants_csv(request, format)
+    as_csv = wants_csv(request, format)
     member, until = await history_of(session, key)
     if session.summary.fleet and not member:
         raise Refusal(NEEDS_KEY)
@@ -151,10 +116,10 @@ async def read_smoothed(
             return await SmoothedMember.of(session).page(member, until, after, count)
         return await SmoothedRows.of(session).page(after, count, goes_on=goes_on)
 
-    page = await read(after, limit or _PAGE_ROWS, False)
+    page = await read(after, limit or PAGE_ROWS, False)
     if as_csv:
-        return _csv_response(f"{id}-smoothed", _smoothed_lines(session, page, limit, read))
-    return await _page_response(request, page)
+        return csv_response(f"{id}-smoothed", _smoothed_lines(session, page, limit, read))
+    return await page_response(request, page)
 
 
 async def _smoothed_lines(
@@ -175,7 +140,7 @@ async def _smoothed_lines(
         left -= len(page.items)
         if page.next is None or page.next >= until or not left:
             return
-        count = min(left, until - page.next, _PAGE_ROWS)
+        count = min(left, until - page.next, PAGE_ROWS)
         page = await read(page.next, count, True)
 
 
@@ -197,15 +162,15 @@ async def read_innovations(
     session = await session_of(request, id)
     member, until = await history_of(session, key)
     if member:
-        count, start = min(last or limit or _PAGE_ROWS, _MOST_INNOVATIONS), None if last else after
+        count, start = min(last or limit or PAGE_ROWS, _MOST_INNOVATIONS), None if last else after
         page = await InnovationsOfMember.of(session).page(member, until, start, count)
-        return await _page_response(request, page)
+        return await page_response(request, page)
     if session.summary.fleet:
         raise Refusal(NEEDS_KEY)
     rows = InnovationRows.of(session)
     after = after if last is None else await rows.start_of_last(min(last, _MOST_INNOVATIONS))
-    page = await rows.page(after, min(limit or last or _PAGE_ROWS, _MOST_INNOVATIONS))
-    return await _page_response(request, page)
+    page = await rows.page(after, min(limit or last or PAGE_ROWS, _MOST_INNOVATIONS))
+    return await page_response(request, page)
 
 
 @router.get("/v1/sessions/{id}/diagnostics", response_model=Diagnostics)

@@ -8,13 +8,13 @@ from fastapi import APIRouter, Path, Query, Request, Response
 from nestrack import Tracker
 from nestrack.rows import KEY_LENGTH
 from nestrack_server.common.errors import Refusal
-from nestrack_server.common.options import MIB
 from nestrack_server.common.wire import array, dumps
 from nestrack_server.protocol.messages import MemberPage
 from nestrack_server.routes.common import SessionId, large_response, session_of
+from nestrack_server.routes.pages import PAGE_BYTES
 
 router = APIRouter(tags=["fleets"])
-_MOST_MEMBERS, _PAGE_BYTES = 10_000, 4 * MIB
+_MOST_MEMBERS = 10_000
 _KEY = "The member's key."
 
 
@@ -35,7 +35,7 @@ async def list_members(
         for member in islice(members, min(limit, _MOST_MEMBERS)):
             items.append(dumps(member))
             size, last = size + len(items[-1]), member["key"]
-            if size > _PAGE_BYTES:
+            if size > PAGE_BYTES:
                 break
         following = last if next(members, None) else None
         return b'{"items":%s,"next":%s}' % (array(items), dumps(following))

@@ -1,10 +1,7 @@
 """Rows over HTTP, as JSON or as a file, and the history of estimates."""
 
-import asyncio
-import csv
-import io
 import re
-from collections.abc import AsyncGenerator, AsyncIterator, Iterator
+from collections.abc import AsyncGenerator, Iterator, Sequence
 from contextlib import aclosing
 from itertools import islice
 from typing import IO, Annotated, Any, Literal
@@ -12,11 +9,10 @@ from urllib.parse import quote
 
 import orjson
 from fastapi import APIRouter, Depends, Query, Request, Response
-from starlette.responses import StreamingResponse
 
 from nestrack.rows import Row
 from nestrack_server.common import limits
-from nestrack_server.common.errors import Damaged, Malformed, Refusal, TooLarge
+from nestrack_server.common.errors import Malformed, Refusal, TooLarge
 from nestrack_server.common.options import MIB
 from nestrack_server.common.wire import array, dumps, loads
 from nestrack_server.live.session import Session
@@ -36,6 +32,15 @@ from nestrack_server.routes.common import (
     session_of,
     temporary_space,
 )
+from nestrack_server.routes.pages import (
+    AS_CSV,
+    Format,
+    Limit,
+    csv_response,
+    page_of,
+    page_response,
+    wants_csv,
+)
 from nestrack_server.store.records import Entry
 
 router = APIRouter(tags=["rows"])
@@ -45,7 +50,6 @@ _ROWS = {
     JSON: {"schema": {"oneOf": [reference(Row), {"type": "array", "items": reference(Row)}]}},
     "text/csv": _TEXT | {"example": "t,y\n0,1.2\n1,0.7\n"},
 }
-_PAGE_BYTES = 4 * MIB
 
 
 async def _reading(
@@ -181,73 +185,40 @@ def estimate(entry: Entry) -> bytes:
     return reply
 
 
-@router.get(
-    "/v1/sessions/{id}/estimates",
-    response_model=EstimatePage,
-    responses={200: {"content": {"text/csv": _TEXT}}},
-)
+@router.get("/v1/sessions/{id}/estimates", response_model=EstimatePage, responses=AS_CSV)
 async def read_history(
     request: Request,
     id: SessionId,
     after: Annotated[int, Query(ge=0, description="Start after this index.")] = 0,
-    limit: Annotated[
-        int | None, Query(ge=1, description="By default 1,000 as JSON, and all as CSV.")
-    ] = None,
-    format: Annotated[
-        Literal["json", "csv"] | None, Query(description="Or send `Accept: text/csv`.")
-    ] = None,
+    limit: Limit = None,
+    format: Format = None,
     key: MemberKey = None,
 ) -> Response:
     """Return past estimates. A JSON page ends early at about 4 MiB; follow `next`."""
     session = await session_of(request, id)
     member, until = await history_of(session, key)
     entries = session.journal.entries(after, until, member)
-    if format == "csv" or (format is None and "text/csv" in request.headers.get("accept", "")):
-        name = {"Content-Disposition": f'attachment; filename="{id}.csv"'}
-        return StreamingResponse(_csv(entries, session.summary, limit), 200, name, "text/csv")
-    items: list[bytes] = []
-    size, more = 0, True
-    async with aclosing(entries):
-        try:
-            async for entry in entries:
-                items.append(estimate(entry))
-                size += len(items[-1])
-                if len(items) == (limit or 1000) or size > _PAGE_BYTES:
-                    break
-            else:
-                more = False
-        except Damaged:
-            if not items:  # Otherwise the next page reports it.
-                raise
-    last = orjson.loads(items[-1])["index"] if items else until
-    following = dumps(last if more and last < (member.newest or 0 if member else until) else None)
-    return await large_response(request, b'{"items":%s,"next":%s}' % (array(items), following))
+    if wants_csv(request, format):
+        return csv_response(id, _estimate_lines(entries, session.summary, limit))
+    return await page_response(request, await page_of(entries, estimate, limit, member, until))
 
 
-async def _csv(
+async def _estimate_lines(
     entries: AsyncGenerator[Entry, None], summary: Summary, limit: int | None
-) -> AsyncIterator[str]:
-    """Yield the table in pieces."""
+) -> AsyncGenerator[Sequence[Any], None]:
     from nestrack.files.scans import TrackColumns
     from nestrack.files.writing import EstimateColumns, as_text
 
     kind = TrackColumns if summary.targets else EstimateColumns
     columns = kind(summary.states, summary.outputs, summary.quantiles)
-    text = io.StringIO()
-    table = csv.writer(text, lineterminator="\n")
-    table.writerow([*["key"] * summary.fleet, "index", *columns.header])
+    yield [*["key"] * summary.fleet, "index", *columns.header]
     count = 0
     async with aclosing(entries):
         async for _, reply in entries:
             item = orjson.loads(reply)
             keys = [as_text(item["key"])] if summary.fleet else []
-            table.writerows([*keys, item["index"], *line] for line in columns.lines(item))
+            for line in columns.lines(item):
+                yield [*keys, item["index"], *line]
             count += 1
             if count == limit:
                 break
-            if text.tell() > 2**15:
-                yield text.getvalue()
-                text.seek(0)
-                text.truncate()
-                await asyncio.sleep(0)  # A fast reader never makes the writing wait.
-    yield text.getvalue()
