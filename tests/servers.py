@@ -7,15 +7,19 @@ with Server(tmp_path, "--max-rows", "100", keys=["secret"]) as server:
     server.kill(); server.start()      # the same store and port
 """
 
+import asyncio
 import os
 import re
 import signal
 import subprocess
 import sys
 import threading
+from contextlib import ExitStack
 from pathlib import Path
 
 import httpx
+from anyio.from_thread import start_blocking_portal
+from websockets.asyncio import client as asyncio_client
 from websockets.sync.client import connect
 
 _INHERITED = ("NESTRACK_CACHE", "NESTRACK_RECORDINGS")
@@ -125,4 +129,34 @@ class Server:
     def socket(self, path, key=None, **options):
         """Open a blocking WebSocket."""
         defaults = {"additional_headers": self.headers(key), "max_size": None, "open_timeout": 120}
-        return connect(self.ws_url + path, proxy=None, compression=None, **defaults | options)
+        opener = _TlsSocket if self.ws_url.startswith("wss") else connect
+        return opener(self.ws_url + path, proxy=None, compression=None, **defaults | options)
+
+
+class _TlsSocket:
+    """A blocking WebSocket that reads and writes on one thread.
+
+    `websockets.sync` reads on one and writes on another, which OpenSSL doesn't allow: on a busy
+    machine it loses about one TLS connection in 700.
+    """
+
+    def __init__(self, url, **options):
+        with ExitStack() as stack:
+            self._portal = stack.enter_context(start_blocking_portal())
+            opening = self._portal.wrap_async_context_manager(
+                asyncio_client.connect(url, **options)
+            )
+            self._socket = stack.enter_context(opening)
+            self.close = stack.pop_all().close
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *error):
+        self.close()
+
+    def send(self, frame):
+        self._portal.call(self._socket.send, frame)
+
+    def recv(self, timeout=None):
+        return self._portal.call(lambda: asyncio.wait_for(self._socket.recv(), timeout))
