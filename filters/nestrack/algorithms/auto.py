@@ -6,8 +6,7 @@
 3. Counts, or many modes, beside linear states: the Rao-Blackwellized filter.
 4. Otherwise particles alone.
 
-Under one common cause, the particles are LA-DPF's, with a separate filter for each block. A sum
-costs the cube of the number of states, so a large model with small blocks starts on those.
+Under one common cause, the particles are LA-DPF's, with a separate filter for each block.
 """
 
 from collections.abc import Sequence
@@ -30,7 +29,8 @@ from nestrack.settings import FilterSettings, Kind
 
 # Numbers of states. Conditioning a split takes cubic time.
 _MOST_FOR_ONE_CLOUD, _MOST_FOR_NESTING = 12, 24
-_MOST_TO_TRY_A_SUM, _SMALL_BLOCK = 32, 3
+# A Kalman filter's row takes cubic time too, about 60 ms at this many.
+_MOST_FOR_KALMAN = 500
 
 
 def particle_kind(model: Model) -> Kind:
@@ -47,16 +47,16 @@ def particle_kind(model: Model) -> Kind:
 
 def choose_kinds(model: Model, particles: Kind) -> list[Kind]:
     """Return the kind of filter that suits a model, or the two that take turns."""
-    if len(model.states) > MOST_STATES:
+    if len(model.states) > _MOST_FOR_KALMAN:
         return [particles]
-    blocks = block_defaults(model) if particles == "la-dpf" else None
     if not is_plainly_nonlinear(model) and (found := _structure(model)) and found.sampled is None:
         return ["kalman"]
-    if blocks and blocks.largest <= _SMALL_BLOCK and len(model.states) > _MOST_TO_TRY_A_SUM:
+    if len(model.states) > MOST_STATES:
         return [particles]
     with suppress(SettingsError):
         GaussianSum(model, FilterSettings(), ())
         return ["gaussian-sum", particles]
+    blocks = block_defaults(model) if particles == "la-dpf" else None
     linear = set(found.inner if (found := _structure(model)) else ()) & set(model.states)
     if not blocks and 2 * len(linear) >= len(model.states):
         return ["rbpf"]

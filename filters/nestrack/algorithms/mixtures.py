@@ -78,14 +78,18 @@ def add_noise(roots: Reals, spread: Reals) -> Reals:
     return square_root(np.concatenate([noise, roots], axis=1))
 
 
-def fit_mixture(sample: Reals, angles: Flags, modes: Flags) -> GaussianMixture:
-    """Fit (columns, count) draws: each mode apart, and halved until each part looks Gaussian."""
+def fit_mixture(sample: Reals, angles: Flags, modes: Flags, most: int) -> GaussianMixture:
+    """Fit (columns, count) draws: each mode apart, and halved until each part looks Gaussian.
+
+    Halving stops too once there are `most` parts.
+    """
+    depth = min((most - 1).bit_length(), _DEEPEST)
     labels = np.unique(sample[modes], axis=1, return_inverse=True)[1] if modes.any() else 0
     labels = np.broadcast_to(labels, sample.shape[1])
     parts = [
         part
         for label in np.unique(labels)
-        for part in _gaussian_parts(sample[:, labels == label], angles, _DEEPEST)
+        for part in _gaussian_parts(sample[:, labels == label], angles, depth)
     ]
     counts, means, roots = map(np.array, zip(*parts, strict=True))
     return GaussianMixture(counts / counts.sum(), means, roots, angles)

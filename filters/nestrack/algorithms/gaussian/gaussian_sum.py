@@ -48,7 +48,7 @@ from nestrack.model.language.graph import leaves
 from nestrack.settings import FilterSettings
 
 # A row takes cubic time in the number of states.
-MOST_STATES = 150
+MOST_STATES = 300
 _NOTHING = np.ones(1), np.empty((1, 1, 0))
 # The nonlinearity left in an update at which its stages end.
 _STRAIGHT = 0.3
@@ -228,7 +228,8 @@ class GaussianSum(Filter):
 
     def from_sample(self, sample: Reals) -> Belief:
         """Return the belief of a sum that is fitted to (columns, count) draws."""
-        return self.from_mixture(fit_mixture(sample, self.kinds == ANGLE, self.kinds == MODE))
+        angles, modes = self.kinds == ANGLE, self.kinds == MODE
+        return self.from_mixture(fit_mixture(sample, angles, modes, max(self.most, 1)))
 
     def _summarised(self, weights: Reals, gaussians: Reals) -> Belief:
         summary = np.full(SUMMARY_SIZE + 2 * self._size + len(self.model.observations), math.nan)

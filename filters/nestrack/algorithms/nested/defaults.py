@@ -9,7 +9,6 @@ from weakref import WeakKeyDictionary
 
 from nestrack.errors import SettingsError
 from nestrack.model import Model
-from nestrack.model.analysis.guide import MOST_DRAWS
 from nestrack.model.analysis.independence import Separation, find_cut, separate
 from nestrack.model.language.graph import leaves
 from nestrack.model.language.names import suggestion
@@ -24,9 +23,9 @@ _INNER = (72, 160, 256, 384, 384, 384)
 _GROUPS, _KALMAN_GROUPS, _KALMAN_INNER = (64, 96, 128), 256, 32
 # Fewer blocks than this leave time for more groups, up to so many times more.
 _USUAL_BLOCKS, _MOST_SPARE = 16, 4
-# With more sampled blocks, their errors add up until the guided proposal takes over. It makes each
-# particle dearer and better, so these shares of the groups and of the inner particles do.
-_MANY_BLOCKS, _GUIDED_GROUPS, _GUIDED_INNER = 40, 3 / 8, 2 / 3
+# With more sampled blocks, their errors add up in a group's weight. So particles move from the
+# groups to the inner clouds, by this power of the number of blocks, and up to this factor.
+_SHIFT_POWER, _MOST_SHIFT = 0.4, 2.0
 
 
 class BlockDefaults(NamedTuple):
@@ -68,18 +67,10 @@ def _work_out(model: Model) -> BlockDefaults | None:
     groups = _GROUPS[min(len(cut), len(_GROUPS)) - 1] if largest else _KALMAN_GROUPS
     groups *= min(max(_USUAL_BLOCKS // len(separation.blocks), 1), _MOST_SPARE)
     inner = _INNER[largest - 1] if largest else _KALMAN_INNER
-    if len(sampled) > _MANY_BLOCKS and all(_can_be_guided(separation, x) for x in sampled):
-        groups, inner = round(groups * _GUIDED_GROUPS), round(inner * _GUIDED_INNER)
+    shift = min(max(len(sampled) / _USUAL_BLOCKS, 1) ** _SHIFT_POWER, _MOST_SHIFT)
+    groups, inner = round(groups / shift), 8 * round(inner * shift / 8)
     blocks = separation.named(model)
     return BlockDefaults([cut], blocks, groups // _CANDIDATES, inner, _CANDIDATES, largest)
-
-
-def _can_be_guided(separation: Separation, columns: Sequence[str]) -> bool:
-    own, given = (
-        set(leaves([separation.transition[x] for x in part], "gauss"))
-        for part in (columns, separation.outer.columns)
-    )
-    return 0 < len(own - given) <= MOST_DRAWS
 
 
 def _is_unknown_constant(separation: Separation, column: str) -> bool:

@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass, replace
 
 from nestrack.algorithms.base import Belief, Step
+from nestrack.algorithms.nested.blocks.beliefs import BlockBelief
 from nestrack.control.stepping import Bounded, Count, Purpose, Stepper
 from nestrack.control.tuning.spsa import Gains, Spsa
 from nestrack.model.analysis.guide import GUIDE_SCALE, GUIDE_SHARE
@@ -53,7 +54,9 @@ class Guidance:
         due = self._automatic and state.rows >= state.next_trial
         if due and (state.on or state.log_ess < self._scarce):
             other = self._stepper.filter.apply(before, replace(step, guided=not step.guided))
-            self._judge((log_ess - _log_ess(other)) * (1 if step.guided else -1))
+            gain = (log_ess - _log_ess(other)) * (1 if step.guided else -1)
+            # With blocks the ESS is a product of two, and more particles would raise both as well.
+            self._judge(gain / 2 if isinstance(after, BlockBelief) else gain)
         if not step.guided or state.rows % (8 if state.rows < 800 else 32):
             return False
 

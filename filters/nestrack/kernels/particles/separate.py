@@ -4,8 +4,9 @@
 have a column per particle, group after group. A block's weights sum to 1 in each group; or to 0,
 where nothing survived.
 
-A block's tape writes its new columns, the log of the factor on its weights, its further features,
-and, if it has several sensors, what each alone would have made that factor.
+A block's tape reads its old columns and then its normal noises, as rows of their own. It writes its
+new columns, the log of the factor on its weights, its further features, and, if it has several
+sensors, what each alone would have made that factor.
 """
 
 import math
@@ -16,9 +17,9 @@ import numpy as np
 
 from nestrack.kernels.core.arrays import Indices, Ints, Reals
 from nestrack.kernels.core.instructions import BLOCK, MEMORY, OUTPUTS
-from nestrack.kernels.core.jit import INDICES, INT, INTS, MATRIX, VECTOR, kernel, piece
+from nestrack.kernels.core.jit import INDICES, INT, INTS, MATRIX, kernel, piece
 from nestrack.kernels.core.maths import log
-from nestrack.kernels.core.random import substream
+from nestrack.kernels.core.random import substream, uniform_at
 from nestrack.kernels.core.records import named
 from nestrack.kernels.core.simd import (
     WIDTH,
@@ -38,17 +39,19 @@ from nestrack.kernels.particles.weights import LARGEST, exponentiate, weighted_m
 from nestrack.kernels.tape.runner import copy_out, fill, output, run_block, run_prelude
 
 # The columns of the table that says where each block's part of something begins.
-TAPE, ROW, SHARED, SCALAR, FEATURE, SENSOR = range(6)
+TAPE, ROW, SHARED, SCALAR, FEATURE, SENSOR, NOISE = range(7)
 
 
 class Program(NamedTuple):
     """What the blocks run at one step."""
 
     starts: Ints
-    """(blocks + 1, 6): see above."""
+    """(blocks + 1, 7): see above."""
     tapes: Ints
     shared: Reals
     """(rows, groups): what the outer states give to the blocks."""
+    normals: Reals
+    """(sets, 2 × width + WIDTH): each noise of each cloud is a run of `width` from one of these."""
 
 
 class Clouds(NamedTuple):
@@ -80,7 +83,7 @@ class Statistics(NamedTuple):
     spreads: Reals
 
 
-_PROGRAM = named(Program, numba.int64[:, ::1], INTS, MATRIX)
+_PROGRAM = named(Program, numba.int64[:, ::1], INTS, MATRIX, MATRIX)
 _CLOUDS = named(Clouds, MATRIX, MATRIX)
 _PARENTS = named(Parents, MATRIX, MATRIX, INT, INDICES)
 _STATISTICS = named(Statistics, *[MATRIX] * 5)
@@ -159,6 +162,23 @@ def _settle(
         found.spreads[own[FEATURE] + feature, group] = spread if total > 0 else 0.0
 
 
+@piece
+def _fill_inputs(
+    inputs: Reals, rows: Reals, size: int, ancestors: Indices, normals: Reals, stream: int,
+    begin: int, end: int,
+) -> None:  # fmt: skip
+    """Write what a range of one block's groups read: `size` old columns, and then noises."""
+    sets, width = len(normals), (normals.shape[1] - WIDTH) // 2
+    for row in range(len(rows)):
+        own, source = inputs[row], rows[row]
+        for at in range(np.uint64(begin * width), np.uint64(end * width)):
+            own[at] = source[ancestors[at] if len(ancestors) else at]
+    for row in range(size, len(inputs)):
+        for group in range(begin, end):
+            chosen, turn = divmod(int(uniform_at(stream, row << 32 | group) * sets * width), width)
+            copy_out(normals[chosen][turn:], inputs[row], group * width, width)
+
+
 @kernel(_PROGRAM, SAMPLING, _PARENTS, _CLOUDS, _STATISTICS, INT, INT)
 def advance_blocks(
     program: Program, sampling: Sampling, old: Parents, new: Clouds, found: Statistics, first: int,
@@ -181,7 +201,8 @@ def advance_blocks(
         shared = program.shared[own[SHARED] : beyond[SHARED]]
         scalars = sampling.scalars[own[SCALAR] : beyond[SCALAR]]
         key, stream = substream(sampling.key, block), substream(sampling.key + 1, block)
-        memory = np.empty(tape[MEMORY])
+        memory, size = np.empty(tape[MEMORY]), beyond[ROW] - own[ROW]
+        inputs = np.empty((size + beyond[NOISE] - own[NOISE], groups * width))
         outputs = np.empty((len(tape) - tape[OUTPUTS], GRAIN * width + WIDTH))
         run_prelude(tape, memory, scalars)
         for begin in range(0, groups, GRAIN):
@@ -194,9 +215,10 @@ def advance_blocks(
                     tile, marks, parents, old.width, width, sampling.scheme, stream, group,
                     ancestors, end,
                 )  # fmt: skip
+            _fill_inputs(inputs, rows, size, ancestors, program.normals, key, begin, end)
             for start in range(begin * width, end * width, BLOCK):
-                count, chosen = min(BLOCK, end * width - start), ancestors[start:]
-                run_block(tape, memory, scalars, key, rows, chosen, shared, width, start, count)
+                count, none = min(BLOCK, end * width - start), ancestors[:0]
+                run_block(tape, memory, scalars, key, inputs, none, shared, width, start, count)
                 for number in range(len(outputs)):
                     register = memory[output(tape, number) :]
                     copy_out(register, outputs[number], start - begin * width, count)
@@ -209,17 +231,26 @@ def advance_blocks(
                 _settle(block, group, starts, outputs, at, logs, weights, new, found)
 
 
-@kernel(VECTOR, INT, INDICES, INT, INDICES)
-def draw_members(weights: Reals, width: int, groups: Indices, key: int, out: Indices) -> None:
-    """Draw one of a block's particles from each of the `groups`, which are in rising order.
+@kernel(_CLOUDS, INTS, INT, INDICES, INT, MATRIX)
+def draw_members(
+    clouds: Clouds, ends: Ints, width: int, groups: Indices, key: int, out: Reals
+) -> None:
+    """Draw a particle of every block from each of the `groups`, which are in rising order.
 
-    The draws from one group are shuffled, so that those of different blocks pair at random.
+    `ends` says where each block's rows end. The draws from one group are shuffled, so that those
+    of different blocks pair at random.
     """
-    begin = 0
-    for end in range(1, len(groups) + 1):
-        if end == len(groups) or groups[end] != groups[begin]:
-            start, stream = int(groups[begin]) * width, substream(key, begin)
-            own = weights[start : start + width]
-            resample_into(own, 1.0, STRATIFIED, stream, start, out[begin:end])
-            shuffle(out[begin:end], substream(stream, 0))
-            begin = end
+    members, row = np.empty(len(groups), np.uint32), 0
+    for block in range(len(ends)):
+        begin = 0
+        for end in range(1, len(groups) + 1):
+            if end == len(groups) or groups[end] != groups[begin]:
+                start, stream = int(groups[begin]) * width, substream(key, block << 32 | begin)
+                own = clouds.weights[block][start : start + width]
+                resample_into(own, 1.0, STRATIFIED, stream, start, members[begin:end])
+                shuffle(members[begin:end], substream(stream, 0))
+                begin = end
+        while row < ends[block]:
+            for at in range(len(groups)):
+                out[row, at] = clouds.values[row, members[at]]
+            row += 1

@@ -9,6 +9,7 @@ import numpy as np
 
 from nestrack.algorithms.nested.blocks.outer import OuterPart
 from nestrack.kernels.core.arrays import Indices, Ints, Reals
+from nestrack.kernels.core.simd import WIDTH
 from nestrack.kernels.core.threads import spread
 from nestrack.kernels.particles.groups import Sampling
 from nestrack.kernels.particles.separate import (
@@ -24,9 +25,12 @@ from nestrack.model.analysis.guide import GUIDE_SCALE, GUIDE_SHARE, guide, resid
 from nestrack.model.analysis.independence import Block
 from nestrack.model.language.graph import Node, call, leaves, substitute
 from nestrack.model.tapes.compiler import compile_tape
+from nestrack.model.tapes.evaluation import standard_normals, uniforms
 from nestrack.model.tapes.scalars import ScalarLayout
 
 _GUIDE = (GUIDE_SCALE, GUIDE_SHARE)
+# All the clouds of a step take their noise from so many draws.
+_NORMALS = 4096
 
 
 class _Form(NamedTuple):
@@ -39,7 +43,8 @@ class _Form(NamedTuple):
     shared: int
     scalars: int
 
-    def compile(self, guided: bool) -> Ints:
+    def compile(self, guided: bool) -> tuple[Ints, int]:
+        """Return the tape, and how many normal noises it reads."""
         graph, size = self.values[0].graph, len(self.values)
         roots, correction = [*self.values, *self.likelihoods], graph.const(0)
         if guided and (found := guide([x for x in self.residuals if x.varying])):
@@ -48,12 +53,17 @@ class _Form(NamedTuple):
         features = [call(f, values[at]) for at in self.angles for f in ("cos", "sin")]
         singly = [x + correction for x in likelihoods] if len(likelihoods) > 1 else []
         names = [*_GUIDE, *(f"scalar:{at}" for at in range(self.scalars))]
-        return compile_tape(
-            [*values, graph.total([*likelihoods, correction]), *features, *singly],
+        outputs = [*values, graph.total([*likelihoods, correction]), *features, *singly]
+        noises = {
+            x: graph.state(f"own:{at}") for at, x in enumerate(leaves(outputs, "gauss"), size)
+        }
+        tape = compile_tape(
+            substitute(outputs, noises),
             {name: place for place, name in enumerate(names)},
-            [f"own:{at}" for at in range(size)],
+            [f"own:{at}" for at in range(size + len(noises))],
             [f"given:{at}" for at in range(self.shared)],
         )
+        return tape, len(noises)
 
 
 class CloudBlocks:
@@ -97,17 +107,18 @@ class CloudBlocks:
         tapes = {form: form.compile(guided) for form in dict.fromkeys(self._forms)}
         sizes = [
             (
-                len(tapes[form]),
+                len(tapes[form][0]),
                 len(form.values),
                 form.shared,
                 len(_GUIDE) + form.scalars,
                 len(form.values) + 2 * len(form.angles),
                 len(form.likelihoods),
+                tapes[form][1],
             )
             for form in self._forms
         ]
-        pool = np.concatenate([np.empty(0, np.int64), *(tapes[form] for form in self._forms)])
-        return np.cumsum([(0,) * 6, *sizes], axis=0, dtype=np.int64), pool
+        pool = np.concatenate([np.empty(0, np.int64), *(tapes[form][0] for form in self._forms)])
+        return np.cumsum([(0,) * 7, *sizes], axis=0, dtype=np.int64), pool
 
     @cached_property
     def _prior(self) -> tuple[Ints, Ints]:
@@ -122,17 +133,31 @@ class CloudBlocks:
     ) -> tuple[Clouds, Statistics]:
         """Return clouds of `width` particles for each column of `shared`, and their statistics."""
         starts, tapes = self._guided if guided else self._prior
-        _, rows, _, _, features, sensors = starts[-1].tolist()
+        _, rows, _, _, features, sensors, noises = starts[-1].tolist()
         blocks, groups = len(self._forms), shared.shape[1]
         # In one piece, which the allocator keeps for the next row rather than hands back.
         room = np.empty((rows + blocks, groups * width))
         new = Clouds(room[:rows], room[rows:])
         sizes = blocks, blocks, sensors, features, features
         found = Statistics(*(np.empty((size, groups)) for size in sizes))
-        program = Program(starts, tapes, shared.take(self._shared_rows, axis=0))
+        normals = latin_normals(_NORMALS if noises else 0, width, sampling.key ^ 1 << 45)
+        program = Program(starts, tapes, shared.take(self._shared_rows, axis=0), normals)
         sampling = sampling._replace(scalars=sampling.scalars.take(self._places))
         spread(advance_blocks, blocks, new.values.size, program, sampling, old, new, found)
         return new, found
+
+
+def latin_normals(count: int, width: int, key: int) -> Reals:
+    """Return about `count` normal draws in sets of `width`, each repeated to allow any start.
+
+    A set has one draw from each `width`-th of the sorted whole, in random order: a Latin hypercube
+    (McKay, Beckman and Conover, 1979). It leaves no gap in which a cloud could miss its reading.
+    The blocks' errors add up in a group's weight, so that makes many more groups count.
+    """
+    sets = -(-count // width)
+    strata = np.sort(standard_normals(1, sets * width, key)[0]).reshape(width, sets).T
+    shuffled = np.take_along_axis(strata, uniforms(sets, width, key + 1).argsort(axis=1), axis=1)
+    return shuffled.take(np.arange(2 * width + WIDTH) % width, axis=1)
 
 
 def row_ranges(blocks: Sequence[Block]) -> list[slice]:
@@ -145,8 +170,7 @@ def draw_from_clouds(
     clouds: Clouds, ranges: Sequence[slice], width: int, groups: Indices, key: int
 ) -> Reals:
     """Return a draw of every block from each of the `groups`, which are in rising order."""
-    out, members = np.empty((len(clouds.values), len(groups))), np.empty(len(groups), np.uint32)
-    for block, (rows, weights) in enumerate(zip(ranges, clouds.weights, strict=True)):
-        draw_members(weights, width, groups, key ^ (block + 1) << 32, members)
-        out[rows] = clouds.values[rows].take(members, axis=1)
+    out = np.empty((len(clouds.values), len(groups)))
+    ends = np.array([rows.stop for rows in ranges], np.int64)
+    draw_members(clouds, ends, width, groups, key ^ 1 << 32, out)
     return out

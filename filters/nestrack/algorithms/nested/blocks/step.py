@@ -28,6 +28,7 @@ from nestrack.model.tapes.evaluation import standard_normals
 _POOL = 16
 # With fewer effective groups than this, or a sixteenth of them, the outer states are drawn again.
 _ENOUGH, _MOST_REDRAWS = 4.0, 3
+_MOST_FLATTENINGS = 24
 
 
 class Sizes(NamedTuple):
@@ -290,12 +291,17 @@ def _pooled(means: Reals, spreads: Reals, weights: Reals) -> tuple[list[float], 
 
     Few groups may count. Their scatter then understates the posterior's, and their mean has an
     error of its own, each by a share of one over their effective number; both are made up for.
+    One or two groups say too little of the scatter, so it is then taken with flattened weights.
     Measuring from the heaviest keeps precision, and dividing by `size` copes with any units.
     """
     origin = means[:, weights.argmax()]
     gaps = means - origin[:, None]
     shift = np.einsum("fg,g->f", gaps, weights)
     size = np.maximum(np.maximum(np.abs(gaps), spreads).max(axis=1), 1e-300)[:, None]
+    for _ in range(_MOST_FLATTENINGS):
+        if np.square(weights).sum() * min(_ENOUGH, len(weights) / 4) <= 1:
+            break
+        weights = weights**0.8 / (weights**0.8).sum()
     share = min(float(np.square(weights).sum()), 0.9)
     scatter = np.square((gaps - shift[:, None]) / size) * ((1 + share) / (1 - share))
     squares = scatter + np.square(spreads / size)
