@@ -49,13 +49,17 @@ def choose_kinds(model: Model, particles: Kind) -> list[Kind]:
     """Return the kind of filter that suits a model, or the two that take turns."""
     if len(model.states) > _MOST_FOR_KALMAN:
         return [particles]
-    if not is_plainly_nonlinear(model) and (found := _structure(model)) and found.sampled is None:
+    found = None if is_plainly_nonlinear(model) else _structure(model)
+    exact = found is not None and found.sampled is None
+    # An angle's reading is Gaussian only while its turn is known.
+    if not exact or not set(model.angles).isdisjoint(model.observations):
+        with suppress(SettingsError):
+            GaussianSum(model, FilterSettings(), ())
+            return ["gaussian-sum", particles]
+    if exact:
         return ["kalman"]
     if len(model.states) > MOST_STATES:
         return [particles]
-    with suppress(SettingsError):
-        GaussianSum(model, FilterSettings(), ())
-        return ["gaussian-sum", particles]
     blocks = block_defaults(model) if particles == "la-dpf" else None
     linear = set(found.inner if (found := _structure(model)) else ()) & set(model.states)
     if not blocks and 2 * len(linear) >= len(model.states):

@@ -17,7 +17,13 @@ from nestrack.algorithms.gaussian.draws import Branching, branch
 from nestrack.errors import SettingsError
 from nestrack.kernels.core.arrays import Ints
 from nestrack.kernels.core.instructions import MEMORY
-from nestrack.kernels.gaussian.programs import CONSTANTS, CONSTANTS_END, HEADER_SIZE, WIDTH
+from nestrack.kernels.gaussian.programs import (
+    CONSTANTS,
+    CONSTANTS_END,
+    HEADER_SIZE,
+    READS_ANGLE,
+    WIDTH,
+)
 from nestrack.kernels.gaussian.reduction import ANGLE, MODE, PLAIN
 from nestrack.model import Model
 from nestrack.model.language.calculus import derivative
@@ -123,7 +129,9 @@ class Programs:
         model = self._model
         builder = _Builder(model, self._layout, self._continuous, model.columns)
         branching = Branching({}, {})
-        for bit, (name, law) in enumerate(model.observe.items()):
+        # Angles come last, when the other sensors have left them fewer turns to be on.
+        sensors = sorted(enumerate(model.observe.items()), key=lambda x: x[1][0] in model.angles)
+        for bit, (name, law) in sensors:
             if bits >> bit & 1 and isinstance(law, Mixture):
                 chances, parts = zip(*_flattened(law, model.graph.const(1)), strict=True)
                 branching.choices[model.graph.state("choice:0")] = list(chances)
@@ -174,10 +182,15 @@ class _Builder:
 
     def add_sensor(self, name: str, law: Distribution, branch_number: int) -> None:
         circular, spread = name in self._model.angles, self._spread(law.parameters())
-        record = [self._places[f"y:{name}"], branch_number, circular]
+        read = {x.value for x in leaves([law.location()], "state")}
+        turning = READS_ANGLE if circular and not read.isdisjoint(self._model.angles) else circular
+        record = [self._places[f"y:{name}"], branch_number, turning]
         observation = self._model.observations.index(name)
         if isinstance(law, Normal) and law.scale() not in spread:
-            mean, sd = self.expand(law.location(), circular), self.read_at_mean(law.scale())
+            location = law.location()
+            while circular and location.op == "wrap":  # It would hide the slope from wide points.
+                (location,) = location.args
+            mean, sd = self.expand(location, circular), self.read_at_mean(law.scale())
             self._sensors.append([*record, -1, mean, -1, sd, 0, 0, observation])
             return
 
@@ -188,6 +201,8 @@ class _Builder:
         varying = [x for x in law.parameters()[with_mean:] if x in spread]
         leading = next((x for x in varying if x in locating), varying[0] if varying else None)
         index = innermost_index(leading, spread) if leading else graph.const(0)
+        if circular and law.location() in spread and not with_mean:
+            index = law.location()  # So that its turns are 2π apart.
         given = law.with_parameters(
             substitute(law.parameters(), {index: index_row} if leading else {})
         )

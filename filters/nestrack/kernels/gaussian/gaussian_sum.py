@@ -3,6 +3,9 @@
 Each component is moved, or weighed, by its sigma points. The one that this serves worst, by the
 root of its weight *afterwards* times its nonlinearity, is split in three along its most curved
 direction and done again, until all are served well or there is no room. Then the sum is reduced.
+
+An angle's reading may be on any of several turns, if its prediction is wide. A component then
+becomes one for each turn, which is exact.
 """
 
 import math
@@ -11,13 +14,26 @@ import numba
 import numpy as np
 
 from nestrack.kernels.core.arrays import Ints, Reals
-from nestrack.kernels.core.jit import INT, INTS, MATRIX, REAL, STACK, VECTOR, kernel, linked, piece
+from nestrack.kernels.core.jit import (
+    INT,
+    INTS,
+    MATRIX,
+    REAL,
+    STACK,
+    VECTOR,
+    kernel,
+    linked,
+    piece,
+    routine,
+)
 from nestrack.kernels.gaussian.moments import circular_moments, linear_moments
 from nestrack.kernels.gaussian.programs import (
     BRANCHES,
+    CIRCULAR,
     CURVED,
     INPUTS,
     OBSERVATION,
+    READS_ANGLE,
     SENSOR_SIZE,
     SENSORS,
     VARIABLES,
@@ -26,10 +42,16 @@ from nestrack.kernels.gaussian.programs import (
 from nestrack.kernels.gaussian.reduction import ANGLE, CHEAP, linked_reduce
 from nestrack.kernels.gaussian.roots import LOG_ROOT_TAU, column_length, reflect, wrapped
 from nestrack.kernels.gaussian.unscented import (
+    AMBIGUOUS,
     CURABLE,
     DIRECTION,
+    FIRST_TURN,
     LOGLIK,
+    NEAREST,
     NONLINEARITY,
+    TURNS,
+    UNRESOLVED,
+    WORKSPACE,
     Workspace,
     predict,
     prepare,
@@ -132,6 +154,52 @@ def _compact(weights: Reals, gaussians: Reals) -> int:
     return count
 
 
+@piece
+def _has_angle_sensor(program: Ints) -> bool:
+    found = False
+    for start in range(program[SENSORS], program[SENSORS + 1], SENSOR_SIZE):
+        found |= program[start + CIRCULAR] != 0
+    return found
+
+
+@routine(WORKSPACE, STACK, STACK, VECTOR, INTS, MATRIX, MATRIX, INT, returns=INT)
+def _resolve_turns(
+    w: Workspace, priors: Reals, results: Reals, logs: Reals, branches: Ints, reports: Reals,
+    turns: Reals, count: int,
+) -> int:  # fmt: skip
+    """Give each turn that is in doubt a component, heaviest first; return how many there are then.
+
+    Where room runs out, the reading is left unresolved. But a sensor that reads an angle keeps the
+    nearest turn, since for that angle all are alike.
+    """
+    sensors = section(w.program, SENSORS)
+    turns.fill(NEAREST)
+    while True:
+        parent, heaviest = -1, -math.inf
+        for i in range(count):
+            if reports[i, TURNS] and logs[i] + reports[i, LOGLIK] > heaviest:
+                parent, heaviest = i, logs[i] + reports[i, LOGLIK]
+        if parent < 0:
+            return count
+        number, first = int(reports[parent, AMBIGUOUS]), reports[parent, FIRST_TURN]
+        added = int(min(reports[parent, TURNS] - 1, len(logs)))
+        if count + added > len(logs):
+            added, first = 0, UNRESOLVED
+            if sensors[number * SENSOR_SIZE + CIRCULAR] == READS_ANGLE:
+                reports[parent, TURNS] = 0
+                continue
+        for child in range(added + 1):
+            i = parent if child == added else count + child
+            logs[i], branches[i] = logs[parent], branches[parent]
+            for at in range(len(w.turns)):
+                turns[i, at] = w.turns[at] = first + child if at == number else turns[parent, at]
+            for row in range(priors.shape[1]):
+                for column in range(priors.shape[2]):
+                    priors[i, row, column] = priors[parent, row, column]
+            _apply(w, priors[i], branches[i], 1.0, results[i], reports[i])
+        count += added
+
+
 @kernel(INTS, VECTOR, INTS, INT, REAL, VECTOR, STACK, VECTOR)
 def refine(
     program: Ints, scalars: Reals, kinds: Ints, most: int, power: float, weights: Reals,
@@ -140,7 +208,8 @@ def refine(
     """Run a program on a sum, and return the new sum. With `most` 0, nothing is split."""
     size, variables, curved = len(kinds), program[VARIABLES], len(section(program, CURVED))
     count = len(weights) * program[BRANCHES]
-    room = max(ROOM * most, count + most) if curved and most else count
+    grows = most and (curved or _has_angle_sensor(program))
+    room = max(ROOM * most, count + most) if grows else count
     w = prepare(program, scalars)
     priors, results = np.empty((room, 2 + variables, variables)), np.empty((room, 1 + size, size))
     logs, shares, branches = np.empty(room), np.empty(room), np.empty(room, np.int64)
@@ -153,7 +222,7 @@ def refine(
 
     evidence = _normalise(logs, reports, count, shares)
     total = 1.0
-    for _ in range(room if room > count else 0):
+    for _ in range(room if curved and room > count else 0):
         worst, need, left, right = -1, _WORTH_SPLITTING, count, count + 1
         for i in range(count):
             gain = (math.sqrt(shares[i]) + _LEAST_SAY * (shares[i] > 1e-9)) * reports[i, CURABLE]
@@ -175,6 +244,13 @@ def refine(
         count = max(count, right + 1)
         if not 0.8 < total < 1.25:  # Until then, the shares are near enough for choosing.
             evidence, total = _normalise(logs, reports, count, shares), 1.0
+        summary[SPLITS] += 1
+    ambiguous = False
+    for i in range(count if grows and power == 1 else 0):
+        ambiguous |= reports[i, TURNS] > 0
+    if ambiguous:
+        turns = np.empty((room, len(w.turns)))
+        count = _resolve_turns(w, priors, results, logs, branches, reports, turns, count)
         summary[SPLITS] += 1
     if summary[SPLITS]:
         evidence = _normalise(logs, reports, count, shares)

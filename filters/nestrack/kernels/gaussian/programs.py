@@ -26,6 +26,8 @@ HEADER_SIZE = END + 1
 # CONSTANTS_END, the parameters that the density takes as constant. OBSERVATION is its number.
 READING, BRANCH, CIRCULAR, DENSITY, MEAN, INDEX, WIDTH, CONSTANTS, CONSTANTS_END = range(9)
 OBSERVATION, SENSOR_SIZE = 9, 10
+# CIRCULAR is 0 unless the sensor is an angle, and has this value if it also reads one.
+READS_ANGLE = 2
 # The rows that a density's tape reads, before the constants. It gives the log density, and for a
 # normal sensor the sd of the reading given the index.
 AT_INDEX, AT_MEAN, AT_SPREAD, DENSITY_ROWS = range(4)

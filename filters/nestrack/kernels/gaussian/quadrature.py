@@ -41,6 +41,8 @@ class Sensed(NamedTuple):
     width: float
     power: float
     """The likelihood is raised to this."""
+    window: float
+    """It counts only within this distance of the peak."""
 
 
 class Moments(NamedTuple):
@@ -107,7 +109,8 @@ def integrate(
         logs, top, total = memory[output(tape, 0) :], -math.inf, 0.0
         for at in range(count):
             log = s.power * logs[at] - 0.5 * nodes[_Z, at] ** 2
-            nodes[_WEIGHT, at] = log if log < math.inf else -math.inf
+            beyond = abs(rows[AT_INDEX, at] - s.peak) > s.window
+            nodes[_WEIGHT, at] = log if log < math.inf and not beyond else -math.inf
             if nodes[_WEIGHT, at] > top:
                 best, top = at, log
         if top == -math.inf:

@@ -14,6 +14,8 @@ from nestrack.kernels.core.arrays import Reals
 from nestrack.kernels.core.jit import INT, MATRIX, piece, routine
 
 LOG_ROOT_TAU = 0.5 * math.log(math.tau)
+# The sd from which an angle's other turns count.
+WRAPS_FROM = 0.4
 
 
 @piece
@@ -36,7 +38,7 @@ def log_normal(gap: float, spread: float, circular: bool) -> float:
     turns = 1.0
     if circular and spread > 7:
         return -2 * LOG_ROOT_TAU
-    if circular and spread > 0.4:
+    if circular and spread > WRAPS_FROM:
         for k in range(1, 9):
             for other in (z + k * math.tau / spread, z - k * math.tau / spread):
                 turns += math.exp(0.5 * (z * z - other * other))

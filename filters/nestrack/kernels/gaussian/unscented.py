@@ -50,6 +50,7 @@ from nestrack.kernels.gaussian.programs import (
 )
 from nestrack.kernels.gaussian.quadrature import NODE_ROWS, Sensed, integrate
 from nestrack.kernels.gaussian.roots import (
+    WRAPS_FROM,
     column_length,
     compress,
     factorise,
@@ -77,8 +78,13 @@ _THINNEST = 0.01
 _MOST_INFLATION = 3.0
 # Below this, a nonlinearity is not worth a closer look.
 NEGLIGIBLE = 1e-3
-# What a step says of a Gaussian, followed by the direction in which to split it.
-LOGLIK, NONLINEARITY, CURABLE, DIRECTION = range(4)
+# What a step says of a Gaussian, followed by the direction in which to split it. AMBIGUOUS is the
+# first angle sensor that may be on any of several TURNS from FIRST_TURN, if there are any.
+LOGLIK, NONLINEARITY, CURABLE, AMBIGUOUS, FIRST_TURN, TURNS, DIRECTION = range(7)
+# Turns are in doubt down to this log of their chance beside the nearest one's.
+_LEAST_LOG_CHANCE = -11.0
+# In place of a turn: use the nearest, or let the reading weigh the Gaussian but not narrow it.
+NEAREST, UNRESOLVED = math.inf, -math.inf
 
 
 class Workspace(NamedTuple):
@@ -103,10 +109,12 @@ class Workspace(NamedTuple):
     nodes: Reals
     scores: Reals
     """For each sensor, its standardised innovation in the last update, or NaN."""
+    turns: Reals
+    """For each angle sensor, how many turns from the nearest to take its reading."""
 
 
 WORKSPACE = numba.types.NamedTuple(
-    [INTS, VECTOR, INDICES, VECTOR, VECTOR, MATRIX, MATRIX, VECTOR, *[MATRIX] * 6, VECTOR],
+    [INTS, VECTOR, INDICES, VECTOR, VECTOR, MATRIX, MATRIX, VECTOR, *[MATRIX] * 6, VECTOR, VECTOR],
     Workspace,
 )
 
@@ -117,7 +125,9 @@ def prepare(program: Ints, scalars: Reals) -> Workspace:
     expanded, variables, bends = program[EXPANDED], program[VARIABLES], bend_count(program)
     points, curved = point_count(program), program[CURVED + 1] - program[CURVED]
     width, integrates = program[INPUTS] + expanded, program[DENSITIES + 1] > program[DENSITIES]
-    memory = np.empty(program[TAPE_MEMORY])
+    sensors = (program[SENSORS + 1] - program[SENSORS]) // SENSOR_SIZE
+    memory, notes = np.empty(program[TAPE_MEMORY]), np.empty(2 * sensors)
+    notes.fill(NEAREST)
     run_prelude(section(program, TAPE), memory, scalars)
     return Workspace(
         program,
@@ -134,7 +144,8 @@ def prepare(program: Ints, scalars: Reals) -> Workspace:
         np.empty((expanded, expanded)),
         np.empty(((DENSITY_ROWS + program[VALUES]) * integrates, BLOCK)),
         np.empty((NODE_ROWS * integrates, BLOCK)),
-        np.empty((program[SENSORS + 1] - program[SENSORS]) // SENSOR_SIZE),
+        notes[:sensors],
+        notes[sensors:],
     )
 
 
@@ -282,7 +293,16 @@ def _score(w: Workspace, sensor: Ints, rows: int) -> float:
 
 
 @piece
-def _weigh_normal(w: Workspace, sensor: Ints, rows: int, power: float) -> float:
+def _note_turns(number: int, gap: float, spread: float, report: Reals) -> None:
+    reach = math.sqrt(gap * gap - 2 * _LEAST_LOG_CHANCE * spread * spread)
+    first, last = np.ceil((-reach - gap) / math.tau), np.floor((reach - gap) / math.tau)
+    if last > first and not report[TURNS]:
+        report[AMBIGUOUS], report[FIRST_TURN], report[TURNS] = number, first, last - first + 1
+
+
+@piece
+def _weigh_normal(w: Workspace, number: int, rows: int, power: float, report: Reals) -> float:
+    sensor, turn = section(w.program, SENSORS)[number * SENSOR_SIZE :], w.turns[number]
     column, end = w.program[INPUTS] + sensor[MEAN], w.joint.shape[1]
     sd, circular = w.values[sensor[WIDTH], 0], sensor[CIRCULAR] != 0
     reading, gap = w.scalars[sensor[READING]], _gap(w, sensor)
@@ -293,6 +313,12 @@ def _weigh_normal(w: Workspace, sensor: Ints, rows: int, power: float) -> float:
         return -math.inf
     if spread == 0:
         return 0.0 if abs(gap) <= 1e-12 * abs(reading) else -math.inf
+    if turn == UNRESOLVED:
+        return log_normal(gap, spread, circular)
+    if turn != NEAREST:
+        gap, circular = gap + math.tau * turn, False
+    elif circular and slope and spread > WRAPS_FROM:
+        _note_turns(number, gap, spread, report)
     shift, kept = gap / spread * (slope / spread), noise / spread
     for at in range(end):
         w.means[at] += shift * w.joint[0, at]
@@ -303,8 +329,9 @@ def _weigh_normal(w: Workspace, sensor: Ints, rows: int, power: float) -> float:
     return loglik
 
 
-@routine(WORKSPACE, INTS, INT, REAL, VECTOR)
-def _weigh_any(w: Workspace, sensor: Ints, rows: int, power: float, report: Reals) -> None:
+@routine(WORKSPACE, INT, INT, REAL, VECTOR)
+def _weigh_any(w: Workspace, number: int, rows: int, power: float, report: Reals) -> None:
+    sensor, turn = section(w.program, SENSORS)[number * SENSOR_SIZE :], w.turns[number]
     size, end, joint = w.program[INPUTS], w.joint.shape[1], w.joint
     column, mean, along, across = size + sensor[INDEX], 0.0, 0.0, 0.0
     reflect(joint, 0, rows, column, 0, end)
@@ -314,12 +341,23 @@ def _weigh_any(w: Workspace, sensor: Ints, rows: int, power: float, report: Real
         other = size + sensor[MEAN]
         reflect(joint, 1, rows, other, 0, end)
         mean, along, across = w.means[other], joint[0, other], joint[1, other] if rows > 1 else 0.0
-    for number in range(sensor[CONSTANTS], sensor[CONSTANTS_END]):
-        w.density_rows[DENSITY_ROWS + number - sensor[CONSTANTS]].fill(w.values[number, 0])
+    for at in range(sensor[CONSTANTS], sensor[CONSTANTS_END]):
+        w.density_rows[DENSITY_ROWS + at - sensor[CONSTANTS]].fill(w.values[at, 0])
     width = w.values[sensor[WIDTH], 0] / math.sqrt(power) if sensor[MEAN] < 0 else math.inf
+    peak, window = w.values[sensor[WIDTH] + 1, 0], math.inf
+    spread = hypotenuse(joint[0, column], width)
+    if sensor[CIRCULAR] and width < joint[0, column] and spread > WRAPS_FROM:
+        gap = wrapped(peak - w.means[column])
+        if turn == UNRESOLVED:
+            report[LOGLIK] += log_normal(gap, spread, True)
+            return
+        if turn == NEAREST:
+            _note_turns(number, gap, spread, report)
+        else:
+            peak, window = w.means[column] + gap + math.tau * turn, math.pi
     sensed = Sensed(
         w.scalars[sensor[READING]], sensor[CIRCULAR] != 0, w.means[column], joint[0, column], mean,
-        along, across, w.values[sensor[WIDTH] + 1, 0], width, power,
+        along, across, peak, width, power, window,
     )  # fmt: skip
     tape = section(w.program, DENSITIES)[sensor[DENSITY] :]
     run_prelude(tape, w.density_memory, w.scalars)
@@ -357,9 +395,9 @@ def update(
         sensor = sensors[start:]
         if _applies(w, sensor, branch) and report[LOGLIK] > -np.inf:
             if sensor[DENSITY] < 0:
-                report[LOGLIK] += _weigh_normal(w, sensor, rows, power)
+                report[LOGLIK] += _weigh_normal(w, start // SENSOR_SIZE, rows, power, report)
             else:
-                _weigh_any(w, sensor, rows, power, report)
+                _weigh_any(w, start // SENSOR_SIZE, rows, power, report)
     for column in range(size):
         posterior[0, column] = w.means[column]
     compress(w.joint, rows, posterior)
