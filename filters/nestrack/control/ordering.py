@@ -125,7 +125,7 @@ class Ordering:
                 trial.belief = after
             else:
                 own = replace(step, split=self._stepper.splits[self.form(trial.split)])
-                trial.belief = self._filter.step(old, own)
+                trial.belief = self._filter.apply(old, own)
             if trial.belief.loglik == -math.inf:
                 return self.abandon()
             if step.observed and self._reward != "ess":
@@ -138,7 +138,7 @@ class Ordering:
         self.state.trials = []
 
     def _error(self, before: Belief, step: Step) -> float:
-        predicted = self._filter.step(before, replace(step, observed=0))
+        predicted = self._filter.apply(before, replace(step, observed=0))
         if self._surprise is None or predicted.loglik == -math.inf:
             return math.inf
         sample = self._filter.sample(predicted, self._filter.particle_count, step.key + 15)
