@@ -13,9 +13,10 @@ from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.kernels.core.jit import INT, INTS, MATRIX, VECTOR, kernel, linked, piece
 from nestrack.kernels.core.pointers import ahead, keep_alive
 from nestrack.kernels.core.random import substream, uniform_at
-from nestrack.kernels.gaussian.roots import LOG_ROOT_TAU, wrapped
+from nestrack.kernels.gaussian.roots import wrapped
 from nestrack.kernels.particles.resampling import STRATIFIED, allocate
 from nestrack.kernels.posterior.scores import add_score
+from nestrack.kernels.tape.counts import normal_quantile
 from nestrack.kernels.tape.runner import linked_evaluate
 
 DRAWS = 256
@@ -44,12 +45,7 @@ def _rank_score(readings: Reals, value: float, circular: int, mean: float, chanc
         reading = wrapped(readings[at] - mean) if circular else readings[at]
         below, equal = below + (reading < value), equal + (reading == value)
         count += reading == reading
-    share, score = (below + chance * equal) / count, 0.0
-    tail = min(share, 1 - share)
-    for _ in range(8):  # Newton's method on the log of the tail, which is concave.
-        reached = math.erfc(score / math.sqrt(2)) / 2
-        score += math.log(reached / tail) * reached * math.exp(score * score / 2 + LOG_ROOT_TAU)
-    return score if share > 0.5 else -score
+    return normal_quantile((below + chance * equal) / count)
 
 
 @kernel(INTS, INTS, INTS, VECTOR, INT, MATRIX, MATRIX, VECTOR, MATRIX, brief=True)
