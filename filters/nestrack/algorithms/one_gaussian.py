@@ -131,5 +131,6 @@ def one_gaussian(algorithm: Filter) -> OneGaussian | None:
     algorithm = algorithm.running(None)
     if isinstance(algorithm, GaussianSum) and len(model.observations) <= _MOST_SENSORS:
         normal = any(isinstance(law, Normal) for law in model.observe.values())
-        return _Sigma(algorithm) if normal and len(algorithm.programs.motion) == 1 else None
+        branches = len(algorithm.programs.motion) > 1 or algorithm.programs.has_switches
+        return _Sigma(algorithm) if normal and not branches else None
     return None

@@ -168,7 +168,7 @@ def test_spsa_learns_a_noise_level(kind):
     [
         ("ukf", "bernoulli(0.5)", "discrete draws"),
         ("gaussian-sum", "poisson(x + 2)", "counts from poisson"),
-        ("gaussian-sum", "floor(uniform(0, 3))", "rounds or compares a draw"),
+        ("gaussian-sum", "floor(exponential(3))", "rounds or compares a draw"),
     ],
 )
 def test_what_no_gaussian_can_follow_is_refused_with_the_cause(kind, move, cause):
@@ -176,3 +176,109 @@ def test_what_no_gaussian_can_follow_is_refused_with_the_cause(kind, move, cause
     with pytest.raises(SettingsError, match=cause):
         tracker(model, kind)
     assert Tracker(model).update({"values": {"y": 0}})["status"] == "ok"
+
+
+PHASES = {
+    "normal(2*pi*x, 0.3)": lambda gap: stats.norm.pdf(gap, 0, 0.3),
+    "normal(wrap(2*pi*x), 0.3)": lambda gap: stats.norm.pdf(gap, 0, 0.3),
+    "von_mises(2*pi*x, 10)": lambda gap: stats.vonmises.pdf(gap, 10),
+}
+
+
+@pytest.mark.parametrize("sensor", PHASES)
+def test_by_default_every_turn_that_a_phase_may_be_on_keeps_its_chance(sensor):
+    observe = {"phase": sensor, "code": "normal(x, 1.5)"}
+    model = {"initial": {"x": "normal(0, 5)"}, "observe": observe, "angles": ["phase"]}
+    track, (grid, spacing) = Tracker(model), np.linspace(-30, 30, 120_001, retstep=True)
+    density = stats.norm.pdf(grid, 0, 5)
+    for row in simulate(model, 25, seed=2):
+        reply, (phase, code) = track.update(row), row["values"].values()
+        gaps = (phase - math.tau * grid + math.pi) % math.tau - math.pi
+        density *= PHASES[sensor](gaps) * stats.norm.pdf(code, grid, 1.5)
+        assert reply["loglik"] == pytest.approx(math.log(density.sum() * spacing), abs=0.05)
+        density /= density.sum() * spacing
+        mean = np.average(grid, weights=density)
+        sd = np.sqrt(np.average((grid - mean) ** 2, weights=density))
+        assert reply["mean"]["x"] == pytest.approx(mean, abs=0.05 * sd)
+        assert reply["std"]["x"] == pytest.approx(sd, rel=0.05)
+
+
+@pytest.mark.parametrize(("angles", "sd"), [(["x", "y"], 0.1), (["y"], 1e4)])
+def test_too_many_turns_to_keep_settle_an_angle_and_say_nothing_of_a_distance(angles, sd):
+    model = {"initial": {"x": "normal(0, 1e4)"}, "observe": {"y": "normal(x, 0.1)"}}
+    reply = Tracker(model | {"angles": angles}).update({"values": {"y": 1}})
+    assert reply["std"]["x"] == pytest.approx(sd, rel=0.01)
+    assert reply["loglik"] == pytest.approx(-math.log(math.tau))
+
+
+@pytest.mark.parametrize(
+    ("draw", "law"),
+    [
+        ("uniform(0, 1) < 0.01", stats.bernoulli(0.01)),
+        ("rare > uniform(-1, 3)", stats.bernoulli(1.01 / 4)),
+        ("normal(1, 2) >= 6", stats.bernoulli(stats.norm.sf(2.5))),
+        ("(sign(normal(1, 1)) + 1)/2", stats.bernoulli(stats.norm.cdf(1))),
+        ("floor(uniform(2, 7))", stats.randint(2, 7)),
+        ("ceil(-3*uniform(0, 1))", stats.randint(-2, 1)),
+        ("round(uniform(0, 2))", stats.binom(2, 0.5)),
+        ("(u > 0.75) + (u > 0.25)", stats.binom(2, 0.5)),
+    ],
+)
+def test_a_draw_that_is_only_compared_or_rounded_is_a_choice(draw, law):
+    model = {
+        "params": {"rare": 0.01},
+        "let": {"u": "uniform(0, 1)"} if "u >" in draw else {},
+        "initial": {"x": 0},
+        "transition": {"x": draw},
+        "observe": {"y": "normal(x, 0.5)"},
+    }
+    values = np.arange(law.support()[0], law.support()[1] + 1)
+    weights = law.pmf(values) * stats.norm.pdf(0.8, values, 0.5)
+    reply = Tracker(model, gate=0).update_many([{}, {"values": {"y": 0.8}}])[-1]
+    assert reply["filter"] == "gaussian-sum"
+    assert reply["mean"]["x"] == pytest.approx(np.average(values, weights=weights))
+    assert reply["loglik"] == pytest.approx(math.log(weights.sum()))
+
+
+@pytest.mark.parametrize(
+    ("delay", "law"),
+    [("exponential(2)", stats.expon(0, 2)), ("uniform(0, 3)", stats.uniform(0, 3))],
+)
+def test_sensors_that_share_a_skewed_or_bounded_draw_get_the_posterior_of_a_grid(delay, law):
+    model = {
+        "let": {"delay": delay},
+        "initial": {"x": "normal(0, 1)"},
+        "observe": {"a": "normal(x + delay, 0.5)", "b": "normal(delay - x/2, 0.5)"},
+    }
+    x, delays = np.linspace(-5, 5, 501), law.ppf(np.arange(0.5, 2000) / 2000)[:, None]
+    weights = stats.norm.pdf(1.5, x + delays, 0.5) * stats.norm.pdf(0.6, delays - x / 2, 0.5)
+    weights = weights.mean(axis=0) * stats.norm.pdf(x)
+    mean = np.average(x, weights=weights)
+    sd = np.sqrt(np.average((x - mean) ** 2, weights=weights))
+    reply = Tracker(model).update({"values": {"a": 1.5, "b": 0.6}})
+    assert reply["filter"] == "gaussian-sum"
+    assert reply["mean"]["x"] == pytest.approx(mean, abs=0.05 * sd)
+    assert reply["std"]["x"] == pytest.approx(sd, rel=0.05)
+
+
+@pytest.mark.parametrize("section", ["let", "transition"])
+def test_a_fault_for_each_of_eight_sensors_gets_the_posterior_of_a_grid(section):
+    model = {
+        "indices": {"k": 8},
+        "initial": {"x": "normal(0, 3)"} | ({} if section == "let" else {"bad[k]": 0}),
+        section: {"bad[k]": "uniform(0, 1) < 0.05"},
+        "observe": {"y[k]": "normal(x, where(bad[k], 20, 1))"},
+    }
+    readings, (x, spacing) = [1, 31, 0, 2, 1.5, -9, 1, 0], np.linspace(-9, 9, 9001, retstep=True)
+    weights = stats.norm.pdf(x, 0, 3)
+    for y in readings:
+        weights *= 0.95 * stats.norm.pdf(y, x, 1) + 0.05 * stats.norm.pdf(y, x, 20)
+    mean = np.average(x, weights=weights)
+    sd = np.sqrt(np.average((x - mean) ** 2, weights=weights))
+    track, row = Tracker(model, seed=1), {"values": {f"y[{k}]": y for k, y in enumerate(readings)}}
+    track.update({})
+    reply = Tracker.restore(track.snapshot()).update(row)
+    assert (reply["filter"], reply["status"]) == ("gaussian-sum", "ok")
+    assert reply["mean"]["x"] == pytest.approx(mean, abs=0.02 * sd)
+    assert reply["std"]["x"] == pytest.approx(sd, rel=0.02)
+    assert reply["loglik"] == pytest.approx(math.log(weights.sum() * spacing), abs=0.05)

@@ -5,9 +5,11 @@ A mode is a choice. So is the scale of a heavy-tailed noise, and the part of a u
 """
 
 import math
+from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
+from nestrack.algorithms.gaussian.thresholds import normal_cdf
 from nestrack.errors import SettingsError
 from nestrack.model import Model
 from nestrack.model.language.distributions import (
@@ -21,7 +23,7 @@ from nestrack.model.language.distributions import (
     select,
 )
 from nestrack.model.language.distributions.discrete import ROUNDING_VARIANCE
-from nestrack.model.language.graph import Node, call, leaves, rewrite, substitute, walk
+from nestrack.model.language.graph import Node, call, leaves, rewrite, substitute
 
 MOST_BRANCHES = 64
 _MOST_SCALES, _MOST_BOXES, _EXACT_COUNTS = 5, 9, 3
@@ -50,6 +52,30 @@ class Branching:
         return math.prod(map(len, self.choices.values()))
 
 
+def in_stages(model: Model, columns: Mapping[str, Node], prior: bool, most: int) -> list[Branching]:
+    """Return `branch` of the equations, followed by the switches that there was no room for.
+
+    A switch is a discrete column that moves by itself, such as one sensor's fault. Each can take
+    its turn after the others, and then costs only its own branches.
+    """
+    if most == 1 or len(_Lowering(model, prior, 1)(columns)) <= most:
+        return [branch(model, columns, prior, most)]
+    graph = model.graph
+    drawn = {column: leaves([root], "draw", "gauss") for column, root in columns.items()}
+    uses = Counter(draw for draws in drawn.values() for draw in draws)
+    switches = {
+        column: root
+        for column, root in columns.items()
+        if drawn[column]
+        and all(uses[x] == 1 and x.op == "draw" and law_of(x).discrete for x in drawn[column])
+        and set(leaves([root], "state")) <= {graph.state(column)}
+    }
+    staying = {column: graph.state(column) for column in columns}
+    waiting = {column: graph.const(0) if prior else staying[column] for column in switches}
+    later = [branch(model, staying | {x: root}, False, most) for x, root in switches.items()]
+    return [branch(model, {**columns, **waiting}, prior, most), *later]
+
+
 def branch(model: Model, columns: Mapping[str, Node], prior: bool, most: int) -> Branching:
     """Return the equations with at most `most` branches, or raise SettingsError."""
     needed = _Lowering(model, prior, 1)(columns)
@@ -76,7 +102,7 @@ class _Lowering:
 
     def _rule(self, node: Node, args: tuple[Node, ...]) -> Node | None:
         if node.op == "uniform":
-            return self._shared_choice(node)
+            raise SettingsError("its sensors share a draw that is neither continuous nor a choice")
         if node.op != "draw":
             return None
         return self._draw(law_of(node).with_parameters(args), node.value[1])
@@ -107,7 +133,7 @@ class _Lowering:
         if isinstance(law, StudentT | Laplace):
             return law.location() + self._heavy_scale(law) * noise
         sample = law.sample(label)
-        normals = {x: _normal_cdf(self._graph.gauss(x.value)) for x in leaves([sample], "uniform")}
+        normals = {x: normal_cdf(self._graph.gauss(x.value)) for x in leaves([sample], "uniform")}
         return substitute([sample], normals)[0]
 
     def _count(self, law: Distribution, noise: Node) -> Node:
@@ -151,20 +177,3 @@ class _Lowering:
         weights = [(edges[k + 2] - edges[k]) * call("exp", x) for k, x in enumerate(densities)]
         choice = self._choose(Categorical(*weights).chances())
         return scale * select(choice, [call("exp", log / 2) for log in logs])
-
-    def _shared_choice(self, leaf: Node) -> Node:
-        """A discrete draw that sensors read is a uniform column, which they compare with edges."""
-        model = self._model
-        columns = {model.graph.state(c) for c, x in model.transition.items() if x is leaf}
-        laws = [node for law in model.observe.values() for node in law.parameters()]
-        uses = [node for node in walk(laws) if not columns.isdisjoint(node.args)]
-        if not uses or any(node.op != "le" or node.args[0].varying for node in uses):
-            raise SettingsError("its sensors share a draw that is neither normal nor a choice")
-        edges = [self._graph.const(0), *(node.args[0] for node in uses), self._graph.const(1)]
-        choice = self._choose([edges[k + 1] - edges[k] for k in range(len(edges) - 1)])
-        return select(choice, [(edges[k] + edges[k + 1]) / 2 for k in range(len(edges) - 1)])
-
-
-def _normal_cdf(noise: Node) -> Node:
-    probability = 0.5 + 0.5 * call("erf", noise / math.sqrt(2))
-    return call("min", call("max", probability, 1e-15), 1 - 1e-15)

@@ -98,7 +98,8 @@ class GaussianSum(Filter):
     def _limit_components(self) -> int:
         branches = len(self.programs.motion)
         usual = min(default_components(self.model), 200 // branches)
-        self.settings.components = self.settings.components or max(usual, branches)
+        least = MOST_BRANCHES if self.programs.has_switches else branches
+        self.settings.components = self.settings.components or max(usual, least)
         return self.settings.components
 
     @property
@@ -119,6 +120,12 @@ class GaussianSum(Filter):
         else:
             before = belief.arrays[:2]
             move = self.programs.move if step.motion == MOVE else NO_PROGRAM
+        if self.programs.has_switches:
+            for switch in self.programs.switches(START if belief is None else step.motion):
+                moved = self._run(move, NO_PROGRAM, before, step.scalars)
+                if moved.loglik == -math.inf:
+                    return moved
+                before, move = moved.arrays[:2], switch
         if not step.observed:
             return self._run(move, NO_PROGRAM, before, step.scalars)
         return self._move_and_weigh(move, before, step, self.bounds(step.scalars))

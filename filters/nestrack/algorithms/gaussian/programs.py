@@ -7,13 +7,15 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from nestrack.algorithms.base import MOVE, START
 from nestrack.algorithms.gaussian.dependence import (
     curved_variables,
     innermost_index,
     mode_columns,
     thresholds_noise,
 )
-from nestrack.algorithms.gaussian.draws import Branching, branch
+from nestrack.algorithms.gaussian.draws import Branching, in_stages
+from nestrack.algorithms.gaussian.equations import Equations
 from nestrack.errors import SettingsError
 from nestrack.kernels.core.arrays import Ints
 from nestrack.kernels.core.instructions import MEMORY
@@ -49,15 +51,15 @@ class Programs:
         self._model, self._layout, self._most_branches = model, layout, most_branches
         self._cache = cache_of(model)
         self._sensing: dict[int, tuple[Ints, ...]] = {}
-        graph = model.graph
-        held = {graph.scalar(name): graph.scalar(f"held:{name}") for name in model.inputs}
-        moves = substitute(list(model.transition.values()), held)
-        self.prior = branch(model, model.initial, True, most_branches)
-        self.motion = branch(
-            model, dict(zip(model.columns, moves, strict=True)), False, most_branches
-        )
-        sections = [self.prior.columns, self.motion.columns]
-        modes = mode_columns(sections, {*self.prior.choices, *self.motion.choices})
+        graph, equations = model.graph, Equations(model)
+        self._observe = equations.observe
+        self.prior, *at_start = in_stages(model, equations.initial, True, most_branches)
+        self.motion, *at_move = in_stages(model, equations.transition, False, most_branches)
+        self._switches = {START: at_start, MOVE: at_move}
+        self.has_switches = bool(at_start or at_move)
+        stages = [self.prior, *at_start, *at_move, self.motion]
+        sections = [stage.columns for stage in stages]
+        modes = mode_columns(sections, {choice for stage in stages for choice in stage.choices})
         self.kinds = np.array(
             [ANGLE if c in model.angles else MODE if c in modes else PLAIN for c in model.columns]
         )
@@ -65,7 +67,7 @@ class Programs:
         if thresholds_noise([x for part in sections for x in part.values()], self._continuous):
             raise SettingsError("it rounds or compares a draw; write bernoulli or categorical")
         self._mixed = sum(
-            1 << bit for bit, law in enumerate(model.observe.values()) if isinstance(law, Mixture)
+            1 << bit for bit, law in enumerate(self._observe.values()) if isinstance(law, Mixture)
         )
 
     @cached_property
@@ -76,6 +78,14 @@ class Programs:
     def move(self) -> Ints:
         build = partial(self._move, self.motion, self._model.columns)
         return self._cache.get(("move", self._most_branches), build)
+
+    def switches(self, motion: int) -> list[Ints]:
+        """Return the programs that follow the `start` or the `move`."""
+        columns, stages = self._model.columns, self._switches.get(motion, ())
+        return [
+            self._cache.get(("switch", motion, number), partial(self._move, stage, columns))
+            for number, stage in enumerate(stages)
+        ]
 
     @cached_property
     def joint_move(self) -> Ints:
@@ -130,7 +140,7 @@ class Programs:
         builder = _Builder(model, self._layout, self._continuous, model.columns)
         branching = Branching({}, {})
         # Angles come last, when the other sensors have left them fewer turns to be on.
-        sensors = sorted(enumerate(model.observe.items()), key=lambda x: x[1][0] in model.angles)
+        sensors = sorted(enumerate(self._observe.items()), key=lambda x: x[1][0] in model.angles)
         for bit, (name, law) in sensors:
             if bits >> bit & 1 and isinstance(law, Mixture):
                 chances, parts = zip(*_flattened(law, model.graph.const(1)), strict=True)

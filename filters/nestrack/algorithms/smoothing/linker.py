@@ -56,7 +56,7 @@ class Linker:
             )
         except SettingsError:
             return None
-        return programs if len(programs.motion) == 1 else None
+        return programs if len(programs.motion) == 1 and not programs.has_switches else None
 
     @cached_property
     def _parts(self) -> list[Part]:

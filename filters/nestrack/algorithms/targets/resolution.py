@@ -2,6 +2,7 @@
 
 import secrets
 
+from nestrack.algorithms.gaussian.draws import MOST_BRANCHES
 from nestrack.algorithms.gaussian.gaussian_sum import GaussianSum
 from nestrack.algorithms.gaussian.ukf import UKF
 from nestrack.algorithms.linear.kalman import Kalman
@@ -77,6 +78,8 @@ def _single_filter(sizes: FilterSettings, model: Model) -> GaussianSum:
         cause = error.detail.partition("since ")[2].rpartition("; use ")[0]
         cure = "" if splits else "; try auto"
         raise SettingsError(f"targets: Gaussians can't follow this model: {cause}{cure}") from None
+    if single.programs.has_switches:
+        raise SettingsError(f"targets: a track has at most {MOST_BRANCHES} combinations of modes")
     if splits and not asked:
         usual = max(_COMPONENTS, len(single.programs.motion))
         single.most = sizes.components = min(single.most, usual)
