@@ -5,6 +5,12 @@ import numpy as np
 from nestrack import Tracker, simulate
 
 PLAIN = {"tuning": {"proposal": "prior"}, "recovery": False, "gate": 0}
+PHASE = {
+    "initial": {"phase": "normal(0, 30)", "pitch": "normal(0, 1.2)"},
+    "transition": {"phase": "normal(phase + pitch*dt, 0.05)", "pitch": "normal(pitch, 0.02)"},
+    "observe": {"y": "normal(phase, 0.2)"},
+    "angles": ["phase", "y"],
+}
 
 
 def walk(sensor="normal(x, 1)", unit=1):

@@ -9,7 +9,7 @@ import pytest
 
 from nestrack import RowError, Tracker, simulate, track
 from nestrack.recordings import stretches
-from tests.streams import PLAIN
+from tests.streams import PHASE, PLAIN
 
 CART = {
     "params": {"sd": 0.5},
@@ -39,7 +39,8 @@ SESSIONS = {
     "no controllers": {"model": "constant-velocity", "recovery": False, "gate": 0},
     "only a gate": {"model": "constant-velocity", "recovery": False, "filter": {"kind": "kalman"}},
     "gps": {"model": "gps"},
-    "cart": {"model": CART},
+    "cart": {"model": CART, "filter": {"kind": "kalman"}},
+    "phase": {"model": PHASE},
     "turns": {"model": "coordinated-turn"},
     "turns with ukf": {"model": "coordinated-turn", "filter": {"kind": "ukf"}},
     "robot": {"model": "wheeled-robot"},

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.controllers.ordering import DPF, swapping
-from nestrack import Tracker
+from nestrack import Tracker, simulate
 from tests.streams import PLAIN, follow, rms
 
 
@@ -70,3 +70,18 @@ def test_looking_ahead_beats_the_dpf_at_equal_size():
         settings = PLAIN | {"filter": sizes, "ordering": {"splits": [["x"]]}}
         rmse[kind] = rms([follow("dpf-2d", 250, run, **settings)[1][:, 0] for run in range(40)], 1)
     assert sum(rmse["la-dpf"] < rmse["dpf"]) >= 27
+
+
+def test_hedge_takes_the_substeps_of_a_move_under_every_split():
+    stiff = {
+        "initial": {"a": "normal(0, 1)", "b": "normal(0, 1)"},
+        "rates": {"a": "-9*a", "b": "-9*b"},
+        "diffusion": {"a": 4, "b": 4},
+        "observe": {"y": "normal(a + b, 1)"},
+    }
+    ordering = {"policy": "hedge", "reward": "likelihood", "splits": [["a"], ["b"]]}
+    tracker = Tracker(stiff, filter=DPF, ordering=ordering, seed=1, **PLAIN)
+    for row in simulate(stiff, 3):
+        reply = tracker.update(row)
+    trials = tracker._engine._supervisor.ordering.state.trials
+    assert [trial.tally for trial in trials] == pytest.approx([reply["loglik"]] * 2, abs=0.3)

@@ -5,7 +5,8 @@ import itertools
 import pytest
 
 from nestrack import Tracker, simulate
-from tests.streams import walk
+from nestrack.model import ring
+from tests.streams import follow, rms, walk
 
 # With g at 1 this is the growth model, which bends hard; at 0 it is linear.
 BENDING = {
@@ -96,3 +97,23 @@ def test_a_large_sparse_model_that_bends_goes_to_the_multiple_filter():
     }
     tracker = Tracker(model, seed=1)
     assert [tracker.update(row)["filter"] for row in simulate(model, 6)][-1] == "mpf"
+
+
+@pytest.mark.parametrize("count", [40, 170])
+def test_many_slow_parts_under_one_cause_get_the_sigma_point_filters_answer(count):
+    cells = {
+        "indices": {"k": count},
+        "initial": {"current": "normal(1, 0.3)", "charge[k]": "normal(0.8, 0.05)"},
+        "transition": {
+            "current": "normal(current, 0.05)",
+            "charge[k]": "normal(charge[k] - current/360, 0.0001)",
+        },
+        "observe": {"v[k]": "normal(3.3 + 0.6*charge[k] + 0.3*charge[k]^3 - current/50, 0.002)"},
+    }
+    (ours, errors), (_, textbook) = (follow(cells, 8, 1, filter=x) for x in ({}, {"kind": "ukf"}))
+    assert rms(errors[:, 1:]) < 1.05 * rms(textbook[:, 1:])
+    assert 0.5 < rms(errors / [list(reply["std"].values()) for reply in ours]) < 1.5
+
+
+def test_a_large_linear_model_keeps_the_kalman_filter():
+    assert Tracker(ring(320, False)).update({"values": {"y1": 0}})["filter"] == "kalman"

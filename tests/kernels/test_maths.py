@@ -69,6 +69,16 @@ def test_poisson_quantiles_match_scipy(rate):
     assert np.count_nonzero(gaps) <= (2 if rate > 1000 else 0)
 
 
+def test_count_quantiles_are_exact_wherever_they_pass_from_the_series_to_the_sum():
+    rng = np.random.default_rng(5)
+    levels, means = stats.norm.cdf(rng.normal(0, 1.3, 20_000)), rng.uniform(5, 200, 20_000)
+    chances = rng.uniform(0.01, 0.99, 20_000)
+    trials = np.floor(means / np.minimum(chances, 1 - chances))
+    assert (run("poisson_quantile", levels, means) == stats.poisson.ppf(levels, means)).all()
+    found = run("binomial_quantile", levels, trials, chances)
+    assert (found == stats.binom.ppf(levels, trials, chances)).all()
+
+
 def test_division_stays_exact_where_it_feeds_a_rounding():
     graph = Graph()
     tape = compile_tape([graph.apply("floor", graph.state("a") / 49)], {}, "a")

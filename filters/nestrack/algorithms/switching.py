@@ -16,7 +16,6 @@ from nestrack.algorithms.multiple.mpf import MultipleFilter
 from nestrack.algorithms.particle.cloud import CloudFilter
 from nestrack.kernels.core.arrays import Reals
 from nestrack.kernels.particles.weights import LARGEST
-from nestrack.model.tapes.evaluation import uniforms
 
 _FITTED_DRAWS = 2048
 # The keys of a row's steps are near each other, so a hand-over takes its own from far away.
@@ -32,9 +31,9 @@ def from_draws(
         draws = np.nan_to_num(draw(count)).clip(-LARGEST / 2, LARGEST / 2)
         return sampler.rebuild([draws, np.zeros((sampler.particle_count // count, count))])
     count = max(sampler.particle_count // sampler.group_size, 1) * sampler.group_size * effort
-    # Relatives are drawn side by side; shuffled, each group gets a fair sample.
-    order = np.argsort(uniforms(1, count, key + 6)[0], kind="stable")
-    draws = draw(count).take(order, axis=1)
+    # Relatives are drawn side by side. Dealt out in turn, they give each group a fair sample, and
+    # stay in an order in which resampling adds little noise.
+    draws = draw(count).take(np.arange(count).reshape(sampler.group_size, -1).T.ravel(), axis=1)
     return sampler.from_particles(draws, np.full(count, -math.log(count)), sampler.group_size)
 
 

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from nestrack.algorithms.base import MOVE, Step
-from nestrack.algorithms.rejuvenation import NARROWEST_KERNEL, renewable_columns
+from nestrack.algorithms.base import MOVE, Belief, Step
+from nestrack.algorithms.rejuvenation import NARROWEST_KERNEL, gap_width, renewable_columns
 from nestrack.control.renewal import MOVES, Renewal
 from nestrack.control.stepping import Bits, Bounded, Count, FilterState, Purpose, Reading, Stepper
 from nestrack.kernels.frames.row_rules import MOST_LOSS, resampling_loss
@@ -52,10 +52,17 @@ class Rejuvenation:
                 for at, column in enumerate(self._stepper.model.columns)
                 if column in renewable and spread[at, at] > 0
             }
-            slow = sum(1 << at for at, share in shares.items() if share < _SLOW)
+            needed = self._needed_share(belief, sum(share < _SLOW for share in shares.values()))
+            slow = sum(1 << at for at, share in shares.items() if share < needed)
             # Measuring costs many rows' work, so a clear answer stands for longer.
-            lively = all(share > 10 * _SLOW for share in shares.values())
+            lively = all(share > 10 * needed for share in shares.values())
             longer = min((16 if lively else 2) * state.wait, _LONGEST_WAIT)
             state.wait = longer if slow == state.slow else 1
             state.slow, state.waited = slow, 0
         reading.renewed, state.loss, state.moves = state.slow, 0.0, 0
+
+    def _needed_share(self, belief: Belief, dimensions: int) -> float:
+        """In one or two slow dimensions particles lie close together, and less noise will do."""
+        running = self._stepper.filter.running(belief)
+        groups = running.particle_count // getattr(running, "group_size", 1)
+        return min(gap_width(groups * belief.ess, dimensions or 1) ** 2 / 2, _SLOW)

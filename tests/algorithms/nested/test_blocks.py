@@ -4,10 +4,12 @@ import copy
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from benchmarks.block_models import common_cause, herds, linear, two_causes, unlike
 from nestrack import Tracker, simulate
 from nestrack.algorithms.base import START, Step
+from nestrack.algorithms.nested.blocks.clouds import latin_normals
 from nestrack.kernels import set_threads
 from nestrack.kernels.core.threads import thread_count
 from nestrack.model import load_model
@@ -138,6 +140,16 @@ def test_the_bandit_switches_between_splits_with_different_blocks(policy):
     assert {tuple(reply["ordering"]["outer"]) for reply in replies} == set(map(tuple, splits))
     assert_near(replies, run(spec, rows, filter={"kind": "kalman"}), 0.15)
     assert Tracker.restore(tracker.snapshot()).particles(9) == tracker.particles(9)
+
+
+@pytest.mark.parametrize("width", [1, 7, 72])
+def test_any_run_of_a_clouds_noise_has_one_draw_from_each_stratum(width):
+    sets = latin_normals(4096, width, key=width)
+    edges = np.sort(sets[:, :width].ravel())[:: len(sets)]
+    for start in range(width):
+        strata = np.searchsorted(edges, sets[:, start : start + width], "right") - 1
+        assert (np.sort(strata) == np.arange(width)).all()
+    assert stats.kstest(sets[:, 0], "norm").pvalue > 1e-3
 
 
 @pytest.mark.parametrize("spec", [common_cause(24), herds(8), unlike(8), two_causes(12)])

@@ -30,7 +30,8 @@ def test_the_default_filter_has_blocks():
     assert [tracker.update(x)["filter"] for x in simulate("common-cause", 4, seed=1)][
         -1
     ] == "la-dpf"
-    assert Tracker(common_cause(40)).update({"values": {"y0": 1}})["filter"] == "la-dpf"
+    larger = Tracker(common_cause(40))
+    assert [larger.update(x)["filter"] for x in simulate(common_cause(40), 3)][-1] == "la-dpf"
     assert check_model("common-cause").splits[0] == ["x"]
 
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from nestrack.kernels.core.jit import piece
 
-
 # From this variance on, the series is the quicker way.
 _NARROW = 12
 
