@@ -2,7 +2,9 @@
 
 import itertools
 
+import numpy as np
 import pytest
+from scipy import stats
 
 from nestrack import Tracker, simulate
 from nestrack.model import ring
@@ -117,3 +119,27 @@ def test_many_slow_parts_under_one_cause_get_the_sigma_point_filters_answer(coun
 
 def test_a_large_linear_model_keeps_the_kalman_filter():
     assert Tracker(ring(320, False)).update({"values": {"y1": 0}})["filter"] == "kalman"
+
+
+def test_a_population_is_gaussian_while_it_is_large_and_whole_when_it_is_small():
+    model = {
+        "params": {"start": 400, "unit": 0.3},
+        "initial": {"n": "poisson(start)", "mass": "unit*n", "gear": "unit*categorical(1, 1, 1)"},
+        "transition": {"n": "binomial(n, 0.8)", "mass": "unit*next(n)"},
+        "observe": {"seen": "binomial(n, 0.5)"},
+    }
+    tracker, sizes, kinds = Tracker(model, seed=1), np.arange(600), []
+    chances, survival = stats.poisson.pmf(sizes, 400), stats.binom.pmf(sizes, sizes[:, None], 0.8)
+    for row in simulate(model, 24, seed=1):
+        reply = tracker.update(row)
+        chances *= stats.binom.pmf(row["values"]["seen"], sizes, 0.5)
+        mean = np.average(sizes, weights=chances)
+        sd = np.sqrt(np.average((sizes - mean) ** 2, weights=chances))
+        assert reply["mean"]["n"] == pytest.approx(mean, abs=0.2 * sd)
+        assert reply["std"]["n"] == pytest.approx(sd, rel=0.15)
+        chances, kinds = chances @ survival, [*kinds, reply["filter"]]
+    assert set(kinds[:10]) == {"gaussian-sum"} and kinds[-1] == "la-dpf"
+    draws = tracker.particles(500)
+    assert (np.array(draws["n"]) % 1 == 0).all()
+    assert draws["mass"] == pytest.approx(0.3 * np.array(draws["n"]))
+    assert set(np.round(draws["gear"], 6)) == {0, 0.3, 0.6}

@@ -4,7 +4,8 @@
 2. Continuous noise and a few discrete modes: a Gaussian sum, which hands over to particles while
    it stays full, if they can do better.
 3. Counts, or many modes, beside linear states: the Rao-Blackwellized filter.
-4. Otherwise particles alone.
+4. Other counts: the sum while they are large, and particles while they are small.
+5. Otherwise particles alone.
 
 Under one common cause, the particles are LA-DPF's, with a separate filter for each block.
 """
@@ -52,19 +53,21 @@ def choose_kinds(model: Model, particles: Kind) -> list[Kind]:
     found = None if is_plainly_nonlinear(model) else _structure(model)
     exact = found is not None and found.sampled is None
     # An angle's reading is Gaussian only while its turn is known.
-    if not exact or not set(model.angles).isdisjoint(model.observations):
-        with suppress(SettingsError):
-            GaussianSum(model, FilterSettings(), ())
-            return ["gaussian-sum", particles]
+    if exact and set(model.angles).isdisjoint(model.observations):
+        return ["kalman"]
+    try:
+        gaussian = GaussianSum(model, FilterSettings(), ())
+    except SettingsError:
+        gaussian = None
+    if gaussian and not gaussian.programs.motion.count_variances:
+        return ["gaussian-sum", particles]
     if exact:
         return ["kalman"]
-    if len(model.states) > MOST_STATES:
-        return [particles]
-    blocks = block_defaults(model) if particles == "la-dpf" else None
-    linear = set(found.inner if (found := _structure(model)) else ()) & set(model.states)
-    if not blocks and 2 * len(linear) >= len(model.states):
-        return ["rbpf"]
-    return [particles]
+    if len(model.states) <= MOST_STATES and not (particles == "la-dpf" and block_defaults(model)):
+        linear = set(found.inner if (found := _structure(model)) else ()) & set(model.states)
+        if 2 * len(linear) >= len(model.states):
+            return ["rbpf"]
+    return ["gaussian-sum", particles] if gaussian else [particles]
 
 
 def _structure(model: Model) -> LinearStructure | None:

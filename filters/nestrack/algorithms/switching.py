@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from nestrack.algorithms.base import Belief, Filter, Step
+from nestrack.algorithms.gaussian.dependence import whole_columns
 from nestrack.algorithms.gaussian.gaussian_sum import GaussianBelief, GaussianSum
 from nestrack.algorithms.multiple.mpf import MultipleFilter
 from nestrack.algorithms.particle.cloud import CloudFilter
@@ -62,9 +63,18 @@ class Switching(Filter):
         if belief is None or self.running(belief) is wanted:
             return wanted, belief
         if sampled:
-            draw = partial(self.gaussian.sample, belief, key=key)
+            draw = partial(self._draw, belief, step.scalars, key)
             return wanted, from_draws(self.sampler, draw, key, step.effort)
         return wanted, self.gaussian.from_sample(self.sampler.sample(belief, _FITTED_DRAWS, key))
+
+    def _draw(self, belief: Belief, scalars: Reals, key: int, count: int) -> Reals:
+        """Return draws of the sum in which counts are whole again."""
+        model, draws = self.model, self.gaussian.sample(belief, count, key)
+        params = [name for name in model.params if scalars[self.layout.places[name]] % 1 == 0]
+        whole = whole_columns(model, set(params))
+        counts = [at for at, column in enumerate(model.columns) if column in whole]
+        draws[counts] = np.rint(draws[counts])
+        return draws
 
     def step(self, belief: Belief | None, step: Step) -> Belief:
         if type(belief) is GaussianBelief and not step.sampled:

@@ -4,6 +4,8 @@ A sum that stays full costs more than particles do, and gives less. But particle
 the model's noise renews them: where a few moves spread one particle over much of the belief.
 So they take over when both hold. Now and then a sum is fitted to them and run alongside, and it
 takes over again if it needs no splits and predicts as well, or if the noise no longer renews them.
+
+A count that depends on the state is Gaussian only while it is large. Small ones need particles.
 """
 
 import math
@@ -32,6 +34,8 @@ _CALM = 0.02
 # How many times the noise's volume the belief may fill for particles to start, and to go on.
 _CELLS_TO_START, _CELLS_TO_STOP = 8.0, 64.0
 _FEWEST_EFFECTIVE = 20
+# The variance of a count below which particles must start, and below which they must go on.
+_SMALL_COUNT, _LARGE_COUNT = 1.5, 4.0
 _TRIAL_ROWS, _TRIAL_SLACK = 10, 3.0
 _FIRST_WAIT, _LONGEST_WAIT = 16, 128
 
@@ -71,6 +75,14 @@ class Selection:
         self, before: FilterState, reading: Reading, step: Step, after: FilterState
     ) -> FilterState:
         """Look at a row's first try, and return it, or the particles' if they take over."""
+        if (
+            not step.sampled
+            and before.belief
+            and self._has_count_below(_SMALL_COUNT, before.belief, step)
+        ):
+            return self._hand_over(
+                self._stepper.advance(before, replace(reading, sampled=True)), reading, step
+            )
         if after.belief is None or void(after):
             self.state.shadow = None
         elif step.sampled:
@@ -96,16 +108,25 @@ class Selection:
             tried = self._stepper.advance(before, replace(reading, sampled=True))
             effective = tried.belief.ess * self._filter.particle_count if tried.belief else 0
             if not void(tried) and (effective >= _FEWEST_EFFECTIVE or len(self._parts) > 1):
-                reading.sampled = step.sampled = True
-                self.state = SelectionState(True, wait=_FIRST_WAIT, next_trial=_FIRST_WAIT)
-                return tried
+                return self._hand_over(tried, reading, step)
         self._postpone()
         return None
+
+    def _hand_over(self, tried: FilterState, reading: Reading, step: Step) -> FilterState:
+        reading.sampled = step.sampled = True
+        self.state = SelectionState(True, wait=_FIRST_WAIT, next_trial=_FIRST_WAIT)
+        return tried
+
+    def _has_count_below(self, variance: float, belief: Belief, step: Step) -> bool:
+        gaussian = self._filter.gaussian
+        return step.motion == MOVE and gaussian.least_count_variance(belief, step) < variance
 
     def _try_the_sum(self, reading: Reading, step: Step, after: Belief) -> None:
         state, gaussian = self.state, self._filter.gaussian
         state.rows += bool(step.observed)
-        if state.shadow:
+        if self._has_count_below(_LARGE_COUNT, after, step):
+            state.shadow = None
+        elif state.shadow:
             state.shadow = gaussian.apply(state.shadow, step)
             state.lead += max(state.shadow.loglik - after.loglik, -1e50) if step.observed else 0.0
             failed = state.shadow.loglik == -math.inf or state.lead < -_TRIAL_SLACK

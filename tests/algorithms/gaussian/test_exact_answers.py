@@ -167,7 +167,6 @@ def test_spsa_learns_a_noise_level(kind):
     ("kind", "move", "cause"),
     [
         ("ukf", "bernoulli(0.5)", "discrete draws"),
-        ("gaussian-sum", "poisson(x + 2)", "counts from poisson"),
         ("gaussian-sum", "floor(exponential(3))", "rounds or compares a draw"),
     ],
 )

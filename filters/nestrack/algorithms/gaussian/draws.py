@@ -7,7 +7,7 @@ A mode is a choice. So is the scale of a heavy-tailed noise, and the part of a u
 import math
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from nestrack.algorithms.gaussian.thresholds import normal_cdf
 from nestrack.errors import SettingsError
@@ -43,6 +43,8 @@ class Branching:
     columns: dict[str, Node]
     choices: dict[Node, list[Node]]
     """The chance of each value of each choice."""
+    count_variances: list[Node] = field(default_factory=list)
+    """Those of the counts that a Gaussian stands in for only while they are large."""
 
     def chance(self) -> Node | float:
         """Return the probability of the branch that the choices name."""
@@ -95,10 +97,11 @@ class _Lowering:
         self._prior = prior
         self._levels = levels
         self._choices: dict[Node, list[Node]] = {}
+        self._variances: list[Node] = []
 
     def __call__(self, columns: Mapping[str, Node]) -> Branching:
         roots = rewrite(list(columns.values()), self._rule)
-        return Branching(dict(zip(columns, roots, strict=True)), self._choices)
+        return Branching(dict(zip(columns, roots, strict=True)), self._choices, self._variances)
 
     def _rule(self, node: Node, args: tuple[Node, ...]) -> Node | None:
         if node.op == "uniform":
@@ -140,17 +143,19 @@ class _Lowering:
         """Each of the smallest counts is a choice, and one more is a Gaussian for all the rest.
 
         That suits events that arrive from outside. A population, whose counts depend on its
-        size, must stay whole.
+        size, gets one Gaussian, as in the diffusion approximation.
         """
-        sensors = [*self._model.observe.values()]
-        sizes = [y.args[0] for y in sensors if y.kind == "binomial"]
+        variance = call("max", law.scale() ** 2 - ROUNDING_VARIANCE, 0)
+        sizes = [y.args[0] for y in self._model.observe.values() if y.kind == "binomial"]
         if any(node.varying for node in (*law.parameters(), *sizes)):
-            raise SettingsError(f"it draws counts from {law.kind}")
+            self._variances.append(variance)
+        if any(node.varying for node in law.parameters()):
+            return law.location() + call("sqrt", variance) * noise
         counts = [self._graph.const(k) for k in range(_EXACT_COUNTS)]
         chances = [call("exp", law.log_density(count)) for count in counts]
         rest = call("max", 1 - self._graph.total(chances), 1e-9)
         mean = law.location()
-        square = law.scale() ** 2 - ROUNDING_VARIANCE + mean * mean
+        square = variance + mean * mean
         first = (mean - self._graph.total(k * p for k, p in enumerate(chances))) / rest
         second = (square - self._graph.total(k * k * p for k, p in enumerate(chances))) / rest
         first = call("max", first, _EXACT_COUNTS)

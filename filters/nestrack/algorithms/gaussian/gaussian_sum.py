@@ -45,6 +45,7 @@ from nestrack.kernels.gaussian.gaussian_sum import (
 from nestrack.kernels.gaussian.reduction import ANGLE, CHEAP, MODE, reduce
 from nestrack.model import Model
 from nestrack.model.language.graph import leaves
+from nestrack.model.tapes.evaluation import evaluate
 from nestrack.settings import FilterSettings
 
 # A row takes cubic time in the number of states.
@@ -216,6 +217,15 @@ class GaussianSum(Filter):
     def strain(self, belief: Belief) -> float:
         splits, in_move, in_update = belief.arrays[2][SPLITS:SUMMARY_SIZE].tolist()
         return step_strain(splits, in_move + in_update)
+
+    def least_count_variance(self, belief: Belief, step: Step) -> float:
+        """Return how small a count a move from a belief takes for Gaussian; infinity for none."""
+        if not self.programs.motion.count_variances:
+            return math.inf
+        mean = np.array(belief.mean)[:, None]
+        return float(
+            np.nan_to_num(evaluate(self.programs.least_count, step.scalars, 1, mean).item())
+        )
 
     def scores(self, belief: Belief) -> Reals:
         """Return the standardised innovations of a belief's step, if one Gaussian was weighed."""

@@ -1,5 +1,6 @@
 """Build the programs that the Gaussian kernels run, each when it is first needed."""
 
+import functools
 import itertools
 import math
 from collections.abc import Collection, Iterable, Sequence
@@ -78,6 +79,14 @@ class Programs:
     def move(self) -> Ints:
         build = partial(self._move, self.motion, self._model.columns)
         return self._cache.get(("move", self._most_branches), build)
+
+    @cached_property
+    def least_count(self) -> Ints:
+        """A tape from the columns to the least of the move's `count_variances`."""
+        least = functools.reduce(partial(call, "min"), self.motion.count_variances)
+        unknown = [*leaves([least], "gauss"), *self.motion.choices]
+        at_mean = substitute([least], dict.fromkeys(unknown, self._model.graph.const(0)))
+        return compile_tape(at_mean, self._layout.places, self._model.columns)
 
     def switches(self, motion: int) -> list[Ints]:
         """Return the programs that follow the `start` or the `move`."""
