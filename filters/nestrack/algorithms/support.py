@@ -1,5 +1,6 @@
 """The values that a state can take: within the bounds of its prior, or whole numbers only."""
 
+from collections.abc import Callable, Collection
 from functools import cached_property
 
 import numpy as np
@@ -8,13 +9,15 @@ from numpy.typing import NDArray
 from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.model import Model
 from nestrack.model.language.calculus import is_affine
-from nestrack.model.language.distributions import expand_draws
-from nestrack.model.language.graph import leaves, readers, substitute
+from nestrack.model.language.distributions import expand_draws, law_of
+from nestrack.model.language.graph import Node, leaves, readers, substitute, walk
 from nestrack.model.tapes.compiler import compile_tape
 from nestrack.model.tapes.evaluation import evaluate, uniforms
 from nestrack.model.tapes.scalars import ScalarLayout
 
 _CORNERS = 128
+_STEPS = ("lt", "le", "eq", "ne", "sign", "floor", "round")
+_KEEP_WHOLE = ("add", "sub", "neg", "mul", "min", "max", "abs", "where")
 # Two ever more extreme values of each kind of draw. A bound is where they give the same.
 _FAR = {"gauss": (30.0, 60.0), "uniform": (1e-10, 1e-15)}
 
@@ -95,3 +98,36 @@ def continuous(particles: Reals) -> NDArray[np.bool_]:
     """Tell which columns may be shaken: not modes or counts, which are whole numbers."""
     whole = (particles == np.rint(particles)) & (np.abs(particles) < 2**31)
     return np.asarray(~whole.all(axis=1))
+
+
+def discrete_columns(model: Model) -> set[str]:
+    """Return the columns that no continuous draw reaches, whether their values are whole or not."""
+    return _closed_under(model, lambda node: node.op not in ("state", "draw", "gauss", "uniform"))
+
+
+def whole_columns(model: Model, params: Collection[str]) -> set[str]:
+    """Return the columns that hold whole numbers, given that these parameters do."""
+
+    def keeps_whole(node: Node) -> bool:
+        if node.op == "const":
+            return float(node.value).is_integer()
+        return node.op in _KEEP_WHOLE or (node.op == "scalar" and node.value in params)
+
+    return _closed_under(model, keeps_whole)
+
+
+def _closed_under(model: Model, allowed: Callable[[Node], bool]) -> set[str]:
+    """Return the columns that are made of counts, steps and each other by allowed operations."""
+    found = set(model.columns)
+    order = walk([*model.initial.values(), *model.transition.values()])
+    while True:
+        made = {model.graph.state(column) for column in found}
+        for node in order:
+            values = node.args[1:] if node.op == "where" else node.args
+            counts = node.op in _STEPS or (node.op == "draw" and law_of(node).discrete)
+            if counts or (allowed(node) and made.issuperset(values)):
+                made.add(node)
+        kept = {x for x in found if {model.initial[x], model.transition[x]} <= made}
+        if kept == found:
+            return found
+        found = kept

@@ -11,10 +11,10 @@ from functools import partial
 import numpy as np
 
 from nestrack.algorithms.base import Belief, Filter, Step
-from nestrack.algorithms.gaussian.dependence import whole_columns
 from nestrack.algorithms.gaussian.gaussian_sum import GaussianBelief, GaussianSum
 from nestrack.algorithms.multiple.mpf import MultipleFilter
 from nestrack.algorithms.particle.cloud import CloudFilter
+from nestrack.algorithms.support import whole_columns
 from nestrack.kernels.core.arrays import Reals
 from nestrack.kernels.particles.weights import LARGEST
 

@@ -1,9 +1,11 @@
 """Decide when particles are rejuvenated, and in which states."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from nestrack.algorithms.base import MOVE, Belief, Step
 from nestrack.algorithms.rejuvenation import NARROWEST_KERNEL, gap_width, renewable_columns
+from nestrack.algorithms.support import discrete_columns
 from nestrack.control.renewal import MOVES, Renewal
 from nestrack.control.stepping import Bits, Bounded, Count, FilterState, Purpose, Reading, Stepper
 from nestrack.kernels.frames.row_rules import MOST_LOSS, resampling_loss
@@ -33,6 +35,10 @@ class Rejuvenation:
         # A model that never moves never resamples either, unless it is done here.
         self._resample_below = min(below, 1 - MOST_LOSS) if stepper.static else below
 
+    @cached_property
+    def _discrete(self) -> set[str]:
+        return discrete_columns(self._stepper.model)
+
     def prepare(self, before: FilterState, reading: Reading, step: Step) -> None:
         """Mark a reading before which the particles must be renewed."""
         state, belief = self.state, before.belief
@@ -50,7 +56,7 @@ class Rejuvenation:
             shares = {
                 at: noise[at, at] / spread[at, at] * state.moves / MOVES
                 for at, column in enumerate(self._stepper.model.columns)
-                if column in renewable and spread[at, at] > 0
+                if column in renewable and column not in self._discrete and spread[at, at] > 0
             }
             needed = self._needed_share(belief, sum(share < _SLOW for share in shares.values()))
             slow = sum(1 << at for at, share in shares.items() if share < needed)

@@ -184,3 +184,15 @@ def test_a_simulation_has_the_rates_that_it_was_given():
     assert targets == pytest.approx(0.2 / 0.05, abs=0.5)  # The mean's sd is 0.16.
     assert detections - 0.8 * targets == pytest.approx(2, abs=0.1)
     assert rows[:5] == list(simulate(LINE, 5, seed=1, dt=2, targets=ON_A_LINE))
+
+
+def test_a_range_alone_begins_a_track_on_its_arc_and_not_on_a_tangent():
+    model = {"initial": PLANE, "observe": {"range": "normal(hypot(x - 300, y - 100), 3)"}}
+    (track,) = Tracker(model, targets=ANY).update({"detections": [{"range": 600}]})["tracks"]
+    turns = np.linspace(-math.pi, math.pi, 10_000)
+    x, y = 300 + 600 * np.cos(turns), 100 + 600 * np.sin(turns)
+    weights = norm.pdf(x, -300, 250) * norm.pdf(y, 100, 250)
+    mean = np.average(x, weights=weights)
+    sd = np.sqrt(np.average((x - mean) ** 2, weights=weights))
+    assert track["mean"]["x"] == pytest.approx(mean, abs=0.2 * sd)
+    assert track["std"]["x"] == pytest.approx(sd, rel=0.25)

@@ -3,12 +3,10 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from nestrack.model import Model
-from nestrack.model.language.distributions import law_of
 from nestrack.model.language.graph import Node, readers, walk
 
 _LINEAR = ("add", "sub", "neg")
 _JUMPS = frozenset({"lt", "le", "eq", "ne", "sign", "floor"})
-_KEEP_WHOLE = (*_LINEAR, "mul", "min", "max", "abs")
 _MONOTONE = frozenset(
     {"add", "sub", "mul", "div", "neg", "min", "max", "sqrt"}
     | {"exp", "expm1", "log", "log1p", "tanh", "atan", "erf", "logistic"}
@@ -65,27 +63,6 @@ def mode_columns(sections: Sequence[Mapping[str, Node]], chosen: Collection[Node
         return set()
     totals = [root for column, root in moves.items() if _accumulates(column, root)]
     return reached(chosen) - reached(totals, "gauss")
-
-
-def whole_columns(model: Model, params: Collection[str]) -> set[str]:
-    """Return the columns that hold whole numbers, given that these parameters do."""
-    graph, found = model.graph, set(model.columns)
-    while True:
-        whole: set[Node] = {graph.state(column) for column in found}
-        for node in walk([*model.initial.values(), *model.transition.values()]):
-            if (
-                node.op in (*_JUMPS, "round")
-                or (node.op == "scalar" and node.value in params)
-                or (node.op == "const" and float(node.value).is_integer())
-                or (node.op == "draw" and law_of(node).discrete)
-                or (node.op in _KEEP_WHOLE and whole.issuperset(node.args))
-                or (node.op == "where" and whole.issuperset(node.args[1:]))
-            ):
-                whole.add(node)
-        kept = {x for x in found if {model.initial[x], model.transition[x]} <= whole}
-        if kept == found:
-            return found
-        found = kept
 
 
 def _accumulates(column: str, root: Node) -> bool:

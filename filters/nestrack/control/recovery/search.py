@@ -8,7 +8,7 @@ import numpy as np
 
 from nestrack.algorithms.base import START, STAY, Belief, Step
 from nestrack.algorithms.particle.tempering import widened
-from nestrack.algorithms.support import continuous
+from nestrack.algorithms.support import continuous, discrete_columns, whole_columns
 from nestrack.control.stepping import FilterState, Purpose, Reading, Stepper, void
 from nestrack.control.surprise import Surprise
 from nestrack.model import Model
@@ -54,6 +54,12 @@ class Search:
         self._stepper = stepper
         self._surprise = surprise
 
+    @cached_property
+    def _levels(self) -> set[str]:
+        """The columns that are discrete, but not whole numbers. No noise may be added to them."""
+        model = self._stepper.model
+        return discrete_columns(model) - whole_columns(model, model.params)
+
     def widenings(
         self, predicted: Belief, step: Step, sensors: int, factors: Iterator[float], bold: bool
     ) -> Iterator[list[float]]:
@@ -77,7 +83,7 @@ class Search:
         low, high = self._stepper.bounds(predicted, step).T
         most = np.minimum(most, (high - low) / 2)
         most = np.where([c in model.angles for c in model.columns], np.minimum(most, np.pi), most)
-        most *= [column in seen for column in model.columns]
+        most *= [column in seen and column not in self._levels for column in model.columns]
         most *= continuous(algorithm.sample(predicted, 64, step.key))
         last = None
         for factor in factors:

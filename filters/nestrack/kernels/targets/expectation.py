@@ -21,7 +21,7 @@ from nestrack.kernels.core.jit import (
     piece,
     routine,
 )
-from nestrack.kernels.gaussian.programs import INPUTS, TAPE, TAPE_MEMORY, VALUES, section
+from nestrack.kernels.gaussian.programs import CURVED, INPUTS, TAPE, TAPE_MEMORY, VALUES, section
 from nestrack.kernels.gaussian.roots import LOG_ROOT_TAU, column_length, reflect, wrapped
 from nestrack.kernels.gaussian.sigma_points import (
     bend_count,
@@ -91,6 +91,20 @@ def expect(e: Expectation) -> float:
     evaluate_points(e.program, e.memory, e.scalars, e.none, e.points, e.values)
     take_differences(e.program, e.values, e.means, e.joint, 0)
     return add_noise(e.joint, e.values, e.circular, e.means, e.spreads)
+
+
+@piece
+def is_tangent(e: Expectation) -> bool:
+    """After `expect`, tell whether the Gaussian leaves the places that fit at both of its ends.
+
+    It then lies on a tangent to a curve of them, as on the circle of one range.
+    """
+    names, size, found = len(e.means), e.prior.shape[1], False
+    for name in range(names):
+        for row in range(len(section(e.program, CURVED))):
+            up, down = e.values[name, 1 + row], e.values[name, 1 + size + 3 * row]
+            found |= up * down > 0 and min(abs(up), abs(down)) > 2 * noise_of(e.values, names, name)
+    return found
 
 
 @piece

@@ -35,6 +35,7 @@ from nestrack.kernels.targets.expectation import (
     expect,
     expectation,
     factorise_joint,
+    is_tangent,
     log_peak,
     measure,
 )
@@ -241,8 +242,10 @@ def pair(
                 log = log_weight + linked_weigh_located(e, s, 1.0, posteriors[count])
                 odds = log + math.log(table[track, EXISTENCE]) - clutter[detection]
                 copy_gaussian(posteriors[count], located.prior)
-                if odds < _UNLIKELY or (normal and expect(located) < _STRAIGHT):
+                if odds < _UNLIKELY or (expect(located) < _STRAIGHT and normal):
                     logs[count], power = log, 0.0
+                elif names < len(columns) and is_tangent(located):
+                    copy_gaussian(e.prior, posteriors[count])
                 else:
                     logs[count] += linked_weigh_located(e, s, _NARROWING, posteriors[count])
                     power = 1 - _NARROWING
