@@ -152,3 +152,15 @@ def test_a_refused_change_changes_nothing(changes, words):
     with pytest.raises((ModelError, SettingsError), match=words):
         tracker.configure(**changes)
     assert tracker.snapshot() == before
+
+
+def test_a_sensor_with_rare_faults_gets_no_advice_while_it_has_none():
+    model = {
+        "initial": {"x": "normal(0, 3)", "faulty": 0},
+        "transition": {"x": "normal(x, 0.1)", "faulty": "bernoulli(where(faulty, 0.7, 0.02))"},
+        "observe": {"y": "normal(x, where(faulty, 30, 1))"},
+    }
+    tracker = Tracker(model, seed=1)
+    tracker.update_many(list(simulate(model | {"observe": {"y": "normal(x, 1)"}}, 100, seed=1)))
+    assert tracker.diagnostics()["advice"] == []
+    assert tracker.diagnostics()["sensors"]["y"]["nis"] == pytest.approx(1, abs=0.4)

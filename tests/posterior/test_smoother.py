@@ -9,7 +9,7 @@ import pytest
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import nestrack
-from nestrack import SnapshotError, Tracker
+from nestrack import SnapshotError, Tracker, simulate
 from nestrack.posterior import trail
 
 # One noise drives both states, so the transition has no density.
@@ -286,3 +286,34 @@ def test_a_snapshots_lag_is_checked():
     tracker._engine.detach().state.lag.rows[0].values = np.zeros((2, 3))
     with pytest.raises(SnapshotError, match="within its lag"):
         Tracker.restore(tracker.snapshot())
+
+
+JUMPING = {
+    "a lap": {
+        "initial": {"s": "uniform(0, 400)", "v": "normal(20, 1)"},
+        "transition": {"s": "mod(s + v, 400)", "v": "normal(v, 0.1)"},
+        "observe": {"a": "normal(64*cos(pi*s/200), 3)", "b": "normal(64*sin(pi*s/200), 3)"},
+    },
+    "a culture that runs out of food": {
+        "initial": {
+            "cells": "lognormal(-2, 0.5)",
+            "food": "normal(10, 1)",
+            "mu": "uniform(0.3, 0.6)",
+        },
+        "let": {"growth": "mu*cells*max(food, 0)/(0.3 + max(food, 0))"},
+        "rates": {"cells": "growth/2", "food": "-growth"},
+        "observe": {"y": "normal(cells, 0.1)"},
+    },
+}
+
+
+@pytest.mark.parametrize("name", JUMPING)
+def test_the_way_back_over_a_jump_or_a_kink_stays_within_what_the_filter_allowed(name):
+    widths = np.zeros((2, len(JUMPING[name]["initial"])))
+    for seed in range(3):
+        tracker = Tracker(JUMPING[name], seed=1)
+        with tracker.smoother() as smoother:
+            filtered = [tracker.update(row) for row in simulate(JUMPING[name], 40, seed=seed)]
+            both = filtered, list(smoother.estimates())
+        widths += [np.sum([np.square([*x["std"].values()]) for x in each], axis=0) for each in both]
+    assert (widths[1] < widths[0]).all()

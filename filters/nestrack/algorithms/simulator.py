@@ -4,9 +4,10 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 from nestrack.algorithms.base import MOVE, START, Filter, Step
+from nestrack.algorithms.support import discrete_columns
 from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.model.language.distributions import Normal, expand_draws
-from nestrack.model.language.graph import Node, substitute
+from nestrack.model.language.graph import Node, leaves, substitute
 from nestrack.model.tapes.cache import cache_of
 from nestrack.model.tapes.compiler import compile_tape
 from nestrack.model.tapes.evaluation import evaluate
@@ -40,14 +41,26 @@ class Simulator:
         return self._compile("move", substitute([model.transition[x] for x in model.columns], held))
 
     @cached_property
+    def normal(self) -> list[bool]:
+        """For each sensor, whether a mean and an sd describe it.
+
+        One whose sd is set by a mode or by a shared draw has tails as heavy as a mixture's.
+        """
+        model = self._model
+        reads = [{x.value for x in leaves([y.scale()], "state")} for y in model.marginals.values()]
+        smooth = set(model.states) - discrete_columns(model) if any(reads) else set()
+        pairs = zip(model.marginals.values(), reads, strict=True)
+        return [isinstance(law, Normal) and read <= smooth for law, read in pairs]
+
+    @cached_property
     def sensor_tape(self) -> Ints:
         roots = [
             node
-            for name, law in self._model.marginals.items()
+            for (name, law), normal in zip(self._model.marginals.items(), self.normal, strict=True)
             for node in (
                 law.location(),
                 law.scale(),
-                law.location() if isinstance(law, Normal) else law.sample(("reading", name)),
+                law.location() if normal else law.sample(("reading", name)),
             )
         ]
         return self._compile("sensors", roots)

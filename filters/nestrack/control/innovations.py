@@ -12,7 +12,6 @@ from nestrack.algorithms.simulator import Simulator
 from nestrack.control.stepping import FilterState, Purpose, Reading, Stepper, void
 from nestrack.kernels.core.arrays import NO_MATRIX, Ints, Reals
 from nestrack.kernels.posterior.drawn_scores import DRAWS, add_drawn_scores
-from nestrack.model.language.distributions import Normal
 
 _MANY_DRAWS = 4096
 _NO_TAPE = np.empty(0, np.int64)
@@ -28,7 +27,7 @@ class Innovations:
         model = stepper.model
         self._names = model.observations
         self._circular = [name in model.angles for name in self._names]
-        self.normal = [isinstance(law, Normal) for law in model.marginals.values()]
+        self.normal = self._simulator.normal
         places = [stepper.targets[name][0] for name in self._names]
         self._sensors = np.array([places, self._circular, self.normal], np.int64).T.ravel()
 

@@ -108,7 +108,8 @@ class Surprise:
             rows = table[start : (start := start + 2 + len(law.parameters()))]
             if step.observed >> bit & 1:
                 value = step.scalars[self._filter.layout.places[f"y:{name}"]]
-                alive = np.isfinite(rows).all(axis=0)
+                # A Gaussian's tail may reach a negative sd, under which anything seems likely.
+                alive = np.isfinite(rows).all(axis=0) & (rows[1] >= 0)
                 channels.append((bit, value, name in self._model.angles, rows[:, alive]))
         return channels
 

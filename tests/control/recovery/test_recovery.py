@@ -178,3 +178,11 @@ def test_a_filter_that_follows_the_mirror_image_changes_sides():
         found[recovery] += abs(reply["mean"]["x"] - row["truth"]["x"]) < 6
     assert found[False] <= 2
     assert found[True] >= 7
+
+
+@pytest.mark.parametrize("sensor", ["normal(x, sd)", "laplace(x, sd)", "uniform(x - sd, x + sd)"])
+def test_a_wild_reading_is_set_aside_while_a_noise_level_is_still_vague(sensor):
+    model = walk(sensor)
+    model["initial"] |= {"sd": "exponential(1)"}
+    reply = feed(Tracker(model, seed=1), [0.1, -0.2, 0.05, 1e4])[-1]
+    assert reply["status"] == "outlier" and reply["mean"]["sd"] < 2

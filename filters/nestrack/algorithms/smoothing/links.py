@@ -26,6 +26,9 @@ from nestrack.model.tapes.evaluation import uniforms
 
 # Modes and counts are cut first: no slope stands in for a change of mode.
 _EMPHASIS_ON_WHOLE = 4.0
+# A draw strays if it lies this share of their range beyond the filter's draws. If fewer than so
+# many don't, it is the filter that was off.
+_MARGIN, _FEWEST_WITHIN = 0.1, 1 / 8
 
 
 class Link(ABC):
@@ -85,10 +88,10 @@ class SampledLink(Link):
         """`before` and `after` are (columns, pairs), all finite."""
         self._parts, self._angles, self._key = parts, angles, key
         self._count = before.shape[1]
+        self._low, self._high = before.min(axis=1, keepdims=True), before.max(axis=1, keepdims=True)
         self._whole = ~continuous(before[:, :16])
         if self._whole.any():
             self._whole &= ~continuous(before)
-            self._range = before[self._whole].min(axis=1), before[self._whole].max(axis=1)
         self._centre, given = centred(after, angles)
         change = before - after
         if angles.any():
@@ -120,8 +123,20 @@ class SampledLink(Link):
         before += draws + self._usual_change[:, None]
         if (whole := self._whole).any():
             rounded = np.floor(before[whole] + uniforms(whole.sum(), count, self._key + 1))
-            before[whole] = rounded.clip(self._range[0][:, None], self._range[1][:, None])
+            before[whole] = rounded.clip(self._low[whole], self._high[whole])
+        self._replace_strays(before)
         return Marginal(before, False)
+
+    def _replace_strays(self, draws: Reals) -> None:
+        """A leaf that spans a jump, or is read far from its pairs, gives states that the filter
+        rules out. Each move back would take them further, so others take their place."""
+        margin = _MARGIN * (self._high - self._low) + 1e-9 * np.abs(self._high)
+        beyond = (draws < self._low - margin) | (draws > self._high + margin)
+        strays = beyond[~self._angles].any(axis=0)
+        others = np.flatnonzero(~strays)
+        if _FEWEST_WITHIN * len(strays) < len(others) < len(strays):
+            chances = uniforms(1, len(strays) - len(others), self._key + 2)[0]
+            draws[:, strays] = draws[:, others[(chances * len(others)).astype(int)]]
 
 
 def _standardise(gaps: Reals, size: Reals) -> Reals:
