@@ -48,9 +48,10 @@ class History:
     def _ends(segment: Segment, reading: Reading) -> bool:
         if segment.times < SEGMENT_TIMES and len(segment.readings) < SEGMENT_ROWS:
             return False
-        # Prefer to cut before a move, and not to keep a rescue's enlarged cloud.
+        # Prefer to cut before a move, and not to keep a rescue's enlarged cloud. A search stays
+        # whole, so that it can be taken back.
         last = segment.readings[-1]
-        convenient = reading.t > last.t and last.effort == 1
+        convenient = reading.t > last.t and last.effort == 1 and not last.rounds
         return convenient or len(segment.readings) >= (
             SEGMENT_ROWS if last.t < reading.t else 2 * SEGMENT_ROWS
         )

@@ -186,3 +186,24 @@ def test_a_wild_reading_is_set_aside_while_a_noise_level_is_still_vague(sensor):
     model["initial"] |= {"sd": "exponential(1)"}
     reply = feed(Tracker(model, seed=1), [0.1, -0.2, 0.05, 1e4])[-1]
     assert reply["status"] == "outlier" and reply["mean"]["sd"] < 2
+
+
+@pytest.mark.parametrize("length", [4, 7, 12])
+@pytest.mark.parametrize("kind", ["auto", "ukf", "bootstrap"])
+def test_after_a_burst_of_nonsense_it_is_as_if_those_readings_were_missing(kind, length):
+    model = {
+        "initial": {"x": "normal(0, 1)", "drift": "normal(0, 0.1)"},
+        "transition": {"x": "normal(x + drift, 0.1)"},
+        "observe": {"z": "normal(x, 1)"},
+    }
+    ends = []
+    for burst in (9999, None):
+        tracker = Tracker(model, seed=1, filter={"kind": kind}, lag=4)
+        ends.append(feed(tracker, [0.5, -0.5] * 10 + [burst] * length + [0.2])[-1])
+    ours, right = ends
+    assert ours["status"] == "recovered"
+    for got, wanted in ((ours, right), (ours["lagged"], right["lagged"])):
+        for state, sd in wanted["std"].items():
+            slack = sd * (0.3 if kind == "bootstrap" else 1e-9)
+            assert got["mean"][state] == pytest.approx(wanted["mean"][state], abs=slack)
+            assert got["std"][state] == pytest.approx(sd, abs=slack)

@@ -5,6 +5,7 @@
 2. An observation that is still less probable than the gate is an outlier, and is set aside.
 3. Several in a row from one sensor mean that the target is lost. The belief is widened until it
    explains the row; without recovery, the row is at least weighed, so the gate never locks.
+   If the readings soon return to where the target was, the search is taken back.
 4. A run of rows that all fit badly may mean a ghost. They are replayed from a wider belief, which
    takes over if it explains them better.
 
@@ -161,6 +162,13 @@ class FitMonitor:
         )
         fit, status, outliers = self._fit(after, step), "ok", 0
 
+        if (
+            self.recovers
+            and (state.searching or fit < suspect)
+            and (found := self._remedies.retract(history, after))
+        ):
+            state.searching, state.doubt, state.strikes, state.tails = 0, 0.0, {}, {}
+            return Outcome(found, "recovered")
         may_rewind = self.recovers and not state.searching and state.credit > 0
         if fit < alarm and may_rewind and self._remedies.has_cloud(after):
             mild = fit > alarm - _MILD and not self._starved(after)

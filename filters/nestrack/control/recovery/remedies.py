@@ -1,9 +1,11 @@
 """What can be done for a filter in trouble, each within the budget of one row."""
 
 from dataclasses import replace
+from functools import reduce
+from operator import or_
 
 from nestrack.algorithms.particle.cloud import CloudFilter
-from nestrack.control.history import Segment
+from nestrack.control.history import History, Segment
 from nestrack.control.recovery.budget import RowBudget, rescue_effort
 from nestrack.control.recovery.gate import Gate
 from nestrack.control.recovery.rewinding import (
@@ -18,7 +20,13 @@ from nestrack.control.stepping import (
     FilterState,
     Reading,
     Stepper,
+    loglik,
 )
+
+# How many rows before a search tell which sensors began it.
+_STRIKES_SEEN = 3
+# By how many nats the belief from before a search must predict a row better.
+_BETTER = 3.0
 
 
 class Remedies:
@@ -46,6 +54,41 @@ class Remedies:
             if self.budget.pay([*larger, replace(last, effort=effort, rounds=MOST_ROUNDS)]):
                 return redo(self._stepper, segment, larger)
         return None
+
+    def retract(self, history: History, after: FilterState) -> FilterState | None:
+        """Take a recent search back, if the newest row fits much better where the target was.
+
+        A sensor that gave nonsense for a while has then come to its senses. Searching again would
+        find the target, but not what was known of its constants.
+        """
+        stepper, segments = self._stepper, history.segments[-2:]
+        readings = [reading for segment in segments for reading in segment.readings]
+        first = next((at for at, x in enumerate(readings[:-1]) if x.widening), None)
+        if first is None:
+            return None
+        earlier = readings[max(first - _STRIKES_SEEN, 0) : first]
+        doubted = reduce(or_, (stepper.given(x) & ~x.observed for x in earlier), 0) or -1
+        if not readings[-1].observed & doubted:
+            return None
+        *since, newest = plainly(readings[first:])
+        changed = [*readings[:first], *(replace(x, observed=x.observed & ~doubted) for x in since)]
+        joined = first < len(readings) - len(segments[-1].readings)
+        start = segments[0 if joined else -1].start
+        changed = changed if joined else changed[len(readings) - len(segments[-1].readings) :]
+        if not self.budget.pay([*changed, newest], 2):
+            return None
+        for old in changed:
+            if not self.budget.charge(start := stepper.replay(start, old)):
+                return None
+        found, step = stepper.advance(start, newest), stepper.step_for(start, newest)
+        if not loglik(found) > loglik(after) + _BETTER or self._gate.improbable(
+            start, newest, step, 1e-3
+        ):
+            return None
+        if joined:
+            history.join(len(history.segments) - 2)
+        redo(stepper, history.segments[-1], [*changed, newest])
+        return found
 
     def widen_recent(self, segment: Segment, after: FilterState) -> tuple[FilterState | None, int]:
         """Redo a segment from a wider belief, if that explains it better.
