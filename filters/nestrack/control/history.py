@@ -44,6 +44,14 @@ class History:
         recent = [reading for segment in self.segments[-2:] for reading in segment.readings[-2:]]
         return recent[-2] if len(recent) > 1 else None
 
+    def has_search(self) -> bool:
+        """Tell whether a search is recent enough to be taken back."""
+        for segment in self.segments[-2:]:
+            for reading in segment.readings:
+                if reading.widening and reading.is_search:
+                    return True
+        return False
+
     @staticmethod
     def _ends(segment: Segment, reading: Reading) -> bool:
         if segment.times < SEGMENT_TIMES and len(segment.readings) < SEGMENT_ROWS:

@@ -83,6 +83,11 @@ class Reading:
     detections: list[dict[str, float | str]] | None = None
     """A scan of several targets."""
 
+    @property
+    def is_search(self) -> bool:
+        """Whether it widened the belief to find a lost target. A challenge takes fewer rounds."""
+        return bool(self.widening) and self.rounds == MOST_ROUNDS
+
     def take_decisions(self, other: "Reading") -> None:
         """Be filtered as a changed copy of this reading was."""
         for name in self.__slots__:

@@ -122,8 +122,8 @@ class Supervisor:
         belief = self.now.belief
         if not (self.gaussian and belief and self.monitor.is_calm(reading.observed)):
             return False
-        if any(old.widening for segment in self.history.segments for old in segment.readings):
-            return False  # The search may yet be taken back.
+        if self.history.has_search():
+            return False
         return not self._is_sampling() and self.gaussian.flattened(belief) is not None
 
     @property

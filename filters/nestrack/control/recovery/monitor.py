@@ -162,11 +162,7 @@ class FitMonitor:
         )
         fit, status, outliers = self._fit(after, step), "ok", 0
 
-        if (
-            self.recovers
-            and (state.searching or fit < suspect)
-            and (found := self._remedies.retract(history, after))
-        ):
+        if history.has_search() and (found := self._remedies.retract(history, after)):
             state.searching, state.doubt, state.strikes, state.tails = 0, 0.0, {}, {}
             return Outcome(found, "recovered")
         may_rewind = self.recovers and not state.searching and state.credit > 0

@@ -63,7 +63,7 @@ class Remedies:
         """
         stepper, segments = self._stepper, history.segments[-2:]
         readings = [reading for segment in segments for reading in segment.readings]
-        first = next((at for at, x in enumerate(readings[:-1]) if x.widening), None)
+        first = next((at for at, x in enumerate(readings[:-1]) if x.is_search), None)
         if first is None:
             return None
         earlier = readings[max(first - _STRIKES_SEEN, 0) : first]
