@@ -38,6 +38,9 @@ _FEWEST_EFFECTIVE = 20
 _SMALL_COUNT, _LARGE_COUNT = 1.5, 4.0
 _TRIAL_ROWS, _TRIAL_SLACK = 10, 3.0
 _FIRST_WAIT, _LONGEST_WAIT = 16, 128
+# A sum's cost grows with the cube of the blocks, and separate clouds' in proportion. So with each
+# so many blocks, the sum's trials wait as long again.
+_BLOCKS_PER_WAIT = 8
 
 
 @dataclass(slots=True)
@@ -65,6 +68,7 @@ class Selection:
         parts = [[columns.index(state) for state in block] for block in blocks]
         rest = sorted(set(range(len(columns))).difference(*parts))
         self._parts = [part for part in (*parts, rest) if part]
+        self._patience = max(1, len(blocks) // _BLOCKS_PER_WAIT)
 
     def check(self) -> None:
         shadow = self.state.shadow
@@ -114,7 +118,7 @@ class Selection:
 
     def _hand_over(self, tried: FilterState, reading: Reading, step: Step) -> FilterState:
         reading.sampled = step.sampled = True
-        self.state = SelectionState(True, wait=_FIRST_WAIT, next_trial=_FIRST_WAIT)
+        self.state = SelectionState(True, wait=_FIRST_WAIT, next_trial=_FIRST_WAIT * self._patience)
         return tried
 
     def _has_count_below(self, variance: float, belief: Belief, step: Step) -> bool:
@@ -145,7 +149,8 @@ class Selection:
 
     def _postpone(self) -> None:
         state = self.state
-        state.shadow, state.next_trial = None, state.rows + state.wait
+        wait = state.wait * (self._patience if state.sampled else 1)
+        state.shadow, state.next_trial = None, state.rows + wait
         state.wait = min(2 * state.wait, _LONGEST_WAIT)
 
     def _cells(self, belief: Belief, reading: Reading, step: Step) -> float:

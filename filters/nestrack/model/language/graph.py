@@ -211,10 +211,10 @@ class Graph:
 
     def apply(self, op: str, *operands: Operand) -> Node:
         """Return an operation on nodes or numbers, simplified."""
-        args = tuple(x if isinstance(x, Node) else self.const(x) for x in operands)
+        args = tuple([x if isinstance(x, Node) else self.const(x) for x in operands])
         self.charge(1)
         fold = OPERATIONS[op]
-        if fold is not None and all(arg.op == "const" for arg in args):
+        if fold is not None and args[0].op == "const" and all(x.op == "const" for x in args):
             with np.errstate(all="ignore"):
                 return self.const(fold(*(arg.value for arg in args)))
         return self._simplify(op, args) or self.node(op, args)
@@ -285,16 +285,22 @@ def walk(roots: Iterable[Node], skip: Container[Node] = ()) -> list[Node]:
     """
     order: list[Node] = []
     seen: set[Node] = set()
-    stack = [(root, False) for root in reversed(list(roots))]
-    while stack:
-        node, expanded = stack.pop()
-        if expanded:
+    entered: list[tuple[Node, Iterator[Node]]] = []
+    pending = iter(list(roots))
+    while True:
+        for node in pending:
+            if node not in seen and node not in skip:
+                seen.add(node)
+                if node.args:
+                    entered.append((node, pending))
+                    pending = iter(node.args)
+                    break
+                order.append(node)
+        else:
+            if not entered:
+                return order
+            node, pending = entered.pop()
             order.append(node)
-        elif node not in seen and node not in skip:
-            seen.add(node)
-            stack.append((node, True))
-            stack.extend((arg, False) for arg in reversed(node.args))
-    return order
 
 
 def leaves(roots: Iterable[Node], *ops: str) -> list[Node]:
@@ -321,7 +327,7 @@ def rewrite(
     """
     new: dict[Node, Node] = {}
     for node in walk(roots):
-        args = tuple(new[arg] for arg in node.args)
+        args = tuple(map(new.__getitem__, node.args))
         if replacement := rule(node, args):
             new[node] = replacement
         elif args == node.args:
