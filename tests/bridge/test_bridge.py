@@ -130,6 +130,33 @@ def test_tls_and_credentials(server, tmp_path):
     assert (topic, estimate["key"]) == ("cars/a%2F%23/estimate", "a/#") and estimate["t"] > 1e9
 
 
+def test_a_broker_that_asks_for_a_certificate_takes_the_right_one_alone(server, tmp_path):
+    authority = trustme.CA()
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    for name, issuer in (("own", authority), ("stranger", trustme.CA())):
+        issued = issuer.issue_cert("127.0.0.1")
+        issued.cert_chain_pems[0].write_to_path(tmp_path / f"{name}.pem")
+        issued.private_key_pem.write_to_path(tmp_path / f"{name}.key")
+    files = [str(tmp_path / name) for name in ("ca.pem", "own.pem", "own.key")]
+    lines = map("{} {}".format, ("cafile", "certfile", "keyfile"), files)
+    id, trust = server.create(**FLEET), ("--ca-file", files[0])
+
+    def shown(name):
+        return *trust, "--cert", tmp_path / f"{name}.pem", "--cert-key", tmp_path / f"{name}.key"
+
+    with (
+        Mosquitto(tmp_path, *lines, "require_certificate true", "allow_anonymous true") as broker,
+        Device(broker, lambda client: client.tls_set(*files)) as device,
+    ):
+        url = broker.url.replace("mqtt://", "mqtts://")
+        for flags in (trust, shown("stranger")):
+            with bridge(url, server.url, id, *flags) as refused:
+                assert refused.wait() == 1 and "--cert" in refused.output
+        with bridge(url, server.url, id, *shown("own"), *PUBLISH).start().says("Subscribed"):
+            device.send("cars/van/gps", {"t": 0, "zx": 1})
+            assert device.hear(1)[0][0] == "cars/van/estimate"
+
+
 def test_websockets_and_one_target(server, tmp_path):
     id, port = server.create(model="growth"), free_port()
     lines = f"listener {port} 127.0.0.1", "protocol websockets", "socket_domain ipv4"

@@ -13,6 +13,8 @@ from nestrack.errors import NestrackError
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 _KEEPALIVE, _LONGEST_PAUSE = 30, 5  # Seconds.
+# The TLS alerts with which a broker refuses a client's certificate, or the lack of one.
+_REFUSALS = ("CERTIFICATE", "UNKNOWN_CA", "ACCESS_DENIED", "HANDSHAKE_FAILURE", "DECRYPT_ERROR")
 
 
 class Login(NamedTuple):
@@ -77,6 +79,7 @@ class Broker:
         client.on_connect, client.on_connect_fail = self._connected, self._not_connected
         client.on_subscribe, client.on_disconnect = self._subscribed, self._disconnected
         client.on_message = self._message
+        client.on_log = self._logged
         client.connect_async(self._host, self._port, _KEEPALIVE)
         client.loop_start()
 
@@ -109,15 +112,30 @@ class Broker:
             if reason.is_failure:
                 self._failed(f"{self.name} refuses the subscription to {text}")
                 return
-        self._has_subscribed, self._trouble = True, ""
+        self._has_subscribed, self._trouble, client.on_log = True, "", None
         self._say(f"Subscribed to {', '.join(self._filters)} at {self.name}")
 
     def _not_connected(self, client: Client, _: Any) -> None:
         cause = sys.exception()
         if isinstance(cause, ssl.SSLCertVerificationError) and not self._has_subscribed:
             self._failed(f"{self.name} isn't trusted: {cause.verify_message}; see --ca-file")
-        else:
+        elif not self._fail_if_refused():
             self._report(f"can't be reached: {cause}")
+
+    def _logged(self, *_: Any) -> None:
+        """In TLS 1.3 a refusal comes after the handshake, where the client only logs it."""
+        self._fail_if_refused()
+
+    def _fail_if_refused(self) -> bool:
+        """Give up at the start if the error at hand is a refusal of the bridge's certificate."""
+        cause = sys.exception()
+        reason = getattr(cause, "reason", None) if isinstance(cause, ssl.SSLError) else None
+        alert = (reason or "").partition("_ALERT_")[2]
+        if self._has_subscribed or not any(refusal in alert for refusal in _REFUSALS):
+            return False
+        self._trouble = alert = alert.replace("_", " ").lower()
+        self._failed(f"{self.name} refuses the TLS connection: {alert}; see --cert")
+        return True
 
     def _disconnected(self, *_: Any) -> None:
         self._connection += 1
