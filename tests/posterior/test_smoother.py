@@ -317,3 +317,12 @@ def test_the_way_back_over_a_jump_or_a_kink_stays_within_what_the_filter_allowed
             both = filtered, list(smoother.estimates())
         widths += [np.sum([np.square([*x["std"].values()]) for x in each], axis=0) for each in both]
     assert (widths[1] < widths[0]).all()
+
+
+def test_particles_of_many_states_are_smoothed_part_by_part():
+    rows = list(simulate("ring-linear", 30, seed=1))
+    kalman, (true_mean, true_std) = map(as_arrays, smoothed(rows, "ring-linear"))
+    filtered, (mean, std) = map(as_arrays, smoothed(rows, "ring-linear", filter={"kind": "mpf"}))
+    own_error = np.std(filtered[0] - kalman[0])
+    assert np.std(mean - true_mean) < min(1.5 * own_error, np.std(filtered[0] - true_mean))
+    assert abs(np.log(std / true_std).mean()) < 0.1

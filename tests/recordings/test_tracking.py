@@ -86,3 +86,19 @@ def test_a_refused_or_withdrawn_row_keeps_its_place(smooth):
 def test_bad_data_is_named(data, cause):
     with pytest.raises(NestrackError, match=cause):
         track(WALK, data)
+
+
+def test_a_frame_has_the_lagged_states_and_the_predictions():
+    settings = {"lag": 1.5, "innovations": True}
+    last = [*map(Tracker(WALK, **settings).update, ROWS)][-1]
+    frame = track(WALK, ROWS, **settings).to_frame("pandas")
+    lagged, innovation = last["lagged"], last["innovations"]["y"]
+    expected = {
+        "lagged_t": lagged["t"],
+        "lagged_x": lagged["mean"]["x"],
+        "lagged_x_std": lagged["std"]["x"],
+        "y_predicted": innovation["predicted"],
+        "y_predicted_std": innovation["std"],
+    }
+    assert frame[list(expected)].iloc[-1].to_dict() == expected
+    assert np.isnan(frame["lagged_x"].iloc[0]) and np.isnan(frame["y_predicted"].iloc[2])

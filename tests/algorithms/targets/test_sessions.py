@@ -226,3 +226,31 @@ def test_any_model_that_gaussians_can_run_tracks_a_lone_target(name):
         gap = track["mean"][state] - truth
         gap = math.remainder(gap, math.tau) if state in tracker.model.angles else gap
         assert abs(gap) <= 5 * track["std"][state] + 1e-9
+
+
+def test_a_forecast_before_any_scan_counts_the_targets_at_the_start():
+    tracker = Tracker(LINE, targets=ON_A_LINE)
+    assert tracker.forecast(0) == {"t": 0, "count": pytest.approx(3), "tracks": []}
+
+
+def test_a_long_lived_track_keeps_its_id_while_hundreds_come_and_go():
+    clutter = {"rate": 0.01, "observe": {"z": "uniform(-4000, 4000)"}}
+    wide = LINE | {"initial": {"x": "normal(0, 1000)"}}
+    tracker = Tracker(wide, targets=ON_A_LINE | {"births": 1, "clutter": clutter})
+    seen, steady = set(), set()
+    for t in range(300):
+        tracks = tracker.update(scan(t, 0.0, 100.0 + 5 * t * (-1) ** t + 0.5))["tracks"]
+        steady |= {track["id"] for track in tracks if track["detection"] == 0}
+        seen |= {track["id"] for track in tracks}
+    assert len(steady) == 1 and len(seen) > 250
+
+
+def test_rates_move_tracks_as_their_exact_transition_does():
+    by_rates = {"rates": {"x": "-0.1*x"}, "diffusion": {"x": 0.5}, "max_step": 0.05}
+    solved = {"transition": {"x": "normal(exp(-0.1*dt)*x, 0.5*sqrt((1 - exp(-0.2*dt))/0.2))"}}
+    common = {key: LINE[key] for key in ("params", "initial", "observe")}
+    trackers = [Tracker(common | move, targets=ON_A_LINE) for move in (by_rates, solved)]
+    for t in (0, 1, 1.5, 4):
+        ours, exact = (x.update(scan(t, 9 * math.exp(-0.1 * t))) for x in trackers)
+    for key in ("mean", "std"):
+        assert ours["tracks"][0][key] == pytest.approx(exact["tracks"][0][key], rel=5e-3)
