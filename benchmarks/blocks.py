@@ -25,22 +25,25 @@ class Score(NamedTuple):
     common_coverage: float
     ms: float
     """CPU time per row, after the two that build the tapes."""
+    median_ms: float
 
     def __str__(self) -> str:
-        return "RMSE {:.3f}, coverage {:.2f}, of x alone {:.2f}, {:.2f} ms a row".format(*self)
+        text = "RMSE {:.3f}, coverage {:.2f}, of x alone {:.2f}, {:.2f} ms a row (median {:.2f})"
+        return text.format(*self)
 
 
 def score(spec: Spec, runs: int, tracked: Spec | None = None, **settings: Any) -> Score:
     """Simulate `spec`, and track it as it is written, or as `tracked` is."""
     states = list(spec["initial"])
-    errors, covered, seconds = [], [], 0.0
+    errors, covered, ms = [], [], []
     for seed in range(runs):
         rows = list(simulate(spec, ROWS, seed=seed))
         tracker = Tracker(tracked or spec, seed=1, **settings)
         replies = [tracker.update({"values": row["values"]}) for row in rows[:2]]
-        start = time.process_time()
-        replies += [tracker.update({"values": row["values"]}) for row in rows[2:]]
-        seconds += time.process_time() - start
+        for row in rows[2:]:
+            start = time.process_time()
+            replies.append(tracker.update({"values": row["values"]}))
+            ms.append(1e3 * (time.process_time() - start))
         mean, std, truth = (
             np.array([[item[key][state] for state in states] for item in items])
             for key, items in (("mean", replies), ("std", replies), ("truth", rows))
@@ -49,8 +52,8 @@ def score(spec: Spec, runs: int, tracked: Spec | None = None, **settings: Any) -
         gaps[:, angles] = (gaps[:, angles] + np.pi) % (2 * np.pi) - np.pi
         errors.append(gaps[:, [state not in ("x", "g") for state in states]])
         covered.append(np.abs(gaps) <= 1.96 * std)
-    inside, ms = np.concatenate(covered), 1e3 * seconds / runs / (ROWS - 2)
-    return Score(np.sqrt(np.mean(np.square(errors))), inside.mean(), inside[:, 0].mean(), ms)
+    inside, rmse = np.concatenate(covered), np.sqrt(np.mean(np.square(errors)))
+    return Score(rmse, inside.mean(), inside[:, 0].mean(), np.mean(ms), np.median(ms))
 
 
 def others(runs: int) -> None:
