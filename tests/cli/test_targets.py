@@ -1,5 +1,6 @@
 """`simulate` and `replay` with several targets, and GOSPA."""
 
+import itertools
 import json
 import math
 from pathlib import Path
@@ -8,7 +9,10 @@ import pytest
 
 from nestrack import Tracker, simulate
 from nestrack.recordings.gospa import TargetScore
+from nestrack_client import Client
 from tests.algorithms.targets.scenes import LINE, ON_A_LINE, scan
+from tests.server.helpers import eventually
+from tests.servers import Server
 
 RADAR = Path(__file__).parents[2] / "examples" / "radar.json"
 
@@ -70,3 +74,11 @@ def test_gospa_caps_a_distance_at_the_cutoff_and_counts_a_switch():
         score.add({"t": t, "tracks": tracks}, [{"id": "a", "x": 0}])
     result = score.result()
     assert (result.gospas, result.switches, result.missed, result.false) == ([3, 4, 10], 1, 1, 1)
+
+
+def test_the_demo_streams_a_radars_scans_and_prints_the_tracks(tmp_path):
+    with Server(tmp_path, "--demo-targets") as server, Client(server.url) as client:
+        eventually(lambda: "tracks:" in server.output)
+        first, *_ = itertools.islice(client.session("demo-targets").watch(after=0), 3)
+        assert first["tracks"]
+        assert "tracks: " + " ".join(str(track["id"]) for track in first["tracks"]) in server.output
