@@ -133,7 +133,8 @@ class Broker:
         alert = (reason or "").partition("_ALERT_")[2]
         if self._has_subscribed or not any(refusal in alert for refusal in _REFUSALS):
             return False
-        self._trouble = alert = alert.replace("_", " ").lower()
+        alert = alert.replace("_", " ").lower()
+        self._trouble = alert  # So that the closing that follows isn't reported as one to retry.
         self._failed(f"{self.name} refuses the TLS connection: {alert}; see --cert")
         return True
 

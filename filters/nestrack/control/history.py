@@ -48,7 +48,7 @@ class History:
         """Tell whether a search is recent enough to be taken back."""
         for segment in self.segments[-2:]:
             for reading in segment.readings:
-                if reading.widening and reading.is_search:
+                if reading.widening and reading.is_search:  # The first test spares most a call.
                     return True
         return False
 

@@ -211,10 +211,10 @@ class Graph:
 
     def apply(self, op: str, *operands: Operand) -> Node:
         """Return an operation on nodes or numbers, simplified."""
-        args = tuple([x if isinstance(x, Node) else self.const(x) for x in operands])
+        args = tuple(x if isinstance(x, Node) else self.const(x) for x in operands)
         self.charge(1)
         fold = OPERATIONS[op]
-        if fold is not None and args[0].op == "const" and all(x.op == "const" for x in args):
+        if fold is not None and all(arg.op == "const" for arg in args):
             with np.errstate(all="ignore"):
                 return self.const(fold(*(arg.value for arg in args)))
         return self._simplify(op, args) or self.node(op, args)
@@ -327,7 +327,7 @@ def rewrite(
     """
     new: dict[Node, Node] = {}
     for node in walk(roots):
-        args = tuple(map(new.__getitem__, node.args))
+        args = tuple(new[arg] for arg in node.args)
         if replacement := rule(node, args):
             new[node] = replacement
         elif args == node.args:
