@@ -7,7 +7,17 @@ from pydantic import BaseModel, ConfigDict, Field, model_serializer, model_valid
 from pydantic_core.core_schema import SerializerFunctionWrapHandler
 
 Kind = Literal[
-    "auto", "bootstrap", "dpf", "la-dpf", "ea-rbpf", "rbpf", "mpf", "kalman", "ukf", "gaussian-sum"
+    "auto",
+    "bootstrap",
+    "dpf",
+    "la-dpf",
+    "ea-rbpf",
+    "rbpf",
+    "mpf",
+    "kalman",
+    "ukf",
+    "gaussian-sum",
+    "enkf",
 ]
 Resampling = Literal["systematic", "stratified", "residual", "multinomial"]
 _Count = Annotated[int, Field(ge=1, le=2**30)]
@@ -46,6 +56,14 @@ class FilterSettings(_Section):
     sweeps: int | None = Field(default=None, ge=1, le=20, description="mpf: exchanges per row.")
     components: int | None = Field(
         default=None, ge=1, le=1024, description="gaussian-sum: the most that it keeps."
+    )
+    members: int | None = Field(
+        default=None, ge=2, le=100_000, description="enkf: the size of the ensemble."
+    )
+    radius: float | None = Field(
+        default=None,
+        gt=0,
+        description="enkf: how far a reading reaches, in steps of the model's dependency graph.",
     )
     resampling: Resampling | None = None
     resample_below: float | None = Field(default=None, ge=0, le=1, description="An ESS fraction.")
@@ -93,6 +111,13 @@ class ClutterSettings(_Section):
     )
 
 
+class HiddenSettings(_Section):
+    """Spells in which a target is out of sight."""
+
+    rate: float = Field(ge=0, le=1e9, description="How often a second a target goes out of sight.")
+    lasts: float = Field(gt=0, le=1e9, description="For how many seconds, on average.")
+
+
 class TargetSettings(_Section):
     """Makes a session track an unknown number of targets. Rows then have `detections`."""
 
@@ -110,6 +135,15 @@ class TargetSettings(_Section):
     )
     max_tracks: int | None = Field(
         default=None, ge=1, le=1_000_000, description="The most that are kept, faint ones included."
+    )
+    odds: _Text | None = Field(
+        default=None,
+        description="An expression of a detection's attributes: how much likelier they make a "
+        "target than clutter.",
+    )
+    hidden: HiddenSettings | None = None
+    shift: _Names | None = Field(
+        default=None, description="States that all targets change by one unknown amount in a scan."
     )
 
     def over(self, elapsed: float) -> tuple[float, float]:
@@ -142,6 +176,9 @@ class Settings(_Section):
     recovery: bool | None = Field(
         default=None, description="Rescue the filter, and find a lost target."
     )
+    adapt: bool | None = Field(
+        default=None, description="Let noise levels differ from the stated ones if the rows do."
+    )
     gate: float | None = Field(
         default=None, ge=0, lt=1, description="Set aside rarer observations."
     )
@@ -167,6 +204,12 @@ class Settings(_Section):
     time_unit: Literal["s", "ms", "us", "ns"] | None = Field(
         default=None, description="How a numeric `t` is meant. Replies give seconds."
     )
+    keep: float | None = Field(
+        default=None,
+        gt=0,
+        description="A server erases a row, its estimate and its events so many seconds after "
+        "it arrived.",
+    )
 
 
 class TuningChanges(_Section):
@@ -181,20 +224,25 @@ class Changes(_Section):
     params: dict[str, float] | None = Field(
         default=None, description="Those not named keep their values."
     )
+    adapt: bool | None = None
     gate: float | None = Field(default=None, ge=0, lt=1)
     late: float | None = Field(default=None, ge=0)
     tuning: TuningChanges | None = None
+    keep: float | None = Field(default=None, gt=0)
 
     @model_validator(mode="before")
     @classmethod
     def _only_these(cls, given: Any) -> Any:
         for name in given if isinstance(given, dict) else ():
             if name in Settings.model_fields and name not in cls.model_fields:
-                raise ValueError(f"{name} can't change; params, gate, late and tuning.params can")
+                able = ", ".join(cls.model_fields).replace("tuning", "tuning.params")
+                raise ValueError(f"{name} can't change; these can: {able}")
         return given
 
     def applied_to(self, settings: Settings) -> Settings:
-        changed = settings.model_copy(update=self.model_dump(include={"gate", "late"}))
+        changed = settings.model_copy(
+            update=self.model_dump(include={"adapt", "gate", "late", "keep"})
+        )
         changed.params = settings.params | (self.params or {})
         if self.tuning:
             # A cost that was chosen to suit other parameters is chosen again.

@@ -72,10 +72,14 @@ class SensorFigures(BaseModel):
     autocorrelation: float | None = Field(description="From one to the next; near 0.")
 
 
+class SensorDiagnostics(SensorFigures):
+    recent: SensorFigures | None = Field(None, description="Over about its last 100 readings.")
+
+
 class Diagnostics(BaseModel):
     """Since the start, the last reset, or the last change of parameters."""
 
-    sensors: dict[str, SensorFigures]
+    sensors: dict[str, SensorDiagnostics]
     advice: list[str]
 
 

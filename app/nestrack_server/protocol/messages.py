@@ -89,6 +89,13 @@ class Lagged(BaseModel):
     std: dict[str, float]
 
 
+class Adapted(BaseModel):
+    """The factors on the stated sds that are in force, if they are off by over 1.5 times."""
+
+    process: float | None = None
+    sensors: dict[str, float] | None = Field(None, description="By observation.")
+
+
 class Track(BaseModel):
     """One of several targets."""
 
@@ -97,6 +104,7 @@ class Track(BaseModel):
     mean: dict[str, float]
     std: dict[str, float]
     detection: int | None = Field(description="Its likeliest position in the row's `detections`.")
+    class_: str | int | None = Field(None, alias="class", description="Its likeliest class.")
     cov: list[list[float]] | None = None
     outputs: Outputs = None
     quantiles: Quantiles = None
@@ -130,6 +138,7 @@ class Estimate(BaseModel):
     ess: float = Field(description="Effective sample size, as a fraction of the cloud.")
     loglik: float = Field(description="The row's log predictive density; 0 with no observation.")
     status: Literal["ok", "outlier", "recovered", "lost"]
+    adapted: Adapted | None = None
     filter: Kind | None = Field(None, description="What produced it; older history lacks this.")
     ordering: Ordering | None = None
     tuning: dict[str, float] | None = Field(None, description="The values that SPSA has reached.")
