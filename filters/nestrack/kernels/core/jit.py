@@ -4,9 +4,11 @@ import functools
 import hashlib
 import inspect
 import os
+import pickle
 import re
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -66,7 +68,7 @@ def _declare(function: Callable[..., Any], signature: tuple[Any, ...], **options
         numba.config.CACHE_DIR = usual
     if folder:  # The folder's name already says what the source is, wherever that is installed.
         name = compiled._cache._impl.filename_base
-        compiled._cache._cache_file = IndexDataCacheFile(folder, name, source_stamp=0)
+        compiled._cache._cache_file = _CacheFile(folder, name, source_stamp=0)
     load, compile_alone = compiled._cache.load_overload, compiled.compile
     compiled._cache.load_overload = lambda types, context: load(types, _Unprepared(context))
     # Machine code from the cache doesn't say what it calls: it may be anything that is in scope.
@@ -80,6 +82,29 @@ def _declare(function: Callable[..., Any], signature: tuple[Any, ...], **options
     compiled.compile = compile_with_callees
     KERNELS.append((compiled, signature))
     return compiled
+
+
+class _CacheFile(IndexDataCacheFile):  # type: ignore[misc]
+    """A kernel's files. One that is damaged, as by a power cut, or can't be written is a miss."""
+
+    def save(self, key: Any, data: Any) -> None:
+        # Damaged machine code may still unpickle, and would then crash the process.
+        entry = self._dump((key, data))
+        with suppress(OSError):
+            super().save(key, (hashlib.sha256(entry).digest(), entry))
+
+    def load(self, key: Any) -> Any:
+        with suppress(Exception):  # Unpickling can raise anything.
+            checksum, entry = super().load(key)
+            if checksum == hashlib.sha256(entry).digest():
+                saved_key, data = pickle.loads(entry)
+                return data if saved_key == key else None
+        return None
+
+    def _load_index(self) -> Any:
+        with suppress(Exception):
+            return super()._load_index()
+        return {}
 
 
 class _Unprepared:
