@@ -9,9 +9,7 @@ from nestrack.algorithms.base import Filter, Split
 from nestrack.algorithms.gaussian.gaussian_sum import default_components
 from nestrack.algorithms.multiple.mpf import MultipleFilter
 from nestrack.algorithms.nested.defaults import block_defaults, settle_blocks
-from nestrack.algorithms.particle.cloud import CloudFilter
 from nestrack.algorithms.registry import FILTERS
-from nestrack.algorithms.switching import Switching
 from nestrack.control.recovery.monitor import DEFAULT_GATE
 from nestrack.control.tuning.learning import params_in_use
 from nestrack.errors import SettingsError
@@ -47,8 +45,7 @@ def resolve(asked: Settings, model: Model, kinds: Sequence[Kind] = ()) -> tuple[
     if algorithm.particle_count > _MOST_PARTICLES:
         raise SettingsError(f"filter: at most {_MOST_PARTICLES} particles in all", "limit")
 
-    sampler = algorithm.sampler if isinstance(algorithm, Switching) else algorithm
-    has_cloud = isinstance(sampler, CloudFilter)
+    has_cloud = algorithm.parts[-1].has_cloud
     _resolve_recovery(settings, algorithm)
     settings.gate = DEFAULT_GATE if settings.gate is None else settings.gate
     _resolve_proposal(
@@ -134,7 +131,7 @@ def _build_auto(settings: Settings, model: Model, kinds: Sequence[Kind]) -> Filt
 
 
 def _resolve_recovery(settings: Settings, algorithm: Filter) -> None:
-    possible = not isinstance(algorithm, MultipleFilter)
+    possible = algorithm.can_widen
     if settings.recovery and not possible:
         raise SettingsError(
             "recovery: mpf has no belief of full states to widen; "
@@ -143,7 +140,9 @@ def _resolve_recovery(settings: Settings, algorithm: Filter) -> None:
     if settings.recovery is None:
         separate = len(settings.filter.blocks or ()) > 1
         small = separate or len(algorithm.model.states) <= _MOST_STATES_TO_RESCUE
-        settings.recovery = possible and (small or not isinstance(algorithm, CloudFilter))
+        settings.recovery = possible and (small or not algorithm.has_cloud)
+    if settings.adapt is None:
+        settings.adapt = settings.recovery
 
 
 def _resolve_ordering(

@@ -18,9 +18,7 @@ from nestrack.algorithms.gaussian.dependence import is_plainly_nonlinear
 from nestrack.algorithms.gaussian.gaussian_sum import MOST_STATES, GaussianSum
 from nestrack.algorithms.linear.rbpf import linear_structure
 from nestrack.algorithms.multiple.blocks import partition
-from nestrack.algorithms.multiple.mpf import MultipleFilter
 from nestrack.algorithms.nested.defaults import block_defaults
-from nestrack.algorithms.particle.cloud import CloudFilter
 from nestrack.algorithms.registry import FILTERS
 from nestrack.algorithms.switching import Switching
 from nestrack.errors import SettingsError
@@ -28,6 +26,7 @@ from nestrack.model import Model
 from nestrack.model.analysis.linear import LinearStructure
 from nestrack.settings import FilterSettings, Kind
 
+_SAMPLERS = ("bootstrap", "dpf", "la-dpf", "ea-rbpf", "mpf")
 # Numbers of states. Conditioning a split takes cubic time.
 _MOST_FOR_ONE_CLOUD, _MOST_FOR_NESTING = 12, 24
 # A Kalman filter's row takes cubic time too, about 60 ms at this many.
@@ -86,6 +85,6 @@ def build(
     if not others:
         return first
     (sampler,) = others
-    if not (isinstance(first, GaussianSum) and isinstance(sampler, CloudFilter | MultipleFilter)):
+    if not (isinstance(first, GaussianSum) and kinds[1] in _SAMPLERS):
         raise ValueError(f"{' and '.join(kinds)} can't take turns")
     return Switching(first, sampler)

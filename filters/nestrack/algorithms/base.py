@@ -7,9 +7,10 @@ Rewinding, late rows, trying every split and SPSA's probes all come down to keep
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
+from nestrack.algorithms.mixtures import GaussianMixture
 from nestrack.kernels.core.arrays import Reals
 from nestrack.model import Model
 from nestrack.model.tapes.scalars import ELAPSED, ScalarLayout
@@ -60,25 +61,68 @@ class Widening(NamedTuple):
     """(columns, 2): what each column must stay within."""
 
 
-@dataclass(slots=True, eq=False)
-class Belief:
-    """A filter's knowledge after a step. Nothing writes to its arrays once it is made."""
+class Points(NamedTuple):
+    values: Reals
+    """(columns, points)"""
+    weights: Reals
+    """(points,), summing to 1. Where one is 0, the values may be anything."""
 
-    arrays: tuple[Any, ...]
-    """Whatever the filter needs."""
+
+class _TakesArrays(type):
+    """Lets the beliefs that have no named fields yet be made from a leading tuple of arrays."""
+
+    if not TYPE_CHECKING:
+
+        def __call__(cls, *given, **named):
+            if not given or type(given[0]) is not tuple:
+                return super().__call__(*given, **named)
+            belief = super().__call__(*given[1:5], **named)
+            belief.arrays, belief.note = given[0], "".join(given[5:])
+            return belief
+
+
+@dataclass(eq=False)
+class Belief(metaclass=_TakesArrays):
+    """A filter's knowledge after a step. Nothing writes to its arrays once it is made.
+
+    This is what every belief shows. Each filter has a subclass that adds the distribution itself.
+    """
+
     loglik: float
-    """The step's log predictive density; -inf if the belief is void, else all here is finite."""
+    """The step's log predictive density. Unless it is -inf, everything here is finite."""
     ess: float
+    """The effective sample size as a fraction; 1 for a filter without weights."""
     mean: list[float]
     """One per column of the model, states first. Angles are in (-pi, pi]."""
     std: list[float]
-    note: str = ""
+    note: str = field(default="", kw_only=True)
     """What the row's reply should say about how it was reached."""
-    substeps: int = 1
+    substeps: int = field(default=1, kw_only=True)
     """How many its row took."""
+
+    @property
+    def is_impossible(self) -> bool:
+        """Whether nothing survived its step, so that it describes no distribution."""
+        return self.loglik == -math.inf
+
+    @property
+    def nbytes(self) -> int:
+        """The size of its arrays."""
+        return sum(_nbytes(getattr(self, x.name)) for x in fields(self))
 
     def __deepcopy__(self, memo: object) -> "Belief":
         return self
+
+
+def _nbytes(value: object) -> int:
+    if isinstance(value, tuple | list) and value and not isinstance(value[0], float):
+        return sum(map(_nbytes, value))
+    return getattr(value, "nbytes", 0)
+
+
+def impossible() -> Belief:
+    """Return the belief after a step that nothing survived."""
+    return Belief(-math.inf, 0.0, [], [])
 
 
 class Filter(ABC):
@@ -88,6 +132,12 @@ class Filter(ABC):
     """The filter settings that it takes, with their defaults."""
     nested: ClassVar[bool] = False
     """Whether it takes any split at any step."""
+    has_cloud: ClassVar[bool] = False
+    """Whether it weighs particles of full states, so that it can use a proposal and `effort`."""
+    can_widen: ClassVar[bool] = True
+    """Whether it has `step_widened`."""
+    group_size = 1
+    """How many consecutive particles share their outer states."""
 
     def __init__(self, model: Model, settings: FilterSettings, splits: Sequence[Split]) -> None:
         """Raise SettingsError if the model doesn't suit, naming a filter that does.
@@ -140,9 +190,9 @@ class Filter(ABC):
             key = (step.key + (number + 1) * _SUBSTEP_STRIDE) % 2**62
             scalars = self.substeps.placed(blind, number, count)
             belief = self.step(belief, replace(unseen, scalars=scalars, key=key))
-            if belief.loglik == -math.inf:
+            if belief.is_impossible:
                 break
-        diverged = belief.loglik == -math.inf
+        diverged = belief.is_impossible
         if not diverged:
             last = self.substeps.placed(step.scalars, count - 1, count)
             belief = finish(belief, replace(step, scalars=last))
@@ -160,6 +210,11 @@ class Filter(ABC):
         """Return how many sub-steps a move from a belief needs."""
         return self.substeps.wanted(scalars, belief.mean, belief.std) if self.substeps else 1
 
+    @property
+    def parts(self) -> tuple["Filter", ...]:
+        """Itself; or a Gaussian sum and a particle filter, if those take turns in it."""
+        return (self,)
+
     def running(self, belief: Belief | None) -> "Filter":
         """Return the filter that made a belief: this one, unless it switches between several."""
         return self
@@ -168,9 +223,44 @@ class Filter(ABC):
         """Return the filter that takes a step, and the belief in that filter's form."""
         return self, belief
 
+    def step_widened(
+        self, belief: Belief | None, step: Step, widening: Widening, key: int
+    ) -> Belief:
+        """Like `step`, but widen the moved belief, and weigh it in up to `step.rounds` stages."""
+        if not widening.spread.any():
+            return self.step(belief, step)
+        moved = self.step(belief, replace(step, observed=0))
+        return moved if moved.is_impossible else self.weigh_widened(moved, step, widening, key)
+
     def weigh_widened(self, moved: Belief, step: Step, widening: Widening, key: int) -> Belief:
-        """Widen a moved belief and weigh it. Only filters of Gaussians do; clouds are tempered."""
+        """Widen a moved belief and weigh it, for a filter that keeps the usual `step_widened`."""
         raise NotImplementedError
+
+    def mixture(self, belief: Belief) -> GaussianMixture | None:
+        """Return a belief as a sum of Gaussians, if that is what it is."""
+        return None
+
+    def points(self, belief: Belief) -> Points | None:
+        """Return a belief's own weighted particles, if it keeps particles of full states."""
+        return None
+
+    def from_draws(self, draw: Callable[[int], Reals], effort: int = 1) -> Belief:
+        """Return a sampler's belief, given a function for so many (columns, count) draws."""
+        raise NotImplementedError
+
+    @property
+    def renewable_columns(self) -> Sequence[str]:
+        """The columns that particles sample, in which resampling loses diversity."""
+        return ()
+
+    @property
+    def independent_clouds(self) -> Sequence[Sequence[str]]:
+        """The columns of each cloud that is resampled by itself. The particles are shared out."""
+        return (self.model.columns,)
+
+    def resampled(self, belief: Belief, change: Callable[[Reals], Reals], key: int) -> Belief:
+        """Resample the particles, and pass their (columns, particles) values through a function."""
+        return self.from_draws(lambda count: change(self.sample(belief, count, key)))
 
     def densities(self, belief: Belief) -> Reals | None:
         """Return each observation's own log predictive density, if the filter has them."""

@@ -10,7 +10,6 @@ from nestrack.algorithms.nested.dpf import DPF
 from nestrack.algorithms.nested.ea_rbpf import EARBPF
 from nestrack.algorithms.nested.la_dpf import LookAheadDPF
 from nestrack.algorithms.particle.bootstrap import Bootstrap
-from nestrack.algorithms.switching import Switching
 from nestrack.settings import Kind
 
 FILTERS: dict[Kind, type[Filter]] = {
@@ -29,7 +28,4 @@ KINDS = {algorithm: kind for kind, algorithm in FILTERS.items()}
 
 def kinds_of(algorithm: Filter) -> list[Kind]:
     """Return a filter's kind, or the two that take turns in it."""
-    parts = (
-        [algorithm.gaussian, algorithm.sampler] if isinstance(algorithm, Switching) else [algorithm]
-    )
-    return [KINDS[type(part)] for part in parts]
+    return [KINDS[type(part)] for part in algorithm.parts]

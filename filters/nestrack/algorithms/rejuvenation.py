@@ -8,18 +8,13 @@ A kernel also blurs peaks. So a state that moves gets only enough to fill the ga
 particles, and any kernel is narrowed where the particles show peaks that are narrower.
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from nestrack.algorithms.base import Belief, Filter
-from nestrack.algorithms.linear.rbpf import RBPF
 from nestrack.algorithms.mixtures import Flags, wrap
-from nestrack.algorithms.multiple.mpf import MultipleFilter
-from nestrack.algorithms.particle.cloud import CloudFilter
 from nestrack.algorithms.support import continuous, fold
-from nestrack.algorithms.switching import from_draws
 from nestrack.kernels.core.arrays import Reals
 from nestrack.model.tapes.evaluation import standard_normals
 
@@ -34,24 +29,19 @@ def gap_width(count: float, dimensions: int) -> float:
 
 
 def renewable_columns(algorithm: Filter) -> Sequence[str]:
-    """Return the columns that `rejuvenate` can act on."""
-    if isinstance(algorithm, RBPF):
-        return algorithm.structure.outer if algorithm.particle_count > 1 else ()
-    return algorithm.model.states if isinstance(algorithm, CloudFilter | MultipleFilter) else ()
+    return algorithm.renewable_columns
 
 
 def rejuvenate(algorithm: Filter, belief: Belief, slow: int, bounds: Reals, key: int) -> Belief:
     """Resample, and renew the columns whose bits are set in `slow`."""
-    if not renewable_columns(algorithm):
+    if not algorithm.renewable_columns:
         return belief
-    columns, blocks = algorithm.model.columns, algorithm.settings.blocks or []
+    columns = algorithm.model.columns
     angles = [at for at, column in enumerate(columns) if column in algorithm.model.angles]
     moves, state = algorithm.model.transition, algorithm.model.graph.state
     constant = np.array([moves[column] is state(column) for column in columns])
-    count = algorithm.particle_count
-    parts = [list(range(len(columns)))]
-    if isinstance(algorithm, MultipleFilter):  # Its blocks know nothing of each other.
-        count, parts = count // len(blocks), [[*map(columns.index, block)] for block in blocks]
+    parts = [[*map(columns.index, cloud)] for cloud in algorithm.independent_clouds]
+    count = algorithm.particle_count // len(parts)
 
     def renewed(particles: Reals) -> Reals:
         moving = continuous(particles) & [bool(slow >> at & 1) for at in range(len(particles))]
@@ -68,14 +58,8 @@ def rejuvenate(algorithm: Filter, belief: Belief, slow: int, bounds: Reals, key:
         return particles
 
     with np.errstate(all="ignore"):
-        if isinstance(algorithm, RBPF):
-            fresh = algorithm.resampled(belief, renewed, key)
-        else:
-            assert isinstance(algorithm, CloudFilter | MultipleFilter)
-            fresh = from_draws(
-                algorithm, lambda size: renewed(algorithm.sample(belief, size, key)), key
-            )
-    return belief if fresh.loglik == -math.inf else fresh
+        fresh = algorithm.resampled(belief, renewed, key)
+    return belief if fresh.is_impossible else fresh
 
 
 def _shrink_and_jitter(

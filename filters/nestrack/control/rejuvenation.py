@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from nestrack.algorithms.base import MOVE, Belief, Step
-from nestrack.algorithms.rejuvenation import NARROWEST_KERNEL, gap_width, renewable_columns
+from nestrack.algorithms.rejuvenation import NARROWEST_KERNEL, gap_width
 from nestrack.algorithms.support import discrete_columns
 from nestrack.control.renewal import MOVES, Renewal
 from nestrack.control.stepping import Bits, Bounded, Count, FilterState, Purpose, Reading, Stepper
@@ -52,7 +52,7 @@ class Rejuvenation:
         if state.waited >= state.wait:
             key = self._stepper.key(reading.index, Purpose.SAMPLE) + 12
             spread, noise = self._renewal.measure(belief, step, key)
-            renewable = renewable_columns(self._stepper.filter.running(belief))
+            renewable = self._stepper.filter.running(belief).renewable_columns
             shares = {
                 at: noise[at, at] / spread[at, at] * state.moves / MOVES
                 for at, column in enumerate(self._stepper.model.columns)
@@ -70,5 +70,5 @@ class Rejuvenation:
     def _needed_share(self, belief: Belief, dimensions: int) -> float:
         """In one or two slow dimensions particles lie close together, and less noise will do."""
         running = self._stepper.filter.running(belief)
-        groups = running.particle_count // getattr(running, "group_size", 1)
+        groups = running.particle_count // running.group_size
         return min(gap_width(groups * belief.ess, dimensions or 1) ** 2 / 2, _SLOW)

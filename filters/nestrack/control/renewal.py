@@ -35,12 +35,13 @@ class Renewal:
         """
         model = self._filter.model
         draws = np.repeat(self._filter.sample(belief, _PAIRS, key), 2, axis=1)
-        moved = self._mover.from_particles(draws, np.full(2 * _PAIRS, -math.log(2 * _PAIRS)), 1)
+        even = np.full(2 * _PAIRS, -math.log(2 * _PAIRS))
+        moved: Belief = self._mover.from_particles(draws, even, 1)
         move = replace(step, observed=0, guided=False, effort=1, split=())
         for number in range(1, MOVES + 1):
             if moved.loglik > -math.inf:
                 moved = self._mover.apply(moved, replace(move, key=key ^ number << 50))
-        draws = moved.arrays[0][: len(model.columns)]
+        draws = self._mover.joint(moved).cloud[: len(model.columns)]
         draws = draws[:, np.isfinite(draws).all(axis=0).reshape(-1, 2).all(axis=1).repeat(2)]
         if moved.loglik == -math.inf or not draws.size:
             return (np.zeros((len(draws), len(draws))),) * 2

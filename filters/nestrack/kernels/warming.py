@@ -21,8 +21,8 @@ from nestrack.kernels.core.threads import thread_count
 
 Progress = Callable[[int, int, str], None]
 
-# With what they import, these have all that default settings need on most models.
-_USUAL = ("bootstrap", "drawn_scores", "groups", "kalman_rows", "sigma_rows", "step_errors")
+# With what they import, these modules and folders have all that most models need by default.
+_USUAL = {"bootstrap", "drawn_scores", "frames", "groups", "step_errors"}
 # What imports one of these is about half of the work, and the other half doesn't need it.
 _ASIDE = {"reduction", "sigma_points"}
 _all_loaded = threading.Event()
@@ -40,7 +40,8 @@ def warm_all(progress: Progress | None = None) -> None:
 
 def warm_usual_first(progress: Progress | None = None) -> None:
     """Load the usual kernels, and leave the rest to the background, or to their first call."""
-    _warm({name for module in _USUAL for name in jit._sources(module)}, progress)
+    usual = [x for x, path in jit.module_files().items() if {x, path.parent.name} & _USUAL]
+    _warm({name for module in usual for name in jit._sources(module)}, progress)
     if not is_warm():
         _Rest().start()
 

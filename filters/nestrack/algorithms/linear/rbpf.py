@@ -4,14 +4,11 @@ Each particle samples the outer states and carries a Kalman filter for the inner
 be linear and Gaussian given those. A move draws the outer states from their prediction, then
 treats the draw as a measurement: it tells about the inner states that it depends on, and about
 noise that it shares with them. The weight is the Kalman filter's density of the observations.
-
-A belief holds (values, roots, log weights, weights, log of the total weight), laid out as in
-`kernels.gaussian.kalman`.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -30,6 +27,35 @@ from nestrack.model import Model
 from nestrack.model.analysis.linear import LinearStructure, find_linear
 from nestrack.model.tapes.evaluation import evaluate, standard_normals
 from nestrack.settings import FilterSettings
+
+
+@dataclass(slots=True, eq=False)
+class KalmanBank(Belief):
+    """Weighted Kalman filters, laid out as in `kernels.gaussian.kalman`."""
+
+    values: Reals
+    """(columns, filters): the outer columns' values and the inner ones' means."""
+    roots: Reals
+    """(filters, inner²): the square root of each covariance."""
+    log_weights: Reals
+    weights: Reals
+    """Summing to 1."""
+    log_total: float
+    """The log of the sum of exp(`log_weights`)."""
+
+    @property
+    def normalised_log_weights(self) -> Reals:
+        return self.log_weights - self.log_total
+
+    @property
+    def arrays(self) -> tuple[Any, ...]:
+        return self.values, self.roots
+
+
+def _bank(belief: Any) -> KalmanBank:
+    if isinstance(belief, KalmanBank):
+        return belief
+    return KalmanBank(belief.loglik, belief.ess, belief.mean, belief.std, *belief.arrays)
 
 
 class RBPF(Filter):
@@ -90,6 +116,10 @@ class RBPF(Filter):
         work = terms * (self._count + VECTOR_SIZE) + unknowns * columns
         return 8 * (self._count * (self._size**2 + columns + 2) + work // 3)
 
+    @property
+    def renewable_columns(self) -> Sequence[str]:
+        return self.structure.outer if self._count > 1 else ()
+
     def step(self, belief: Belief | None, step: Step) -> Belief:
         if belief is None or step.motion == START:
             ancestors = np.zeros(self._count, np.uint32)
@@ -97,23 +127,24 @@ class RBPF(Filter):
             values, roots = self._predict(self._tapes.start, NO_MATRIX, certain, ancestors, step)
             log_weights = np.full(self._count, -math.log(self._count))
         elif step.motion == STAY:
-            values, roots = belief.arrays[0].copy(), belief.arrays[1].copy()
-            log_weights = _normalised(belief)
+            old = _bank(belief)
+            values, roots = old.values.copy(), old.roots.copy()
+            log_weights = old.normalised_log_weights
         else:
-            values, roots, log_weights = self._move(belief, step)
+            values, roots, log_weights = self._move(_bank(belief), step)
         if step.observed:
             self._weigh(values, roots, log_weights, step)
         return self._belief(values, roots, log_weights)
 
-    def _move(self, belief: Belief, step: Step) -> tuple[Reals, Reals, Reals]:
-        values, roots, _, weights, _ = belief.arrays
+    def _move(self, belief: KalmanBank, step: Step) -> tuple[Reals, Reals, Reals]:
+        values, roots, weights = belief.values, belief.roots, belief.weights
         count, motion = self._count, self._tapes.move
         ancestors = np.arange(count, dtype=np.uint32)
         if count > 1 and belief.ess <= (self.settings.resample_below or 0):
             resample(weights, SCHEMES[str(self.settings.resampling)], step.key + 1, ancestors)
             values, log_weights = values.take(ancestors, axis=1), np.full(count, -math.log(count))
         else:
-            log_weights = _normalised(belief)
+            log_weights = belief.normalised_log_weights
         if motion.revealed:
             values = np.concatenate([values, self._offsets(roots, ancestors, step.key + 2)])
         return *self._predict(motion, values, roots, ancestors, step), log_weights
@@ -144,7 +175,7 @@ class RBPF(Filter):
             values, roots, log_weights, self._inner, self._angles, weights, moments
         )
         mean, std = moments.tolist()
-        return Belief((values, roots, log_weights, weights, total), total, ess, mean, std)
+        return KalmanBank(total, ess, mean, std, values, roots, log_weights, weights, total)
 
     def _offsets(self, roots: Reals, ancestors: Indices, key: int) -> Reals:
         """Draw the inner columns' distances from their means, as (inner, ancestors)."""
@@ -153,26 +184,30 @@ class RBPF(Filter):
         return offsets
 
     def weigh_widened(self, moved: Belief, step: Step, widening: Widening, key: int) -> Belief:
-        values, roots = moved.arrays[0].copy(), moved.arrays[1].reshape(-1, self._size, self._size)
+        old = _bank(moved)
+        values, roots = old.values.copy(), old.roots.reshape(-1, self._size, self._size)
         roots = add_noise(np.nan_to_num(roots), widening.spread[self._inner])
         if self._count > 1:
             spread = np.where(continuous(values), widening.spread, 0)
             spread[self._inner] = 0
             values += spread[:, None] * standard_normals(len(values), self._count, key)
             fold(values, widening.bounds)
-        wider = self._belief(values, roots.reshape(self._count, -1).copy(), _normalised(moved))
+        wider = self._belief(
+            values, roots.reshape(self._count, -1).copy(), old.normalised_log_weights
+        )
         return self.step(wider, replace(step, motion=STAY)) if wider.loglik > -math.inf else wider
 
     def resampled(self, belief: Belief, change: Callable[[Reals], Reals], key: int) -> Belief:
-        """Resample the filters, and pass their (columns, particles) values through a function."""
-        values, roots, _, weights, _ = belief.arrays
+        bank = _bank(belief)
+        values, roots, weights = bank.values, bank.roots, bank.weights
         ancestors = np.empty(self._count, np.uint32)
         resample(weights, STRATIFIED, key, ancestors)
         log_weights = np.full(self._count, -math.log(self._count))
         return self._belief(change(values.take(ancestors, axis=1)), roots[ancestors], log_weights)
 
     def mixture(self, belief: Belief) -> GaussianMixture:
-        values, roots, _, weights, _ = belief.arrays
+        bank = _bank(belief)
+        values, roots, weights = bank.values, bank.roots, bank.weights
         alive = weights > 0
         full = np.zeros((alive.sum(), self._size, len(values)))
         full[:, :, self._inner] = roots[alive].reshape(len(full), self._size, self._size)
@@ -186,7 +221,8 @@ class RBPF(Filter):
         return self.mixture(belief).sample(count, key)
 
     def export(self, belief: Belief) -> list[Reals]:
-        return list(belief.arrays[:3])
+        bank = _bank(belief)
+        return [bank.values, bank.roots, bank.log_weights]
 
     def rebuild(self, arrays: list[Reals]) -> Belief:
         count = self._count
@@ -197,11 +233,6 @@ class RBPF(Filter):
         if belief.loglik == -math.inf:
             raise ValueError("the Kalman filters have no weight")
         return belief
-
-
-def _normalised(belief: Belief) -> Reals:
-    log_weights: Reals = belief.arrays[2] - belief.arrays[4]
-    return log_weights
 
 
 def linear_structure(model: Model, outer: Split = ()) -> LinearStructure:

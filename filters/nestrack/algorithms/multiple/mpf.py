@@ -4,20 +4,18 @@ A block moves given its neighbours' means and covariances. Each observation then
 each block that it reads: its likelihood, with the other blocks integrated out. That is one sweep,
 and the paper's method. In a further sweep a block reports to each observation what its *other*
 observations have told it, and the same particles are weighed again: this is belief propagation.
-
-Beliefs hold (cloud, log_weights, summary), as `kernels.particles.mpf` lays them out; and after
-observations, each one's own log predictive density.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
-from nestrack.algorithms.base import MOVE, START, Belief, Filter, Split, Step
+from nestrack.algorithms.base import MOVE, START, Belief, Filter, Split, Step, impossible
 from nestrack.algorithms.multiple.blocks import partition
 from nestrack.algorithms.multiple.tapes import BlockTapes, Exchange
 from nestrack.kernels.core.arrays import NO_MATRIX, Ints, Reals
@@ -40,7 +38,23 @@ from nestrack.kernels.particles.weights import LARGEST
 from nestrack.model import Model
 from nestrack.settings import FilterSettings
 
-_VOID = Belief((), -math.inf, 0.0, [], [])
+
+@dataclass(slots=True, eq=False)
+class MultipleBelief(Belief):
+    """Laid out as in `kernels.particles.mpf`."""
+
+    cloud: Reals
+    """(columns in the order of the blocks, particles)"""
+    log_weights: Reals
+    """(blocks, particles)"""
+    summary: Reals
+    """(blocks, sums)"""
+    densities: Reals | None = None
+    """After observations, each one's own log predictive density."""
+
+    @property
+    def arrays(self) -> tuple[Any, ...]:
+        return self.cloud, self.log_weights, self.summary
 
 
 class MultipleFilter(Filter):
@@ -51,6 +65,7 @@ class MultipleFilter(Filter):
         "resampling": "systematic",
         "resample_below": 1.0,
     }
+    can_widen: ClassVar[bool] = False
 
     def __init__(self, model: Model, settings: FilterSettings, splits: Sequence[Split]) -> None:
         super().__init__(model, settings, splits)
@@ -82,16 +97,26 @@ class MultipleFilter(Filter):
             self._rows
         )
 
+    @property
+    def renewable_columns(self) -> Sequence[str]:
+        return self.model.states
+
+    @property
+    def independent_clouds(self) -> Sequence[Sequence[str]]:
+        return self.settings.blocks or ()
+
     def step(self, belief: Belief | None, step: Step) -> Belief:
+        old = cast(MultipleBelief, belief)
         if belief is None or step.motion == START:
             cloud, prior = self._move(self._tapes.start, (NO_MATRIX,) * 3, step)
         elif step.motion == MOVE:
-            cloud, prior = self._move(self._tapes.move, belief.arrays[:3], step)
+            cloud, prior = self._move(
+                self._tapes.move, (old.cloud, old.log_weights, old.summary), step
+            )
         else:
-            cloud, log_weights, summary = belief.arrays[:3]
-            prior = log_weights - summary[:, LOG_TOTAL, None]
+            cloud, prior = old.cloud, old.log_weights - old.summary[:, LOG_TOTAL, None]
         if prior.max(axis=1).min() == -math.inf:
-            return _VOID
+            return impossible()
         return self._weigh(cloud, prior, step) if step.observed else self._settle(cloud, prior)
 
     def _report(
@@ -147,10 +172,10 @@ class MultipleFilter(Filter):
             for now in range(self._rounds):
                 send(now, messages, messages.size // self._rounds)
         belief = self._settle(cloud, prior, messages, exchange.starts)
-        if belief is not _VOID:
-            belief.arrays += (densities,)
+        if not belief.is_impossible:
+            cast(MultipleBelief, belief).densities = densities
             belief.loglik = self._loglik(belief.loglik, evidence)
-        return belief if belief.loglik > -math.inf else _VOID
+        return belief
 
     def _loglik(self, blocks_total: float, evidence: Reals) -> float:
         """Return the Bethe approximation, exact for one row if the blocks form a tree.
@@ -163,13 +188,12 @@ class MultipleFilter(Filter):
             loglik = min(blocks_total - repeated, (self._shares * evidence[:, TOP]).sum())
         return float(loglik) if math.isfinite(loglik) else -math.inf
 
-    def densities(self, belief: Belief) -> Reals:
+    def densities(self, belief: Belief) -> Reals | None:
         """Return each observation's own log predictive density, after a step that had some.
 
         One outlier among hundreds of observations shows here, though it hardly does in `loglik`.
         """
-        densities: Reals = belief.arrays[3]
-        return densities
+        return cast(MultipleBelief, belief).densities
 
     @cached_property
     def _observations(self) -> Ints:
@@ -199,16 +223,18 @@ class MultipleFilter(Filter):
             totals = summary.sum(axis=0).tolist()
         loglik = totals[LOG_TOTAL] + totals[TOP]
         if not math.isfinite(loglik):
-            return _VOID
+            return impossible()
         if len(self._angles):
             logs = log_weights[self._homes[self._angles]]
             moments[:, self._angles] = _circular_moments(cloud[self._angles], np.exp(logs))
         mean, std = moments.take(self._rows, axis=1).tolist()
-        return Belief((cloud, log_weights, summary), loglik, totals[ESS] / self._blocks, mean, std)
+        ess = totals[ESS] / self._blocks
+        return MultipleBelief(loglik, ess, mean, std, cloud, log_weights, summary)
 
     def covariance(self, belief: Belief) -> Reals:
         """Return the covariance within each block, and zero between blocks."""
-        cloud, log_weights = belief.arrays[:2]
+        own = cast(MultipleBelief, belief)
+        cloud, log_weights = own.cloud, own.log_weights
         states = len(self.model.states)
         mean, std = np.array(belief.mean), np.array(belief.std[:states])
         places = {state: at for at, state in enumerate(self.model.states)}
@@ -230,16 +256,22 @@ class MultipleFilter(Filter):
         return covariance
 
     def sample(self, belief: Belief, count: int, key: int) -> Reals:
-        cloud, log_weights = belief.arrays[:2]
+        own = cast(MultipleBelief, belief)
+        cloud, log_weights = own.cloud, own.log_weights
         out = np.empty((len(cloud), count))
         spread(
             sample_blocks, self._blocks, out.size, self._row_starts, cloud, log_weights, key, out
         )
         return out.take(self._rows, axis=0)
 
+    def from_draws(self, draw: Callable[[int], Reals], effort: int = 1) -> Belief:
+        draws = np.nan_to_num(draw(self._count)).clip(-LARGEST / 2, LARGEST / 2)
+        return self.rebuild([draws, np.zeros((self._blocks, self._count))])
+
     def export(self, belief: Belief) -> list[Reals]:
         """Return the particles in the order of the model's columns, and the blocks' log weights."""
-        cloud, log_weights = belief.arrays[:2]
+        own = cast(MultipleBelief, belief)
+        cloud, log_weights = own.cloud, own.log_weights
         return [cloud[self._rows, : self._count], log_weights[:, : self._count]]
 
     def rebuild(self, arrays: list[Reals]) -> Belief:

@@ -7,15 +7,16 @@ that leaves independent blocks, `blocks` takes the step instead.
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 
-from nestrack.algorithms.base import LOOSE, MOVE, STAY, Belief, Split, Step
+from nestrack.algorithms.base import LOOSE, MOVE, STAY, Belief, Points, Split, Step, Widening
 from nestrack.algorithms.nested.blocks.beliefs import BlockBelief, BlockLayout
 from nestrack.algorithms.nested.blocks.step import BlockStep, Sizes, group_ess
 from nestrack.algorithms.nested.defaults import separations
-from nestrack.algorithms.particle.cloud import CloudFilter
+from nestrack.algorithms.nested.recovery import temper_blocks
+from nestrack.algorithms.particle.cloud import CloudBelief, CloudFilter
 from nestrack.kernels.core.arrays import NO_INDICES, NO_VECTOR, Ints, Reals
 from nestrack.kernels.core.gil import call_with_handoff
 from nestrack.kernels.core.instructions import OUTPUTS
@@ -74,6 +75,17 @@ class NestedFilter(CloudFilter):
             return self.move(belief, step)
         return self.step_each(belief, step)
 
+    def step_widened(
+        self, belief: Belief | None, step: Step, widening: Widening, key: int
+    ) -> Belief:
+        return temper_blocks(self, belief, step, widening, key)
+
+    def joint(self, belief: Belief) -> CloudBelief:
+        return belief.joint() if isinstance(belief, BlockBelief) else cast(CloudBelief, belief)
+
+    def points(self, belief: Belief) -> Points | None:
+        return None if isinstance(belief, BlockBelief) else super().points(belief)
+
     def _block_step(self, belief: Belief | None, step: Step) -> BlockStep | None:
         """Only a move under another split changes the form of a belief."""
         if step.motion != STAY and step.split:
@@ -88,9 +100,9 @@ class NestedFilter(CloudFilter):
         """Return the ESS of the groups' weights, as a fraction."""
         if isinstance(belief, BlockBelief):
             return group_ess(belief.factors.weights)
-        cloud, summary, width = belief.arrays
-        if cloud.shape[1] <= PARTICLES_PER_THREAD:
-            return brief_group_ess(cloud, summary, width)
+        joint = self.joint(belief)
+        if joint.cloud.shape[1] <= PARTICLES_PER_THREAD:
+            return brief_group_ess(joint.cloud, joint.summary, joint.width)
         return self.weights(belief)[2]
 
     def densities(self, belief: Belief) -> Reals | None:
@@ -129,7 +141,8 @@ class NestedFilter(CloudFilter):
 
         With `resample_first`, `draw_outer` will resample within each group before it draws.
         """
-        cloud, summary, width = belief.arrays
+        joint = self.joint(belief)
+        cloud, summary, width = joint.cloud, joint.summary, joint.width
         count, weights = self.outer * step.effort * repeats, np.empty(cloud.shape[1])
         starts, log_weights = np.empty(count, np.uint32), np.empty(count)
         members = np.empty(count * width, np.uint32) if resample_first else NO_INDICES
@@ -193,8 +206,10 @@ class NestedFilter(CloudFilter):
             summarise(summary)
         else:
             sampling = step.scalars, step.key, self.scheme, self.resample_below
+            old = self.joint(belief)
+            before = old.cloud, old.summary, old.width
             call_with_handoff(
-                nested_step, tapes, sampling, belief.arrays, repeats, int(resample_first), cloud,
+                nested_step, tapes, sampling, before, repeats, int(resample_first), cloud,
                 summary,
             )  # fmt: skip
         return self.belief(cloud, summary, width)

@@ -12,6 +12,7 @@ import numpy as np
 
 from nestrack.algorithms.base import Belief, Step
 from nestrack.algorithms.nested.base import NestedFilter
+from nestrack.algorithms.particle.cloud import CloudBelief
 from nestrack.kernels.core.arrays import Reals
 from nestrack.kernels.particles.groups import Groups
 from nestrack.kernels.particles.weights import LOG_SCALE
@@ -45,7 +46,7 @@ class DPF(NestedFilter):
         log_sums = np.empty(len(groups.starts))
         survivors = self.condition(groups, shared, self.group_size, step, log_sums)
         with np.errstate(all="ignore"):
-            log_mixture = log_sums - _log_totals(belief, groups)
+            log_mixture = log_sums - _log_totals(self.joint(belief), groups)
             survivors.log_weights[:] += np.repeat(log_mixture - log_proposal, self.group_size)
         return self.move_inner(groups, survivors, shared, step)
 
@@ -64,10 +65,10 @@ class DPF(NestedFilter):
         return shared, log_proposal
 
 
-def _log_totals(belief: Belief, groups: Groups) -> Reals:
+def _log_totals(belief: CloudBelief, groups: Groups) -> Reals:
     """Return what each group's weights summed to before it was conditioned."""
     totals = groups.weights.reshape(-1, groups.width).sum(axis=1)[groups.starts // groups.width]
-    log_totals: Reals = np.log(totals) + belief.arrays[1].item(0, LOG_SCALE)
+    log_totals: Reals = np.log(totals) + belief.summary.item(0, LOG_SCALE)
     return log_totals
 
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from nestrack.algorithms.base import STAY, Belief, Step, Widening
-from nestrack.algorithms.nested.base import NestedFilter
 from nestrack.algorithms.nested.blocks.beliefs import BlockBelief
+from nestrack.algorithms.particle.cloud import CloudFilter
 from nestrack.algorithms.particle.tempering import temper
 from nestrack.model.analysis.guide import residuals_of
 from nestrack.model.analysis.independence import Block
@@ -19,7 +19,7 @@ _DRAWS = 512
 
 
 def temper_blocks(
-    algorithm: NestedFilter, before: Belief | None, step: Step, widening: Widening, key: int
+    algorithm: CloudFilter, before: Belief | None, step: Step, widening: Widening, key: int
 ) -> Belief:
     """Like `temper`, but widen and temper only the parts whose readings are far off.
 
@@ -81,7 +81,7 @@ def _find(belief: BlockBelief, part: Block, step: Step, widening: Widening, key:
     count = len(belief.factors.weights) * layout.width
     order = np.argsort(uniforms(1, count, key + 5)[0], kind="stable")
     values = algorithm.sample(found, count, key + 6)[rows][:, order]
-    mended = BlockBelief(layout, layout.with_part(belief.factors, part, values), key, belief)
+    mended = replace(belief, factors=layout.with_part(belief.factors, part, values))
     after = algorithm.step(mended, replace(step, observed=0))
     after.loglik += found.loglik
     return after

@@ -8,8 +8,9 @@ import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
-from nestrack.algorithms.base import MOVE, START, Belief, Split, Step
+from nestrack.algorithms.base import MOVE, START, Belief, Split, Step, Widening
 from nestrack.algorithms.particle.cloud import CloudFilter
+from nestrack.algorithms.particle.tempering import temper
 from nestrack.kernels.core.gil import call_with_handoff
 from nestrack.kernels.core.instructions import BLOCK
 from nestrack.kernels.core.threads import is_threaded, spread
@@ -44,7 +45,8 @@ class Bootstrap(CloudFilter):
     def step(self, belief: Belief | None, step: Step) -> Belief:
         if belief is None or step.motion == START:
             return self.step_each(None, step)
-        old, old_summary, _ = belief.arrays
+        before = self.joint(belief)
+        old, old_summary = before.cloud, before.summary
         count, scheme = old.shape[1], KEEP
         if step.motion == MOVE:
             wanted = self._particles * step.effort
@@ -64,3 +66,8 @@ class Bootstrap(CloudFilter):
         elif spread(bootstrap_step, count, count, *arguments, grain=BLOCK) > 1:
             summarise(summary)
         return self.belief(cloud, summary, 1)
+
+    def step_widened(
+        self, belief: Belief | None, step: Step, widening: Widening, key: int
+    ) -> Belief:
+        return temper(self, belief, step, widening, key)

@@ -1,15 +1,13 @@
-"""What the filters that keep one weighted cloud of full states have in common.
-
-Their beliefs hold (cloud, summary, width): the two matrices of `kernels.particles.weights`, and
-the number of consecutive particles that form a group.
-"""
+"""What the filters that keep one weighted cloud of full states have in common."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
-from nestrack.algorithms.base import START, STAY, Belief, Filter, Split, Step
+from nestrack.algorithms.base import START, STAY, Belief, Filter, Points, Split, Step
 from nestrack.algorithms.particle.tapes import Tapes
 from nestrack.kernels.core.arrays import NO_INDICES, NO_MATRIX, NO_VECTOR, Indices, Ints, Reals
 from nestrack.kernels.core.instructions import BLOCK
@@ -21,15 +19,30 @@ from nestrack.model import Model
 from nestrack.settings import FilterSettings
 
 
+@dataclass(slots=True, eq=False)
+class CloudBelief(Belief):
+    cloud: Reals
+    """(columns + 2, particles): the values, the log weights, and the weights in a block's scale."""
+    summary: Reals
+    """The sums over the whole cloud, and over each block, as in `kernels.particles.weights`."""
+    width: int
+    """How many consecutive particles form a group."""
+
+    @property
+    def arrays(self) -> tuple[Any, ...]:
+        return self.cloud, self.summary, self.width
+
+
 class CloudFilter(Filter):
     """Starts, weighs, samples and stores a cloud. Subclasses say how it moves."""
+
+    has_cloud: ClassVar[bool] = True
 
     def __init__(self, model: Model, settings: FilterSettings, splits: Sequence[Split]) -> None:
         super().__init__(model, settings, splits)
         self.tapes = Tapes(model, self.layout)
         self.scheme = SCHEMES[str(settings.resampling)]
         self.resample_below = settings.resample_below or 0.0
-        self.group_size = 1
         self._columns = len(model.columns)
         self.angles = [at for at, name in enumerate(model.columns) if name in model.angles]
         self._angles_backwards = self.angles[::-1]
@@ -39,15 +52,23 @@ class CloudFilter(Filter):
     def belief_bytes(self) -> int:
         return 8 * (self._columns + 3) * self.particle_count
 
+    @property
+    def renewable_columns(self) -> Sequence[str]:
+        return self.model.states
+
+    def joint(self, belief: Belief) -> CloudBelief:
+        """Return one of this filter's beliefs as one cloud of full states."""
+        return cast(CloudBelief, belief)
+
     def step_each(self, belief: Belief | None, step: Step) -> Belief:
         """Apply a step to each particle by itself, with no resampling."""
         tape = self.tapes.advance(step.motion, step.observed, (), step.guided)
         if belief is None or step.motion == START:
             count = self.particle_count * step.effort
             return self.advance(tape, step, NO_MATRIX, count, self.group_size, -math.log(count))
-        cloud, summary, width = belief.arrays
-        total = summary.item(0, LOG_SCALE)
-        return self.advance(tape, step, cloud, cloud.shape[1], width, -total, cloud[-2])
+        old = self.joint(belief)
+        cloud, total = old.cloud, old.summary.item(0, LOG_SCALE)
+        return self.advance(tape, step, cloud, cloud.shape[1], old.width, -total, cloud[-2])
 
     def advance(
         self,
@@ -60,7 +81,7 @@ class CloudFilter(Filter):
         log_weights: Reals = NO_VECTOR,
         ancestors: Indices = NO_INDICES,
         shared: Reals = NO_MATRIX,
-    ) -> Belief:
+    ) -> CloudBelief:
         """Run a tape into a new cloud, whose weights start at exp(`offset` + `log_weights`)."""
         cloud, summary = self.allocate(count)
         ranges = spread(
@@ -75,16 +96,14 @@ class CloudFilter(Filter):
         rows = 1 - (-count // BLOCK)
         return np.empty((self._columns + 2, count)), np.empty((rows, MOMENTS + 2 * self._features))
 
-    def belief(self, cloud: Reals, summary: Reals, width: int) -> Belief:
+    def belief(self, cloud: Reals, summary: Reals, width: int) -> CloudBelief:
         totals = summary[0].tolist()
         middle = MOMENTS + self._features
         mean, std = totals[MOMENTS:middle], totals[middle:]
         if self.angles:
             self.from_features(mean, std)
         ess = 1 / (totals[SQUARES] * cloud.shape[1])
-        return Belief(
-            (cloud, summary, width), totals[LOG_SCALE], 1.0 if ess > 1 else ess, mean, std
-        )
+        return CloudBelief(totals[LOG_SCALE], min(ess, 1.0), mean, std, cloud, summary, width)
 
     def from_features(self, mean: list[float], std: list[float]) -> None:
         """Turn the moments of each angle's cosine, and its sine at the end, into its own."""
@@ -96,24 +115,27 @@ class CloudFilter(Filter):
 
     def ancestors(self, belief: Belief, count: int, scheme: int, key: int) -> Indices:
         """Resample the whole cloud."""
-        cloud, summary, _ = belief.arrays
-        chosen = np.empty(count, np.uint32)
+        joint, chosen = self.joint(belief), np.empty(count, np.uint32)
         if scheme <= STRATIFIED:
-            spread(allocate_range, count, count, cloud, summary, scheme, key, chosen)
+            spread(allocate_range, count, count, joint.cloud, joint.summary, scheme, key, chosen)
         else:
-            resample(self.weights(belief)[0], scheme, key, chosen)
+            resample(self.weights(joint)[0], scheme, key, chosen)
         return chosen
 
     def weights(self, belief: Belief) -> tuple[Reals, Reals, float]:
         """Return the weights of the particles, those of the groups, and the groups' ESS."""
-        cloud, summary, width = belief.arrays
-        weights, group_weights = np.empty(cloud.shape[1]), np.empty(cloud.shape[1] // width)
-        return weights, group_weights, weigh_groups(cloud, summary, weights, group_weights)
+        joint = self.joint(belief)
+        count = joint.cloud.shape[1]
+        weights, of_groups = np.empty(count), np.empty(count // joint.width)
+        return weights, of_groups, weigh_groups(joint.cloud, joint.summary, weights, of_groups)
+
+    def points(self, belief: Belief) -> Points | None:
+        return Points(self.joint(belief).cloud[:-2], self.weights(belief)[0])
 
     def covariance(self, belief: Belief) -> Reals:
         states, weights = len(self.model.states), self.weights(belief)[0]
         alive = weights > 0
-        gaps = belief.arrays[0][:states, alive] - np.array(belief.mean[:states])[:, None]
+        gaps = self.joint(belief).cloud[:states, alive] - np.array(belief.mean[:states])[:, None]
         angles = [at for at in self.angles if at < states]
         gaps[angles] -= math.tau * np.rint(gaps[angles] / math.tau)
         std = np.array(belief.std[:states])
@@ -122,18 +144,26 @@ class CloudFilter(Filter):
         return covariance_from(np.einsum("ik,jk->ij", gaps, gaps), std)
 
     def sample(self, belief: Belief, count: int, key: int) -> Reals:
-        cloud: Reals = belief.arrays[0]
+        cloud = self.joint(belief).cloud
         return cloud[:-2].take(self.ancestors(belief, count, STRATIFIED, key), axis=1)
 
-    def from_particles(self, columns: Reals, log_weights: Reals, width: int) -> Belief:
+    def from_particles(self, columns: Reals, log_weights: Reals, width: int) -> CloudBelief:
         """Return the belief of a (columns, particles) matrix. Its `loglik` is the total weight."""
         step = Step(STAY, self.layout.vector({}), 0, 0)
         tape = self.tapes.advance(STAY, 0)
         return self.advance(tape, step, columns, len(log_weights), width, 0.0, log_weights)
 
+    def from_draws(self, draw: Callable[[int], Reals], effort: int = 1) -> Belief:
+        width = self.group_size
+        count = max(self.particle_count // width, 1) * width * effort
+        # Relatives are drawn side by side. Dealt out in turn, they give each group a fair sample,
+        # and stay in an order in which resampling adds little noise.
+        draws = draw(count).take(np.arange(count).reshape(width, -1).T.ravel(), axis=1)
+        return self.from_particles(draws, np.full(count, -math.log(count)), width)
+
     def export(self, belief: Belief) -> list[Reals]:
-        cloud, _, width = belief.arrays
-        return [cloud[:-1].reshape(self._columns + 1, -1, width)]
+        joint = self.joint(belief)
+        return [joint.cloud[:-1].reshape(self._columns + 1, -1, joint.width)]
 
     def rebuild(self, arrays: list[Reals]) -> Belief:
         (stored,) = arrays
@@ -142,7 +172,7 @@ class CloudFilter(Filter):
             raise ValueError("a cloud has the wrong shape")
         flat = stored.reshape(rows, -1)
         belief = self.from_particles(flat[:-1], flat[-1], width)
-        if belief.loglik == -math.inf:
+        if belief.is_impossible:
             raise ValueError("a cloud has no weight")
         return belief
 

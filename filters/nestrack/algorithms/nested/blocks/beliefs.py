@@ -6,7 +6,7 @@ independent: each is a weighted cloud or a Gaussian.
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from nestrack.algorithms.nested.blocks.gaussians import (
     draw_from_gaussians,
     fit_gaussians,
 )
-from nestrack.algorithms.particle.cloud import CloudFilter, covariance_from
+from nestrack.algorithms.particle.cloud import CloudBelief, CloudFilter, covariance_from
 from nestrack.kernels.core.arrays import Indices, Ints, Reals
 from nestrack.kernels.particles.resampling import STRATIFIED, resample
 from nestrack.kernels.particles.separate import Clouds
@@ -39,24 +39,26 @@ class Factors(NamedTuple):
     gaussians: Gaussians
 
 
+@dataclass(slots=True, eq=False)
 class BlockBelief(Belief):
-    __slots__ = ("densities", "factors", "key", "layout")
+    layout: "BlockLayout"
+    factors: Factors
+    key: int
+    """Decides the draws of `joint`."""
+    densities: Reals
+    """Each observation's own log predictive density, or 0 if it was absent."""
 
-    def __init__(self, layout: "BlockLayout", factors: Factors, key: int, summary: Belief) -> None:
-        self.layout, self.factors, self.key = layout, factors, key % _KEYS
-        self.loglik, self.ess, self.note = summary.loglik, summary.ess, ""
-        self.mean, self.std, self.substeps = summary.mean, summary.std, summary.substeps
-        self.densities: Reals = np.zeros(len(layout.model.observations))
-        """Each observation's own log predictive density, or 0 if it was absent."""
-
-    @property
-    def arrays(self) -> tuple[Any, ...]:  # type: ignore[override]
-        """Those of a joint cloud. It is drawn anew, though always alike, at the cost of a step."""
+    def joint(self) -> CloudBelief:
+        """Return one cloud. It is drawn anew, though always alike, at the cost of a step."""
         weights, layout = self.factors.weights, self.layout
         with np.errstate(divide="ignore"):
             log_weights = np.repeat(np.log(weights / layout.width), layout.width)
         particles = layout.fill_groups(self.factors, self.key)
-        return layout.filter.from_particles(particles, log_weights, layout.width).arrays
+        return layout.filter.from_particles(particles, log_weights, layout.width)
+
+    @property
+    def arrays(self) -> tuple[Any, ...]:
+        return self.joint().arrays
 
 
 class BlockLayout:
@@ -98,6 +100,13 @@ class BlockLayout:
         roots = sum(len(block.columns) ** 2 for block in self.linear)
         clouds = (len(self._sampled) + len(self.sampled)) * self.width
         return 8 * groups * (clouds + roots + len(self._number))
+
+    def belief(self, shown: Belief, factors: Factors, key: int) -> BlockBelief:
+        """Return the belief of some factors, given what they come to."""
+        densities = np.zeros(len(self.model.observations))
+        return BlockBelief(
+            shown.loglik, shown.ess, shown.mean, shown.std, self, factors, key % _KEYS, densities
+        )
 
     def before_start(self) -> Factors:
         """Return one group that knows nothing, from which the first row draws."""
@@ -222,8 +231,7 @@ class BlockLayout:
         if not sound:
             raise ValueError("the blocks hold values that are out of range")
         factors = Factors(outer, weights, Clouds(values, inner), Gaussians(means, roots))
-        summary = Belief((), 0.0, header.item(2), *moments.tolist())
-        return BlockBelief(self, factors, int(header[1]), summary)
+        return self.belief(Belief(0.0, header.item(2), *moments.tolist()), factors, int(header[1]))
 
 
 def _cells(outer: Reals, order: Ints, width: int) -> Ints:

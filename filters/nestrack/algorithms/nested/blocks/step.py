@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nestrack.algorithms.base import START, STAY, Belief, Step
+from nestrack.algorithms.base import START, STAY, Belief, Step, impossible
 from nestrack.algorithms.nested.blocks.beliefs import BlockBelief, BlockLayout, Factors
 from nestrack.algorithms.nested.blocks.clouds import CloudBlocks
 from nestrack.algorithms.nested.blocks.gaussians import KalmanBlocks
@@ -103,7 +103,7 @@ class BlockStep:
             if sizes.look_ahead and step.observed and step.motion != STAY:
                 weighed = self._redraw_while_scarce(first, old, step, sizes)
             if weighed.loglik == -math.inf:
-                return Belief((), -math.inf, 0.0, [], [])
+                return impossible()
             after = self._summarise(weighed, step)
             if step.observed:
                 after.densities = self._densities(first, step)
@@ -248,8 +248,8 @@ class BlockStep:
         ess = group_ess(factors.weights)
         if len(found.ess):
             ess *= float(np.einsum("bg,g->", found.ess, factors.weights)) / len(found.ess)
-        summary = Belief((), weighed.loglik, min(ess, 1.0), mean, std)
-        return BlockBelief(self.layout, factors, step.key + 12, summary)
+        summary = Belief(weighed.loglik, min(ess, 1.0), mean, std)
+        return self.layout.belief(summary, factors, step.key + 12)
 
     def _densities(self, weighed: _Weighed, step: Step) -> Reals:
         """Return each observation's own log predictive density, given the outer sensors."""
