@@ -88,10 +88,14 @@ def _numbers(depth: int, least: int = 1) -> WithJsonSchema:
 
 
 _MOST_ENTRIES = 1_000_000
-EQUATIONS = ("initial", "let", "transition", "rates", "diffusion", "observe", "proposal", "outputs")
+EQUATIONS = (
+    *("initial", "let", "transition", "rates", "diffusion", "jumps"),
+    *("observe", "constraints", "proposal", "outputs"),
+)
 Expression = Annotated[str | int | float, BeforeValidator(_as_expression)]
 _Name = Annotated[str, Field(min_length=1, max_length=128)]
 _Equations = dict[_Name, Expression]
+_Range = Annotated[list[Expression | None], Field(min_length=2, max_length=3)]
 
 
 class NoiseSpec(BaseModel):
@@ -150,6 +154,9 @@ class ModelSpec(BaseModel):
         description="Held values; null if a row must give the first; or an observation to copy.",
     )
     increments: list[_Name] = Field(default_factory=list, description="Inputs that apply once.")
+    attributes: dict[_Name, Annotated[float, BeforeValidator(_as_number)]] = Field(
+        default_factory=dict, description="Defaults of values that belong to one row or detection."
+    )
     initial: _Equations = Field(min_length=1, description="Each state at the first row's time.")
     noise: list[NoiseSpec] = Field(default_factory=list)
     let: _Equations = Field(default_factory=dict, description="Named expressions, in any order.")
@@ -159,13 +166,24 @@ class ModelSpec(BaseModel):
     max_step: float | None = Field(
         default=None, gt=0, description="The longest RK4 step, in seconds; else chosen per move."
     )
-    accumulators: list[_Name] = Field(
-        default_factory=list, description="States that restart at 0 after an observation."
+    jumps: _Equations = Field(default_factory=dict, description="Added at the row's own time.")
+    accumulators: list[_Name] | dict[_Name, _Name] = Field(
+        default_factory=list,
+        description="States that restart at 0 after any observation, or each after the one named.",
+    )
+    bounds: dict[_Name, _Range] = Field(
+        default_factory=dict, description="[lo, hi] of states and observations; null for no end."
     )
     observe: _Equations = Field(default_factory=dict, description="Each sensor's distribution.")
+    constraints: _Equations = Field(
+        default_factory=dict, description="Distributions that are read as 0 on each row that moves."
+    )
     angles: list[_Name] = Field(default_factory=list, description="What wraps, in radians.")
     proposal: _Equations = Field(default_factory=dict, description="What to draw states from.")
     outputs: _Equations = Field(default_factory=dict, description="Functions of the state.")
+    targets: dict[str, Any] | None = Field(
+        default=None, description="Defaults for the setting; the model is then one of many targets."
+    )
 
 
 class ModelLimits(BaseModel):
@@ -220,10 +238,10 @@ def read_spec(data: object) -> ModelSpec:
 def check_size(spec: ModelSpec, limits: ModelLimits) -> None:
     """Refuse a model that is too large, before any work is done on it."""
     limits.require("states", len(spec.initial), "states")
-    limits.require("observations", len(spec.observe), "observations")
+    limits.require("observations", len(spec.observe) + len(spec.constraints), "observations")
     equations = [getattr(spec, section) for section in EQUATIONS]
     sections = ("indices", "params", "tables", "inputs", "increments", "initial", "let", "observe")
-    names = sum(len(getattr(spec, section)) for section in (*sections, "outputs"))
+    names = sum(len(getattr(spec, section)) for section in (*sections, "attributes", "outputs"))
     names += sum(len(group.names) for group in spec.noise)
     limits.require("names", names, "names")
     rows = [section.values() for section in equations] + [r for g in spec.noise for r in g.cov]
