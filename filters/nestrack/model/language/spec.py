@@ -154,8 +154,9 @@ class ModelSpec(BaseModel):
         description="Held values; null if a row must give the first; or an observation to copy.",
     )
     increments: list[_Name] = Field(default_factory=list, description="Inputs that apply once.")
-    attributes: dict[_Name, Annotated[float, BeforeValidator(_as_number)]] = Field(
-        default_factory=dict, description="Defaults of values that belong to one row or detection."
+    attributes: dict[_Name, Annotated[float | str, BeforeValidator(_as_input)]] = Field(
+        default_factory=dict,
+        description="Values of one row or detection: a default, or an observation to copy.",
     )
     initial: _Equations = Field(min_length=1, description="Each state at the first row's time.")
     noise: list[NoiseSpec] = Field(default_factory=list)
@@ -181,6 +182,13 @@ class ModelSpec(BaseModel):
     angles: list[_Name] = Field(default_factory=list, description="What wraps, in radians.")
     proposal: _Equations = Field(default_factory=dict, description="What to draw states from.")
     outputs: _Equations = Field(default_factory=dict, description="Functions of the state.")
+    internal: list[_Name] = Field(default_factory=list, description="States that no reply has.")
+    advice: dict[Annotated[str, Field(max_length=1000)], Expression] = Field(
+        default_factory=dict, description="Texts that the diagnostics give while a condition holds."
+    )
+    linearise: bool = Field(
+        default=False, description="Let Kalman filters expand the equations about the estimate."
+    )
     targets: dict[str, Any] | None = Field(
         default=None, description="Defaults for the setting; the model is then one of many targets."
     )
@@ -244,6 +252,7 @@ def check_size(spec: ModelSpec, limits: ModelLimits) -> None:
     names = sum(len(getattr(spec, section)) for section in (*sections, "attributes", "outputs"))
     names += sum(len(group.names) for group in spec.noise)
     limits.require("names", names, "names")
-    rows = [section.values() for section in equations] + [r for g in spec.noise for r in g.cov]
+    rows = [section.values() for section in (*equations, spec.advice)]
+    rows += [*spec.bounds.values(), *(row for group in spec.noise for row in group.cov)]
     length = sum(len(x) if isinstance(x, str) else 1 for row in rows for x in row if x)
     limits.require("total_length", length, "characters of equations")
