@@ -1,6 +1,11 @@
 """Every error that the library raises on bad input."""
 
+import re
+
 from pydantic import ValidationError
+
+# How pydantic labels the alternatives of a union, which are no place in what the user wrote.
+_MEMBER = re.compile(r"constrained-\w+$|function-\w+\[|(?:dict|list|literal|tuple)\[[^0-9]")
 
 
 class NestrackError(ValueError):
@@ -46,9 +51,11 @@ def describe(error: ValidationError) -> str:
     """Return pydantic's first few complaints as one line."""
     complaints = []
     for item in error.errors(include_url=False)[:3]:
-        place = ".".join(str(part)[:60] for part in item["loc"])
+        place = ".".join(str(part)[:60] for part in item["loc"] if not _MEMBER.match(str(part)))
         message = item["msg"].removeprefix("Value error, ")
         if item["type"] == "extra_forbidden":
             message = "unknown key"
+        elif item["type"] in ("model_type", "dict_type"):  # Pydantic would name a class.
+            message = "must be an object"
         complaints.append(f"{place}: {message}" if place else message)
     return "; ".join(complaints).encode(errors="replace").decode()
