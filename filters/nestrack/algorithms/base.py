@@ -50,6 +50,22 @@ class Step:
     """In a search or a rescue, the most rounds over which the observations are weighed."""
     sampled: bool = False
     """Where a Gaussian sum and particles take turns, whether it is the particles' turn."""
+    gate: float = 0.0
+    adapt: bool = False
+    recovery: bool = False
+    """These three are the settings of those names, for a filter that is `self_adapting`."""
+
+
+class Verdict(NamedTuple):
+    """What a `self_adapting` filter made of a row."""
+
+    status: str
+    set_aside: int
+    """The bits of the observations that were taken to be wild."""
+    process: float
+    """The factor in force on the stated sd of the process noise."""
+    sensors: dict[str, float]
+    """The same for each sensor whose factor is far from 1."""
 
 
 class Widening(NamedTuple):
@@ -136,6 +152,8 @@ class Filter(ABC):
     """Whether it weighs particles of full states, so that it can use a proposal and `effort`."""
     can_widen: ClassVar[bool] = True
     """Whether it has `step_widened`."""
+    self_adapting: ClassVar[bool] = False
+    """Whether its own step deals with wild readings and wrong noise levels, and has a `verdict`."""
     group_size = 1
     """How many consecutive particles share their outer states."""
 
@@ -261,6 +279,10 @@ class Filter(ABC):
     def resampled(self, belief: Belief, change: Callable[[Reals], Reals], key: int) -> Belief:
         """Resample the particles, and pass their (columns, particles) values through a function."""
         return self.from_draws(lambda count: change(self.sample(belief, count, key)))
+
+    def verdict(self, belief: Belief) -> Verdict | None:
+        """Return what a `self_adapting` filter made of the row that led to a belief."""
+        return None
 
     def densities(self, belief: Belief) -> Reals | None:
         """Return each observation's own log predictive density, if the filter has them."""
