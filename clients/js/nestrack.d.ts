@@ -273,6 +273,8 @@ export interface UploadOptions {
   by?: string;
   /** Go back to the prior first, unless the file is refused. */
   reset?: boolean;
+  /** Leave out rows with a cell that can't be read, instead of refusing the file. */
+  skipBad?: boolean;
   signal?: AbortSignal;
 }
 
@@ -285,6 +287,8 @@ export class NestrackError extends Error {
   status?: number;
   /** For a refused row. */
   seq?: number;
+  /** For a fault in a file or in a model's text, from 1. */
+  line?: number;
   /** When a stream ends: its pending rows, numbered, and so safe to send on another. */
   unanswered?: Row[];
   /** For a mistake in a model: its equation, such as "transition.x", and where in `text` it is. */
@@ -381,7 +385,7 @@ export class Session {
   /** Reads the history after an index, page by page. */
   estimates(options?: OfMember & { after?: number }): AsyncGenerator<Estimate, void>;
   /** Returns the whole history as CSV. */
-  estimatesCsv(options?: OfMember): Promise<Blob>;
+  estimatesCsv(options?: OfMember & { runs?: boolean }): Promise<Blob>;
   /** Reads the accepted rows as they were sent. */
   observations(
     options?: OfMember & { after?: number },
@@ -390,7 +394,7 @@ export class Session {
   observationsCsv(options?: OfMember): Promise<Blob>;
   /** Reads each row's estimate given all rows so far. */
   smoothed(options?: OfMember & { after?: number }): AsyncGenerator<Smoothed, void>;
-  smoothedCsv(options?: OfMember): Promise<Blob>;
+  smoothedCsv(options?: OfMember & { runs?: boolean }): Promise<Blob>;
   /** Reads each reading beside its prediction: after an index, or of the `last` so many rows. */
   innovations(
     options?: OfMember & { after?: number; last?: number },
@@ -405,7 +409,7 @@ export class Session {
   stream(options?: SocketOptions): Stream;
   /** Yields each estimate after an index (by default the newest) once, across reconnections. */
   watch(
-    options?: SocketOptions & OfMember & { after?: number; signal?: AbortSignal },
+    options?: SocketOptions & OfMember & { after?: number; runs?: boolean; signal?: AbortSignal },
   ): AsyncGenerator<Estimate, void>;
 }
 

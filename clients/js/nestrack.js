@@ -6,10 +6,10 @@ const READ_AHEAD = 4096; // Rows that `sendAll` holds, and estimates that `watch
 const TOO_LARGE = 1009;
 
 export class NestrackError extends Error {
-  constructor({ code = "error", detail, status, seq, equation, position, text }, options) {
+  constructor({ code = "error", detail, status, seq, equation, position, text, line }, options) {
     super(detail ?? code, options);
     Object.assign(this, { name: "NestrackError", code, detail: this.message, status, seq });
-    Object.assign(this, { equation, position, text });
+    Object.assign(this, { equation, position, text, line });
   }
 }
 
@@ -214,10 +214,8 @@ export class Session {
     return this.#server.json("POST", `${this.#path}/observations`, { json: rows });
   }
 
-  async upload(
-    file,
-    { columns = {}, encoding, decimal, timeUnit, timeFormat, timezone, by, reset, signal } = {},
-  ) {
+  async upload(file, { columns = {}, reset, skipBad, signal, ...reading } = {}) {
+    const { encoding, decimal, timeUnit, timeFormat, timezone, by } = reading;
     const column = Object.entries(columns).map((pair) => pair.join("="));
     const query = {
       column,
@@ -228,6 +226,7 @@ export class Session {
       timezone,
       by,
       reset: reset || undefined,
+      skip_bad: skipBad || undefined,
     };
     const options = { body: file, type: "text/csv", query, signal }; // The server tells the format.
     const response = await this.#server.request("POST", `${this.#path}/observations`, options);
@@ -247,8 +246,8 @@ export class Session {
     return this.#csv("smoothed", options);
   }
 
-  async #csv(name, { key } = {}) {
-    const query = { format: "csv", key };
+  async #csv(name, { key, runs } = {}) {
+    const query = { format: "csv", key, runs };
     return (await this.#server.request("GET", `${this.#path}/${name}`, { query })).blob();
   }
 
@@ -293,12 +292,12 @@ export class Session {
     return new Stream(() => this.#server.openSocket(`${this.#path}/stream`), options);
   }
 
-  async *watch({ after, key, signal, ...options } = {}) {
+  async *watch({ after, key, runs, signal, ...options } = {}) {
     after ??= (await this.info()).index;
     const held = [];
     let error, openedAt;
     let wake = () => {};
-    const open = () => this.#server.openSocket(`${this.#path}/watch`, { after, key });
+    const open = () => this.#server.openSocket(`${this.#path}/watch`, { after, key, runs });
     const link = new Link(open, options, {
       opened() {
         openedAt = performance.now();

@@ -17,7 +17,7 @@ from nestrack.files.identities import IdFinder
 from nestrack.files.reader import in_unit
 from nestrack.files.rows import NumberedRow
 from nestrack.files.scans import TrackColumns
-from nestrack.files.writing import EstimateColumns, as_text
+from nestrack.files.writing import EstimateColumns, as_text, distinct
 from nestrack.model import load_model
 from nestrack.recordings.answers import with_smoothing
 from nestrack.recordings.gospa import TargetScore
@@ -226,7 +226,7 @@ def _written(
 ) -> Iterator[Answered]:
     """Pass the answers on, having written a line for each."""
     write = csv.writer(out, lineterminator="\n").writerow
-    write(["key"] * keyed + columns.header)
+    write(distinct(["key"] * keyed + columns.header))
     for answer in answers:
         keys = [as_text(answer.row["key"])] if keyed else []
         if answer.stands:

@@ -40,6 +40,7 @@ def add_file_arguments(parser: argparse.ArgumentParser, truth: bool = True) -> N
     add("--time-format", metavar="FORMAT", help="for strptime, such as '%%d/%%m/%%Y %%H:%%M'")
     add("--timezone", metavar="ZONE", help="of times that name none, such as Europe/Paris")
     add("--encoding", metavar="NAME", help="such as cp1251")
+    add("--skip-bad", action="store_true", help="leave out rows with a cell that can't be read")
 
 
 def check_outputs(inputs: Iterable[str | None], outputs: Iterable[str | None]) -> None:

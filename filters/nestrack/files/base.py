@@ -27,6 +27,8 @@ class ReadOptions:
     time_unit: str | None = None
     time_format: str | None = None
     timezone: str | None = None
+    skip_bad: bool = False
+    """Leave out a row with a cell that can't be read, instead of refusing the file."""
 
 
 class Record(NamedTuple):
@@ -37,6 +39,10 @@ class Record(NamedTuple):
     cells: Sequence[Any]
     # In a row shaped as the API's, a missing time means one second after the last.
     time_is_optional: bool = False
+
+
+class BadCell(FileError):
+    """A cell that can't be read, in a file whose other rows may be sound."""
 
 
 class Undecided(Exception):
@@ -76,9 +82,11 @@ class Remarks:
             for total in self.totals():
                 self._notify(self._place(total, None))
 
-    def error(self, cause: str, line: int | None = None) -> FileError:
+    def error(
+        self, cause: str, line: int | None = None, kind: type[FileError] = FileError
+    ) -> FileError:
         """Return an error that names the file and the line."""
-        return FileError(self._place(cause, line), line)
+        return kind(self._place(cause, line), line)
 
     def _place(self, message: str, line: int | None) -> str:
         place = ", ".join(filter(None, [self._name, f"line {line}" if line else None]))

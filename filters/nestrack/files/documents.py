@@ -34,6 +34,20 @@ class _Loader(yaml.SafeLoader):
                 raise _problem("inside { }, an equation with a comma needs quotes", value)
         return super().construct_mapping(node, deep)
 
+    def construct_object(self, node: yaml.Node, deep: bool = False) -> Any:
+        try:
+            return super().construct_object(node, deep)
+        except (ValueError, KeyError, AttributeError):  # Such as `!!int x`.
+            raise _problem(f"this is not a valid {node.tag.rpartition(':')[2]}", node) from None
+
+
+class _Repeated(ValueError):
+    """A key that one JSON object has twice."""
+
+
+def _problem_at(cause: str, line: int) -> yaml.YAMLError:
+    return yaml.MarkedYAMLError(problem=cause, problem_mark=yaml.Mark("", 0, line, 0, None, 0))
+
 
 def _problem(cause: str, node: yaml.Node) -> yaml.YAMLError:
     return yaml.MarkedYAMLError(problem=cause, problem_mark=node.start_mark)
@@ -81,6 +95,9 @@ def read_document(
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         raise remarks.error(f"{error.problem}{_hint(text, line)}", line) from None
+    except yaml.reader.ReaderError as error:
+        line = text.count("\n", 0, error.position) + 1
+        raise remarks.error(str(error).splitlines()[0], line) from None
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         raise remarks.error(str(error).splitlines()[0]) from None
     if not isinstance(document, dict):
@@ -96,6 +113,8 @@ def _parse(text: str) -> object:
     plain = _TRAILING_COMMA.sub(lambda match: match[1] or " ", plain)
     try:
         return json.loads(plain, strict=False, object_pairs_hook=_without_repeats)
+    except _Repeated as error:
+        raise _problem_at(str(error), _line_of_repeat(plain)) from None
     except json.JSONDecodeError as error:
         if re.match(r'\s*\{\s*["“]', plain):
             raise error
@@ -106,9 +125,24 @@ def _without_repeats(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     result: dict[str, Any] = {}
     for key, value in pairs:
         if key in result:
-            raise ValueError(f"{quote(key)} is given twice")
+            raise _Repeated(f"{quote(key)} is given twice")
         result[key] = value
     return result
+
+
+def _line_of_repeat(text: str) -> int:
+    """Return the line, from 0, of the repeated key in the first object to close with one."""
+    objects: list[tuple[set[str], list[int]]] = []
+    for match in re.finditer(r'("(?:[^"\\]|\\.)*")(\s*:)?|[{}]', text):
+        if match[0] == "{":
+            objects.append((set(), []))
+        elif match[0] == "}" and (repeats := objects.pop()[1]):
+            return text.count("\n", 0, repeats[0])
+        elif match[2]:
+            (seen, repeats), key = objects[-1], json.loads(match[1], strict=False)
+            repeats += [match.start()] * (key in seen)
+            seen.add(key)
+    return 0
 
 
 def _hint(text: str, line: int) -> str:

@@ -9,6 +9,7 @@ from typing import Any
 
 from nestrack.files.base import (
     FIX_HEADER,
+    BadCell,
     FileError,
     ReadOptions,
     Record,
@@ -47,7 +48,7 @@ class RowMaker:
         usual_unit: str = "s",
         ids: IdFinder | None = None,
     ) -> None:
-        self._ids = ids
+        self._ids, self._skip_bad = ids, options.skip_bad
         self._filled: set[str] = set()
         self._offered: set[str] = set()  # The names that have had a column.
         self._matcher = matcher
@@ -150,6 +151,8 @@ class RowMaker:
                     self._read_cells(record, settle=False)
                 except Undecided:
                     continue
+                except BadCell:
+                    pass  # Reading the row reports it.
                 return
 
     def _row(self, record: Record, settle: bool) -> dict[str, Any] | None:
@@ -165,7 +168,13 @@ class RowMaker:
                 raise self._remarks.error(self._layout.problems[0], record.line)
             for remark in self._layout.remarks:
                 self._remarks.say(remark)
-        row = self._read_cells(record, settle)
+        try:
+            row = self._read_cells(record, settle)
+        except BadCell:
+            if not self._skip_bad:
+                raise
+            self._remarks.count(record.line, "row", "skipped {} with a cell that can't be read")
+            return None
         if "key" not in row and KEY in self._matcher.mapped:
             self._remarks.count(record.line, "row", "skipped {} without a key")
             return None
@@ -222,7 +231,8 @@ class RowMaker:
             name = record.header[index]
             column = f"column {quote(name)}" if name else f"column {index + 1}"
             cause = error if isinstance(error, ValueError) else "is out of range"
-            raise self._remarks.error(f"{quote(cells[index])} in {column} {cause}", line) from None
+            detail = f"{quote(cells[index])} in {column} {cause}"
+            raise self._remarks.error(detail, line, BadCell) from None
         return row
 
     def _key(self, cell: object) -> str | None:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain, count
 from typing import TYPE_CHECKING, Any
 
 from nestrack.files.times import UNITS
@@ -25,6 +26,16 @@ def from_text(cell: str) -> str:
     return _ESCAPED.sub("", cell) if "'" in cell else cell
 
 
+def distinct(names: Sequence[str]) -> list[str]:
+    """Return the names with `.1`, `.2`... after each repeat, as pandas would read them."""
+    taken, result = set[str](), []
+    for name in names:
+        candidates = chain([name], (f"{name}.{number}" for number in count(1)))
+        result.append(next(x for x in candidates if x not in taken))
+        taken.add(result[-1])
+    return result
+
+
 class EstimateColumns:
     """The columns of a table of estimates. Outputs and quantiles, if any, follow `status`."""
 
@@ -44,7 +55,7 @@ class EstimateColumns:
             *(name + suffix for suffix in ("", "_std") for name in self._outputs),
             *(f"{name}_q{level:g}" for name in self._with_quantiles for level in levels),
         ]
-        self.header = [as_text(name) for name in names]
+        self.header = [as_text(name) for name in distinct(names)]
 
     def cells(self, estimate: Mapping[str, Any]) -> list[Any]:
         """Return an estimate's line."""
