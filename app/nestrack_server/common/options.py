@@ -96,6 +96,16 @@ def _prefix(text: str) -> str:
     return prefix
 
 
+def _tiles(text: str) -> str:
+    if text.lower() == "none":
+        return "none"
+    is_url = re.fullmatch(r"https?://[\w.-]+(:\d+)?/[!-~]*", text, re.ASCII)
+    if not is_url or not all(part in text for part in ("{z}", "{x}", "{y}")):
+        example = "https://tiles.example.com/{z}/{x}/{y}.png"
+        raise ValueError(f"{text!r} is neither none nor an address like {example}")
+    return text
+
+
 def _one_of(*choices: str) -> Callable[[str], str]:
     def parse(text: str) -> str:
         if text.lower() not in choices:
@@ -130,8 +140,11 @@ class Options:
 
     host: str = option("127.0.0.1", str, "ADDRESS", "address to listen on [127.0.0.1]")
     port: int = option(8000, _whole(0, 65535), "N", "port to listen on; 0 picks one [8000]")
-    demo: bool = option(False, switch, "", "track a simulated target in a live session")
+    demo: bool = option(False, switch, "", "track simulated vans and a robot, live")
     demo_targets: bool = option(False, switch, "", "track several simulated targets in clutter")
+    tiles: str = option(
+        "", _tiles, "URL", "the map's raster tiles, or none [offer OpenStreetMap's]"
+    )
     workers: int = option(1, _whole(1, 128), "N", "processes that share the sessions [1]")
     threads: int = option(_cores(), _whole(1, 1024), "N", "threads that filter [one per core]")
     log_level: str = option(

@@ -20,7 +20,7 @@ from nestrack_server.live.ledger import Frame, replay
 from nestrack_server.live.member_history import Member, rows_of
 from nestrack_server.live.pools import Pool
 from nestrack_server.store import Batch, Log, Position, records
-from nestrack_server.store.links import Heads
+from nestrack_server.store.links import Heads, starts_in
 from nestrack_server.store.memory import MemoryLog
 from nestrack_server.store.records import Entry, Record
 
@@ -123,10 +123,12 @@ class Journal:
         until: int,
         member: Member | None = None,
         changes: list[Change] | None = None,
+        starts: set[int] | None = None,
     ) -> AsyncGenerator[Entry, None]:
         """Yield the rows and replies that are still kept, with an index in (after, until].
 
         What else was done before each of a whole session's rows is added to `changes`.
+        The index of a row that went from the prior is added to `starts` before it is yielded.
         """
         after, source = self._kept(after)
         if after >= until:
@@ -134,9 +136,11 @@ class Journal:
         if member:
             async with aclosing(rows_of(member, source, after, until)) as rows:
                 async for row in rows:
+                    if starts is not None and row.starts:
+                        starts.add(row.number)
                     yield row.entry
             return
-        async with aclosing(source.read(after + (changes is None))) as batches:
+        async with aclosing(source.read(after + (changes is None and starts is None))) as batches:
             async for batch in batches:
                 record = records.decode(batch)
                 if changes is not None and (record.reset or record.change):
@@ -144,6 +148,10 @@ class Journal:
                     changes.append({"after": batch.end.rows, **change})
                 accepted = record.accepted
                 before = batch.end.rows - len(accepted)
+                if starts is not None and record.links:
+                    starts.update(before + 1 + place for place in starts_in(record.links))
+                elif starts is not None and (record.reset or not before):
+                    starts.add(before + 1)
                 for entry in accepted[max(after - before, 0) : max(until - before, 0)]:
                     yield entry
                 if batch.end.rows >= until:

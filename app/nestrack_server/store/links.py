@@ -65,6 +65,11 @@ def buckets_in(table: bytes) -> Ints:
     return np.frombuffer(table, _TABLE)["bucket"].astype(np.int64)
 
 
+def starts_in(table: bytes) -> list[int]:
+    """Return the places in a batch of the rows that started their member."""
+    return np.flatnonzero(np.frombuffer(table, _TABLE)["starts"]).tolist()
+
+
 def read_linked(data: Sliceable, table: int, count: int, place: int, index: int) -> Linked:
     """Return one of a batch's `count` rows, given where its table starts; or raise Damaged."""
     link = data[table + place * LINK_BYTES : table + (place + 1) * LINK_BYTES]
