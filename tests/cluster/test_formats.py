@@ -48,3 +48,23 @@ def test_the_first_format_opens_and_can_be_added_to(nats):
 
     nats.heal()
     asyncio.run(check())
+
+
+def test_no_stream_leaves_it_to_each_replica_to_refuse_a_second_message(nats):
+    options = Options(store=nats.url, cluster_name=secrets.token_hex(4), nats_shards=1)
+
+    async def config(change):
+        store = JetStreamStore(options)
+        await store.open()
+        try:
+            found = (await store.layout.sessions.call("INFO", {}))["config"]
+            await store.layout.sessions.call("UPDATE", found | change)
+            return found
+        finally:
+            await store.close()
+
+    nats.heal()
+    as_released = {"max_msgs_per_subject": 1, "discard_new_per_subject": True}
+    for change in (as_released, {}):
+        found = asyncio.run(config(change))
+        assert not found.get("discard_new_per_subject") and found["max_msgs_per_subject"] == -1

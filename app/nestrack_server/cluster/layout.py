@@ -27,7 +27,9 @@ _NEEDS_MAX_BYTES = 10113
 # How --nats-max-bytes is divided. The shards of a role divide its part equally.
 _PARTS = {"log": 0.6, "checkpoints": 0.3, "sessions": 0.08, "owners": 0.015, "servers": 0.005}
 _NEWEST_ONLY = {"max_msgs_per_subject": 1}
-_WRITE_ONCE = _NEWEST_ONLY | {"discard": "new", "discard_new_per_subject": True}
+# Conditions on each write keep a subject to one message. With `discard_new_per_subject`, as older
+# stores had it, the replicas can come to differ (nats-server pull request 7607).
+_NEVER_REPLACED = {"max_msgs_per_subject": -1, "discard": "new", "discard_new_per_subject": False}
 
 
 def token(text: str) -> str:
@@ -84,13 +86,15 @@ class Layout:
     async def _prepare(self) -> None:
         options = self._options
         metadata = {"format": str(VERSION), "shards": str(options.nats_shards or _SHARDS)}
-        found = await self._ensure(self.sessions, _WRITE_ONCE | {"metadata": metadata})
+        found = await self._ensure(self.sessions, _NEVER_REPLACED | {"metadata": metadata})
         version = found.get("metadata", {}).get("format")
         if version != str(VERSION):
             raise StartupError(
                 f"the stream {self.sessions.name} has format {version}; "
                 f"this version of Nestrack reads {VERSION}"
             )
+        if found.get("discard_new_per_subject"):
+            await self.sessions.call("UPDATE", found | _NEVER_REPLACED)
         shards, self._replicas = int(found["metadata"]["shards"]), found["num_replicas"]
         if options.nats_shards not in (None, shards):
             raise StartupError(f"--nats-shards: this cluster has {shards}, which can't be changed")

@@ -111,7 +111,7 @@ class JetStreamStore(Store):
         async with self._uncounted:
             if await self._sessions.size() + _MARGIN >= limit:
                 return False
-            return bool(await self._sessions.put_after(_subject(*header[:2]), data, 0))
+            return await self._put_header(header, data, 0)
 
     async def _add_in_turn(self, header: Header, data: bytes, limit: int) -> None:
         """Write on condition that the tenant has gained no session since they were counted."""
@@ -124,16 +124,25 @@ class JetStreamStore(Store):
                 if await self._sessions.count(everyone) >= limit:
                     raise TooMany(f"the limit of {limit} sessions is reached (--max-sessions)")
                 last = newest.seq if newest else 0
-                if await self._sessions.put_after(_subject(*header[:2]), data, last, everyone):
+                if await self._put_header(header, data, last, everyone):
                     return
         raise Unavailable("too many sessions are being created at once")
+
+    async def _put_header(self, header: Header, data: bytes, last: int, among: str = "") -> bool:
+        """Writes on different conditions can both pass at once. The first header is the session."""
+        subject = _subject(*header[:2])
+        seq = await self._sessions.put_after(subject, data, last, among)
+        if seq and (first := await self._sessions.next(subject)) and first.seq < seq:
+            await self._sessions.remove(seq)
+            return False
+        return bool(seq)
 
     async def _check_id(self, header: Header) -> None:
         if await self._sessions.last(_subject(*header[:2])):
             raise Exists(f"there is already a session called {header.id!r}")
 
     async def get(self, tenant: str, id: str) -> Header | None:
-        message = await self._sessions.last(_subject(tenant, id))
+        message = await self._sessions.next(_subject(tenant, id))
         return _decode(message) if message else None
 
     async def page(self, tenant: str, after: str, limit: int) -> list[Header]:
@@ -170,7 +179,7 @@ class JetStreamStore(Store):
         )
 
     async def delete(self, header: Header) -> None:
-        message = await self._sessions.last(_subject(*header[:2]))
+        message = await self._sessions.next(_subject(*header[:2]))
         if header.durable:
             await self._unsettle(header)
         if message and _decode(message).uid == header.uid:

@@ -88,6 +88,14 @@ class Unavailable(Refusal):
     code, status, close_code = "unavailable", 503, 1013
 
 
+class DiskFull(Unavailable):
+    """The store has no room for a write, which did not happen."""
+
+    def __init__(self, detail: str = "", **extra: Any) -> None:
+        super().__init__(detail or "the store's disk is full; delete a session, or free space")
+        self.extra = extra
+
+
 class Moved(Unavailable):
     """This server no longer runs the session: it is stopping, or a newer writer fenced it off."""
 

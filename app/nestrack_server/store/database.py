@@ -10,23 +10,27 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext, suppress
 from itertools import chain
 from pathlib import Path
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple, TypeVar
 
-from nestrack_server.common.errors import Damaged, Internal, Refusal, Unavailable
+from nestrack_server.common.errors import Damaged, DiskFull, Internal, Refusal, Unavailable
 from nestrack_server.store.locks import WriteLock
+from nestrack_server.store.space import Space
 
 T = TypeVar("T")
 logger = logging.getLogger("nestrack.store")
 
 Inserts = dict[str, list[tuple[Any, ...]]]  # Table → rows to add.
 _ROWS_PER_STATEMENT = 128
+_REVIEW_SECONDS = 1
 
 
 class _Write(NamedTuple):
     action: Callable[[sqlite3.Connection], Any]
     inserts: Inserts
+    size: int
     future: "asyncio.Future[Any]"
+    alone: bool = False
 
 
 class Database:
@@ -45,12 +49,17 @@ class Database:
         self._readers = ThreadPoolExecutor(2, "store-read")
         self._writer: threading.Thread | None = None
         self.failing = False
+        self.space = Space(path)
 
     def start(self, prepare: Callable[[sqlite3.Connection], None]) -> None:
         """Open the file, let `prepare` check or make the tables, and start writing."""
-        connection = self._connect()
         with self._turn():
-            prepare(connection)
+            try:
+                prepare(connection := self._connect())
+            except sqlite3.OperationalError:  # Even opening takes some room.
+                self.space.release()
+                prepare(connection := self._connect())
+            self.space.review(connection)
         self._loop = asyncio.get_running_loop()
         self._writer = threading.Thread(
             target=self._write_forever, args=(connection,), name="store-write", daemon=True
@@ -64,8 +73,9 @@ class Database:
             self._writes.put(None)
             await asyncio.to_thread(writer.join)
         self._readers.shutdown()
-        while self._connections:
-            self._connections.pop().close()
+        with suppress(OSError), self._turn():  # The last one to close takes a checkpoint.
+            while self._connections:
+                self._connections.pop().close()
 
     @property
     def is_open(self) -> bool:
@@ -82,16 +92,29 @@ class Database:
         return await self.read(lambda connection: connection.execute(sql, values).fetchall())
 
     async def write(
-        self, action: Callable[[sqlite3.Connection], T], inserts: Inserts | None = None
+        self,
+        action: Callable[[sqlite3.Connection], T],
+        inserts: Inserts | None = None,
+        size: int = 0,
     ) -> T:
         """Run `action`, add `inserts`, and return once both are committed.
 
-        An action may raise a Refusal only before it has changed anything, and may be run twice.
+        An action may raise a Refusal only before it has changed anything, and may be run again.
+        A write that adds data gives its `size` in bytes. Any other may use up the disk's reserve.
         """
+        result: T = await self._queue(action, inserts or {}, size, alone=False)
+        return result
+
+    async def maintain(self, action: Callable[[sqlite3.Connection], T]) -> T:
+        """Run `action` under the write lock, but outside any transaction."""
+        result: T = await self._queue(action, {}, 0, alone=True)
+        return result
+
+    async def _queue(self, action: Any, inserts: Inserts, size: int, alone: bool) -> Any:
         if not self.is_open:
             raise Unavailable("the store is closed")
-        future: asyncio.Future[T] = self._loop.create_future()
-        self._writes.put(_Write(action, inserts or {}, future))
+        future = self._loop.create_future()
+        self._writes.put(_Write(action, inserts, size, future, alone))
         return await future
 
     def _connect(self) -> sqlite3.Connection:
@@ -102,7 +125,8 @@ class Database:
         connection.execute(f"PRAGMA synchronous = {'FULL' if self._sync else 'NORMAL'}")
         connection.execute(f"PRAGMA fullfsync = {int(self._sync)}")  # macOS needs this to sync.
         connection.execute("PRAGMA journal_size_limit = 67108864")
-        connection.execute("PRAGMA wal_autocheckpoint = 4000")
+        connection.execute(f"PRAGMA wal_autocheckpoint = {self.space.log_pages}")
+        connection.execute("PRAGMA secure_delete = ON")
         return connection
 
     def _read(self, action: Callable[[sqlite3.Connection], T]) -> T:
@@ -115,60 +139,116 @@ class Database:
 
     def _write_forever(self, connection: sqlite3.Connection) -> None:
         while True:
-            waiting = [self._writes.get()]
+            try:
+                waiting = [self._writes.get(timeout=_REVIEW_SECONDS)]
+            except Empty:
+                self._review(connection)
+                continue
             while not self._writes.empty():
                 waiting.append(self._writes.get())
-            if group := [write for write in waiting if write]:
-                self._loop.call_soon_threadsafe(_settle, group, self._commit(connection, group))
+            together = [write for write in waiting if write and not write.alone]
+            for group in (together, *([write] for write in waiting if write and write.alone)):
+                if group:
+                    outcomes = self._commit(connection, group)
+                    if self.space.is_full:
+                        self._review(connection)
+                    self._loop.call_soon_threadsafe(_settle, group, outcomes)
             if waiting[-1] is None:
                 return
+
+    def _review(self, connection: sqlite3.Connection) -> None:
+        with suppress(sqlite3.Error, OSError), self._turn():
+            self.space.review(connection)
 
     def _commit(self, connection: sqlite3.Connection, group: Sequence[_Write]) -> list[Any]:
         """Return each write's result or exception."""
         changes = connection.total_changes
         try:
+            # Checkpoints too need the lock: beside another process's commit, one can lose that
+            # commit in SQLite 3.7.0 to 3.51.2 (its "WAL-reset bug").
             with self._turn():
-                try:
-                    outcomes = _transact(connection, group, self._begin)
-                except Exception:
-                    with suppress(sqlite3.Error):
-                        connection.rollback()
-                    raise
+                if len(group) > 1:
+                    outcomes = self._attempt(connection, group)
+                else:
+                    outcomes = self._insist(connection, group[0])
         except Exception as error:
             if len(group) > 1:  # One session's damage or size must not fail the others.
                 return [self._commit(connection, [write])[0] for write in group]
-            if not self.failing:
+            if _is_full(error):
+                self.space.note_full()
+            elif not self.failing:
                 logger.error("A write to %s failed: %s", self._path, error)
             self.failing = True
-            with suppress(sqlite3.Error):  # Lets the journal's space be used again.
-                connection.execute("PRAGMA wal_checkpoint(PASSIVE)")
             return [_worded(error)]
         if self.failing and connection.total_changes > changes:
             logger.info("Writes to %s succeed again", self._path)
             self.failing = False
         return outcomes
 
-
-def _transact(connection: sqlite3.Connection, group: Sequence[_Write], begin: str) -> list[Any]:
-    outcomes: list[Any] = []
-    tables: Inserts = defaultdict(list)
-    connection.execute(begin)
-    for write in group:
+    def _insist(self, connection: sqlite3.Connection, write: _Write) -> list[Any]:
+        """Commit one write, and make what room there is for it if the disk turns it down."""
+        with suppress(sqlite3.OperationalError):
+            return self._attempt(connection, [write])
+        if not write.size:
+            self.space.release()
+        with suppress(sqlite3.Error):  # Lets the write-ahead log start over.
+            connection.execute("PRAGMA wal_checkpoint(PASSIVE)")
         try:
-            outcomes.append(write.action(connection))
-        except Refusal as refusal:
-            outcomes.append(refusal)
-        else:
-            for table, rows in write.inserts.items():
-                tables[table] += rows
-    # Few, long statements: after each one this thread has to queue for the interpreter's lock.
-    for table, rows in tables.items():
-        for start in range(0, len(rows), _ROWS_PER_STATEMENT):
-            some = rows[start : start + _ROWS_PER_STATEMENT]
-            slots = ",".join([f"({','.join('?' * len(some[0]))})"] * len(some))
-            connection.execute(f"INSERT INTO {table} VALUES {slots}", list(chain(*some)))
-    connection.execute("COMMIT")
-    return outcomes
+            return self._attempt(connection, [write])
+        except sqlite3.OperationalError as error:
+            if write.size or not _is_full(error):
+                raise
+        # A value that is larger than the reserve can't be overwritten. Its pages are cut off the
+        # file, or used again, instead.
+        connection.execute("PRAGMA secure_delete = FAST")
+        try:
+            return self._attempt(connection, [write])
+        finally:
+            connection.execute("PRAGMA secure_delete = ON")
+
+    def _attempt(self, connection: sqlite3.Connection, group: Sequence[_Write]) -> list[Any]:
+        try:
+            if group[0].alone:
+                return [group[0].action(connection)]
+            return self._transact(connection, group)
+        except Exception:
+            with suppress(sqlite3.Error):
+                connection.rollback()
+            raise
+
+    def _transact(self, connection: sqlite3.Connection, group: Sequence[_Write]) -> list[Any]:
+        outcomes: list[Any] = []
+        tables: Inserts = defaultdict(list)
+        connection.execute(self._begin)
+        pending = 0
+        for write in group:
+            try:
+                if write.size:
+                    self.space.admit(connection, write.size, pending)
+                outcomes.append(write.action(connection))
+            except Refusal as refusal:
+                outcomes.append(refusal)
+            else:
+                pending += write.size
+                for table, rows in write.inserts.items():
+                    tables[table] += rows
+        # Few, long statements: after each one this thread has to queue for the interpreter's lock.
+        for table, rows in tables.items():
+            for start in range(0, len(rows), _ROWS_PER_STATEMENT):
+                some = rows[start : start + _ROWS_PER_STATEMENT]
+                slots = ",".join([f"({','.join('?' * len(some[0]))})"] * len(some))
+                connection.execute(f"INSERT INTO {table} VALUES {slots}", list(chain(*some)))
+        connection.execute("COMMIT")
+        return outcomes
+
+
+def empty_log(connection: sqlite3.Connection) -> bool:
+    """Cut the write-ahead log to nothing; return False if a reader still needs it."""
+    connection.execute("PRAGMA busy_timeout = 20")  # Every write waits meanwhile.
+    try:
+        return not connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]
+    finally:
+        connection.execute("PRAGMA busy_timeout = 5000")
 
 
 def _settle(group: Sequence[_Write], outcomes: list[Any]) -> None:
@@ -181,7 +261,13 @@ def _settle(group: Sequence[_Write], outcomes: list[Any]) -> None:
             write.future.set_result(outcome)
 
 
+def _is_full(error: Exception) -> bool:
+    return getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL
+
+
 def _worded(error: Exception) -> Refusal:
+    if _is_full(error):
+        return DiskFull()
     if isinstance(error, sqlite3.OperationalError | MemoryError | OSError):
         return Unavailable(f"the store failed: {error}")
     if isinstance(error, sqlite3.DatabaseError):

@@ -1,13 +1,19 @@
 """The tables of a SQLite store, and the marks by which its file is known."""
 
-from sqlite3 import Connection
+import logging
+from sqlite3 import Connection, OperationalError
 
 from nestrack_server.common.errors import StartupError
+from nestrack_server.common.options import MIB
+from nestrack_server.store.space import pragma
+
+logger = logging.getLogger("nestrack.store")
 
 FILE = "nestrack.db"
 VERSION = 1
 _APPLICATION = int.from_bytes(b"NTRK")
 _SCHEMA = f"""
+PRAGMA auto_vacuum = INCREMENTAL;
 BEGIN;
 CREATE TABLE sessions (
     key INTEGER PRIMARY KEY AUTOINCREMENT,
@@ -44,3 +50,19 @@ def check_format(db: Connection) -> None:
         raise StartupError("the database belongs to another program, or is empty")
     if (version := db.execute("PRAGMA user_version").fetchone()[0]) != VERSION:
         raise StartupError(f"it has format {version}; this version of Nestrack reads {VERSION}")
+
+
+def can_shrink(db: Connection) -> bool:
+    return pragma(db, "auto_vacuum") != 0
+
+
+def make_shrinkable(db: Connection, room: int) -> None:
+    """Rewrite a file of format 1 or 2 so that it can give pages back, if `room` bytes will do."""
+    size = (pragma(db, "page_count") - pragma(db, "freelist_count")) * pragma(db, "page_size")
+    if 2 * size > room:  # A temporary copy, and the write-ahead log.
+        return
+    logger.info("Rewriting the store (%.0f MiB) once, so that it can shrink", size / MIB)
+    try:
+        db.executescript("PRAGMA auto_vacuum = INCREMENTAL; VACUUM")
+    except OperationalError as error:
+        logger.warning("The store stays as it was: %s", error)

@@ -4,19 +4,22 @@ import asyncio
 import sqlite3
 from collections.abc import AsyncGenerator, Callable
 from contextlib import closing, suppress
+from functools import partial
 from pathlib import Path
 from sqlite3 import Connection
 from typing import Any, cast
 from weakref import WeakValueDictionary
 
 from nestrack_server.common.errors import Damaged, Exists, Moved, Refusal, StartupError, TooMany
-from nestrack_server.store import schema
-from nestrack_server.store.database import Database, Inserts
+from nestrack_server.store import reclaiming, schema
+from nestrack_server.store.database import Database, Inserts, empty_log
 from nestrack_server.store.interface import Batch, Header, Log, Position, Sliceable, Store, Visitor
 from nestrack_server.store.locks import FolderLock, WriteLock
+from nestrack_server.store.reclaiming import Reclaimer
 
 _PART = 2**20  # Checkpoints are written in parts, so that other sessions' rows get in between.
 _PAGE_BYTES = 2**18
+_DELETE_SECONDS = 10  # After which a deleted session is cleared away in the background.
 _HEADER = "tenant, id, uid, durable, summary"
 
 
@@ -36,31 +39,31 @@ class SQLiteStore(Store):
         self._database = Database(folder / schema.FILE, sync=sync, lock=turns)
         self.lock = FolderLock(folder)
         self._writers: WeakValueDictionary[str, Log] = WeakValueDictionary()
-        self._sweeper: asyncio.Task[None] | None = None
+        self._reclaimer = Reclaimer(self._database)
 
     async def open(self, *, lock: bool = True) -> None:
         try:
             if lock:
                 self.lock.acquire()
                 (self._folder / schema.FILE).touch(mode=0o600)
-            self._database.start(self._prepare)
+            self._database.start(partial(self._prepare, is_first=lock))
             debris = await self._database.query("SELECT key, id FROM sessions WHERE tenant IS NULL")
         except (OSError, sqlite3.Error, Refusal, StartupError) as error:
             await self.close()
             raise StartupError(f"can't open the store in {self._folder}: {error}") from None
-        self._sweeper = asyncio.create_task(
-            self._sweep([key for key, id in debris if self._owns(id)])
-        )
+        self._reclaimer.start([key for key, id in debris if self._owns(id)])
 
-    def _prepare(self, db: Connection) -> None:
+    def _prepare(self, db: Connection, is_first: bool) -> None:
         schema.prepare(db)
+        if is_first and not schema.can_shrink(db):
+            schema.make_shrinkable(db, self._database.space.free)
+            empty_log(db)
         db.create_function("owned", 1, self._owns)
         with suppress(sqlite3.OperationalError):  # A full disk must not keep history from readers.
             db.execute("DELETE FROM sessions WHERE NOT durable AND owned(id)")
 
     async def close(self) -> None:
-        if self._sweeper:
-            self._sweeper.cancel()
+        self._reclaimer.stop()
         await self._database.close()
         self.lock.release()
 
@@ -92,15 +95,16 @@ class SQLiteStore(Store):
             check(db)
             db.execute("UPDATE sessions SET tenant=? WHERE key=?", (header.tenant, key))
 
+        size = len(header.summary) + 1
         if origin is None or len(origin[1]) <= _PART:
-            await self._database.write(at_once)
+            await self._database.write(at_once, size=size + len(origin[1] if origin else b""))
             return
-        key = await self._database.write(lambda db: add(db, None))
+        key = await self._database.write(lambda db: add(db, None), size=size)
         try:
             await _save(self._database, key, *origin, check=lambda: None)
             await self._database.write(reveal)
         except Refusal:
-            await self._sweep([key])
+            self._reclaimer.start([key])
             raise
 
     async def get(self, tenant: str, id: str) -> Header | None:
@@ -121,15 +125,8 @@ class SQLiteStore(Store):
             db.execute("UPDATE sessions SET tenant=NULL WHERE uid=?", (header.uid,))
             return [key for (key,) in db.execute(_KEY, (header.uid,))]
 
-        await self._sweep(await self._database.write(hide))
-
-    async def _sweep(self, keys: list[int]) -> None:
-        """Free the space of hidden sessions, a little in each commit."""
-        with suppress(Refusal):  # What is left is found at the next start.
-            for key in keys:
-                await _trim(self._database, key, 2**63 - 1, check=lambda: None)
-                await _discard(self._database, key, 0, 2**63 - 1, check=lambda: None)
-                await _change(self._database, "DELETE FROM sessions WHERE key=?", (key,))
+        cleared = self._reclaimer.start(await self._database.write(hide))
+        await asyncio.wait([cleared], timeout=_DELETE_SECONDS)
 
     def log(self, header: Header) -> Log:
         return _SQLiteLog(self._database, header.uid, self._writers)
@@ -180,7 +177,7 @@ class _SQLiteLog(Log):
             "batches": [(key, rows, number, batch.data)],
             "seqs": [(key, source, seq, rows, number) for source, seq in batch.last_seqs.items()],
         }
-        await self._database.write(self._check, inserts)
+        await self._database.write(self._check, inserts, len(batch.data))
 
     async def tail(self) -> Position | None:
         sql = (
@@ -237,7 +234,7 @@ class _SQLiteLog(Log):
         return next(map(_batch, await self._database.query(sql, self._uid, source, seq)), None)
 
     async def trim(self, before: int) -> None:
-        await _trim(self._database, self._key, before, self._check)
+        await reclaiming.trim(self._database, self._key, Position(0, before), self._check)
 
     async def save(self, position: Position, checkpoint: bytes) -> None:
         await _save(self._database, self._key, position, checkpoint, self._check)
@@ -260,7 +257,8 @@ class _SQLiteLog(Log):
         return await self._database.read(join)
 
     async def discard(self, position: Position) -> None:
-        await _discard(self._database, self._key, position.number, position.number, self._check)
+        number = position.number
+        await reclaiming.discard(self._database, self._key, number, number, self._check)
 
 
 def _blob(value: object) -> bytes:
@@ -309,34 +307,4 @@ async def _save(
         _put_part(db, key, position, part, data[part * _PART : (part + 1) * _PART])
 
     for part in range(last, -1, -1):  # noqa: B007
-        await database.write(put)
-
-
-async def _discard(
-    database: Database, key: int, low: int, high: int, check: Callable[[], None]
-) -> None:
-    sql = (
-        "DELETE FROM checkpoints WHERE rowid IN (SELECT rowid FROM checkpoints "
-        "WHERE session=? AND number BETWEEN ? AND ? ORDER BY number, part LIMIT 8)"
-    )
-    while await _change(database, sql, (key, low, high), check) == 8:
-        pass
-
-
-async def _trim(database: Database, key: int, before: int, check: Callable[[], None]) -> None:
-    def some(db: Connection) -> bool:
-        check()
-        seqs = db.execute(
-            "DELETE FROM seqs WHERE session=?1 AND (source, seq) IN "
-            "(SELECT source, seq FROM seqs WHERE session=?1 AND rows<?2 LIMIT 200)",
-            (key, before),
-        ).rowcount
-        batches = db.execute(
-            "DELETE FROM batches WHERE rowid IN "
-            "(SELECT rowid FROM batches WHERE session=? AND rows<? ORDER BY rows LIMIT 200)",
-            (key, before),
-        ).rowcount
-        return 200 in (seqs, batches)
-
-    while await database.write(some):
-        pass
+        await database.write(put, size=min(len(data) + 1, _PART))

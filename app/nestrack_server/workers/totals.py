@@ -14,7 +14,8 @@ from nestrack_server.common.metrics import REGISTRY
 # A list of metrics, each as [name, help, type, samples]; a sample is [name, labels, value].
 Report = list[Any]
 
-_LEAST = "process_start_time_seconds", "process_max_fds"  # Their sums would mean nothing.
+# The sums of these would mean nothing.
+_NOT_ADDED = {"process_start_time_seconds": min, "process_max_fds": min, "nestrack_disk_full": max}
 
 
 class Reporter:
@@ -52,7 +53,7 @@ class Totals(Collector):
                 for sample, labels, value in samples:
                     key = sample, tuple(labels.items())
                     if key in values:
-                        value = min(value, values[key]) if name in _LEAST else value + values[key]
+                        value = _NOT_ADDED.get(name, sum)([value, values[key]])
                     values[key] = value
 
     def collect(self) -> Iterator[Metric]:
