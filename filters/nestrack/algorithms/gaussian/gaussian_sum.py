@@ -3,13 +3,11 @@
 It stays one Gaussian while the model is nearly linear over its spread, splits where the model
 bends, and merges again. A discrete mode has components of its own, as in the interacting multiple
 model filter. A sensor that isn't Gaussian is weighed by quadrature, and a mixture by its parts.
-
-A belief holds (weights, gaussians, summary), laid out as in `kernels.gaussian.gaussian_sum`.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, cast
 
 import numpy as np
@@ -63,13 +61,31 @@ def default_components(model: Model) -> int:
     return min(200, math.ceil(900 / len(model.columns) ** 2))
 
 
+@dataclass(slots=True, eq=False)
 class GaussianBelief(Belief):
-    __slots__ = ()
+    """Laid out as in `kernels.gaussian.gaussian_sum`."""
+
+    weights: Reals
+    gaussians: Reals
+    """(components, 1 + columns, columns): each one's mean, then the root of its covariance."""
+    summary: Reals
+
+    @property
+    def components(self) -> tuple[Reals, Reals]:
+        return self.weights, self.gaussians
+
+    @property
+    def arrays(self) -> tuple[Any, ...]:
+        return self.weights, self.gaussians, self.summary
 
     @property
     def gaussians_handled(self) -> int:
         """About how many Gaussians its step worked through."""
-        return len(self.arrays[0]) + 3 * int(self.arrays[2][SPLITS])
+        return len(self.weights) + 3 * int(self.summary[SPLITS])
+
+
+def _own(belief: Belief) -> GaussianBelief:
+    return cast(GaussianBelief, belief)
 
 
 class GaussianSum(Filter):
@@ -119,14 +135,14 @@ class GaussianSum(Filter):
         if belief is None or step.motion == START:
             before, move = _NOTHING, self.programs.start
         else:
-            before = belief.arrays[:2]
+            before = _own(belief).components
             move = self.programs.move if step.motion == MOVE else NO_PROGRAM
         if self.programs.has_switches:
             for switch in self.programs.switches(START if belief is None else step.motion):
                 moved = self._run(move, NO_PROGRAM, before, step.scalars)
                 if moved.loglik == -math.inf:
                     return moved
-                before, move = moved.arrays[:2], switch
+                before, move = moved.components, switch
         if not step.observed:
             return self._run(move, NO_PROGRAM, before, step.scalars)
         return self._move_and_weigh(move, before, step, self.bounds(step.scalars))
@@ -137,20 +153,20 @@ class GaussianSum(Filter):
 
     def _move_and_weigh(
         self, move: Ints, before: tuple[Reals, ...], step: Step, bounds: Reals
-    ) -> Belief:
+    ) -> GaussianBelief:
         after = None
         for sense in self.programs.sensing(step.observed):
             last, after = after, self._run(move, sense, before, step.scalars, bounds)
             bent = TOO_BENT if len(before[0]) <= _FEW else _TOO_BENT_FOR_MANY
-            if after.arrays[2][LEFT_IN_UPDATE] > bent and (self.most or step.rounds):
+            if after.summary[LEFT_IN_UPDATE] > bent and (self.most or step.rounds):
                 moved = self._run(move, NO_PROGRAM, before, step.scalars)
                 after = self._weigh_in_stages(moved, after, sense, step.scalars, bounds)
             if last:
-                after.arrays[2][:SUMMARY_SIZE] += last.arrays[2][:SUMMARY_SIZE]
+                after.summary[:SUMMARY_SIZE] += last.summary[:SUMMARY_SIZE]
                 after.loglik += last.loglik
             if after.loglik == -math.inf:
                 break
-            move, before = NO_PROGRAM, after.arrays[:2]
+            move, before = NO_PROGRAM, after.components
         assert after is not None
         return after
 
@@ -162,7 +178,7 @@ class GaussianSum(Filter):
         scalars: Reals,
         bounds: Reals = NO_MATRIX,
         power: float = 1.0,
-    ) -> Belief:
+    ) -> GaussianBelief:
         most = self.most if power == 1 else min(self.most, _KEPT_IN_STAGES)
         if self.substeps and len(move):  # Each sub-step may split every component.
             share = self.substeps.share(scalars) * MOST_EVALUATIONS
@@ -182,27 +198,32 @@ class GaussianSum(Filter):
         )
         return self._belief(weights, gaussians, summary)
 
-    def _belief(self, weights: Reals, gaussians: Reals, summary: Reals) -> Belief:
+    def _belief(self, weights: Reals, gaussians: Reals, summary: Reals) -> GaussianBelief:
         numbers, middle = summary.tolist(), SUMMARY_SIZE + self._size
         mean, std = numbers[SUMMARY_SIZE:middle], numbers[middle : middle + self._size]
-        return GaussianBelief((weights, gaussians, summary), numbers[EVIDENCE], 1.0, mean, std)
+        return GaussianBelief(numbers[EVIDENCE], 1.0, mean, std, weights, gaussians, summary)
 
     def _weigh_in_stages(
-        self, moved: Belief, at_once: Belief, sense: Ints, scalars: Reals, bounds: Reals
-    ) -> Belief:
+        self,
+        moved: GaussianBelief,
+        at_once: GaussianBelief,
+        sense: Ints,
+        scalars: Reals,
+        bounds: Reals,
+    ) -> GaussianBelief:
         """Apply a likelihood in powers that sum to 1, each as blurred as the bends that are left.
 
         That leads a vague prior to where a sharp sensor is nearly linear. Where the bends don't
         shrink, stages would only count their error several times, so `at_once` stands.
         """
-        remaining, evidence, left = 1.0, 0.0, at_once.arrays[2][LEFT_IN_UPDATE]
+        remaining, evidence, left = 1.0, 0.0, at_once.summary[LEFT_IN_UPDATE]
         for _ in range(_MOST_STAGES):
             power = remaining / max(math.expm1(left), 2)
-            moved = self._run(NO_PROGRAM, sense, moved.arrays, scalars, power=power)
+            moved = self._run(NO_PROGRAM, sense, moved.components, scalars, power=power)
             remaining, evidence = remaining - power, evidence + moved.loglik
-            final = self._run(NO_PROGRAM, sense, moved.arrays, scalars, bounds, remaining)
+            final = self._run(NO_PROGRAM, sense, moved.components, scalars, bounds, remaining)
             final.loglik += evidence
-            left, earlier = final.arrays[2][LEFT_IN_UPDATE], left
+            left, earlier = final.summary[LEFT_IN_UPDATE], left
             if final.loglik == -math.inf or left > earlier - 0.5:
                 break
             if left < _STRAIGHT:
@@ -212,10 +233,12 @@ class GaussianSum(Filter):
     def weigh_widened(self, moved: Belief, step: Step, widening: Widening, key: int) -> Belief:
         wider = self.from_mixture(self.mixture(moved).widened(widening.spread))
         bounds = widening.bounds if np.isfinite(widening.bounds).any() else NO_MATRIX
-        return self._move_and_weigh(NO_PROGRAM, wider.arrays, replace(step, motion=STAY), bounds)
+        return self._move_and_weigh(
+            NO_PROGRAM, wider.components, replace(step, motion=STAY), bounds
+        )
 
     def strain(self, belief: Belief) -> float:
-        splits, in_move, in_update = belief.arrays[2][SPLITS:SUMMARY_SIZE].tolist()
+        splits, in_move, in_update = _own(belief).summary[SPLITS:SUMMARY_SIZE].tolist()
         return step_strain(splits, in_move + in_update)
 
     def least_count_variance(self, belief: Belief, step: Step) -> float:
@@ -229,13 +252,13 @@ class GaussianSum(Filter):
 
     def scores(self, belief: Belief) -> Reals:
         """Return the standardised innovations of a belief's step, if one Gaussian was weighed."""
-        return cast(Reals, belief.arrays[2][SUMMARY_SIZE + 2 * self._size :])
+        return _own(belief).summary[SUMMARY_SIZE + 2 * self._size :]
 
     def mixture(self, belief: Belief) -> GaussianMixture:
-        weights, gaussians, _ = belief.arrays
+        weights, gaussians = _own(belief).components
         return GaussianMixture(weights, gaussians[:, 0], gaussians[:, 1:], self.kinds == ANGLE)
 
-    def from_mixture(self, mixture: GaussianMixture) -> Belief:
+    def from_mixture(self, mixture: GaussianMixture) -> GaussianBelief:
         """Return the belief of a mixture, reduced to as many components as are kept."""
         weights = mixture.weights / mixture.weights.sum()
         gaussians = np.concatenate([mixture.means[:, None], mixture.roots], axis=1)
@@ -248,7 +271,7 @@ class GaussianSum(Filter):
         angles, modes = self.kinds == ANGLE, self.kinds == MODE
         return self.from_mixture(fit_mixture(sample, angles, modes, max(self.most, 1)))
 
-    def _summarised(self, weights: Reals, gaussians: Reals) -> Belief:
+    def _summarised(self, weights: Reals, gaussians: Reals) -> GaussianBelief:
         summary = np.full(SUMMARY_SIZE + 2 * self._size + len(self.model.observations), math.nan)
         summary[:SUMMARY_SIZE], gaussians = 0.0, np.array(gaussians, order="C")
         summarise(self.kinds, weights, gaussians, summary)
@@ -262,7 +285,7 @@ class GaussianSum(Filter):
         return self.mixture(belief).sample(count, key)
 
     def export(self, belief: Belief) -> list[Reals]:
-        return list(belief.arrays[:2])
+        return list(_own(belief).components)
 
     def rebuild(self, arrays: list[Reals]) -> Belief:
         weights, gaussians = arrays
