@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-from nestrack.model.language.calculus import Affine, AffineForms
+from nestrack.model.language.calculus import Affine, AffineForms, tangent
 from nestrack.model.language.distributions import Normal, expand_draws
 from nestrack.model.language.graph import SPECIAL, Node, readers, walk
 from nestrack.model.language.model import Model
@@ -63,7 +63,11 @@ class _Forms(AffineForms):
     _linear = ("neg", "wrap")  # Right up to whole turns, which is how angles are filtered.
 
     def __init__(
-        self, roots: Mapping[str, Node], outer: Collection[str], sampled: Collection[Node]
+        self,
+        roots: Mapping[str, Node],
+        outer: Collection[str],
+        sampled: Collection[Node],
+        linearise: bool,
     ) -> None:
         super().__init__(
             lambda node: (
@@ -71,6 +75,7 @@ class _Forms(AffineForms):
                 or (node.op == "gauss" and node not in sampled)
             )
         )
+        self._linearise = linearise
         self._given = {node for name, node in roots.items() if name in outer}
         self._columns = {node: name for name, node in roots.items() if node.args}
         self._blamed: set[Node] = set()
@@ -91,7 +96,10 @@ class _Forms(AffineForms):
 
     def _form(self, node: Node) -> Affine:
         form = super()._form(node)
-        if form is None:
+        forms = [self._known[x] or Affine(x, {}) for x in node.args] if self._linearise else []
+        if any(known.offset is not x for known, x in zip(forms, node.args, strict=False)):
+            form = tangent(node, forms)
+        elif form is None:
             form = Affine(node, {})
             if node.op == "mul" and node.args[0] is not node.args[1]:
                 self.products.append((node, self.place))
@@ -101,7 +109,7 @@ class _Forms(AffineForms):
                 self.nonlinear += [(arg, f"is in {where} in {self.place}") for arg in args]
         elif node.op == "state" and form.slopes:
             form = Affine(node.graph.state(f"mean:{node.value}"), form.slopes)
-        if node in self._given:
+        if node in self._given and (form.slopes or not self._linearise):
             self.own[node] = form
             return Affine(node, {})
         return form
@@ -140,7 +148,8 @@ class _Search:
         while True:
             self.model.graph.charge(self._size)
             passes = {
-                s: _Forms(self.sections.get(s, {}), self.outer, d) for s, d in self.sampled.items()
+                s: _Forms(self.sections.get(s, {}), self.outer, d, self.model.spec.linearise)
+                for s, d in self.sampled.items()
             }
             forms = {
                 section: {
@@ -176,6 +185,8 @@ class _Search:
                 reason = f"sets the noise level in {place}"
                 if mean.slopes:
                     means[name] = mean
+                if self.model.spec.linearise:  # The sd is read at the estimate.
+                    continue
             forms.nonlinear += [(x, reason) for x in parameters if forms.at(x, place).slopes]
         return means
 
@@ -241,6 +252,8 @@ class _Search:
         roots = self.sections[section]
         values = {c: inner[c].offset if c in inner else root for c, root in roots.items()}
         outer = [form for column, form in forms.items() if column not in inner]
+        if self.model.spec.linearise:
+            values |= {c: form.offset for c, form in forms.items() if not form.slopes}
         read = {unknown for form in inner.values() for unknown in form.slopes}
         # One outer column can reveal the noise of another, so all are kept or none.
         tells = any(x.op == "state" or x in read for form in outer for x in form.slopes)

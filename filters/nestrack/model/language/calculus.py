@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nestrack.model.language.graph import Node, Operand, call, walk
+from nestrack.model.language.graph import OPERATIONS, Node, Operand, call, walk
 
 Matrix = list[list[Node]]
 
@@ -108,6 +108,25 @@ def derivative(roots: Sequence[Node], variable: Node) -> list[Node]:
     return [slope.get(root, zero) for root in roots]
 
 
+def tangent(node: Node, forms: Sequence["Affine"]) -> "Affine":
+    """Return an operation's first-order expansion about the offsets of its arguments' forms."""
+    graph, offsets = node.graph, tuple(form.offset for form in forms)
+    known = node.op in OPERATIONS
+    value = graph.apply(node.op, *offsets) if known else graph.node(node.op, offsets, node.value)
+    slopes: dict[Node, Node] = {}
+    if node.op in _PARTIALS:
+        for form, partial in zip(forms, _PARTIALS[node.op](value, *offsets), strict=True):
+            for variable, slope in form.slopes.items():
+                slopes[variable] = slopes.get(variable, 0) + slope * partial
+    elif node.op == "where":
+        return Affine(value, _chosen(offsets[0], forms[1].slopes, forms[2].slopes))
+    return Affine(value, slopes)
+
+
+def _chosen(test: Node, yes: dict[Node, Node], no: dict[Node, Node]) -> dict[Node, Node]:
+    return {v: call("where", test, yes.get(v, 0), no.get(v, 0)) for v in yes | no}
+
+
 def is_affine(roots: Sequence[Node], variables: Collection[Node]) -> bool:
     """Tell whether every root is a constant plus multiples of the variables, jointly."""
     reads = set(variables)
@@ -171,8 +190,7 @@ class AffineForms:
         elif op == "mul" and not a.slopes:
             slopes = {v: a.offset * slope for v, slope in b.slopes.items()}
         elif op == "where" and not a.slopes:
-            yes, no = forms[1].slopes, b.slopes
-            slopes = {v: call(op, a.offset, yes.get(v, zero), no.get(v, zero)) for v in yes | no}
+            slopes = _chosen(a.offset, forms[1].slopes, b.slopes)
         else:
             return None
         return Affine(graph.apply(op, *(form.offset for form in forms)), slopes)

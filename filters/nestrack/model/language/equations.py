@@ -26,8 +26,9 @@ from nestrack.model.language.tables import Table
 
 # Where a value is used, which decides what a state's name means. `unused` allows everything.
 Context = Literal[
-    "initial", "transition", "rates", "diffusion", "observe", "proposal", "outputs", "unused"
-]
+    "initial", "transition", "rates", "diffusion", "observe", "proposal", "outputs", "unused",
+    "jumps", "bounds", "advice",
+]  # fmt: skip
 _CONTINUOUS = ("rates", "diffusion")
 # The place of an equation, or the number of a noise group.
 _Key = str | int
@@ -46,6 +47,7 @@ class Equations:
         self._indices = declared.indices
         self._sections = declared.equations
         self._tables = tables
+        self._copies = declared.copies
         self._scope = Scope(declared)
         self.groups = declared.noise
         self._group_of = {name: i for i, group in enumerate(self.groups) for name in group.names}
@@ -186,6 +188,9 @@ class Equations:
         if section == "noise":
             group = yield self._group_of[name], equation, step.position
             return self.graph.node("draw", (group,), ("noise", name))
+        if source := self._copies.get(name):
+            reading = (self.graph.scalar(f"{part}:{source}") for part in ("has", "y"))
+            return self.graph.apply("where", *reading, math.nan)
         if section == "pi":
             return self.graph.const(math.pi)
         return self.graph.state(name) if section == "initial" else self.graph.scalar(name)
@@ -295,6 +300,8 @@ def _misplaced(context: Context, section: str, name: str) -> str | None:
         return f"{name!r} is an output, which `{context}` can't read; name it in `let`"
     if section == "noise" and context == "outputs":
         return f"an output is a function of the state, and can't draw {name!r}"
+    if context in _CONTINUOUS and section == "attributes":
+        return f"{name!r} belongs to one row, so `{context}` can't read it; an input can be held"
     if context in _CONTINUOUS and section == "noise":
         return f"`{context}` can't draw {name!r}; a state's `diffusion` is the size of its noise"
     if context in _CONTINUOUS and (section == "increments" or name == "dt"):

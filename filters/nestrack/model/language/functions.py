@@ -3,11 +3,12 @@
 import functools
 from collections.abc import Callable, Sequence
 
+from nestrack.model.language.earth import distance
 from nestrack.model.language.graph import Node, call
 
 _UNARY = (
     "sin cos tan asin acos atan sinh cosh tanh exp expm1 log log10 log1p sqrt erf logistic "
-    "abs sign floor ceil round wrap"
+    "abs sign floor ceil round wrap defined"
 )
 SIGNATURES = {
     **dict.fromkeys(_UNARY.split(), "x"),
@@ -15,6 +16,7 @@ SIGNATURES = {
     "atan2": "y, x",
     "mod": "a, b",
     "clip": "x, lo, hi",
+    "distance": "lat1, lon1, lat2, lon2",
     "where": "condition, a, b",
     "sum": "index, expression",
 }
@@ -44,6 +46,8 @@ def clip(x: Node, low: Node | float, high: Node | float) -> Node:
 
 _COMPOSED: dict[str, Callable[..., Node]] = {
     "clip": clip,
+    "defined": lambda x: call("finite", x),
+    "distance": distance,
     "mod": lambda a, b: a - b * call("floor", a / b),
     "ceil": lambda x: -call("floor", -x),
     "sinh": lambda x: 0.5 * (call("expm1", x) - call("expm1", -x)),

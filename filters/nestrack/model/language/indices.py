@@ -61,9 +61,43 @@ class Declarations:
         self.increments = self._names(spec.increments)
         self.angles = self._names(spec.angles)
         self.accumulators = self._names(spec.accumulators)
+        self.internal = self._names(spec.internal)
         self.noise = list(self._noise(spec))
+        self._declare_row_values(spec)
+        self._declare_conditions(spec)
         limits.require("states", len(self.equations["initial"]), "states")
         limits.require("observations", len(self.equations["observe"]), "observations")
+
+    def _declare_row_values(self, spec: ModelSpec) -> None:
+        self.attributes: dict[str, float] = {}
+        self.copies: dict[str, str] = {}
+        for name, (key, bindings) in self._instances("attributes", spec.attributes).items():
+            if isinstance(default := spec.attributes[key], str):
+                self.copies[name] = self._spelled(default, bindings)
+            else:
+                self.attributes[name] = default
+        named = spec.accumulators if isinstance(spec.accumulators, dict) else {}
+        self.restarted_by = {
+            name: self._spelled(named[key], bindings)
+            for name, (key, bindings) in self._instances("accumulators", named).items()
+        }
+
+    def _declare_conditions(self, spec: ModelSpec) -> None:
+        """Add the sections `bounds`, with keys such as `x.0` and `x.1`, and `advice`, by number."""
+        instances, limits = self._instances("bounds", spec.bounds), self._limits
+        self.bounds = {name: spec.bounds[key] for name, (key, _) in instances.items()}
+        self.equations["bounds"] = {
+            f"{name}.{end}": Equation(f"bounds.{key}.{end}", source, limits).instance(
+                f"bounds.{name}.{end}", bindings
+            )
+            for name, (key, bindings) in instances.items()
+            for end, source in enumerate(spec.bounds[key][:2])
+            if source is not None
+        }
+        self.equations["advice"] = {
+            str(number): Equation(f"advice.{number}", source, limits)
+            for number, source in enumerate(spec.advice.values())
+        }
 
     def _subscripts(self, key: str) -> tuple[str, list[str | int]]:
         """Split a key. Other brackets, as in the sensor `range[m]`, are just part of a name."""
@@ -99,10 +133,11 @@ class Declarations:
             for key in written[section]:
                 require(limit, self._count(key), limit, f"{section}.{key}")
         noises = [name for group in spec.noise for name in group.names]
-        declared = (spec.params, spec.inputs, spec.increments, noises)
+        declared = (spec.params, spec.inputs, spec.increments, spec.attributes, noises)
         named = (spec.initial, spec.let, spec.observe, spec.outputs)
         require("names", sum(map(self._count, itertools.chain(*declared, *named))), "names")
-        for section in ("angles", "accumulators", "transition", "proposal", "rates", "diffusion"):
+        moving = ("transition", "proposal", "rates", "diffusion", "jumps")
+        for section in ("angles", "accumulators", "bounds", "internal", *moving):
             require("names", sum(map(self._count, getattr(spec, section))), "names", section)
         for equations in written.values():
             for key, equation in equations.items():

@@ -29,6 +29,7 @@ class Scope:
             ("params", declared.params),
             ("inputs", declared.inputs),
             ("increments", declared.increments),
+            ("attributes", [*declared.attributes, *declared.copies]),
             ("let", equations["let"]),
             ("noise", noises),
             ("indices", declared.indices),
@@ -74,7 +75,7 @@ class Scope:
             raise self._error("observe", name, "has unprintable characters, or spaces at an end")
         if name in _CLOCK:
             raise self._error("observe", name, f"always means {_CLOCK[name]}; choose another name")
-        if (section := self.sections.get(name)) in ("inputs", "increments"):
+        if (section := self.sections.get(name)) in ("inputs", "increments", "attributes"):
             raise self._error("observe", name, f"is already declared in `{section}`")
 
     def _declare_output(self, name: str) -> None:
@@ -85,7 +86,7 @@ class Scope:
     def _check_references(self) -> None:
         declared, equations = self._declared, self._declared.equations
         states = equations["initial"]
-        moved = {s: equations[s] for s in ("transition", "rates", "diffusion", "proposal")}
+        moved = {s: equations[s] for s in ("transition", "rates", "diffusion", "jumps", "proposal")}
         for section, names in {**moved, "accumulators": declared.accumulators}.items():
             for name in names:
                 if name not in states:
