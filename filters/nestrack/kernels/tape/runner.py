@@ -198,6 +198,8 @@ def run_part(
             continue
         if code == SCALAR:
             fill(memory, to, SCALAR_SIZE, scalars[a])
+        elif code < 0:  # A routine, which is told where its block is. Addresses fit in a double.
+            _foreign(-code, float(memory.ctypes.data) + 8.0 * to, float(a), 0.0)
         elif code >= POISSON_QUANTILE:
             for i in range(count if to & 1 else 1):
                 x, y = memory[(a & -2) + i * (a & 1)], memory[(b & -2) + i * (b & 1)]
