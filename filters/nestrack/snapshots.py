@@ -64,6 +64,8 @@ class Header(_Strict):
     latest: dict[str, Any] | None
     sources: dict[str, Annotated[int, Field(ge=0, lt=2**63)]]
     newest: dict[str, Newest]
+    tracker: dict[str, Any] = {}
+    """The state of its alerts, and its labels."""
     engine: dict[str, Any] = {}
     shapes: list[list[list[Count]]] = []
     tables: dict[str, _Table] = {}
