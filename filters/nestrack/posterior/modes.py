@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nestrack.algorithms.base import Belief, Filter
+from nestrack.algorithms.base import Belief, Filter, Points
 from nestrack.algorithms.gaussian.gaussian_sum import GaussianSum
 from nestrack.algorithms.mixtures import Flags, wrap
 from nestrack.algorithms.support import continuous
 from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.posterior.marginals import Marginals
-from nestrack.posterior.points import Points, mixture_of, points_of, spread_points
+from nestrack.posterior.points import mixture_of, points_of, spread_points
 
 MOST_MODES = 32
 _POINTS, _MOST_PARTICLES = 4096, 16384

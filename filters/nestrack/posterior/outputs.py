@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nestrack.algorithms.base import Belief, Filter
+from nestrack.algorithms.base import Belief, Filter, Points
 from nestrack.algorithms.mixtures import GaussianMixture, wrap
 from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.kernels.posterior.marginals import chances
@@ -20,7 +20,7 @@ from nestrack.model.tapes.cache import cache_of
 from nestrack.model.tapes.compiler import compile_tape
 from nestrack.model.tapes.evaluation import evaluate
 from nestrack.posterior.marginals import Marginals
-from nestrack.posterior.points import Points, spread_points
+from nestrack.posterior.points import spread_points
 
 _POINTS, _POINTS_IF_LARGE, _LARGE = 4096, 1024, 6
 _TRUTHS, _NO_ANGLE = np.array([[0.0, 1.0]]), np.zeros(1, np.int64)

@@ -1,43 +1,27 @@
 """Any filter's belief in one of two forms: a sum of Gaussians, or weighted points."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from nestrack.algorithms.base import Belief, Filter
-from nestrack.algorithms.gaussian.gaussian_sum import GaussianSum
-from nestrack.algorithms.linear.rbpf import RBPF
+from nestrack.algorithms.base import Belief, Filter, Points
 from nestrack.algorithms.mixtures import GaussianMixture, even_normals, square_root, wrap
-from nestrack.algorithms.nested.blocks.beliefs import BlockBelief
-from nestrack.algorithms.particle.cloud import CloudFilter
-from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.arrays import Ints
 
 _DRAWS, _FEWEST_DRAWS, _MOST_NUMBERS = 4096, 512, 2**19
 
 
-class Points(NamedTuple):
-    values: Reals
-    """(columns, points)"""
-    weights: Reals
-    """(points,), summing to 1. Where one is 0, the values may be anything."""
-
-
 def mixture_of(algorithm: Filter, belief: Belief) -> GaussianMixture | None:
     """Return the Gaussians of a filter that is made of them."""
-    running = algorithm.running(belief)
-    return running.mixture(belief) if isinstance(running, GaussianSum | RBPF) else None
+    return algorithm.mixture(belief)
 
 
 def points_of(algorithm: Filter, belief: Belief, key: int, most: float = math.inf) -> Points:
     """Return a filter's particles; or draws, if it has over `most` or keeps blocks apart."""
-    running = algorithm.running(belief)
-    if isinstance(running, CloudFilter) and not isinstance(belief, BlockBelief):
-        cloud = belief.arrays[0]
-        if cloud.shape[1] <= most:
-            return Points(cloud[:-2], running.weights(belief)[0])
+    if (own := algorithm.points(belief)) and len(own.weights) <= most:
+        return own
     count = max(min(_DRAWS, _MOST_NUMBERS // len(belief.mean)), _FEWEST_DRAWS)
-    return Points(running.sample(belief, count, key), np.full(count, 1 / count))
+    return Points(algorithm.sample(belief, count, key), np.full(count, 1 / count))
 
 
 def spread_points(mixture: GaussianMixture, columns: Ints, count: int) -> tuple[Points, Ints]:

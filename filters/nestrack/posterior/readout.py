@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from nestrack.algorithms.base import Points
 from nestrack.algorithms.mixtures import GaussianMixture
 from nestrack.control.stepping import FilterState, Purpose, Stepper
 from nestrack.model.language.graph import leaves
 from nestrack.posterior.marginals import Marginals
 from nestrack.posterior.outputs import Group, Outputs
-from nestrack.posterior.points import Points, mixture_of, points_of
+from nestrack.posterior.points import mixture_of, points_of
 
 
 class Readout:
