@@ -146,6 +146,9 @@ class Estimate(BaseModel):
     set_aside: list[str] | None = Field(None, description="Observations that were not used.")
     withdrawn: list[int] | None = Field(None, description="Rows of a jump in time, now undone.")
     note: str | None = Field(None, description="A remark for people, as on the unit of `t`.")
+    starts_run: bool | None = Field(
+        default=None, description="In history with `runs=true`: the row went from the prior."
+    )
     truth: dict[str, float] | list[dict[str, float | str]] | None = Field(
         None, description="The row's; in history and watch."
     )
@@ -163,6 +166,7 @@ class Error(BaseModel):
     source: str | None = None
     code: str = Field(description="Stable: invalid, late, conflict, limit, unavailable, ...")
     detail: str
+    line: int | None = Field(default=None, description="Of a refused row, in an uploaded file.")
 
 
 Reply = Annotated[Estimate | Error, Field(discriminator="type")]

@@ -27,6 +27,7 @@ from nestrack_server.routes.common import (
     json_response,
     session_of,
 )
+from nestrack_server.routes.exports import Runs, Table
 from nestrack_server.routes.pages import (
     AS_CSV,
     PAGE_ROWS,
@@ -99,6 +100,7 @@ async def read_smoothed(
     limit: Limit = None,
     format: Format = None,
     key: MemberKey = None,
+    runs: Runs = False,
 ) -> Response:
     """Return each row's estimate given all rows so far. Later estimates are unchanged by it.
 
@@ -118,25 +120,28 @@ async def read_smoothed(
 
     page = await read(after, limit or PAGE_ROWS, False)
     if as_csv:
-        return csv_response(f"{id}-smoothed", _smoothed_lines(session, page, limit, read))
+        table = Table(session, runs)
+        if runs:
+            await table.scan(after, until, member)
+        return csv_response(f"{id}-smoothed", _smoothed_lines(session, table, page, limit, read))
     return await page_response(request, page)
 
 
 async def _smoothed_lines(
     session: Session,
+    table: Table,
     page: Page,
     limit: int | None,
     read: Callable[[int, int, bool], Awaitable[Page]],
 ) -> AsyncGenerator[Sequence[Any], None]:
-    from nestrack.files.writing import EstimateColumns, as_text
+    from nestrack.files.writing import EstimateColumns
 
     summary, until, left = session.summary, session.index, limit or 2**63
     columns = EstimateColumns(summary.states, summary.outputs, summary.quantiles, of_filter=False)
-    yield [*["key"] * summary.fleet, "index", *columns.header]
+    yield table.header(columns.header)
     while True:
         for item in map(orjson.loads, page.items):
-            keys = [as_text(item["key"])] if summary.fleet else []
-            yield [*keys, item["index"], *columns.cells(item)]
+            yield table.lines(item, [columns.cells(item)])[0]
         left -= len(page.items)
         if page.next is None or page.next >= until or not left:
             return

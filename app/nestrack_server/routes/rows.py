@@ -1,8 +1,8 @@
 """Rows over HTTP, as JSON or as a file, and the history of estimates."""
 
 import re
-from collections.abc import AsyncGenerator, Iterator, Sequence
-from contextlib import aclosing
+from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 from typing import IO, Annotated, Any, Literal
 from urllib.parse import quote
@@ -16,7 +16,6 @@ from nestrack_server.common.errors import Malformed, Refusal, TooLarge
 from nestrack_server.common.options import MIB
 from nestrack_server.common.wire import array, dumps, loads
 from nestrack_server.live.session import Session
-from nestrack_server.live.summary import Summary
 from nestrack_server.protocol.messages import EstimatePage, Reply
 from nestrack_server.routes.common import (
     JSON,
@@ -32,6 +31,7 @@ from nestrack_server.routes.common import (
     session_of,
     temporary_space,
 )
+from nestrack_server.routes.exports import Runs, estimate_lines
 from nestrack_server.routes.pages import (
     AS_CSV,
     Format,
@@ -64,6 +64,9 @@ async def _reading(
     by: Annotated[
         str | None, Query(description="Files, to a fleet: the column of keys; by default `key`.")
     ] = None,
+    skip_bad: Annotated[
+        bool, Query(description="Files: leave out rows with a cell that can't be read.")
+    ] = False,
 ) -> dict[str, Any]:
     if any("=" not in pair for pair in column or ()):
         raise Refusal("column: must be NAME=HEADER")
@@ -75,6 +78,7 @@ async def _reading(
         "time_unit": time_unit,
         "time_format": time_format,
         "timezone": timezone,
+        "skip_bad": skip_bad,
     }
 
 
@@ -128,7 +132,9 @@ async def _upload(
     request: Request, session: Session, file: IO[bytes], reading: dict[str, Any], reset: bool
 ) -> Response:
     """Read the file twice: to find any fault before a row is applied, then a piece at a time."""
-    from nestrack.files import ReadOptions, read_rows
+    from nestrack.files import ReadOptions
+    from nestrack.files.base import Remarks
+    from nestrack.files.reader import in_unit, read_numbered
 
     service, each = service_of(request), session.summary.reply_bytes
     model, settings = await session.use(lambda each: (each.model, each.settings), quick=True)
@@ -139,11 +145,12 @@ async def _upload(
     by = by or ("key" if settings.fleet else None)
     notes: list[str] = []
 
-    def read(notify: Any) -> Iterator[dict[str, Any]]:
+    def read(notify: Any) -> Iterator[tuple[int, dict[str, Any]]]:
         file.seek(0)
         how = ReadOptions(**reading)
-        kind: dict[str, Any] = {"session_unit": unit, "by": by, "scans": bool(settings.targets)}
-        yield from read_rows(file, model, columns=columns, notify=notify, options=how, **kind)
+        kind: dict[str, Any] = {"unit": unit, "by": by, "scans": bool(settings.targets)}
+        for line, row in read_numbered(file, model, Remarks(None, notify), columns, how, **kind):
+            yield line, in_unit(row, unit)
 
     def check() -> Iterator[None]:
         for count, _ in enumerate(read(notes.append), 1):
@@ -164,7 +171,8 @@ async def _upload(
             while some := await service.pools.chores.run(lambda: list(islice(rows, piece))):
                 if spool.tell() > service.options.max_upload:  # Only with `targets`.
                     raise TooLarge("the replies are over the limit (--max-upload); split the file")
-                replies = await session.feed(some, 0)
+                replies = await session.feed([row for _, row in some], 0)
+                replies = [*map(_at_line, replies, (line for line, _ in some))]
                 opening = b"," if answered else b"["
                 answered += len(some)
                 spool.write(opening + b",".join(replies))
@@ -177,9 +185,17 @@ async def _upload(
     return file_response(spool, JSON, remarks if notes else None)
 
 
-def estimate(entry: Entry) -> bytes:
-    """Return a stored reply, with its row's truth if that had one."""
+def _at_line(reply: bytes, line: int) -> bytes:
+    """Add to the reply of a refused row its line in the file."""
+    return b'%s,"line":%d}' % (reply[:-1], line) if reply.startswith(b'{"type":"error"') else reply
+
+
+def estimate(entry: Entry, starts: set[int] | None = None) -> bytes:
+    """Return a stored reply, with its row's truth, and marked if it is among the `starts`."""
     row, reply = entry
+    if starts and (index := orjson.loads(reply)["index"]) in starts:
+        starts.remove(index)
+        reply = reply[:-1] + b',"starts_run":true}'
     if b'"truth":' in row and (truth := orjson.loads(row).get("truth")) is not None:
         return b'%s,"truth":%s}' % (reply[:-1], dumps(truth))
     return reply
@@ -193,32 +209,14 @@ async def read_history(
     limit: Limit = None,
     format: Format = None,
     key: MemberKey = None,
+    runs: Runs = False,
 ) -> Response:
     """Return past estimates. A JSON page ends early at about 4 MiB; follow `next`."""
     session = await session_of(request, id)
     member, until = await history_of(session, key)
-    entries = session.journal.entries(after, until, member)
     if wants_csv(request, format):
-        return csv_response(id, _estimate_lines(entries, session.summary, limit))
-    return await page_response(request, await page_of(entries, estimate, limit, member, until))
-
-
-async def _estimate_lines(
-    entries: AsyncGenerator[Entry, None], summary: Summary, limit: int | None
-) -> AsyncGenerator[Sequence[Any], None]:
-    from nestrack.files.scans import TrackColumns
-    from nestrack.files.writing import EstimateColumns, as_text
-
-    kind = TrackColumns if summary.targets else EstimateColumns
-    columns = kind(summary.states, summary.outputs, summary.quantiles)
-    yield [*["key"] * summary.fleet, "index", *columns.header]
-    count = 0
-    async with aclosing(entries):
-        async for _, reply in entries:
-            item = orjson.loads(reply)
-            keys = [as_text(item["key"])] if summary.fleet else []
-            for line in columns.lines(item):
-                yield [*keys, item["index"], *line]
-            count += 1
-            if count == limit:
-                break
+        return csv_response(id, estimate_lines(session, after, until, member, limit, runs))
+    starts = set[int]() if runs else None
+    entries = session.journal.entries(after, until, member, starts=starts)
+    page = await page_of(entries, partial(estimate, starts=starts), limit, member, until)
+    return await page_response(request, page)

@@ -158,6 +158,7 @@ async def watch(websocket: WebSocket, id: str) -> None:
         if not re.fullmatch(r"[0-9]{1,18}", after):
             raise Refusal("after: must be an index, from 0")
         key = websocket.query_params.get("key")
+        starts = set[int]() if websocket.query_params.get("runs") == "true" else None
         member, until = (None, 0) if key is None else await history_of(session, key)
     except Refusal as refusal:
         await _turn_away(websocket.scope, send, refusal)
@@ -175,7 +176,9 @@ async def watch(websocket: WebSocket, id: str) -> None:
         with suppress(*problems.GONE):
             await problems.accept(websocket.scope, send)
             tasks = [
-                asyncio.create_task(_follow(session, int(after), member, until, news, send)),
+                asyncio.create_task(
+                    _follow(session, int(after), member, until, starts, news, send)
+                ),
                 asyncio.create_task(_until_gone(receive)),
             ]
             for task in (await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED))[0]:
@@ -189,7 +192,13 @@ async def watch(websocket: WebSocket, id: str) -> None:
 
 
 async def _follow(
-    session: Session, after: int, member: Member | None, until: int, news: asyncio.Event, send: Send
+    session: Session,
+    after: int,
+    member: Member | None,
+    until: int,
+    starts: set[int] | None,
+    news: asyncio.Event,
+    send: Send,
 ) -> None:
     """Send estimates from the log at the watcher's own pace; the producers never wait for it.
 
@@ -201,9 +210,10 @@ async def _follow(
             count = 0
             if member is None or member.newest is None:
                 until = session.index
-            async with aclosing(session.journal.entries(after, until, member)) as entries:
+            entries = session.journal.entries(after, until, member, starts=starts)
+            async with aclosing(entries):
                 async for entry in entries:
-                    await send({"type": "websocket.send", "text": estimate(entry).decode()})
+                    await send({"type": "websocket.send", "text": estimate(entry, starts).decode()})
                     count += 1
                     if count % 32 == 0:
                         await asyncio.sleep(0)
