@@ -115,8 +115,8 @@ class Row(BaseModel):
     values: Annotated[dict[_Name, Any], BeforeValidator(_or_empty)] = Field(
         default_factory=dict, description="Observations and inputs by name; null is missing."
     )
-    detections: list[dict[_Name, Any]] | None = Field(
-        default=None, description="With `targets`, a scan: each detection's observations by name."
+    detections: list[dict[_Name, Any]] | dict[_Name, list[Any]] | None = Field(
+        default=None, description="With `targets`, a scan: an object each, or equally long lists."
     )
     truth: Annotated[
         dict[_Name, Annotated[float | None, BeforeValidator(as_number)]],
@@ -217,7 +217,49 @@ def _read_list(field: str, items: object) -> list[dict[str, float | str]]:
     numbers = list(chain.from_iterable(map(dict.values, items))) if plain else [None]
     if set(map(type, numbers)) <= {float} and math.isfinite(sum(numbers)):  # type: ignore[arg-type]
         return list(map(dict.copy, items))
-    return [{k: x for k, v in item.items() if (x := _plain(v)) is not None} for item in items]
+    return [{k: x for k, v in item.items() if (x := _cell(k, v)) is not None} for item in items]
+
+
+def _cell(name: str, value: object) -> float | str | None:
+    """A detection's class is given back to the user, so its text stays as it is."""
+    if name == "class" and isinstance(value, str) and value.isprintable():
+        return str(value[: KEY_LENGTH + 1])
+    return _plain(value)
+
+
+def _read_detections(given: Any) -> list[dict[str, float | str]]:
+    """Return a canonical list of a list, or of columns: lists, arrays or those of a data frame."""
+    if isinstance(given, list | tuple):
+        return _read_list("detections", given)
+    fields = getattr(getattr(given, "dtype", None), "names", None)
+    names = given if isinstance(given, Mapping) else getattr(given, "columns", fields)
+    form = 'must be a list of objects, or an object of lists such as {"x": [1, 2], "y": [3, 4]}'
+    if names is None:
+        raise RowError(f"detections: {form}")
+    names, gaps = list(names), False
+    columns: list[Any] = []
+    _read_list("detections", [dict.fromkeys(names, 0.0)])
+    for name in names:
+        column = given[name]
+        column = column.tolist() if hasattr(column, "tolist") else column
+        column = column.to_list() if hasattr(column, "to_list") else column
+        if not isinstance(column, list | tuple):
+            raise RowError(f"detections: {form}; {name[:60]!r} is not a list")
+        if columns and len(column) != len(columns[0]):
+            lengths = f"{len(column):,} values, and {names[0][:60]!r} has {len(columns[0]):,}"
+            raise RowError(f"detections: {name[:60]!r} has {lengths}")
+        if len(column) > MOST_DETECTIONS:
+            _read_list("detections", column)  # Which refuses so many.
+        if (kinds := set(map(type, column))) == {int} and max(map(abs, column)) < 2**63:
+            column = list(map(float, column))
+        elif kinds != {float} or not math.isfinite(sum(column)):
+            column = [_cell(name, value) for value in column]
+            gaps = gaps or None in column
+        columns.append(column)
+    found = [dict(zip(names, line)) for line in zip(*columns)]  # noqa: B905
+    if gaps:
+        return [{name: x for name, x in item.items() if x is not None} for item in found]
+    return found
 
 
 def _read_scan(data: Mapping[Any, Any]) -> CheckedRow:
@@ -227,7 +269,7 @@ def _read_scan(data: Mapping[Any, Any]) -> CheckedRow:
     truth = rest.pop("truth") if isinstance(rest.get("truth"), list) else None
     row = read_row(rest)
     if detections is not None:
-        row.detections = row.canonical["detections"] = _read_list("detections", detections)
+        row.detections = row.canonical["detections"] = _read_detections(detections)
     if truth is not None:
         row.canonical["truth"] = _read_list("truth", truth)
     return row

@@ -145,17 +145,27 @@ class TargetSettings(_Section):
     shift: _Names | None = Field(
         default=None, description="States that all targets change by one unknown amount in a scan."
     )
+    per_scan: list[Literal["survival", "births"]] | None = Field(
+        default=None,
+        max_length=2,
+        description="Those that count per scan where scans are over a second apart. "
+        "By default, those that are not given.",
+    )
 
-    def over(self, elapsed: float) -> tuple[float, float]:
+    def over(self, elapsed: float, scans: float = math.inf) -> tuple[float, float]:
         """Return the chance of lasting so long, and the expected births that are left by then.
 
-        Two moves give what one does, and a second gives `survival` and `births` themselves.
+        That time is so many usual gaps between `scans`. Two moves give what one does, and a
+        second gives `survival` and `births` themselves.
         """
+        paced = self.per_scan or ()
+        dying = min(elapsed, scans if "survival" in paced else 1e100)
+        arriving = min(elapsed, scans if "births" in paced else 1e100)
         decay = math.log(self.survival)
-        if not decay:
-            return 1.0, min(self.births * min(elapsed, 1e100), 1e12)
-        lived = math.expm1(decay * elapsed) / math.expm1(decay)
-        return math.exp(decay * elapsed), self.births * lived
+        if not decay * dying:
+            return 1.0, min(self.births * arriving, 1e12)
+        lived = math.expm1(decay * dying) / math.expm1(decay) * (arriving / dying)
+        return math.exp(decay * dying), min(self.births * lived, 1e18)
 
     @property
     def usual_count(self) -> float:

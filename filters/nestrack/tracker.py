@@ -71,8 +71,9 @@ class Tracker:
         self.model = model
         self.states = model.states
         self._model_size = len(model.graph)
-        self.fleet = Fleet(asked, model, kinds) if asked.fleet and not asked.targets else None
-        if asked.targets:
+        several = asked.targets is not None or model.spec.targets is not None
+        self.fleet = Fleet(asked, model, kinds) if asked.fleet and not several else None
+        if several:
             from nestrack.engines.targets import SeveralTargets  # Most never need its kernels.
 
             self._engine: Engine = SeveralTargets(asked, model, limits)
