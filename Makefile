@@ -29,11 +29,11 @@ lint: .venv/installed-dev
 
 # Rewrite the pinned requirements from pyproject.toml; ARGS=--upgrade moves them forward.
 PIN = $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-annotate \
-	--custom-compile-command "make pins" pyproject.toml --extra cluster
+	--custom-compile-command "make pins" pyproject.toml --extra cluster --extra mqtt --extra parquet
 pins: $(BIN)/python
 	$(PIP) --quiet uv
 	$(PIN) $(ARGS) -o requirements.txt
-	$(PIN) $(ARGS) --extra dev --constraint requirements.txt -o requirements-dev.txt
+	$(PIN) $(ARGS) --extra dev --extra docs --constraint requirements.txt -o requirements-dev.txt
 
 $(BIN)/python:
 	@test -n "$(PYTHON)" || { echo "Nestrack needs Python 3.11 or later; name one with PYTHON=..."; exit 1; }
