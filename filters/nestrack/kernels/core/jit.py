@@ -58,6 +58,19 @@ def routine(*signature: Any, returns: Any = numba.none) -> Callable[[Function], 
     return declare
 
 
+def callback(function: Callable[[float, float], float]) -> Callable[[], int]:
+    """Declare a C function of two doubles, which a tape calls. Returns a way to its address."""
+    compiled = _declare(function, (REAL, REAL), _nrt=False, no_cfunc_wrapper=False)
+
+    @functools.cache
+    def address() -> int:
+        compiled.compile((REAL, REAL))
+        result = compiled.overloads[REAL, REAL]
+        return int(result.library.get_pointer_to_function(result.fndesc.llvm_cfunc_wrapper_name))
+
+    return address
+
+
 def _declare(function: Callable[..., Any], signature: tuple[Any, ...], **options: bool) -> Any:
     module = function.__module__.rpartition(".")[2]
     folder = cache_folder(module)
