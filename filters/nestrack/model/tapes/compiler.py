@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from nestrack.kernels.core.arrays import Ints
-from nestrack.kernels.core.instructions import CODES, HEADER_SIZE, SCALAR_SIZE, VECTOR_SIZE
+from nestrack.kernels.core.instructions import BLOCK, CODES, HEADER_SIZE, SCALAR_SIZE, VECTOR_SIZE
 from nestrack.model.language.graph import SPECIAL, Node, walk
 from nestrack.model.tapes.foreign import address_of
 from nestrack.model.tapes.optimiser import fuse, guards, sin_cos_pairs
@@ -19,11 +19,13 @@ def compile_tape(
     scalars: Mapping[str, int],
     own: Sequence[str] = (),
     shared: Sequence[str] = (),
+    most: int = BLOCK,
 ) -> Ints:
     """Return a tape that computes `outputs`, which must hold no `draw` nodes.
 
     `scalars` gives each scalar's place in the vector passed at run time. `own` and `shared` name
-    the `state` leaves that are rows of the per-particle and of the per-group matrix.
+    the `state` leaves that are rows of the per-particle and of the per-group matrix. A tape that
+    never runs on over `most` particles at once needs less memory.
     """
     roots = fuse([x if x.varying else _per_particle(x) for x in outputs])
     order = walk(roots)
@@ -36,7 +38,7 @@ def compile_tape(
     uses = Counter(arg for node in order for arg in node.args)
     uses.update(roots)
 
-    registers = _Registers()
+    registers = _Registers(min(most + -most % 16 + SCALAR_SIZE, VECTOR_SIZE))
     prelude: list[int] = []
     loads: list[int] = []
     body: list[int] = []
@@ -87,7 +89,8 @@ def _code(node: Node) -> int:
 class _Registers(dict[Node, int]):
     """Where each node's value lies. Registers with a value per particle are used again."""
 
-    def __init__(self) -> None:
+    def __init__(self, vector_size: int) -> None:
+        self._vector_size = vector_size
         self.free: list[int] = []
         self.memory = 0
 
@@ -97,7 +100,7 @@ class _Registers(dict[Node, int]):
         elif self.free:
             self[node] = self.free.pop()
         else:
-            self[node], self.memory = self.memory + 1, self.memory + VECTOR_SIZE
+            self[node], self.memory = self.memory + 1, self.memory + self._vector_size
         return self[node]
 
 
