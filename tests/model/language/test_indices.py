@@ -69,7 +69,7 @@ def test_each_term_of_a_sum_and_each_instance_draws_for_itself():
         ("1 + x[k + 1]", 4, "out of range: there are x[0] to x[2] (at k = 2)"),
         ("x[k - 1]", 0, "'x[-1]'; the index is out of range"),
         ("x[k] + sped", 7, "unknown name 'sped'"),
-        ("2*x", 2, "there are x[0] to x[2]"),
+        ("2*x", 0, "this is a vector of 3, but 'x[0]' must be a number"),
         ("x[k, 0]", 0, "its indices are not as declared"),
         ("x[k/2]", 0, "the index 0.5 is not whole"),
         ("x[x[0]]", 0, "use a table"),

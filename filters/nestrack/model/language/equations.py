@@ -10,19 +10,31 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Generator, Mapping, Sequence
-from typing import Literal
+from collections.abc import Callable, Generator, Mapping, Sequence
+from typing import Literal, NamedTuple, cast
 
 from nestrack.errors import ModelError
+from nestrack.model.language.calls import Calls, signature_of, whole_indices
 from nestrack.model.language.checks import Checks
-from nestrack.model.language.functions import DISTRIBUTIONS, SIGNATURES, applied
 from nestrack.model.language.graph import Graph, Node, leaves
 from nestrack.model.language.indices import Declarations
 from nestrack.model.language.names import spelled, suggestion
 from nestrack.model.language.noise import NoiseGroup
 from nestrack.model.language.parser import Equation, Step
+from nestrack.model.language.rotations import Quaternion
 from nestrack.model.language.scope import Scope
+from nestrack.model.language.shapes import has_shapes, write_out
 from nestrack.model.language.tables import Table
+from nestrack.model.language.values import (
+    Array,
+    Rotation,
+    ShapeError,
+    Value,
+    describe,
+    element_names,
+    nodes_of,
+    part_of,
+)
 
 # Where a value is used, which decides what a state's name means. `unused` allows everything.
 Context = Literal[
@@ -33,34 +45,70 @@ _CONTINUOUS = ("rates", "diffusion")
 # The place of an equation, or the number of a noise group.
 _Key = str | int
 # Yields each thing that it needs, with the equation and position that need it.
-_Evaluation = Generator[tuple[_Key, Equation, int], Node, Node]
+_Evaluation = Generator[tuple[_Key, Equation, int], Value, Value]
 
-_OPERATORS = {"+": "add", "-": "sub", "*": "mul", "/": "div", "^": "pow", "neg": "neg"}
-_COMPARISONS = {"<": "lt", "<=": "le", ">": "lt", ">=": "le", "==": "eq", "!=": "ne"}
+
+class RotationReading(NamedTuple):
+    """A sensor that reads `left @ rotation(noise) @ right`.
+
+    Each of its observations is written as its `offset` plus its part of the noise. The offset is
+    the reading, less the noise that would explain it, so the usual densities serve.
+    """
+
+    left: Quaternion
+    right: Quaternion
+    offsets: dict[str, Node]
 
 
 class Equations:
-    """Evaluates each equation once per context, on an explicit stack: chains may be any length."""
+    """Evaluates each equation once per context, on an explicit stack: chains may be any length.
+
+    Making one writes out the vectors of the declarations.
+    """
 
     def __init__(self, declared: Declarations, tables: Mapping[str, Table], graph: Graph) -> None:
-        self.graph = graph
+        self._declared, self._tables, self._scope = declared, tables, Scope(declared)
         self._indices = declared.indices
         self._sections = declared.equations
-        self._tables = tables
         self._copies = declared.copies
-        self._scope = Scope(declared)
         self.groups = declared.noise
         self._group_of = {name: i for i, group in enumerate(self.groups) for name in group.names}
+        self._shaped = has_shapes(declared, self._scope)
+        if self._shaped and not declared.wholes:
+            write_out(declared, self._try_section)
+            self._scope = Scope(declared)
+        self._scope.check_references()
+        self._begin(graph)
+
+    def _begin(self, graph: Graph) -> None:
+        self.graph = graph
         self.parsed = {e.place: e for section in self._sections.values() for e in section.values()}
+        self.parsed |= self._declared.wholes
         for group in self.groups:
             self.parsed.update(group.equations())
         self.checks = Checks(self.parsed)
-        self._values: dict[tuple[Context, _Key], Node] = {}
+        self._calls = Calls(self._declared, self._scope, self._tables, self.checks, graph)
+        self._values: dict[tuple[Context, _Key], Value] = {}
+        self.rotation_readings: dict[str, RotationReading] = {}
+
+    def _try_section(self, section: str) -> dict[str, Value]:
+        self._scope = Scope(self._declared)
+        self._begin(Graph())
+        with self.graph.budget(self._declared.limits.nodes):
+            context = cast(Context, section)
+            return {x: self._value(context, f"{section}.{x}") for x in self._sections[section]}
+
+    @property
+    def timed(self) -> tuple[str, ...]:
+        """The increments whose own elapsed time has been read."""
+        return tuple(self._calls.elapsed.timed)
 
     def section(self, context: Context) -> dict[str, Node]:
         """Return the raw node of each equation in the section of that name."""
-        names = self._sections[context]
-        return {name: self._value(context, f"{context}.{name}") for name in names}
+        return {
+            name: _number(self._value(context, equation.place), equation)
+            for name, equation in self._sections[context].items()
+        }
 
     def check_unused(self) -> None:
         """Find the mistakes in what no equation reads."""
@@ -73,7 +121,7 @@ class Equations:
             if key not in used:
                 self._value("unused", key)
 
-    def _value(self, context: Context, key: _Key) -> Node:
+    def _value(self, context: Context, key: _Key) -> Value:
         value = self._values.get((context, key))
         waiting = {} if value else {key: self._evaluate(context, key)}
         while waiting:
@@ -95,7 +143,23 @@ class Equations:
     def _evaluate(self, context: Context, key: _Key) -> _Evaluation:
         if isinstance(key, int):
             return self._covariance(key, self.groups[key])
-        return self._run(context, self.parsed[key])
+        equation = self.parsed[key]
+        return (self._element if equation.element else self._run)(context, equation)
+
+    def _element(self, context: Context, equation: Equation) -> _Evaluation:
+        assert equation.element
+        place, number = equation.element
+        whole = yield place, equation, 0
+        if isinstance(whole, Rotation) and whole.factors and place.startswith("observe."):
+            left, noise, right = whole.factors
+            name = place.removeprefix("observe.")
+            names = self._declared.rotation_readings[name]
+            given = [self.graph.scalar(f"y:{each}") for each in names]
+            miss = (left.inverse() @ Quaternion.from_vector(given) @ right.inverse()).vector()
+            offsets = {x: y - part for x, y, part in zip(names, given, miss, strict=True)}
+            self.rotation_readings[name] = RotationReading(left, right, offsets)
+            return offsets[names[number]] + noise[number]
+        return whole if isinstance(whole, Node) else nodes_of(whole)[number]
 
     def _covariance(self, number: int, group: NoiseGroup) -> _Evaluation:
         matrix: list[list[Node]] = []
@@ -103,7 +167,7 @@ class Equations:
             matrix.append([])
             for entry in entries:
                 if isinstance(entry, Equation):
-                    matrix[-1].append((yield entry.place, entry, 0))
+                    matrix[-1].append(_number((yield entry.place, entry, 0), entry))
                 else:
                     matrix[-1].append(self.graph.const(entry))
         self.checks.add_covariance(group, matrix)
@@ -114,12 +178,13 @@ class Equations:
         strays: list[Node] = []
         value = yield from self._steps(context, equation, equation.steps, (), strays)
         # An index may be out of range in a branch that the indices themselves rule out.
-        for stray in leaves([value], "stray") if strays else ():
+        for stray in leaves(nodes_of(value), "stray") if strays else ():
             raise self._unknown_name(*stray.value)
-        if equation.place.startswith("diffusion."):
-            self.checks.add(value, "size", "the diffusion", (equation.place, 0))
-        elif not equation.place.startswith("let."):
-            self.checks.add(value, "finite", "the value", (equation.place, 0))
+        for node in () if equation.place.startswith("let.") else nodes_of(value):
+            if equation.place.startswith("diffusion."):
+                self.checks.add(node, "size", "the diffusion", (equation.place, 0))
+            else:
+                self.checks.add(node, "finite", "the value", (equation.place, 0))
         return value
 
     def _steps(
@@ -131,32 +196,69 @@ class Equations:
         strays: list[Node],
     ) -> _Evaluation:
         """Evaluate an equation, or the `term` of the sums in it that has these indices."""
-        stack: list[Node] = []
+        stack: list[Value] = []
         ahead = iter(steps)
         for step in ahead:
-            if step.kind == "number":
-                stack.append(self.graph.const(float(step.text)))
-            elif step.kind == "sum":
-                body, total = list(itertools.islice(ahead, step.arity)), self.graph.const(0)
-                for value in range(self._count(equation, step)):
-                    inner = equation.instance(
-                        equation.place, {**equation.bindings, step.text: value}
-                    )
-                    total += yield from self._steps(context, inner, body, (*term, value), strays)
-                stack.append(total)
-            else:
-                first = len(stack) - step.arity
-                if step.kind not in ("name", "next"):
-                    stack[first:] = [self._apply(context, equation, step, stack[first:], term)]
-                    continue
-                step = _with_indices(equation, step, stack[first:])
-                if step.arity and self._scope.spelling(step.text) is None:
-                    strays.append(self.graph.node("stray", value=(equation, step)))
-                    stack[first:] = strays[-1:]
+            first = len(stack) - step.arity
+            try:
+                if step.kind == "number":
+                    stack.append(self.graph.const(float(step.text)))
+                elif step.kind == "sum":
+                    body = list(itertools.islice(ahead, step.arity))
+                    stack.append(self.graph.const(0))
+                    for value in range(self._count(equation, step)):
+                        bindings = {**equation.bindings, step.text: value}
+                        inner = equation.instance(equation.place, bindings)
+                        found = yield from self._steps(context, inner, body, (*term, value), strays)
+                        stack[-1] = self._calls.operate("+", [stack[-1], found])
+                elif step.kind in ("name", "next"):
+                    indices = whole_indices(stack[first:])
+                    stack[first:] = [(yield from self._read(context, equation, step, indices))]
+                    if isinstance(found := stack[-1], Node) and found.op == "stray":
+                        strays.append(found)
                 else:
-                    read = self._name if step.kind == "name" else self._next
-                    stack[first:] = [(yield from read(context, equation, step))]
+                    drawn = self._calls.draws(step) and _misplaced(context, "noise", step.text)
+                    stack[first:] = [self._calls.apply(equation, step, stack[first:], term)]
+                    if drawn:
+                        raise equation.error(drawn, step.position)
+            except ShapeError as error:
+                raise equation.error(str(error), step.position) from None
         return stack[0]
+
+    def _read(
+        self, context: Context, equation: Equation, step: Step, indices: Sequence[int]
+    ) -> _Evaluation:
+        """Evaluate a name, with its indices; or all the elements that it has, if it lacks some."""
+        read: Callable[..., _Evaluation] = self._name if step.kind == "name" else self._next
+        base, scope = step.text, self._scope
+        step = step._replace(text=spelled(base, indices))
+        if scope.spelling(step.text):
+            return (yield from read(context, equation, step))
+        if scope.spelling(base):
+            if self._shaped and scope.sections.get(base) in ("let", "initial", "outputs"):
+                whole = yield from read(context, equation, step._replace(text=base))
+                if not isinstance(whole, Node):
+                    return self._part(whole, indices, equation, step)
+        elif len(indices) < len(shape := scope.shape(base)):
+            nodes: list[Node] = []
+            for name in element_names(base, shape):
+                value = yield from read(context, equation, step._replace(text=name))
+                nodes.append(_number(value, self.parsed.get(f"let.{name}", equation)))
+            self.graph.charge(len(nodes))
+            if base in self._declared.rotations:
+                return Rotation(Quaternion.from_vector(nodes), tuple(nodes))
+            return part_of(Array(shape, tuple(nodes)), indices)
+        if indices:
+            return self.graph.node("stray", value=(equation, step))
+        return (yield from read(context, equation, step))
+
+    def _part(self, whole: Value, indices: Sequence[int], equation: Equation, step: Step) -> Value:
+        try:
+            return part_of(whole, indices)
+        except ShapeError:
+            if not equation.bindings:
+                raise
+            return self.graph.node("stray", value=(equation, step))
 
     def _count(self, equation: Equation, step: Step) -> int:
         if step.text not in self._indices:
@@ -187,7 +289,7 @@ class Equations:
             return (yield f"{section}.{name}", equation, step.position)
         if section == "noise":
             group = yield self._group_of[name], equation, step.position
-            return self.graph.node("draw", (group,), ("noise", name))
+            return self.graph.node("draw", nodes_of(group), ("noise", name))
         if source := self._copies.get(name):
             reading = (self.graph.scalar(f"{part}:{source}") for part in ("has", "y"))
             return self.graph.apply("where", *reading, math.nan)
@@ -213,7 +315,9 @@ class Equations:
         if context == "proposal":
             problem = f"a proposal can read next({name}) only if {name!r} has a proposal too"
             raise equation.error(problem, step.position)
-        return (yield f"transition.{name}", equation, step.position)
+        moved = yield f"transition.{name}", equation, step.position
+        self._calls.elapsed.close(nodes_of(moved))
+        return moved
 
     def proposal_order(self) -> list[str]:
         """Return the proposed states, each after those whose next() it reads."""
@@ -222,7 +326,7 @@ class Equations:
 
     def _unknown_name(self, equation: Equation, step: Step) -> ModelError:
         name = step.text[:128]
-        if signature := SIGNATURES.get(name) or DISTRIBUTIONS.get(name):
+        if (signature := signature_of(name)) is not None:
             hint = f"; to call the function, write {name}({signature})"
         elif step.arity and self._scope.spelling(base := name.partition("[")[0]):
             hint = f"; {base!r} has no indices"
@@ -232,62 +336,11 @@ class Equations:
             hint = self._scope.hint(name, self._scope.known())
         return equation.error(f"unknown name {name!r}{hint}", step.position)
 
-    def _apply(
-        self,
-        context: Context,
-        equation: Equation,
-        step: Step,
-        args: list[Node],
-        term: tuple[int, ...],
-    ) -> Node:
-        apply, name = self.graph.apply, step.text
-        if step.kind == "operator":
-            return apply(_OPERATORS[name], *args)
-        if step.kind == "compare":
-            result = self.graph.const(1)
-            for sign, a, b in zip(name.split(), args, args[1:], strict=False):
-                result = result * apply(_COMPARISONS[sign], *((b, a) if ">" in sign else (a, b)))
-            return result
-        table = self._tables.get(self._scope.spelling(name) or name)
-        self._check_call(equation, step, table)
-        if table:
-            return table(*args)
-        if name not in DISTRIBUTIONS:
-            return applied(name, args)
-        if problem := _misplaced(context, "noise", name):
-            raise equation.error(problem, step.position)
-        site = (equation.place, step.position)
-        self.checks.add_distribution(name, args, site)
-        return self.graph.node("draw", tuple(args), (name, (*site, *term)))
 
-    def _check_call(self, equation: Equation, step: Step, table: Table | None) -> None:
-        name = step.text[:128]
-        signature = SIGNATURES.get(name) or DISTRIBUTIONS.get(name)
-        if table:
-            signature = ", ".join("xyz"[: len(table.axes)])
-        if signature is None:
-            if self._scope.spelling(name) and name != "t":
-                problem = f"{name!r} is not a function; to multiply, write {name}*(...)"
-            else:
-                hint = suggestion(name, [*self._tables, *SIGNATURES, *DISTRIBUTIONS, "next"])
-                problem = f"unknown function {name!r}{hint}"
-            raise equation.error(problem, step.position)
-        fixed = signature.count(",")
-        fits = step.arity >= fixed if signature.endswith("...") else step.arity == fixed + 1
-        if not fits or (name == "mixture" and step.arity % 2):
-            given = f"{step.arity} argument{'s' * (step.arity != 1)}"
-            raise equation.error(f"{name} got {given}; write {name}({signature})", step.position)
-
-
-def _with_indices(equation: Equation, step: Step, indices: Sequence[Node]) -> Step:
-    """Return the step with the values of its indices in its text."""
-    for index in indices:
-        if index.op != "const":
-            problem = "an index may read only indices and numbers; to look a value up, use a table"
-            raise equation.error(problem, step.position)
-        if not index.value.is_integer():
-            raise equation.error(f"the index {index.value:g} is not whole", step.position)
-    return step._replace(text=spelled(step.text, [int(index.value) for index in indices]))
+def _number(value: Value, equation: Equation) -> Node:
+    if not isinstance(value, Node):
+        raise equation.error(f"this is {describe(value)}, but a number is needed here")
+    return value
 
 
 def _misplaced(context: Context, section: str, name: str) -> str | None:

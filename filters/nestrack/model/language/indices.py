@@ -30,7 +30,7 @@ class Declarations:
 
     def __init__(self, spec: ModelSpec, limits: ModelLimits) -> None:
         self.indices = spec.indices
-        self._limits = limits
+        self.limits = limits
         for name, count in spec.indices.items():
             limits.require("names", count, "values", f"indices.{name}")
         written = {
@@ -49,6 +49,7 @@ class Declarations:
             }
             for section, equations in written.items()
         }
+        self._declare_constraints()
         self.tables = list(spec.tables)
         self.params = self._params(spec.params)
         self.inputs: dict[str, float | None] = {}
@@ -65,8 +66,30 @@ class Declarations:
         self.noise = list(self._noise(spec))
         self._declare_row_values(spec)
         self._declare_conditions(spec)
-        limits.require("states", len(self.equations["initial"]), "states")
-        limits.require("observations", len(self.equations["observe"]), "observations")
+        self.check_counts()
+        # These are filled in when the vectors are written out.
+        self.wholes: dict[str, Equation] = {}
+        self.rotations: dict[str, tuple[str, ...]] = {}
+        self.rotation_readings: dict[str, tuple[str, ...]] = {}
+        self.has_shaped_states = False
+
+    def check_counts(self) -> None:
+        self.limits.require("states", len(self.equations["initial"]), "states")
+        self.limits.require("observations", len(self.equations["observe"]), "observations")
+        self.limits.require("names", len(self.equations["outputs"]), "names")
+
+    @property
+    def constraints(self) -> list[str]:
+        """The observations that no row gives."""
+        observe = self.equations["observe"]
+        return [name for name in observe if observe[name].written.startswith("constraints.")]
+
+    def _declare_constraints(self) -> None:
+        observe = self.equations["observe"]
+        for name, equation in self.equations.pop("constraints").items():
+            if name in observe:
+                raise equation.error(f"{name!r} is an observation too; name them apart")
+            observe[name] = equation.instance(f"observe.{name}", equation.bindings)
 
     def _declare_row_values(self, spec: ModelSpec) -> None:
         self.attributes: dict[str, float] = {}
@@ -84,7 +107,7 @@ class Declarations:
 
     def _declare_conditions(self, spec: ModelSpec) -> None:
         """Add the sections `bounds`, with keys such as `x.0` and `x.1`, and `advice`, by number."""
-        instances, limits = self._instances("bounds", spec.bounds), self._limits
+        instances, limits = self._instances("bounds", spec.bounds), self.limits
         self.bounds = {name: spec.bounds[key] for name, (key, _) in instances.items()}
         self.equations["bounds"] = {
             f"{name}.{end}": Equation(f"bounds.{key}.{end}", source, limits).instance(
@@ -128,8 +151,9 @@ class Declarations:
         return [self._spelled(key, bindings) for key in keys for bindings in self._bindings(key)]
 
     def _check_size(self, spec: ModelSpec, written: Mapping[str, Mapping[str, Equation]]) -> None:
-        require, steps = self._limits.require, 0
-        for section, limit in (("initial", "states"), ("observe", "observations")):
+        require, steps = self.limits.require, 0
+        sensed = dict.fromkeys(("observe", "constraints"), "observations")
+        for section, limit in {"initial": "states", **sensed}.items():
             for key in written[section]:
                 require(limit, self._count(key), limit, f"{section}.{key}")
         noises = [name for group in spec.noise for name in group.names]
@@ -184,7 +208,7 @@ class Declarations:
                 continue
             for place, value in _entries(written[key]):
                 listed[spelled(name, place)] = value
-            self._limits.require("names", len(listed) + len(single), "names")
+            self.limits.require("names", len(listed) + len(single), "names")
         return single | listed | single
 
     def _noise(self, spec: ModelSpec) -> Iterator[NoiseGroup]:
@@ -195,12 +219,12 @@ class Declarations:
             repeated = len(group.cov) == len(names)
             if repeated and (count := self._count(*names)) > 1:
                 steps += count * sum(len(str(entry)) for row in group.cov for entry in row)
-                self._limits.require("nodes", steps, "operations", place)
+                self.limits.require("nodes", steps, "operations", place)
             for bindings in self._bindings(*names) if repeated else [{}]:
                 own = (
                     [self._spelled(n, bindings) for n in names] if repeated else self._names(names)
                 )
-                yield from split_group(place, own, group.cov, bindings, self._limits)
+                yield from split_group(place, own, group.cov, bindings, self.limits)
 
 
 def _entries(values: list[Any]) -> Iterator[tuple[tuple[int, ...], float]]:

@@ -1,9 +1,10 @@
 """What may be a name, and which known name a misspelt one is nearest to."""
 
 import difflib
+import math
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 # Letters of any script, then also digits, subscripts, accents (θ̇), primes and inner dots.
 _MARKS = (
@@ -38,6 +39,22 @@ _SYNONYMS = {
 def spelled(base: str, subscripts: Sequence[object]) -> str:
     """Return a name as rows and replies spell it: `x`, `x[3]` or `p[1,2]`."""
     return f"{base}[{','.join(map(str, subscripts))}]" if subscripts else base
+
+
+def families(names: Iterable[str]) -> dict[str, tuple[int, ...]]:
+    """Return the shape of each name that can be read whole: all its elements are among these."""
+    places: dict[str, set[tuple[int, ...]]] = {}
+    for name in names:
+        if name.endswith("]") and DECLARED.fullmatch(name):
+            base, _, indices = name[:-1].partition("[")
+            places.setdefault(base, set()).add(tuple(map(int, indices.split(","))))
+    shapes = {}
+    for base, found in places.items():
+        if len(set(map(len, found))) == 1:
+            shape = tuple(max(axis) + 1 for axis in zip(*found, strict=True))
+            if math.prod(shape) == len(found):
+                shapes[base] = shape
+    return shapes
 
 
 def _folded(name: str) -> str:

@@ -38,12 +38,13 @@ _BINARY = {
     "-": _SUM,
     "*": _PRODUCT,
     "/": _PRODUCT,
+    "@": _PRODUCT,
     "^": _POWER,
 }
 _HINTS = {
     "=": "write only the right-hand side, give arguments by position, and compare with ==",
     "%": "for a remainder write mod(a, b), and for an angle wrap(a)",
-    "[": "only a name takes indices, as in x[k] or p[1,2]",
+    "[": "a number takes no indices; write x[k], p[1,2] or euler(r)[2]",
     **dict.fromkeys(("and", "&"), "multiply conditions: (a < b)*(c < d)"),
     **dict.fromkeys(("or", "|"), "write max(a < b, c < d)"),
     **dict.fromkeys(("if", "?"), "write where(condition, a, b)"),
@@ -55,10 +56,10 @@ class Step(NamedTuple):
 
     A `compare` step holds the operators of a whole chain, such as `0 < x <= 1`. A `name` or `next`
     step with an arity takes that many indices. A `sum` step comes before its body, whose length is
-    its arity; its text is the index.
+    its arity; its text is the index. An `index` step takes a value and then its indices.
     """
 
-    kind: Literal["number", "name", "next", "call", "operator", "compare", "sum"]
+    kind: Literal["number", "name", "next", "call", "operator", "compare", "sum", "list", "index"]
     text: str
     position: int
     arity: int = 0
@@ -68,12 +69,14 @@ class Equation:
     """One parsed expression. Its `place`, such as `transition.x`, names it in errors.
 
     An `instance` of an indexed equation has a place of its own, and a value for each index in its
-    key. Its errors still name the equation as it was `written`.
+    key. Its errors still name the equation as it was `written`. A `part` of a vector's equation has
+    its `element`: the place of the whole, and its number in that.
     """
 
     def __init__(self, place: str, source: str | float, limits: ModelLimits) -> None:
         self.place = self.written = place
         self.bindings: Mapping[str, int] = {}
+        self.element: tuple[str, int] | None = None
         self.text = source if isinstance(source, str) else repr(source)
         limits.require("expression_length", len(self.text), "characters", place)
         self.steps = _Parser(self, limits.depth).parse()
@@ -82,6 +85,11 @@ class Equation:
         instance = copy.copy(self)
         instance.place, instance.bindings = place, bindings
         return instance
+
+    def part(self, place: str, number: int) -> Equation:
+        part = self.instance(place, self.bindings)
+        part.element = self.place, number
+        return part
 
     def size(self, indices: Mapping[str, int]) -> int:
         """Return how many steps it takes, with its sums written out."""
@@ -160,15 +168,12 @@ class _Parser:
         elif text == "sum":
             self._sum(depth)
         elif kind == "name":
-            opening, arity = self._ahead.pop(), 0
-            while self._ahead[-1].text != ")":
-                self._expression(_COMPARISON, depth)
-                arity += 1
-                if self._ahead[-1].text != ",":
-                    break
-                self._ahead.pop()
-            self._close(opening)
+            arity = self._items(self._ahead.pop(), depth)
             self._steps.append(Step("call", text, position, arity))
+        elif text == "[":
+            if not (arity := self._items(token, depth)):
+                raise self._error("a list needs at least one value", position)
+            self._steps.append(Step("list", text, position, arity))
         elif text == "(":
             self._expression(_COMPARISON, depth)
             self._close(token)
@@ -178,9 +183,24 @@ class _Parser:
                 self._steps.append(Step("operator", "neg", position, 1))
         else:
             raise self._unexpected(token, "a value")
+        start = self._ahead[-1].position
+        if kind != "number" and text not in ("+", "-") and (arity := self._indices(depth)):
+            self._steps.append(Step("index", "[", start, 1 + arity))
+
+    def _items(self, opening: _Token, depth: int) -> int:
+        """Read the arguments of a call or the values of a list, and return their number."""
+        count = 0
+        while self._ahead[-1].text not in (")", "]"):
+            self._expression(_COMPARISON, depth)
+            count += 1
+            if self._ahead[-1].text != ",":
+                break
+            self._ahead.pop()
+        self._close(opening)
+        return count
 
     def _indices(self, depth: int) -> int:
-        """Read the indices after a name, if it has any, and return their number."""
+        """Read the indices after a value, if it has any, and return their number."""
         opening, arity = self._ahead[-1], 0
         while self._ahead[-1].text == ("," if arity else "["):
             self._ahead.pop()

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from nestrack.errors import ModelError
 from nestrack.model.language.functions import DISTRIBUTIONS
 from nestrack.model.language.indices import Declarations
-from nestrack.model.language.names import DECLARED, NAME, suggestion
+from nestrack.model.language.names import DECLARED, NAME, families, suggestion
 
 _CLOCK = {"t": "the time", "dt": "the time since the previous row"}
 
@@ -44,7 +44,7 @@ class Scope:
         for name in equations["outputs"]:
             self._declare_output(name)
         self._composed = {unicodedata.normalize("NFC", name): name for name in self.known()}
-        self._check_references()
+        self._shapes = families(self.observations) | families(self.sections)
 
     def known(self) -> list[str]:
         """Return every name that an expression might hold."""
@@ -55,6 +55,10 @@ class Scope:
         if name in self.sections or name in self.observations:
             return name
         return self._composed.get(unicodedata.normalize("NFC", name))
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        """Return the shape of the name whose elements are `name[0]` and so on; () if none is."""
+        return self._shapes.get(name, ())
 
     def _declare(self, section: str, name: str) -> None:
         if not (NAME if section in ("indices", "tables") else DECLARED).fullmatch(name):
@@ -83,7 +87,8 @@ class Scope:
         if self.sections.get(name) in (None, "initial", "clock"):
             self._declare("outputs", name)
 
-    def _check_references(self) -> None:
+    def check_references(self) -> None:
+        """Raise ModelError if a section is about something that the model doesn't have."""
         declared, equations = self._declared, self._declared.equations
         states = equations["initial"]
         moved = {s: equations[s] for s in ("transition", "rates", "diffusion", "jumps", "proposal")}
@@ -106,6 +111,12 @@ class Scope:
             if name not in (known := {**states, **equations["observe"], **equations["outputs"]}):
                 problem = "is neither a state nor an observation, nor an output"
                 raise self._error("angles", name, problem + self.hint(name, known))
+        turned = (*declared.rotations.values(), *declared.rotation_readings.values())
+        columns = {column for rotation in turned for column in rotation}
+        for section in ("angles", "accumulators", "bounds"):
+            for name in getattr(declared, section):
+                if name in columns:
+                    raise self._error(section, name, "is part of a rotation, so it can't be here")
         for name, source in declared.fallbacks.items():
             if source not in self.observations:
                 problem = f"must be a number, null or an observation, and {source[:128]!r} is none"
