@@ -9,6 +9,7 @@ import numpy as np
 
 from nestrack.kernels.core.arrays import Ints
 from nestrack.kernels.core.instructions import BLOCK, CODES, HEADER_SIZE, SCALAR_SIZE, VECTOR_SIZE
+from nestrack.kernels.tape.matrix_exponential import address_of_routine, routine_memory
 from nestrack.model.language.graph import SPECIAL, Node, walk
 from nestrack.model.tapes.foreign import address_of
 from nestrack.model.tapes.optimiser import fuse, guards, sin_cos_pairs
@@ -44,7 +45,12 @@ def compile_tape(
     body: list[int] = []
     # Loads all run before the body, so they take their registers first.
     for node in sorted(order, key=lambda node: node.op != "state"):
-        if node not in registers:
+        if node.op == "discretised":
+            prelude += _routine_call(node, registers)
+        elif node.op == "entry":
+            (call,) = node.args
+            registers[node] = registers[call] + SCALAR_SIZE * (len(call.args) + node.value)
+        elif node not in registers:
             op, to = node.op, registers.assign(node)
             run = loads if op == "state" else body if node.varying else prelude
             code, *operands = (
@@ -102,6 +108,17 @@ class _Registers(dict[Node, int]):
         else:
             self[node], self.memory = self.memory + 1, self.memory + self._vector_size
         return self[node]
+
+
+def _routine_call(node: Node, registers: _Registers) -> list[int]:
+    """Give a routine a block of registers: its arguments, then its results, then its scratch."""
+    assert not node.varying
+    start = registers[node] = registers.memory
+    registers.memory += routine_memory(node.value)
+    instructions = []
+    for number, arg in enumerate(node.args):
+        instructions += [CODES["copy"], start + SCALAR_SIZE * number, registers[arg], 0, 0, 0]
+    return [*instructions, -address_of_routine(), start, node.value, 0, 0, 0]
 
 
 def _per_particle(node: Node) -> Node:
