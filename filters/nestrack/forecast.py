@@ -55,8 +55,11 @@ def look_ahead(
         stepper.check_inputs(filtered, (reading,))
         step = stepper.step_for(filtered, reading)
         if stepper.filter.substeps and filtered.belief:
-            most -= stepper.filter.substeps_wanted(filtered.belief, step.scalars)
-            if most < 0:
+            plan = stepper.filter.substeps.plan(
+                step.scalars, filtered.belief.mean, filtered.belief.std
+            )
+            most -= len(plan.scalars)
+            if most < 0 or plan.note:
                 raise NestrackError("that horizon takes too many steps of the rates", "limit")
         step.key, step.split = key ^ move << 47, () if stepper.filter.nested else step.split
         filtered = stepper.complete(filtered, reading, step)

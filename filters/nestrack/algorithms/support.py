@@ -1,4 +1,4 @@
-"""The values that a state can take: within the bounds of its prior, or whole numbers only."""
+"""The values that a state can take: within its own bounds and its prior's, or whole numbers."""
 
 from collections.abc import Callable, Collection
 from functools import cached_property
@@ -40,8 +40,11 @@ class Support:
             and (leaves([root], "uniform") or not is_affine([root], leaves([root], "gauss")))
         }
         """The initial value of each column that may be bounded."""
+        self._stated = any(map(model.bounds.stops, model.columns))
+        self.has_bounds = self._stated or bool(self.columns)
         self._draws = leaves(self.columns.values(), *_FAR)
-        self._params = [layout.places[x.value] for x in leaves(self.columns.values(), "scalar")]
+        read = [x.value for x in leaves(self.columns.values(), "scalar")]
+        self._params = [layout.places[name] for name in (*read, *model.bounds.params_read)]
         self._known: tuple[list[float], Reals] | None = None
 
     @cached_property
@@ -54,7 +57,11 @@ class Support:
         """Return (columns, 2), infinite where there is no bound. Don't write to it."""
         params = [scalars[place] for place in self._params]
         if self._known is None or self._known[0] != params:
-            self._known = params, self._find(scalars)
+            found, stated = self._find(scalars), self._model.bounds
+            if self._stated:
+                ends, stops = stated.states(self._layout.params(scalars)), ~stated.wraps
+                found[stops] = found.clip(ends[:, :1], ends[:, 1:])[stops]
+            self._known = params, found
         return self._known[1]
 
     def _find(self, scalars: Reals) -> Reals:

@@ -13,6 +13,7 @@ from tests.model.helpers import refusal
 
 KALMAN = {"filter": {"kind": "kalman"}, "covariance": True}
 DECAY = {"initial": {"x": 2}, "rates": {"x": "-x"}, "diffusion": {"x": 1}}
+CUBIC = {"initial": {"x": 2}, "rates": {"x": "-x^3"}}
 
 
 def after(spec, *times, **settings):
@@ -43,9 +44,9 @@ def test_lorenz_96_without_noise_matches_solve_ivp(step, seed):
         ([[0, 1], [0, 0]], [0, 2], {}, 1e5, 1e-12),
         ([[0, 1], [0, 0]], [0, 2], {"max_step": 0.3}, 2, 1e-12),
         ([[0, 1, 0], [0, 0, 1], [0, 0, 0]], [0.5, 0, 2], {}, 7, 1e-12),
-        ([[0, 1], [-4, -0.4]], [0, 1], {"max_step": 0.02}, 3, 1e-6),
-        ([[0, 1], [-4, -0.4]], [0, 1], {}, 3, 3e-3),
-        ([[-50]], [3], {}, 0.2, 3e-3),
+        ([[0, 1], [-4, -0.4]], [0, 1], {"max_step": 0.02}, 3, 1e-12),
+        ([[0, 1], [-4, -0.4]], [0, 1], {}, 3, 1e-12),
+        ([[-50]], [3], {}, 0.2, 1e-12),
     ],
 )
 def test_linear_rates_give_the_exact_gaussian(matrix, levels, more, span, tolerance):
@@ -76,7 +77,7 @@ def test_linear_rates_give_the_exact_gaussian(matrix, levels, more, span, tolera
 def test_every_filter_takes_sub_steps(kind):
     spec = {
         "initial": {"x": "normal(2, 1)", "z": "normal(0, 1)"},
-        "rates": {"x": "-x", "z": "1 - z"},
+        "rates": {"x": "(t < -1) - x", "z": "(t > -1) - z"},
         "diffusion": {"x": 1, "z": 1},
         "max_step": 0.25,
         "observe": {"y": "normal(x, 1)", "w": "normal(z, 1)"},
@@ -104,7 +105,7 @@ def test_a_diffusion_that_reads_the_state_is_itos():
     [
         ("cos(10*t)", 3, math.sin(30) / 10, 1e-6),
         ("t^6", 1, 1 / 7, 1e-6),
-        ("t < 0.37", 1, 0.37, 3e-3),
+        ("t < 0.37", 1, 0.37, 1e-12),
         ("1 - x^2", 40, 1, 1e-6),
         ("cos(2*pi*t)", 4, 0, 1e-6),
     ],
@@ -119,7 +120,7 @@ def test_transitions_and_increments_apply_once_and_rates_see_the_held_values():
         "inputs": {"u": 1},
         "increments": ["push"],
         "initial": {"x": 1, "gain": 2, "moved": 0, "span": 0},
-        "rates": {"x": "gain*u"},
+        "rates": {"x": "gain*u*(t > -1)"},
         "transition": {"gain": "gain + 1 + push", "moved": "next(x) - x", "span": "dt"},
         "max_step": 0.1,
     }
@@ -132,7 +133,7 @@ def test_transitions_and_increments_apply_once_and_rates_see_the_held_values():
 
 
 @pytest.mark.parametrize(
-    "moves", [{"rates": {"c": 3}, "max_step": 0.3}, {"transition": {"c": "c + 3*dt"}}]
+    "moves", [{"rates": {"c": "3*(t > -1)"}, "max_step": 0.3}, {"transition": {"c": "c + 3*dt"}}]
 )
 def test_an_accumulator_restarts_after_each_time_with_an_observation(moves):
     spec = {"initial": {"c": 0}, "accumulators": ["c"], "observe": {"y": "normal(c, 1)"}, **moves}
@@ -145,22 +146,18 @@ def test_an_accumulator_restarts_after_each_time_with_an_observation(moves):
     assert [row["truth"]["c"] for row in simulate(spec, 3)] == pytest.approx([0, 3, 3])
 
 
-def test_past_the_limit_steps_get_longer_and_then_the_state_restarts():
-    spec = DECAY | {"max_step": 0.001}
+def test_past_the_limit_steps_get_longer():
+    spec = CUBIC | {"max_step": 0.001}
     longer = after(spec, 100)
     assert "it took longer ones" in longer["note"]
-    assert longer["std"]["x"] == pytest.approx(math.sqrt(0.5))
-    restarted = after(spec, 1e9)
-    assert "restarted from `initial`" in restarted["note"]
-    assert (restarted["t"], restarted["mean"]["x"]) == (1e9, 2)
-    assert after(spec, 1e9, 1e9 + 1)["mean"]["x"] == pytest.approx(2 / math.e)
+    assert longer["mean"]["x"] == pytest.approx(2 / math.sqrt(801))
     with pytest.raises(ModelError, match="over 10,000 steps"):
         last(spec, 100)
 
 
 def test_a_forecast_takes_sub_steps_within_a_limit():
-    tracker = Tracker(DECAY | {"max_step": 0.01}, **KALMAN)
-    assert tracker.forecast(3)["mean"]["x"] == pytest.approx(2 * math.exp(-3))
+    tracker = Tracker(CUBIC | {"max_step": 0.01}, **KALMAN)
+    assert tracker.forecast(3)["mean"]["x"] == pytest.approx(0.4)
     with pytest.raises(NestrackError) as caught:
         tracker.forecast(1e6)
     assert caught.value.code == "limit"

@@ -1,27 +1,47 @@
-"""Judge whether a model with rates has enough sub-steps, by taking each whole and in two parts."""
+"""Choose the sub-steps of a move, by taking each whole and in two parts from a few points.
+
+The points lie about the mean, and follow the rates without noise. No step spans a change in the
+markers of `model.language.switching_times`. Times here are shares of the move.
+"""
 
 import math
 
 import numpy as np
 
 from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.instructions import OUTPUTS
 from nestrack.kernels.core.jit import INT, INTS, MATRIX, REAL, VECTOR, kernel, linked, piece
 from nestrack.kernels.tape.runner import linked_evaluate
 
-# The error allowed in one sub-step, as shares of a state's spread, its change and its size.
-_OF_SPREAD, _OF_CHANGE, _OF_SIZE = 1e-4, 1e-7, 1e-13
-# The same at a jump in a rate, where shorter steps gain little.
+# What became of a move: it was followed to its end; it needs more steps than there is room for;
+# some of the points diverged; the mean did.
+FOLLOWED, UNFINISHED, PARTLY_DIVERGED, DIVERGED = range(4)
+# How to step: with the explicit method, with the stiff one, or in the equal steps that the model
+# asks for, which are given up only if they are far off.
+EXPLICIT, IMPLICIT, AS_STATED = range(3)
+# The points about each mean: itself, and two opposite pairs.
+POINTS = 5
+
+# The error allowed in a step, as shares of a state's spread, its change in the step, its travel
+# so far and its size.
+_OF_SPREAD, _OF_CHANGE, _OF_TRAVEL, _OF_SIZE = 1e-4, 3e-8, 1e-9, 1e-13
+_STATED_OF_SPREAD, _STATED_OF_CHANGE = 0.1, 0.02
+# The same where a state makes a rate jump, so that shorter steps gain little.
 _JUMP_OF_SPREAD, _JUMP_OF_TRAVEL = 0.03, 1e-3
-_MANY = 64
+# A point that leaves the equations' domain in a step this short, which suits the rest, is dropped.
+_SHORT = 1 / 64
 # Halves would miss a forcing whose period divides the move, as a daily one does with daily rows.
 _CUT = (3 - math.sqrt(5)) / 2
+# Noise is constant within a stiff step. Steps shrink toward the end, for every mode's variance.
+_OF_REST = 0.3
+_INSTANT = 1e-300
 
 
 @kernel(INTS, VECTOR, INT, REAL, REAL, MATRIX, MATRIX)
 def _move_part(
-    tape: Ints, scalars: Reals, place: int, start: float, end: float, points: Reals, out: Reals
+    tape: Ints, scalars: Reals, place: int, start: float, share: float, points: Reals, out: Reals
 ) -> None:
-    scalars[place], scalars[place + 1] = start, 1 - end
+    scalars[place], scalars[place + 2] = start, share
     count = out.shape[1]
     linked_evaluate(tape, scalars, 0, points, np.empty(0, np.uint32), points, 1, out, 0, count)
 
@@ -30,75 +50,212 @@ _move = linked(_move_part)
 
 
 @piece
-def _finite_points(table: Reals, size: int) -> int:
-    """Return the bits of the points that are finite in every column."""
-    bits = (1 << table.shape[1]) - 1
-    for column in range(size):
-        for point in range(table.shape[1]):
-            bits &= ~((not abs(table[column, point]) < math.inf) << point)
-    return int(bits)
+def _differ(a: Reals, b: Reals) -> bool:
+    found = False
+    for row in range(len(a)):
+        found |= abs(a[row, 0] - b[row, 0]) > 0
+    return found
 
 
-@kernel(INTS, VECTOR, INT, MATRIX, MATRIX, INT)
-def excess_error(
-    tape: Ints, scalars: Reals, place: int, moments: Reals, directions: Reals, count: int
-) -> tuple[float, bool]:
-    """Return the worst error of `count` sub-steps over its allowance, and if that does at a jump.
+@kernel(INTS, VECTOR, INT, REAL, MATRIX)
+def _next_switch(markers: Ints, scalars: Reals, place: int, start: float, points: Reals) -> float:
+    """Return the last time before a marker changes, or infinity if none does in this move."""
+    count = len(markers) - markers[OUTPUTS]
+    first, other = np.empty((count, 1)), np.empty((count, 1))
+    _move(markers, scalars, place, start, 1.0, points, first)
+    _move(markers, scalars, place, 1.0, 1.0, points, other)
+    if not _differ(first, other):
+        return math.inf
+    low, high = start, 1.0
+    for _ in range(54):
+        middle = (low + high) / 2
+        _move(markers, scalars, place, middle, 1.0, points, other)
+        low, high = (low, middle) if _differ(first, other) else (middle, high)
+    return low
 
-    The tape gives the columns after a sub-step, then the sd of their noises. The shares of the move
-    that are done and left are at `place` in `scalars`, which is written to. `moments` is
-    (2, columns): the means and sds. Points lie in `directions`, (columns, points), from the mean.
+
+_switch = linked(_next_switch, REAL)
+
+
+@piece
+def _spread(points: Reals, alive: Reals, column: int, centre: int) -> float:
+    low, high = math.inf, -math.inf
+    for point in range(centre, centre + POINTS):
+        if alive[point] and abs(points[column, point]) < math.inf:
+            low, high = min(low, points[column, point]), max(high, points[column, point])
+    return max(high - low, 0.0) / 2.5
+
+
+@piece
+def _level(table: Reals, row: int, point: int) -> float:
+    return float(abs(table[row, point])) if abs(table[row, point]) < math.inf else 0.0
+
+
+@piece
+def _scatter(
+    points: Reals, alive: Reals, levels: Reals, travel: Reals, directions: Reals, seconds: float,
+    out: Reals,
+) -> None:  # fmt: skip
+    """Move the points apart as the noise of so many seconds would.
+
+    Points that have met at an equilibrium are parted too, or they would not show an unstable step.
     """
-    size, width = directions.shape
-    start, points = np.empty((size, width)), np.empty((2 * size, width))
-    whole, part = np.empty((2 * size, width)), np.empty((2 * size, width))
-    finer, errors = np.empty((2 * size, width)), np.empty((size, width))
-    travel, spread = np.empty((size, width)), np.empty(size)
+    size = len(directions)
     for column in range(size):
-        for point in range(width):
-            start[column, point] = moments[0, column]
-            errors[column, point] = travel[column, point] = 0.0
-    _move(tape, scalars, place, 0.0, 1 / count, start, whole)
-    for column in range(size):
-        kick = whole[size + column, 0]
-        spread[column] = math.hypot(
-            moments[1, column], min(abs(kick), 1e308) if kick == kick else 0
-        )
-        for point in range(width):
-            start[column, point] += spread[column] * directions[column, point]
-            points[column, point] = start[column, point]
+        for centre in range(0, len(alive), POINTS):
+            kick = _level(levels, size + column, centre) * math.sqrt(seconds)
+            least = 5 * _OF_TRAVEL * (travel[column, centre] + travel[size + column, centre])
+            spread = _spread(points, alive, column, centre)
+            more = max(math.hypot(spread, kick), least) - spread if seconds else 0.0
+            for at in range(POINTS):
+                shift = more * directions[column, at]
+                out[column, centre + at] = points[column, centre + at] + shift
 
-    for number in range(count):
-        cut = (number + _CUT) / count
-        _move(tape, scalars, place, number / count, (number + 1) / count, points, whole)
-        _move(tape, scalars, place, number / count, cut, points, part)
-        _move(tape, scalars, place, cut, (number + 1) / count, part, finer)
+
+@piece
+def _judge(
+    start: Reals, whole: Reals, finer: Reals, travel: Reals, alive: Reals, method: int,
+    share: float, seconds: float, errors: Reals,
+) -> None:  # fmt: skip
+    """Fill `errors`, (2, points), with the error over its allowance, and over that at a jump."""
+    size, stated = len(travel) // 2, method == AS_STATED
+    of_spread = _STATED_OF_SPREAD if stated else _OF_SPREAD
+    of_change = _STATED_OF_CHANGE if stated else _OF_CHANGE
+    errors.fill(0.0)
+    for centre in range(0, len(alive), POINTS):
+        lasting = min(seconds, 0.5 / _level(whole, 2 * size, centre))
         for column in range(size):
-            for point in range(width):
-                error = abs(whole[column, point] - finer[column, point])
-                if error > errors[column, point] or math.isnan(error):
-                    errors[column, point] = error
-                travel[column, point] += abs(finer[column, point] - points[column, point])
-                points[column, point] = finer[column, point]
-        if number % 16 == 15 and not _finite_points(errors, size):
-            break
+            spread = max(
+                _spread(start, alive, column, centre), _spread(finer, alive, column, centre)
+            )
+            spread = max(spread, _level(whole, size + column, centre) * math.sqrt(lasting))
+            first_spread = travel[size + column, centre]
+            at_jump = _JUMP_OF_SPREAD * max(_spread(start, alive, column, centre), first_spread)
+            for point in range(centre, centre + POINTS):
+                value, way = finer[column, point], travel[column, point]
+                error, change = abs(whole[column, point] - value), abs(value - start[column, point])
+                floor = _OF_TRAVEL * (way + first_spread) + _OF_SIZE * abs(value) + 1e-300
+                if not (way or start[column, point]):  # A high power of t is alike at every scale.
+                    floor += change * min(_OF_CHANGE / share**2, 0.5)
+                smooth = error / (of_spread * spread + of_change * change + floor)
+                rough = error / (at_jump + _JUMP_OF_TRAVEL * (way + change) + floor)
+                errors[0, point] = max(errors[0, point], smooth if smooth < math.inf else math.inf)
+                errors[1, point] = max(errors[1, point], rough if rough < math.inf else math.inf)
 
-    finite = _finite_points(errors, size)
-    if finite != (1 << width) - 1:
-        # Either the steps are too long, or a point has left the equations' domain. It says
-        # nothing if it began outside, or if it leaves by short steps that the others can take.
-        _move(tape, scalars, place, 0.0, 1e-12 / count, start, whole)
-        began = _finite_points(whole, size)
-        if not began:
-            return 0.0, True
-        if not finite or (count < _MANY and began & ~finite):
-            return math.inf, False
-    smooth = rough = 0.0
+
+@piece
+def _worst(errors: Reals, alive: Reals, finite_only: bool) -> tuple[float, int]:
+    worst, at = -1.0, 0
+    for point in range(len(alive)):
+        if alive[point] and errors[point] > worst and (errors[point] < math.inf or not finite_only):
+            worst, at = errors[point], point
+    return worst, at
+
+
+@piece
+def _has_run_away(points: Reals, point: int, moments: Reals) -> bool:
+    found = False
+    for column in range(moments.shape[1]):
+        scale = abs(moments[point // POINTS * 2, column]) + moments[point // POINTS * 2 + 1, column]
+        found |= abs(points[column, point]) > 1e3 * (scale if scale else 1.0)
+    return found
+
+
+@kernel(INTS, INTS, VECTOR, INT, MATRIX, MATRIX, INT, REAL, MATRIX)
+def choose_steps(
+    tape: Ints, markers: Ints, scalars: Reals, place: int, moments: Reals, directions: Reals,
+    method: int, longest: float, steps: Reals,
+) -> tuple[int, int]:  # fmt: skip
+    """Write each step's start and length in `steps`; return their number and the outcome.
+
+    The tape gives the columns after a step, their diffusions, and `fastest` and `longest` of
+    `Rates`. `markers` may be empty. The scalars that place a step begin at `place`, and are written
+    to. `moments` has a row of means and one of sds for each belief.
+    `directions` is (columns, POINTS).
+    """
+    size, width = len(directions), len(moments) // 2 * POINTS
+    tables = np.zeros((7, 2 * size + 2, width))
+    points, start, whole, part = tables[0], tables[1], tables[2], tables[3]
+    finer, levels, travel = tables[4], tables[5], tables[6, : 2 * size]
+    errors, alive = np.empty((2, width)), np.ones(width)
     for column in range(size):
         for point in range(width):
-            if finite >> point & 1:
-                error, way, sd = errors[column, point], travel[column, point], spread[column]
-                floor = _OF_SIZE * (abs(points[column, point]) + way) + 1e-300
-                smooth = max(smooth, error / (_OF_SPREAD * sd + _OF_CHANGE * way / count + floor))
-                rough = max(rough, error / (_JUMP_OF_SPREAD * sd + _JUMP_OF_TRAVEL * way + floor))
-    return smooth, rough <= 1
+            mean, sd = (
+                moments[point // POINTS * 2, column],
+                moments[point // POINTS * 2 + 1, column],
+            )
+            points[column, point] = mean + sd * directions[column, point % POINTS]
+            travel[size + column, point] = sd
+    now, elapsed = scalars[0], scalars[1]
+    scalars[place + 3] = method == IMPLICIT
+    _move(tape, scalars, place, 0.0, 1e-30, points, levels)
+    for column in range(size):
+        for point in range(width):
+            alive[point] *= abs(levels[column, point]) < math.inf
+    # Steps keep this far from a switch, so that rounding can't put a stage on its other side.
+    margin = min(1e-15 * (1 + abs(now) / elapsed), 1e-3)
+    switch = _switch(markers, scalars, place, 0.0, points) if len(markers) else math.inf
+    count, outcome, done, wish, refused, larger = 0, FOLLOWED, 0.0, 1.0, 0.0, math.inf
+    for _ in range(8 * len(steps) + 200):
+        if count == len(steps):
+            break
+        end, wish = min(switch - margin, 1.0), min(wish, longest)
+        for centre in range(0, width if method == IMPLICIT else 0, POINTS):
+            noisy = False
+            for column in range(size):
+                noisy |= _level(levels, size + column, centre) > 0
+            if noisy and alive[centre]:
+                shortest = max(_OF_REST / (elapsed * _level(levels, 2 * size, centre)), 1e-12)
+                wish = min(wish, max(_OF_REST * (1 - done), shortest))
+                wish = min(wish, _level(levels, 2 * size + 1, centre) / elapsed or wish)
+        parts = max(np.ceil((end - done) / wish * (1 - 1e-6)), 1.0)
+        share = max((end - done) / parts, _INSTANT)
+        seconds = share * elapsed
+        _scatter(points, alive, levels, travel, directions, seconds * (method != IMPLICIT), start)
+        _move(tape, scalars, place, done, share, start, whole)
+        _move(tape, scalars, place, done, _CUT * share, start, part)
+        _move(tape, scalars, place, done + _CUT * share, (1 - _CUT) * share, part, finer)
+        _judge(start, whole, finer, travel, alive, method, share, seconds, errors)
+        error, culprit = _worst(errors[0], alive, False)
+        rest = _worst(errors[0], alive, True)[0]
+        if error == math.inf and 0 <= rest <= 1 and (share <= _SHORT or method == AS_STATED):
+            for point in range(width):
+                alive[point] *= errors[0, point] < math.inf
+            error = rest
+        # With smooth rates, the error falls as the fifth power of the step.
+        at_jump = _worst(errors[1], alive, False)[0] <= 1 and refused > 0
+        at_jump = at_jump and error > max(1, larger * (share / refused) ** 2.5)
+        if error > 1 and not at_jump:
+            if method == AS_STATED:
+                return count, UNFINISHED
+            refused, larger = share, error
+            wish = share * min(max(0.85 * error**-0.2, 0.125), 0.67)
+            if share < 1e-13 * done + 1e-30:
+                alive[culprit], wish, refused = 0, _SHORT, 0.0
+                if _has_run_away(points, culprit, moments):
+                    if culprit % POINTS == 0:
+                        return count, DIVERGED
+                    outcome = PARTLY_DIVERGED
+                if not alive.sum():
+                    break
+            continue
+
+        steps[count, 0], steps[count, 1] = done, share
+        count, done = count + 1, done + share
+        for row in range(2 * size + 2):
+            for point in range(width):
+                if row < size:
+                    travel[row, point] += abs(finer[row, point] - start[row, point])
+                points[row, point] = levels[row, point] = finer[row, point]
+        if parts == 1 and switch > 1:
+            return count, outcome
+        if parts == 1:
+            done = min(switch + margin, 1.0)
+            switch = _switch(markers, scalars, place, done, points)
+        if at_jump:
+            wish = refused
+        elif method != AS_STATED:
+            growth = min(0.85 * max(error, 1e-10) ** -0.2, 1.0 if refused else 5.0)
+            wish = max(share * growth, wish if parts == 1 else 0.0)
+        refused = 0.0
+    return count, UNFINISHED

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 
 from nestrack.errors import ModelError
+from nestrack.model.language.bounds import Bounds, number_of
 from nestrack.model.language.dynamics import Lowering, noises_read
 from nestrack.model.language.equations import Equations
-from nestrack.model.language.graph import Graph, Node, call, substitute
+from nestrack.model.language.graph import Graph, Node, call, leaves, substitute
 from nestrack.model.language.indices import Declarations
-from nestrack.model.language.names import suggestion
-from nestrack.model.language.rates import Motion
+from nestrack.model.language.names import DECLARED, suggestion
+from nestrack.model.language.rates import RESTART, Motion, after_jumps
 from nestrack.model.language.sensors import Sensors, read_proposal
 from nestrack.model.language.spec import ModelLimits, ModelSpec, TableSpec, check_size
 from nestrack.model.language.tables import LARGE, read_tables
@@ -26,11 +27,20 @@ class Model:
         spec: The model as it was written. Every other attribute has its indices written out.
         large_tables: Those of `spec.tables` that are too large to copy or to write as JSON.
         fallbacks: The observation that an input copies, in a row that lacks the input.
-        columns: What a particle holds: the states, then hidden columns (named `~...`) for the
-            draws that observations share with the transition or with each other, and for values
-            that a move with rates keeps from its start.
+        constraints: The last of the observations, which are 0 in each row that moves.
+        rotations, rotation_readings: The three columns of each state, and the three observations
+            of each sensor, that are a rotation's vector. `reading_forms` has the sensors' forms.
+        timed: The increments whose own elapsed time is read, as `dt` plus the scalar `lag:NAME`.
+        attributes: The default of each value that belongs to one row.
+        restarts: For each scalar that restarts accumulators, the observations that set it.
+        restarted_by_null: The observations that set theirs even when a row gives them as null.
+        unused_at_start: The increments that have no effect on the first row.
+        columns: What a particle holds: the states, the `internal` ones, then hidden columns (named
+            `~...`) for the draws that observations share with the transition or with each other,
+            and for values that a move with rates keeps from its start.
         initial, transition: Each column's value. In a transition, a `state` leaf is the previous
-            value. With `rates`, a transition is one sub-step of a move.
+            value. With `rates`, a transition is one sub-step of a move. It reads an input as held
+            before the row, or by the scalar `now:NAME` as the row leaves it.
         outputs: Each output, in which a `state` leaf is the current value. They hold no draws.
         marginals: Each observation's distribution, in which a `state` leaf is the current value.
         observe: The same, given the earlier observations that are present, so that the densities
@@ -51,13 +61,12 @@ class Model:
         }
         self.spec = spec.model_copy(update={"tables": arrays}) if arrays else spec
         self.large_tables = {x: table for x, table in arrays.items() if table.values.size > LARGE}
-        self.states = tuple(declared.equations["initial"])
-        self.observations = tuple(declared.equations["observe"])
+        _declare_jump_amounts(declared)
         self.params = declared.params
         self.inputs = declared.inputs
         self.fallbacks = declared.fallbacks
         self.increments = tuple(declared.increments)
-        self.accumulators = tuple(declared.accumulators)
+        self.attributes = declared.attributes
         self.graph = Graph()
         with self.graph.budget(limits.nodes):
             self._build(declared, limits)
@@ -65,13 +74,26 @@ class Model:
     def _build(self, declared: Declarations, limits: ModelLimits) -> None:
         graph = self.graph
         equations = Equations(declared, self.tables, graph)
-        initial = equations.section("initial")
+        self.states = _reported_states(declared)
+        self.observations = tuple(declared.equations["observe"])
+        self.accumulators = tuple(declared.accumulators)
+        self.constraints = tuple(declared.constraints)
+        self.rotations, self.rotation_readings = declared.rotations, declared.rotation_readings
+        states = list(dict.fromkeys([*self.states, *declared.internal]))
+        self.bounds = bounds = Bounds(
+            declared.bounds, equations, states, self.observations, self.params
+        )
+        initial = bounds.prior(equations.section("initial"), not self.spec.linearise)
+        sections = {x: equations.section(x) for x in ("transition", "rates", "diffusion", "jumps")}
+        initial = {x: initial[x] for x in states} | after_jumps(initial, sections["jumps"], bounds)
+        now = {graph.scalar(name): graph.scalar(f"now:{name}") for name in self.inputs}
+        jumps = substitute(list(sections["jumps"].values()), now)
+        sections["jumps"] = dict(zip(sections["jumps"], jumps, strict=True))
         motion = Motion(
-            {name: graph.state(name) for name in self.states},
-            equations.section("transition"),
-            equations.section("rates"),
-            equations.section("diffusion"),
-            frozenset(self.accumulators),
+            {name: graph.state(name) for name in states},
+            sections,
+            self._find_restarts(declared),
+            bounds,
             self.spec.max_step,
         )
         self.rates = motion.rates
@@ -79,9 +101,13 @@ class Model:
         initial |= dict.fromkeys(motion.kept, graph.const(0))
         sensors = Sensors(equations, moves, self.params, declared.angles, limits)
         self.angles = sensors.angles
-        self.outputs = equations.section("outputs")
+        self.outputs = bounds.as_reported(equations.section("outputs"))
+        self._advice = dict(
+            zip(self.spec.advice, equations.section("advice").values(), strict=True)
+        )
         self._written = {place: equation.written for place, equation in equations.parsed.items()}
         self.proposal = read_proposal(equations)
+        self.timed, self.reading_forms = equations.timed, equations.rotation_readings
         equations.check_unused()
         self._checks = equations.checks
         self._checks.run(self.params)
@@ -90,6 +116,7 @@ class Model:
         self._tiers = sensors.tiers
         self._moves = moves | sensors.hidden
         self.columns = tuple(self._moves)
+        bounds.set_columns(self.columns)
         limits.require("states", len(self.columns), "states and draws that sensors share")
         self.transition = self.transition_for(())
         self.initial = Lowering(self._groups, self._tiers, self._tiers[0])(initial)
@@ -97,10 +124,42 @@ class Model:
         start = {graph.state(name): node for name, node in self.initial.items()}
         hidden = substitute([self.transition[column] for column in sensors.hidden], start)
         self.initial.update(zip(sensors.hidden, hidden, strict=True))
+        read = {x.value for x in leaves(self.initial.values(), "scalar")}
+        self.unused_at_start = frozenset(self.increments) - read
 
         self.marginals = sensors.marginals
         self.observe = sensors.conditionals
         self.log_likelihood = {name: self._log_likelihood(name) for name in self.observations}
+
+    def _find_restarts(self, declared: Declarations) -> dict[str, str]:
+        """Set `restarts`, and return the scalar of each accumulator."""
+        named = declared.restarted_by
+        for name, source in named.items():
+            if source not in self.observations:
+                problem = f"is restarted by {source!r}, which is no observation"
+                problem += suggestion(source, self.observations)
+                raise ModelError(
+                    f"accumulators: {name!r} {problem}", equation=f"accumulators.{name}"
+                )
+        self.restarted_by_null = frozenset(named.values())
+        self.restarts = {f"{RESTART}:{source}": (source,) for source in named.values()} or (
+            {RESTART: self.observations} if self.accumulators else {}
+        )
+        return {x: f"{RESTART}:{named[x]}" if named else RESTART for x in self.accumulators}
+
+    def start_note(self, names: Iterable[str]) -> str:
+        """Return what to say of a first row that gives these of `unused_at_start`."""
+        return (
+            f"{', '.join(sorted(names))} on the first row moved nothing, since `initial` is the "
+            "state at that time; an amount in `jumps` is added there too"
+        )
+
+    def advice(
+        self, means: Sequence[float], params: Mapping[str, float] | None = None
+    ) -> list[str]:
+        """Return the texts of `advice` whose conditions hold at these means of the columns."""
+        values = {**self.params, **(params or {}), **dict(zip(self.columns, means, strict=False))}
+        return [text for text, test in self._advice.items() if abs(number_of(test, values)) > 0]
 
     @cached_property
     def digest(self) -> bytes:
@@ -112,7 +171,9 @@ class Model:
 
     def place_of(self, section: str, name: str) -> str:
         """Return the equation, as written, behind `initial`, `transition` or `observe` NAME."""
-        sections = (section, "rates", "diffusion") if section == "transition" else (section,)
+        sections = (
+            (section, "rates", "diffusion", "jumps") if section == "transition" else (section,)
+        )
         places = (self._written.get(f"{each}.{name}") for each in sections)
         return next(filter(None, places), f"{section}.{name}")
 
@@ -136,3 +197,29 @@ class Model:
         value = self.graph.scalar(f"y:{name}")
         density = self.observe[name].log_density(value, name in self.angles)
         return call("where", self.graph.scalar(f"has:{name}"), density, 0)
+
+
+def _reported_states(declared: Declarations) -> tuple[str, ...]:
+    states = declared.equations["initial"]
+    for name in declared.internal:
+        if name not in states:
+            problem = f"{name!r} is not a state{suggestion(name, states)}"
+            raise ModelError(f"internal: {problem}", equation=f"internal.{name}")
+    if not (reported := tuple(name for name in states if name not in declared.internal)):
+        raise ModelError("internal: at least one state must be left to report", equation="internal")
+    return reported
+
+
+def _declare_jump_amounts(declared: Declarations) -> None:
+    """A jump that is just a new name, as in `{amount: dose}`, declares that as an increment."""
+    sections = [declared.equations[x] for x in ("initial", "let", "observe", "outputs")]
+    sections += [declared.params, declared.inputs, declared.attributes, declared.copies]
+    noises = (name for group in declared.noise for name in group.names)
+    known = {"t", "dt", "pi", "π", *noises, *declared.indices, *declared.tables}
+    known.update(declared.increments, *sections)
+    stems = {name.partition("[")[0] for name in known}
+    for equation in declared.equations["jumps"].values():
+        name = equation.text.strip()
+        if DECLARED.fullmatch(name) and "[" not in name and name not in stems:
+            declared.increments.append(name)
+            stems.add(name)

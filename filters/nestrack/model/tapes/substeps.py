@@ -1,68 +1,178 @@
-"""Cuts the move of a model with rates into equal sub-steps."""
+"""Cuts the move of a model with rates into sub-steps, and chooses their method."""
 
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from nestrack.kernels.core.arrays import Ints, Reals
-from nestrack.kernels.tape.step_errors import excess_error
+from nestrack.kernels.tape.step_errors import (
+    AS_STATED,
+    DIVERGED,
+    EXPLICIT,
+    FOLLOWED,
+    IMPLICIT,
+    PARTLY_DIVERGED,
+    UNFINISHED,
+    choose_steps,
+)
+from nestrack.model.language.graph import Node
 from nestrack.model.language.model import Model
-from nestrack.model.language.rates import DONE, LEFT, Rates
+from nestrack.model.language.rates import DONE, Rates
+from nestrack.model.tapes.cache import cache_of
 from nestrack.model.tapes.compiler import compile_tape
 from nestrack.model.tapes.scalars import ELAPSED, ScalarLayout
 
 MOST_SUBSTEPS = 10_000
+# The stiff method is tried on a move that needs more explicit steps than this.
+_FEW = 48
+_NO_TAPE: Ints = np.empty(0, np.int64)
+
+
+class Plan(NamedTuple):
+    """How to take one move."""
+
+    scalars: Reals
+    """(sub-steps, scalars)"""
+    note: str = ""
+    """What is wrong with it, if anything."""
+    lost: bool = False
+    """Whether its result can't be trusted."""
+    diverges: bool = False
+    """Whether the mean itself runs off to infinity, so that the steps lead nowhere."""
+
+
+class _Steps(NamedTuple):
+    spans: Reals
+    """(steps, 2): each one's start and length, as shares of the move."""
+    outcome: int
+    stiff: bool = False
 
 
 class Substeps:
-    """Counts and places the sub-steps of one model's moves."""
+    """Plans one model's moves."""
 
     def __init__(self, model: Model, rates: Rates, layout: ScalarLayout) -> None:
         self._model = model
         self._rates = rates
         self._layout = layout
-        self._done, self._left = layout.places[DONE], layout.places[LEFT]
-
-    def placed(self, scalars: Reals, number: int, count: int) -> Reals:
-        """Return the scalars of a move's sub-step `number`, from 0, out of `count`."""
-        scalars = scalars.copy()
-        scalars[self._done], scalars[self._left] = number / count, 1 - (number + 1) / count
-        return scalars
+        self._place = layout.places[DONE]
 
     def share(self, scalars: Reals) -> float:
         """Return the share of its move that a sub-step is."""
-        return float(1 - scalars[self._done] - scalars[self._left])
+        return float(scalars[self._place + 2]) or 1.0
 
     def wanted(self, scalars: Reals, mean: Sequence[float], std: Sequence[float]) -> int:
-        """Return how many sub-steps a move from this belief needs, up to MOST_SUBSTEPS + 1."""
+        """Return how many equal sub-steps to take."""
+        plan = self.plan(scalars, mean, std)
+        return MOST_SUBSTEPS + 1 if plan.note else len(plan.scalars)
+
+    def placed(self, scalars: Reals, number: int, count: int) -> Reals:
+        """Return the scalars of one of those."""
+        scalars = scalars.copy()
+        scalars[self._place : self._place + 3] = number / count, 1 - (number + 1) / count, 1 / count
+        return scalars
+
+    def plan(
+        self,
+        scalars: Reals,
+        mean: Sequence[float] | Reals,
+        std: Sequence[float] | Reals,
+        most: int = MOST_SUBSTEPS,
+    ) -> Plan:
+        """Plan a move from a belief; or from several at once, given a row of moments for each."""
         elapsed, max_step = float(scalars[ELAPSED]), self._rates.max_step
-        if max_step is not None:
-            # Rounding in the rows' times must not add a step.
-            return max(math.ceil(min(elapsed / max_step * (1 - 1e-6), MOST_SUBSTEPS + 1)), 1)
-        count, fewer, larger = 1, 1, math.inf
-        scalars, moments = scalars.copy(), np.array([mean, std], float)
-        tape, directions = self._tape, self._directions
-        while elapsed > 0 and count <= MOST_SUBSTEPS:
-            error, bearable = excess_error(tape, scalars, self._done, moments, directions, count)
-            # With smooth rates, the error falls as the fourth or fifth power of the step.
-            if error <= 1 or (bearable and error > larger * (fewer / count) ** 2.5):
-                break
-            fewer, larger = count, error
-            more = math.ceil(count * min(max(1.2 * error**0.2, 1.5), 8))
-            count = max(min(more, MOST_SUBSTEPS), count + 1)
-        return count
+        if not elapsed > 0:
+            return Plan(scalars[None])
+        moments = np.array([mean, std], float)
+        if moments.ndim == 3:
+            moments = np.ascontiguousarray(moments.swapaxes(0, 1)).reshape(-1, moments.shape[2])
+        # Rounding in the rows' times must not add a step.
+        stated = (
+            max(math.ceil(min(elapsed / max_step * (1 - 1e-6), most + 1)), 1) if max_step else 0
+        )
+        steps = self._as_stated(scalars, moments, stated, most) if 0 < stated <= most else None
+        if steps is None or steps.outcome != FOLLOWED:
+            steps = self._adapted(scalars, moments, 1 / stated if steps else 1.0, most)
+        if steps.outcome == FOLLOWED and stated <= most:
+            return Plan(self._placed(scalars, steps))
+
+        move, spans = f"a move of {elapsed:g} s", steps.spans
+        note = f"{move} needs over {most:,} steps, the limit; "
+        if steps.outcome == FOLLOWED:
+            note += "it took longer ones than `max_step`"
+        elif steps.outcome == UNFINISHED:
+            note += f"the rates were followed for only {elapsed * spans[:, 1].sum():.3g} s"
+        else:
+            part = " for part of the belief" if steps.outcome == PARTLY_DIVERGED else ""
+            note = f"the rates diverge in {move}{part}"
+        if not len(spans):
+            steps = steps._replace(spans=np.array([[0.0, 1e-300]]))
+        lost = steps.outcome != FOLLOWED
+        return Plan(self._placed(scalars, steps), note, lost, steps.outcome == DIVERGED)
+
+    def _as_stated(self, scalars: Reals, moments: Reals, count: int, most: int) -> _Steps:
+        if self._rates.markers or self._rates.fastest:
+            room = most if self._rates.markers else count
+            return self._choose(scalars, moments, AS_STATED, 1 / count, room)
+        return _Steps(np.array([(k / count, 1 / count) for k in range(count)]), FOLLOWED)
+
+    def _adapted(self, scalars: Reals, moments: Reals, longest: float, most: int) -> _Steps:
+        """Take the explicit method, unless the stiff one needs under half as many steps."""
+        steps = self._choose(scalars, moments, EXPLICIT, longest, min(_FEW, most))
+        if steps.outcome != UNFINISHED:
+            return steps
+        if not self._rates.fastest:
+            return self._choose(scalars, moments, EXPLICIT, longest, most)
+        stiff = self._choose(scalars, moments, IMPLICIT, longest, most)
+        room = min(2 * len(stiff.spans), most) if stiff.outcome == FOLLOWED else most
+        steps = self._choose(scalars, moments, EXPLICIT, longest, room)
+        if steps.outcome == stiff.outcome == UNFINISHED:
+            return max(steps, stiff, key=lambda each: each.spans[:, 1].sum())
+        return (
+            stiff
+            if steps.outcome == UNFINISHED or stiff.outcome == FOLLOWED != steps.outcome
+            else steps
+        )
+
+    def _choose(
+        self, scalars: Reals, moments: Reals, method: int, longest: float, room: int
+    ) -> _Steps:
+        spans = np.empty((room, 2))
+        count, outcome = choose_steps(
+            self._tape, self._markers, scalars.copy(), self._place, moments, self._directions,
+            method, longest, spans,
+        )  # fmt: skip
+        return _Steps(spans[:count], outcome, method == IMPLICIT)
+
+    def _placed(self, scalars: Reals, steps: _Steps) -> Reals:
+        spans, at = steps.spans, self._place
+        if len(spans) == 1 and spans[0, 1] == 1 and not steps.stiff:
+            return scalars[None]
+        placed = scalars[None].repeat(len(spans), axis=0)
+        placed[:, at : at + 3 : 2], placed[:, at + 3] = spans, steps.stiff
+        placed[:-1, at + 1] = np.maximum(1 - spans[1:, 0], 1e-300)
+        return placed
+
+    def _compile(self, name: str, roots: Sequence[Node]) -> Ints:
+        model, places = self._model, self._layout.places
+        places = places | {name: places[f"held:{name}"] for name in model.inputs}
+        return cache_of(model).get(name, lambda: compile_tape(roots, places, model.columns))
 
     @cached_property
     def _tape(self) -> Ints:
-        """From the columns to their values after a sub-step, then the sd of their noises."""
-        model, rates, graph = self._model, self._rates, self._model.graph
-        places = self._layout.places
-        places = places | {name: places[f"held:{name}"] for name in model.inputs}
-        values = [rates.flow.get(column) or graph.state(column) for column in model.columns]
-        kicks = [rates.kicks.get(column) or graph.const(0) for column in model.columns]
-        return compile_tape([*values, *kicks], places, model.columns)
+        """Laid out as `choose_steps` takes it."""
+        rates, graph, columns = self._rates, self._model.graph, self._model.columns
+        values = [rates.flow.get(column) or graph.state(column) for column in columns]
+        levels = [rates.levels.get(column) or graph.const(0) for column in columns]
+        scales = [rates.fastest or graph.const(0), rates.longest]
+        return self._compile("sub-step", [*values, *levels, *scales])
+
+    @cached_property
+    def _markers(self) -> Ints:
+        return self._compile("markers", self._rates.markers) if self._rates.markers else _NO_TAPE
 
     @cached_property
     def _directions(self) -> Reals:
