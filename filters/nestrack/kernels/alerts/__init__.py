@@ -1,0 +1,1 @@
+"""When alerts turn on and off."""
