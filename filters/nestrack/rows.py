@@ -4,6 +4,7 @@ import math
 import numbers
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from itertools import chain
@@ -12,11 +13,11 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from nestrack.errors import RowError, describe
+from nestrack.errors import NestrackError, RowError, describe
 
 _RFC_3339 = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:(\d\d)(\.\d+)?(Z|[+-]\d\d:\d\d)")
 SOURCE_LENGTH = 256
-_USUAL_FIELDS = frozenset(("key", "seq", "source", "t", "values"))
+_USUAL_FIELDS = frozenset(("key", "label", "seq", "source", "t", "values"))
 KEY_LENGTH = 256
 MOST_DETECTIONS = 10_000
 # Control characters, line breaks, overrides of the writing direction, and lone surrogates.
@@ -56,6 +57,20 @@ def _as_seconds(value: object) -> float | None:
     return datetime.fromisoformat(text).timestamp()
 
 
+def read_time(name: str, value: object) -> float:
+    """Return seconds, also of text that is a number or an RFC 3339 time; or raise NestrackError."""
+    try:
+        with suppress(ValueError):
+            value = float(value) if isinstance(value, str) else value
+        if isinstance(value, str):  # In a URL's query, the + of an offset reads as a space.
+            value = re.sub(r"(?<=\d) (?=\d\d:\d\d$)", "+", value)
+        if (seconds := _as_seconds(value)) is None or math.isnan(seconds):
+            raise ValueError("must be seconds, or an RFC 3339 time")
+    except ValueError as error:
+        raise NestrackError(f"{name}: {error}") from None
+    return seconds
+
+
 def _as_whole(value: object) -> object:
     whole = isinstance(value, np.integer) or (isinstance(value, float) and value.is_integer())
     return int(value) if whole else value  # type: ignore[call-overload]
@@ -82,6 +97,10 @@ def _as_key(value: object) -> str | None:
     return None if value is None else read_key(value)
 
 
+def _as_label(value: object) -> str | None:
+    return value if value is None or value == "" else read_key(value)  # type: ignore[return-value]
+
+
 def _or_empty(value: object) -> object:
     return {} if value is None else value
 
@@ -101,6 +120,9 @@ class Row(BaseModel):
     key: Annotated[
         str | None, BeforeValidator(_as_key, json_schema_input_type=str | int | None)
     ] = Field(default=None, description="In a fleet, the member that the row is about.")
+    label: Annotated[
+        str | None, BeforeValidator(_as_label, json_schema_input_type=str | int | None)
+    ] = Field(default=None, description="The member's name for people. It holds until the next.")
     seq: _Seq | None = Field(
         default=None, description="Rises within each source; makes resending safe."
     )
@@ -142,6 +164,7 @@ class CheckedRow:
     """JSON-safe data that is equal for equal content, and replays alike."""
     key: str | None = None
     detections: list[dict[str, float | str]] | None = None
+    label: str | None = None
 
 
 def _checked(
@@ -151,12 +174,15 @@ def _checked(
     values: dict[str, Any],
     truth: dict[str, float | None],
     key: str | None,
+    label: str | None,
 ) -> CheckedRow:
     row: dict[str, Any] = {} if seq is None else {"seq": seq}
     if source:
         row["source"] = source
     if key is not None:
         row["key"] = key
+    if label is not None:
+        row["label"] = label
     if t is not None:
         row["t"] = t
     kept = row["values"] = {}
@@ -166,7 +192,7 @@ def _checked(
             kept[name] = value
     if truth and (known := {name: x for name, x in sorted(truth.items()) if x is not None}):
         row["truth"] = known
-    return CheckedRow(seq, source, t, values, truth, row, key)
+    return CheckedRow(seq, source, t, values, truth, row, key, label=label)
 
 
 def _plain(value: object) -> float | str | None:
@@ -180,7 +206,7 @@ def _plain(value: object) -> float | str | None:
 def _read_usual(data: dict[Any, Any]) -> CheckedRow | None:
     """Return a row that is plainly valid. Pydantic would cost as much as 500 particles."""
     seq, source, t = data.get("seq"), data.get("source", ""), data.get("t")
-    key, values = data.get("key"), data.get("values")
+    key, label, values = data.get("key"), data.get("label"), data.get("values")
     if type(key) is int and -(2**64) < key < 2**64:
         key = str(key)
     if type(t) is int and -(2**63) < t < 2**63:
@@ -191,12 +217,13 @@ def _read_usual(data: dict[Any, Any]) -> CheckedRow | None:
         and (t is None or (type(t) is float and t - t == 0))
         and type(values) is dict
         and (key is None or (type(key) is str and 0 < len(key) <= KEY_LENGTH and key.isprintable()))
+        and (label is None or (type(label) is str and len(label) < 99 and label.isprintable()))
     ):
         return None
     for text in (source, *values):
         if type(text) is not str or len(text) > SOURCE_LENGTH or not text.isascii():
             return None
-    return _checked(seq, source, t, values, {}, key)
+    return _checked(seq, source, t, values, {}, key, label)
 
 
 def _read_list(field: str, items: object) -> list[dict[str, float | str]]:
@@ -291,4 +318,4 @@ def read_row(data: object) -> CheckedRow:
         stray = any(item["type"] == "extra_forbidden" for item in error.errors())
         hint = ' (observations and inputs go inside "values")' if stray else ""
         raise RowError(describe(error) + hint) from None
-    return _checked(row.seq, row.source or "", row.t, row.values, row.truth, row.key)
+    return _checked(row.seq, row.source or "", row.t, row.values, row.truth, row.key, row.label)

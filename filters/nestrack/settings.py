@@ -1,10 +1,21 @@
 """A tracker's settings. What is left as None is resolved from the model."""
 
+import json
 import math
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, model_serializer, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    model_serializer,
+    model_validator,
+)
 from pydantic_core.core_schema import SerializerFunctionWrapHandler
+
+from nestrack.errors import SettingsError
 
 Kind = Literal[
     "auto",
@@ -23,6 +34,39 @@ Resampling = Literal["systematic", "stratified", "residual", "multinomial"]
 _Count = Annotated[int, Field(ge=1, le=2**30)]
 _Text = Annotated[str, Field(max_length=100_000)]
 _Names = Annotated[list[str], Field(max_length=100_000)]
+MOST_REGIONS, MOST_VERTICES, MOST_ALERTS = 1000, 500_000, 1000
+OF_THE_TRACKER = ("regions", "alerts", "keep")
+"""The settings that no engine reads."""
+
+
+def entries(name: str, value: Any, place: tuple[int, ...] = ()) -> Iterator[tuple[str, Any]]:
+    """Yield a value by its name; or the entries of a vector or matrix, as `v[0]` or `m[1,2]`."""
+    value = value.tolist() if getattr(value, "ndim", 0) else value
+    if isinstance(value, list | tuple) and value and len(place) < 3:
+        for at, entry in enumerate(value):
+            yield from entries(name, entry, (*place, at))
+    else:
+        yield f"{name}[{','.join(map(str, place))}]" if place else name, value
+
+
+def _flat(given: Any) -> Any:
+    if not isinstance(given, Mapping):
+        return given
+    return {key: x for name, value in given.items() for key, x in entries(name, value)}
+
+
+def _as_geojson(shape: Any) -> Any:
+    """Return plain JSON data, also of tuples, arrays and the shapes of Shapely and its like."""
+    shape = getattr(shape, "__geo_interface__", shape)
+    try:
+        return json.loads(json.dumps(shape, default=lambda array: array.tolist(), allow_nan=False))
+    except (AttributeError, TypeError, ValueError, RecursionError):
+        raise ValueError("must be GeoJSON, with finite numbers") from None
+
+
+_Params = Annotated[dict[str, float], BeforeValidator(_flat)]
+_Label = Annotated[str, Field(min_length=1, max_length=128, pattern=r"^[^\x00-\x1f\x7f]*$")]
+_GeoJSON = Annotated[dict[str, Any], BeforeValidator(_as_geojson)]
 
 
 class _Section(BaseModel):
@@ -174,11 +218,51 @@ class TargetSettings(_Section):
         return max(self.at_start, survival * self.at_start + births)
 
 
+class AlertRule(_Section):
+    """When an alert is on. It has one of `when`, `silent`, `sensor` and `status`."""
+
+    when: _Text | None = Field(
+        default=None, min_length=1, description="A condition, which may call regions."
+    )
+    chance: float | None = Field(
+        default=None,
+        ge=0.5,
+        le=1,
+        description="when: on at this probability, 0.9 by default; off at 1 less it.",
+    )
+    silent: float | None = Field(
+        default=None, gt=0, le=1e12, description="Seconds of stream time with no reading."
+    )
+    sensor: _Label | None = Field(
+        default=None, description="An observation, or * for any, that is faulty."
+    )
+    status: Literal["ok", "outlier", "recovered", "lost"] | None = None
+    delay: float | None = Field(
+        default=None, ge=0, alias="for", description="Seconds for which it must hold first."
+    )
+
+    @model_serializer(mode="wrap")
+    def _without_unset(self, dump: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]
+        return {"for" if k == "delay" else k: x for k, x in dump(self).items() if x is not None}
+
+    @model_validator(mode="after")
+    def _has_one_kind(self) -> "AlertRule":
+        if sum(x is not None for x in (self.when, self.silent, self.sensor, self.status)) != 1:
+            raise ValueError("a rule needs exactly one of `when`, `silent`, `sensor` and `status`")
+        if self.chance is not None and self.when is None:
+            raise ValueError("`chance` goes only with `when`")
+        if self.delay is not None and self.silent is not None:
+            raise ValueError("`for` doesn't go with `silent`, which is itself a time")
+        if self.when is not None:
+            self.chance, self.delay = self.chance or 0.9, self.delay or 0.0
+        return self
+
+
 class Settings(_Section):
     """Everything that decides a tracker's replies, apart from its rows."""
 
     model: str | dict[str, Any] = Field(description="A built-in model's name, or a model object.")
-    params: dict[str, float] = Field(default_factory=dict, description="Overrides the model's.")
+    params: _Params = Field(default_factory=dict, description="Overrides the model's.")
     seed: int | None = Field(default=None, ge=0, lt=2**63, description="Random if left out.")
     filter: FilterSettings = Field(default_factory=FilterSettings)
     ordering: OrderingSettings | None = None
@@ -214,6 +298,10 @@ class Settings(_Section):
     time_unit: Literal["s", "ms", "us", "ns"] | None = Field(
         default=None, description="How a numeric `t` is meant. Replies give seconds."
     )
+    regions: dict[_Label, _GeoJSON] | None = Field(
+        default=None, max_length=MOST_REGIONS, description="GeoJSON polygons or multipolygons."
+    )
+    alerts: dict[_Label, AlertRule] | None = Field(default=None, max_length=MOST_ALERTS)
     keep: float | None = Field(
         default=None,
         gt=0,
@@ -231,14 +319,26 @@ class TuningChanges(_Section):
 class Changes(_Section):
     """The settings that can change while a tracker runs."""
 
-    params: dict[str, float] | None = Field(
-        default=None, description="Those not named keep their values."
+    model: str | dict[str, Any] | None = Field(
+        default=None, description="States carry over by name; new ones start from `initial`."
     )
+    params: _Params | None = Field(default=None, description="Those not named keep their values.")
     adapt: bool | None = None
     gate: float | None = Field(default=None, ge=0, lt=1)
     late: float | None = Field(default=None, ge=0)
     tuning: TuningChanges | None = None
-    keep: float | None = Field(default=None, gt=0)
+    regions: dict[_Label, _GeoJSON | None] | None = Field(
+        default=None, description="Those not named stay, and null removes one."
+    )
+    alerts: dict[_Label, AlertRule | None] | None = Field(
+        default=None, description="Those not named stay, and null removes one."
+    )
+    keep: float | None = Field(default=None, gt=0, description="Null keeps rows for ever.")
+
+    @model_serializer(mode="wrap")
+    def _without_unset(self, dump: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]
+        nulls = {"keep"} & self.model_fields_set
+        return {key: x for key, x in dump(self).items() if x is not None or key in nulls}
 
     @model_validator(mode="before")
     @classmethod
@@ -253,6 +353,12 @@ class Changes(_Section):
         changed = settings.model_copy(
             update=self.model_dump(include={"adapt", "gate", "late", "keep"})
         )
+        for name, most in (("regions", MOST_REGIONS), ("alerts", MOST_ALERTS)):
+            merged = (getattr(settings, name) or {}) | (getattr(self, name) or {})
+            kept = {key: value for key, value in merged.items() if value is not None}
+            if len(kept) > most:
+                raise SettingsError(f"{name}: {len(kept):,} in all; the limit is {most:,}", "limit")
+            setattr(changed, name, kept or None)
         changed.params = settings.params | (self.params or {})
         if self.tuning:
             # A cost that was chosen to suit other parameters is chosen again.

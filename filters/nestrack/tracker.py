@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Iterable, Mapping, Sequence
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from datetime import datetime
 from itertools import chain, islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from pydantic import ValidationError
 
 from nestrack import snapshots
+from nestrack.alerts.places import Where, forecast_to
+from nestrack.alerts.rules import Rules
+from nestrack.alerts.switchboard import Event
+from nestrack.alerts.watch import Watch
 from nestrack.control.clock import PER_SECOND
 from nestrack.engines.base import Engine, Reply
 from nestrack.engines.calm_run import CalmRun
@@ -21,15 +26,13 @@ from nestrack.errors import NestrackError, RowError, SettingsError, SnapshotErro
 from nestrack.kernels.core.arrays import Reals
 from nestrack.model import Model, ModelLimits, ModelSpec, load_model
 from nestrack.posterior.smoother import Smoother
-from nestrack.rows import CheckedRow, read_key, read_row
-from nestrack.settings import Changes, Kind, Settings
+from nestrack.row_reader import RowReader
+from nestrack.rows import CheckedRow, read_key, read_row, read_time
+from nestrack.settings import OF_THE_TRACKER, Changes, Kind, Settings
+from nestrack.sources import KEPT_REPLIES, Sources
 
-# Only so many sources have their newest reply kept; the rest keep just their seq.
-_KEPT_REPLIES = 64
-_MOST_SOURCES = 100_000
 _BYTES_PER_NODE = 400
 _LONGEST_RUN = 1024
-_RESTARTED = "; a device that has restarted its count needs a new source"
 NO_FLEET = 'key: only the members of a fleet have one; create the session with "fleet": {}'
 _NO_TARGETS = 'detections: this session tracks one target; use "values", or set "targets"'
 
@@ -39,6 +42,7 @@ class Mark(NamedTuple):
 
     revision: int
     sources: dict[str, int]
+    rows: int = 0
 
 
 class Tracker:
@@ -68,56 +72,120 @@ class Tracker:
         kinds: Sequence[Kind] = (),
         limits: ModelLimits | None = None,
     ) -> None:
-        self.model = model
-        self.states = model.states
-        self._model_size = len(model.graph)
-        several = asked.targets is not None or model.spec.targets is not None
-        self.fleet = Fleet(asked, model, kinds) if asked.fleet and not several else None
-        if several:
-            from nestrack.engines.targets import SeveralTargets  # Most never need its kernels.
-
-            self._engine: Engine = SeveralTargets(asked, model, limits)
-        else:
-            self._engine = self.fleet or SingleTarget(asked, model, kinds)
-        self.settings = self._engine.settings
-        self._per_second = PER_SECOND[self.settings.time_unit or "s"]
+        self._limits = limits
+        self._take_on(_new_engine(asked, model, kinds, limits), asked)
+        self._watch = Watch(self.settings, self._engine, limits)
         self.index = 0
         """How many rows have been accepted."""
         self.latest: dict[str, Any] | None = None
         """The last reply, unless there has been none since the start or a reset."""
-        self._sources: dict[str, int] = {}
-        self._newest: dict[str, snapshots.Newest] = {}
+        self._sources = Sources(asked.fleet.max if asked.fleet else 0)
         self._run_length = _LONGEST_RUN
 
-    def reset(self, key: str | int | None = None) -> None:
+    def _take_on(self, engine: Engine, asked: Settings) -> None:
+        self._engine, self.model, self.states = engine, engine.model, engine.model.states
+        self._model_size = len(engine.model.graph)
+        self.fleet = engine if isinstance(engine, Fleet) else None
+        self.settings = _with_own(engine.settings, asked)
+        self._per_second = PER_SECOND[self.settings.time_unit or "s"]
+        self._reader = RowReader(engine.model, self._per_second)
+
+    def reset(self, key: str | int | None = None) -> list[Event]:
         """Go back to the prior, the clock and all that was learned included.
 
         `index` and each source's `seq` go on, so that a resent row is still recognised. A fleet
-        forgets all its members, unless a `key` picks the one to reset.
+        forgets all its members, unless a `key` picks the one to reset. It returns the events of the
+        alerts that this ends.
         """
         if key is None:
             self._engine.reset()
-        else:
-            self._fleet().restart(key, self.index)
-        self._drop_latest(key)
-
-    def forget(self, key: str | int) -> None:
-        """Remove a member from a fleet."""
-        self._fleet().forget(key, self.index)
-        self._drop_latest(key)
-
-    def _drop_latest(self, key: str | int | None) -> None:
-        if key is None or (self.latest and self.latest["key"] == read_key(key)):
             self.latest = None
+            return self._watch.reset(self.index)
+        self._fleet().restart(key, self.index)
+        return self._watch.alerts.forget(self._drop_latest(key), self.index)
 
-    def members(self, after: str = "", limit: int | None = None) -> list[dict[str, Any]]:
-        """Return the `key` and `latest` estimate of a fleet's members, in order of key."""
-        return list(islice(self._fleet().listed(after, self.index), limit))
+    def forget(self, key: str | int) -> list[Event]:
+        """Remove a member from a fleet, and return the events of the alerts that this ends."""
+        self._fleet().forget(key, self.index)
+        return self._watch.forget(self._drop_latest(key), self.index)
+
+    def erase(self, key: str | int) -> bool:
+        """Remove every trace of a member, with no event. Return whether there was such a member."""
+        fleet, key, found = self._fleet(), _read_key(key), False
+        with suppress(NestrackError):
+            fleet.forget(key, self.index)
+            found = True
+        self._watch.forget(key, self.index, quietly=True)
+
+        def names_it(reply: Reply) -> bool:
+            return any(x.get("key") == key for x in (reply, *reply.get("events", ())))
+
+        self._sources.drop_replies(names_it)
+        self.latest = None if self.latest and names_it(self.latest) else self.latest
+        return found
+
+    def drop_rows(self, index: int) -> None:
+        """Stop keeping the rows up to an index, with which a resent one would be compared."""
+        self._sources.drop_replies(lambda reply: reply["index"] <= index)
+
+    def _drop_latest(self, key: str | int) -> str:
+        key = read_key(key)
+        if self.latest and self.latest["key"] == key:
+            self.latest = None
+        return key
+
+    def members(
+        self,
+        after: str = "",
+        limit: int | None = None,
+        *,
+        where: str | None = None,
+        at: float | str | datetime | None = None,
+    ) -> list[dict[str, Any]]:
+        """Return the `key`, `latest` estimate and any `label` of a fleet's members, by key.
+
+        With a time `at`, each also has a `forecast` for then. `where` is a condition that the mean
+        must meet, which may call regions.
+        """
+        return list(islice(self.each_member(after, where, at), limit))
+
+    def each_member(
+        self, after: str = "", where: str | None = None, at: float | str | datetime | None = None
+    ) -> Iterator[dict[str, Any]]:
+        """Like `members`, but each is made when it is wanted. Take no row meanwhile."""
+        members = map(self._watch.labelled, self._fleet().listed(after, self.index))
+        found = members if at is None else forecast_to(read_time("at", at), members, self.forecast)
+        if where is None:
+            return found
+        regions = self._watch.alerts.rules.regions
+        return Where(where, self.model, regions, self.settings.params, self._limits).among(found)
+
+    def alerts(self, key: str | int | None = None) -> list[Event]:
+        """Return the event that began each alert that is on, oldest first."""
+        if key is not None:
+            self._fleet()
+        return self._watch.alerts.active(None if key is None else _read_key(key))
+
+    @property
+    def event_count(self) -> int:
+        """How many events there have been."""
+        return self._watch.alerts.count
+
+    @property
+    def silence_due(self) -> float | None:
+        """The fewest seconds for which `tick` would give an event, if it ever would."""
+        return self._watch.alerts.board.silence_due
+
+    def tick(self, seconds: float) -> list[Event]:
+        """Say that no row has come for so long, and return the events of `silent` alerts."""
+        if not 0 <= seconds < math.inf:
+            raise NestrackError("the seconds since the last row must be 0 or more")
+        return self._watch.alerts.wait(float(seconds), self.index)
 
     def alone(self, key: str) -> Tracker:
         """Return a tracker of one member as it stands, or of a new one if there is none."""
         fleet, alone = self._fleet(), Tracker.__new__(Tracker)
-        alone._set_up(self.settings.model_copy(update={"fleet": None}), self.model, fleet.kinds)
+        alone._set_up(fleet.settings.model_copy(update={"fleet": None}), self.model, fleet.kinds)
         if found := fleet.export_member(key):
             alone._engine.restore(found[0])
             alone.index = found[1]
@@ -135,7 +203,11 @@ class Tracker:
     @property
     def sources(self) -> dict[str, int]:
         """The newest `seq` of each source. Rows that name none have the source ""."""
-        return self._sources.copy()
+        return dict(self._sources.seqs)
+
+    def last_seq(self, source: str) -> int:
+        """Return a source's newest `seq`; or -1 if it is unknown, or was heard too long ago."""
+        return self._sources.seqs.get(source, -1)
 
     @property
     def particle_count(self) -> int:
@@ -147,17 +219,11 @@ class Tracker:
         """An estimate of the most that the tracker holds, known before its first row."""
         model_bytes = 50_000 + 4 * _BYTES_PER_NODE * self._model_size
         model_bytes += sum(table.bytes for table in self.model.tables.values())
-        return self._engine.memory_bytes + model_bytes
+        return self._engine.memory_bytes + model_bytes + self._watch.alerts.memory_bytes
 
     def read_row(self, row: object) -> CheckedRow:
         """Check a row's form. A time that is given as text is put in the session's `time_unit`."""
-        if (
-            self._per_second != 1
-            and isinstance(row, Mapping)
-            and isinstance(row.get("t"), str | datetime)
-        ):
-            row = {**row, "t": (read_row(row).t or 0.0) * self._per_second}
-        return read_row(row)
+        return self._reader(row)
 
     def update(self, row: Mapping[str, Any] | CheckedRow) -> dict[str, Any]:
         """Take one row and return its estimate; or raise RowError, having changed nothing."""
@@ -165,38 +231,20 @@ class Tracker:
         if type(row) is dict and type(values := row.get("values")) is dict:
             t = row.get("t")
             if len(row) == 1 or (len(row) == 2 and type(t) is float and t - t == 0):
-                return self._take(t, values, None)
+                return self._take(t, self._reader.written_out(values), None)
         row = self.read_row(row)
         if row.seq is None:
             return self._take(row.t, row.values, row)
 
-        source, content = row.source, row.canonical
-        last, newest = self._sources.get(source, -1), self._newest.get(source)
-        if row.seq == last and newest:
-            if content == newest.row:
-                return copy.deepcopy(newest.reply)
-            raise RowError(
-                f"seq {row.seq} was already taken with other content{_RESTARTED}", "conflict"
-            )
-        if row.seq <= last:
-            raise RowError(
-                f"seq {row.seq} must be above {last}, its source's newest{_RESTARTED}", "conflict"
-            )
-        if last < 0 and len(self._sources) >= _MOST_SOURCES:
-            raise RowError(f"a session takes {_MOST_SOURCES:,} sources; reuse their names", "limit")
+        if repeated := self._sources.repeated(row):
+            return repeated
         reply = self._take(row.t, row.values, row)
         reply["seq"] = row.seq
-        if source:
-            reply["source"] = source
-        self._sources[source] = row.seq
-        self._keep(source, content, reply)
+        if row.source:
+            reply["source"] = row.source
+        self._sources.note({row.source: row.seq})
+        self._sources.keep(row.source, row.canonical, reply)
         return reply
-
-    def _keep(self, source: str, row: dict[str, Any], reply: Reply) -> None:
-        self._newest.pop(source, None)
-        self._newest[source] = snapshots.Newest(row, reply)
-        if len(self._newest) > _KEPT_REPLIES:
-            del self._newest[next(iter(self._newest))]
 
     def update_many(self, rows: Sequence[Any]) -> list[dict[str, Any] | RowError]:
         """Return what `update` would return or raise for each row. It is faster for many."""
@@ -218,26 +266,29 @@ class Tracker:
 
         Get the run's replies before the next row.
         """
-        names, count = self.table_columns, min(self._run_length, most, len(rows) - start)
-        if count < 2 or names is None or len(self._sources) + count > _MOST_SOURCES:
+        names, count = self._engine.table_columns, min(self._run_length, most, len(rows) - start)
+        if count < 2 or names is None:
             return None
         columns = read_columns(rows[start : start + count], names, self._per_second, self.read_row)
-        run = self._engine.take_calm(self.index, columns.first(columns.count_new(self._sources)))
+        columns = columns.first(columns.count_new(self._sources.seqs))
+        run = self._engine.take_calm(self.index, columns)
         # What is read beyond a run's end is read in vain, so go by the last run's length.
         self._run_length = min(max(4 * len(run or ()), self._run_length // 4, 2), _LONGEST_RUN)
         if run:
+            if self.fleet or self._watch.has_rules:
+                run = cast(CalmRun, self._watch.after_run(run, names))
             self.index, (self.latest,) = self.index + len(run), run.replies(len(run) - 1)
             last = run.last_of_sources()
-            self._sources |= {source: columns.seqs[at] for source, at in last.items()}
-            for source, at in list(last.items())[-_KEPT_REPLIES:]:
+            self._sources.note({source: columns.seqs[at] for source, at in last.items()})
+            for source, at in list(last.items())[-KEPT_REPLIES:]:
                 row = read_row(columns.rows[at]).canonical
-                self._keep(source, row, run.replies(at, at + 1)[0])
+                self._sources.keep(source, row, run.replies(at, at + 1)[0])
         return run
 
     @property
     def table_columns(self) -> list[str] | None:
         """The values in a row of `update_table`, after its time; None if that takes no rows."""
-        return self._engine.table_columns
+        return None if self._watch.has_rules else self._engine.table_columns
 
     def update_table(self, table: Reals, out: Reals) -> int:
         """Take the leading rows of a table that need no controller, and return how many.
@@ -249,6 +300,8 @@ class Tracker:
         for array, width in zip((table, out), widths, strict=True):
             if array.shape != (len(table), width) or array.dtype != float or not array.flags.carray:
                 raise NestrackError(f"the table and its estimates need widths of {widths}")
+        if self._watch.has_rules:
+            return 0
         count, reply = self._engine.take_table(self.index, table, out)
         self.index, self.latest = self.index + count, reply or self.latest
         return count
@@ -261,6 +314,8 @@ class Tracker:
         seconds = t and t / self._per_second
         self.latest = reply = self._engine.take(self.index + 1, seconds, values, row)
         self.index += 1
+        if self.fleet or self._watch.has_rules:
+            self._watch.after_row(reply, values, row)
         return reply
 
     def forecast(self, horizon: float, key: str | int | None = None) -> dict[str, Any]:
@@ -284,23 +339,40 @@ class Tracker:
         """Return how each of the `sensors` has compared with its predictions, and `advice`."""
         return self._picked(key)[0].diagnostics()
 
-    def configure(self, **changes: Any) -> None:
-        """Change `params`, `gate`, `late` or `tuning={"params": ...}` from the next row on.
+    def configure(self, **changes: Any) -> list[Event]:
+        """Change settings from the next row on, and return the events of the alerts that this ends.
 
-        Parameters that aren't named keep their values; `tuning.params` is replaced whole. If this
-        raises SettingsError or ModelError, nothing has changed.
+        These can change: `model`, `params`, `adapt`, `gate`, `late`, `tuning={"params": ...}`,
+        `regions`, `alerts` and `keep`. Parameters, regions and alerts that aren't named stay, and
+        None removes a region or an alert. If this raises, nothing has changed.
         """
+        if isinstance(changes.get("model"), ModelSpec):
+            changes["model"] = changes["model"].model_dump()
         try:
             asked = Changes.model_validate(changes)
         except ValidationError as error:
             raise SettingsError(describe(error)) from None
-        self._engine.configure(asked.applied_to(self.settings), asked.params or ())
-        self.settings = self._engine.settings
+        settings, engine = asked.applied_to(self.settings), self._engine
+        if asked.model is not None:
+            raise SettingsError("model can't change")
+        changes_rules = asked.regions or asked.alerts or engine is not self._engine
+        rules = Rules(settings, engine.model, self._limits) if changes_rules else None
+        if engine is self._engine and not (changes and changes.keys() <= {*OF_THE_TRACKER}):
+            engine.configure(_for_an_engine(settings), asked.params or ())
+        self._take_on(engine, settings)
+        if rules is None:
+            return []
+        had_rules = self._watch.has_rules
+        events = self._watch.change(rules, self.settings, engine, self.index)
+        if rules.by_name and not had_rules:
+            latest = [x["latest"] for x in self.each_member()] if self.fleet else [self.latest]
+            self._watch.enrol(latest, self.index)
+        return events
 
     def add_innovations(self) -> None:
         """Turn the setting `innovations` on. It changes nothing else in the replies."""
-        self._engine.configure(self.settings.model_copy(update={"innovations": True}), ())
-        self.settings = self._engine.settings
+        self._engine.configure(self._engine.settings.model_copy(update={"innovations": True}), ())
+        self._take_on(self._engine, self.settings)
 
     def smoother(self) -> Smoother:
         """Start keeping the rows from here on, to give each one's estimate given them all.
@@ -310,7 +382,7 @@ class Tracker:
         return self._engine.smoother(self.index)
 
     def mark(self) -> Mark:
-        return Mark(self._fleet().revision, self.sources)
+        return Mark(self._fleet().revision, self.sources, self.index)
 
     def snapshot(self, *, since: Mark | None = None, tables: bool = True) -> bytes:
         """Return the whole state, from which `restore` goes on bit for bit.
@@ -326,8 +398,9 @@ class Tracker:
             kinds=self._engine.kinds,
             index=self.index,
             latest=self.latest,
-            sources={name: seq for name, seq in self._sources.items() if known.get(name) != seq},
-            newest=self._newest,
+            sources={x: seq for x, seq in self._sources.seqs.items() if known.get(x) != seq},
+            newest=self._sources.newest,
+            tracker=self._watch.state(since.rows if since else 0),
         )
         stored = self._fleet().export(since.revision) if since else self._engine.export()
         return snapshots.write(header, stored, large, tables)
@@ -348,7 +421,8 @@ class Tracker:
             tracker._set_up(header.settings, load_model(header.model, limits), header.kinds, limits)
             for base, part in chain(map(snapshots.read, earlier), [(header, stored)]):
                 tracker._engine.restore(part)
-                tracker._sources |= base.sources
+                tracker._sources.note(base.sources)
+                tracker._watch.restore(base.tracker, base.index)
         except SnapshotError:
             raise
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
@@ -356,8 +430,34 @@ class Tracker:
             code = error.code if isinstance(error, NestrackError) else "invalid"
             raise SnapshotError(f"the snapshot can't be used: {cause}", code) from None
         tracker.index, tracker.latest = header.index, header.latest
-        tracker._newest = header.newest
+        tracker._sources.newest = header.newest
         return tracker
+
+
+def _new_engine(
+    asked: Settings, model: Model, kinds: Sequence[Kind], limits: ModelLimits | None
+) -> Engine:
+    if asked.targets is not None or model.spec.targets is not None:
+        from nestrack.engines.targets import SeveralTargets  # Most never need its kernels.
+
+        return SeveralTargets(_for_an_engine(asked), model, limits)
+    return (Fleet if asked.fleet else SingleTarget)(_for_an_engine(asked), model, kinds)
+
+
+def _for_an_engine(settings: Settings) -> Settings:
+    return settings.model_copy(update=dict.fromkeys(OF_THE_TRACKER))
+
+
+def _with_own(resolved: Settings, asked: Settings) -> Settings:
+    own = {name: value for name in OF_THE_TRACKER if (value := getattr(asked, name))}
+    return resolved.model_copy(update=own) if own else resolved
+
+
+def _read_key(key: object) -> str:
+    try:
+        return read_key(key)
+    except ValueError as error:
+        raise NestrackError(f"key: {error}") from None
 
 
 def _read_settings(settings: Settings | Mapping[str, Any]) -> Settings:

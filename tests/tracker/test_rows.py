@@ -75,13 +75,16 @@ def test_each_source_counts_by_itself_and_none_is_forgotten():
         tracker.update({"source": "s0", "seq": 5})
 
 
-def test_too_many_sources_are_refused_but_the_known_ones_go_on(monkeypatch):
-    monkeypatch.setattr("nestrack.tracker._MOST_SOURCES", 1)
-    tracker = Tracker(walk())
-    tracker.update({"source": "a", "seq": 0})
-    with pytest.raises(RowError, match="reuse their names"):
-        tracker.update({"source": "b", "seq": 0})
-    assert tracker.update({"source": "a", "seq": 1})["index"] == 2
+def test_past_the_limit_the_source_heard_longest_ago_is_forgotten(monkeypatch):
+    monkeypatch.setattr("nestrack.sources.MOST_SOURCES", 3)
+    rows = [{"source": x, "seq": n, "values": {"y": 1.0}} for n, x in enumerate("abcadae")]
+    for take in (Tracker.update_many, lambda tracker, rows: [*map(tracker.update, rows)]):
+        tracker = Tracker(walk())
+        take(tracker, rows[:4])
+        take(tracker := Tracker.restore(tracker.snapshot()), rows[4:])
+        assert (tracker.index, tracker.sources) == (7, {"a": 5, "d": 4, "e": 6})
+        with pytest.raises(RowError, match="must be above 5"):
+            tracker.update(rows[3])
 
 
 def test_an_input_is_needed_only_when_an_equation_reads_it():

@@ -115,6 +115,41 @@ Count = Annotated[float | None, Field(description="With `targets`, how many are 
 Tracks = Annotated[list[Track] | None, Field(description="With `targets`, in order of id.")]
 
 
+class Event(BaseModel):
+    """An alert turned on or off."""
+
+    model_config = _examples(
+        {"type": "event", "event": 17, "alert": "in_port", "state": "on", "t": 12.5, "index": 7}
+    )
+
+    type: Literal["event"]
+    event: int = Field(description="Counts the session's events from 1.")
+    alert: str
+    state: Literal["on", "off"]
+    t: float
+    index: int = Field(description="Of the row that caused it, or else of the last row before it.")
+    key: str | None = Field(None, description="In a fleet, the member.")
+    label: str | None = None
+    id: int | None = Field(None, description="With `targets`, the track.")
+    chance: float | None = Field(None, description="The probability of a `when` rule's condition.")
+    sensor: str | None = None
+    fault: Literal["frozen", "set aside", "noisy"] | None = None
+    ended: bool | None = Field(None, description="Off because its member, track or rule went.")
+
+
+class EventPage(BaseModel):
+    """Events in order."""
+
+    items: list[Event]
+    next: int | None = Field(description="Pass it as `after` for the next page.")
+
+
+class ActiveAlerts(BaseModel):
+    """The event that began each alert that is on, oldest first."""
+
+    items: list[Event]
+
+
 class Estimate(BaseModel):
     """The state after a row."""
 
@@ -123,6 +158,7 @@ class Estimate(BaseModel):
     type: Literal["estimate"]
     index: int = Field(description="Counts the session's accepted rows from 1.")
     key: str | None = Field(None, description="In a fleet, the member.")
+    label: str | None = Field(None, description="The member's name for people.")
     seq: int | None = None
     source: str | None = None
     t: float = Field(description="The newest time of the session or member, in seconds.")
@@ -139,6 +175,7 @@ class Estimate(BaseModel):
     loglik: float = Field(description="The row's log predictive density; 0 with no observation.")
     status: Literal["ok", "outlier", "recovered", "lost"]
     adapted: Adapted | None = None
+    events: list[Event] | None = Field(None, description="Those that the row caused.")
     filter: Kind | None = Field(None, description="What produced it; older history lacks this.")
     ordering: Ordering | None = None
     tuning: dict[str, float] | None = Field(None, description="The values that SPSA has reached.")
@@ -220,6 +257,7 @@ class SessionState(Settings):
     index: int = Field(description="Rows accepted so far.")
     latest: Estimate | None = None
     members: int | None = Field(None, description="How many a fleet has.")
+    events: int | None = Field(None, description="How many there have been, if it has alerts.")
     sources: dict[str, int] = Field(description='Each source\'s last `seq`; no source is "".')
 
 
@@ -262,6 +300,8 @@ class Member(BaseModel):
 
     key: str
     latest: Estimate | None = Field(description="Null after a reset.")
+    label: str | None = None
+    forecast: "Forecast | None" = Field(None, description="With `at`.")
 
 
 class MemberPage(BaseModel):

@@ -1,4 +1,4 @@
-"""Turn the text of conditions into nodes. They read what a model's outputs may, and call regions."""
+"""Turn the text of conditions into nodes. They read what outputs may, and call regions."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -28,14 +28,16 @@ def read_conditions(
     texts: Mapping[str, str],
     limits: ModelLimits | None = None,
 ) -> list[Node]:
-    """Return a node for each text, which is 1 where the text isn't 0. Its key names it in errors."""
+    """Return a node for each text: 1 where the text is not 0. Its key names it in errors."""
     limits, spec, graph = limits or ModelLimits(), model.spec, Graph()
     _check_names(Scope(Declarations(spec, limits)), regions)
     places = {_OUTPUT.format(at): place for at, place in enumerate(texts)}
     # To the language, conditions are more outputs, and regions are more tables.
     outputs = spec.outputs | dict(zip(places, texts.values(), strict=True))
     tables: dict[str, Any] = {**model.tables, **regions}
-    spec = spec.model_copy(update={"outputs": outputs, "tables": dict.fromkeys(tables, TableSpec())})
+    spec = spec.model_copy(
+        update={"outputs": outputs, "tables": dict.fromkeys(tables, TableSpec())}
+    )
     try:
         with graph.budget(limits.nodes):
             found = Equations(Declarations(spec, limits), tables, graph).section("outputs")

@@ -51,7 +51,7 @@ class Alerts:
     def take_tracks(
         self, index: int, t: float, ids: Sequence[int], beliefs: Beliefs | None
     ) -> list[Event]:
-        """Return the events of the tracks that a scan reports, and of those that it no longer does."""
+        """Return the events of the tracks that a scan reports, and of those that are gone."""
         board, events = self._tracks, list[Event]()
         if not board.rules:
             return events
@@ -149,7 +149,9 @@ class Alerts:
         """Return the events of the alerts that are on, oldest first."""
         on = self.board.on
         groups = [*on.values(), *self._tracks.on.values()] if key is None else [on.get(key, {})]
-        return sorted((x.copy() for each in groups for x in each.values()), key=lambda x: x["event"])
+        return sorted(
+            (x.copy() for each in groups for x in each.values()), key=lambda x: x["event"]
+        )
 
     def state(self, since: int = 0) -> dict[str, Any]:
         subjects, tracks = self.board.state(since), self._tracks.state()

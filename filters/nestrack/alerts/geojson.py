@@ -57,7 +57,7 @@ def _listed(place: str, items: Any, what: str) -> dict[str, Any]:
 def _ring(place: str, positions: Any) -> Reals:
     if not isinstance(positions, list) or len(positions) < 4:
         raise SettingsError(
-            f"{place}: must be a ring: four or more positions [x, y], the last the same as the first"
+            f"{place}: must be a ring: 4 or more positions [x, y], the last the same as the first"
         )
     for at, position in enumerate(positions):
         is_pair = isinstance(position, list) and len(position) >= 2

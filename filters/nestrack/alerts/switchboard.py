@@ -1,4 +1,4 @@
-"""Which alerts are on for which member, track or single target; and the events when that changes."""
+"""Which alerts are on for which member, track or single target, and how rows change that."""
 
 from __future__ import annotations
 
@@ -167,7 +167,7 @@ class Switchboard:
             self._last_removal = index
 
     def enrol(self, newest: Iterable[tuple[int, Subject, float]], index: int) -> None:
-        """Begin with subjects that have had rows: the index, subject and time of each one's last."""
+        """Begin with subjects that have had rows: index, subject and time of each one's last."""
         if rows := sorted(newest, key=lambda row: row[0]):
             latest = sorted(t for _, _, t in rows[-5:])
             now = self._clock[NOW] = latest[len(latest) // 2]

@@ -46,7 +46,9 @@ class Beliefs(NamedTuple):
     def joined(cls, some: list[Beliefs]) -> Beliefs:
         """Return one or more batches of Gaussians as one."""
         starts = np.cumsum(np.concatenate([[0], *(np.diff(each.starts) for each in some)]))
-        return cls(starts, *(np.concatenate(arrays) for arrays in list(zip(*some, strict=True))[1:]))
+        return cls(
+            starts, *(np.concatenate(arrays) for arrays in list(zip(*some, strict=True))[1:])
+        )
 
     @property
     def is_plain(self) -> bool:

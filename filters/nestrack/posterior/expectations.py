@@ -4,8 +4,8 @@ Under a Gaussian, each function gets the first of these methods that applies:
 
 1. One that is linear in the states is exact. So is a *test*: a comparison of linear terms, or a
    region that is called with linear coordinates.
-2. A condition is bounded over all states within a few sds of the mean. If that decides it, or leaves
-   it hanging on one test, that is its probability.
+2. A condition is bounded over the states within a few sds of the mean. If this decides it, or
+   leaves it hanging on one test, that is its probability.
 3. Anything else is averaged over quasi-random points, which are the same for every belief.
 
 A belief's result never depends on the other beliefs in the call.
@@ -25,7 +25,7 @@ from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.kernels.posterior import expectations as kernels
 from nestrack.kernels.posterior.polygons import REACH
 from nestrack.model import Model
-from nestrack.model.language.calculus import AffineForms
+from nestrack.model.language.calculus import Affine, AffineForms
 from nestrack.model.language.graph import Node, call, leaves, substitute
 from nestrack.model.tapes.compiler import compile_tape
 from nestrack.model.tapes.evaluation import evaluate
@@ -80,7 +80,7 @@ class Expectations:
         self._places = ScalarLayout(model).places
         self._column = {name: at for at, name in enumerate(model.columns)}
         self._circular = list(circular) or [False] * len(functions)
-        self._affine = AffineForms(lambda node: node.op == "state")
+        self._affine_forms = AffineForms(lambda node: node.op == "state")
         self._calls = leaves(functions, REGION)
         self._tree, self._roots = forest(self._calls)
         self.linear = [at for at, node in enumerate(functions) if self._affine(node)]
@@ -103,6 +103,14 @@ class Expectations:
         self._test_rows = np.array(rows, float).reshape(-1, kernels.TEST_SIZE)
         self._compile_forms()
         self._arrange()
+
+    def _affine(self, node: Node) -> Affine | None:
+        return None if leaves([node], REGION) else self._affine_forms(node)
+
+    def columns_of(self, places: Sequence[int]) -> Ints:
+        """Return the columns that some of the functions read."""
+        states = leaves([self._functions[at] for at in places], "state")
+        return np.array([self._column[state.value] for state in states], np.int64)
 
     def _form(self, node: Node) -> int:
         return self._forms.setdefault(node, len(self._forms))
@@ -134,7 +142,7 @@ class Expectations:
             self._terms = _RowTape(terms, self._places, ())
 
     def _arrange(self) -> None:
-        """Give each function its row among the quantities; an averaged angle has sine and cosine."""
+        """Give each function its row among the quantities. An averaged angle takes two."""
         functions, conditions = self._functions, self.conditions
         tested = [at for at in conditions if functions[at] in self._tests]
         self._tested = [2 * len(self._forms) + self._tests[functions[at]] for at in tested]
@@ -333,7 +341,7 @@ def _pooled(beliefs: Beliefs, means: Reals, sds: Reals, shares: Reals) -> tuple[
 
 
 def _on_the_circle(beliefs: Beliefs, angles: Reals, sds: Reals) -> tuple[Reals, Reals]:
-    """Return the means of the sine and cosine of wrapped normals, and sds whose squares sum right."""
+    """Return the moments of the sine and cosine of wrapped normals, with the variance shared."""
     means = np.exp(-0.5 * np.minimum(sds, 10) ** 2) * np.array([np.sin(angles), np.cos(angles)])
     spread = np.sqrt(-0.5 * np.expm1(-(sds**2)))
     return _pooled(beliefs, means, np.array([spread, spread]), np.ones_like(means))

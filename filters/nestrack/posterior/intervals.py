@@ -9,9 +9,10 @@ from collections.abc import Mapping
 from nestrack.model.language.graph import Node, call, walk
 
 Interval = tuple[Node, Node]
-_RISING = frozenset(
-    "sqrt exp expm1 log log1p log10 logistic tanh atan asin erf floor round sign".split()
-)
+_RISING = {
+    *("sqrt", "exp", "expm1", "log", "log1p", "log10", "logistic"),
+    *("tanh", "atan", "asin", "erf", "floor", "round", "sign"),
+}
 
 
 def is_condition(node: Node) -> bool:

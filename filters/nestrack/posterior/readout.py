@@ -1,5 +1,6 @@
 """The `outputs` and `quantiles` of an estimate."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,9 +9,10 @@ import numpy as np
 from nestrack.algorithms.base import Points
 from nestrack.algorithms.mixtures import GaussianMixture
 from nestrack.control.stepping import FilterState, Purpose, Stepper
-from nestrack.model.language.graph import leaves
+from nestrack.kernels.core.arrays import Reals
+from nestrack.posterior.beliefs import Beliefs
 from nestrack.posterior.marginals import Marginals
-from nestrack.posterior.outputs import Group, Outputs
+from nestrack.posterior.outputs import Outputs
 from nestrack.posterior.points import mixture_of, points_of
 
 
@@ -20,17 +22,17 @@ class Readout:
     def __init__(self, stepper: Stepper, levels: Sequence[float] | None) -> None:
         self._stepper, model = stepper, stepper.model
         self._levels = np.array(levels or (), float)
-        self._outputs = Outputs(stepper.filter) if model.outputs else None
+        self._outputs = Outputs(model) if model.outputs else None
         self._angles = np.array([state in model.angles for state in model.states], np.int64)
-        awaited = {name for name, value in model.inputs.items() if value is None}
-        self._needs = {
-            name: needed
-            for name, node in (model.outputs.items() if awaited else ())
-            if (needed := awaited & {leaf.value for leaf in leaves([node], "scalar")})
-        }
+        self._awaited = {name: math.nan for name, value in model.inputs.items() if value is None}
 
     def __bool__(self) -> bool:
         return bool(self._outputs or self._levels.size)
+
+    def outputs_of(self, beliefs: Beliefs) -> tuple[Reals, Reals]:
+        """Return the outputs' means and sds under Gaussians, (outputs, beliefs); NaN for none."""
+        assert self._outputs
+        return self._outputs.expectations.moments(beliefs)
 
     def describe(
         self,
@@ -48,29 +50,37 @@ class Readout:
         """
         stepper, belief, levels = self._stepper, filtered.belief, self._levels
         assert belief is not None
-        states, groups = stepper.model.states, list[Group]()
-        scalars = stepper.varied({"t": filtered.t, **filtered.held, **(move or {})})
+        states, outputs, wanted = stepper.model.states, self._outputs, bool(levels.size)
+        scalars = stepper.varied(
+            {"t": filtered.t, **self._awaited, **filtered.held, **(move or {})}
+        )
+        moments, groups = np.empty((0, 2)), []
         if not points and (mixture := mixture or mixture_of(stepper.filter, belief)):
-            groups += self._outputs.of_mixture(mixture, belief, scalars) if self._outputs else ()
-            own = Marginals.of_states(mixture, len(states)) if levels.size else None
+            own = Marginals.of_states(mixture, len(states)) if wanted else None
+            if outputs:
+                moments = np.hstack(self.outputs_of(Beliefs.of_mixture(mixture, scalars)))
+                groups += outputs.of_mixture(mixture, scalars, moments[:, 0]) if wanted else ()
         else:
             points = points or points_of(stepper.filter, belief, stepper.key(index, Purpose.SAMPLE))
-            groups += self._outputs.of_points(points, belief, scalars) if self._outputs else ()
             own = Marginals(points.values[: len(states)], points.weights, self._angles)
+            if outputs:
+                groups.append(outputs.of_points(points, belief.mean, scalars))
+                moments = groups[0].marginals.moments()
 
-        outputs = {name: {"mean": None, "std": None} for name in stepper.model.outputs}
-        quantiles: dict[str, Any] = {}
-        if own and levels.size:
-            moments = np.array([belief.mean, belief.std]).T[: len(states)]
-            quantiles = dict(zip(states, own.quantiles(levels, moments).tolist(), strict=True))
-            quantiles |= {name: [None] * len(levels) for name in outputs}
-        for names, marginals in groups:
-            moments = marginals.moments()
-            found = marginals.quantiles(levels, moments).tolist() if quantiles else ()
-            for at, (mean, std) in enumerate(moments.tolist()):
-                needed = self._needs.get(names[at])
-                if mean == mean and not (needed and needed - filtered.held.keys()):
-                    outputs[names[at]] = {"mean": mean, "std": std}
-                    if found:
-                        quantiles[names[at]] = found[at]
-        return {key: part for key, part in (("outputs", outputs), ("quantiles", quantiles)) if part}
+        names = list(stepper.model.outputs)
+        described: dict[str, Any] = {}
+        if names:
+            described["outputs"] = {
+                name: {"mean": mean, "std": std} if mean == mean else {"mean": None, "std": None}
+                for name, (mean, std) in zip(names, moments.tolist(), strict=True)
+            }
+        if own and wanted:
+            found = own.quantiles(levels, np.array([belief.mean, belief.std]).T[: len(states)])
+            quantiles = described["quantiles"] = dict(zip(states, found.tolist(), strict=True))
+            quantiles |= {name: [None] * len(levels) for name in names}
+            for places, marginals in groups:
+                found = marginals.quantiles(levels, moments[list(places)])
+                for at, values in zip(places, found.tolist(), strict=True):
+                    if all(map(math.isfinite, values)):
+                        quantiles[names[at]] = values
+        return described

@@ -24,8 +24,10 @@ class Region:
         self.tree = np.empty((2 * len(edges) - 1, NODE_SIZE))
         build_tree(edges, owners, self.tree)
 
-    def __call__(self, x: Node, y: Node) -> Node:
-        return x.graph.node(REGION, (x, y), (self, 0.0))
+    def __call__(self, x: Node, y: Node, period: float = 0.0) -> Node:
+        node = x.graph.node(REGION, (x, y), (self, period))
+        node.varying = True  # No tape computes it, so it is always a row that is given to one.
+        return node
 
 
 def forest(calls: Sequence[Node]) -> tuple[Reals, dict[Region, int]]:

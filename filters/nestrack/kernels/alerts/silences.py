@@ -21,7 +21,7 @@ OUT = -1
 # A member's marks: the stream time and the index of its last row, and of its last reading; that
 # reading's own time; and the index at which anything of the member last changed.
 SEEN, SEEN_INDEX, HEARD, HEARD_INDEX, OWN_TIME, CHANGED, MARKS_SIZE = range(7)
-# The stream's clock. A leap is a run of rows that are all far ahead of it, or all far behind: it has
+# The stream's clock. A leap is a run of rows that are all far ahead, or all far behind: it has
 # the time nearest to the clock, its first index, and how many members it has rows of.
 NOW, LEAP_TIME, LEAP_INDEX, LEAP_MEMBERS, CLOCK_SIZE = range(5)
 _ENOUGH_MEMBERS = 16
@@ -128,7 +128,9 @@ def hear(
         now = clock[NOW]
         for turn in range(1, queues + 1):
             queue = turn if turn < queues else 0
-            count = _expire(marks, links, sizes, seconds, now, 0.0, queue, row, index, changes, count)
+            count = _expire(
+                marks, links, sizes, seconds, now, 0.0, queue, row, index, changes, count
+            )
         is_new[row] = links[slot, 0, AHEAD] == OUT
         is_heard = has_reading[row] or is_new[row]
         for queue in range(1, queues if is_heard else 0):
