@@ -23,7 +23,7 @@ def _vectors(names: tuple[str, ...]) -> dict[str, list[str]]:
 class RowReader:
     def __init__(self, model: Model, per_second: float) -> None:
         self._per_second = per_second
-        given = (*model.observations, *model.inputs, *model.increments, *model.attributes)
+        given = (*model.observations, *model.inputs, *model.increments, *model.spec.attributes)
         self._vectors = {"values": _vectors(given), "truth": _vectors(model.states)}
         self._rotations: Mapping[str, tuple[str, ...]] = getattr(model, "rotation_readings", {})
         self._telling_nulls: frozenset[str] = getattr(model, "restarted_by_null", frozenset())

@@ -102,7 +102,9 @@ class Tracker:
             self.latest = None
             return self._watch.reset(self.index)
         self._fleet().restart(key, self.index)
-        return self._watch.alerts.forget(self._drop_latest(key), self.index)
+        return self._watch.with_labels(
+            self._watch.alerts.forget(self._drop_latest(key), self.index)
+        )
 
     def forget(self, key: str | int) -> list[Event]:
         """Remove a member from a fleet, and return the events of the alerts that this ends."""
@@ -164,7 +166,9 @@ class Tracker:
         """Return the event that began each alert that is on, oldest first."""
         if key is not None:
             self._fleet()
-        return self._watch.alerts.active(None if key is None else _read_key(key))
+        return self._watch.with_labels(
+            self._watch.alerts.active(None if key is None else _read_key(key))
+        )
 
     @property
     def event_count(self) -> int:
@@ -180,7 +184,7 @@ class Tracker:
         """Say that no row has come for so long, and return the events of `silent` alerts."""
         if not 0 <= seconds < math.inf:
             raise NestrackError("the seconds since the last row must be 0 or more")
-        return self._watch.alerts.wait(float(seconds), self.index)
+        return self._watch.with_labels(self._watch.alerts.wait(float(seconds), self.index))
 
     def alone(self, key: str) -> Tracker:
         """Return a tracker of one member as it stands, or of a new one if there is none."""

@@ -76,7 +76,7 @@ def test_silence_is_noticed_by_the_rows_of_others():
     events = events_of(tracker, [*rows, {"key": "a", "t": 101}, row(102, key="a")])
     assert brief(events, "key", "label", "t", "index") == [
         ("on", "a", "Ada", 60.0, 11),
-        ("off", "a", "Ada", 102.0, 19),
+        ("off", "a", "Ada", 102.0, 18),
     ]
 
 

@@ -17,8 +17,8 @@ from nestrack.settings import Settings
 class Alerts:
     """With `targets`, each track has the `when` rules, and the session has the others."""
 
-    def __init__(self, rules: Rules, settings: Settings, labels: Mapping[str, str]) -> None:
-        self.rules, self._labels = rules, labels
+    def __init__(self, rules: Rules, settings: Settings) -> None:
+        self.rules = rules
         self.count = 0
         """How many events there have been."""
         of_tracks = {name: x for name, x in rules.by_name.items() if x.when and settings.targets}
@@ -85,8 +85,6 @@ class Alerts:
         event |= {"state": "on" if is_on else "off", "t": t, "index": index}
         if isinstance(subject, str):
             event["key"] = subject
-            if label := self._labels.get(subject):
-                event["label"] = label
         elif subject is not None:
             event["id"] = subject
         event |= details

@@ -48,12 +48,11 @@ class Rules:
         known = self._observations
         if settings.targets:
             raise SettingsError(f"alerts.{name}.sensor: with `targets`, sensors aren't judged")
-        raise SettingsError(f"alerts.{name}.sensor: this version can't judge sensors")
         columns = [at for at, x in enumerate(known) if sensor in ("*", x, x.partition("[")[0])]
         if not columns:
             problem = f"the model has no observation {sensor!r}{suggestion(sensor, known)}"
             raise SettingsError(f"alerts.{name}.sensor: {problem}")
-        return columns
+        raise SettingsError(f"alerts.{name}.sensor: this version can't judge sensors")
 
     @property
     def needs_faults(self) -> bool:

@@ -28,7 +28,7 @@ class Watch:
         self._engine = engine
         self.labels: dict[str, str] = {}
         self._labelled_at = 0  # The index at which a label last changed.
-        self.alerts = Alerts(Rules(settings, engine.model, limits), settings, self.labels)
+        self.alerts = Alerts(Rules(settings, engine.model, limits), settings)
         self._observations = frozenset(engine.model.observations)
 
     @property
@@ -37,9 +37,9 @@ class Watch:
 
     def change(self, rules: Rules, settings: Settings, engine: Engine, index: int) -> list[Event]:
         """Go on under other rules, or with another engine."""
-        old, self.alerts = self.alerts, Alerts(rules, settings, self.labels)
+        old, self.alerts = self.alerts, Alerts(rules, settings)
         self._engine, self._observations = engine, frozenset(engine.model.observations)
-        return self.alerts.take_over(old, index)
+        return self.with_labels(self.alerts.take_over(old, index))
 
     def enrol(self, latest: Iterable[Reply | None], index: int) -> None:
         """Let the first rules know of the newest estimate of each member, or of the session."""
@@ -68,19 +68,12 @@ class Watch:
             ids = [track["id"] for track in reply["tracks"]]
             events += alerts.take_tracks(index, reply["t"], ids, beliefs)
         if events:
-            reply["events"] = events
+            reply["events"] = self.with_labels(events)
 
     def after_run(self, run: CalmRun, names: Sequence[str]) -> WatchedRun:
         """`names` are those of the values in the run's table."""
         alerts, columns, first = self.alerts, run.columns, run.first_index
         keys: Sequence[Any] = columns.keys
-        labels = list(map(self.labels.get, keys)) if self.labels else []
-        if keys[0] is not None and any(map(contains, columns.rows, repeat("label"))):
-            labels = []
-            for index, (key, row) in enumerate(zip(keys, columns.rows, strict=True), first):
-                if "label" in row:
-                    self._label(key, row["label"], index)
-                labels.append(self.labels.get(key))
         events = {}
         if alerts.rules.by_name:
             read = [at for at, name in enumerate(names, 1) if name in self._observations]
@@ -89,7 +82,24 @@ class Watch:
             evidence = Evidence(["ok"] * len(run), beliefs, None)
             times = run.estimates[:, 0].copy()
             events = alerts.take(first, keys, times, has_reading.astype(np.int64), evidence)
+        labels: list[str | None] = []
+        if keys[0] is not None and any(map(contains, columns.rows, repeat("label"))):
+            for at, (key, row) in enumerate(zip(keys, columns.rows, strict=True)):
+                if "label" in row:
+                    self._label(key, row["label"], first + at)
+                labels.append(self.labels.get(key))
+                self.with_labels(events.get(at, []))
+        elif self.labels:
+            labels += map(self.labels.get, keys)
+            for some in events.values():
+                self.with_labels(some)
         return WatchedRun(run, events, labels)
+
+    def with_labels(self, events: list[Event]) -> list[Event]:
+        for event in events:
+            if label := self.labels.get(event.get("key", "")):
+                event["label"] = label
+        return events
 
     def labelled(self, member: dict[str, Any]) -> dict[str, Any]:
         if label := self.labels.get(member["key"]):
@@ -113,12 +123,12 @@ class Watch:
             labels[key] = label
 
     def forget(self, key: str, index: int, *, quietly: bool = False) -> list[Event]:
-        events = self.alerts.forget(key, index, quietly=quietly)
+        events = self.with_labels(self.alerts.forget(key, index, quietly=quietly))
         self._label(key, "", index)
         return events
 
     def reset(self, index: int) -> list[Event]:
-        events, self._labelled_at = self.alerts.reset(index), index
+        events, self._labelled_at = self.with_labels(self.alerts.reset(index)), index
         self.labels.clear()
         return events
 

@@ -38,9 +38,9 @@ _MOST_TESTS = 12  # In one condition, since its bounds are written out twice for
 _SURE = 1e-6
 
 
-def point_count(columns: int) -> int:
-    """Return how many points to take. A plane needs fewer, and many columns cost too much."""
-    return 4096 if 2 < columns <= 6 else 1024
+def point_count(columns: int, only_conditions: bool = False) -> int:
+    """Return how many points to take. A chance needs no far tails, and many columns cost much."""
+    return 1024 if columns > 6 or (only_conditions and columns <= 2) else 4096
 
 
 class _RowTape:
@@ -62,7 +62,7 @@ class _Averaged(NamedTuple):
     """Consecutive quantities that read the same columns and regions."""
 
     first: int
-    count: int
+    points: int
     columns: Ints
     tape: Ints
     places_tape: Ints
@@ -220,7 +220,8 @@ class Expectations:
             for roots in (nodes, [side for node in calls for side in node.args])
         )
         columns = np.array([self._column[name] for name in read], np.int64)
-        return _Averaged(first, len(nodes), columns, tape, places_tape, self._region_rows(calls))
+        count = point_count(len(read), all(map(is_condition, nodes)))
+        return _Averaged(first, count, columns, tape, places_tape, self._region_rows(calls))
 
     def _projected(self, beliefs: Beliefs) -> Reals:
         """Return the forms' means, their sds and the tests' chances, for each part."""
@@ -261,10 +262,10 @@ class Expectations:
             scalars = beliefs.for_each_part(beliefs.scalars.T[decide.places])
             out[0, self._bounded] = decide(chances, *moments, scalars)
         out[1, linear:] = np.sqrt(out[0, linear:] * (1 - out[0, linear:]))
-        for first, _, columns, tape, places_tape, tests in self._groups:
+        for first, points, columns, tape, places_tape, tests in self._groups:
             kernels.integrate(
                 beliefs.starts, beliefs.weights, beliefs.means, covariances, beliefs.scalars,
-                columns, even_normals(len(columns), point_count(len(columns))), tape, places_tape,
+                columns, even_normals(len(columns), points), tape, places_tape,
                 tests, self._tree, chances, first, out,
             )  # fmt: skip
         return out

@@ -63,7 +63,7 @@ class Outputs:
             yield Group([place], Marginals(_TRUTHS, chances, _NO_ANGLE))
         if at := [place for place in found.averaged if place not in found.conditions]:
             columns = found.columns_of(at)
-            points = spread_points(mixture, columns, 4 * point_count(len(columns)))[0]
+            points = spread_points(mixture, columns, point_count(len(columns)))[0]
             values = np.zeros((len(self._model.columns), len(points.weights)))
             values[columns] = points.values
             values = found.at_means(Beliefs.of_points(Points(values, points.weights), scalars))

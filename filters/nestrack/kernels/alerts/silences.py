@@ -101,14 +101,16 @@ def _expire(
     row: int, index: int, changes: Reals, count: int,
 ) -> int:  # fmt: skip
     """Take from a queue those whose time is up before `now`, or within `waited` seconds of it."""
-    while slot := links[0, queue, BEHIND]:
+    while sizes[queue]:
+        slot = links[0, queue, BEHIND]
         left = marks[slot, HEARD if queue else SEEN] + seconds[queue] - now
         if left > waited or (left == 0 and row >= 0):
             break
         for each in range(queue, queue + 1 if queue else len(seconds)):
             _leave(links, sizes, each, slot)
         t = marks[slot, OWN_TIME] + seconds[queue] if queue else now
-        marks[slot, CHANGED], count = index, _note(changes, count, row, slot, queue, 1, t)
+        marks[slot, CHANGED] = index
+        count = _note(changes, count, row, slot, queue, 1, t)
     return count
 
 
