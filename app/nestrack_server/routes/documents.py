@@ -5,14 +5,15 @@ import re
 from typing import Any
 
 import yaml
-from fastapi import APIRouter, Request, Response
+from fastapi import Request, Response
 
 from nestrack_server.common.errors import Refusal, TooLarge
 from nestrack_server.common.options import MIB
 from nestrack_server.common.wire import dumps
 from nestrack_server.routes.common import large_response, read_file, service_of
+from nestrack_server.routes.notes import new_router
 
-router = APIRouter(tags=["models"])
+router = new_router("models")
 
 _LARGEST = MIB  # PyYAML takes seconds over this much.
 _MOST_NODES = 1_000_000

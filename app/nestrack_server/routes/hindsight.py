@@ -5,7 +5,7 @@ from contextlib import aclosing
 from typing import Annotated, Any
 
 import orjson
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import Query, Request, Response
 
 from nestrack.engines.fleet.engine import NEEDS_KEY
 from nestrack_server.common.errors import Refusal
@@ -28,6 +28,7 @@ from nestrack_server.routes.common import (
     session_of,
 )
 from nestrack_server.routes.exports import Runs, Table
+from nestrack_server.routes.notes import new_router
 from nestrack_server.routes.pages import (
     AS_CSV,
     PAGE_ROWS,
@@ -40,7 +41,7 @@ from nestrack_server.routes.pages import (
 )
 from nestrack_server.store.records import Entry
 
-router = APIRouter(tags=["after the stream"])
+router = new_router("after the stream")
 
 After = Annotated[int, Query(ge=0, lt=2**63, description="Start after this index.")]
 _MOST_INNOVATIONS = 10_000

@@ -3,7 +3,7 @@
 from itertools import islice
 from typing import Annotated
 
-from fastapi import APIRouter, Path, Query, Request, Response
+from fastapi import Path, Query, Request, Response
 
 from nestrack import Tracker
 from nestrack.rows import KEY_LENGTH
@@ -11,9 +11,10 @@ from nestrack_server.common.errors import Refusal
 from nestrack_server.common.wire import array, dumps
 from nestrack_server.protocol.messages import MemberPage
 from nestrack_server.routes.common import SessionId, large_response, session_of
+from nestrack_server.routes.notes import new_router
 from nestrack_server.routes.pages import PAGE_BYTES
 
-router = APIRouter(tags=["fleets"])
+router = new_router("fleets")
 _MOST_MEMBERS = 10_000
 _KEY = "The member's key."
 
@@ -24,13 +25,19 @@ async def list_members(
     id: SessionId,
     after: Annotated[str, Query(max_length=KEY_LENGTH, description="The last page's `next`.")] = "",
     limit: Annotated[int, Query(ge=1, description="A page has at most 10,000.")] = 1000,
+    where: Annotated[
+        str | None, Query(description="A condition on the mean, such as `port(lon, lat)`.")
+    ] = None,
+    at: Annotated[
+        str | None, Query(description="Forecast each to this time: seconds, or RFC 3339.")
+    ] = None,
 ) -> Response:
     """List a fleet's members in order of key. A page ends early at about 4 MiB; follow `next`."""
 
     def page(tracker: Tracker) -> bytes:
         if tracker.fleet is None:
             raise Refusal('only a fleet has members; create the session with "fleet": {}')
-        members = tracker.fleet.listed(after, tracker.index)
+        members = tracker.each_member(after, where, at)
         items, size, last = [], 0, None
         for member in islice(members, min(limit, _MOST_MEMBERS)):
             items.append(dumps(member))

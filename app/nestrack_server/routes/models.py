@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import cache
 from typing import Annotated
 
-from fastapi import APIRouter, Path, Request, Response
+from fastapi import Path, Request, Response
 
 from nestrack.model import ModelSpec, builtin_names, builtin_spec
 from nestrack.simulation import simulate
@@ -21,8 +21,9 @@ from nestrack_server.routes.common import (
     service_of,
     takes,
 )
+from nestrack_server.routes.notes import new_router
 
-router = APIRouter(tags=["models"])
+router = new_router("models")
 
 
 @cache

@@ -1,14 +1,15 @@
 """Probes, metrics and the description of the sockets."""
 
-from fastapi import APIRouter, Request, Response
+from fastapi import Request, Response
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from starlette.responses import PlainTextResponse
 
 from nestrack_server.protocol import descriptions
 from nestrack_server.protocol.messages import Health
 from nestrack_server.routes.common import json_response, service_of
+from nestrack_server.routes.notes import new_router
 
-router = APIRouter(tags=["operations"])
+router = new_router("operations")
 
 
 @router.head("/healthz", include_in_schema=False)

@@ -5,10 +5,9 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import islice
 from typing import IO, Annotated, Any, Literal
-from urllib.parse import quote
 
 import orjson
-from fastapi import APIRouter, Depends, Query, Request, Response
+from fastapi import Depends, Query, Request, Response
 
 from nestrack.rows import Row
 from nestrack_server.common import limits
@@ -32,6 +31,7 @@ from nestrack_server.routes.common import (
     temporary_space,
 )
 from nestrack_server.routes.exports import Runs, estimate_lines
+from nestrack_server.routes.notes import add_notes, new_router
 from nestrack_server.routes.pages import (
     AS_CSV,
     Format,
@@ -43,7 +43,7 @@ from nestrack_server.routes.pages import (
 )
 from nestrack_server.store.records import Entry
 
-router = APIRouter(tags=["rows"])
+router = new_router("rows")
 
 _TEXT = {"schema": {"type": "string"}}
 _ROWS = {
@@ -181,8 +181,7 @@ async def _upload(
     except Refusal as refusal:
         refusal.extra["answered"] = answered
         raise
-    remarks = {"Nestrack-Notes": quote("; ".join(notes)[:600], " ,;:'()", errors="replace")}
-    return file_response(spool, JSON, remarks if notes else None)
+    return add_notes(file_response(spool, JSON, None), notes)
 
 
 def _at_line(reply: bytes, line: int) -> bytes:

@@ -4,7 +4,7 @@ import asyncio
 import re
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import Query, Request, Response
 
 from nestrack import Tracker
 from nestrack.model.language.tables import with_tables
@@ -37,9 +37,10 @@ from nestrack_server.routes.common import (
     session_of,
     takes,
 )
+from nestrack_server.routes.notes import new_router
 from nestrack_server.store import Header
 
-router = APIRouter(tags=["sessions"])
+router = new_router("sessions")
 _BYTES = {BINARY: {"schema": {"type": "string", "format": "binary"}}}
 _MOST_ECHOED = 100_000  # Values of tables.
 
@@ -63,6 +64,11 @@ def _state(header: Header, tracker: Tracker, tables: bool = False) -> dict[str, 
         "latest": tracker.latest,
         "sources": dict(tracker.sources),
         **({"members": tracker.fleet.count(tracker.index)} if tracker.fleet else {}),
+        **(
+            {"events": tracker.event_count}
+            if tracker.event_count or tracker.settings.alerts
+            else {}
+        ),
     }
 
 
@@ -144,7 +150,7 @@ async def inspect_session(
 
 @router.patch("/v1/sessions/{id}", response_model=SessionState, openapi_extra=takes(Changes))
 async def configure_session(request: Request, id: SessionId) -> Response:
-    """Change `params`, `gate`, `late` or `tuning.params`, after the rows that are queued."""
+    """Change the model or some settings, after the rows that are queued."""
     options = service_of(request).options
     await session_of(request, id)
     changes = await read_json(request, Changes)

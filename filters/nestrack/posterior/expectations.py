@@ -27,6 +27,7 @@ from nestrack.kernels.posterior.polygons import REACH
 from nestrack.model import Model
 from nestrack.model.language.calculus import Affine, AffineForms
 from nestrack.model.language.graph import Node, call, leaves, substitute
+from nestrack.model.language.rotations import Quaternion
 from nestrack.model.tapes.compiler import compile_tape
 from nestrack.model.tapes.evaluation import evaluate
 from nestrack.model.tapes.scalars import ScalarLayout
@@ -80,6 +81,8 @@ class Expectations:
         self._places = ScalarLayout(model).places
         self._column = {name: at for at, name in enumerate(model.columns)}
         self._circular = list(circular) or [False] * len(functions)
+        rotations = getattr(model, "rotations", {}).values()
+        self._rotation_of = {column: columns for columns in rotations for column in columns}
         self._affine_forms = AffineForms(lambda node: node.op == "state")
         self._calls = leaves(functions, REGION)
         self._tree, self._roots = forest(self._calls)
@@ -105,12 +108,19 @@ class Expectations:
         self._arrange()
 
     def _affine(self, node: Node) -> Affine | None:
-        return None if leaves([node], REGION) else self._affine_forms(node)
+        read = leaves([node], "state", REGION)
+        is_curved = any(x.op == REGION or x.value in self._rotation_of for x in read)
+        return None if is_curved else self._affine_forms(node)
+
+    def _names_read(self, nodes: Sequence[Node]) -> list[str]:
+        """Return the columns that some nodes read, with each rotation whole."""
+        names = (state.value for state in leaves(nodes, "state"))
+        return list(dict.fromkeys(x for name in names for x in self._rotation_of.get(name, [name])))
 
     def columns_of(self, places: Sequence[int]) -> Ints:
         """Return the columns that some of the functions read."""
-        states = leaves([self._functions[at] for at in places], "state")
-        return np.array([self._column[state.value] for state in states], np.int64)
+        names = self._names_read([self._functions[at] for at in places])
+        return np.array([self._column[name] for name in names], np.int64)
 
     def _form(self, node: Node) -> int:
         return self._forms.setdefault(node, len(self._forms))
@@ -181,6 +191,8 @@ class Expectations:
             if state.value in self._model.angles:
                 wraps = call("le", graph.const(math.pi), call("abs", mean) + reach)
                 mean, reach = call("where", wraps, 0, mean), call("where", wraps, math.pi, reach)
+            elif state.value in self._rotation_of:
+                reach = graph.const(math.nan)
             given[state] = mean - reach, mean + reach
         tests = [x for x in leaves([node], "lt", "le", REGION) if x in self._tests]
         chances = {test: graph.state(f"chance:{self._tests[test]}") for test in tests}
@@ -207,12 +219,16 @@ class Expectations:
 
     def _averaged(self, first: int, nodes: list[Node]) -> _Averaged:
         calls, graph = leaves(nodes, REGION), nodes[0].graph
-        read = [state.value for state in leaves(nodes, "state")]
+        read = self._names_read(nodes)
         inside = {node: graph.state(f"inside:{at}") for at, node in enumerate(calls)}
         points = {}
         for name in read:
             point = graph.scalar(f"mean:{name}") + graph.state(name)
             points[graph.state(name)] = call("wrap", point) if name in self._model.angles else point
+        for names in {self._rotation_of[name] for name in read if name in self._rotation_of}:
+            steps = [graph.state(name) for name in names]
+            mean = Quaternion.from_vector([graph.scalar(f"mean:{name}") for name in names])
+            points |= zip(steps, (Quaternion.from_vector(steps) @ mean).vector(), strict=True)
         places = self._places | {f"mean:{x}": len(self._places) + at for at, x in enumerate(read)}
         rows = [*read, *(node.value for node in inside.values())]
         tape, places_tape = (
