@@ -14,7 +14,7 @@ from nestrack.algorithms.mixtures import GaussianMixture
 from nestrack.kernels.core.arrays import Reals
 from nestrack.model import Model
 from nestrack.model.tapes.scalars import ELAPSED, ScalarLayout
-from nestrack.model.tapes.substeps import MOST_SUBSTEPS, Substeps
+from nestrack.model.tapes.substeps import Substeps
 from nestrack.settings import FilterSettings
 
 Split = tuple[str, ...]
@@ -115,6 +115,8 @@ class Belief(metaclass=_TakesArrays):
     """What the row's reply should say about how it was reached."""
     substeps: int = field(default=1, kw_only=True)
     """How many its row took."""
+    lost: bool = field(default=False, kw_only=True)
+    """Whether its row's move could not be followed, so that it is not to be trusted."""
 
     @property
     def is_impossible(self) -> bool:
@@ -194,39 +196,31 @@ class Filter(ABC):
     ) -> Belief:
         """Take a whole row, in as many sub-steps as the model's rates need.
 
-        Only the last sees the observations; `finish` takes it in place of `step`. A move that
-        needs too many takes longer ones, and starts from `initial` again if those diverge.
+        Only the last sees the observations; `finish` takes it in place of `step`. After a move
+        that diverges, the state starts from `initial` again.
         """
         finish = finish or self.step
         if self.substeps is None or belief is None or step.motion != MOVE:
             return finish(belief, step)
-        wanted = self.substeps_wanted(belief, step.scalars)
-        count = min(wanted, MOST_SUBSTEPS)
-        unseen = replace(step, observed=0, guided=False, split=() if self.nested else step.split)
-        blind = self.layout.unobserved(step.scalars) if count > 1 else step.scalars
-        for number in range(count - 1):
-            key = (step.key + (number + 1) * _SUBSTEP_STRIDE) % 2**62
-            scalars = self.substeps.placed(blind, number, count)
-            belief = self.step(belief, replace(unseen, scalars=scalars, key=key))
-            if belief.is_impossible:
-                break
-        diverged = belief.is_impossible
-        if not diverged:
-            last = self.substeps.placed(step.scalars, count - 1, count)
-            belief = finish(belief, replace(step, scalars=last))
-        belief.substeps = count
-        if wanted > count:
-            note = f"a move of {step.scalars[ELAPSED]:g} s needs over {count:,} steps, the limit"
-            if diverged:
-                belief = finish(None, replace(step, motion=START))
-                belief.note = f"{note}; longer ones diverged, so the state restarted from `initial`"
-            else:
-                belief.note = f"{note}; it took longer ones, which are less accurate"
+        plan = self.substeps.plan(step.scalars, belief.mean, belief.std)
+        if len(plan.scalars) > 1 and not plan.diverges:
+            split = () if self.nested else step.split
+            unseen = replace(step, observed=0, guided=False, split=split)
+            for unseen.scalars in self.layout.unobserved(plan.scalars[:-1]):
+                unseen.key = (unseen.key + _SUBSTEP_STRIDE) % 2**62
+                if (belief := self.step(belief, unseen)).is_impossible:
+                    break
+        if plan.diverges or belief.is_impossible:
+            belief = finish(None, replace(step, motion=START))
+            cause = (
+                plan.note or f"the rates give no number in a move of {step.scalars[ELAPSED]:g} s"
+            )
+            belief.note, belief.lost = f"{cause}; the state restarted from `initial`", True
+        else:
+            belief = finish(belief, replace(step, scalars=plan.scalars[-1]))
+            belief.note, belief.lost = plan.note or belief.note, plan.lost or belief.lost
+        belief.substeps = len(plan.scalars)
         return belief
-
-    def substeps_wanted(self, belief: Belief, scalars: Reals) -> int:
-        """Return how many sub-steps a move from a belief needs."""
-        return self.substeps.wanted(scalars, belief.mean, belief.std) if self.substeps else 1
 
     @property
     def parts(self) -> tuple["Filter", ...]:

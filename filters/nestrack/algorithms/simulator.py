@@ -11,7 +11,6 @@ from nestrack.model.language.graph import Node, leaves, substitute
 from nestrack.model.tapes.cache import cache_of
 from nestrack.model.tapes.compiler import compile_tape
 from nestrack.model.tapes.evaluation import evaluate
-from nestrack.model.tapes.substeps import MOST_SUBSTEPS
 
 # The keys of nearby rows are near each other, so sub-steps take theirs from far away.
 _SUBSTEP_STRIDE = 0x1F83D9ABFB41BD6B
@@ -71,8 +70,7 @@ class Simulator:
         if step.motion == MOVE and substeps is None:
             yield step.scalars
         elif step.motion == MOVE and substeps:
-            count = min(substeps.wanted(step.scalars, mean, std), MOST_SUBSTEPS)
-            yield from (substeps.placed(step.scalars, number, count) for number in range(count))
+            yield from substeps.plan(step.scalars, mean, std).scalars
 
     def start(self, step: Step, count: int, key: int) -> Reals:
         assert step.motion == START
