@@ -26,6 +26,10 @@ class Follower:
     def close(self) -> None:
         pass
 
+    def configure(self, changes: Mapping[str, Any]) -> None:
+        """Take a change of the fleet's settings."""
+        self.tracker.configure(**changes)
+
     def add(self, index: int, row: Mapping[str, Any]) -> None:
         """Take a row that the fleet accepted."""
         self.tracker.update({name: x for name, x in row.items() if name not in _THE_SESSIONS})
@@ -64,6 +68,17 @@ def innovations_of(tracker: Tracker, row: Mapping[str, Any]) -> dict[str, Any] |
 class MemberSmoother(Follower):
     def __init__(self, fleet: Tracker, key: str) -> None:
         super().__init__(fleet, key)
+        self._smoother, self._indices = self.tracker.smoother(), array("q")
+        self.complete_after = 0
+        """The rows up to this index had an earlier model, and are no longer smoothed."""
+
+    def configure(self, changes: Mapping[str, Any]) -> None:
+        if changes.get("model") is None:
+            super().configure(changes)
+            return
+        self._smoother.close()
+        super().configure(changes)
+        self.complete_after = self._indices[-1] if self._indices else self.complete_after
         self._smoother, self._indices = self.tracker.smoother(), array("q")
 
     def close(self) -> None:
