@@ -9,16 +9,33 @@ export interface OfMember {
   key?: Key;
 }
 
+/** Seconds, an RFC 3339 time or a Date. */
+export type Moment = number | string | Date;
+
+/** Picks a part of a session's history. `since` and `until` bound `t`. */
+export interface Span extends OfMember {
+  after?: number;
+  since?: Moment;
+  until?: Moment;
+}
+
+type Value = number | null | undefined;
+
 export interface Row extends OfMember {
+  /** In a fleet, the member's name for people. It holds until the next one. */
+  label?: string;
   /** Rises within each source. A stream numbers the rows that have none. */
   seq?: number;
   source?: string;
   /** A number in the session's `time_unit`, an RFC 3339 time or a Date. By default, 1 s later. */
   t?: number | string | Date;
-  /** Observations and inputs. `null`, `undefined` and NaN are missing; infinity is refused. */
-  values?: Record<string, number | null | undefined>;
+  /**
+   * Observations, inputs and attributes; a vector may be a list. `undefined` and NaN are left
+   * out, `null` is a reading that is missing, and infinity is refused.
+   */
+  values?: Record<string, Value | ArrayLike<Value>>;
   /** With `targets`, a scan: each detection's observations. An empty one saw nothing. */
-  detections?: Record<string, number | null | undefined>[];
+  detections?: Record<string, Value | string>[] | Record<string, ArrayLike<Value | string>>;
   truth?: Record<string, number | null | undefined> | TrueTarget[];
 }
 
@@ -33,6 +50,8 @@ export interface Track extends Pick<Estimate, "mean" | "std" | "cov" | "outputs"
   existence: number;
   /** Its likeliest position in the row's `detections`. */
   detection: number | null;
+  /** Its likeliest class, if its detections had any. */
+  class?: string | number;
 }
 
 /** The setting that makes a session track an unknown number of targets. */
@@ -47,6 +66,60 @@ export interface Targets {
   clutter?: { rate?: number | string; observe?: Record<string, string> };
   confirm?: number;
   max_tracks?: number;
+  /** An expression of a detection's attributes: how much likelier a target is than clutter. */
+  odds?: number | string;
+  /** Targets go out of sight `rate` times a second, for `lasts` seconds on average. */
+  hidden?: { rate: number; lasts: number };
+  /** States that all targets change by one unknown amount at each scan. */
+  shift?: string[];
+}
+
+/** A GeoJSON polygon or multipolygon, in any plane. */
+export type Region =
+  | { type: "Polygon"; coordinates: number[][][] }
+  | { type: "MultiPolygon"; coordinates: number[][][][] };
+
+/** When an alert is on. `for` and `silent` are in seconds of stream time. */
+export type Rule =
+  | { when: string; chance?: number; for?: number }
+  | { silent: number }
+  | { sensor: string }
+  | { status: Estimate["status"]; for?: number };
+
+/** An alert that went on or off. */
+export interface AlertEvent {
+  type: "event";
+  /** Counts the session's events from 1. */
+  event: number;
+  alert: string;
+  state: "on" | "off";
+  t: number;
+  index: number;
+  /** Of a fleet's member. */
+  key?: string;
+  label?: string;
+  /** Of a track. */
+  id?: number;
+  /** The probability of a rule's `when`. */
+  chance?: number;
+  /** Of a rule on a `sensor`. */
+  sensor?: string;
+  fault?: string;
+  /** It is off because its member, track or rule went away. */
+  ended?: true;
+}
+
+export type Forecast = Pick<
+  Estimate,
+  "t" | "mean" | "std" | "outputs" | "quantiles" | "count" | "tracks"
+>;
+
+export interface Member {
+  key: string;
+  label?: string;
+  latest: Estimate | null;
+  /** With `at`. */
+  forecast?: Forecast;
 }
 
 export interface Estimate {
@@ -55,6 +128,7 @@ export interface Estimate {
   index: number;
   /** In a fleet. */
   key?: string;
+  label?: string;
   seq?: number | null;
   source?: string;
   /** In seconds, whatever the session's `time_unit`. */
@@ -82,6 +156,10 @@ export interface Estimate {
   innovations?: Record<string, { value: number; predicted: number; std: number }>;
   /** The indices of earlier rows whose leap in time this row showed to be false. */
   withdrawn?: number[];
+  /** The factors on the stated sds that are in force, where they are off by over 1.5 times. */
+  adapted?: { process?: number; sensors?: ByName };
+  /** Those that the row caused. */
+  events?: AlertEvent[];
   /** Something that the server assumed about this row. */
   note?: string;
   /** `outer` is empty while nothing is sampled. */
@@ -105,7 +183,8 @@ export interface Refusal {
 
 export type Reply = Estimate | Refusal;
 
-type Equations = Record<string, string | number>;
+type Expression = string | number | Expression[];
+type Equations = Record<string, Expression>;
 type Nested = number | Nested[];
 
 export interface Table {
@@ -130,7 +209,16 @@ export interface Model {
   rates?: Equations;
   diffusion?: Equations;
   max_step?: number;
-  accumulators?: string[];
+  /** As a map, each state with the observation that restarts it. */
+  accumulators?: string[] | Record<string, string>;
+  /** Defaults of values that belong to one row or one detection. */
+  attributes?: Record<string, number | null>;
+  bounds?: Record<string, [number | null, number | null]>;
+  /** Amounts added to states at a row's own time. */
+  jumps?: Equations;
+  /** Distributions that are weighed as a reading of 0 on each row that moves. */
+  constraints?: Equations;
+  targets?: Targets;
   outputs?: Equations;
   initial: Equations;
   transition?: Equations;
@@ -149,6 +237,7 @@ export type FilterKind =
   | "auto"
   | "gaussian-sum"
   | "ukf"
+  | "enkf"
   | "bootstrap"
   | "dpf"
   | "la-dpf"
@@ -157,25 +246,30 @@ export type FilterKind =
   | "mpf"
   | "kalman";
 
-export type Smoothed = Pick<Estimate, "index" | "t" | "mean" | "std" | "outputs" | "quantiles">;
+export type Smoothed = Forecast & Pick<Estimate, "index" | "key">;
+
+/** A right model has `bias` and `autocorrelation` near 0, and `nis` near 1. */
+export interface SensorFit {
+  count: number;
+  set_aside: number;
+  bias: number | null;
+  nis: number | null;
+  autocorrelation: number | null;
+}
 
 export interface Diagnostics {
-  /** A right model has `bias` and `autocorrelation` near 0, and `nis` near 1. */
-  sensors: Record<
-    string,
-    {
-      count: number;
-      set_aside: number;
-      bias: number | null;
-      nis: number | null;
-      autocorrelation: number | null;
-    }
-  >;
+  /** `recent` is over about the last 100 readings. */
+  sensors: Record<string, SensorFit & { recent?: SensorFit }>;
   advice: string[];
 }
 
-export interface Changes extends Pick<Settings, "params" | "gate" | "late"> {
+export interface Changes extends Pick<Settings, "params" | "gate" | "late" | "adapt" | "keep"> {
   tuning?: { params: Record<string, [number, number]> };
+  /** States carry over by name. */
+  model?: string | Model;
+  /** Merged by name; `null` removes one. */
+  regions?: Record<string, Region | null>;
+  alerts?: Record<string, Rule | null>;
 }
 
 export interface Settings {
@@ -196,6 +290,9 @@ export interface Settings {
     proposal?: "mixture" | "gaussian";
     blocks?: string[][];
     sweeps?: number;
+    /** For `enkf`: the ensemble's size, and how many steps of the model a reading reaches. */
+    members?: number;
+    radius?: number;
     resampling?: "systematic" | "stratified" | "residual" | "multinomial";
     resample_below?: number;
   };
@@ -213,6 +310,12 @@ export interface Settings {
     cost?: "likelihood" | "ess" | "mse";
   };
   recovery?: boolean;
+  /** Let the noise levels differ from the stated ones when the stream demands it. */
+  adapt?: boolean;
+  regions?: Record<string, Region>;
+  alerts?: Record<string, Rule>;
+  /** Seconds after its arrival at which a row is erased. */
+  keep?: number | null;
   gate?: number;
   late?: number;
   /** How a numeric `t` is meant. */
@@ -237,6 +340,8 @@ export interface SessionInfo extends Settings {
   latest: Estimate | null;
   /** How many a fleet has. */
   members?: number;
+  /** The number of the last event. */
+  events?: number;
   /** Each source's last `seq`. */
   sources: ByName;
 }
@@ -271,6 +376,8 @@ export interface UploadOptions {
   timezone?: string;
   /** For a fleet, the column of keys: `key` by default. */
   by?: string;
+  /** Frames a second, where a column `frame` is the time. */
+  fps?: number;
   /** Go back to the prior first, unless the file is refused. */
   reset?: boolean;
   /** Leave out rows with a cell that can't be read, instead of refusing the file. */
@@ -360,15 +467,21 @@ export class Session {
   members(options?: {
     after?: string;
     limit?: number;
-  }): Promise<{ items: { key: string; latest: Estimate | null }[]; next: string | null }>;
-  /** Removes a member from a fleet. Its history stays. */
-  forget(key: Key): Promise<void>;
+    /** An expression that their means must satisfy. */
+    where?: string;
+    /** Forecast them to this time first. */
+    at?: Moment;
+  }): Promise<{ items: Member[]; next: string | null }>;
+  /** Removes a member from a fleet. With `history`, erases its rows too. */
+  forget(key: Key, options?: { history?: boolean }): Promise<void>;
   /** Goes back to the prior, the clock included. The history stays. */
   reset(options?: OfMember): Promise<void>;
+  forecast(horizon: number, options?: OfMember): Promise<Forecast>;
+  /** Returns the path under the rows' future inputs, with the readings to expect. */
   forecast(
-    horizon: number,
+    rows: Row[] | { rows: Row[] },
     options?: OfMember,
-  ): Promise<Pick<Estimate, "t" | "mean" | "std" | "outputs" | "quantiles" | "count" | "tracks">>;
+  ): Promise<(Forecast & { readings: Record<string, { mean: number; std: number }> })[]>;
   /** Returns an equally weighted sample of the cloud. */
   particles(n?: number, options?: OfMember): Promise<Record<string, number[]>>;
   /** Heaviest first. */
@@ -377,24 +490,41 @@ export class Session {
   /** Sends rows in one HTTP request, which is not retried. */
   observe(row: Row): Promise<Reply>;
   observe(rows: Row[]): Promise<Reply[]>;
-  /** Sends a whole CSV, TSV, JSON Lines, GPX or NMEA file in one HTTP request. */
+  /** Sends a whole CSV, TSV, JSON Lines, GPX, NMEA or Parquet file in one HTTP request. */
   upload(
     file: Blob | Uint8Array | string,
     options?: UploadOptions,
   ): Promise<{ replies: Reply[]; notes: string }>;
   /** Reads the history after an index, page by page. */
-  estimates(options?: OfMember & { after?: number }): AsyncGenerator<Estimate, void>;
+  estimates(options?: Span & { runs?: boolean }): AsyncGenerator<Estimate, void>;
   /** Returns the whole history as CSV. */
-  estimatesCsv(options?: OfMember & { runs?: boolean }): Promise<Blob>;
+  estimatesCsv(options?: Span & { runs?: boolean }): Promise<Blob>;
   /** Reads the accepted rows as they were sent. */
-  observations(
-    options?: OfMember & { after?: number },
-  ): AsyncGenerator<Row & { index: number }, void>;
+  observations(options?: Span): AsyncGenerator<Row & { index: number }, void>;
   /** Returns them as a file that `nestrack replay` reads. */
-  observationsCsv(options?: OfMember): Promise<Blob>;
+  observationsCsv(options?: Span): Promise<Blob>;
   /** Reads each row's estimate given all rows so far. */
-  smoothed(options?: OfMember & { after?: number }): AsyncGenerator<Smoothed, void>;
-  smoothedCsv(options?: OfMember & { runs?: boolean }): Promise<Blob>;
+  smoothed(options?: Span): AsyncGenerator<Smoothed, void>;
+  smoothedCsv(options?: Span & { runs?: boolean }): Promise<Blob>;
+  /** Returns history, or a fleet's members, as a file. */
+  download(
+    what: "estimates" | "observations" | "smoothed" | "members",
+    options?: Span & {
+      format?: "csv" | "geojson" | "gpx" | "parquet";
+      where?: string;
+      at?: Moment;
+      runs?: boolean;
+      signal?: AbortSignal;
+    },
+  ): Promise<Blob>;
+  /** Reads the stored events after a number. */
+  events(options?: Span): AsyncGenerator<AlertEvent, void>;
+  /** Returns the event that turned on each alert that is on. */
+  alerts(options?: OfMember): Promise<AlertEvent[]>;
+  /** Yields each event after a number (by default the newest) once, across reconnections. */
+  watchEvents(
+    options?: SocketOptions & OfMember & { after?: number; signal?: AbortSignal },
+  ): AsyncGenerator<AlertEvent, void>;
   /** Reads each reading beside its prediction: after an index, or of the `last` so many rows. */
   innovations(
     options?: OfMember & { after?: number; last?: number },

@@ -15,9 +15,16 @@ export class NestrackError extends Error {
 
 const failure = (code, detail, cause) => new NestrackError({ code, detail }, cause && { cause });
 
-/** JSON.stringify would turn infinity and invalid dates into null, which means "missing". */
+/**
+ * JSON.stringify would turn infinity and invalid dates into null, which means "missing".
+ * NaN is left out of a row's values, since null there can mean that a report was lost.
+ */
 function encode(data) {
+  let values;
   return JSON.stringify(data, function (key, value) {
+    if (key === "values") values = value;
+    if (this === values && Number.isNaN(value)) return undefined;
+    if (ArrayBuffer.isView(value)) return Array.from(value);
     if (value === Infinity || value === -Infinity) {
       throw failure("invalid", `${key}: infinity is not allowed; send null for a missing value`);
     }
@@ -95,7 +102,7 @@ class Server {
 
   #address(path, query = {}) {
     const pairs = Object.entries(query).flatMap(([name, x]) =>
-      [x ?? []].flat().map((y) => [name, y]),
+      [x ?? []].flat().map((y) => [name, y instanceof Date ? y.toISOString() : y]),
     );
     const search = String(new URLSearchParams(pairs));
     return this.url + path + (search && `?${search}`);
@@ -181,20 +188,25 @@ export class Session {
     await this.#server.request("DELETE", this.#path);
   }
 
-  members({ after, limit } = {}) {
-    return this.#server.json("GET", `${this.#path}/members`, { query: { after, limit } });
+  members({ after, limit, where, at } = {}) {
+    const query = { after, limit, where, at };
+    return this.#server.json("GET", `${this.#path}/members`, { query });
   }
 
-  async forget(key) {
-    await this.#server.request("DELETE", `${this.#path}/members`, { query: { key } });
+  async forget(key, { history } = {}) {
+    const query = { key, history: history || undefined };
+    await this.#server.request("DELETE", `${this.#path}/members`, { query });
   }
 
   async reset({ key } = {}) {
     await this.#server.request("POST", `${this.#path}/reset`, { query: { key } });
   }
 
-  forecast(horizon, { key } = {}) {
-    return this.#server.json("GET", `${this.#path}/forecast`, { query: { horizon, key } });
+  async forecast(ahead, { key } = {}) {
+    const path = `${this.#path}/forecast`;
+    const rows = Array.isArray(ahead) ? ahead : ahead?.rows;
+    if (!rows) return this.#server.json("GET", path, { query: { horizon: ahead, key } });
+    return (await this.#server.json("POST", path, { query: { key }, json: { rows } })).items;
   }
 
   particles(n, { key } = {}) {
@@ -215,7 +227,7 @@ export class Session {
   }
 
   async upload(file, { columns = {}, reset, skipBad, signal, ...reading } = {}) {
-    const { encoding, decimal, timeUnit, timeFormat, timezone, by } = reading;
+    const { encoding, decimal, timeUnit, timeFormat, timezone, by, fps } = reading;
     const column = Object.entries(columns).map((pair) => pair.join("="));
     const query = {
       column,
@@ -225,6 +237,7 @@ export class Session {
       time_format: timeFormat,
       timezone,
       by,
+      fps,
       reset: reset || undefined,
       skip_bad: skipBad || undefined,
     };
@@ -235,20 +248,29 @@ export class Session {
   }
 
   estimatesCsv(options) {
-    return this.#csv("estimates", options);
+    return this.download("estimates", { ...options, format: "csv" });
   }
 
   observationsCsv(options) {
-    return this.#csv("observations", options);
+    return this.download("observations", { ...options, format: "csv" });
   }
 
   smoothedCsv(options) {
-    return this.#csv("smoothed", options);
+    return this.download("smoothed", { ...options, format: "csv" });
   }
 
-  async #csv(name, { key, runs } = {}) {
-    const query = { format: "csv", key, runs };
-    return (await this.#server.request("GET", `${this.#path}/${name}`, { query })).blob();
+  async download(what, { format = "csv", signal, ...query } = {}) {
+    const path = `${this.#path}/${encodeURIComponent(what)}`;
+    const options = { query: { format, ...query }, signal };
+    return (await this.#server.request("GET", path, options)).blob();
+  }
+
+  events(options) {
+    return this.#items("events", options);
+  }
+
+  async alerts({ key } = {}) {
+    return (await this.#server.json("GET", `${this.#path}/alerts`, { query: { key } })).items;
   }
 
   estimates(options) {
@@ -267,9 +289,9 @@ export class Session {
     return this.#items("innovations", options);
   }
 
-  async *#items(name, { after = 0, last, key } = {}) {
+  async *#items(name, { after = 0, last, key, since, until, runs } = {}) {
     while (after != null) {
-      const query = { after, last, key };
+      const query = { after, last, key, since, until, runs };
       const page = await this.#server.json("GET", `${this.#path}/${name}`, { query });
       yield* page.items;
       [after, last] = [page.next, undefined];
@@ -292,21 +314,29 @@ export class Session {
     return new Stream(() => this.#server.openSocket(`${this.#path}/stream`), options);
   }
 
-  async *watch({ after, key, runs, signal, ...options } = {}) {
-    after ??= (await this.info()).index;
+  watch(options) {
+    return this.#follow({ route: "watch", type: "estimate", counter: "index" }, options);
+  }
+
+  watchEvents(options) {
+    return this.#follow({ route: "events", type: "event", counter: "event" }, options);
+  }
+
+  async *#follow({ route, type, counter }, { after, key, runs, signal, ...options } = {}) {
+    after ??= (await this.info())[type === "event" ? "events" : "index"] ?? 0;
     const held = [];
     let error, openedAt;
     let wake = () => {};
-    const open = () => this.#server.openSocket(`${this.#path}/watch`, { after, key, runs });
+    const open = () => this.#server.openSocket(`${this.#path}/${route}`, { after, key, runs });
     const link = new Link(open, options, {
       opened() {
         openedAt = performance.now();
         link.expect(false);
       },
-      received(estimate) {
-        if (estimate.type !== "estimate") return;
-        held.push(estimate);
-        after = estimate.index;
+      received(message) {
+        if (message.type !== type) return;
+        held.push(message);
+        after = message[counter];
         link.progressed();
         // A WebSocket cannot be paused, so hang up on a slow reader and resume from `after`.
         if (held.length >= READ_AHEAD) link.stop();
@@ -329,7 +359,7 @@ export class Session {
     try {
       while (!signal?.aborted) {
         if (held.length) {
-          for (const estimate of held.splice(0)) if (!signal?.aborted) yield estimate;
+          for (const message of held.splice(0)) if (!signal?.aborted) yield message;
         } else if (error) {
           throw error;
         } else {

@@ -7,14 +7,25 @@ from collections.abc import AsyncGenerator, AsyncIterable, Iterable, Mapping
 from contextlib import aclosing, suppress
 from http import HTTPStatus
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, overload
 from urllib.parse import quote, unquote
 
 from nestrack_client import _transport
 from nestrack_client._core import FRAME_ROWS, READ_AHEAD, Call, Outbox, warn
 from nestrack_client._models import Model, path_of, with_tables
 from nestrack_client._replies import Reply
-from nestrack_client._rows import Key, Row, Rows, each_row, encode, key_text, merge
+from nestrack_client._rows import (
+    Key,
+    Moment,
+    Row,
+    Rows,
+    each_row,
+    encode,
+    encode_row,
+    key_text,
+    merge,
+    plain,
+)
 from nestrack_client.errors import InvalidError, LimitError, NestrackError, NotFoundError
 
 DEFAULT_URL = "http://127.0.0.1:8000"
@@ -26,6 +37,27 @@ def _segment(name: str) -> str:
     if not name or "/" in name:  # A server decodes %2F before it looks for the route.
         raise NotFoundError(f"nothing is named {name!r}", "not_found")
     return quote(name, safe="").replace(".", "%2E")
+
+
+async def _read_model(transport: _transport.Transport, model: Model) -> Any:
+    """Return a model as the API takes it, with whatever it keeps in files read in."""
+    path = path_of(model)
+    document = await _parse(transport, path) if path else model
+    return await asyncio.to_thread(with_tables, document, path.parent if path else Path())
+
+
+async def _parse(transport: _transport.Transport, path: Path) -> Any:
+    """The server reads the text, so that it means the same here as on the command line."""
+    text = await asyncio.to_thread(path.read_bytes)
+    if len(text) > _LARGEST_PARSED:
+        with suppress(ValueError):
+            return json.loads(text)
+    try:
+        return await transport.json(
+            "POST", "/v1/models/parse", body=text, content_type="application/yaml"
+        )
+    except (InvalidError, LimitError) as error:
+        raise type(error)(f"{path}: {error.detail}", error.code, error.status) from None
 
 
 class AsyncClient:
@@ -54,27 +86,8 @@ class AsyncClient:
     async def create_session(
         self, model: Model, *, source: str | None = None, **settings: Any
     ) -> "AsyncSession":
-        body = {"model": await self._read_model(model), **settings}
+        body = {"model": await _read_model(self._transport, model), **settings}
         return await self._create("/v1/sessions", source, body=encode(body))
-
-    async def _read_model(self, model: Model) -> Any:
-        """Return a model as the API takes it, with whatever it keeps in files read in."""
-        path = path_of(model)
-        document = await self._parse(path) if path else model
-        return await asyncio.to_thread(with_tables, document, path.parent if path else Path())
-
-    async def _parse(self, path: Path) -> Any:
-        """The server reads the text, so that it means the same here as on the command line."""
-        text = await asyncio.to_thread(path.read_bytes)
-        if len(text) > _LARGEST_PARSED:
-            with suppress(ValueError):
-                return json.loads(text)
-        try:
-            return await self._transport.json(
-                "POST", "/v1/models/parse", body=text, content_type="application/yaml"
-            )
-        except (InvalidError, LimitError) as error:
-            raise type(error)(f"{path}: {error.detail}", error.code, error.status) from None
 
     async def import_snapshot(
         self,
@@ -113,7 +126,7 @@ class AsyncClient:
         return dict(await self._transport.json("GET", f"/v1/models/{_segment(name)}"))
 
     async def check_model(self, model: Model) -> dict[str, Any]:
-        body = encode({"model": await self._read_model(model)})
+        body = encode({"model": await _read_model(self._transport, model)})
         return dict(await self._transport.json("POST", "/v1/models/check", body=body))
 
     async def simulate(
@@ -126,7 +139,7 @@ class AsyncClient:
         params: Mapping[str, float] | None = None,
         targets: Mapping[str, Any] | None = None,
     ) -> list[dict[str, Any]]:
-        spec = await self._read_model(model)
+        spec = await _read_model(self._transport, model)
         how = {"steps": steps, "seed": seed, "dt": dt, "params": params or {}}
         body = encode({"model": spec, **how, **({} if targets is None else {"targets": targets})})
         return list((await self._transport.json("POST", "/v1/models/simulate", body=body))["items"])
@@ -142,22 +155,26 @@ class AsyncClient:
 
 
 Items = AsyncGenerator[dict[str, Any], None]
+Pages = AsyncGenerator[list[dict[str, Any]], None]
 # For these the server may go through the whole log.
 _FILTERED_AGAIN = "/smoothed", "/innovations"
 
 
 async def _pages(
-    transport: _transport.Transport, path: str, after: int | str | None, key: Key | None = None
+    transport: _transport.Transport, path: str, after: int | str | None, **query: Any
 ) -> AsyncGenerator[list[dict[str, Any]], None]:
     slow = path.endswith(_FILTERED_AGAIN)
     while True:
-        page = await transport.json(
-            "GET", path, query={"after": after, "key": key_text(key)}, slow=slow
-        )
+        page = await transport.json("GET", path, query=_query(query) | {"after": after}, slow=slow)
         yield page["items"]
         after = page["next"]
         if after is None:
             return
+
+
+def _query(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a query with its key as text, and its times as the server reads them."""
+    return {name: key_text(x) if name == "key" else plain(x) for name, x in given.items()}
 
 
 class AsyncSession:
@@ -249,7 +266,7 @@ class AsyncSession:
         *,
         columns: Mapping[str, str] | None = None,
         reset: bool = False,
-        **options: str,
+        **options: str | float,
     ) -> list[Reply]:
         body = file if isinstance(file, bytes) else await asyncio.to_thread(Path(file).read_bytes)
         mapped = [f"{name}={header}" for name, header in (columns or {}).items()]
@@ -266,30 +283,68 @@ class AsyncSession:
         return [Reply(reply) for reply in response.json()]
 
     async def estimates(
-        self, after: int = 0, *, key: Key | None = None
+        self,
+        after: int = 0,
+        *,
+        key: Key | None = None,
+        since: Moment | None = None,
+        until: Moment | None = None,
     ) -> AsyncGenerator[Reply, None]:
-        async for page in self._history(after, key):
-            for estimate in page:
-                yield estimate
+        async for item in self._items("estimates", after, key=key, since=since, until=until):
+            yield Reply(item)
 
-    def observations(self, after: int = 0, *, key: Key | None = None) -> Items:
-        return self._items("observations", after, key)
+    def observations(
+        self,
+        after: int = 0,
+        *,
+        key: Key | None = None,
+        since: Moment | None = None,
+        until: Moment | None = None,
+    ) -> Items:
+        return self._items("observations", after, key=key, since=since, until=until)
 
-    def smoothed(self, after: int = 0, *, key: Key | None = None) -> Items:
-        return self._items("smoothed", after, key)
+    def smoothed(
+        self,
+        after: int = 0,
+        *,
+        key: Key | None = None,
+        since: Moment | None = None,
+        until: Moment | None = None,
+    ) -> Items:
+        return self._items("smoothed", after, key=key, since=since, until=until)
+
+    def events(
+        self,
+        after: int = 0,
+        *,
+        key: Key | None = None,
+        since: Moment | None = None,
+        until: Moment | None = None,
+    ) -> Items:
+        return self._items("events", after, key=key, since=since, until=until)
 
     def innovations(self, after: int = 0, *, key: Key | None = None) -> Items:
-        return self._items("innovations", after, key)
+        return self._items("innovations", after, key=key)
 
-    async def _items(self, name: str, after: int, key: Key | None) -> Items:
-        async for page in self._pages_of(name, after, key):
+    async def _items(self, name: str, after: int, **query: Any) -> Items:
+        async for page in self._pages_of(name, after, **query):
             for item in page:
                 yield item
 
     def _pages_of(
-        self, name: str, after: int, key: Key | None
+        self, name: str, after: int | None, **query: Any
     ) -> AsyncGenerator[list[dict[str, Any]], None]:
-        return _pages(self._transport, f"{self._path}/{name}", after, key)
+        return _pages(self._transport, f"{self._path}/{name}", after, **query)
+
+    async def download(self, what: str, format: str = "csv", **query: Any) -> bytes:
+        path, query = f"{self._path}/{_segment(what)}", _query(query) | {"format": format}
+        return (await self._transport.request("GET", path, query=query, slow=True)).content
+
+    async def alerts(self, *, key: Key | None = None) -> list[dict[str, Any]]:
+        query = {"key": key_text(key)}
+        return list(
+            (await self._transport.json("GET", f"{self._path}/alerts", query=query))["items"]
+        )
 
     async def diagnostics(self, *, key: Key | None = None) -> dict[str, Any]:
         query = {"key": key_text(key)}
@@ -299,34 +354,54 @@ class AsyncSession:
         return dict(await self._transport.json("GET", f"{self._path}/refused"))
 
     async def configure(self, **changes: Any) -> dict[str, Any]:
-        return dict(await self._transport.json("PATCH", self._path, body=encode(changes)))
+        if "model" in changes:
+            changes["model"] = await _read_model(self._transport, changes["model"])
+        info = dict(await self._transport.json("PATCH", self._path, body=encode(changes)))
+        self.states, self._outbox.states = info["states"], frozenset(info["states"])
+        return info
 
     async def watch(
         self, after: int | None = None, *, key: Key | None = None
     ) -> AsyncGenerator[Reply, None]:
+        after = (await self.info())["index"] if after is None else after
         async with aclosing(self._watch(after, key)) as runs:
             async for run in runs:
                 for estimate in run:
-                    yield estimate
+                    yield Reply(estimate)
 
-    async def _history(self, after: int, key: Key | None) -> AsyncGenerator[list[Reply], None]:
-        async for page in self._pages_of("estimates", after, key):
-            yield [Reply(item) for item in page]
-
-    async def _watch(self, after: int | None, key: Key | None) -> AsyncGenerator[list[Reply], None]:
-        index = (await self.info())["index"] if after is None else after
-        async with aclosing(
-            _transport.watch(self._transport, f"{self._path}/watch", index, key_text(key))
-        ) as runs:
+    async def watch_events(self, after: int | None = None, *, key: Key | None = None) -> Items:
+        after = (await self.info()).get("events", 0) if after is None else after
+        async with aclosing(self._watch_events(after, key)) as runs:
             async for run in runs:
-                yield run
+                for event in run:
+                    yield event
+
+    def _watch(self, after: int, key: Key | None) -> Pages:
+        path = f"{self._path}/watch"
+        return _transport.watch(self._transport, path, after, key_text(key), "estimate", "index")
+
+    def _watch_events(self, after: int, key: Key | None) -> Pages:
+        path = f"{self._path}/events"
+        return _transport.watch(self._transport, path, after, key_text(key), "event", "event")
 
     async def info(self) -> dict[str, Any]:
         return dict(await self._transport.json("GET", self._path))
 
-    async def forecast(self, horizon: float, *, key: Key | None = None) -> dict[str, Any]:
-        query = {"horizon": horizon, "key": key_text(key)}
-        return dict(await self._transport.json("GET", f"{self._path}/forecast", query=query))
+    @overload
+    async def forecast(self, horizon: float, *, key: Key | None = None) -> dict[str, Any]: ...
+    @overload
+    async def forecast(self, *, rows: Rows, key: Key | None = None) -> list[dict[str, Any]]: ...
+    async def forecast(
+        self, horizon: float | None = None, *, rows: Rows | None = None, key: Key | None = None
+    ) -> Any:
+        if (horizon is None) == (rows is None):
+            raise TypeError("a forecast takes either a horizon or rows")
+        path, query = f"{self._path}/forecast", {"horizon": horizon, "key": key_text(key)}
+        if rows is None:
+            return await self._transport.json("GET", path, query=query)
+        listed = b",".join(encode_row(self._outbox.shape(row)) for row in each_row(rows))
+        body = b'{"rows":[%b]}' % listed
+        return (await self._transport.json("POST", path, query=query, body=body))["items"]
 
     async def particles(
         self, n: int | None = None, *, key: Key | None = None
@@ -343,14 +418,16 @@ class AsyncSession:
     async def snapshot(self) -> bytes:
         return (await self._transport.request("GET", f"{self._path}/snapshot")).content
 
-    async def members(self) -> list[dict[str, Any]]:
-        pages = _pages(self._transport, f"{self._path}/members", None)
-        return [item async for page in pages for item in page]
+    async def members(
+        self, *, where: str | None = None, at: Moment | None = None
+    ) -> list[dict[str, Any]]:
+        return [
+            x async for page in self._pages_of("members", None, where=where, at=at) for x in page
+        ]
 
-    async def forget(self, key: Key) -> None:
-        await self._transport.request(
-            "DELETE", f"{self._path}/members", query={"key": key_text(key)}
-        )
+    async def forget(self, key: Key, *, history: bool = False) -> None:
+        query = {"key": key_text(key), "history": history or None}
+        await self._transport.request("DELETE", f"{self._path}/members", query=query)
 
     async def reset(self, *, key: Key | None = None) -> None:
         query = {"key": key_text(key)}

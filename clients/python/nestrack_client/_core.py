@@ -17,7 +17,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from nestrack_client._replies import Reply
-from nestrack_client._rows import Row, encode, plain, shape
+from nestrack_client._rows import Row, encode, encode_row, plain, shape
 from nestrack_client.errors import NestrackError, NestrackWarning, ServerError
 
 FRAME_ROWS = 250
@@ -54,7 +54,7 @@ class Outbox:
     """The unanswered rows of one session, in order. Any thread may add; one does the rest."""
 
     def __init__(self, info: Mapping[str, Any], source: str | None) -> None:
-        self._states = frozenset(info["states"])
+        self.states = frozenset(info["states"])
         self._time_unit = info.get("time_unit")
         self._is_fleet = "fleet" in info
         self._named_source = source
@@ -71,16 +71,19 @@ class Outbox:
     def __bool__(self) -> bool:
         return bool(self._unsent or self._in_flight)
 
+    def shape(self, row: Row) -> dict[str, Any]:
+        return shape(row, self.states, self._time_unit, self._is_fleet)
+
     def prepare(self, row: Row) -> Prepared:
         """Check and encode a row, which is the slow part of adding it."""
-        shaped = shape(row, self._states, self._time_unit, self._is_fleet)
+        shaped = self.shape(row)
         source, seq = plain(shaped.pop("source", None)), plain(shaped.pop("seq", None))
         source = None if source is None else str(source)
         if seq is None:
-            return source, None, encode(shaped)
+            return source, None, encode_row(shaped)
         # The caller numbers this row, so it must be the same row when another process sends it.
         source = source or self._named_source or ""
-        body = encode({**shaped, "source": source or None, "seq": seq})
+        body = encode_row({**shaped, "source": source or None, "seq": seq})
         return source, seq if type(seq) is int else -1, body
 
     def number(self, rows: Iterable[Prepared]) -> list[bytes]:

@@ -94,6 +94,21 @@ class Reply(dict[str, Any]):
         return dict(self.raise_if_refused().get("outputs", {}))
 
     @property
+    def events(self) -> list[dict[str, Any]]:
+        """The events of the session's alerts that this row caused."""
+        return list(self.raise_if_refused().get("events", ()))
+
+    @property
+    def adapted(self) -> dict[str, Any]:
+        """The factors on the stated sds that are in force: `process`, and those of `sensors`."""
+        return dict(self.raise_if_refused().get("adapted", {}))
+
+    @property
+    def label(self) -> str | None:
+        """In a fleet, the member's name for people."""
+        return self.raise_if_refused().get("label")
+
+    @property
     def tracks(self) -> list[dict[str, Any]]:
         """With `targets`, each track's `id`, `existence`, `mean`, `std` and `detection`."""
         return list(self.raise_if_refused()["tracks"])
@@ -126,7 +141,7 @@ def to_frame(replies: Iterable[Mapping[str, Any]]) -> Any:
             **reply["mean"],
             **{f"{state}_std": std for state, std in reply["std"].items()},
             **{key: reply[key] for key in ("ess", "loglik", "status") if key in reply},
-            **{key: reply[key] for key in ("detection", "count") if key in reply},
+            **{key: reply[key] for key in ("detection", "class", "count", "label") if key in reply},
             **{
                 name + suffix: output[moment]
                 for moment, suffix in (("mean", ""), ("std", "_std"))

@@ -8,14 +8,15 @@ from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from typing import Any, Protocol, cast
 
+from nestrack_client._frames import frame_rows, is_frame, is_missing
+
 _FIELDS = ("t", "seq", "source", "truth")
-_TIME_COLUMNS = ("t", "time", "timestamp")
 _PER_SECOND = {"ms": 1e3, "us": 1e6, "ns": 1e9}
 _dumps = json.JSONEncoder(allow_nan=False, ensure_ascii=False, separators=(",", ":")).encode
 
 
 class Frame(Protocol):
-    """A DataFrame, of pandas or of Polars."""
+    """A DataFrame, of pandas or of Polars, or a pyarrow Table."""
 
     @property
     def columns(self) -> Any: ...
@@ -24,27 +25,14 @@ class Frame(Protocol):
 Row = Mapping[str, Any]
 Rows = Iterable[Row] | Frame
 Key = str | int
+Moment = float | str | datetime
 
 
 def each_row(rows: Any) -> Iterator[Row]:
     """Iterate over rows, or over the lines of a DataFrame."""
     if isinstance(rows, Mapping | str | bytes):
         raise TypeError("expected many rows, such as a list or a DataFrame; `update` takes one")
-    if not hasattr(rows, "columns"):
-        return iter(cast(Iterable[Row], rows))
-    names = [str(name) for name in rows.columns]
-    if len(set(names)) < len(names):
-        raise ValueError("two columns of the DataFrame have the same name")
-    time = next((name for name in _TIME_COLUMNS if name in names), None)
-    if time:
-        names[names.index(time)] = "t"
-    if not hasattr(rows, "itertuples"):
-        return (dict(zip(names, line, strict=True)) for line in rows.iter_rows())
-    index = rows.index
-    by_index = not time and (index.name in _TIME_COLUMNS or index.dtype.kind in "mM")
-    names = ["t"] * by_index + names
-    lines = rows.itertuples(index=by_index, name=None)
-    return (dict(zip(names, line, strict=True)) for line in lines)
+    return frame_rows(rows) if is_frame(rows) else iter(cast(Iterable[Row], rows))
 
 
 def shape(
@@ -59,14 +47,18 @@ def shape(
         shaped = {"values": {}}
         for name, value in row.items():
             is_scan = name == "detections" and not _is_cell(value)
-            if name in _FIELDS or is_scan or (fleet and name == "key"):
+            is_members = fleet and (name == "key" or (name == "label" and isinstance(value, str)))
+            if name in _FIELDS or is_scan or is_members:
                 shaped[name] = value
             elif str(name).startswith("truth_") and name[6:] in states:
                 shaped["truth"] = {**(shaped.get("truth") or {}), name[6:]: value}
             else:
                 shaped["values"][name] = value
-    if hasattr(shaped.get("detections"), "columns"):
+    if "detections" in shaped and is_frame(shaped["detections"]):
         shaped["detections"] = list(each_row(shaped["detections"]))
+    elif isinstance(columns := shaped.get("detections"), Mapping):
+        lists = {name: x.to_list() for name, x in columns.items() if hasattr(x, "to_list")}
+        shaped["detections"] = {**columns, **lists}
     t = shaped.get("t")
     if t is not None and not (type(t) is float and t == t) and plain(t) is None:
         shaped["t"] = str(t)  # For the server to refuse: without a time it would invent one.
@@ -101,6 +93,16 @@ def encode(data: object) -> bytes:
     return text.encode(errors="replace")
 
 
+def encode_row(row: dict[str, Any]) -> bytes:
+    """NaN and its like are left out of the values, since null can mean that a report was lost."""
+    try:
+        return _dumps(row).encode(errors="replace")
+    except (TypeError, ValueError):
+        given = (row.get("values") or {}).items()
+        values = {name: x for name, x in given if x is None or plain(x) is not None}
+        return encode({**row, "values": values})
+
+
 def plain(value: Any) -> Any:
     """Return JSON-safe data. What has no such form becomes text, which the server names."""
     if value is None or isinstance(value, str | bool | int):
@@ -111,7 +113,7 @@ def plain(value: Any) -> Any:
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
-    if type(value).__name__ in ("NAType", "NaTType", "MaskedConstant"):
+    if is_missing(value):
         return None
     if isinstance(value, datetime):
         return (value if value.tzinfo else value.replace(tzinfo=UTC)).timestamp()

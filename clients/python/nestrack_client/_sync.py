@@ -9,13 +9,13 @@ import os
 import threading
 import time
 from collections.abc import AsyncGenerator, Awaitable, Generator, Iterator, Mapping
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, overload
 
 from nestrack_client._async import DEFAULT_URL, AsyncClient, AsyncSession
 from nestrack_client._core import READ_AHEAD, Call, Prepared
 from nestrack_client._models import Model
 from nestrack_client._replies import Reply
-from nestrack_client._rows import Key, Row, Rows, each_row, merge
+from nestrack_client._rows import Key, Moment, Row, Rows, each_row, merge
 
 _T = TypeVar("_T")
 # A source that took longer than this over a row is a live one, with time to spare for the reply.
@@ -251,32 +251,92 @@ class Session:
         *,
         columns: Mapping[str, str] | None = None,
         reset: bool = False,
-        **options: str,
+        **options: str | float,
     ) -> list[Reply]:
-        """Have the server read a CSV, JSON Lines, GPX or NMEA file. It is never sent twice.
+        """Have the server read CSV, JSON Lines, GPX, NMEA or Parquet. It is never sent twice.
 
         `columns` maps the model's names to the file's. `options` are `decimal`, `time_unit`,
-        `time_format`, `timezone`, `encoding` and, for a fleet, `by`: the column of keys. What was
-        skipped comes as a NestrackWarning. With `reset`, the session goes back to its prior
-        first, unless the file is refused.
+        `time_format`, `timezone`, `encoding`, `skip_bad`, `fps` and, for a fleet, `by`: the column
+        of keys. What was skipped comes as a NestrackWarning. With `reset`, the session goes back
+        to its prior first, unless the file is refused.
         """
         return _run(self._loop, self._session.upload(file, columns=columns, reset=reset, **options))
 
-    def estimates(self, after: int = 0, *, key: Key | None = None) -> Generator[Reply, None, None]:
-        """Yield the stored estimates whose index is above `after`."""
-        return self._each(self._session._history(after, key))
+    def estimates(
+        self,
+        after: int = 0,
+        *,
+        key: Key | None = None,
+        since: Moment | None = None,
+        until: Moment | None = None,
+    ) -> Generator[Reply, None, None]:
+        """Yield the stored estimates whose index is above `after`.
 
-    def observations(self, after: int = 0, *, key: Key | None = None) -> Iterator[dict[str, Any]]:
+        `since` and `until` bound their time: seconds, RFC 3339 text or a datetime.
+        """
+        pages = self._session._pages_of("estimates", after, key=key, since=since, until=until)
+        return (Reply(item) for item in self._each(pages))
+
+    def observations(
+        self,
+        after: int = 0,
+        *,
+        key: Key | None = None,
+        since: Moment | None = None,
+        until: Moment | None = None,
+    ) -> Iterator[dict[str, Any]]:
         """Yield the accepted rows as they were sent, each with its `index`."""
-        return self._each(self._session._pages_of("observations", after, key))
+        return self._each(
+            self._session._pages_of("observations", after, key=key, since=since, until=until)
+        )
 
-    def smoothed(self, after: int = 0, *, key: Key | None = None) -> Iterator[dict[str, Any]]:
+    def smoothed(
+        self,
+        after: int = 0,
+        *,
+        key: Key | None = None,
+        since: Moment | None = None,
+        until: Moment | None = None,
+    ) -> Iterator[dict[str, Any]]:
         """Yield `index`, `t`, `mean` and `std` of each row, given all rows so far."""
-        return self._each(self._session._pages_of("smoothed", after, key))
+        return self._each(
+            self._session._pages_of("smoothed", after, key=key, since=since, until=until)
+        )
+
+    def events(
+        self,
+        after: int = 0,
+        *,
+        key: Key | None = None,
+        since: Moment | None = None,
+        until: Moment | None = None,
+    ) -> Iterator[dict[str, Any]]:
+        """Yield the stored events whose number is above `after`."""
+        return self._each(
+            self._session._pages_of("events", after, key=key, since=since, until=until)
+        )
+
+    def watch_events(
+        self, after: int | None = None, *, key: Key | None = None
+    ) -> Generator[dict[str, Any], None, None]:
+        """Yield every event after a number (by default, the newest) once, as it happens."""
+        after = self.info().get("events", 0) if after is None else after
+        return self._each(self._session._watch_events(after, key))
+
+    def alerts(self, *, key: Key | None = None) -> list[dict[str, Any]]:
+        """Return the event that turned on each alert that is on."""
+        return _run(self._loop, self._session.alerts(key=key))
+
+    def download(self, what: str, format: str = "csv", **query: Any) -> bytes:
+        """Return `estimates`, `observations`, `smoothed` or `members` as a file.
+
+        `format` is csv, geojson, gpx or parquet. `query` is as for the method of that name.
+        """
+        return _run(self._loop, self._session.download(what, format, **query))
 
     def innovations(self, after: int = 0, *, key: Key | None = None) -> Iterator[dict[str, Any]]:
         """Yield `index`, `t` and `innovations` of each row that has readings."""
-        return self._each(self._session._pages_of("innovations", after, key))
+        return self._each(self._session._pages_of("innovations", after, key=key))
 
     def diagnostics(self, *, key: Key | None = None) -> dict[str, Any]:
         """Return how each of the `sensors` has compared with its predictions, and `advice`."""
@@ -287,15 +347,17 @@ class Session:
         return _run(self._loop, self._session.refused())
 
     def configure(self, **changes: Any) -> dict[str, Any]:
-        """Change `params`, `gate`, `late` or `tuning={"params": ...}`; return what `info` would."""
-        return _run(self._loop, self._session.configure(**changes))
+        """Change settings such as `params`, `alerts` or `model`; return what `info` would."""
+        info = _run(self._loop, self._session.configure(**changes))
+        self.states = self._session.states
+        return info
 
     def watch(
         self, after: int | None = None, *, key: Key | None = None
     ) -> Generator[Reply, None, None]:
         """Yield every estimate after an index (by default, the present one) as it is made."""
         index = self.info()["index"] if after is None else after
-        return self._each(self._session._watch(index, key))
+        return (Reply(item) for item in self._each(self._session._watch(index, key)))
 
     def _each(self, runs: AsyncGenerator[list[_T], None]) -> Generator[_T, None, None]:
         # When this generator is dropped, the loop closes `runs`, and with it the socket.
@@ -306,9 +368,18 @@ class Session:
         """Return the resolved settings, `index`, the `latest` estimate and the `sources`."""
         return _run(self._loop, self._session.info())
 
-    def forecast(self, horizon: float, *, key: Key | None = None) -> dict[str, Any]:
-        """Return `t`, `mean` and `std` some seconds ahead."""
-        return _run(self._loop, self._session.forecast(horizon, key=key))
+    @overload
+    def forecast(self, horizon: float, *, key: Key | None = None) -> dict[str, Any]: ...
+    @overload
+    def forecast(self, *, rows: Rows, key: Key | None = None) -> list[dict[str, Any]]: ...
+    def forecast(self, horizon: Any = None, *, rows: Any = None, key: Key | None = None) -> Any:
+        """Return `t`, `mean` and `std` some seconds ahead.
+
+        With `rows` of future times and inputs, return those and the `readings` to expect for each.
+        """
+        rows = None if rows is None else list(each_row(rows))
+        forecast: Any = self._session.forecast
+        return _run(self._loop, forecast(horizon, rows=rows, key=key))
 
     def particles(self, n: int | None = None, *, key: Key | None = None) -> dict[str, list[float]]:
         """Return an equally weighted sample of the cloud, as a list for each state."""
@@ -322,13 +393,18 @@ class Session:
         """Return the whole state of the filter, for `Client.import_snapshot`."""
         return _run(self._loop, self._session.snapshot())
 
-    def members(self) -> list[dict[str, Any]]:
-        """Return the `key` and `latest` estimate of each member of a fleet, in order of key."""
-        return _run(self._loop, self._session.members())
+    def members(
+        self, *, where: str | None = None, at: Moment | None = None
+    ) -> list[dict[str, Any]]:
+        """Return the `key` and `latest` estimate of each member of a fleet, in order of key.
 
-    def forget(self, key: Key) -> None:
-        """Remove a member from a fleet. Its history stays."""
-        _run(self._loop, self._session.forget(key))
+        `where` is an expression that their means must satisfy, forecast to the time `at` if given.
+        """
+        return _run(self._loop, self._session.members(where=where, at=at))
+
+    def forget(self, key: Key, *, history: bool = False) -> None:
+        """Remove a member from a fleet. With `history`, erase its rows too."""
+        _run(self._loop, self._session.forget(key, history=history))
 
     def reset(self, *, key: Key | None = None) -> None:
         """Go back to the prior, the clock included. History stays."""

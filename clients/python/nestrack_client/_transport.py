@@ -14,7 +14,7 @@ from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
 
 from nestrack_client._core import Backoff, Outbox
-from nestrack_client._replies import Reply, read_problem
+from nestrack_client._replies import read_problem
 from nestrack_client.errors import (
     InvalidError,
     LimitError,
@@ -294,9 +294,9 @@ class Channel:
 
 
 async def watch(
-    transport: Transport, path: str, after: int, key: str | None = None
-) -> AsyncGenerator[list[Reply], None]:
-    """Yield the estimates after an index, in runs, taking up after the last on a new socket."""
+    transport: Transport, path: str, after: int, key: str | None, kind: str, counter: str
+) -> AsyncGenerator[list[dict[str, Any]], None]:
+    """Yield runs of the messages of one `kind` whose `counter` is above `after`, each once."""
     backoff, times_closed = Backoff(), transport.times_closed
     while transport.times_closed == times_closed:
         opened = None
@@ -306,15 +306,15 @@ async def watch(
                 opened = time.monotonic()
                 while transport.times_closed == times_closed:
                     message = await _receive(socket)
-                    estimates = [
-                        Reply(item)
+                    run = [
+                        item
                         for item in (message if isinstance(message, list) else [message])
-                        if item.get("type") == "estimate"
+                        if item.get("type") == kind
                     ]
-                    if estimates:
-                        after = estimates[-1].index
+                    if run:
+                        after = run[-1][counter]
                         backoff.succeeded()
-                        yield estimates
+                        yield run
         except UnavailableError as error:
             if opened and time.monotonic() - opened > 1:  # A quiet session, but the socket worked.
                 backoff.succeeded()
