@@ -76,9 +76,9 @@ def test_a_refused_or_withdrawn_row_keeps_its_place(smooth):
     [
         ({"t": [0, 1], "z": [1, 2]}, "'y'"),
         ({"t": [0, 1], "y": [1]}, "columns of 1 and 2 rows"),
-        ({"y": [1, "two"]}, "column 'y', row 2: 'two' is not a number"),
-        ({"t": [0, None], "y": [1, 2]}, "row 2: it has no time"),
-        ({"t": [3, 2, 1], "y": [1, 2, 3]}, "most rows were refused"),
+        ({"y": [1, "two"]}, "row 2: 'two' in column 'y' is not a number"),
+        ({"t": [None, None], "y": [1, 2]}, "skipped 2 rows without a time"),
+        ({"t": [9, 1, 2], "y": [1, 2, 3]}, "most rows were refused"),
         (np.ones(3), "name a bare array"),
         ([], "no rows"),
     ],

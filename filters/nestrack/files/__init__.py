@@ -1,6 +1,6 @@
 """Read files as people have them: recordings in several formats, and models in JSON or YAML.
 
-text -> tables, jsonl, gpx or nmea -> records -> columns, numbers and times -> rows
+text -> tables, jsonl, gpx, nmea or parquet -> records -> columns, numbers and times -> rows
 """
 
 from nestrack.files.base import FileError, ReadOptions

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from nestrack.errors import NestrackError
 
+if TYPE_CHECKING:
+    from nestrack.model import Model
+
 # What the readers of GPX and NMEA give for each point.
-FIX_HEADER = ("t", "lat", "lon", "alt", "hdop", "speed", "course (deg)")
+FIX_HEADER = ("t", "lat", "lon", "alt", "hdop", "speed", "course (deg)", "accuracy")
 
 
 class FileError(NestrackError):
@@ -54,6 +57,8 @@ class Remarks:
 
     def __init__(self, name: str | None, notify: Callable[[str], None] | None) -> None:
         self._name = name
+        self.unit = "line"
+        """What is counted to say where something is."""
         self._notify = notify
         self._said: set[str] = set()
         self._counts: dict[tuple[str, str], list[int]] = {}
@@ -72,7 +77,7 @@ class Remarks:
         """Return a sentence for each kind of thing counted."""
         return [
             template.format(f"{count:,} {noun}{'s' * (count != 1)}")
-            + f" ({'the first on ' * (count != 1)}line {line})"
+            + f" ({'the first on ' * (count != 1)}{self.unit} {line})"
             for (noun, template), (count, line) in self._counts.items()
         ]
 
@@ -89,9 +94,15 @@ class Remarks:
         return kind(self._place(cause, line), line)
 
     def _place(self, message: str, line: int | None) -> str:
-        place = ", ".join(filter(None, [self._name, f"line {line}" if line else None]))
+        place = ", ".join(filter(None, [self._name, f"{self.unit} {line}" if line else None]))
         text = f"{place}: {message}" if place else message
         return text.encode(errors="backslashreplace").decode()
+
+
+def value_names(model: "Model") -> list[str]:
+    """Return the names that a row may give."""
+    names = [*model.observations, *model.inputs, *model.increments]
+    return list(dict.fromkeys([*names, *getattr(model, "attributes", ())]))
 
 
 def quote(value: object) -> str:

@@ -7,7 +7,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 
-from nestrack.files.base import listing, quote
+from nestrack.files import devices
+from nestrack.files.base import FIX_HEADER, listing, quote
 from nestrack.files.text import legacy_readings
 from nestrack.files.times import UNITS, is_spelled_time
 from nestrack.files.writing import as_text
@@ -19,6 +20,7 @@ DATE: Target = ("date", "")
 SEQ: Target = ("seq", "")
 SOURCE: Target = ("source", "")
 KEY: Target = ("key", "")
+LABEL: Target = ("label", "")
 # With several targets: what tells the scans of one time apart, and the true targets.
 SCAN: Target = ("scan", "")
 ID: Target = ("id", "")
@@ -31,10 +33,12 @@ _TIME_NAMES = (  # Best first.
     # When it was measured is better than when it was stored.
     *("measuredat", "observedat", "sampledat", "capturedat", "recordedat", "eventtime"),
     *("sampletime", "headerstamp", "fieldheaderstamp", "loggedat", "createdat", "receivedat"),
+    *("tst", "lastseen"),
 )
 _ABOUT_TIME = re.compile(r"time|date|stamp|when|utc|zeit|(?:[_ ]at|(?-i:At))$", re.I)
 _MOMENT = re.compile(r"datetime.*|.+edat")
 _INDICES = re.compile(r"\[[\d, ]+\]")
+_COMPONENT = re.compile(r"(.+)\[([012])\]")
 _SYNONYMS = (
     ("lat", "latitude"),
     ("lon", "longitude", "lng", "long"),
@@ -45,7 +49,7 @@ _BRACKETED_UNIT = re.compile(r"([^\[]+\[[\d, ]+\]|.+?) ?[(\[]+ ?(.*?) ?[)\]]+")
 _TRAILING_UNIT = re.compile(
     rf"(.+?)(?: in |[_ /]+|(?-i:(?<=[a-z])(?=[A-Z].)))({'|'.join([*UNITS, *_DEGREES])}|m|rad)", re.I
 )
-_EXACT, _RESPELLED, _LOOSE = 0, 1, 2
+_EXACT, _RESPELLED, _LOOSE, _NESTED = 0, 1, 2, 100
 
 
 @dataclass
@@ -55,6 +59,8 @@ class Layout:
     columns: dict[Target, int] = field(default_factory=dict)
     time_unit: str | None = None
     degrees: set[Target] = field(default_factory=set)
+    factors: dict[Target, float] = field(default_factory=dict)
+    """To the model's unit, where a column has another."""
     problems: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
 
@@ -84,17 +90,27 @@ class Matcher:
         columns: Mapping[str, str],
         by: str | None = None,
         scans: bool = False,
+        *,
+        gps: bool = False,
+        nullable: Iterable[str] = (),
+        numbered: bool = True,
     ) -> None:
         """With no `values`, this is for a file of truth, where a state's bare name will do.
 
         `by` is the column of a fleet's keys. With `scans`, a line is a detection or a true target.
+        `gps` says that the names have that model's meanings and units, and `nullable` for which
+        of them null differs from leaving them out. Only `numbered` rows have a seq and a source.
         """
         self.kind = "values" if values else "truth"
-        self.scans = scans
+        self.scans, self._gps, self.nullable = scans, gps, frozenset(nullable)
+        self.optional = {"speed", "course"} if gps else set()
+        """Observations that few files have."""
+        self.not_times: set[str] = set()
         self.wanted = list(values or states)
         self._states = set(states)
         self._angles = set(angles)
-        self._exact: dict[str, Target] = {"t": TIME, "seq": SEQ, "source": SOURCE}
+        fields = [SEQ, SOURCE] * numbered + [LABEL] * (by is not None)
+        self._exact: dict[str, Target] = {target[0]: target for target in (TIME, *fields)}
         self._simple: dict[str, list[tuple[int, Target]]] = {}
         for state in states:
             for form in ("truth_{}", "truth.{}"):
@@ -106,12 +122,14 @@ class Matcher:
             self._exact.setdefault(as_text(name), target)
             rank = _RESPELLED if values else _LOOSE
             self._offer(name, rank, target)
+            if component := _COMPONENT.fullmatch(name):
+                self._offer(component[1] + "xyz"[int(component[2])], rank + 1, target)
             for group in _SYNONYMS:
                 for synonym in group if simplify(name) in group else ():
                     self._offer(synonym, rank + 1, target)
         for rank, name in enumerate(_TIME_NAMES):
             self._offer(name, _LOOSE + rank, TIME)
-        for target in (DATE, SEQ, SOURCE):
+        for target in (DATE, *fields):
             self._offer(target[0], _LOOSE, target)
         if scans:
             self._exact = {"scan": SCAN, "truth.id": ID} | self._exact
@@ -137,10 +155,13 @@ class Matcher:
         for index, (name, cell) in enumerate(zip(header, cells, strict=False)):
             is_likely = index not in columns.values() and (not index or _ABOUT_TIME.search(name))
             if is_likely and is_spelled_time(cell):
-                self._dated = name
-                self.layout.cache_clear()
+                self.take_as_time(name)
                 return index
         return None
+
+    def take_as_time(self, name: str) -> None:
+        self._dated = name
+        self.layout.cache_clear()
 
     def _offer(self, name: str, rank: int, target: Target) -> None:
         if key := simplify(name):
@@ -161,6 +182,8 @@ class Matcher:
     def _layout(self, header: tuple[str, ...]) -> Layout:
         layout = Layout()
         claims = sorted(self._claims(header))
+        if not any(target[0] == self.kind and rank >= _EXACT for rank, _, target in claims):
+            claims = sorted([*claims, *self._nested_claims(header)])
         taken: dict[int, int] = {}
         for rank, index, target in claims:
             rival = layout.columns.get(target)
@@ -191,9 +214,27 @@ class Matcher:
             elif unit in _DEGREES and target[1] in self._angles and header[index] != target[1]:
                 layout.degrees.add(target)
                 layout.remarks.append(f"converting {quote(header[index])} to radians")
-            elif target[0] == "values" and taken[index] >= _LOOSE:
+            elif (factor := self._factor(header, index, target)) != 1:
+                layout.factors[target] = factor
+                layout.remarks.append(f"converting {quote(header[index])} to m/s")
+            elif target[0] == "values" and taken[index] >= _LOOSE and header is not FIX_HEADER:
                 layout.remarks.append(f"reading {quote(header[index])} as {quote(target[1])}")
         return layout
+
+    def _factor(self, header: tuple[str, ...], index: int, target: Target) -> float:
+        if not self._gps:
+            return 1.0
+        name, factor = devices.gps_fields(header).get(simplify(header[index]), ("", 1.0))
+        return factor if target == ("values", name) else 1.0
+
+    def _nested_claims(self, header: tuple[str, ...]) -> Iterator[tuple[int, int, Target]]:
+        """Where no field has a name of the model's, a nested one may end in such a name."""
+        for index, path in enumerate(header):
+            name = devices.leaf(path) or ""
+            for rank, target in self._simple.get(simplify(name), ()):
+                is_wanted = target[0] in (self.kind, "t") and target not in self.mapped
+                if is_wanted and not path.startswith("truth."):
+                    yield _NESTED + rank, index, target
 
     def _claims(self, header: tuple[str, ...]) -> Iterator[tuple[int, int, Target]]:
         """Yield (rank, column, target) for every way to read each column; low ranks are best."""
@@ -202,8 +243,15 @@ class Matcher:
                 yield -1, index, target
         if self._dated in header:
             yield _LOOSE, header.index(self._dated), TIME
+        not_times = self.not_times | devices.false_times(header)
+        of_gps = devices.gps_fields(header) if self._gps else {}
         for index, written in enumerate(header):
-            claims = []
+            claims: list[tuple[int, Target]] = []
+            if meaning := of_gps.get(simplify(written)):
+                # Below a bracketed unit, and apart by name, so that no two of them are rivals.
+                claims.append(
+                    (_LOOSE + 3 + [*of_gps].index(simplify(written)), ("values", meaning[0]))
+                )
             # Without its comma, p[1, 12] could not be told from p[11, 2].
             compact = _INDICES.sub(lambda match: match[0].replace(" ", ""), written)
             if exact := self._exact.get(written) or self._exact.get(compact):
@@ -216,6 +264,7 @@ class Matcher:
             for rank, target in set(claims):
                 # A state `x` beside an observation `X` is not a misspelling of it.
                 other = written in self._states and rank == _RESPELLED
+                other |= target == TIME and written in not_times
                 if target not in self.mapped and not other:
                     yield rank, index, target
 

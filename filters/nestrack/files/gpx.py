@@ -4,6 +4,7 @@ gpxpy reads each point. Its own parser would hold the whole file in memory, so e
 points over one at a time.
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -18,6 +19,9 @@ from nestrack.files.text import LONGEST_LINE
 from nestrack.files.times import ordinary_clock
 
 _FIELDS = {"time", "ele", "hdop", "speed", "course"}
+# GPX 1.1 has no speed or course, and neither version an accuracy, so apps put them in extensions.
+_EXTENSIONS = {"speed": "speed", "course": "course", "bearing": "course"}
+_EXTENSIONS |= dict.fromkeys(("accuracy", "hacc", "horizontalaccuracy"), "accuracy")
 _CUT_SHORT = {
     expat.errors.codes[message]
     for message in (expat.errors.XML_ERROR_NO_ELEMENTS, expat.errors.XML_ERROR_UNCLOSED_TOKEN)
@@ -46,8 +50,19 @@ def read_gpx(chunks: Iterator[str], remarks: Remarks) -> Iterator[Record]:
             remarks.count(line, "track point", "skipped {} without a fix")
         else:
             place = (point.latitude, point.longitude, point.elevation)
-            motion = (point.horizontal_dilution or None, point.speed, point.course)
+            speed = _extension(element, "speed") if point.speed is None else point.speed
+            course = _extension(element, "course") if point.course is None else point.course
+            accuracy = _extension(element, "accuracy") or None
+            motion = (point.horizontal_dilution or None, speed, course, accuracy)
             yield Record(line, FIX_HEADER, (t + leap, *place, *motion))
+
+
+def _extension(point: Element, name: str) -> float | None:
+    """Phones write -1 for what they don't know."""
+    with suppress(ValueError):
+        value = float(point.findtext(f"extended-{name}") or "")
+        return value if 0 <= value < math.inf else None
+    return None
 
 
 def _seconds(moment: datetime | None) -> float | None:
@@ -123,6 +138,8 @@ class _Points:
             is_wanted = text == "none" if tag == "fix" else tag in _FIELDS
             if is_wanted:
                 SubElement(self._point, tag).text = text
+        elif tag.lower() in _EXTENSIONS and "trkpt" in self._path[:5]:
+            SubElement(self._point, f"extended-{_EXTENSIONS[tag.lower()]}").text = self._text
 
     def _refuse_entities(self, *declaration: object) -> None:
         raise self._remarks.error("GPX has no use for XML entities", self._parser.CurrentLineNumber)

@@ -7,18 +7,21 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from nestrack.files.base import Record, Remarks
+from nestrack.files.devices import is_no_location, without_trigger
 from nestrack.files.text import LONGEST_LINE
 
+_DEEPEST, _MOST_FIELDS = 12, 10_000
 _BETWEEN_ROWS = re.compile(r"(?:[\s,\[\]\x1e]+|(?://|#|```)[^\n]*\n|```\Z)*+")
 _UNFINISHED_WORD = re.compile(r'"(?:[^"\\\n]++|\\.)*+\\?|[\w.+\\/`-]*\s*|(?://|#|```)[^\n]*')
 
 
 def read_json(
-    chunks: Iterator[str], remarks: Remarks, lists: Sequence[str] = ()
+    chunks: Iterator[str], remarks: Remarks, wanted: Sequence[str], lists: Sequence[str] = ()
 ) -> Iterator[Record]:
     """Yield a record for each object, whether it is flat or shaped as a row of the API.
 
-    With several targets, each item of a row's `lists` gets a record of its own.
+    `wanted` are the model's names. With several targets, each item of a row's `lists` gets a
+    record of its own.
     """
     numbers = itertools.count(1)
     decode = json.JSONDecoder().raw_decode
@@ -52,8 +55,10 @@ def read_json(
                     row.keys() & {"detections", "values"} or type(row.get("truth")) is list
                 ):
                     yield from _of_scan(line, row, next(numbers), lists, remarks)
+                elif is_no_location(row, wanted):
+                    remarks.count(line, "message", "skipped {} of OwnTracks with no location")
                 else:
-                    yield _record(line, row)
+                    yield flat_record(line, without_trigger(row))
             line += text.count("\n", start, position)
         text = text[position:]
     if text.startswith("{"):
@@ -69,7 +74,7 @@ def _of_scan(
     rest |= {"scan": None if row.get("detections") is None else number}
     rest["values"] = inputs = rest.get("values") or {}
     # An empty id says that the truth is known, even if there is no target.
-    yield _record(line, rest | ({"truth": {"id": None}} if row.get("truth") == [] else {}))
+    yield flat_record(line, rest | ({"truth": {"id": None}} if row.get("truth") == [] else {}))
     for key in lists:
         items = row.get(key) or []
         if not (isinstance(inputs, dict) and isinstance(items, list)) or set(map(type, items)) - {
@@ -77,19 +82,32 @@ def _of_scan(
         }:
             raise remarks.error(f'{key} is a list of objects, such as [{{"x": 1, "y": 2}}]', line)
         for item in items:
-            yield _record(line, rest | {"truth" if key == "truth" else "values": item})
+            yield flat_record(line, rest | {"truth" if key == "truth" else "values": item})
 
 
-def _record(line: int, row: dict[str, Any]) -> Record:
-    names, cells = [], []
+def flat_record(line: int, row: dict[str, Any]) -> Record:
+    """Name what is nested by its path, as in `imu.mag[0]`. `values` is no part of a path."""
+    names: list[str] = []
+    cells: list[Any] = []
+
+    def add(name: str, value: Any, depth: int) -> None:
+        if type(value) is dict and depth < _DEEPEST:
+            for key, item in value.items():
+                add(f"{name}.{key}", item, depth + 1)
+            return
+        names.append(name)  # A list too, so that one in a number's place is an error.
+        cells.append(value)
+        if type(value) is list and depth < _DEEPEST and len(names) + len(value) <= _MOST_FIELDS:
+            for at, item in enumerate(value):
+                is_matrix = name.endswith("]") and depth
+                add(f"{name[:-1]},{at}]" if is_matrix else f"{name}[{at}]", item, depth + 1)
+
     shaped = False
     for key, value in row.items():
-        if not isinstance(value, dict):
-            names.append(key)
-            cells.append(value)
-            continue
-        is_values = key.strip().lower() == "values"
-        shaped |= is_values
-        names += value if is_values else [f"{key}.{name}" for name in value]
-        cells += value.values()
+        if type(value) is dict and key.strip().lower() == "values":
+            shaped = True
+            for name, item in value.items():
+                add(name, item, 0)
+        else:
+            add(key, value, 0)
     return Record(line, tuple(names), cells, shaped)

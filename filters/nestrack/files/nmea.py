@@ -4,6 +4,7 @@ A receiver describes one fix in several sentences that share a time of day, and 
 carry the date.
 """
 
+import math
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -15,13 +16,13 @@ from typing import Any
 import pynmea2
 
 from nestrack.files.base import FIX_HEADER, Record, Remarks
+from nestrack.files.devices import KNOT
 from nestrack.files.times import DAY
 
 SENTENCE = re.compile(r"\$(?:G[A-Z]|BD|I[IN]|EC)(?:GGA|RMC|GLL|GNS|ZDA|GSV|GSA|VTG|TXT),")
 
-_USEFUL = re.compile(r"\$[A-OQ-Z][A-Z](?:GGA|RMC|GLL|GNS|ZDA),[^$*\n]*(\*[0-9A-Fa-f]{2})?")
+_USEFUL = re.compile(r"\$[A-OQ-Z][A-Z](?:GGA|RMC|GLL|GNS|ZDA|GST|VTG),[^$*\n]*(\*[0-9A-Fa-f]{2})?")
 _TIME_OF_DAY = re.compile(r"([01]\d|2[0-3])([0-5]\d)([0-5]\d|60)(\.\d+)?")
-_KNOT = 1852 / 3600
 _FIXES_HELD_FOR_A_DATE = 600
 
 
@@ -59,24 +60,53 @@ def _sentences(lines: Iterator[str], remarks: Remarks) -> Iterator[tuple[int, An
 def _fixes(lines: Iterator[str], remarks: Remarks) -> Iterator[_Fix]:
     """Merge each run of sentences that have one time of day."""
     fix: _Fix | None = None
+    errors = -1.0, 0.0  # The last GST's time and accuracy, which may come before their fix.
     for number, sentence in _sentences(lines, remarks):
+        if sentence.sentence_type == "VTG":  # It has no time, and follows its fix.
+            if fix:
+                _merge_velocity(sentence, fix)
+            continue
         # pynmea2's own reading loses a microsecond to rounding, and has no leap second.
         position = sentence.name_to_idx["timestamp"]
         clock = _TIME_OF_DAY.fullmatch("".join(sentence.data[position : position + 1]))
         if not clock:
-            remarks.count(number, "sentence", "skipped {} with no fix or no time")
+            if sentence.sentence_type != "GST":
+                remarks.count(number, "sentence", "skipped {} with no fix or no time")
             continue
         seconds = int(clock[1]) * 3600 + int(clock[2]) * 60 + float(clock[3] + (clock[4] or ""))
-        if fix is None or fix.time_of_day != seconds:
+        if sentence.sentence_type == "GST":
+            errors = seconds, _accuracy(sentence)
+        elif fix is None or fix.time_of_day != seconds:
             if fix:
                 yield fix
             fix = _Fix(number, seconds)
+        if fix is None:
+            continue
+        if errors[0] == fix.time_of_day and errors[1]:
+            fix.values["accuracy"] = errors[1]
         try:
-            _merge(sentence, fix)
+            if sentence.sentence_type != "GST":
+                _merge(sentence, fix)
         except ValueError:
             remarks.count(number, "sentence", "skipped {} with a damaged position")
     if fix:
         yield fix
+
+
+def _accuracy(sentence: Any) -> float:
+    """Return a GST's standard deviation along each axis, in metres, or 0 if it gives none."""
+    with suppress(TypeError, ValueError):
+        sd = math.hypot(sentence.std_dev_latitude, sentence.std_dev_longitude) / math.sqrt(2)
+        return sd if math.isfinite(sd) else 0.0
+    return 0.0
+
+
+def _merge_velocity(sentence: Any, fix: _Fix) -> None:
+    if sentence.faa_mode != "N":
+        with suppress(TypeError, ValueError):
+            fix.values.setdefault("speed", float(sentence.spd_over_grnd_kts) * KNOT)
+        with suppress(TypeError, ValueError):
+            fix.values.setdefault("course (deg)", float(sentence.true_track))
 
 
 def _merge(sentence: Any, fix: _Fix) -> None:
@@ -103,7 +133,7 @@ def _merge(sentence: Any, fix: _Fix) -> None:
     for name, attribute, scale in (
         ("alt", "altitude", 1),
         ("hdop", "horizontal_dil" if kind == "GGA" else "hdop", 1),
-        ("speed", "spd_over_grnd", _KNOT),
+        ("speed", "spd_over_grnd", KNOT),
         ("course (deg)", "true_course", 1),
     ):
         with suppress(AttributeError, TypeError, ValueError):
@@ -120,7 +150,7 @@ def _valid(fixes: Iterator[_Fix], remarks: Remarks) -> Iterator[_Fix]:
     """Drop void fixes, dates and all: until it has a fix, a receiver makes the date up."""
     day = None
     for fix in fixes:
-        if fix.values:
+        if "lat" in fix.values:
             if fix.day is None and day and 0 <= fix.time_of_day - day.time_of_day < 60:
                 fix.day = day.day
             day = None

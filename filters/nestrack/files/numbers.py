@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from decimal import Decimal
 
 from nestrack.files.base import Remarks, Undecided
 
@@ -79,8 +80,8 @@ class Numbers:
             return None
         if isinstance(cell, str):
             number = self._read_text(cell, line, settle)
-        elif isinstance(cell, int | float):
-            number = math.inf if abs(cell) > 1.797e308 else float(cell)
+        elif isinstance(cell, int | float | Decimal):
+            number = math.inf if type(cell) is int and abs(cell) > 1.797e308 else float(cell)
         else:
             raise ValueError("is not a number")
         if math.isinf(number):

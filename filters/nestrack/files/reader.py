@@ -4,16 +4,17 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import IO, TYPE_CHECKING, Any
 
-from nestrack.files.base import ReadOptions, Remarks
+from nestrack.files.base import ReadOptions, Remarks, value_names
 from nestrack.files.columns import Matcher
 from nestrack.files.identities import IdFinder
 from nestrack.files.jsonl import read_json
 from nestrack.files.nmea import SENTENCE, read_nmea
 from nestrack.files.order import oldest_first
+from nestrack.files.parquet import MAGIC, read_parquet
 from nestrack.files.rows import NumberedRow, RowMaker
 from nestrack.files.scans import as_scans
 from nestrack.files.tables import find_table, read_table
-from nestrack.files.text import LONGEST_LINE, Text
+from nestrack.files.text import LONGEST_LINE, Text, read_start
 from nestrack.files.times import UNITS
 
 if TYPE_CHECKING:
@@ -34,7 +35,7 @@ def read_rows(
     by: str | None = None,
     scans: bool = False,
 ) -> Iterator[dict[str, Any]]:
-    """Yield the rows of a CSV, TSV, JSON Lines, GPX or NMEA stream, in bounded memory.
+    """Yield the rows of a CSV, TSV, JSON Lines, GPX, NMEA or Parquet stream, in bounded memory.
 
     `columns` maps a name of the model's, or "t", to a header or a column number in the file.
     `notify` hears of everything assumed or skipped, and `name` starts each such message. Raises
@@ -80,27 +81,28 @@ def read_numbered(
     options = options or ReadOptions()
     observations = [] if truth else list(model.observations)
     matcher = matcher_for(model, remarks, columns, truth=truth, by=by, scans=scans)
-    text = Text(stream, options.encoding, remarks)
-    opening = _opening(text)
-    table = None
-    if opening == "<":
+    start = read_start(stream)
+    separator, is_table = ",", True
+    if start.startswith(MAGIC):
+        records, remarks.unit = read_parquet(stream, start, remarks), "row"
+    elif (opening := _opening(text := Text(stream, options.encoding, remarks, start))) == "<":
         from nestrack.files.gpx import read_gpx  # gpxpy is slow to import.
 
         records, options = read_gpx(text.chunks(), remarks), ReadOptions()
-        unit = None
+        unit, is_table = None, False
     elif opening == "{":
         lists = ["truth"] if truth else ["detections", "truth"]
-        records = read_json(text.chunks(), remarks, lists if scans else ())
+        records = read_json(text.chunks(), remarks, matcher.wanted, lists if scans else ())
+        is_table = False
     else:
         table, lines = find_table(text.lines(), matcher, remarks)
         if table:
-            records = read_table(table, lines, matcher, remarks)
+            records, separator = read_table(table, lines, matcher, remarks), table.separator
         else:
             records, options = read_nmea(lines, remarks), ReadOptions()
-            unit = None
-    separator = table.separator if table else ","
+            unit, is_table = None, False
     maker = RowMaker(matcher, observations, separator, options, remarks, unit or "s", ids)
-    rows = maker.rows(records, is_table=table is not None)
+    rows = maker.rows(records, is_table)
     if scans and not truth:
         rows = as_scans(rows, set(observations), remarks)
     # A pipe may be live, and each of its rows is wanted at once.
@@ -118,11 +120,14 @@ def matcher_for(
     truth: bool = False,
     by: str | None = None,
     scans: bool = False,
+    numbered: bool = True,
 ) -> Matcher:
-    values = [] if truth else [*model.observations, *model.inputs, *model.increments]
+    names = [] if truth else value_names(model)
+    gps = {"lat", "lon", "accuracy", "speed", "course"} <= set(names) and "v_north" in model.states
+    nullable = getattr(model, "restarted_by_null", ())
+    how: dict[str, Any] = {"gps": gps, "nullable": nullable, "numbered": numbered}
     try:
-        names = [*dict.fromkeys(values)]
-        return Matcher(names, [*model.states], model.angles, columns or {}, by, scans)
+        return Matcher(names, [*model.states], model.angles, columns or {}, by, scans, **how)
     except ValueError as error:
         raise remarks.error(str(error)) from None
 

@@ -4,6 +4,7 @@ import math
 import re
 from collections import deque
 from collections.abc import Iterator, Sequence
+from datetime import datetime
 from itertools import chain, islice
 from typing import Any
 
@@ -18,20 +19,34 @@ from nestrack.files.base import (
     listing,
     quote,
 )
-from nestrack.files.columns import DATE, ID, KEY, SCAN, SEQ, SOURCE, TIME, Layout, Matcher, Target
+from nestrack.files.columns import (
+    DATE,
+    ID,
+    KEY,
+    LABEL,
+    SCAN,
+    SEQ,
+    SOURCE,
+    TIME,
+    Layout,
+    Matcher,
+    Target,
+)
 from nestrack.files.identities import IdFinder
+from nestrack.files.keys import Spellings
 from nestrack.files.numbers import Numbers, is_missing, tidy
 from nestrack.files.text import legacy_readings
 from nestrack.files.times import Times
 from nestrack.files.writing import from_text
-from nestrack.rows import read_key
+from nestrack.rows import KEY_LENGTH, read_key
 
 NumberedRow = tuple[int, dict[str, Any]]
 
+NO_TIMES = "no row has a time, so they are 1 s apart"
 # How far to read on for a matching name, or for a cell that settles another's meaning.
 _CELLS_AHEAD = 100_000
 _ROWS_AHEAD = 10_000
-_LABELS = (KEY, SEQ, SOURCE, SCAN, ID)
+_LABELS = (KEY, LABEL, SEQ, SOURCE, SCAN, ID)
 _CLOCK_ONLY = re.compile(r"\s*\d\d?:\d\d")
 
 
@@ -47,20 +62,25 @@ class RowMaker:
         remarks: Remarks,
         usual_unit: str = "s",
         ids: IdFinder | None = None,
+        times: Times | None = None,
+        spellings: Spellings | None = None,
     ) -> None:
+        """`times` and `spellings` carry on from earlier messages."""
         self._ids, self._skip_bad = ids, options.skip_bad
         self._filled: set[str] = set()
         self._offered: set[str] = set()  # The names that have had a column.
         self._matcher = matcher
-        self._observations = observations
+        self._observations = [name for name in observations if name not in matcher.optional]
         self._remarks = remarks
         self._numbers = Numbers(options.decimal, separator, remarks)
-        self._times = Times(options, self._numbers, remarks, usual_unit)
+        self.times = times or Times(options, self._numbers, remarks, usual_unit)
+        self._spellings = spellings or Spellings()
+        self._ignored: set[str] = set()
         self._header: tuple[str, ...] = ()
         self._layout = Layout()
         self._data = self._layout.data
         self._timed: bool | None = None
-        self._is_table = False
+        self._is_table = self._is_json = False
 
     def rows(self, records: Iterator[Record], is_table: bool) -> Iterator[NumberedRow]:
         """Yield each row with the number of its line."""
@@ -84,7 +104,7 @@ class RowMaker:
         if empty := sorted(self._offered - self._filled):
             self._remarks.say(f"{listing(empty)} {'are' if empty[1:] else 'is'} empty in every row")
         if not self._timed and not is_table:
-            self._remarks.say("no row has a time, so they are 1 s apart")
+            self._remarks.say(NO_TIMES)
 
     def _until_matched(self, records: Iterator[Record], is_table: bool) -> deque[Record]:
         """Return the first records, once it is sure that the file is for this model."""
@@ -115,16 +135,25 @@ class RowMaker:
         for target in self._matcher.mapped:
             if target not in layout.columns and not (target == DATE and layout.time_unit == "date"):
                 raise self._lacking(target, record)
-        used = set(layout.columns.values())
-        ignored = [name for index, name in enumerate(record.header) if name and index not in used]
-        if ignored and is_table and self._matcher.kind == "values":
-            self._remarks.say(f"ignoring the column{'s' * (len(ignored) > 1)} {listing(ignored)}")
+        if is_table:
+            self._name_ignored(record, layout, "column")
         if absent := [
             name for name in self._observations if ("values", name) not in layout.columns
         ]:
             self._remarks.say(f"no column holds {listing(absent)}")
         if TIME not in layout.columns:
             self._remarks.say("no column holds the time, so rows are 1 s apart; map one to 't'")
+
+    def _name_ignored(self, record: Record, layout: Layout, noun: str) -> None:
+        used = set(layout.columns.values())
+        ignored = [
+            name
+            for index, (name, cell) in enumerate(zip(record.header, record.cells, strict=False))
+            if name and index not in used and name not in self._ignored and type(cell) is not list
+        ]
+        if ignored and self._matcher.kind == "values" and len(self._ignored) < _CELLS_AHEAD:
+            self._ignored.update(ignored)
+            self._remarks.say(f"ignoring the {noun}{'s' * (len(ignored) > 1)} {listing(ignored)}")
 
     def _lacking(self, target: Target, record: Record, line: int | None = None) -> FileError:
         wanted = quote(self._matcher.mapped[target])
@@ -144,7 +173,7 @@ class RowMaker:
         for later in chain([record], list(ahead), more()):
             columns = self._matcher.layout(later.header).columns
             cells = [later.cells[i] for target, i in columns.items() if target not in _LABELS]
-            learnt = (self._numbers.learn(cells), self._times.learn(cells))
+            learnt = (self._numbers.learn(cells), self.times.learn(cells))
             if learnt != known:
                 known = learnt
                 try:
@@ -168,6 +197,9 @@ class RowMaker:
                 raise self._remarks.error(self._layout.problems[0], record.line)
             for remark in self._layout.remarks:
                 self._remarks.say(remark)
+            self._is_json = not self._is_table and record.header is not FIX_HEADER
+            if self._is_json:
+                self._name_ignored(record, self._layout, "field")
         try:
             row = self._read_cells(record, settle)
         except BadCell:
@@ -199,7 +231,11 @@ class RowMaker:
                 if number is not None:
                     if target in self._layout.degrees:
                         number = math.radians(number)
+                    elif target in self._layout.factors:
+                        number *= self._layout.factors[target]
                     row.setdefault(target[0], {})[target[1]] = number
+                elif self._is_json and cells[index] is None and target[1] in self._matcher.nullable:
+                    row.setdefault(target[0], {})[target[1]] = None
             if SOURCE in columns and (source := _text(cells[columns[SOURCE]])):
                 row["source"] = source
             if self._matcher.scans:
@@ -213,18 +249,21 @@ class RowMaker:
             if KEY in columns:
                 index = columns[KEY]
                 if key := self._key(cells[index]):
-                    row["key"] = key
+                    row["key"] = key = self._spellings.unify(key, self._remarks)
                     if "seq" in row:  # Each thing may count its own rows.
                         row.setdefault("source", key)
+            if LABEL in columns and (label := _text(cells[columns[LABEL]])):
+                row["label"] = " ".join(label.split())[:KEY_LENGTH]
             if TIME in columns:
                 index = columns[TIME]
                 cell = cells[index]
                 if DATE in columns and _CLOCK_ONLY.match(str(cell)):
-                    date = _text(cells[columns[DATE]])
+                    day = cells[columns[DATE]]
+                    date = _text(day.date() if isinstance(day, datetime) else day)
                     cell = date and f"{date} {str(cell).strip()}"
                 elif DATE in columns and _text(cell):
                     self._remarks.say("ignoring the dates, as the times aren't like 12:30:00")
-                t = self._times.read(cell, self._layout.time_unit, line, settle)
+                t = self.times.read(cell, self._layout.time_unit, line, settle, row.get("key"))
                 if t is not None:
                     row["t"] = t
         except (ValueError, OverflowError) as error:
@@ -237,8 +276,8 @@ class RowMaker:
 
     def _key(self, cell: object) -> str | None:
         """A key stays as it is written: 007 isn't 7, and NA may be a name."""
-        if self._is_table:
-            text = str(cell).strip()
+        if self._is_table and isinstance(cell, str):
+            text = cell.strip()
             cell = from_text(next(legacy_readings(text), text))
         try:
             return None if cell in (None, "") else read_key(cell)

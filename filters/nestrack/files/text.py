@@ -28,7 +28,6 @@ _NOT_TEXT = {
     b"PK\x03\x04": "a spreadsheet or a zip archive",
     b"\xd0\xcf\x11\xe0": "a spreadsheet",
     b"\x1f\x8b\x08": "compressed with gzip",
-    b"PAR1\x15": "Parquet",
     b"%PDF": "a PDF",
     b"\x89HDF": "HDF5",
     b"\x93NUMPY": "a NumPy array",
@@ -36,12 +35,23 @@ _NOT_TEXT = {
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*?encoding\s*=\s*["']([\w.-]+)""")
 
 
+def read_start(stream: IO[bytes]) -> bytes:
+    """Return enough bytes to tell a file's kind and encoding."""
+    read, data = getattr(stream, "read1", stream.read), b""
+    while len(data) < 128 and b"\n" not in data[3:] and (more := read(_CHUNK)):
+        data += more
+    return data
+
+
 class Text:
     """The text of a stream, with every line end as \\n. It never waits for more than it needs."""
 
-    def __init__(self, stream: IO[bytes], encoding: str | None, remarks: Remarks) -> None:
+    def __init__(
+        self, stream: IO[bytes], encoding: str | None, remarks: Remarks, start: bytes = b""
+    ) -> None:
+        """`start` is what `read_start` has taken from the stream, if anything."""
         self._remarks = remarks
-        self._chunks = self._decode(stream, encoding)
+        self._chunks = self._decode(stream, start, encoding)
         self.head = ""
 
     def extend_head(self) -> bool:
@@ -70,11 +80,9 @@ class Text:
         if rest:
             yield rest
 
-    def _decode(self, stream: IO[bytes], encoding: str | None) -> Iterator[str]:
+    def _decode(self, stream: IO[bytes], data: bytes, encoding: str | None) -> Iterator[str]:
         read = getattr(stream, "read1", stream.read)
-        data = b""
-        while len(data) < 128 and b"\n" not in data[3:] and (more := read(_CHUNK)):
-            data += more
+        data = data or read_start(stream)
         for magic, kind in _NOT_TEXT.items():
             if data.startswith(magic):
                 raise self._remarks.error(f"the file is {kind}; save it as CSV or plain text")

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from zoneinfo import ZoneInfo
 
 from dateutil import parser, tz
@@ -41,6 +41,7 @@ _YEAR_LAST = re.compile(r"(?<![\d:./-])(\d\d?)([./-])(\d\d?)\2(?:\d{4}|\d\d)(?![
 _YEAR_FIRST = re.compile(r"^(\d{4})[./:](\d\d?)[./:](\d\d?)")
 _UNIX_YEARS = (946_684_800, 4_102_444_800)  # 2000 to 2100
 _SERIAL_YEARS = (36_526, 54_789)  # 2000 to 2050
+_MOST_KEYS = 1_000_000
 _SERIAL_EPOCH = datetime(1899, 12, 30)
 
 
@@ -57,20 +58,32 @@ class Times:
         self._numbers = numbers
         self._remarks = remarks
         self._zone = _find_zone(options.timezone, remarks)
-        self._guessed_unit: str | None = None
+        self.guessed_unit: str | None = None
+        """That of bare numbers, once one has been read."""
         self._day_first: bool | None = None
         self._last: float | None = None
+        self._last_of: dict[str | None, float] = {}  # By key: each thing has its own clock.
+        self._key: str | None = None
         self._midnight = 0
         self._usual_unit = usual_unit
         self._trend = 0  # How often the time has risen, less how often it has fallen.
 
-    def read(self, cell: object, unit: str | None, line: int, settle: bool) -> float | None:
+    def read(
+        self, cell: object, unit: str | None, line: int, settle: bool, key: str | None = None
+    ) -> float | None:
         """Return seconds, or None for a missing time; raise ValueError or Undecided otherwise.
 
         `unit` is what the header says of the column: a key of UNITS, "date", or "moment" for a
         name such as created_at.
         """
-        if self._options.time_format and cell is not None:
+        self._key = key
+        if isinstance(cell, datetime):
+            seconds: float | None = self._instant(cell)
+        elif isinstance(cell, timedelta):
+            seconds = cell.total_seconds()
+        elif isinstance(cell, date | time):
+            seconds = self._spelled(cell.isoformat(), settle)
+        elif self._options.time_format and cell is not None:
             seconds = self._formatted(tidy(str(cell)), self._options.time_format)
         elif isinstance(cell, str) and not _is_count(cell, unit):
             seconds = self._spelled(tidy(cell), settle)
@@ -81,7 +94,9 @@ class Times:
         if seconds is not None:
             if self._last is not None:
                 self._trend += (seconds > self._last) - (seconds < self._last)
-            self._last = seconds
+            self._last = self._last_of[key] = seconds
+            if len(self._last_of) > _MOST_KEYS:
+                self._last_of.clear()
         return seconds
 
     def learn(self, cells: Iterable[object]) -> bool:
@@ -98,7 +113,7 @@ class Times:
             return None
         unit = self._options.time_unit or unit
         if unit is None or unit in ("date", "moment"):
-            unit = self._guessed_unit = self._guessed_unit or self._guess_unit(count, unit)
+            unit = self.guessed_unit = self.guessed_unit or self._guess_unit(count, unit)
         if unit == "serial":
             moment = _SERIAL_EPOCH + timedelta(seconds=round(count * DAY, 3))
             return self._instant(moment)
@@ -230,12 +245,15 @@ class Times:
         if not self._zone:
             self._remarks.say("reading times that name no zone as UTC")
         moment = moment.replace(tzinfo=self._zone or UTC)
-        seconds = moment.timestamp()
-        if self._last is not None and seconds < self._last:
-            # The hour that clocks repeat in autumn.
-            second_time = max(seconds, moment.replace(fold=1).timestamp())
-            return seconds if self._trend < 0 and second_time > self._last else second_time
-        return seconds
+        first, second = moment.replace(fold=0).timestamp(), moment.replace(fold=1).timestamp()
+        return self._in_repeated_hour(first, second) if second > first else first
+
+    def _in_repeated_hour(self, first: float, second: float) -> float:
+        """Choose between the two instants that a clock shows alike in autumn."""
+        last = self._last_of.get(self._key)
+        if last is None or first >= last:
+            return first
+        return first if self._trend < 0 and second > last else second
 
 
 def ordinary_clock(text: str) -> tuple[str, int]:
@@ -247,6 +265,8 @@ def ordinary_clock(text: str) -> tuple[str, int]:
 
 def is_spelled_time(cell: object) -> bool:
     """Return whether a cell is plainly a date or a clock's reading."""
+    if isinstance(cell, date | time | timedelta):
+        return True
     return isinstance(cell, str) and len(cell) <= 100 and bool(_DATED.fullmatch(tidy(cell)))
 
 

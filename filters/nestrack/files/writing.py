@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain, count
 from typing import TYPE_CHECKING, Any
 
+from nestrack.files.base import value_names
 from nestrack.files.times import UNITS
 
 if TYPE_CHECKING:
@@ -55,7 +56,8 @@ class EstimateColumns:
             *(name + suffix for suffix in ("", "_std") for name in self._outputs),
             *(f"{name}_q{level:g}" for name in self._with_quantiles for level in levels),
         ]
-        self.header = [as_text(name) for name in distinct(names)]
+        self.names = distinct(names)
+        self.header = [as_text(name) for name in self.names]
 
     def cells(self, estimate: Mapping[str, Any]) -> list[Any]:
         """Return an estimate's line."""
@@ -82,7 +84,7 @@ class RowColumns:
     """The columns of a table of rows, from which a reader gives the same estimates."""
 
     def __init__(self, model: "Model", settings: "Settings") -> None:
-        self._values = list(dict.fromkeys([*model.observations, *model.inputs, *model.increments]))
+        self._values = value_names(model)
         self._states, self._unit = model.states, settings.time_unit or "s"
         self._fields = ["key"] * (settings.fleet is not None) + ["index"] * (
             "index" not in self._values

@@ -14,6 +14,7 @@ from nestrack.control.clock import PER_SECOND
 from nestrack.errors import NestrackError
 from nestrack.kernels.core.arrays import Reals
 from nestrack.model import Model
+from nestrack.recordings.columns import Columns
 from nestrack.recordings.outcome import Answered
 from nestrack.recordings.stretches import Stretches
 from nestrack.settings import Settings
@@ -69,6 +70,13 @@ class Track:
             columns[name] = values
         frame = importlib.import_module(library).DataFrame(columns)
         return frame if library == "polars" or self._index is None else frame.set_axis(self._index)
+
+    def _match(self, rows: Columns) -> None:
+        """Take the keys as the data has them, and the part of its index that was tracked."""
+        if rows.keys:
+            self.key = rows.keys.given
+        if rows.places is not None and self._index is not None:
+            self._index = self._index[rows.places]
 
     def _columns(self) -> Iterator[tuple[str, Any]]:
         if self.key is not None:
