@@ -1,5 +1,6 @@
 """A real Mosquitto and real bridges, on loopback."""
 
+import asyncio
 import getpass
 import json
 import os
@@ -10,10 +11,15 @@ import socket
 import subprocess
 import sys
 import threading
+from contextlib import contextmanager
+from functools import partial
+from importlib import import_module
+from unittest.mock import patch
 
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
+from nestrack_server.cli import main
 from tests.external import unavailable
 from tests.server.helpers import eventually
 
@@ -96,14 +102,48 @@ def bridge(broker_url, server_url, session, *flags, topic="cars/+/gps", env=None
     )
 
 
+class _Command(threading.Thread):
+    output, status = "", None
+
+    def says(self, text, times=1):
+        eventually(lambda: self.output.count(text) >= times or not self.is_alive())
+        assert self.output.count(text) >= times, self.output
+
+    def run(self):
+        self.status = main(self.words)
+
+
+@contextmanager
+def in_process(*words):
+    """Run `bridge` or `notify` on a thread, and stop it as a signal would."""
+    command, stops = _Command(daemon=True), []
+    command.words, module = [*map(str, words)], import_module(f"nestrack_server.cli.{words[0]}")
+
+    def say(text):
+        threading.current_thread().output += text + "\n"
+
+    def on_signal(stop):
+        stops.append(partial(asyncio.get_running_loop().call_soon_threadsafe, stop))
+
+    with patch.multiple(module, say=say, on_signal=on_signal):
+        command.start()
+        eventually(lambda: stops or not command.is_alive())
+        try:
+            yield command
+        finally:
+            if command.is_alive():
+                stops[0]()
+            command.join(60)
+
+
 class Device:
     """Publishes rows, and hears the estimates."""
 
-    def __init__(self, broker, prepare=lambda client: None):
+    def __init__(self, broker, prepare=lambda client: None, hears="cars/+/estimate"):
         self._heard, subscribed = queue.SimpleQueue(), threading.Event()
         self._client = client = Client(CallbackAPIVersion.VERSION2, "device", clean_session=False)
         prepare(client)
-        client.on_connect = lambda *_: client.subscribe("cars/+/estimate", 1)
+        client.on_connect = lambda *_: client.subscribe(hears, 1)
         client.on_subscribe = lambda *_: subscribed.set()
         client.on_message = lambda _, __, m: self._heard.put((m.topic, json.loads(m.payload)))
         client.connect("127.0.0.1", broker.port)
@@ -121,6 +161,10 @@ class Device:
         payload = message if isinstance(message, bytes) else json.dumps(message)
         eventually(self._client.is_connected)
         self._client.publish(topic, payload, 1, **options).wait_for_publish(30)
+
+    def send_all(self, messages, qos=1, **options):
+        sent = [self._client.publish(x, json.dumps(y), qos, **options) for x, y in messages]
+        sent[-1].wait_for_publish(60)
 
     def hear(self, count):
         return [self._heard.get(timeout=60) for _ in range(count)]

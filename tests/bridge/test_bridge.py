@@ -17,12 +17,6 @@ FLEET = {"model": "constant-velocity", "seed": 1, "fleet": {}}
 PUBLISH = "--publish", "cars/{key}/estimate"
 
 
-@pytest.fixture(scope="module")
-def server(tmp_path_factory):
-    with Server(tmp_path_factory.mktemp("bridged")) as running:
-        yield running
-
-
 def index(server, id):
     return server.http.get(f"/v1/sessions/{id}").json()["index"]
 

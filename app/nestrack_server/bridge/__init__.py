@@ -1,1 +1,1 @@
-"""MQTT messages in, estimates out. The bridge is a client of both the broker and the server."""
+"""Clients of the server that face other systems: MQTT brokers and webhooks."""

@@ -1,32 +1,24 @@
-"""The connection to an MQTT broker: a lasting session, with messages acknowledged by hand."""
+"""A lasting session at an MQTT broker, kept over as many connections as it takes."""
 
+import asyncio
 import ssl
-import sys
+import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
-from urllib.parse import unquote, urlsplit
 
-from paho.mqtt.client import Client, MQTTMessage
-from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
+from paho.mqtt.client import MQTTMessage
 
 from nestrack.errors import NestrackError
+from nestrack_server.bridge.connection import Address, Connection, Login
+from nestrack_server.bridge.outbox import Limits, Outbox, Publication
 
-_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
-_KEEPALIVE, _LONGEST_PAUSE = 30, 5  # Seconds.
+_PAUSES = (1, 2, 4, 5)  # Seconds between attempts.
+# Two clients with one id throw each other out as fast as they reconnect.
+_BRIEF_SECONDS, _BRIEF_IN_A_ROW = 15, 3
 # The TLS alerts with which a broker refuses a client's certificate, or the lack of one.
 _REFUSALS = ("CERTIFICATE", "UNKNOWN_CA", "ACCESS_DENIED", "HANDSHAKE_FAILURE", "DECRYPT_ERROR")
-
-
-class Login(NamedTuple):
-    """How to reach a broker. A user or a password in the URL overrides the one here."""
-
-    url: str
-    client_id: str
-    username: str | None = None
-    password: str | None = None
-    ca_file: str | None = None
-    cert: str | None = None
-    cert_key: str | None = None
+_PASSING = ("Server unavailable", "Server busy", "Connection rate exceeded", "Quota exceeded")
+_OF_THE_LOGIN = ("Bad user name or password", "Not authorized", "Banned")
 
 
 class Delivery(NamedTuple):
@@ -35,134 +27,155 @@ class Delivery(NamedTuple):
     packet: int
     """Its packet identifier, which a redelivery keeps; 0 with QoS 0, which needs no answer."""
     redelivered: bool
+    retained: bool
     connection: int
 
 
 class Broker:
-    """Reconnects for ever. Its callbacks are called from a thread of its own."""
+    """`versions` are those of MQTT to try at each connection, in order."""
 
-    def __init__(self, login: Login, filters: Sequence[str], say: Callable[[str], None]) -> None:
-        try:
-            url = urlsplit(login.url if "://" in login.url else f"mqtt://{login.url}")
-            self._host, self._port = url.hostname or "", url.port or _PORTS[url.scheme]
-        except (ValueError, KeyError):
-            self._host = ""
-        if not self._host:
-            raise NestrackError("give the broker as mqtt://HOST[:PORT], or mqtts, ws or wss")
-        self.name = f"{url.scheme}://{url.netloc.rpartition('@')[2]}"
-        self._filters, self._say = filters, say
-        self._connection = 0
-        self._has_subscribed = self._resumed = False
+    def __init__(
+        self,
+        login: Login,
+        filters: Sequence[str],
+        say: Callable[[str], None],
+        versions: Sequence[str] = ("5", "3.1.1"),
+    ) -> None:
+        self._address = Address(login)
+        self.name = self._address.name
+        self._filters, self._say, self._versions = filters, say, versions
+        self.outbox = Outbox()
+        self.subscribed = asyncio.Event()
+        self._count = self._brief = 0  # Connections: all, and the brief ones in a row.
+        self._granted_qos = 1
         self._trouble = ""
-        self._client = client = Client(
-            CallbackAPIVersion.VERSION2,
-            login.client_id,
-            clean_session=False,
-            transport="websockets" if url.scheme.startswith("ws") else "tcp",
-            manual_ack=True,
-        )
-        if url.scheme.startswith("ws"):
-            client.ws_set_options(url.path or "/mqtt")
-        if username := unquote(url.username or "") or login.username:
-            client.username_pw_set(username, unquote(url.password or "") or login.password)
-        if url.scheme in ("mqtts", "wss"):
-            client.tls_set_context(_tls(login))
-        elif login.ca_file or login.cert:
-            raise NestrackError("certificates need a broker at mqtts:// or wss://")
-        client.reconnect_delay_set(1, _LONGEST_PAUSE)
-        # Unlimited, so that an estimate is always sent before its message is acknowledged.
-        client.max_inflight_messages = 0
+        self._said: set[str] = set()
+        # Of the present connection.
+        self._accepted_at: float | None = None
+        self._refusal: str | None = None
+        self._failure: str | None = None
+        self._limits = Limits()
 
-    def start(self, received: Callable[[Delivery], None], failed: Callable[[str], None]) -> None:
-        """`failed` hears of what trying again won't mend."""
-        client, self._received, self._failed = self._client, received, failed
-        client.on_connect, client.on_connect_fail = self._connected, self._not_connected
-        client.on_subscribe, client.on_disconnect = self._subscribed, self._disconnected
-        client.on_message = self._message
-        client.on_log = self._logged
-        client.connect_async(self._host, self._port, _KEEPALIVE)
-        client.loop_start()
-
-    def stop(self) -> None:
-        self._client.on_disconnect = None
-        self._client.disconnect()
-        self._client.loop_stop()
+    async def run(self, received: Callable[[Delivery], None]) -> None:
+        """Stay connected until cancelled. Raise what trying again won't mend."""
+        failures = 0
+        while True:
+            for version in self._versions:
+                connection = await self._connect(version, received)
+                self._fail_if_refused(connection)
+                # An older broker refuses MQTT 5 in many ways, or just closes the connection.
+                is_unreachable = isinstance(connection.error, OSError)
+                if self._accepted_at or is_unreachable or self._refusal in _PASSING + _OF_THE_LOGIN:
+                    break
+            self._explain(connection)
+            failures = 0 if self._accepted_at else min(failures + 1, len(_PAUSES) - 1)
+            await asyncio.sleep(_PAUSES[failures])
 
     def acknowledge(self, delivery: Delivery) -> None:
-        # On a later connection its identifier may be another message's. It comes again anyway.
-        if delivery.packet and delivery.connection == self._connection:
-            self._client.ack(delivery.packet, 1)
+        if delivery.packet and delivery.connection == self._count:
+            self.outbox.acknowledge(delivery.packet)
 
-    def publish(self, topic: str, payload: bytes, retain: bool) -> bool:
-        """Send a message, now or after reconnecting. Return False if too many are waiting."""
-        sent = self._client.publish(topic, payload, 1, retain)
-        return sent.rc != MQTTErrorCode.MQTT_ERR_QUEUE_SIZE
+    def publish(self, publication: Publication) -> None:
+        """Send a message, now or after reconnecting."""
+        if publication.retain and not self._limits.retains:
+            self._say_once("retains no messages, so --retain has no effect")
+        self.outbox.publish(publication)
 
-    def _connected(self, client: Client, _: Any, flags: Any, reason: Any, __: Any) -> None:
-        if not reason.is_failure:
-            self._resumed = flags.session_present
-            client.subscribe([(text, 1) for text in self._filters])
-        elif self._has_subscribed or reason == "Server unavailable":
-            self._report(f"refuses the connection: {reason}")
+    async def _connect(self, version: str, received: Callable[[Delivery], None]) -> Connection:
+        """Return a connection once it has ended."""
+        connection, count = Connection(self._address, version == "5"), self._count
+        self._accepted_at = self._refusal = None
+
+        def deliver(message: MQTTMessage) -> None:
+            packet, payload = message.mid if message.qos else 0, bytes(message.payload)
+            again, retained = bool(message.dup), bool(message.retain)
+            received(Delivery(message.topic, payload, packet, again, retained, count))
+
+        connection.on_connect = connection.on_loop(lambda *x: self._connected(connection, *x))
+        connection.on_subscribe = connection.on_loop(lambda _, x, __: self._granted(connection, x))
+        connection.on_publish = connection.on_loop(self.outbox.answered)
+        connection.on_message = connection.on_loop(deliver)
+        connection.open()
+        try:
+            await connection.ended.wait()
+        except asyncio.CancelledError:
+            if self._accepted_at:
+                await connection.close()
+            raise
+        self._count += 1
+        return connection
+
+    def _connected(self, connection: Connection, flags: Any, reason: Any, properties: Any) -> None:
+        if reason.is_failure:
+            self._refusal = str(reason)
+            return
+        self._accepted_at, self._limits = time.monotonic(), Limits.stated(properties)
+        # In MQTT 3.1.1 each subscription brings all retained messages, which crowd out live ones.
+        if connection.version_5 or not (flags.session_present and self.subscribed.is_set()):
+            connection.subscribe_to(self._filters)
         else:
-            self._failed(f"{self.name} refuses the connection: {reason}")
+            self._ready(connection)
 
-    def _subscribed(self, client: Client, _: Any, packet: int, reasons: Any, __: Any) -> None:
+    def _granted(self, connection: Connection, reasons: Any) -> None:
         for text, reason in zip(self._filters, reasons, strict=False):
             if reason.is_failure:
-                self._failed(f"{self.name} refuses the subscription to {text}")
+                self._failure = f"{self.name} refuses the subscription to {text}: {reason}"
+                connection.disconnect()
                 return
-        self._has_subscribed, self._trouble, client.on_log = True, "", None
+        self._granted_qos = min(reason.value for reason in reasons)
+        self._ready(connection)
+
+    def _ready(self, connection: Connection) -> None:
+        limits = self._limits
+        if not (self._granted_qos and limits.qos):
+            self._say_once("allows only QoS 0, so messages are lost while the bridge is away")
+            limits = limits if connection.version_5 else limits._replace(qos=0)
+        self._trouble, connection.on_log = "", None
+        self.outbox.opened(connection, limits)
+        self.subscribed.set()
         self._say(f"Subscribed to {', '.join(self._filters)} at {self.name}")
 
-    def _not_connected(self, client: Client, _: Any) -> None:
-        cause = sys.exception()
-        if isinstance(cause, ssl.SSLCertVerificationError) and not self._has_subscribed:
-            self._failed(f"{self.name} isn't trusted: {cause.verify_message}; see --ca-file")
-        elif not self._fail_if_refused():
-            self._report(f"can't be reached: {cause}")
+    def _fail_if_refused(self, connection: Connection) -> None:
+        """Give up on a refused subscription, and at the start on a refused certificate."""
+        if self._failure:
+            raise NestrackError(self._failure)
+        error = connection.error
+        if self.subscribed.is_set() or not isinstance(error, ssl.SSLError):
+            return
+        if isinstance(error, ssl.SSLCertVerificationError):
+            raise NestrackError(f"{self.name} isn't trusted: {error.verify_message}; see --ca-file")
+        alert = (getattr(error, "reason", None) or "").partition("_ALERT_")[2]
+        if any(refusal in alert for refusal in _REFUSALS):
+            alert = alert.replace("_", " ").lower()
+            raise NestrackError(f"{self.name} refuses the TLS connection: {alert}; see --cert")
 
-    def _logged(self, *_: Any) -> None:
-        """In TLS 1.3 a refusal comes after the handshake, where the client only logs it."""
-        self._fail_if_refused()
-
-    def _fail_if_refused(self) -> bool:
-        """Give up at the start if the error at hand is a refusal of the bridge's certificate."""
-        cause = sys.exception()
-        reason = getattr(cause, "reason", None) if isinstance(cause, ssl.SSLError) else None
-        alert = (reason or "").partition("_ALERT_")[2]
-        if self._has_subscribed or not any(refusal in alert for refusal in _REFUSALS):
-            return False
-        alert = alert.replace("_", " ").lower()
-        self._trouble = alert  # So that the closing that follows isn't reported as one to retry.
-        self._failed(f"{self.name} refuses the TLS connection: {alert}; see --cert")
-        return True
-
-    def _disconnected(self, *_: Any) -> None:
-        self._connection += 1
-        if not self._trouble:
-            self._report("closed the connection")
-
-    def _report(self, trouble: str) -> None:
+    def _explain(self, connection: Connection) -> None:
+        """Say why a connection ended; or raise that, if it is a refusal at the start."""
+        was_publishing = self.outbox.closed()
+        if self._refusal:
+            trouble = f"refuses the connection: {self._refusal}"
+            if not self.subscribed.is_set() and self._refusal not in _PASSING:
+                raise NestrackError(f"{self.name} {trouble}")
+        elif connection.error and not self._accepted_at:
+            trouble = f"can't be reached: {connection.error}"
+        else:
+            trouble = "closed the connection" + f": {connection.farewell}" * bool(
+                connection.farewell
+            )
+        if not self._accepted_at or time.monotonic() - self._accepted_at > _BRIEF_SECONDS:
+            self._brief = 0
+        elif not (was_publishing or connection.farewell):
+            self._brief += 1
+        if connection.farewell == "Session taken over" or self._brief >= _BRIEF_IN_A_ROW:
+            trouble += (
+                f". Another client seems to have the id {self._address.client_id}, and takes some "
+                "of this one's messages; give each bridge its own --client-id"
+            )
         if trouble != self._trouble:
             self._trouble = trouble
             self._say(f"The broker {self.name} {trouble}; trying again")
 
-    def _message(self, client: Client, _: Any, message: MQTTMessage) -> None:
-        packet = message.mid if message.qos else 0
-        # Subscribing again brings the retained messages again, which a resumed session has had.
-        payload = b"" if message.retain and self._resumed else bytes(message.payload)
-        self._received(
-            Delivery(message.topic, payload, packet, bool(message.dup), self._connection)
-        )
-
-
-def _tls(login: Login) -> ssl.SSLContext:
-    try:
-        context = ssl.create_default_context(cafile=login.ca_file)
-        if login.cert:
-            context.load_cert_chain(login.cert, login.cert_key)
-    except OSError as error:
-        files = " or ".join(filter(None, (login.ca_file, login.cert, login.cert_key)))
-        raise NestrackError(f"can't use {files} for TLS: {error}") from None
-    return context
+    def _say_once(self, remark: str) -> None:
+        if remark not in self._said:
+            self._said.add(remark)
+            self._say(f"The broker {self.name} {remark}")

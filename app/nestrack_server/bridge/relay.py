@@ -10,17 +10,17 @@ from typing import Any
 
 import orjson
 
-from nestrack.errors import NestrackError
 from nestrack.files.messages import MessageReader
-from nestrack.rows import read_key
 from nestrack_client import AsyncSession
 from nestrack_server.bridge.broker import Broker, Delivery
+from nestrack_server.bridge.events import Event, Position, Undelivered, forward
+from nestrack_server.bridge.outbox import Publication
 from nestrack_server.bridge.repeats import Repeats, Row
 from nestrack_server.bridge.topics import Topics
 
 _MOST_WAITING_BYTES = 2**26  # Past this, messages of QoS 0 are dropped: nothing holds those back.
 _MESSAGE_OVERHEAD = 300
-_REPORT_SECONDS, _GRACE_SECONDS = 60, 5
+_REPORT_SECONDS, _GRACE_SECONDS, _SILENT_SECONDS = 60, 5, 10
 _REMARKS_SHOWN = 5  # Of each kind, between two reports.
 
 
@@ -51,40 +51,56 @@ class Relay:
         self._waiting_bytes = 0
         self._unanswered: deque[_Unanswered] = deque()
         self._stopping = asyncio.Event()
-        self._failure: str | None = None
+        self._failure: BaseException | None = None
+        self._is_silent = True
 
-    async def run(self) -> None:
-        """Relay until `stop`; raise if the broker or the server refuses for good."""
-        loop = asyncio.get_running_loop()
+    async def run(self, events: Position | None = None) -> None:
+        """Relay until `stop`; raise if the broker or the server refuses for good.
 
-        def received(delivery: Delivery) -> None:
-            loop.call_soon_threadsafe(self._receive, delivery, time.time())
-
-        def failed(reason: str) -> None:
-            loop.call_soon_threadsafe(self.stop, reason)
-
-        answering, reporting = loop.create_task(self._answer()), loop.create_task(self._report())
-        answering.add_done_callback(lambda _: self.stop())
-        self.broker.start(received, failed)
+        With `events`, those after that position are published too.
+        """
+        answering = asyncio.create_task(self._answer())
+        others = [self.broker.run(self._receive), self._report(), self._notice_silence()]
+        if events:
+            others.append(forward(self.session, events, self._publish_event, self.say))
+        tasks = [answering, *map(asyncio.create_task, others)]
+        for task in tasks:
+            task.add_done_callback(self._ended)
         try:
             await self._stopping.wait()
             with suppress(TimeoutError):
-                await asyncio.wait_for(answering, _GRACE_SECONDS)
+                async with asyncio.timeout(_GRACE_SECONDS):
+                    await asyncio.wait([answering])
+                    while self.broker.outbox.is_flowing:
+                        await asyncio.sleep(0.01)
         finally:
-            reporting.cancel()
-            await asyncio.to_thread(self.broker.stop)
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks)
         if self._failure:
-            raise NestrackError(self._failure)
+            raise self._failure
 
-    def stop(self, failure: str | None = None) -> None:
+    def stop(self) -> None:
         """Answer what has arrived. What comes after that stays with the broker."""
-        self._failure = self._failure or failure
         self._stopping.set()
         self._inbox.put_nowait(None)
 
+    def _ended(self, task: asyncio.Task[None]) -> None:
+        if not task.cancelled() and task.exception():
+            self._failure = self._failure or task.exception()
+            self.stop()
+
     def summary(self) -> str:
         counts = self.counts
-        kinds = ("estimates", "repeated", "refused", "unreadable", "dropped", "unpublished")
+        kinds: tuple[str, ...] = (
+            "estimates",
+            "repeated",
+            "refused",
+            "unreadable",
+            "dropped",
+            "unpublished",
+        )
+        kinds += ("events",)
         parts = [
             f"{counts[kind]:,} {kind}" for n, kind in enumerate(kinds) if n < 4 or counts[kind]
         ]
@@ -98,19 +114,29 @@ class Relay:
             if said != (said := self.summary()):
                 self.say(said)
 
+    async def _notice_silence(self) -> None:
+        await self.broker.subscribed.wait()
+        await asyncio.sleep(_SILENT_SECONDS)
+        if self._is_silent:
+            self.say(
+                f"Nothing has arrived in {_SILENT_SECONDS} s. If devices are sending, check "
+                "--topic and the broker's ACL: a broker may accept a subscription and serve nothing"
+            )
+
     def _remark(self, kind: str, topic: str, cause: str) -> None:
         self.counts[kind] += 1
         self._shown[kind] += 1
         if self._shown[kind] <= _REMARKS_SHOWN:
             self.say(f"{topic[:200]!r}: {kind}: {cause}")
 
-    def _receive(self, delivery: Delivery, arrival: float) -> None:
+    def _receive(self, delivery: Delivery) -> None:
+        self._is_silent = False
         self.counts["messages"] += bool(delivery.payload)
         if not delivery.packet and self._waiting_bytes > _MOST_WAITING_BYTES:
             self._remark("dropped", delivery.topic, "too many messages wait for the server")
             return
         self._waiting_bytes += len(delivery.payload) + _MESSAGE_OVERHEAD
-        self._inbox.put_nowait((delivery, arrival))
+        self._inbox.put_nowait((delivery, time.time()))
 
     async def _rows(self) -> AsyncIterator[Row]:
         while waiting := await self._inbox.get():
@@ -119,7 +145,9 @@ class Relay:
             entry, sent = _Unanswered(delivery, deque()), []
             t = None if self.stamp is None else arrival * self.stamp
             for row in self._read(delivery):
-                earlier = self.repeats.earlier(row, delivery.packet, delivery.redelivered)
+                earlier = self.repeats.earlier(
+                    row, delivery.packet, delivery.redelivered, delivery.retained
+                )
                 entry.rows.append((row, earlier is not None))
                 sent.append(earlier or self.repeats.number(row, delivery.packet, t))
             self._unanswered.append(entry)
@@ -131,18 +159,18 @@ class Relay:
         if not delivery.payload:  # As when a retained message is cleared.
             return []
         try:
-            level = self.topics.key_in(delivery.topic)
-            rows = self.reader.read(delivery.payload)
-            if self.key_in_topic:
-                try:
-                    key = read_key(level)
-                except ValueError as error:
-                    raise ValueError(f"the key in its topic {error}") from None
-                rows = [row | {"key": key} for row in rows]
+            key = self.topics.key_in(delivery.topic)
+            if (
+                self.key_in_topic
+                and key
+                and (remark := self.topics.shared_key(delivery.topic, key))
+            ):
+                self.say(remark)
+            again = delivery.redelivered or delivery.retained
+            return self.reader.read(delivery.payload, key if self.key_in_topic else None, again)
         except ValueError as error:
             self._remark("unreadable", delivery.topic, str(error))
             return []
-        return rows
 
     async def _answer(self) -> None:
         async for reply in self.session.stream(self._rows(), strict=False):
@@ -162,8 +190,20 @@ class Relay:
         estimate = {name: x for name, x in reply.items() if name not in ("source", "seq")}
         estimate |= {name: row[name] for name in ("source", "seq") if name in row}
         topic = self.topics.for_estimate(reply.get("key", ""))
-        if not self.broker.publish(topic, orjson.dumps(estimate), self.retain):
-            self._remark("unpublished", topic, "too many estimates wait for the broker")
+
+        def done(refusal: str | None) -> None:
+            if refusal:
+                self._remark("unpublished", topic, refusal)
+
+        self.broker.publish(Publication(topic, orjson.dumps(estimate), self.retain, done))
+
+    async def _publish_event(self, event: Event) -> None:
+        outcome = asyncio.Queue[str | None]()
+        topic = self.topics.for_event(event)
+        self.broker.publish(Publication(topic, orjson.dumps(event), False, outcome.put_nowait))
+        if refusal := await outcome.get():
+            raise Undelivered(refusal)
+        self.counts["events"] += 1
 
     def _acknowledge(self) -> None:
         """MQTT wants acknowledgements in the order of arrival."""

@@ -23,14 +23,16 @@ class Repeats:
     def recall(self, row: Row) -> None:
         """Take note of a row in the session's log."""
         if row.get("source") == self.source and "seq" in row:
-            self._remember(row, _by_packet(row, row["seq"] % _PACKETS), _by_content(row, None))
+            self._remember(row, row, row["seq"] % _PACKETS, None)
 
-    def earlier(self, row: Row, packet: int, redelivered: bool) -> Row | None:
+    def earlier(self, row: Row, packet: int, redelivered: bool, retained: bool) -> Row | None:
         """Return the row that was sent for this one already, if any."""
         if "t" in row or "seq" in row:
             name = _by_content(row, None if "t" in row else (row.get("source"), row["seq"]))
             if "t" in row or name in self._sent:
                 return self._sent.get(name)
+        if retained:  # A subscription brings it again, as a new packet.
+            return self._sent.get(_by_packet(row, None))
         return self._sent.get(_by_packet(row, packet)) if redelivered else None
 
     def number(self, row: Row, packet: int, arrival: float | None) -> Row:
@@ -40,14 +42,14 @@ class Repeats:
         if arrival is not None:
             sent.setdefault("t", arrival)
         own = None if "t" in row or "seq" not in row else (row.get("source"), row["seq"])
-        self._remember(sent, _by_packet(row, packet), _by_content(row, own))
+        self._remember(sent, row, packet, own)
         return sent
 
-    def _remember(self, sent: Row, *names: Hashable) -> None:
-        for name in names:
+    def _remember(self, sent: Row, row: Row, packet: int, own_number: Hashable) -> None:
+        for name in (_by_packet(row, packet), _by_packet(row, None), _by_content(row, own_number)):
             self._sent[name] = sent
             self._sent.move_to_end(name)
-        while len(self._sent) > 2 * REMEMBERED_ROWS:
+        while len(self._sent) > 3 * REMEMBERED_ROWS:
             self._sent.popitem(last=False)
 
 
@@ -55,5 +57,5 @@ def _by_content(row: Row, own_number: Hashable) -> Hashable:
     return row.get("key"), frozenset(row["values"].items()), row.get("t"), own_number
 
 
-def _by_packet(row: Row, packet: int) -> Hashable:
+def _by_packet(row: Row, packet: int | None) -> Hashable:
     return row.get("key"), frozenset(row["values"].items()), packet

@@ -9,9 +9,10 @@ from importlib import import_module, metadata
 
 COMMANDS = {
     "serve": "run the tracking server",
-    "replay": "track a recorded file and write the estimates as CSV",
+    "replay": "track a recorded file and write the estimates",
     "fit": "find the parameters under which a recorded file is most likely",
     "bridge": "feed a session from an MQTT broker, and publish its estimates",
+    "notify": "post a session's events to a webhook",
     "simulate": "write rows drawn from a model, with the true states",
     "models": "list the built-in models, or say which filters suit one",
     "backup": "copy a server's store to a file, even while rows arrive",

@@ -81,9 +81,9 @@ class Recording:
                 "each, or --one-target if they are all of one thing"
             )
 
-    def with_progress(self, answered: Iterator[_T], out: TextIO) -> Iterator[_T]:
+    def with_progress(self, answered: Iterator[_T], out: TextIO | None) -> Iterator[_T]:
         """Show a bar on a terminal, and a line every ten seconds in a log."""
-        if out.isatty():  # The estimates themselves show progress.
+        if out and out.isatty():  # The estimates themselves show progress.
             yield from answered
             return
         on_terminal = sys.stderr.isatty()

@@ -1,7 +1,6 @@
-"""`nestrack replay`: track a recorded file, and write a line of CSV for each of its rows."""
+"""`nestrack replay`: track a recorded file, and write an estimate for each of its rows."""
 
 import argparse
-import csv
 import math
 import sys
 from collections import Counter, deque
@@ -9,15 +8,16 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from itertools import chain
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
 from nestrack import Tracker
 from nestrack.errors import NestrackError
+from nestrack.files.exports import export
 from nestrack.files.identities import IdFinder
 from nestrack.files.reader import in_unit
 from nestrack.files.rows import NumberedRow
 from nestrack.files.scans import TrackColumns
-from nestrack.files.writing import EstimateColumns, as_text, distinct
+from nestrack.files.writing import EstimateColumns
 from nestrack.model import load_model
 from nestrack.recordings.answers import with_smoothing
 from nestrack.recordings.gospa import TargetScore
@@ -29,6 +29,7 @@ from nestrack_server.cli.arguments import (
     open_output,
     say,
 )
+from nestrack_server.cli.outputs import as_csv, for_export, format_of, with_events_written
 from nestrack_server.cli.recording import Recording
 from nestrack_server.cli.tracking import (
     add_file_arguments,
@@ -48,7 +49,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--smooth", action="store_true", help="give each estimate all the rows, later ones too")
     add("--url", help="track on this server, with the key in NESTRACK_API_KEY")
     add("--session", metavar="ID", help="with --url, the new session's id")
-    add("--out", metavar="FILE", help="write the estimates here instead of to standard output")
+    add("--out", metavar="FILE", help="for the estimates: CSV, or .geojson, .gpx or .parquet")
+    add(
+        "--events",
+        metavar="FILE",
+        help="for the events of the settings' alerts: JSON Lines or .csv",
+    )
     add("--truth", metavar="FILE", help="true states by time: print RMSE and coverage")
     add("--plot", metavar="FILE", help="write a self-contained HTML report")
     add(
@@ -70,6 +76,11 @@ def run(args: argparse.Namespace) -> int:
         raise NestrackError("--cutoff is a distance above 0, for settings that have `targets`")
     if args.smooth and scans:
         raise NestrackError("--smooth is for one target, or a fleet")
+    if args.events and not settings.get("alerts"):
+        raise NestrackError("--events needs --settings that have `alerts`")
+    format, levels = format_of(args.out), settings.get("quantiles") or ()
+    if format:
+        export(format, (), model)  # One that can't be written fails before anything is started.
     report = None
     if args.plot:
         from nestrack.recordings import report as reports  # plotly is slow to import.
@@ -102,30 +113,26 @@ def run(args: argparse.Namespace) -> int:
             if args.url
             else engines.in_process(settings, args.smooth and not by, recording.size is None)
         )
-        out = stack.enter_context(open_output(args.out))
-        table = TrackColumns if scans else EstimateColumns
-        columns = table(states, model.outputs, settings.get("quantiles") or ())
+        out = None if format else stack.enter_context(open_output(args.out))
         answers = _explained(_paired(rows, engine, unit), recording.name)
         answers = recording.with_progress(answers, out)
+        if args.events:
+            events = stack.enter_context(open_output(args.events))
+            answers = with_events_written(answers, events, args.events)
+        # A live source can't wait to see which rows are withdrawn.
+        is_live = bool(out) and recording.size is None and not args.smooth
+        answers = answers if is_live else settled(answers)
         if args.smooth:
-            answers = _smoothed(settled(answers), engine, settings)
-            answers = _written(answers, columns, out, bool(by), flush=False)
-        elif recording.size is None:  # A live source can't wait to see which rows are withdrawn.
-            answers = settled(_written(answers, columns, out, bool(by), flush=True))
+            answers = _smoothed(answers, engine, settings)
+        if out:
+            columns = (TrackColumns if scans else EstimateColumns)(states, model.outputs, levels)
+            answers = as_csv(answers, columns, out, bool(by), flush=is_live)
+        answers = _judged(settled(answers) if is_live else answers, outcome, score, report)
+        if format:
+            file = stack.enter_context(open(args.out, "wb"))
+            file.writelines(export(format, map(for_export, answers), model, levels))
         else:
-            answers = _written(settled(answers), columns, out, bool(by), flush=False)
-        for answer in answers:
-            outcome.add(answer)
-            if report:
-                report.rows.add(answer)
-            row, reply = answer.row, answer.reply
-            # The score and the report go forward in time, and a smoothed late row lies behind.
-            if answer.stands and reply["t"] == reply.get("filtered", reply)["t"]:
-                # A late row's truth is for its own time, but its estimate is for the newest.
-                is_late = row.get("t", reply["t"]) < reply["t"] - 2 * math.ulp(reply["t"])
-                known = score.add(reply, {} if is_late else row.get("truth", {}))
-                if report:
-                    report.add(reply, known)
+            deque(answers, maxlen=0)
         scores = score.finish()
         diagnostics = {} if scans else engine.diagnostics()
 
@@ -133,7 +140,11 @@ def run(args: argparse.Namespace) -> int:
         say(f"Advice: {sentence}")
     say(outcome.summary())
     if scores:
-        print(*scores, sep="\n", file=sys.stderr if out is sys.stdout else sys.stdout)
+        print(
+            *scores,
+            sep="\n",
+            file=sys.stderr if out is sys.stdout or args.events == "-" else sys.stdout,
+        )
     if report and outcome.statuses:
         title = f"{Path(recording.name).name} tracked with {Path(args.model or args.settings).name}"
         notes = [outcome.summary(), *recording.remarks.totals(), *scores]
@@ -147,16 +158,39 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
+def _judged(
+    answers: Iterator[Answered], outcome: Outcome, score: Any, report: Any
+) -> Iterator[Answered]:
+    """Pass the answers on, having counted and scored each."""
+    for answer in answers:
+        outcome.add(answer)
+        if report:
+            report.rows.add(answer)
+        row, reply = answer.row, answer.reply
+        # The score and the report go forward in time, and a smoothed late row lies behind.
+        if answer.stands and reply["t"] == reply.get("filtered", reply)["t"]:
+            # A late row's truth is for its own time, but its estimate is for the newest.
+            is_late = row.get("t", reply["t"]) < reply["t"] - 2 * math.ulp(reply["t"])
+            known = score.add(reply, {} if is_late else row.get("truth", {}))
+            if report:
+                report.add(reply, known)
+        yield answer
+
+
 def _check_arguments(args: argparse.Namespace) -> None:
     if args.session and not args.url:
         raise NestrackError("--session needs --url")
     if args.by and args.one_target:
         raise NestrackError("--by tracks many things and --one-target one; choose either")
+    if args.events == "-" == (args.out or "-"):
+        raise NestrackError("--events - needs --out, since only one can be standard output")
     if args.file == "-" == args.truth:
         raise NestrackError("only one file can be standard input")
     if args.plot and Path(args.plot).suffix.lower() in (".png", ".jpg", ".jpeg", ".svg", ".pdf"):
         raise NestrackError("--plot writes a web page; name it *.html")
-    check_outputs([args.file, args.truth, args.model, args.settings], [args.out, args.plot])
+    check_outputs(
+        [args.file, args.truth, args.model, args.settings], [args.out, args.plot, args.events]
+    )
 
 
 def _settings(args: argparse.Namespace) -> dict[str, Any]:
@@ -214,27 +248,4 @@ def _explained(answers: Iterator[Answered], name: str) -> Iterator[Answered]:
                 tell("withdrawn", line, f"its time leaps, and line {answer.line} does not follow")
         if reply.get("note"):
             tell("note", answer.line, reply["note"])
-        yield answer
-
-
-def _written(
-    answers: Iterator[Answered],
-    columns: EstimateColumns | TrackColumns,
-    out: TextIO,
-    keyed: bool,
-    flush: bool,
-) -> Iterator[Answered]:
-    """Pass the answers on, having written a line for each."""
-    write = csv.writer(out, lineterminator="\n").writerow
-    write(distinct(["key"] * keyed + columns.header))
-    for answer in answers:
-        keys = [as_text(answer.row["key"])] if keyed else []
-        if answer.stands:
-            for line in columns.lines(answer.reply):
-                write(keys + line)
-        else:
-            status = answer.reply.get("code", "withdrawn")
-            write(keys + columns.without_estimate(answer.row.get("t"), status))
-        if flush:
-            out.flush()
         yield answer

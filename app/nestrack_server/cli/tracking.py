@@ -13,7 +13,7 @@ from nestrack_server.cli.arguments import add_param_argument, assignment, read_s
 def add_tracking_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the file, the model and the settings."""
     add = parser.add_argument
-    add("file", metavar="FILE", help="CSV, TSV, JSON Lines, GPX or NMEA; - is standard input")
+    add("file", metavar="FILE", help="CSV, TSV, JSON Lines, GPX, NMEA or Parquet; - is a pipe")
     add("--model", metavar="NAME|FILE", help="a built-in, or a JSON or YAML file")
     add("--settings", metavar="FILE", help="a session's settings, as JSON or YAML")
     add("--seed", type=int, metavar="N", help="the random seed (default: the settings', or 0)")
