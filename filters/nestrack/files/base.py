@@ -101,8 +101,8 @@ class Remarks:
 
 def value_names(model: "Model") -> list[str]:
     """Return the names that a row may give."""
-    names = [*model.observations, *model.inputs, *model.increments]
-    return list(dict.fromkeys([*names, *getattr(model, "attributes", ())]))
+    names = [*model.observations, *model.inputs, *model.increments, *model.attributes]
+    return list(dict.fromkeys(names))
 
 
 def quote(value: object) -> str:

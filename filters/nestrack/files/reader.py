@@ -124,7 +124,7 @@ def matcher_for(
 ) -> Matcher:
     names = [] if truth else value_names(model)
     gps = {"lat", "lon", "accuracy", "speed", "course"} <= set(names) and "v_north" in model.states
-    nullable = getattr(model, "restarted_by_null", ())
+    nullable = model.restarted_by_null
     how: dict[str, Any] = {"gps": gps, "nullable": nullable, "numbered": numbered}
     try:
         return Matcher(names, [*model.states], model.angles, columns or {}, by, scans, **how)
