@@ -12,7 +12,6 @@ from nestrack.kernels.core.arrays import NO_MATRIX, Ints, Reals
 from nestrack.model import Model
 from nestrack.model.language.distributions import expand_draws
 from nestrack.model.language.graph import Node, call, leaves, substitute
-from nestrack.model.language.rates import RESTART
 from nestrack.model.tapes.compiler import compile_tape
 from nestrack.model.tapes.evaluation import evaluate
 from nestrack.model.tapes.scalars import ScalarLayout
@@ -71,6 +70,11 @@ def draw_readings(model: Model) -> dict[str, Node]:
     return readings
 
 
+def _with_held_inputs(model: Model) -> dict[str, Node]:
+    held = {model.graph.scalar(x): model.graph.scalar(f"held:{x}") for x in model.inputs}
+    return dict(zip(model.transition, substitute([*model.transition.values()], held), strict=True))
+
+
 class Simulator:
     def __init__(self, model: Model, params: Mapping[str, float], seed: int, dt: float) -> None:
         self._generator = generator = np.random.default_rng(seed)
@@ -82,7 +86,7 @@ class Simulator:
         self._substeps = Substeps(model, model.rates, self._layout) if model.rates else None
         self._scalars = self._layout.vector({**model.params, **params})
         self._start = self._tape(model.initial, wrap=False)
-        self._move = self._tape(model.transition, wrap=False)
+        self._move = self._tape(_with_held_inputs(model), wrap=False)
         self._report = self._tape(
             {name: model.graph.state(name) for name in model.states},
             draw_readings(model),
@@ -113,11 +117,10 @@ class Simulator:
             given.update(dict.fromkeys(model.increments, 0.0))
         self._set({"t": t, "dt": self._dt if step else 0.0})
         self._set({name: given[name] for name in model.increments})
-        if step and model.accumulators and model.observations:
-            self._set({RESTART: 1.0})
-        held = self._scalars  # A move uses the earlier inputs.
+        self._set({name: 1.0 for name, sources in model.restarts.items() if step and sources})
+        self._scalars[self._layout.held] = self._scalars[self._layout.inputs]
         self._set(given)
-        return given, self._moves(held) if step else [self._scalars]
+        return given, self._moves(self._scalars) if step else [self._scalars]
 
     def row(self, step: int) -> dict[str, Any]:
         model, t = self._model, step * self._dt
@@ -142,13 +145,15 @@ class Simulator:
         """Return the scalars of each sub-step."""
         if self._substeps is None:
             return [scalars]
-        scalars[self._layout.held] = scalars[self._layout.inputs]
-        states, sure = self._columns.T[:_JUDGED].tolist(), [0.0] * len(self._columns)
-        count = max((self._substeps.wanted(scalars, state, sure) for state in states), default=1)
-        if count > MOST_SUBSTEPS:
-            problem = f"a move of {self._dt:g} s needs over {MOST_SUBSTEPS:,} steps, the limit"
+        if not len(states := self._columns.T[:_JUDGED]):
+            return [scalars]
+        plan = self._substeps.plan(scalars, states, 0 * states)
+        if plan.diverges:
+            raise ModelError(f"{plan.note}, so the simulation ends", equation="rates")
+        if plan.note:
+            problem = plan.note.partition(";")[0]
             raise ModelError(f"{problem}; use a smaller dt", "limit", equation="max_step")
-        return [self._substeps.placed(scalars, number, count) for number in range(count)]
+        return list(plan.scalars)
 
     def _diverged(self, numbers: list[float], step: int) -> ModelError:
         model, section = self._model, "transition" if step else "initial"

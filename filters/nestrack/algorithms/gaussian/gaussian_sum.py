@@ -108,7 +108,7 @@ class GaussianSum(Filter):
         self.most = self._limit_components()
         """The most that a step keeps; 0 if it keeps one and never splits it."""
         self._support = Support(model, self.layout, constants_only=True)
-        self.has_bounds = bool(self._support.columns)
+        self.has_bounds = self._support.has_bounds
         noises = len(leaves(self.programs.motion.columns.values(), "gauss"))
         self._variables = self._size + max(noises, self._size)
 

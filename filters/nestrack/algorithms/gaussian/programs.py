@@ -32,7 +32,7 @@ from nestrack.model import Model
 from nestrack.model.language.calculus import derivative
 from nestrack.model.language.distributions import Categorical, Distribution, Mixture, Normal, select
 from nestrack.model.language.graph import Node, call, leaves, readers, substitute, walk
-from nestrack.model.language.rates import DONE, LEFT
+from nestrack.model.language.rates import SHARE
 from nestrack.model.tapes.cache import cache_of
 from nestrack.model.tapes.compiler import compile_tape
 from nestrack.model.tapes.scalars import ScalarLayout
@@ -139,8 +139,8 @@ class Programs:
         for column, root in branching.columns.items():
             builder.expand(root, column in self._model.angles)
         if inputs and self._model.rates:
-            done, left = map(self._model.graph.scalar, (DONE, LEFT))
-            count = 1 / (1 - done - left)
+            share = self._model.graph.scalar(SHARE)
+            count = 1 / call("where", share, share, 1)
             builder.read_at_mean(call("min", count, _MOST_ALIKE), count)
         return builder.finish(branching)
 
