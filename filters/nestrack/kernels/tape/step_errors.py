@@ -19,8 +19,6 @@ FOLLOWED, UNFINISHED, PARTLY_DIVERGED, DIVERGED = range(4)
 # How to step: with the explicit method, with the stiff one, or in the equal steps that the model
 # asks for, which are given up only if they are far off.
 EXPLICIT, IMPLICIT, AS_STATED = range(3)
-# The points about each mean: itself, and two opposite pairs.
-POINTS = 5
 
 # The error allowed in a step, as shares of a state's spread, its change in the step, its travel
 # so far and its size.
@@ -78,9 +76,9 @@ _switch = linked(_next_switch, REAL)
 
 
 @piece
-def _spread(points: Reals, alive: Reals, column: int, centre: int) -> float:
+def _spread(points: Reals, alive: Reals, column: int, centre: int, each: int) -> float:
     low, high = math.inf, -math.inf
-    for point in range(centre, centre + POINTS):
+    for point in range(centre, centre + each):
         if alive[point] and abs(points[column, point]) < math.inf:
             low, high = min(low, points[column, point]), max(high, points[column, point])
     return max(high - low, 0.0) / 2.5
@@ -100,38 +98,41 @@ def _scatter(
 
     Points that have met at an equilibrium are parted too, or they would not show an unstable step.
     """
-    size = len(directions)
+    size, each = directions.shape
     for column in range(size):
-        for centre in range(0, len(alive), POINTS):
+        for centre in range(0, len(alive), each):
             kick = _level(levels, size + column, centre) * math.sqrt(seconds)
             least = 5 * _OF_TRAVEL * (travel[column, centre] + travel[size + column, centre])
-            spread = _spread(points, alive, column, centre)
+            spread = _spread(points, alive, column, centre, each)
             more = max(math.hypot(spread, kick), least) - spread if seconds else 0.0
-            for at in range(POINTS):
+            for at in range(each):
                 shift = more * directions[column, at]
                 out[column, centre + at] = points[column, centre + at] + shift
 
 
 @piece
 def _judge(
-    start: Reals, whole: Reals, finer: Reals, travel: Reals, alive: Reals, method: int,
-    share: float, seconds: float, errors: Reals,
+    start: Reals, whole: Reals, finer: Reals, travel: Reals, alive: Reals, each: int,
+    method: int, share: float, seconds: float, errors: Reals,
 ) -> None:  # fmt: skip
     """Fill `errors`, (2, points), with the error over its allowance, and over that at a jump."""
     size, stated = len(travel) // 2, method == AS_STATED
     of_spread = _STATED_OF_SPREAD if stated else _OF_SPREAD
     of_change = _STATED_OF_CHANGE if stated else _OF_CHANGE
     errors.fill(0.0)
-    for centre in range(0, len(alive), POINTS):
+    for centre in range(0, len(alive), each):
         lasting = min(seconds, 0.5 / _level(whole, 2 * size, centre))
         for column in range(size):
             spread = max(
-                _spread(start, alive, column, centre), _spread(finer, alive, column, centre)
+                _spread(start, alive, column, centre, each),
+                _spread(finer, alive, column, centre, each),
             )
             spread = max(spread, _level(whole, size + column, centre) * math.sqrt(lasting))
             first_spread = travel[size + column, centre]
-            at_jump = _JUMP_OF_SPREAD * max(_spread(start, alive, column, centre), first_spread)
-            for point in range(centre, centre + POINTS):
+            at_jump = _JUMP_OF_SPREAD * max(
+                _spread(start, alive, column, centre, each), first_spread
+            )
+            for point in range(centre, centre + each):
                 value, way = finer[column, point], travel[column, point]
                 error, change = abs(whole[column, point] - value), abs(value - start[column, point])
                 floor = _OF_TRAVEL * (way + first_spread) + _OF_SIZE * abs(value) + 1e-300
@@ -153,10 +154,10 @@ def _worst(errors: Reals, alive: Reals, finite_only: bool) -> tuple[float, int]:
 
 
 @piece
-def _has_run_away(points: Reals, point: int, moments: Reals) -> bool:
+def _has_run_away(points: Reals, point: int, mean: Reals, std: Reals) -> bool:
     found = False
-    for column in range(moments.shape[1]):
-        scale = abs(moments[point // POINTS * 2, column]) + moments[point // POINTS * 2 + 1, column]
+    for column in range(len(mean)):
+        scale = abs(mean[column]) + std[column]
         found |= abs(points[column, point]) > 1e3 * (scale if scale else 1.0)
     return found
 
@@ -165,15 +166,16 @@ def _has_run_away(points: Reals, point: int, moments: Reals) -> bool:
 def choose_steps(
     tape: Ints, markers: Ints, scalars: Reals, place: int, moments: Reals, directions: Reals,
     method: int, longest: float, steps: Reals,
-) -> tuple[int, int]:  # fmt: skip
-    """Write each step's start and length in `steps`; return their number and the outcome.
+) -> tuple[int, int, float]:  # fmt: skip
+    """Fill `steps` with starts and lengths; return their count, the outcome and the largest value.
 
     The tape gives the columns after a step, their diffusions, and `fastest` and `longest` of
     `Rates`. `markers` may be empty. The scalars that place a step begin at `place`, and are written
     to. `moments` has a row of means and one of sds for each belief.
-    `directions` is (columns, POINTS).
+    `directions` is (columns, points), and its first point is the mean.
     """
-    size, width = len(directions), len(moments) // 2 * POINTS
+    size, each = directions.shape
+    width, reach = len(moments) // 2 * each, 0.0
     tables = np.zeros((7, 2 * size + 2, width))
     points, start, whole, part = tables[0], tables[1], tables[2], tables[3]
     finer, levels, travel = tables[4], tables[5], tables[6, : 2 * size]
@@ -181,10 +183,10 @@ def choose_steps(
     for column in range(size):
         for point in range(width):
             mean, sd = (
-                moments[point // POINTS * 2, column],
-                moments[point // POINTS * 2 + 1, column],
+                moments[point // each * 2, column],
+                moments[point // each * 2 + 1, column],
             )
-            points[column, point] = mean + sd * directions[column, point % POINTS]
+            points[column, point] = mean + sd * directions[column, point % each]
             travel[size + column, point] = sd
     now, elapsed = scalars[0], scalars[1]
     scalars[place + 3] = method == IMPLICIT
@@ -200,7 +202,7 @@ def choose_steps(
         if count == len(steps):
             break
         end, wish = min(switch - margin, 1.0), min(wish, longest)
-        for centre in range(0, width if method == IMPLICIT else 0, POINTS):
+        for centre in range(0, width if method == IMPLICIT else 0, each):
             noisy = False
             for column in range(size):
                 noisy |= _level(levels, size + column, centre) > 0
@@ -215,7 +217,7 @@ def choose_steps(
         _move(tape, scalars, place, done, share, start, whole)
         _move(tape, scalars, place, done, _CUT * share, start, part)
         _move(tape, scalars, place, done + _CUT * share, (1 - _CUT) * share, part, finer)
-        _judge(start, whole, finer, travel, alive, method, share, seconds, errors)
+        _judge(start, whole, finer, travel, alive, each, method, share, seconds, errors)
         error, culprit = _worst(errors[0], alive, False)
         rest = _worst(errors[0], alive, True)[0]
         if error == math.inf and 0 <= rest <= 1 and (share <= _SHORT or method == AS_STATED):
@@ -227,14 +229,15 @@ def choose_steps(
         at_jump = at_jump and error > max(1, larger * (share / refused) ** 2.5)
         if error > 1 and not at_jump:
             if method == AS_STATED:
-                return count, UNFINISHED
+                return count, UNFINISHED, reach
             refused, larger = share, error
             wish = share * min(max(0.85 * error**-0.2, 0.125), 0.67)
             if share < 1e-13 * done + 1e-30:
                 alive[culprit], wish, refused = 0, _SHORT, 0.0
-                if _has_run_away(points, culprit, moments):
-                    if culprit % POINTS == 0:
-                        return count, DIVERGED
+                own = culprit // each * 2
+                if _has_run_away(points, culprit, moments[own], moments[own + 1]):
+                    if culprit % each == 0:
+                        return count, DIVERGED, reach
                     outcome = PARTLY_DIVERGED
                 if not alive.sum():
                     break
@@ -244,11 +247,12 @@ def choose_steps(
         count, done = count + 1, done + share
         for row in range(2 * size + 2):
             for point in range(width):
-                if row < size:
+                if row < size and alive[point]:
+                    reach = max(reach, abs(finer[row, point]) + _level(finer, size + row, point))
                     travel[row, point] += abs(finer[row, point] - start[row, point])
                 points[row, point] = levels[row, point] = finer[row, point]
         if parts == 1 and switch > 1:
-            return count, outcome
+            return count, outcome, reach
         if parts == 1:
             done = min(switch + margin, 1.0)
             switch = _switch(markers, scalars, place, done, points)
@@ -258,4 +262,4 @@ def choose_steps(
             growth = min(0.85 * max(error, 1e-10) ** -0.2, 1.0 if refused else 5.0)
             wish = max(share * growth, wish if parts == 1 else 0.0)
         refused = 0.0
-    return count, UNFINISHED
+    return count, UNFINISHED, reach

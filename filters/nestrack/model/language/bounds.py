@@ -124,7 +124,7 @@ class Bounds:
         return self._numbers(params)[1]
 
     def readings(self, params: Mapping[str, float]) -> Reals:
-        """Return (observations, 2) likewise. One that wraps has no bounds."""
+        """Return (observations, 2) likewise. One that wraps may be half its range outside."""
         return self._numbers(params)[2]
 
     def confine(self, means: Reals, params: Mapping[str, float]) -> None:
@@ -143,7 +143,10 @@ class Bounds:
             values, free = dict(zip(self.params_read, read, strict=True)), [-math.inf, math.inf]
             ends = {name: [number_of(x, values) for x in pair] for name, pair in self._ends.items()}
             states = [ends.get(name, free) for name in self._columns]
-            readings = [ends[name] if self.stops(name) else free for name in self._observations]
+            for name in self._wrapping:
+                low, high = ends[name]
+                ends[name] = [low - (high - low) / 2, high + (high - low) / 2]
+            readings = [ends.get(name, free) for name in self._observations]
             known = self._known = read, np.array(states), np.array(readings).reshape(-1, 2)
         return known
 

@@ -37,6 +37,8 @@ class Rates:
     """The rates themselves, as written."""
     flow: Values
     """Each state that has a rate, after one sub-step without noise."""
+    moves: Values
+    """The same with its noise."""
     levels: Values
     """The diffusion of each that has no exact move."""
     markers: list[Node]
@@ -184,6 +186,7 @@ class Motion:
             self._max_step,
             self._rates,
             {name: self._bounds.clip(name, x) for name, x in (exact_flow | flow).items()},
+            {name: self._bounds.clip(name, self.moves[name]) for name in self._rates},
             self._at(levels, self._before, self._start + 0.5 * self._step),
             substitute(markers, {graph.scalar("t"): self._start}),
             fastest,

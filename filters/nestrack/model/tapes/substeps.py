@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.gaussian.stiff_flow import follow_points
 from nestrack.kernels.tape.step_errors import (
     AS_STATED,
     DIVERGED,
@@ -18,9 +19,9 @@ from nestrack.kernels.tape.step_errors import (
     UNFINISHED,
     choose_steps,
 )
-from nestrack.model.language.graph import Node
+from nestrack.model.language.graph import Node, leaves, substitute
 from nestrack.model.language.model import Model
-from nestrack.model.language.rates import DONE, Rates
+from nestrack.model.language.rates import DONE, STIFF, Rates
 from nestrack.model.tapes.cache import cache_of
 from nestrack.model.tapes.compiler import compile_tape
 from nestrack.model.tapes.scalars import ELAPSED, ScalarLayout
@@ -28,6 +29,7 @@ from nestrack.model.tapes.scalars import ELAPSED, ScalarLayout
 MOST_SUBSTEPS = 10_000
 # The stiff method is tried on a move that needs more explicit steps than this.
 _FEW = 48
+_INSTANT = 1e-300
 _NO_TAPE: Ints = np.empty(0, np.int64)
 
 
@@ -42,6 +44,9 @@ class Plan(NamedTuple):
     """Whether its result can't be trusted."""
     diverges: bool = False
     """Whether the mean itself runs off to infinity, so that the steps lead nowhere."""
+    stiff: bool = False
+    reach: float = math.inf
+    """The largest size that any column had on the trial paths."""
 
 
 class _Steps(NamedTuple):
@@ -49,6 +54,7 @@ class _Steps(NamedTuple):
     """(steps, 2): each one's start and length, as shares of the move."""
     outcome: int
     stiff: bool = False
+    reach: float = math.inf
 
 
 class Substeps:
@@ -97,7 +103,7 @@ class Substeps:
         if steps is None or steps.outcome != FOLLOWED:
             steps = self._adapted(scalars, moments, 1 / stated if steps else 1.0, most)
         if steps.outcome == FOLLOWED and stated <= most:
-            return Plan(self._placed(scalars, steps))
+            return Plan(self._placed(scalars, steps), stiff=steps.stiff, reach=steps.reach)
 
         move, spans = f"a move of {elapsed:g} s", steps.spans
         note = f"{move} needs over {most:,} steps, the limit; "
@@ -109,9 +115,33 @@ class Substeps:
             part = " for part of the belief" if steps.outcome == PARTLY_DIVERGED else ""
             note = f"the rates diverge in {move}{part}"
         if not len(spans):
-            steps = steps._replace(spans=np.array([[0.0, 1e-300]]))
+            steps = steps._replace(spans=np.array([[0.0, _INSTANT]]))
         lost = steps.outcome != FOLLOWED
         return Plan(self._placed(scalars, steps), note, lost, steps.outcome == DIVERGED)
+
+    def instants(self, scalars: Reals) -> Reals:
+        """Return the scalars of a first and a last sub-step in which the rates have no time."""
+        return self._placed(scalars, _Steps(np.array([[0, _INSTANT], [1, _INSTANT]]), FOLLOWED))
+
+    def follow(self, scalars: Reals, mean: Reals, offsets: Reals) -> tuple[Reals, Reals] | None:
+        """Take points about a mean through a whole move's rates by the stiff method.
+
+        `offsets` is (points, columns), and begins with zeros. Returns the points, and the root of
+        the noise's covariance; or None if they go astray, or the noise is far from linear.
+        """
+        spread = abs(offsets).max(axis=0) / math.sqrt(2)
+        directions = np.ascontiguousarray((offsets / np.where(spread, spread, 1)).T)
+        spans, scalars = np.empty((MOST_SUBSTEPS, 2)), scalars.copy()
+        count, outcome, _ = choose_steps(
+            self._tape, self._markers, scalars, self._place, np.array([mean, spread]), directions,
+            IMPLICIT, min((self._rates.max_step or math.inf) / scalars[ELAPSED], 1.0), spans,
+        )  # fmt: skip
+        points, root = np.ascontiguousarray((mean + offsets).T), np.empty((len(mean), len(mean)))
+        tape, noises = self._stiff_step
+        mild = outcome == FOLLOWED and follow_points(
+            tape, scalars, self._place, spans[:count], noises, points, root
+        )
+        return (points.T, root) if mild and np.isfinite(points.sum() + root.sum()) else None
 
     def _as_stated(self, scalars: Reals, moments: Reals, count: int, most: int) -> _Steps:
         if self._rates.markers or self._rates.fastest:
@@ -141,11 +171,11 @@ class Substeps:
         self, scalars: Reals, moments: Reals, method: int, longest: float, room: int
     ) -> _Steps:
         spans = np.empty((room, 2))
-        count, outcome = choose_steps(
+        count, outcome, reach = choose_steps(
             self._tape, self._markers, scalars.copy(), self._place, moments, self._directions,
             method, longest, spans,
         )  # fmt: skip
-        return _Steps(spans[:count], outcome, method == IMPLICIT)
+        return _Steps(spans[:count], outcome, method == IMPLICIT, reach)
 
     def _placed(self, scalars: Reals, steps: _Steps) -> Reals:
         spans, at = steps.spans, self._place
@@ -156,10 +186,12 @@ class Substeps:
         placed[:-1, at + 1] = np.maximum(1 - spans[1:, 0], 1e-300)
         return placed
 
-    def _compile(self, name: str, roots: Sequence[Node]) -> Ints:
+    def _compile(self, name: str, roots: Sequence[Node], more: Sequence[str] = ()) -> Ints:
         model, places = self._model, self._layout.places
         places = places | {name: places[f"held:{name}"] for name in model.inputs}
-        return cache_of(model).get(name, lambda: compile_tape(roots, places, model.columns))
+        return cache_of(model).get(
+            name, lambda: compile_tape(roots, places, [*model.columns, *more])
+        )
 
     @cached_property
     def _tape(self) -> Ints:
@@ -169,6 +201,19 @@ class Substeps:
         levels = [rates.levels.get(column) or graph.const(0) for column in columns]
         scales = [rates.fastest or graph.const(0), rates.longest]
         return self._compile("sub-step", [*values, *levels, *scales])
+
+    @cached_property
+    def _stiff_step(self) -> tuple[Ints, int]:
+        """Laid out as `follow_points` takes it; and the number of its noises."""
+        rates, graph = self._rates, self._model.graph
+        values = [rates.moves.get(column) or graph.state(column) for column in self._model.columns]
+        values = substitute(values, {graph.scalar(STIFF): graph.const(1)})
+        noises = {x: graph.state(f"noise:{k}") for k, x in enumerate(leaves(values, "gauss"))}
+        roots, rows = (
+            [*substitute(values, noises), rates.longest],
+            [x.value for x in noises.values()],
+        )
+        return self._compile("stiff step", roots, rows), len(noises)
 
     @cached_property
     def _markers(self) -> Ints:
