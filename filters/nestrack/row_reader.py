@@ -23,10 +23,10 @@ def _vectors(names: tuple[str, ...]) -> dict[str, list[str]]:
 class RowReader:
     def __init__(self, model: Model, per_second: float) -> None:
         self._per_second = per_second
-        given = (*model.observations, *model.inputs, *model.increments, *model.spec.attributes)
+        given = (*model.observations, *model.inputs, *model.increments, *model.attributes)
         self._vectors = {"values": _vectors(given), "truth": _vectors(model.states)}
-        self._rotations: Mapping[str, tuple[str, ...]] = getattr(model, "rotation_readings", {})
-        self._telling_nulls: frozenset[str] = getattr(model, "restarted_by_null", frozenset())
+        self._rotations = model.rotation_readings
+        self._telling_nulls = model.restarted_by_null
 
     def __call__(self, row: Any) -> CheckedRow:
         """Check a row's form. A time that is given as text is put in the session's unit."""

@@ -12,16 +12,9 @@ from nestrack.model import load_model
 from nestrack.model.tapes.scalars import ScalarLayout
 from nestrack.posterior.beliefs import Beliefs
 from nestrack.posterior.expectations import Expectations
+from tests.alerts.ships import star
 
 PLANE = load_model({"initial": {"x": "normal(0, 1)", "y": "normal(0, 1)"}})
-
-
-def star(count, x=0.0, y=0.0, size=1.0, seed=0):
-    angles = np.linspace(0, 2 * np.pi, count, endpoint=False)
-    radii = size * (
-        1 + 0.3 * np.sin(7 * angles) + np.random.default_rng(seed).uniform(0, 0.1, count)
-    )
-    return shapely.Polygon(np.c_[x + radii * np.cos(angles), y + radii * np.sin(angles)])
 
 
 def box(*corners):

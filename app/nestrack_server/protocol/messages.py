@@ -257,6 +257,7 @@ class SessionState(Settings):
     index: int = Field(description="Rows accepted so far.")
     latest: Estimate | None = None
     members: int | None = Field(None, description="How many a fleet has.")
+    rotations: list[str] | None = Field(None, description="Each stands for three of the `states`.")
     events: int | None = Field(None, description="How many there have been, if it has alerts.")
     sources: dict[str, int] = Field(description='Each source\'s last `seq`; no source is "".')
 

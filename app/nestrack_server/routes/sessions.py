@@ -62,7 +62,8 @@ def _state(header: Header, tracker: Tracker, tables: bool = False) -> dict[str, 
         "durable": header.durable,
         "created": Summary.read(header).created,
         "latest": tracker.latest,
-        "sources": dict(tracker.sources),
+        "sources": tracker.sources,
+        **({"rotations": list(tracker.model.rotations)} if tracker.model.rotations else {}),
         **({"members": tracker.fleet.count(tracker.index)} if tracker.fleet else {}),
         **(
             {"events": tracker.event_count}

@@ -81,7 +81,7 @@ class Expectations:
         self._places = ScalarLayout(model).places
         self._column = {name: at for at, name in enumerate(model.columns)}
         self._circular = list(circular) or [False] * len(functions)
-        rotations = getattr(model, "rotations", {}).values()
+        rotations = model.rotations.values()
         self._rotation_of = {column: columns for columns in rotations for column in columns}
         self._affine_forms = AffineForms(lambda node: node.op == "state")
         self._calls = leaves(functions, REGION)
