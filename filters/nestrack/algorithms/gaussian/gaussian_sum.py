@@ -25,6 +25,7 @@ from nestrack.algorithms.base import (
 )
 from nestrack.algorithms.gaussian.draws import MOST_BRANCHES
 from nestrack.algorithms.gaussian.programs import NO_PROGRAM, Programs
+from nestrack.algorithms.gaussian.stiff_moves import stiffly_moved
 from nestrack.algorithms.mixtures import GaussianMixture, fit_mixture
 from nestrack.algorithms.support import Support
 from nestrack.errors import SettingsError
@@ -146,6 +147,13 @@ class GaussianSum(Filter):
         if not step.observed:
             return self._run(move, NO_PROGRAM, before, step.scalars)
         return self._move_and_weigh(move, before, step, self.bounds(step.scalars))
+
+    def stiffly_moved(self, belief: Belief, first: Step) -> Belief | None:
+        assert self.substeps
+        if (belief := self.step(belief, first)).is_impossible:
+            return None
+        moved = stiffly_moved(self.mixture(belief), self.substeps, first.scalars)
+        return moved and self.from_mixture(moved)
 
     def bounds(self, scalars: Reals) -> Reals:
         """Return what each column can't leave, as (columns, 2); or nothing, if all are free."""
