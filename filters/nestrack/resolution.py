@@ -58,6 +58,8 @@ def resolve(asked: Settings, model: Model, kinds: Sequence[Kind] = ()) -> tuple[
 def _implied_kind(settings: Settings, model: Model) -> Kind:
     """Sizes and splits say which family was meant."""
     given = settings.filter.model_dump().keys()
+    if given & {"members", "radius"}:
+        return "enkf"
     if "components" in given or not (settings.ordering or given - _ANY_SAMPLER):
         return "auto"
     wanted: list[Any] = [
@@ -111,7 +113,7 @@ def _build_auto(settings: Settings, model: Model, kinds: Sequence[Kind]) -> Filt
     particles: Kind = "la-dpf"
     if sizes.sweeps or sizes.particles:
         particles = "mpf" if sizes.sweeps or particle_kind(model) == "mpf" else "bootstrap"
-    elif sizes.model_dump().keys() <= {*_ANY_SAMPLER, "kind", "components"}:
+    elif sizes.model_dump().keys() <= {*_ANY_SAMPLER, "kind", "components", "members", "radius"}:
         particles = "la-dpf" if block_defaults(model) else particle_kind(model)
     # These ask for a proposal, which only particles have.
     proposes = model.proposal or tuning.proposal == "guided" or tuning.cost == "ess"
@@ -123,7 +125,7 @@ def _build_auto(settings: Settings, model: Model, kinds: Sequence[Kind]) -> Filt
         defaults |= FILTERS[kind].defaults
     defaults["components"] = None if "gaussian-sum" in kinds else default_components(model)
     defaults["candidate_inner"] = sizes.inner or defaults["inner"]
-    _fill(sizes, defaults, {"particles": None, **defaults})
+    _fill(sizes, defaults, {"particles": None, "members": None, "radius": None, **defaults})
     if particles == "mpf" and particles not in kinds:
         MultipleFilter(model, sizes, ())  # It completes its settings.
     settings.ordering = _resolve_ordering(settings.ordering, "la-dpf", model)
@@ -214,7 +216,7 @@ def _resolve_learning(settings: Settings, kind: str, has_cloud: bool, model: Mod
         if name not in dynamic and tuning.cost == "likelihood":
             raise SettingsError(f"{where}: a proposal can't change the likelihood; use ess or mse")
     tuning.cost = tuning.cost or ("likelihood" if tuning.params.keys() <= dynamic else "ess")
-    if tuning.cost == "ess" and kind in ("kalman", "ukf", "gaussian-sum"):
+    if tuning.cost == "ess" and kind in ("kalman", "ukf", "gaussian-sum", "enkf"):
         raise SettingsError(
             f"tuning.cost: {kind} has no particles and no ESS; use likelihood or mse"
         )

@@ -22,6 +22,7 @@ _NOTES = {
     "kalman": "the model is linear and Gaussian, so this filter is exact",
     "ukf": "its noise is continuous; right while the model is nearly linear over its spread",
     "gaussian-sum": "its noise is continuous, but for a few discrete modes",
+    "enkf": "its states are continuous; meant for hundreds of them, each of which reads a few",
 }
 
 
@@ -43,6 +44,7 @@ class ModelReport(BaseModel):
     inputs: dict[str, float | None]
     increments: list[str]
     angles: list[str]
+    rotations: list[str]
     outputs: list[str]
     default_filter: str = Field(description="What a session runs if its settings name no filter.")
     splits: list[list[str]] = Field(description="Outer states, derived from the model's structure.")
@@ -63,6 +65,7 @@ def check_model(
         angles=[
             x for x in dict.fromkeys((*built.states, *built.observations)) if x in built.angles
         ],
+        rotations=list(built.rotations),
         outputs=list(built.outputs),
         default_filter="auto",
         splits=derive_splits(built),

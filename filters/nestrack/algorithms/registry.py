@@ -1,6 +1,7 @@
 """Every filter, by the name that settings give it."""
 
 from nestrack.algorithms.base import Filter
+from nestrack.algorithms.ensemble.enkf import EnsembleFilter
 from nestrack.algorithms.gaussian.gaussian_sum import GaussianSum
 from nestrack.algorithms.gaussian.ukf import UKF
 from nestrack.algorithms.linear.kalman import Kalman
@@ -22,6 +23,7 @@ FILTERS: dict[Kind, type[Filter]] = {
     "kalman": Kalman,
     "ukf": UKF,
     "gaussian-sum": GaussianSum,
+    "enkf": EnsembleFilter,
 }
 KINDS = {algorithm: kind for kind, algorithm in FILTERS.items()}
 

@@ -1,0 +1,1 @@
+"""The ensemble Kalman filter, for models with too many states for a full covariance."""

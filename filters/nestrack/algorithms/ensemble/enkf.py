@@ -1,0 +1,332 @@
+"""The local ensemble Kalman filter, in its serial square-root form (Whitaker and Hamill, 2002).
+
+A few dozen members stand for the covariance of thousands of states. Each is moved by the model
+itself. A reading then shifts and contracts the members' predictions of it, and each state follows
+by regression. So few members show chance correlations between distant states, so the regression is
+tapered by distance in the model's dependency graph (`locality`).
+
+Sampling error also narrows the ensemble. Inflation gives back a share of the variance that the
+readings took, and that share is learned from the innovations (`kernels.ensemble.inflation`).
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any, ClassVar, NamedTuple, cast
+
+import numpy as np
+
+from nestrack.algorithms.base import (
+    MOVE,
+    START,
+    Belief,
+    Filter,
+    Split,
+    Step,
+    Verdict,
+    impossible,
+)
+from nestrack.algorithms.ensemble.locality import locality_of, taper
+from nestrack.algorithms.ensemble.tapes import EnsembleTapes
+from nestrack.algorithms.mixtures import GaussianMixture
+from nestrack.algorithms.state_space import StateSpace
+from nestrack.algorithms.support import discrete_columns
+from nestrack.errors import SettingsError
+from nestrack.kernels.core.arrays import NO_MATRIX, NO_VECTOR, Ints, Reals
+from nestrack.kernels.core.instructions import MEMORY
+from nestrack.kernels.core.simd import WIDTH
+from nestrack.kernels.core.threads import spread
+from nestrack.kernels.ensemble import inflation as kept
+from nestrack.kernels.ensemble import serial_update as serial
+from nestrack.model import Model
+from nestrack.model.analysis.structure import DRAWS
+from nestrack.model.language.distributions import law_of
+from nestrack.model.language.graph import leaves, walk
+from nestrack.model.tapes.evaluation import evaluate
+from nestrack.settings import FilterSettings
+
+# In a model with process noise, inflation stays below this.
+_MOST_INFLATION = 0.5
+# A need for widening within this is the ensemble's own. The rest is put down to the process noise.
+_SAMPLING_ERROR, _MOST_WIDENING = 0.8, math.log(1e12)
+_TAPER_MEMORY = 50.0
+# The mean squared standardised miss from which the estimate is not to be trusted.
+_LOST = 4.0
+_REPORTED = 1.5
+
+
+class Learned(NamedTuple):
+    """What the rows so far have shown, laid out as in `kernels.ensemble.inflation`."""
+
+    sensors: Reals
+    whole: Reals
+    correlations: Reals
+    """(2, distances): a fading sum of squared correlations at each distance, and their count."""
+    process: Reals
+    """(1,): the factor on the sd of the process noise."""
+
+
+@dataclass(slots=True, eq=False)
+class EnsembleBelief(Belief):
+    ensemble: Reals
+    """(columns, lanes), laid out as in `kernels.ensemble.serial_update`."""
+    learned: Learned
+    findings: Reals | None = None
+    """(sensors, findings), after a step that had readings."""
+    jumped: bool = False
+
+    @property
+    def arrays(self) -> tuple[Any, ...]:
+        return self.ensemble, self.learned.sensors
+
+
+class EnsembleFilter(Filter):
+    defaults: ClassVar[dict[str, Any]] = {"members": 60, "radius": None}
+    self_adapting: ClassVar[bool] = True
+
+    def __init__(self, model: Model, settings: FilterSettings, splits: Sequence[Split]) -> None:
+        super().__init__(model, settings, ())
+        if reason := obstacle(model):
+            raise SettingsError(f"enkf can't take this model, since {reason}; use auto")
+        self._members = members = settings.members or self.defaults["members"]
+        self._lanes = members + serial.PROBES + -(members + serial.PROBES) % WIDTH
+        locality = locality_of(model)
+        settings.radius = settings.radius or locality.default_radius(members)
+        self._order, self._later, self._heard = locality.reach(settings.radius, members)
+        self._envelope = taper(np.arange(self._heard.distances.max() + 1) / settings.radius)
+        self._tapes = EnsembleTapes(model, self.layout, self._order, self._lanes)
+        self._kinds = self._tapes.kinds[np.argsort(self._order)]
+        self._space = StateSpace.of(model)
+        self._has_noise = bool(leaves(model.transition.values(), *DRAWS))
+        self._values = np.array([self.layout.places[f"y:{x}"] for x in model.observations], int)
+        self._circular = np.array([x in model.angles for x in model.observations], float)
+        infinite = np.full(len(model.columns), math.inf)
+        self._columns = np.array([-infinite, infinite, self._space.angles, locality.hubs])
+        self._stops = np.array([model.bounds.stops(name) for name in model.columns])
+        self._is_member = (np.arange(self._lanes) < members)[None].astype(float)
+
+    @property
+    def particle_count(self) -> int:
+        return self._members
+
+    @property
+    def belief_bytes(self) -> int:
+        """Includes a third of what a step works in."""
+        sensors = len(self._order)
+        work = self._tapes.move[MEMORY] + 3 * sensors * self._lanes + 5 * len(self._heard.targets)
+        return 8 * int(len(self.model.columns) * (self._lanes + 8) + 16 * sensors + work // 3)
+
+    def step(self, belief: Belief | None, step: Step) -> Belief:
+        before = cast(EnsembleBelief, belief)
+        if belief is None or step.motion == START:
+            learned = self._unlearned()
+            ensemble = self._move(self._tapes.start, NO_MATRIX, learned, step)
+        elif step.motion == MOVE:
+            learned = before.learned
+            ensemble = self._move(self._tapes.move, before.ensemble, learned, step)
+        else:
+            learned, ensemble = before.learned, before.ensemble.copy()
+        if step.observed:
+            return self._analyse(ensemble, Learned(*map(np.copy, learned)), step)
+        moments, _ = self._update_states(ensemble, step, NO_VECTOR, NO_MATRIX, NO_MATRIX)
+        return _belief(0.0, moments, ensemble, learned)
+
+    def _unlearned(self) -> Learned:
+        sensors, whole = np.zeros((len(self._order), kept.SENSOR_FIELDS)), np.zeros(kept.FIELDS)
+        sensors[:, kept.IN_FORCE] = whole[kept.MEAN_MISFIT] = 1.0
+        whole[kept.WIDENING] = kept.FIRST_WIDENING
+        return Learned(sensors, whole, np.zeros((2, len(self._envelope))), np.ones(1))
+
+    def _move(self, tape: Ints, old: Reals, learned: Learned, step: Step) -> Reals:
+        noise = learned.process * self._is_member
+        return evaluate(tape, step.scalars, self._lanes, old, step.key, shared=noise)
+
+    def _analyse(self, ensemble: Reals, learned: Learned, step: Step) -> Belief:
+        """Weigh a row's readings, changing the ensemble and what is learned in place."""
+        if not step.adapt:
+            learned.sensors[:, kept.IN_FORCE] = 1.0
+        tapers = self._tapers(learned.correlations)
+        updates, findings = self._weigh_readings(ensemble, learned.sensors, tapers, step)
+        readings = np.empty((len(findings), serial.READING_FIELDS))
+        kept.learn_widening(
+            findings, self._order, self._members, learned.sensors, learned.whole, readings
+        )
+        if step.adapt:
+            kept.settle_levels(self._kinds, learned.sensors, learned.whole)
+        inflation = _share_out(learned, step.adapt and self._has_noise)
+        biases = readings[:, serial.LASTING_MISFIT]
+        may_jump = step.recovery and bool((biases > serial.JUMPED).any())
+        moments, squares = self._update_states(
+            ensemble, step, tapers, updates, readings, inflation, may_jump
+        )
+        learned.correlations[:] *= 1 - 1 / _TAPER_MEMORY
+        kept.add_correlations(squares, self._heard.distances, learned.correlations)
+        loglik = float(findings[:, serial.LOG_DENSITY].sum())
+        return _belief(loglik, moments, ensemble, learned, findings)
+
+    def _tapers(self, correlations: Reals) -> Reals:
+        """Return the taper at each distance, in which the radius and the ensemble have equal say.
+
+        The ensemble's is the share of its squared correlations that is not chance (Ménétrier et
+        al., 2015). It may skip one distance, as between a wave's height and its speed.
+        """
+        total, count = correlations
+        real = np.maximum(1 - count / (self._members - 1) / (total + 1e-300), 0)
+        real[:-1], real[0] = np.maximum(real[:-1], real[1:]), 1.0
+        return np.asarray(np.sqrt(np.minimum.accumulate(real) * self._envelope))
+
+    def _weigh_readings(
+        self, ensemble: Reals, sensors: Reals, tapers: Reals, step: Step
+    ) -> tuple[Reals, Reals]:
+        """Return each reading's update of its own prediction, and what was found of it."""
+        tapes, count = self._tapes, len(self._order)
+        bits = np.frombuffer(step.observed.to_bytes(count // 8 + 1, "little"), np.uint8)
+        gate = -NormalDist().inv_cdf(step.gate / 2) if step.gate > 1e-300 else math.inf
+        # A sensor that has been off for some rows must come well back before it is believed.
+        suspect = (sensors[:, kept.BIAS] ** 2 > serial.JUMPED) & (gate < math.inf)
+        told = [
+            step.scalars[self._values],
+            np.unpackbits(bits, count=count, bitorder="little"),
+            sensors[:, kept.IN_FORCE],
+            np.where(suspect, gate / 2, gate),
+            self._circular,
+        ]
+        predicted = evaluate(tapes.predict, step.scalars, self._lanes, ensemble)
+        noises = evaluate(tapes.noises, step.scalars, self._lanes, ensemble)
+        even = evaluate(tapes.even_noises, step.scalars, 1)[tapes.kinds, 0]
+        updates, findings = np.empty((count, 2 * self._lanes)), np.empty((count, serial.FINDINGS))
+        serial.weigh_readings(
+            predicted, self._members, self._order, noises, even, np.array(told), *self._later,
+            tapers, updates, findings,
+        )  # fmt: skip
+        return updates, findings
+
+    def _update_states(
+        self,
+        ensemble: Reals,
+        step: Step,
+        tapers: Reals,
+        updates: Reals,
+        readings: Reals,
+        inflation: float = 0.0,
+        may_jump: bool = False,
+    ) -> tuple[Reals, Reals]:
+        """Return the columns' moments, and the squared correlation of each pair in reach."""
+        columns = self._columns
+        if self.model.bounds.limits_states:
+            columns, bounds = (
+                columns.copy(),
+                self.model.bounds.states(self.layout.params(step.scalars)),
+            )
+            columns[: serial.HIGH + 1, self._stops] = bounds[self._stops].T
+        pairs = len(self._heard.targets) if len(readings) else 0
+        moments, squares = np.empty((3, len(ensemble))), np.full(pairs, math.nan)
+        spread(
+            serial.update_states, len(ensemble), pairs * self._lanes // 128, ensemble,
+            self._members, columns, *self._heard, tapers, updates, readings, inflation,
+            int(may_jump), moments, squares,
+        )  # fmt: skip
+        return moments, squares
+
+    def verdict(self, belief: Belief) -> Verdict:
+        own, set_aside = cast(EnsembleBelief, belief), 0
+        if own.findings is not None:
+            wild = np.packbits(own.findings[:, serial.OUTCOME] == serial.WILD, bitorder="little")
+            set_aside = int.from_bytes(wild.tobytes(), "little")
+        status = "recovered" if own.jumped else "outlier" if set_aside else "ok"
+        status = "lost" if own.learned.whole[kept.MEAN_MISFIT] > _LOST else status
+        factors, names = np.sqrt(own.learned.sensors[:, kept.IN_FORCE]), self.model.observations
+        far = np.flatnonzero((factors > _REPORTED) | (factors < 1 / _REPORTED))
+        sensors = {names[at]: x for at, x in zip(far.tolist(), factors[far].tolist(), strict=True)}
+        return Verdict(status, set_aside, own.learned.process.item(), sensors)
+
+    def densities(self, belief: Belief) -> Reals | None:
+        findings = cast(EnsembleBelief, belief).findings
+        return None if findings is None else findings[:, serial.LOG_DENSITY]
+
+    def scores(self, belief: Belief) -> Reals:
+        """Return each miss, in units of the sd that the sensor's stated noise would give it."""
+        if (findings := cast(EnsembleBelief, belief).findings) is None:
+            return np.full(len(self._order), math.nan)
+        with np.errstate(all="ignore"):
+            variances = findings[:, serial.VARIANCE] + findings[:, serial.NOISE]
+            return findings[:, serial.MISS] / np.sqrt(variances)
+
+    def mixture(self, belief: Belief) -> GaussianMixture:
+        """Return the Gaussian whose root is the members' deviations."""
+        mean, members = np.array([belief.mean]), cast(EnsembleBelief, belief).ensemble
+        root = (members[:, : self._members].T - mean) / math.sqrt(self._members - 1)
+        return GaussianMixture(np.ones(1), mean, root[None], self._space.angles)
+
+    def covariance(self, belief: Belief) -> Reals:
+        states = len(self.model.states)
+        return self.mixture(belief).covariance(belief.mean, belief.std)[:states, :states]
+
+    def sample(self, belief: Belief, count: int, key: int) -> Reals:
+        return self.mixture(belief).sample(count, key)
+
+    def export(self, belief: Belief) -> list[Reals]:
+        own = cast(EnsembleBelief, belief)
+        return [np.array([own.mean, own.std]), own.ensemble, *own.learned]
+
+    def rebuild(self, arrays: list[Reals]) -> Belief:
+        columns = len(self.model.columns)
+        shapes = [(2, columns), (columns, self._lanes), *(x.shape for x in self._unlearned())]
+        if [array.shape for array in arrays] != shapes:
+            raise ValueError("the ensemble has the wrong shape")
+        moments, ensemble, *rest = (np.array(x, np.float64, order="C") for x in arrays)
+        learned = Learned(*rest)
+        sound = (
+            all(np.isfinite(x).all() for x in arrays)
+            and all((x >= 0).all() for x in (moments[1], learned.correlations))
+            and all((x > 0).all() for x in (learned.sensors[:, kept.IN_FORCE], learned.process))
+        )
+        if not sound:
+            raise ValueError("the ensemble holds values that are out of range")
+        return _belief(0.0, moments, ensemble, learned)
+
+
+def _belief(
+    loglik: float, moments: Reals, ensemble: Reals, learned: Learned, findings: Reals | None = None
+) -> Belief:
+    if not np.isfinite(moments).all():
+        return impossible()
+    (mean, std), jumped = moments[:2].tolist(), bool((moments[2:] > 1).any())
+    return EnsembleBelief(loglik, 1.0, mean, std, ensemble, learned, findings, jumped)
+
+
+def _share_out(learned: Learned, scales_noise: bool) -> float:
+    """Meet the need for widening by inflation, which is returned, and then by process noise."""
+    low, high = (-_MOST_WIDENING, _MOST_WIDENING) if scales_noise else (0.0, 1.0)
+    wanted = learned.whole[kept.WIDENING] = min(max(learned.whole.item(kept.WIDENING), low), high)
+    excess = math.copysign(max(abs(wanted) - _SAMPLING_ERROR, 0.0), wanted)
+    learned.process[0] = math.exp(excess / 2) if scales_noise else 1.0
+    return min(max(wanted, 0.0), _MOST_INFLATION if scales_noise else 1.0)
+
+
+def obstacle(model: Model) -> str:
+    """Say why regression can't update a model's states, if it can't."""
+    if model.rotations or model.rotation_readings:
+        return f"{next(iter(model.rotations or model.rotation_readings))} is a rotation"
+    if not any(law.location().varying for law in model.observe.values()):
+        return "no sensor's mean depends on the state"
+    draws = leaves([*model.initial.values(), *model.transition.values()], "draw")
+    discrete = discrete_columns(model) if any(law_of(x).discrete for x in draws) else ()
+    for name in filter(discrete.__contains__, model.states):
+        if leaves([model.initial[name], model.transition[name]], *DRAWS):
+            return f"{name} takes whole numbers"
+    return ""
+
+
+def sees_by_regression(model: Model) -> bool:
+    """Tell whether the sensors show the state in their means, and can't confuse two values."""
+    for law in model.observe.values():
+        nodes = walk([law.location()])
+        if not set(leaves([law.scale()], "state")) <= set(nodes):
+            return False
+        for node in nodes:
+            square = node.op == "mul" and node.args[0] is node.args[1]
+            if node.varying and (square or node.op in ("abs", "sin", "cos", "hypot")):
+                return False
+    return True
