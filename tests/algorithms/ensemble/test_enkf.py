@@ -44,9 +44,8 @@ def test_with_many_members_it_gives_the_kalman_filters_answer():
     sizes = {"members": members, "radius": 1e6}
     replies = Tracker("constant-velocity", seed=1, filter=sizes).update_many(rows)
     (means, stds), (true_means, true_stds) = _moments(replies), _moments(exact)
-    assert (abs(means - true_means) < 0.25 * true_stds).all()
-    # The first inflation gives back up to a fifth of the variance.
-    assert (stds > 0.95 * true_stds).all() and (stds < 1.2 * true_stds).all()
+    assert (abs(means - true_means) < 10 / members**0.5 * true_stds).all()
+    assert stds == pytest.approx(true_stds, rel=5 / members**0.5)
 
 
 def test_a_forcing_that_every_state_reads_is_learned():

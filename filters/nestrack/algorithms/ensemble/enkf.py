@@ -46,6 +46,7 @@ from nestrack.model.language.graph import leaves, walk
 from nestrack.model.tapes.evaluation import evaluate
 from nestrack.settings import FilterSettings
 
+_USUAL_MEMBERS = 60
 # In a model with process noise, inflation stays below this.
 _MOST_INFLATION = 0.5
 # A need for widening within this is the ensemble's own. The rest is put down to the process noise.
@@ -82,14 +83,14 @@ class EnsembleBelief(Belief):
 
 
 class EnsembleFilter(Filter):
-    defaults: ClassVar[dict[str, Any]] = {"members": 60, "radius": None}
+    defaults: ClassVar[dict[str, Any]] = {"members": _USUAL_MEMBERS, "radius": None}
     self_adapting: ClassVar[bool] = True
 
     def __init__(self, model: Model, settings: FilterSettings, splits: Sequence[Split]) -> None:
         super().__init__(model, settings, ())
         if reason := obstacle(model):
             raise SettingsError(f"enkf can't take this model, since {reason}; use auto")
-        self._members = members = settings.members or self.defaults["members"]
+        self._members = members = settings.members or _USUAL_MEMBERS
         self._lanes = members + serial.PROBES + -(members + serial.PROBES) % WIDTH
         locality = locality_of(model)
         settings.radius = settings.radius or locality.default_radius(members)
@@ -135,7 +136,7 @@ class EnsembleFilter(Filter):
     def _unlearned(self) -> Learned:
         sensors, whole = np.zeros((len(self._order), kept.SENSOR_FIELDS)), np.zeros(kept.FIELDS)
         sensors[:, kept.IN_FORCE] = whole[kept.MEAN_MISFIT] = 1.0
-        whole[kept.WIDENING] = kept.FIRST_WIDENING
+        whole[kept.WIDENING] = kept.FIRST_WIDENING * min(_USUAL_MEMBERS / self._members, 1)
         return Learned(sensors, whole, np.zeros((2, len(self._envelope))), np.ones(1))
 
     def _move(self, tape: Ints, old: Reals, learned: Learned, step: Step) -> Reals:
