@@ -53,8 +53,8 @@ def track(
     for note in notes:
         warnings.warn(note, stacklevel=2)
     result = builder.finish(tracker.diagnostics(), data, stretches)
-    if isinstance(rows, Columns) and rows.keys:
-        result.key = rows.keys.given
+    if isinstance(rows, Columns):
+        result._match(rows)
     return result
 
 
