@@ -14,7 +14,7 @@ from nestrack.algorithms.mixtures import GaussianMixture
 from nestrack.kernels.core.arrays import Reals
 from nestrack.model import Model
 from nestrack.model.tapes.scalars import ELAPSED, ScalarLayout
-from nestrack.model.tapes.substeps import Substeps
+from nestrack.model.tapes.substeps import Plan, Substeps
 from nestrack.settings import FilterSettings
 
 Split = tuple[str, ...]
@@ -29,6 +29,8 @@ KEYS_PER_STEP = 16
 MOST_EVALUATIONS = 2_000_000
 # The keys of nearby rows are near each other, so sub-steps take theirs from far away.
 _SUBSTEP_STRIDE = 0x278DDE6E5FD29F05
+# A belief that ends this many times as far out as any trial path has met an instability.
+_ASTRAY = 1e9
 
 
 @dataclass(slots=True)
@@ -203,24 +205,39 @@ class Filter(ABC):
         if self.substeps is None or belief is None or step.motion != MOVE:
             return finish(belief, step)
         plan = self.substeps.plan(step.scalars, belief.mean, belief.std)
+        moved, last = belief, plan.scalars[-1]
         if len(plan.scalars) > 1 and not plan.diverges:
-            split = () if self.nested else step.split
-            unseen = replace(step, observed=0, guided=False, split=split)
-            for unseen.scalars in self.layout.unobserved(plan.scalars[:-1]):
-                unseen.key = (unseen.key + _SUBSTEP_STRIDE) % 2**62
-                if (belief := self.step(belief, unseen)).is_impossible:
-                    break
-        if plan.diverges or belief.is_impossible:
+            moved, last = self._before_last_substep(belief, step, plan)
+        if plan.diverges or moved.is_impossible:
             belief = finish(None, replace(step, motion=START))
-            cause = (
-                plan.note or f"the rates give no number in a move of {step.scalars[ELAPSED]:g} s"
-            )
+            cause = plan.note or f"the rates diverge in a move of {step.scalars[ELAPSED]:g} s"
             belief.note, belief.lost = f"{cause}; the state restarted from `initial`", True
         else:
-            belief = finish(belief, replace(step, scalars=plan.scalars[-1]))
+            belief = finish(moved, replace(step, scalars=last))
             belief.note, belief.lost = plan.note or belief.note, plan.lost or belief.lost
         belief.substeps = len(plan.scalars)
         return belief
+
+    def _before_last_substep(self, belief: Belief, step: Step, plan: Plan) -> tuple[Belief, Reals]:
+        """Return the belief before a move's last sub-step, and that one's scalars."""
+        assert self.substeps
+        unseen = replace(step, observed=0, guided=False, split=() if self.nested else step.split)
+        if plan.stiff:
+            first, last = self.substeps.instants(step.scalars)
+            unseen.scalars = self.layout.unobserved(first)
+            if carried := self.stiffly_moved(belief, unseen):
+                return carried, last
+        reach = _ASTRAY * (plan.reach + max(belief.std))
+        for scalars in self.layout.unobserved(plan.scalars[:-1]):
+            unseen.scalars, unseen.key = scalars, (unseen.key + _SUBSTEP_STRIDE) % 2**62
+            if (belief := self.step(belief, unseen)).is_impossible:
+                break
+        astray = belief.is_impossible or max(map(abs, belief.mean)) > reach > 0
+        return impossible() if astray else belief, plan.scalars[-1]
+
+    def stiffly_moved(self, belief: Belief, first: Step) -> Belief | None:
+        """Take a `first` sub-step of no length and then all the rates, if the filter has a way."""
+        return None
 
     @property
     def parts(self) -> tuple["Filter", ...]:

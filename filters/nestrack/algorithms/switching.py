@@ -78,6 +78,10 @@ class Switching(Filter):
         wanted, belief = self.hand_over(belief, step)
         return wanted.step_widened(belief, step, widening, key)
 
+    def stiffly_moved(self, belief: Belief, first: Step) -> Belief | None:
+        wanted, handed = self.hand_over(belief, first)
+        return handed and wanted.stiffly_moved(handed, first)
+
     def mixture(self, belief: Belief) -> GaussianMixture | None:
         return self.running(belief).mixture(belief)
 
