@@ -51,7 +51,8 @@ _USUAL_MEMBERS = 60
 _MOST_INFLATION = 0.5
 # A need for widening within this is the ensemble's own. The rest is put down to the process noise.
 _SAMPLING_ERROR, _MOST_WIDENING = 0.8, math.log(1e12)
-_TAPER_MEMORY = 50.0
+# In rows. With fewer pairs of a state and a sensor than the second, the radius alone tapers.
+_TAPER_MEMORY, _FEW_PAIRS = 50.0, 20.0
 # The mean squared standardised miss from which the estimate is not to be trusted.
 _LOST = 4.0
 _REPORTED = 1.5
@@ -161,8 +162,9 @@ class EnsembleFilter(Filter):
         moments, squares = self._update_states(
             ensemble, step, tapers, updates, readings, inflation, may_jump
         )
-        learned.correlations[:] *= 1 - 1 / _TAPER_MEMORY
-        kept.add_correlations(squares, self._heard.distances, learned.correlations)
+        if step.motion != START:  # The prior has none of the correlations that moves bring.
+            learned.correlations[:] *= 1 - 1 / _TAPER_MEMORY
+            kept.add_correlations(squares, self._heard.distances, learned.correlations)
         loglik = float(findings[:, serial.LOG_DENSITY].sum())
         return _belief(loglik, moments, ensemble, learned, findings)
 
@@ -173,7 +175,7 @@ class EnsembleFilter(Filter):
         al., 2015). It may skip one distance, as between a wave's height and its speed.
         """
         total, count = correlations
-        real = np.maximum(1 - count / (self._members - 1) / (total + 1e-300), 0)
+        real = np.maximum(1 - count / ((self._members - 1) * total + _FEW_PAIRS), 0)
         real[:-1], real[0] = np.maximum(real[:-1], real[1:]), 1.0
         return np.asarray(np.sqrt(np.minimum.accumulate(real) * self._envelope))
 
