@@ -19,7 +19,8 @@ ENV PATH=/opt/nestrack/bin:$PATH \
     NESTRACK_HOST=0.0.0.0 \
     NESTRACK_PORT=8000 \
     NESTRACK_STORE=/data/store \
-    NESTRACK_CACHE=/data/cache
+    NESTRACK_CACHE=/data/cache \
+    XDG_STATE_HOME=/data/state
 USER 10001:10001
 WORKDIR /data
 VOLUME /data

@@ -5,7 +5,7 @@ PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.1
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --disable-pip-version-check
 
-.PHONY: run test test-uvicorn lint pins
+.PHONY: run test test-uvicorn lint docs pins
 
 run: .venv/installed
 	$(BIN)/nestrack serve --demo $(ARGS)
@@ -26,6 +26,10 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
+
+# The manual as a searchable site, in build/docs. A broken link or anchor fails it.
+docs: .venv/installed-dev
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs/site . build/docs
 
 # Rewrite the pinned requirements from pyproject.toml; ARGS=--upgrade moves them forward.
 PIN = $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-annotate \

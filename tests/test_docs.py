@@ -5,6 +5,7 @@ import runpy
 import shlex
 import shutil
 import sys
+from itertools import chain, count
 from pathlib import Path
 
 import pytest
@@ -66,8 +67,9 @@ def test_the_python_on_a_page_runs(page, url):
         exec(compile(code, page, "exec"), namespace)
 
 
-def test_the_commands_in_the_command_lines_manual_run(clone):
-    page = ROOT / "docs/command-line.md"
+@pytest.mark.parametrize("title", ["command-line", "one-sensor"])
+def test_the_commands_on_a_page_run(title, clone):
+    page = ROOT / f"docs/{title}.md"
     commands = [shlex.split(line) for code in blocks(page, "sh") for line in code.splitlines()]
     runnable = [words[1:] for words in commands if words and words != ["nestrack", "serve"]]
     assert runnable
@@ -101,10 +103,40 @@ def test_the_tutorial_shows_its_files_as_they_are():
     assert shown.lstrip("\n") == (ROOT / "examples/models/tank.yaml").read_text()
 
 
+def prose(page):
+    return re.sub(r"(?ms)^ *```.*?^ *```", "", page.read_text(encoding="utf-8"))
+
+
+def anchors(page):
+    """Return the anchors that GitHub gives a page's headings."""
+    found = set()
+    for heading in re.findall(r"(?m)^#+ +(.*?) *$", prose(page)):
+        text = re.sub(r"\]\(.*?\)", "", heading.lower())
+        slug = re.sub(r"[^\w -]", "", text).replace(" ", "-")
+        numbered = chain([slug], (f"{slug}-{number}" for number in count(1)))
+        found.add(next(anchor for anchor in numbered if anchor not in found))
+    return found
+
+
+def broken_links(page):
+    def leads_somewhere(link):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        return target.exists() and (not anchor or anchor in anchors(target))
+
+    return [x for x in re.findall(r"\]\(([^):\s]+)\)", prose(page)) if not leads_somewhere(x)]
+
+
 @pytest.mark.parametrize("page", [*PAGES, ROOT / "examples/README.md"], ids=name)
 def test_the_links_on_a_page_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^)#:\s]+)(?:#[\w-]*)?\)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    assert broken_links(page) == []
+
+
+def test_a_missing_page_or_anchor_is_noticed(tmp_path):
+    links = "[a](#the-x-key) [b](page.md#the-x-key-1) [c](#comment) [d](gone.md)"
+    text = f"# The `x` key\n## The `x` key\n```sh\n# comment\n```\n{links}"
+    (tmp_path / "page.md").write_text(text)
+    assert broken_links(tmp_path / "page.md") == ["#comment", "gone.md"]
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=name)

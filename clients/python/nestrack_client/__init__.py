@@ -1,8 +1,10 @@
 """Send observations to a Nestrack server and get estimates back, exactly once.
 
-with Client("http://127.0.0.1:8000") as client:
-    session = client.create_session("growth")
-    print(session.update(t=0, y=3.2).mean)
+For example::
+
+    with Client("http://127.0.0.1:8000") as client:
+        session = client.create_session("growth")
+        print(session.update(t=0, y=3.2).mean)
 """
 
 from nestrack_client._async import AsyncClient, AsyncSession
