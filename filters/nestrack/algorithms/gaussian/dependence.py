@@ -65,6 +65,22 @@ def mode_columns(sections: Sequence[Mapping[str, Node]], chosen: Collection[Node
     return reached(chosen) - reached(totals, "gauss")
 
 
+def known_columns(sections: Sequence[Mapping[str, Node]]) -> set[str]:
+    """Return the columns that no draw reaches, such as a running average of an input."""
+    known = set(sections[-1])
+    roots = [root for section in sections for root in section.values()]
+
+    def is_drawn(node: Node) -> bool:
+        return node.varying and not node.args and node.value not in known
+
+    while True:
+        drawn = readers(roots, is_drawn)
+        reached = {c for section in sections for c, root in section.items() if root in drawn}
+        if known.isdisjoint(reached):
+            return known
+        known -= reached
+
+
 def _accumulates(column: str, root: Node) -> bool:
     carrying = {root.graph.state(column)}
     for node in walk([root]):

@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from nestrack.algorithms.gaussian.any_rotation import TILTS, any_rotation, is_part
 from nestrack.algorithms.gaussian.thresholds import normal_cdf
 from nestrack.errors import SettingsError
 from nestrack.model import Model
@@ -24,6 +25,7 @@ from nestrack.model.language.distributions import (
 )
 from nestrack.model.language.distributions.discrete import ROUNDING_VARIANCE
 from nestrack.model.language.graph import Node, call, leaves, rewrite, substitute
+from nestrack.model.language.rotations import Quaternion
 
 MOST_BRANCHES = 64
 _MOST_SCALES, _MOST_BOXES, _EXACT_COUNTS = 5, 9, 3
@@ -98,6 +100,7 @@ class _Lowering:
         self._levels = levels
         self._choices: dict[Node, list[Node]] = {}
         self._variances: list[Node] = []
+        self._rotations: dict[Hashable, Quaternion] = {}
 
     def __call__(self, columns: Mapping[str, Node]) -> Branching:
         roots = rewrite(list(columns.values()), self._rule)
@@ -106,6 +109,11 @@ class _Lowering:
     def _rule(self, node: Node, args: tuple[Node, ...]) -> Node | None:
         if node.op == "uniform":
             raise SettingsError("its sensors share a draw that is neither continuous nor a choice")
+        if is_part(node):
+            if node.value[:-1] not in self._rotations:
+                tilts = math.ceil(TILTS * self._levels / _MOST_BOXES) if self._levels > 1 else 1
+                self._rotations[node.value[:-1]] = any_rotation(node, tilts, self._choose)
+            return self._rotations[node.value[:-1]][node.value[-1]]  # type: ignore[no-any-return]
         if node.op != "draw":
             return None
         return self._draw(law_of(node).with_parameters(args), node.value[1])

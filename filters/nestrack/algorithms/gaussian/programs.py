@@ -12,22 +12,26 @@ from nestrack.algorithms.base import MOVE, START
 from nestrack.algorithms.gaussian.dependence import (
     curved_variables,
     innermost_index,
+    known_columns,
     mode_columns,
     thresholds_noise,
 )
 from nestrack.algorithms.gaussian.draws import Branching, in_stages
 from nestrack.algorithms.gaussian.equations import Equations
+from nestrack.algorithms.gaussian.jacobian import jacobian
+from nestrack.algorithms.state_space import StateSpace
 from nestrack.errors import SettingsError
 from nestrack.kernels.core.arrays import Ints
 from nestrack.kernels.core.instructions import MEMORY
+from nestrack.kernels.core.state_space import ANGLE, PLAIN, ROTATION_X
 from nestrack.kernels.gaussian.programs import (
     CONSTANTS,
     CONSTANTS_END,
+    DENSITY,
     HEADER_SIZE,
     READS_ANGLE,
     WIDTH,
 )
-from nestrack.kernels.gaussian.reduction import ANGLE, MODE, PLAIN
 from nestrack.model import Model
 from nestrack.model.language.calculus import derivative
 from nestrack.model.language.distributions import Categorical, Distribution, Mixture, Normal, select
@@ -42,6 +46,8 @@ NO_PROGRAM: Ints = np.empty(0, np.int64)
 _MOST_ALIKE = 24
 _PATTERNS_KEPT = 256
 _MOST_TO_SPLIT_BY_NOISE = 12
+# With fewer variables that are curved, and no rotation, sigma points cost little.
+_FEWEST_FOR_JACOBIAN = 6
 _WRAPPING = ("atan2", "wrap", "floor")
 
 
@@ -61,12 +67,15 @@ class Programs:
         stages = [self.prior, *at_start, *at_move, self.motion]
         sections = [stage.columns for stage in stages]
         modes = mode_columns(sections, {choice for stage in stages for choice in stage.choices})
-        self.kinds = np.array(
-            [ANGLE if c in model.angles else MODE if c in modes else PLAIN for c in model.columns]
-        )
+        self.space = StateSpace.of(model, modes=modes)
+        self.kinds = self.space.kinds
         self._continuous = {graph.state(column) for column in model.columns if column not in modes}
         if thresholds_noise([x for part in sections for x in part.values()], self._continuous):
             raise SettingsError("it rounds or compares a draw; write bernoulli or categorical")
+        if model.rotations:
+            # Elsewhere such a column may be a first guess, which recovery gives a spread.
+            known = known_columns(sections).difference(*model.rotations.values())
+            self._continuous -= set(map(graph.state, known))
         self._mixed = sum(
             1 << bit for bit, law in enumerate(self._observe.values()) if isinstance(law, Mixture)
         )
@@ -136,8 +145,8 @@ class Programs:
 
     def _move(self, branching: Branching, inputs: Sequence[str]) -> Ints:
         builder = _Builder(self._model, self._layout, self._continuous, inputs)
-        for column, root in branching.columns.items():
-            builder.expand(root, column in self._model.angles)
+        for root, kind in zip(branching.columns.values(), itertools.cycle(self.kinds)):
+            builder.expand(root, kind == ANGLE, kind if kind >= ROTATION_X else PLAIN)
         if inputs and self._model.rates:
             share = self._model.graph.scalar(SHARE)
             count = 1 / call("where", share, share, 1)
@@ -181,15 +190,15 @@ class _Builder:
         self._model, self._graph, self._places = model, model.graph, layout.places
         self._continuous, self._inputs = continuous, inputs
         self._expanded: list[Node] = []
-        self._wraps: list[bool] = []
+        self._wraps: list[int] = []
         self._frozen: list[Node] = []
         self._at_mean: list[Node] = []
         self._sensors: list[list[int]] = []
         self._densities: list[Ints] = []
 
-    def expand(self, node: Node, angle: bool = False) -> int:
+    def expand(self, node: Node, angle: bool = False, kind: int = PLAIN) -> int:
         self._expanded.append(node)
-        self._wraps.append(angle and bool(leaves([node], *_WRAPPING)))
+        self._wraps.append(ANGLE if angle and leaves([node], *_WRAPPING) else kind)
         return len(self._expanded) - 1
 
     def read_at_mean(self, *nodes: Node) -> int:
@@ -275,17 +284,28 @@ class _Builder:
         modes = {x for x in variables[: len(self._inputs)] if x not in self._continuous}
         unread = graph.state("choice:")
         curved = curved_variables(judged, [unread if x in modes else x for x in variables])
+        kinds = StateSpace.of(self._model, self._inputs).kinds.tolist() * bool(
+            self._model.rotations
+        )
+        curved = sorted({*curved, *(at for at, kind in enumerate(kinds) if kind >= ROTATION_X)})
+        linear = None
+        normal = all(sensor[DENSITY] < 0 for sensor in self._sensors)
+        costly = kinds or (self._inputs and len(curved) >= _FEWEST_FOR_JACOBIAN)
+        if costly and normal and not (branching.choices or self._frozen):
+            linear = jacobian(outputs, self._wraps, variables, kinds, modes, self._places)
         for sensor in self._sensors:
             for field in (WIDTH, CONSTANTS, CONSTANTS_END):
                 sensor[field] += len(expanded) + 1
         table = itertools.product(*(range(len(x)) for x in branching.choices.values()))
         sections: list[Sequence[int] | Ints] = [
             curved,
-            [*self._wraps, *[False] * len(self._frozen)],
+            [*self._wraps, *[PLAIN] * len(self._frozen)],
             [value for row in table for value in row],
             [field for sensor in self._sensors for field in sensor],
             tape,
             np.concatenate([NO_PROGRAM, *self._densities]),
+            kinds,
+            *(linear or ((), ())),
         ]
         header = [
             len(self._inputs), len(variables), len(branching.choices), len(branching),

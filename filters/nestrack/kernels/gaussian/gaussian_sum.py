@@ -1,8 +1,9 @@
 """A step of the Gaussian sum filter (Alspach and Sorenson, 1972), with components that adapt.
 
-Each component is moved, or weighed, by its sigma points. The one that this serves worst, by the
-root of its weight *afterwards* times its nonlinearity, is split in three along its most curved
-direction and done again, until all are served well or there is no room. Then the sum is reduced.
+Each component is moved, or weighed, by the Jacobian if it is narrow, and else by its sigma points.
+The one that this serves worst, by the root of its weight *afterwards* times its nonlinearity, is
+split in three along its most curved direction and done again, until all are served well or there
+is no room. Then the sum is reduced.
 
 An angle's reading may be on any of several turns, if its prediction is wide. A component then
 becomes one for each turn, which is exact.
@@ -26,12 +27,13 @@ from nestrack.kernels.core.jit import (
     piece,
     routine,
 )
-from nestrack.kernels.gaussian.moments import circular_moments, linear_moments
+from nestrack.kernels.gaussian.linearised import linear_room, linear_step
 from nestrack.kernels.gaussian.programs import (
     BRANCHES,
     CIRCULAR,
     CURVED,
     INPUTS,
+    KINDS,
     OBSERVATION,
     READS_ANGLE,
     SENSOR_SIZE,
@@ -39,8 +41,10 @@ from nestrack.kernels.gaussian.programs import (
     VARIABLES,
     section,
 )
-from nestrack.kernels.gaussian.reduction import ANGLE, CHEAP, linked_reduce
-from nestrack.kernels.gaussian.roots import LOG_ROOT_TAU, column_length, reflect, wrapped
+from nestrack.kernels.gaussian.reduction import CHEAP, linked_reduce
+from nestrack.kernels.gaussian.roots import LOG_ROOT_TAU, column_length, reflect
+from nestrack.kernels.gaussian.rotated_points import settle
+from nestrack.kernels.gaussian.sum_moments import own_moments, sum_moments
 from nestrack.kernels.gaussian.unscented import (
     AMBIGUOUS,
     CURABLE,
@@ -200,6 +204,13 @@ def _resolve_turns(
         count += added
 
 
+@piece
+def _note_scores(program: Ints, size: int, scores: Reals, summary: Reals) -> None:
+    first = SUMMARY_SIZE + 2 * size
+    for i in range(len(scores) if len(summary) > first else 0):
+        summary[first + program[program[SENSORS] + i * SENSOR_SIZE + OBSERVATION]] = scores[i]
+
+
 @kernel(INTS, VECTOR, INTS, INT, REAL, VECTOR, STACK, VECTOR)
 def refine(
     program: Ints, scalars: Reals, kinds: Ints, most: int, power: float, weights: Reals,
@@ -208,15 +219,33 @@ def refine(
     """Run a program on a sum, and return the new sum. With `most` 0, nothing is split."""
     size, variables, curved = len(kinds), program[VARIABLES], len(section(program, CURVED))
     count = len(weights) * program[BRANCHES]
+    sensors = len(section(program, SENSORS)) // SENSOR_SIZE
+    linear, none = np.empty(sensors + linear_room(program) * (power == 1)), np.empty(0, np.uint32)
+    scores, linear = linear[:sensors], linear[sensors:]
+    if len(linear) and count == 1:
+        result = np.empty((1, 1 + size, size))
+        loglik = linear_step(program, scalars, linear, none, gaussians[0], result[0], scores)
+        if not math.isnan(loglik):
+            summary[EVIDENCE] += loglik
+            _note_scores(program, size, scores, summary)
+            return np.ones(1), result
     grows = most and (curved or _has_angle_sensor(program))
     room = max(ROOM * most, count + most) if grows else count
     w = prepare(program, scalars)
     priors, results = np.empty((room, 2 + variables, variables)), np.empty((room, 1 + size, size))
     logs, shares, branches = np.empty(room), np.empty(room), np.empty(room, np.int64)
     reports = np.empty((room, DIRECTION + curved))
+    moved_by_points = False
     for i in range(count):
         parent, branches[i] = divmod(i, program[BRANCHES])
         logs[i] = math.log(weights[parent])
+        if len(linear) and count > 1:
+            loglik = linear_step(program, scalars, linear, none, gaussians[i], results[i], scores)
+            if not math.isnan(loglik):
+                reports[i].fill(0.0)
+                reports[i, LOGLIK] = loglik
+                continue
+        moved_by_points = True
         augment(gaussians[parent], program[INPUTS], priors[i])
         _apply(w, priors[i], branches[i], power, results[i], reports[i])
 
@@ -233,6 +262,8 @@ def refine(
         if worst < 0 or right >= room:
             break
         split(priors[worst], reports[worst, DIRECTION:], priors[left], priors[right])
+        for i in (left, right):
+            settle(section(program, KINDS), priors[i], 1 + variables, priors[worst, 0])
         logs[left] = logs[right] = logs[worst] + math.log(SIDE)
         logs[worst] += math.log(1 - 2 * SIDE)
         branches[left] = branches[right] = branches[worst]
@@ -256,16 +287,16 @@ def refine(
         evidence = _normalise(logs, reports, count, shares)
 
     summary[EVIDENCE] += evidence
-    stage = LEFT_IN_UPDATE if len(section(program, SENSORS)) else LEFT_IN_MOVE
+    stage = LEFT_IN_UPDATE if sensors else LEFT_IN_MOVE
     stress = _STRESS_BY_SIZE[min(size, 3) - 1] if stage == LEFT_IN_MOVE else 1.0
     for i in range(count):
         summary[stage] += stress * shares[i] * reports[i, NONLINEARITY] if shares[i] else 0.0
-    scores = SUMMARY_SIZE + 2 * size
-    for i in range(len(w.scores) if count == 1 and power == 1 and len(summary) > scores else 0):
-        summary[scores + program[program[SENSORS] + i * SENSOR_SIZE + OBSERVATION]] = w.scores[i]
-    if count > 1:
+    if count == 1 and power == 1:
+        _note_scores(program, size, w.scores, summary)
+    # A linear move brings no two components nearer.
+    if count > 1 and (sensors or moved_by_points or count > most):
         # A split must last through the sub-steps that it was made for.
-        cheap = CHEAP / substep_count(w)
+        cheap = CHEAP / substep_count(w) if moved_by_points else CHEAP
         linked_reduce(shares[:count], results[:count], kinds, max(most, 1), cheap)
     count = _compact(shares[:count], results)
     return shares[:count].copy(), results[:count].copy()
@@ -308,22 +339,13 @@ def _truncate(gaussian: Reals, column: int, bound: float, side: float, work: Rea
 def summarise(kinds: Ints, weights: Reals, gaussians: Reals, summary: Reals) -> None:
     """Wrap the angles, and put each column's mean and sd in the summary."""
     count, size = len(weights), len(kinds)
-    table = np.empty((2, count))
+    means, sds = summary[SUMMARY_SIZE:], summary[SUMMARY_SIZE + size :]
+    for i in range(count):
+        own_moments(kinds, gaussians[i], means, sds)
+    if count > 1:
+        sum_moments(kinds, weights, gaussians, means, sds)
     for column in range(size if count else 0):
-        for i in range(count):
-            if kinds[column] == ANGLE:
-                gaussians[i, 0, column] = wrapped(gaussians[i, 0, column])
-            table[0, i] = gaussians[i, 0, column]
-            table[1, i] = column_length(gaussians[i], 1, 1 + size, column)
-        if count == 1:
-            mean, sd = table[0, 0], table[1, 0]
-            sd = min(sd, math.pi) if kinds[column] == ANGLE else sd
-        elif kinds[column] == ANGLE:
-            mean, sd = circular_moments(weights, table[0], table[1], table[0, 0])
-        else:
-            mean, sd = linear_moments(weights, table[0], table[1], table[0, 0])
-        summary[SUMMARY_SIZE + column], summary[SUMMARY_SIZE + size + column] = mean, sd
-        if not abs(mean) + sd < math.inf:
+        if not abs(means[column]) + sds[column] < math.inf:
             summary[EVIDENCE] = -math.inf
 
 
@@ -351,11 +373,13 @@ def gaussian_step(
         if len(bounds):
             work = np.empty((len(kinds) + 1, len(kinds)))
             for i in range(len(weights)):
+                origin = gaussians[i, 0].copy()
                 for column in range(len(bounds)):
                     for end in range(2):
                         side, bound = 1.0 - 2 * end, bounds[column, end]
                         kept = _truncate(gaussians[i], column, bound, side, work)
                         weights[i] = max(weights[i] * kept, 1e-300)
+                settle(kinds, gaussians[i], 1 + len(kinds), origin)
             _compact(weights, gaussians)
     _summarise(kinds, weights, gaussians, summary)
     return weights, gaussians

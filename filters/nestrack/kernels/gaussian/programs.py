@@ -13,11 +13,16 @@ from nestrack.kernels.core.jit import array_piece
 
 INPUTS, VARIABLES, CHOICES, BRANCHES, EXPANDED, FROZEN, VALUES, TAPE_MEMORY = range(8)
 # Where each section begins; it ends where the next does.
-# CURVED: the variables that the outputs are not linear in. WRAPS: for each expanded output,
-# whether it may jump by a whole turn. TABLE: the choices of each branch. SENSORS: a record for
-# each sensor. TAPE: the tape. DENSITIES: the tapes of the sensors that need a quadrature.
-CURVED, WRAPS, TABLE, SENSORS, TAPE, DENSITIES, END = range(8, 15)
+# CURVED: the variables that the outputs are not linear in. WRAPS: each expanded output's kind, as
+# in `state_space`; it is an ANGLE only if it may jump by a whole turn. TABLE: the choices of each
+# branch. SENSORS: a record for each sensor. TAPE: the tape. DENSITIES: the tapes of the sensors
+# that need a quadrature. KINDS: those of the inputs, if the model has a rotation.
+CURVED, WRAPS, TABLE, SENSORS, TAPE, DENSITIES, KINDS, JACOBIAN, LINEAR_TAPE, END = range(8, 18)
 HEADER_SIZE = END + 1
+# The last two may be empty. LINEAR_TAPE is like TAPE, but a rotation in column c is the x, y and z
+# of a quaternion, whose w comes c // 3 places after the last variable or output. Then it gives the
+# slopes. JACOBIAN has, for each slope that isn't 0, its output, its variable and its own output.
+SLOPE_SIZE = 3
 
 # A sensor's record. READING is its place among the scalars, BRANCH the one branch that has it or
 # -1, and DENSITY the start of its tape in DENSITIES, or -1 if it is normal with a known sd. The

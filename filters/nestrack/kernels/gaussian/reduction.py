@@ -13,10 +13,18 @@ import numpy as np
 
 from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.kernels.core.jit import INT, INTS, REAL, STACK, VECTOR, kernel, linked, piece
+from nestrack.kernels.core.state_space import (
+    ANGLE,
+    MODE,
+    PLAIN,
+    ROTATION_Z,
+    from_tangent,
+    to_tangent,
+)
 from nestrack.kernels.gaussian.roots import column_length, compress, factorise, whiten, wrapped
+from nestrack.kernels.gaussian.rotated_points import has_rotation
 
-# What each column of the model is.
-PLAIN, ANGLE, MODE = range(3)
+__all__ = ["ANGLE", "CHEAP", "MODE", "PLAIN", "linked_reduce", "reduce"]
 
 _LIGHTEST = 1e-12
 CHEAP = 4e-3
@@ -51,7 +59,7 @@ class _Components(NamedTuple):
 @piece
 def _gap(c: _Components, i: int, j: int, column: int) -> float:
     gap = float(c.gaussians[i, 0, column] - c.gaussians[j, 0, column])
-    return wrapped(gap) if c.kinds[column] == ANGLE else gap
+    return wrapped(gap) if c.kinds[column] in (ANGLE, ROTATION_Z) else gap
 
 
 @piece
@@ -184,6 +192,9 @@ def reduce(weights: Reals, gaussians: Reals, kinds: Ints, most: int, cheap: floa
     )  # fmt: skip
     work, nearest = np.empty((2 * size + 2, size)), np.empty((2, _NEIGHBOURS))
     partners, costs = np.empty(count, np.int64), np.empty(count)
+    centre, rotates = gaussians[origin, 0].copy(), has_rotation(kinds)
+    for i in range(count if rotates else 0):
+        to_tangent(kinds, gaussians[i], centre)
     _survey(c, origin)
     stale = -1  # A partner's number; or -1, to find every component's.
     while alive > 1:
@@ -206,6 +217,8 @@ def reduce(weights: Reals, gaussians: Reals, kinds: Ints, most: int, cheap: floa
         for i in range(count):
             if i == cheapest or partners[i] == cheapest or partners[i] == stale:
                 partners[i] = -2
+    for i in range(count if rotates else 0):
+        from_tangent(kinds, gaussians[i], centre)
 
 
 linked_reduce = linked(reduce)

@@ -13,6 +13,7 @@ import math
 from nestrack.kernels.core.arrays import Indices, Ints, Reals
 from nestrack.kernels.core.instructions import BLOCK
 from nestrack.kernels.core.jit import INDICES, INT, INTS, MATRIX, VECTOR, piece, routine
+from nestrack.kernels.core.state_space import ANGLE
 from nestrack.kernels.gaussian.programs import (
     CHOICES,
     CURVED,
@@ -114,7 +115,7 @@ def take_differences(program: Ints, values: Reals, means: Reals, root: Reals, fi
             # Beyond the equations' domain there is no value. Holding the centre's counts as a
             # bend, so the Gaussian is split, and the parts that lie outside are dropped.
             gap = gap if abs(gap) < math.inf else 0.0
-            values[number, at] = wrapped(gap) if wraps[number] else gap
+            values[number, at] = wrapped(gap) if wraps[number] == ANGLE else gap
         for row in range(curved, size):
             root[row, column] = values[number, 1 + row] / _STEP
 

@@ -37,6 +37,7 @@ from nestrack.kernels.gaussian.programs import (
     FROZEN,
     INDEX,
     INPUTS,
+    KINDS,
     MEAN,
     READING,
     SENSOR_SIZE,
@@ -46,6 +47,7 @@ from nestrack.kernels.gaussian.programs import (
     VALUES,
     VARIABLES,
     WIDTH,
+    WRAPS,
     section,
 )
 from nestrack.kernels.gaussian.quadrature import NODE_ROWS, Sensed, integrate
@@ -60,6 +62,7 @@ from nestrack.kernels.gaussian.roots import (
     whiten,
     wrapped,
 )
+from nestrack.kernels.gaussian.rotated_points import flatten_values, rotate_points, settle
 from nestrack.kernels.gaussian.sigma_points import (
     add_bending,
     bend_count,
@@ -135,7 +138,7 @@ def prepare(program: Ints, scalars: Reals) -> Workspace:
         np.empty(0, np.uint32),
         memory,
         np.empty(program[TAPE_MEMORY] * integrates),
-        np.empty((variables + program[CHOICES], points)),
+        np.empty((variables + program[CHOICES] + len(section(program, KINDS)) // 3, points)),
         np.empty((program[VALUES], points)),
         np.empty(width),
         np.empty((max(variables + bends, expanded) + 2, width)),
@@ -153,7 +156,9 @@ def prepare(program: Ints, scalars: Reals) -> Workspace:
 def _expand(w: Workspace, prior: Reals, branch: int, first: int) -> float:
     """Fill the joint Gaussian's columns from `first`; return the branch's log probability."""
     place_points(w.program, prior, branch, w.points)
+    rotate_points(w.program, w.points)
     evaluate_points(w.program, w.memory, w.scalars, w.none, w.points, w.values)
+    flatten_values(w.program, w.points, w.values)
     take_differences(w.program, w.values, w.means, w.joint, first)
     chance = w.values[w.program[EXPANDED], 0]
     return math.log(chance) if chance > 0 else -math.inf
@@ -251,6 +256,9 @@ def predict(w: Workspace, prior: Reals, branch: int, moved: Reals, report: Reals
     compress(w.joint, variables + bends, moved)
     if bends:
         _judge(w, _scale_moved_bends(w, moved), 0, report)
+    for column in range(size):
+        w.means[column] = w.values[column, 0]
+    settle(section(w.program, WRAPS), moved, 1 + size, w.means)
 
 
 @piece
@@ -401,3 +409,4 @@ def update(
     for column in range(size):
         posterior[0, column] = w.means[column]
     compress(w.joint, rows, posterior)
+    settle(section(w.program, KINDS), posterior, 1 + size, prior[0])

@@ -1,7 +1,7 @@
 """Derivatives, linearity and small linear algebra, all on the expression graph."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -106,6 +106,35 @@ def derivative(roots: Sequence[Node], variable: Node) -> list[Node]:
             partials = _PARTIALS[node.op](node, *node.args)
             slope[node] = graph.total(d * p for d, p in zip(inner, partials, strict=True))
     return [slope.get(root, zero) for root in roots]
+
+
+def sparse_slopes(
+    roots: Sequence[Node], seeds: Mapping[Node, dict[int, Node]], densest: float
+) -> list[dict[int, Node]] | None:
+    """Return each root's slopes in some numbered directions, given those of some leaves.
+
+    Return None if the nodes have over `densest` of them on average.
+    """
+    order, slopes = walk(roots), dict(seeds)
+    left = densest * len(order)
+    for node in order:
+        inner = [slopes.get(arg, {}) for arg in node.args]
+        if node in seeds or not any(inner):
+            continue
+        own = slopes[node] = {}
+        if node.op == "where":
+            for key in inner[1] | inner[2]:
+                own[key] = call("where", node.args[0], inner[1].get(key, 0), inner[2].get(key, 0))
+        elif node.op in _PARTIALS:
+            for given, partial in zip(inner, _PARTIALS[node.op](node, *node.args), strict=True):
+                for key, slope in given.items():
+                    if partial == -1:
+                        own[key] = own[key] - slope if key in own else -slope
+                    else:
+                        own[key] = own.get(key, 0) + slope * partial
+        if (left := left - len(own)) < 0:
+            return None
+    return [slopes.get(root, {}) for root in roots]
 
 
 def tangent(node: Node, forms: Sequence["Affine"]) -> "Affine":

@@ -15,6 +15,8 @@ from nestrack.model.language.parser import Equation
 from nestrack.model.language.spec import EQUATIONS, ModelLimits, ModelSpec
 
 _KEY = re.compile(rf"({NAME.pattern})\s*\[([^\[\]]*)\]")
+# An input that copies an observation, with the value that it has until then.
+_COPY_OR = re.compile(r"(.+) or (-?[0-9]{1,30}(?:\.[0-9]+)?)")
 _NUMBER = re.compile("[0-9]{1,9}")
 
 
@@ -56,9 +58,11 @@ class Declarations:
         self.fallbacks: dict[str, str] = {}
         for name, (key, bindings) in self._instances("inputs", spec.inputs).items():
             start = spec.inputs[key]
-            self.inputs[name] = None if isinstance(start, str) else start
             if isinstance(start, str):
-                self.fallbacks[name] = self._spelled(start, bindings)
+                match = None if start in spec.observe else _COPY_OR.fullmatch(start)
+                self.fallbacks[name] = self._spelled(match[1] if match else start, bindings)
+                start = float(match[2]) if match else None
+            self.inputs[name] = start
         self.increments = self._names(spec.increments)
         self.angles = self._names(spec.angles)
         self.accumulators = self._names(spec.accumulators)

@@ -12,7 +12,7 @@ from nestrack.kernels.core.instructions import BLOCK, CODES, HEADER_SIZE, SCALAR
 from nestrack.kernels.tape.matrix_exponential import address_of_routine, routine_memory
 from nestrack.model.language.graph import SPECIAL, Node, walk
 from nestrack.model.tapes.foreign import address_of
-from nestrack.model.tapes.optimiser import fuse, guards, sin_cos_pairs
+from nestrack.model.tapes.optimiser import by_depth, fuse, guards, sin_cos_pairs
 
 
 def compile_tape(
@@ -33,6 +33,8 @@ def compile_tape(
     needed_if = guards(order, roots)
     if needed_if:
         order = walk([*needed_if.values(), *roots])
+    if most <= SCALAR_SIZE:
+        order = by_depth(order)
     partners = sin_cos_pairs(order, needed_if)
     rows = {name: (CODES["own"], row) for row, name in enumerate(own)}
     rows |= {name: (CODES["shared"], row) for row, name in enumerate(shared)}

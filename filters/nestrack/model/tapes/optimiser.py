@@ -110,6 +110,14 @@ def guards(order: list[Node], roots: list[Node]) -> dict[Node, Node]:
     return {node: test(path) for node, path in paths.items() if path and node.op != "state"}
 
 
+def by_depth(order: list[Node]) -> list[Node]:
+    """Put side by side the nodes that don't wait for each other, so that a CPU overlaps them."""
+    depth: dict[Node, int] = {}
+    for node in order:
+        depth[node] = 1 + max((depth[arg] for arg in node.args), default=0)
+    return sorted(order, key=lambda node: (node.varying, depth[node], node.op))
+
+
 def sin_cos_pairs(order: list[Node], needed_if: Mapping[Node, Node]) -> dict[Node, Node]:
     """Return, for the first of each sine and cosine of one angle, the second."""
     firsts: dict[tuple[Node, Node | None], Node] = {}
