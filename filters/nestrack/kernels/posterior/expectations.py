@@ -172,14 +172,17 @@ def integrate(
                     if root[i, j]:
                         _add_multiple(own[i, :points], normals[j, offset:], root[i, j])
             offset += points
-            if len(tests):
-                linked_evaluate(places_tape, given, 0, own, none, unused, 1, places, 0, points)
+            has_places = False
             for test in range(len(tests)):
                 known = chances[int(tests[test, FIRST]), part] if tests[test, FIRST] >= 0 else 0.5
+                if not 0.5 / most < known < 1 - 0.5 / most:  # No point would be on the other side.
+                    own[size + test, :points] = np.rint(known)
+                    continue
+                if not has_places:
+                    linked_evaluate(places_tape, given, 0, own, none, unused, 1, places, 0, points)
+                    has_places = True
                 for point in range(points):
-                    own[size + test, point] = (
-                        _contains(places, tests, tree, test, point) if 0 < known < 1 else known
-                    )
+                    own[size + test, point] = _contains(places, tests, tree, test, point)
             linked_evaluate(tape, given, 0, own, none, unused, 1, values, 0, points)
             for number in range(first, first + count):
                 if math.isnan(out[0, number, part]):
