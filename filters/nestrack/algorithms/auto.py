@@ -14,7 +14,7 @@ Under one common cause, the particles are LA-DPF's, with a separate filter for e
 from collections.abc import Sequence
 from contextlib import suppress
 
-from nestrack.algorithms.base import Filter, Split
+from nestrack.algorithms.base import Filter, Split, refuse_rotations
 from nestrack.algorithms.ensemble.enkf import obstacle, sees_by_regression
 from nestrack.algorithms.ensemble.locality import locality_of
 from nestrack.algorithms.gaussian.dependence import is_plainly_nonlinear
@@ -96,6 +96,7 @@ def _suits_ensemble(model: Model, particles: Kind) -> bool:
 
 def _structure(model: Model) -> LinearStructure | None:
     with suppress(SettingsError):
+        refuse_rotations(model, "kalman")
         return linear_structure(model)
     return None
 

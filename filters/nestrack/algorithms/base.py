@@ -8,9 +8,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from nestrack.algorithms.mixtures import GaussianMixture
+from nestrack.algorithms.state_space import StateSpace
+from nestrack.errors import SettingsError
 from nestrack.kernels.core.arrays import Reals
 from nestrack.model import Model
 from nestrack.model.tapes.scalars import ELAPSED, ScalarLayout
@@ -145,6 +148,12 @@ def impossible() -> Belief:
     return Belief(-math.inf, 0.0, [], [])
 
 
+def refuse_rotations(model: Model, what: str) -> None:
+    """Raise SettingsError if a model has a rotation, which something can't take."""
+    for name in (*model.rotations, *model.rotation_readings):
+        raise SettingsError(f"{what} can't take the rotation {name}; use auto or bootstrap")
+
+
 class Filter(ABC):
     """A filtering algorithm, set up for one model."""
 
@@ -238,6 +247,11 @@ class Filter(ABC):
     def stiffly_moved(self, belief: Belief, first: Step) -> Belief | None:
         """Take a `first` sub-step of no length and then all the rates, if the filter has a way."""
         return None
+
+    @cached_property
+    def space(self) -> StateSpace:
+        """That of the model's columns."""
+        return StateSpace.of(self.model)
 
     @property
     def parts(self) -> tuple["Filter", ...]:

@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nestrack.kernels.core.arrays import Reals
+from nestrack.algorithms.state_space import StateSpace
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.state_space import ANGLE
 from nestrack.kernels.particles.resampling import STRATIFIED, resample
 from nestrack.model.tapes.evaluation import standard_normals
 
@@ -31,28 +33,32 @@ class GaussianMixture(NamedTuple):
     """(components, columns)"""
     roots: Reals
     """(components, rows, columns): a covariance is its root's transpose times its root."""
-    angles: Flags
-    """(columns,)"""
+    kinds: Ints | Flags
+    """(columns,): those of its `StateSpace`; or which columns are angles."""
+
+    @property
+    def space(self) -> StateSpace:
+        return StateSpace(self.kinds)
+
+    @property
+    def angles(self) -> Flags:
+        return np.asarray(self.kinds == ANGLE)
 
     def sample(self, count: int, key: int) -> Reals:
         """Return (columns, count) draws."""
         chosen = np.empty(count, np.uint32)
         resample(self.weights, STRATIFIED, key, chosen)
         normals = standard_normals(self.roots.shape[1], count, key + 2)
-        draws: Reals = np.ascontiguousarray(self.means[chosen].T)
         if len(self.weights) == 1:
-            draws += np.einsum("rc,rk->ck", self.roots[0], normals)
+            steps = np.einsum("rc,rk->ck", self.roots[0], normals)
         else:
-            for row, normal in enumerate(normals):
-                draws += self.roots[chosen, row].T * normal
-        draws[self.angles] = wrap(draws[self.angles])
-        return draws
+            steps = sum(self.roots[chosen, row].T * normal for row, normal in enumerate(normals))
+        return self.space.plus(self.means[chosen].T, steps)
 
     def covariance(self, mean: Sequence[float], std: Sequence[float]) -> Reals:
         """Return the covariance about a mean, scaled to `std`, which for an angle is circular."""
         spread, shares = np.array(std), np.sqrt(self.weights)
-        gaps = self.means - np.array(mean)
-        gaps[:, self.angles] = wrap(gaps[:, self.angles])
+        gaps = self.space.minus(self.means.T, mean).T
         rows = np.concatenate([gaps[:, None], self.roots], axis=1) * shares[:, None, None]
         rows = rows.reshape(-1, len(spread)) / np.where(spread > 0, spread, np.inf)
         products = np.einsum("ki,kj->ij", rows, rows)
@@ -78,29 +84,30 @@ def add_noise(roots: Reals, spread: Reals) -> Reals:
     return square_root(np.concatenate([noise, roots], axis=1))
 
 
-def fit_mixture(sample: Reals, angles: Flags, modes: Flags, most: int) -> GaussianMixture:
+def fit_mixture(sample: Reals, kinds: Ints | Flags, modes: Flags, most: int) -> GaussianMixture:
     """Fit (columns, count) draws: each mode apart, and halved until each part looks Gaussian.
 
     Halving stops too once there are `most` parts.
     """
-    depth = min((most - 1).bit_length(), _DEEPEST)
+    depth, space = min((most - 1).bit_length(), _DEEPEST), StateSpace(kinds)
     labels = np.unique(sample[modes], axis=1, return_inverse=True)[1] if modes.any() else 0
     labels = np.broadcast_to(labels, sample.shape[1])
     parts = [
         part
         for label in np.unique(labels)
-        for part in _gaussian_parts(sample[:, labels == label], angles, depth)
+        for part in _gaussian_parts(sample[:, labels == label], space, depth)
     ]
     counts, means, roots = map(np.array, zip(*parts, strict=True))
-    return GaussianMixture(counts / counts.sum(), means, roots, angles)
+    return GaussianMixture(counts / counts.sum(), means, roots, kinds)
 
 
-def _gaussian_parts(sample: Reals, angles: Flags, depth: int) -> Iterator[tuple[int, Reals, Reals]]:
+def _gaussian_parts(
+    sample: Reals, space: StateSpace, depth: int
+) -> Iterator[tuple[int, Reals, Reals]]:
     size, count = sample.shape
-    origin = sample[:, 0].copy()
-    origin[angles] = np.arctan2(*(f(sample[angles]).sum(axis=1) for f in (np.sin, np.cos)))
-    gaps = sample - origin[:, None]
-    gaps[angles] = wrap(gaps[angles])
+    # Measured from one of the draws, a column that they all agree on stays exact.
+    origin = np.where(space.angles | space.rotations, space.mean(sample), sample[:, 0])
+    gaps = space.minus(sample, origin)
     shift = gaps.mean(axis=1)
     gaps -= shift[:, None]
     if depth and count >= 2 * max(_FEWEST, 2 * size):
@@ -114,10 +121,10 @@ def _gaussian_parts(sample: Reals, angles: Flags, depth: int) -> Iterator[tuple[
         side = views[unlike.argmax()] > 0
         if unlike.max() > 0.02 + 4 / count and 2 * size < side.sum() < count - 2 * size:
             for half in (side, ~side):
-                yield from _gaussian_parts(sample[:, half], angles, depth - 1)
+                yield from _gaussian_parts(sample[:, half], space, depth - 1)
             return
     rows = np.concatenate([gaps.T / math.sqrt(count), np.zeros((size, size))])
-    yield count, origin + shift, square_root(rows)
+    yield count, space.plus(origin, shift), square_root(rows)
 
 
 def _standardised(gaps: Reals, least: float = 0.0) -> Reals:

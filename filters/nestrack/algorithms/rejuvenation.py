@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nestrack.algorithms.base import Belief, Filter
-from nestrack.algorithms.mixtures import Flags, wrap
+from nestrack.algorithms.mixtures import Flags
 from nestrack.algorithms.support import continuous, fold
 from nestrack.kernels.core.arrays import Reals
 from nestrack.model.tapes.evaluation import standard_normals
@@ -37,7 +37,6 @@ def rejuvenate(algorithm: Filter, belief: Belief, slow: int, bounds: Reals, key:
     if not algorithm.renewable_columns:
         return belief
     columns = algorithm.model.columns
-    angles = [at for at, column in enumerate(columns) if column in algorithm.model.angles]
     moves, state = algorithm.model.transition, algorithm.model.graph.state
     constant = np.array([moves[column] is state(column) for column in columns])
     parts = [[*map(columns.index, cloud)] for cloud in algorithm.independent_clouds]
@@ -45,15 +44,14 @@ def rejuvenate(algorithm: Filter, belief: Belief, slow: int, bounds: Reals, key:
 
     def renewed(particles: Reals) -> Reals:
         moving = continuous(particles) & [bool(slow >> at & 1) for at in range(len(particles))]
-        gaps = particles - np.array(belief.mean)[:, None]
-        gaps[angles] = wrap(gaps[angles])
+        gaps, steps = algorithm.space.minus(particles, belief.mean), np.zeros_like(particles)
         for number, part in enumerate(parts):
             if rows := [at for at in part if moving[at]]:
                 effective, own_key = belief.ess * count, key + 4 ^ number << 40
-                particles[rows] += _shrink_and_jitter(
+                steps[rows] = _shrink_and_jitter(
                     gaps[part], moving[part], constant[part], effective, own_key
                 )
-        particles[angles] = wrap(particles[angles])
+        particles = algorithm.space.plus(particles, steps)
         fold(particles, np.where(moving[:, None], bounds, [-np.inf, np.inf]))
         return particles
 

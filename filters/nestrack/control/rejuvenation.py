@@ -8,8 +8,9 @@ from nestrack.algorithms.rejuvenation import NARROWEST_KERNEL, gap_width
 from nestrack.algorithms.support import discrete_columns
 from nestrack.control.renewal import MOVES, Renewal
 from nestrack.control.stepping import Bits, Bounded, Count, FilterState, Purpose, Reading, Stepper
-from nestrack.kernels.frames.row_rules import MOST_LOSS, resampling_loss
 
+# The share of the particles that resampling may take before they are renewed.
+MOST_LOSS = 0.5
 # A state is slow if, meanwhile, noise has made less than this share of its variance.
 _SLOW = NARROWEST_KERNEL**2 / 2
 _LONGEST_WAIT = 256
@@ -45,7 +46,8 @@ class Rejuvenation:
         if belief is None or not (step.motion == MOVE or self._stepper.static):
             return
         state.moves += 1
-        state.loss += resampling_loss(belief.ess, self._resample_below)
+        if belief.ess <= self._resample_below:
+            state.loss += 1 - belief.ess
         if state.loss < MOST_LOSS:
             return
         state.waited += 1

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from nestrack.algorithms.base import Belief, Filter, Step
-from nestrack.algorithms.mixtures import wrap
 from nestrack.algorithms.particle.bootstrap import Bootstrap
 from nestrack.algorithms.support import continuous
 from nestrack.kernels.core.arrays import Reals
@@ -46,11 +45,10 @@ class Renewal:
         if moved.loglik == -math.inf or not draws.size:
             return (np.zeros((len(draws), len(draws))),) * 2
 
-        angles = [column in model.angles for column in model.columns]
+        space = self._filter.space
         counted = continuous(draws) & [column in model.states for column in model.columns]
         with np.errstate(all="ignore"):
-            gaps, noise = draws - np.array(moved.mean)[:, None], draws[:, ::2] - draws[:, 1::2]
-            gaps[angles], noise[angles] = wrap(gaps[angles]), wrap(noise[angles])
+            gaps, noise = space.minus(draws, moved.mean), space.minus(draws[:, ::2], draws[:, 1::2])
             spread = gaps.std(axis=1, keepdims=True)
             units = np.where(counted[:, None] & (spread > 0), 1 / spread, 0)
             gaps, noise = np.nan_to_num(gaps * units), np.nan_to_num(noise * units)

@@ -30,7 +30,6 @@ from nestrack.algorithms.base import (
 from nestrack.algorithms.ensemble.locality import locality_of, taper
 from nestrack.algorithms.ensemble.tapes import EnsembleTapes
 from nestrack.algorithms.mixtures import GaussianMixture
-from nestrack.algorithms.state_space import StateSpace
 from nestrack.algorithms.support import discrete_columns
 from nestrack.errors import SettingsError
 from nestrack.kernels.core.arrays import NO_MATRIX, NO_VECTOR, Ints, Reals
@@ -99,12 +98,11 @@ class EnsembleFilter(Filter):
         self._envelope = taper(np.arange(self._heard.distances.max() + 1) / settings.radius)
         self._tapes = EnsembleTapes(model, self.layout, self._order, self._lanes)
         self._kinds = self._tapes.kinds[np.argsort(self._order)]
-        self._space = StateSpace.of(model)
         self._has_noise = bool(leaves(model.transition.values(), *DRAWS))
         self._values = np.array([self.layout.places[f"y:{x}"] for x in model.observations], int)
         self._circular = np.array([x in model.angles for x in model.observations], float)
         infinite = np.full(len(model.columns), math.inf)
-        self._columns = np.array([-infinite, infinite, self._space.angles, locality.hubs])
+        self._columns = np.array([-infinite, infinite, self.space.angles, locality.hubs])
         self._stops = np.array([model.bounds.stops(name) for name in model.columns])
         self._is_member = (np.arange(self._lanes) < members)[None].astype(float)
 
@@ -260,7 +258,7 @@ class EnsembleFilter(Filter):
         """Return the Gaussian whose root is the members' deviations."""
         mean, members = np.array([belief.mean]), cast(EnsembleBelief, belief).ensemble
         root = (members[:, : self._members].T - mean) / math.sqrt(self._members - 1)
-        return GaussianMixture(np.ones(1), mean, root[None], self._space.angles)
+        return GaussianMixture(np.ones(1), mean, root[None], self.space.kinds)
 
     def covariance(self, belief: Belief) -> Reals:
         states = len(self.model.states)

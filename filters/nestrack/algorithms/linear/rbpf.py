@@ -13,7 +13,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from nestrack.algorithms.base import START, STAY, Belief, Filter, Split, Step, Widening
+from nestrack.algorithms.base import (
+    START,
+    STAY,
+    Belief,
+    Filter,
+    Split,
+    Step,
+    Widening,
+    refuse_rotations,
+)
 from nestrack.algorithms.linear.tapes import KalmanTapes, Motion
 from nestrack.algorithms.mixtures import GaussianMixture, add_noise
 from nestrack.algorithms.support import continuous, fold
@@ -67,6 +76,7 @@ class RBPF(Filter):
 
     def __init__(self, model: Model, settings: FilterSettings, splits: Sequence[Split]) -> None:
         super().__init__(model, settings, splits)
+        refuse_rotations(model, str(settings.kind))
         self.structure = structure = self._divide()
         self._tapes = KalmanTapes(model, structure, self.layout)
         # With nothing to sample, every particle would be the same.

@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from nestrack.algorithms.base import refuse_rotations
 from nestrack.errors import SettingsError
 from nestrack.model import Model
 from nestrack.model.analysis.structure import DRAWS
@@ -107,6 +108,7 @@ class _Groups:
 
 def partition(model: Model, blocks: Sequence[Sequence[str]] | None = None) -> Partition:
     """Return these blocks, or blocks derived from the model; raise SettingsError if none suit."""
+    refuse_rotations(model, "mpf")
     reads, groups = _Dependencies(model), _Groups(model)
     for columns in _sharing_draws(reads.moves):
         groups.join(columns)

@@ -7,6 +7,7 @@ from copy import deepcopy
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
+from nestrack.algorithms.base import refuse_rotations
 from nestrack.errors import SettingsError
 from nestrack.model import Model
 from nestrack.model.analysis.independence import Separation, find_cut, separate
@@ -82,6 +83,7 @@ def _is_unknown_constant(separation: Separation, column: str) -> bool:
 def separation_under(model: Model, split: Sequence[str]) -> Separation | None:
     """Return the smallest blocks under a split, if there are several."""
     with suppress(SettingsError):
+        refuse_rotations(model, "filter.blocks")
         separation = separate(model, split)
         if len(separation.named(model)) > 1:
             return separation
@@ -155,6 +157,7 @@ def separations(
     `blocks` belong to the split whose inner states they hold. Other splits get their smallest.
     """
     outer = outer_states(model, blocks)
+    refuse_rotations(model, "a filter with `blocks`")
     if model.proposal:
         raise SettingsError(
             "filter.blocks: the model's own proposal draws all inner states together; "

@@ -9,6 +9,7 @@ import numpy as np
 
 from nestrack.algorithms.base import START, STAY, Belief, Filter, Points, Split, Step
 from nestrack.algorithms.particle.tapes import Tapes
+from nestrack.algorithms.state_space import StateSpace
 from nestrack.kernels.core.arrays import NO_INDICES, NO_MATRIX, NO_VECTOR, Indices, Ints, Reals
 from nestrack.kernels.core.instructions import BLOCK
 from nestrack.kernels.core.threads import spread
@@ -45,6 +46,7 @@ class CloudFilter(Filter):
         self.resample_below = settings.resample_below or 0.0
         self._columns = len(model.columns)
         self.angles = [at for at, name in enumerate(model.columns) if name in model.angles]
+        self._rotations = np.flatnonzero(self.space.rotations).tolist()
         self._angles_backwards = self.angles[::-1]
         self._features = self._columns + len(self.angles)
 
@@ -103,7 +105,18 @@ class CloudFilter(Filter):
         if self.angles:
             self.from_features(mean, std)
         ess = 1 / (totals[SQUARES] * cloud.shape[1])
-        return CloudBelief(totals[LOG_SCALE], min(ess, 1.0), mean, std, cloud, summary, width)
+        belief = CloudBelief(totals[LOG_SCALE], min(ess, 1.0), mean, std, cloud, summary, width)
+        if self._rotations and not belief.is_impossible:
+            self._average_rotations(belief)
+        return belief
+
+    def _average_rotations(self, belief: CloudBelief) -> None:
+        """The mean of rotation vectors is not the vector of the mean rotation."""
+        at, weights = self._rotations, self.weights(belief)[0]
+        alive, space = weights > 0, StateSpace(self.space.kinds[self._rotations])
+        means, stds = space.moments(belief.cloud[at][:, alive], weights[alive])
+        for column, mean, std in zip(at, means.tolist(), stds.tolist(), strict=True):
+            belief.mean[column], belief.std[column] = mean, std
 
     def from_features(self, mean: list[float], std: list[float]) -> None:
         """Turn the moments of each angle's cosine, and its sine at the end, into its own."""
@@ -135,9 +148,7 @@ class CloudFilter(Filter):
     def covariance(self, belief: Belief) -> Reals:
         states, weights = len(self.model.states), self.weights(belief)[0]
         alive = weights > 0
-        gaps = self.joint(belief).cloud[:states, alive] - np.array(belief.mean[:states])[:, None]
-        angles = [at for at in self.angles if at < states]
-        gaps[angles] -= math.tau * np.rint(gaps[angles] / math.tau)
+        gaps = self.space.minus(self.joint(belief).cloud[:-2, alive], belief.mean)[:states]
         std = np.array(belief.std[:states])
         gaps *= np.sqrt(weights[alive]) / np.where(std > 0, std, np.inf)[:, None]
         # einsum, unlike BLAS, sums in an order that doesn't depend on threads.

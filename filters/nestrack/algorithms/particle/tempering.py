@@ -11,7 +11,6 @@ from dataclasses import replace
 import numpy as np
 
 from nestrack.algorithms.base import STAY, Belief, Filter, Step, Widening
-from nestrack.algorithms.mixtures import wrap
 from nestrack.algorithms.particle.cloud import CloudFilter
 from nestrack.algorithms.support import continuous, fold
 from nestrack.kernels.core.arrays import Ints, Reals
@@ -67,8 +66,9 @@ def widened(algorithm: Filter, belief: Belief, count: int, widening: Widening, k
     if widening.spread.any():
         spread = np.where(continuous(particles), widening.spread, 0)
         with np.errstate(all="ignore"):  # A particle that overflows gets no weight.
-            particles += spread[:, None] * standard_normals(len(spread), count, key + 3)
-            fold(_wrapped(algorithm, particles), widening.bounds)
+            noise = spread[:, None] * standard_normals(len(spread), count, key + 3)
+            particles = algorithm.space.plus(particles, noise)
+            fold(particles, widening.bounds)
     return particles
 
 
@@ -102,20 +102,10 @@ def _shaken(algorithm: CloudFilter, particles: Reals, weights: Reals, key: int) 
     chosen = np.empty(count, np.uint32)
     resample(weights, SYSTEMATIC, key, chosen)
     particles = particles.take(chosen, axis=1)
-    centre = particles.mean(axis=1, keepdims=True)
-    angles = algorithm.angles
-    turned = particles[angles]
-    centre[angles, 0] = np.arctan2(np.sin(turned).sum(axis=1), np.cos(turned).sum(axis=1))
-    gaps = _wrapped(algorithm, particles - centre)
+    space = algorithm.space
+    centre = space.mean(particles)
+    gaps = space.minus(particles, centre)
     first, second = (uniforms(2, count, key + 1) * count).astype(np.intp)
-    shaken = centre + math.sqrt(1 - _SHAKE**2) * gaps
-    shaken += _SHAKE / math.sqrt(2) * (gaps[:, first] - gaps[:, second])
-    movable = continuous(particles)
-    particles[movable] = shaken[movable]
-    return _wrapped(algorithm, particles)
-
-
-def _wrapped(algorithm: Filter, particles: Reals) -> Reals:
-    angles = [column in algorithm.model.angles for column in algorithm.model.columns]
-    particles[angles] = wrap(particles[angles])
-    return particles
+    steps = math.sqrt(1 - _SHAKE**2) * gaps
+    steps += _SHAKE / math.sqrt(2) * (gaps[:, first] - gaps[:, second])
+    return np.where(continuous(particles)[:, None], space.plus(centre, steps), particles)
