@@ -6,7 +6,7 @@ from typing import Any
 
 from nestrack.files.base import Remarks, quote
 from nestrack.files.rows import NumberedRow
-from nestrack.files.writing import EstimateColumns
+from nestrack.files.writing import EstimateColumns, distinct
 from nestrack.rows import MOST_DETECTIONS
 
 _MOST_LINES = 4 * MOST_DETECTIONS
@@ -67,7 +67,7 @@ class TrackColumns:
     ) -> None:
         self._columns = EstimateColumns(states, outputs, levels)
         time, *rest = self._columns.header
-        self.header = [time, "id", "existence", *rest, "detection", "count"]
+        self.header = distinct([time, "id", "existence", *rest, "detection", "count"])
 
     def lines(self, estimate: Mapping[str, Any]) -> Iterator[list[Any]]:
         for track in estimate["tracks"]:
