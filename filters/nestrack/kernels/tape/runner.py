@@ -61,6 +61,7 @@ from nestrack.kernels.core.maths import (
     tanh,
     wrap,
 )
+from nestrack.kernels.core.pointers import ahead
 from nestrack.kernels.core.random import normal_draws, substream, uniform_draws
 from nestrack.kernels.core.simd import (
     WIDTH,
@@ -145,6 +146,33 @@ def _execute(
                 out[at] = function(*(read(register, at) for register in used))
 
 
+# Sums and products, which take less time than setting up a loop does.
+_CHEAP = ("add", "sub", "mul", "neg", "muladd", "mulsub", "submul", "addadd", "gapmul", "copy")
+_CHEAP_BITS = sum(1 << ARITHMETIC.index(name) for name in _CHEAP)
+
+
+@emitted()
+def _execute_once(memory: Memory, code: Lanes, to: Lanes, a: Lanes, b: Lanes, c: Lanes) -> None:
+    """Run a cheap instruction on at most WIDTH particles."""
+    for case in cases(code, len(ARITHMETIC)):
+        if ARITHMETIC[case] in _CHEAP:
+            function = _FUNCTIONS[ARITHMETIC[case]]
+            used = (a, b, c)[: len(inspect.signature(function).parameters)]
+            memory[to & -2] = function(*(memory[register & -2] for register in used))
+
+
+@routine(INTS, INT, INT, VECTOR, returns=INT)
+def _run_cheap(tape: Ints, start: int, end: int, memory: Reals) -> int:
+    """Run instructions while they are cheap and unguarded; return where the next one is."""
+    while start < end:
+        fields = ahead(tape, start)
+        if fields[5] or not (0 <= fields[0] < 63 and _CHEAP_BITS >> fields[0] & 1):
+            break
+        _execute_once(memory, fields[0], fields[1], fields[2], fields[3], fields[4])
+        start += INSTRUCTION_SIZE
+    return start
+
+
 @emitted(results=1)
 def _foreign(address: Lanes, a: Lanes, b: Lanes, c: Lanes) -> tuple[Lanes]:
     return (call_address(address, a, b, c),)
@@ -193,6 +221,9 @@ def run_part(
     while at < end:
         code, to, a = tape[at], tape[at + np.uint64(1)], tape[at + np.uint64(2)]
         b, c, guard = tape[at + np.uint64(3)], tape[at + np.uint64(4)], tape[at + np.uint64(5)]
+        if count <= WIDTH and not guard and 0 <= code < 63 and _CHEAP_BITS >> code & 1:
+            at = np.uint64(_run_cheap(tape, np.int64(at), np.int64(end), memory))
+            continue
         at += np.uint64(INSTRUCTION_SIZE)
         if guard and memory[guard] == 0:
             continue
