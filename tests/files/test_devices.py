@@ -175,3 +175,15 @@ def test_gpx_gives_what_apps_put_in_its_extensions():
         {"lat": 1, "speed": 3, "course": 90},
         {"lat": 1, "accuracy": 4.5},
     ]
+
+
+def test_a_lost_report_differs_from_one_that_is_left_out():
+    spec = {"initial": {"n": "normal(0, 1)"}, "transition": {"n": "n + normal(1, 1)"}}
+    model = load_model(spec | {"observe": {"y": "normal(n, 1)"}, "accumulators": {"n": "y"}})
+    expected = [
+        {"t": 0, "values": {"y": None}},
+        {"t": 1, "values": {}},
+        {"t": 2, "values": {"y": 1}},
+    ]
+    assert read('{"t":0,"y":null}\n{"t":1,"y":NaN}\n{"t":2,"y":1}', model) == expected
+    assert read("t,y\n0,lost\n1,\n2,1\n", model) == expected

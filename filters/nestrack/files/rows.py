@@ -37,7 +37,7 @@ from nestrack.files.keys import Spellings
 from nestrack.files.numbers import Numbers, is_missing, tidy
 from nestrack.files.text import legacy_readings
 from nestrack.files.times import Times
-from nestrack.files.writing import from_text
+from nestrack.files.writing import LOST, from_text
 from nestrack.rows import KEY_LENGTH, read_key
 
 NumberedRow = tuple[int, dict[str, Any]]
@@ -227,15 +227,14 @@ class RowMaker:
         index = 0
         try:
             for target, index in self._data:
-                number = self._numbers.read(cells[index], line, settle)
-                if number is not None:
+                if target[1] in self._matcher.nullable and self._is_null(cells[index]):
+                    row.setdefault(target[0], {})[target[1]] = None
+                elif (number := self._numbers.read(cells[index], line, settle)) is not None:
                     if target in self._layout.degrees:
                         number = math.radians(number)
                     elif target in self._layout.factors:
                         number *= self._layout.factors[target]
                     row.setdefault(target[0], {})[target[1]] = number
-                elif self._is_json and cells[index] is None and target[1] in self._matcher.nullable:
-                    row.setdefault(target[0], {})[target[1]] = None
             if SOURCE in columns and (source := _text(cells[columns[SOURCE]])):
                 row["source"] = source
             if self._matcher.scans:
@@ -273,6 +272,10 @@ class RowMaker:
             detail = f"{quote(cells[index])} in {column} {cause}"
             raise self._remarks.error(detail, line, BadCell) from None
         return row
+
+    def _is_null(self, cell: object) -> bool:
+        """A table's empty cell is a value that is left out, so it needs a word for null."""
+        return self._is_json if cell is None else str(cell).strip().lower() == LOST
 
     def _key(self, cell: object) -> str | None:
         """A key stays as it is written: 007 isn't 7, and NA may be a name."""

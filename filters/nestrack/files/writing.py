@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from nestrack.model import Model
     from nestrack.settings import Settings
 
+LOST = "lost"  # In a table, a report that is given as null.
 # In some countries a spreadsheet starts a new cell at a semicolon, quoted or not.
 _FORMULA = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=['\s]*[=+\-@＝＋－＠])")
 _ESCAPED = re.compile(r"(?:^|(?<=;))'(?=['\s]*[=+\-@＝＋－＠])")
@@ -107,7 +108,8 @@ class RowColumns:
         if self._scans:
             return [fields + line for line in self._scans.lines(row, t, reply["index"])]
         truth = map(row.get("truth", {}).get, self._states)
-        return [[*fields, t, *map(row["values"].get, self._values), *truth]]
+        values = {name: LOST if x is None else x for name, x in row["values"].items()}
+        return [[*fields, t, *map(values.get, self._values), *truth]]
 
 
 class ScanColumns:

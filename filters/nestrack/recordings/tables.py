@@ -217,6 +217,8 @@ def _gathered(numbered: Iterator[NumberedRow], keys: Keys | None, count: int) ->
         times += [row["t"]] if "t" in row else []
         for kind, arrays in found.items():
             for name, value in row.get(kind, {}).items():
+                if value is None:
+                    raise NestrackError(f"row {line}: for a lost report, give rows or a file")
                 if name not in arrays:
                     arrays[name] = np.full(count, math.nan)
                 arrays[name][at] = value
