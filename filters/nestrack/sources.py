@@ -15,6 +15,8 @@ KEPT_REPLIES = 64
 """Only so many sources have their newest reply kept; the rest keep just their seq."""
 MOST_SOURCES = 100_000
 _RESTARTED = "; a device that has restarted its count needs a new source"
+LookUp = Callable[[str, int], Newest | None]
+"""Finds the row that was taken with a source and a seq, and its reply."""
 
 
 class Sources:
@@ -26,18 +28,20 @@ class Sources:
         """The newest of each, in the order in which they came."""
         self.newest: dict[str, Newest] = {}
 
-    def repeated(self, row: CheckedRow) -> dict[str, Any] | None:
+    def repeated(self, row: CheckedRow, look_up: LookUp | None = None) -> dict[str, Any] | None:
         """Return the reply to a resent row, or None for a new one; or raise RowError."""
         assert row.seq is not None
         last, newest = self.seqs.get(row.source, -1), self.newest.get(row.source)
         if row.seq > last:
             return None
-        if row.seq < last or not newest:
+        found = look_up(row.source, row.seq) if look_up else None
+        earlier = found or (newest if row.seq == last else None)
+        if earlier is None:
             problem = f"must be above {last}, its source's newest"
-        elif row.canonical != newest.row:
+        elif row.canonical != earlier.row:
             problem = "was already taken with other content"
         else:
-            return copy.deepcopy(newest.reply)
+            return found.reply if found else copy.deepcopy(earlier.reply)
         raise RowError(f"seq {row.seq} {problem}{_RESTARTED}", "conflict")
 
     def note(self, seqs: Mapping[str, int]) -> None:

@@ -29,7 +29,7 @@ from nestrack.posterior.smoother import Smoother
 from nestrack.row_reader import RowReader
 from nestrack.rows import CheckedRow, read_key, read_row, read_time
 from nestrack.settings import OF_THE_TRACKER, Changes, Kind, Settings
-from nestrack.sources import KEPT_REPLIES, Sources
+from nestrack.sources import KEPT_REPLIES, LookUp, Sources
 
 _BYTES_PER_NODE = 400
 _LONGEST_RUN = 1024
@@ -249,6 +249,13 @@ class Tracker:
         self._sources.note({row.source: row.seq})
         self._sources.keep(row.source, row.canonical, reply)
         return reply
+
+    def repeated(self, row: CheckedRow, look_up: LookUp) -> dict[str, Any] | None:
+        """Return the reply to a resent row, or None for a new one; or raise RowError.
+
+        A tracker keeps only each source's newest row. `look_up` finds older ones, as in a log.
+        """
+        return None if row.seq is None else self._sources.repeated(row, look_up)
 
     def update_many(self, rows: Sequence[Any]) -> list[dict[str, Any] | RowError]:
         """Return what `update` would return or raise for each row. It is faster for many."""
