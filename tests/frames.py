@@ -27,6 +27,13 @@ FRAMES = {
     "index of text": pd.DataFrame({"y": Y}, DAYS.astype(str)),
     "date and time": pd.DataFrame({"date": DAYS.astype(str), "time": "00:00:00", "y": Y}),
     "typed date and time": pd.DataFrame({"date": DAYS, "time": pd.Timedelta(0), "y": Y}),
+    "date and time as levels": pd.DataFrame({"date": DAYS, "time": _MIDNIGHT, "y": Y}).set_index(
+        ["date", "time"]
+    ),
+    "index of dates, and time": pd.DataFrame({"time": _MIDNIGHT, "y": Y}, DAYS),
+    "date with a zone": pd.DataFrame(
+        {"date": DAYS.tz_localize("Asia/Tokyo"), "time": "09:00:00", "y": Y}
+    ),
     "polars": pl.DataFrame({"date": list(DAYS.date), "time": _MIDNIGHT, "y": _DECIMALS}),
     "lazy": pl.LazyFrame({"time": list(DAYS.to_pydatetime()), "y": Y}),
     "table": pa.table({"time": DAYS.tz_localize("UTC"), "y": _DECIMALS}),

@@ -11,7 +11,7 @@ from typing import Any, Self, overload
 from urllib.parse import quote, unquote
 
 from nestrack_client import _transport
-from nestrack_client._core import FRAME_ROWS, READ_AHEAD, Call, Outbox, warn
+from nestrack_client._core import FRAME_ROWS, READ_AHEAD, Call, Outbox
 from nestrack_client._models import Model, path_of, with_tables
 from nestrack_client._replies import Reply
 from nestrack_client._rows import (
@@ -26,7 +26,7 @@ from nestrack_client._rows import (
     merge,
     plain,
 )
-from nestrack_client.errors import InvalidError, LimitError, NestrackError, NotFoundError
+from nestrack_client.errors import InvalidError, LimitError, NestrackError, NotFoundError, warn
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 _LARGEST_PARSED = 1 << 20  # By the server.

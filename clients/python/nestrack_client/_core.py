@@ -6,19 +6,17 @@ from its log. That makes delivery exactly once.
 """
 
 import copy
-import inspect
 import json
 import random
 import secrets
 import threading
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from nestrack_client._replies import Reply
 from nestrack_client._rows import Row, encode, encode_row, plain, shape
-from nestrack_client.errors import NestrackError, NestrackWarning, ServerError
+from nestrack_client.errors import NestrackError, ServerError, warn
 
 FRAME_ROWS = 250
 FRAME_BYTES = 250_000
@@ -206,14 +204,6 @@ class Outbox:
             error.replies = replies
             raise
         return replies
-
-
-def warn(message: str) -> None:
-    """Give a warning that points at the user's own line, however deep in the client this is."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__package__") == __package__:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, NestrackWarning, stacklevel=level)
 
 
 class Backoff:

@@ -6,6 +6,8 @@ from contextlib import suppress
 from datetime import date, datetime, time, timedelta
 from typing import Any
 
+from nestrack_client.errors import warn
+
 _TIME_NAMES = ("t", "time", "timestamp")
 _OTHER_TIME_NAMES = ("time", "timestamp", "datetime", "date")  # In any case, if they hold times.
 _DAY = timedelta(days=1)
@@ -47,15 +49,20 @@ def _columns(frame: Any) -> dict[str, Any]:
     if hasattr(frame, "column_names"):
         return frame.to_pydict()  # type: ignore[no-any-return]
     if not hasattr(frame, "itertuples"):
-        return {name: frame[name] for name in names}
+        return {name: frame[name].to_list() for name in names}
     columns = {str(name): column for name, column in frame.items()}
-    for level in map(frame.index.get_level_values, range(frame.index.nlevels)):
+    levels = [*map(frame.index.get_level_values, range(frame.index.nlevels))]
+    for level in levels:
         name = "" if level.name is None else str(level.name)
-        is_time = name in _TIME_NAMES or _is_time(_first(level))
-        if is_time and not any(x in columns for x in _TIME_NAMES):
-            columns["t"] = level
-        elif name.lower() in ("key", "date") or (name and frame.index.nlevels > 1):
+        if not name and _is_time(_first(level)):
+            name = "date" if _is_clock(_first(columns.get("time", ()))) else "timestamp"
+        is_wanted = name in (*_TIME_NAMES, "key") or name.lower() == "date"
+        if is_wanted and not (name in _TIME_NAMES and any(x in columns for x in _TIME_NAMES)):
             columns.setdefault(name, level)
+        elif _is_time(_first(level)) and not any(x in columns for x in _TIME_NAMES):
+            columns["t"] = level
+    if _time_column(columns) is None and any(x.name or x.dtype.kind not in "iu" for x in levels):
+        warn("neither a column nor the index is named t, so the rows are 1 s apart")
     return columns
 
 

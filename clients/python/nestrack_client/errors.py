@@ -1,5 +1,7 @@
 """Every error that the client raises."""
 
+import inspect
+import warnings
 from typing import Any
 
 
@@ -66,3 +68,11 @@ class ServerError(NestrackError):
 
 class NestrackWarning(UserWarning):
     """Something was left out: a name that the model doesn't know, or part of an uploaded file."""
+
+
+def warn(message: str) -> None:
+    """Give a warning that points at the user's own line, however deep in the client this is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__package__") == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, NestrackWarning, stacklevel=level)

@@ -10,6 +10,7 @@ from nestrack.files.base import Record, Remarks
 from nestrack.files.devices import is_no_location, without_trigger
 from nestrack.files.text import LONGEST_LINE
 
+_CONTAINERS = frozenset((dict, list))
 _DEEPEST, _MOST_FIELDS = 12, 10_000
 _BETWEEN_ROWS = re.compile(r"(?:[\s,\[\]\x1e]+|(?://|#|```)[^\n]*\n|```\Z)*+")
 _UNFINISHED_WORD = re.compile(r'"(?:[^"\\\n]++|\\.)*+\\?|[\w.+\\/`-]*\s*|(?://|#|```)[^\n]*')
@@ -87,6 +88,8 @@ def _of_scan(
 
 def flat_record(line: int, row: dict[str, Any]) -> Record:
     """Name what is nested by its path, as in `imu.mag[0]`. `values` is no part of a path."""
+    if _CONTAINERS.isdisjoint(map(type, row.values())):
+        return Record(line, tuple(row), list(row.values()))
     names: list[str] = []
     cells: list[Any] = []
 

@@ -13,6 +13,7 @@ _MISSING = {
     *("nan", "-nan", "+nan", "nan(ind)", "-nan(ind)", "nat"),
     *("null", "(null)", "none", "nil", "missing", "undefined"),
 }
+_NUMBERS = int | float | Decimal
 _SPREADSHEET_ERROR = re.compile(r"#[\w/ ]+[!?]|#nv|err:\d+")
 BOOLEANS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _LOOKALIKES = str.maketrans(
@@ -80,7 +81,7 @@ class Numbers:
             return None
         if isinstance(cell, str):
             number = self._read_text(cell, line, settle)
-        elif isinstance(cell, int | float | Decimal):
+        elif isinstance(cell, _NUMBERS):
             number = math.inf if type(cell) is int and abs(cell) > 1.797e308 else float(cell)
         else:
             raise ValueError("is not a number")

@@ -4,7 +4,8 @@ import math
 import re
 from collections import deque
 from collections.abc import Iterator, Sequence
-from datetime import datetime
+from contextlib import suppress
+from datetime import datetime, time
 from itertools import chain, islice
 from typing import Any
 
@@ -145,6 +146,8 @@ class RowMaker:
             self._remarks.say("no column holds the time, so rows are 1 s apart; map one to 't'")
 
     def _name_ignored(self, record: Record, layout: Layout, noun: str) -> None:
+        if len(layout.columns) == len(record.header):
+            return
         used = set(layout.columns.values())
         ignored = [
             name
@@ -224,10 +227,10 @@ class RowMaker:
     def _read_cells(self, record: Record, settle: bool) -> dict[str, Any]:
         line, cells, columns = record.line, record.cells, self._layout.columns
         row: dict[str, Any] = {"values": {}}
-        index = 0
+        index, nullable = 0, self._matcher.nullable
         try:
             for target, index in self._data:
-                if target[1] in self._matcher.nullable and self._is_null(cells[index]):
+                if target[1] in nullable and self._is_null(cells[index]):
                     row.setdefault(target[0], {})[target[1]] = None
                 elif (number := self._numbers.read(cells[index], line, settle)) is not None:
                     if target in self._layout.degrees:
@@ -257,9 +260,7 @@ class RowMaker:
                 index = columns[TIME]
                 cell = cells[index]
                 if DATE in columns and _CLOCK_ONLY.match(str(cell)):
-                    day = cells[columns[DATE]]
-                    date = _text(day.date() if isinstance(day, datetime) else day)
-                    cell = date and f"{date} {str(cell).strip()}"
+                    cell = _on_day(cells[columns[DATE]], str(cell).strip())
                 elif DATE in columns and _text(cell):
                     self._remarks.say("ignoring the dates, as the times aren't like 12:30:00")
                 t = self.times.read(cell, self._layout.time_unit, line, settle, row.get("key"))
@@ -294,6 +295,16 @@ class RowMaker:
         if number is not None and not number.is_integer():
             raise ValueError("is not a whole number")
         return None if number is None else int(number)
+
+
+def _on_day(day: object, clock: str) -> object:
+    """Return the time that a cell with a date and a clock's reading give together."""
+    if isinstance(day, datetime):
+        with suppress(ValueError):
+            at = time.fromisoformat(clock.zfill(8))
+            return datetime.combine(day, at, at.tzinfo or day.tzinfo)
+        day = day.date()
+    return _text(day) and f"{_text(day)} {clock}"
 
 
 def _reach(record: Record) -> int:

@@ -41,6 +41,7 @@ _YEAR_LAST = re.compile(r"(?<![\d:./-])(\d\d?)([./-])(\d\d?)\2(?:\d{4}|\d\d)(?![
 _YEAR_FIRST = re.compile(r"^(\d{4})[./:](\d\d?)[./:](\d\d?)")
 _UNIX_YEARS = (946_684_800, 4_102_444_800)  # 2000 to 2100
 _SERIAL_YEARS = (36_526, 54_789)  # 2000 to 2050
+_TYPED = date | time | timedelta
 _MOST_KEYS = 1_000_000
 _SERIAL_EPOCH = datetime(1899, 12, 30)
 
@@ -77,12 +78,10 @@ class Times:
         name such as created_at.
         """
         self._key = key
-        if isinstance(cell, datetime):
-            seconds: float | None = self._instant(cell)
-        elif isinstance(cell, timedelta):
-            seconds = cell.total_seconds()
-        elif isinstance(cell, date | time):
-            seconds = self._spelled(cell.isoformat(), settle)
+        if unit == "date" and type(cell) is int and 10**7 <= cell < 10**8:  # Such as 20300131.
+            cell = str(cell)
+        if isinstance(cell, _TYPED):
+            seconds = self._typed(cell)
         elif self._options.time_format and cell is not None:
             seconds = self._formatted(tidy(str(cell)), self._options.time_format)
         elif isinstance(cell, str) and not _is_count(cell, unit):
@@ -106,6 +105,11 @@ class Times:
             if match and (match[2] == "." or max(int(match[1]), int(match[3])) > 12):
                 self._day_first = int(match[3]) <= 12
         return self._day_first is not None
+
+    def _typed(self, cell: date | time | timedelta) -> float | None:
+        if isinstance(cell, timedelta):
+            return cell.total_seconds()
+        return self._instant(cell) if isinstance(cell, datetime) else self._spelled(str(cell), True)
 
     def _counted(self, cell: object, unit: str | None, line: int, settle: bool) -> float | None:
         count = self._numbers.read(cell, line, settle)
@@ -265,7 +269,7 @@ def ordinary_clock(text: str) -> tuple[str, int]:
 
 def is_spelled_time(cell: object) -> bool:
     """Return whether a cell is plainly a date or a clock's reading."""
-    if isinstance(cell, date | time | timedelta):
+    if isinstance(cell, _TYPED):
         return True
     return isinstance(cell, str) and len(cell) <= 100 and bool(_DATED.fullmatch(tidy(cell)))
 

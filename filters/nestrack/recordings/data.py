@@ -45,7 +45,13 @@ def read_data(
     if hasattr(data, "collect") and hasattr(data, "lazy"):
         data = data.collect()
     if isinstance(data, Mapping) or is_frame(data):
-        return read_columns(named_columns(data), model, unit, notify, by, is_frame(data))
+        # A Series may have times in its index, which is not read.
+        has_index = isinstance(data, Mapping) and any(
+            hasattr(x, "iloc") and x.index.dtype.kind not in "iu" for x in data.values()
+        )
+        return read_columns(
+            named_columns(data), model, unit, notify, by, is_frame(data) or has_index
+        )
     rows = iter(data if isinstance(data, Iterable) else [data])
     first = next(rows, None)
     if first is None:

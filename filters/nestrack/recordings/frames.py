@@ -1,11 +1,12 @@
 """Take the columns of pandas, Polars and pyarrow as arrays, importing none of them."""
 
-from datetime import UTC
+from datetime import UTC, time, tzinfo
 from decimal import Decimal
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+from dateutil.tz import gettz
 
 from nestrack.files.times import is_spelled_time
 
@@ -16,8 +17,8 @@ _NUMBERS = {bool, int, float, Decimal, type(None)}
 class Column(NamedTuple):
     name: str
     array: Any
-    has_zone: bool = False
-    """Whether its `datetime64` are known to be in UTC."""
+    zone: tzinfo | None = None
+    """That of its times, if they have one. The array has them in UTC."""
 
     def cells(self, rows: Any) -> list[Any]:
         """Return some of it as Python's own objects, with None or NaN for what is missing."""
@@ -25,7 +26,9 @@ class Column(NamedTuple):
         if part.dtype.kind not in "Mm":
             return list(part.tolist())
         cells = part.astype(f"{part.dtype.kind}8[us]").tolist()
-        return [x and x.replace(tzinfo=UTC) for x in cells] if self.has_zone else list(cells)
+        if self.zone:
+            return [x and x.replace(tzinfo=UTC).astimezone(self.zone) for x in cells]
+        return list(cells)
 
 
 def is_frame(data: Any) -> bool:
@@ -43,12 +46,17 @@ def named_columns(data: Any) -> list[tuple[str, Any]]:
         if name is None and level.dtype.kind not in "biuf":
             first = as_column("", level[:1])
             if first.array.dtype.kind in "Mm":
-                name = "timestamp"
+                name = "date" if _is_clock(dict(columns).get("time", ())) else "timestamp"
             elif any(map(is_spelled_time, first.cells(slice(1)))):
                 columns.insert(0, ("", level))  # As in its file.
         if name is not None and str(name) not in dict(columns):
             columns.append((str(name), level))
     return columns
+
+
+def _is_clock(column: Any) -> bool:
+    first = next(iter(column), None)
+    return isinstance(first, time) or (isinstance(first, str) and ":" in first[1:3])
 
 
 def as_column(name: str, column: Any) -> Column:
@@ -59,10 +67,10 @@ def as_column(name: str, column: Any) -> Column:
     elif hasattr(dtype, "freq"):  # Periods count from their start.
         column = column.array.to_timestamp()
     elif getattr(dtype, "tz", None):  # pandas would give objects.
-        return Column(name, column.to_numpy(f"datetime64[{dtype.unit}]"), True)
-    has_zone = bool(getattr(dtype, "time_zone", None))
+        return Column(name, column.to_numpy(f"datetime64[{dtype.unit}]"), dtype.tz)
+    zone = getattr(dtype, "time_zone", None)
     if hasattr(column, "to_pylist"):
-        has_zone = bool(getattr(column.type, "tz", None))
+        zone = getattr(column.type, "tz", None)
         is_coded = hasattr(column.type, "index_type")
         array = _objects(column.to_pylist()) if is_coded else column.to_numpy(zero_copy_only=False)
     elif np.ma.isMaskedArray(column):
@@ -71,9 +79,8 @@ def as_column(name: str, column: Any) -> Column:
         array = _objects(column)
     else:
         array = np.asarray(column.to_numpy() if hasattr(column, "to_numpy") else column)
-    return Column(
-        name, _narrowed(array) if array.dtype == object and array.ndim == 1 else array, has_zone
-    )
+    array = _narrowed(array) if array.dtype == object and array.ndim == 1 else array
+    return Column(name, array, (gettz(zone) or UTC) if zone else None)
 
 
 def _objects(cells: Any) -> Any:

@@ -37,3 +37,8 @@ def test_a_fleets_keys_may_be_a_level_and_a_clock_passes_midnight():
 def test_only_none_is_sent_as_null():
     (row,) = sent([{"a": None, "b": np.nan, "c": pd.NA, "mag": np.array([1, np.nan])}])
     assert row["values"] == {"a": None, "mag": [1, None]}
+
+
+def test_an_index_that_may_be_the_time_is_not_dropped_in_silence():
+    with pytest.warns(UserWarning, match="1 s apart"):
+        sent(pd.DataFrame({"y": [1, 2]}, [0.0, 0.25]))
