@@ -250,6 +250,47 @@ class StoreContract:
         assert await read(log) == batches[3:]
         assert (await log.find("", 4)).end == (4, 4)
 
+    async def test_trimming_tells_apart_batches_with_the_same_rows(self, store):
+        _, log = await writer(store)
+        batches = [batch(1, 1, [("a", 1)]), batch(2, 1), batch(3, 1)]
+        for item in batches:
+            await log.append(item)
+        await log.trim(1, 3)
+        assert await read(log) == batches[2:]
+
+    async def test_a_rewritten_log_has_the_edits_and_the_batches_added_meanwhile(self, store):
+        session, log = await writer(store)
+        batches = [batch(n, n, [("a", n)], padding=9) for n in range(1, 41)]
+        for item in batches[:30]:
+            await log.append(item)
+        later = iter(batches[30:])
+
+        async def edit(item):
+            await log.append(next(later))
+            batches[item.end.rows - 1] = batch(*item.end, [("a", item.end.rows)])
+            return batches[item.end.rows - 1].data
+
+        await log.rewrite(Position(3, 3), Position(12, 12), edit)
+        await log.append(last := batch(41, 41, [("a", 41)]))
+        assert await read(log) == await read(store.log(session)) == [*batches, last]
+        await (successor := store.log(session)).claim()
+        assert (await successor.find("a", 5)).data == batches[4].data
+        await successor.append(batch(42, 42, [("a", 42)]))
+        with pytest.raises(Moved):
+            await log.rewrite(Position(1, 1), Position(0, 0), edit)
+
+    async def test_notes_and_zones_go_with_their_session(self, store):
+        (session, log), (_, other) = await writer(store), await writer(store, header("b"))
+        for handle, name, data in [(log, "a", b"1"), (log, "a", b"2"), (other, "a", b"3")]:
+            await handle.put_note(name, data)
+        await other.put_note("b", b"4")
+        await other.put_note("b", b"")
+        await log.add_zones(5, b"zones")
+        assert [await log.note("a"), await other.note("b")] == [b"2", b""]
+        assert sorted(await store.notes("a")) == [b"2", b"3"] and await other.zones() == []
+        await store.delete(session)
+        assert await store.notes("a") == [b"3"]
+
     async def test_a_deleted_session_leaves_nothing_to_its_namesake(self, store):
         old, log = await writer(store)
         await log.append(batch(1, 1, [("", 1)]))

@@ -21,6 +21,7 @@ VERSION = 1
 
 # format, epoch, stamp (makes each write unique), saved: [[number, rows, name, parts]] newest first,
 # next: the name for the next checkpoint, dropped: names whose parts may not have been purged yet.
+# After a rewrite, log: the name of the log that counts; spare_logs: those that are to be purged.
 Listing = dict[str, Any]
 
 
@@ -48,10 +49,31 @@ class Checkpoints:
             self._subject, orjson.dumps(listing | {"next": _new_name()}), 0
         )
 
-    async def claim(self, epoch: int) -> None:
-        """Fence off earlier writers, and clear away what they left half done."""
+    async def claim(self, epoch: int) -> tuple[str, list[str]]:
+        """Fence off earlier writers, and clear away what they left half done.
+
+        Return the name of the log that counts, and those of the spare ones.
+        """
         self._epoch, self._known = epoch, None
-        self._next = (await self._edit(_rename))["next"]
+        listing = await self._edit(_rename)
+        self._next = listing["next"]
+        return listing.get("log", ""), listing.get("spare_logs", [])
+
+    async def log_name(self) -> str:
+        found = await self._fetch()
+        return str(found[1].get("log", "")) if found else ""
+
+    async def name_logs(self, name: str, spare: list[str]) -> None:
+        await self._edit(lambda listing: listing.update(log=name, spare_logs=spare))
+
+    async def put_note(self, name: str, data: bytes) -> None:
+        await self.confirm()
+        subject = f"{self._uid}.note.{name}"
+        await (self._stream.put(subject, data) if data else self._stream.purge(subject))
+
+    async def note(self, name: str) -> bytes:
+        message = await self._stream.last(f"{self._uid}.note.{name}")
+        return message.data if message else b""
 
     async def confirm(self) -> None:
         """Raise `Moved` if there is a later writer. It writes: a read could be stale."""

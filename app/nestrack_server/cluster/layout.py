@@ -1,8 +1,8 @@
 """The streams of a cluster. The first server to start creates them, and fixes their number.
 
 sessions        header.<tenant>.<id>, fact.<name>, unsettled.<uid>    written once each
-log-N           <uid>.records, <uid>.parts                            see `log`
-checkpoints-N   <uid>.list, <uid>.<name>.<part>                       see `checkpoints`
+log-N           <uid>.records, <uid>.parts, <uid>.zones               see `log`
+checkpoints-N   <uid>.list, <uid>.<name>.<part>, <uid>.note.<name>    see `checkpoints`
 servers         <server>                                              see `leases`
 owners          <tenant>.<id>                                         see `owners`
 """
@@ -19,7 +19,7 @@ from nestrack_server.common.options import Options
 
 logger = logging.getLogger("nestrack.cluster")
 
-VERSION = 1
+VERSION = 3  # Formats 1 and 2 both have the version 1.
 _SHARDS = 2
 _LEASE = 5.0
 _NO_STREAM, _NAME_IN_USE, _TOO_FEW_PEERS, _NOT_CLUSTERED = 10059, 10058, 10005, 10074
@@ -88,13 +88,14 @@ class Layout:
         metadata = {"format": str(VERSION), "shards": str(options.nats_shards or _SHARDS)}
         found = await self._ensure(self.sessions, _NEVER_REPLACED | {"metadata": metadata})
         version = found.get("metadata", {}).get("format")
-        if version != str(VERSION):
+        if version not in ("1", str(VERSION)):
             raise StartupError(
                 f"the stream {self.sessions.name} has format {version}; "
-                f"this version of Nestrack reads {VERSION}"
+                f"this version of Nestrack reads 1 to {VERSION}"
             )
-        if found.get("discard_new_per_subject"):
-            await self.sessions.call("UPDATE", found | _NEVER_REPLACED)
+        if found.get("discard_new_per_subject") or version != str(VERSION):
+            upgraded = {"metadata": found["metadata"] | {"format": str(VERSION)}}
+            await self.sessions.call("UPDATE", found | _NEVER_REPLACED | upgraded)
         shards, self._replicas = int(found["metadata"]["shards"]), found["num_replicas"]
         if options.nats_shards not in (None, shards):
             raise StartupError(f"--nats-shards: this cluster has {shards}, which can't be changed")

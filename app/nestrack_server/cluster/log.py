@@ -3,8 +3,12 @@
 Each record is published on condition that the one before it is still the subject's newest. A new
 writer starts with an empty record, its fence, after which no write of an earlier writer can meet
 that condition. Safety rests on this alone, and not on leases or clocks.
+
+A message can't be edited. So `rewrite` copies the log to subjects of another name, and the list of
+checkpoints, which is fenced too, says which name counts.
 """
 
+import asyncio
 import secrets
 from bisect import bisect_left
 from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
@@ -17,15 +21,16 @@ import orjson
 from nestrack_server.cluster.broker import PATIENCE
 from nestrack_server.cluster.checkpoints import Checkpoints
 from nestrack_server.cluster.layout import Layout
-from nestrack_server.cluster.record import Index, Record, unpack
+from nestrack_server.cluster.record import Index, Record, bundles, unpack
 from nestrack_server.common.errors import Damaged, Moved, Unavailable
 from nestrack_server.common.tasks import each
 from nestrack_server.store import Batch, Log, Position
-from nestrack_server.store.interface import Visitor
+from nestrack_server.store.interface import Editor, Visitor
 
 _MARK_SHARE = 8  # A mark is written once the log has grown by this many times the size of one.
 _NOTHING = Record(0, b"", 0, 0, None, 0, (), b"")
 _MOST_PLACES = 20_000
+_MOST_TOTALS = 200_000  # Twice the sources that a tracker remembers.
 
 
 class _Place(NamedTuple):
@@ -42,13 +47,18 @@ class JetStreamLog(Log):
     def __init__(self, layout: Layout, uid: str) -> None:
         self._stream, checkpoint_stream = layout.shard(uid)
         self._checkpoints = Checkpoints(checkpoint_stream, uid)
-        self._records = f"{uid}.records"
-        self._parts = f"{uid}.parts"
+        self._layout, self._uid = layout, uid
+        self._appending, self._trimming = asyncio.Lock(), asyncio.Lock()
         self._head: Record | None = None  # The newest record, while this is the writer.
         self._name = b""
         self._totals: dict[str, int] = {}
         self._until_mark = 0  # Bytes.
         self._places: list[_Place] = []  # In order: the records that `visit` has come across.
+        self._use("")
+
+    def _use(self, log: str) -> None:
+        self._log, self._places = log, []
+        self._records, self._parts = f"{self._uid}.records{log}", f"{self._uid}.parts{log}"
 
     async def begin(self, origin: tuple[Position, bytes] | None) -> None:
         """Start a new session's log. No other write expects an empty subject, as a purge leaves."""
@@ -66,15 +76,27 @@ class JetStreamLog(Log):
             if monotonic() > deadline:
                 raise Unavailable("another server is still writing to the session")
             self._totals, self._until_mark = await self._totals_up_to(last), 0
-            fence = await self._write(last, ())
-        await self._checkpoints.claim(fence.seq)
+            if fence := await self._write(last, ()):
+                log, spare = await self._checkpoints.claim(fence.seq)
+                if log != self._log:  # It was rewritten, and the fence is in the old copy.
+                    self._use(log)
+                    fence = None
+                elif spare:
+                    await self._purge(spare)
         self._head = fence
+
+    async def _purge(self, spare: list[str]) -> None:
+        for log in spare:
+            for kind in ("records", "parts"):
+                await self._stream.purge(f"{self._uid}.{kind}{log}")
+        await self._checkpoints.name_logs(self._log, [])
 
     async def confirm(self) -> None:
         await self._checkpoints.confirm()
 
-    async def append(self, batch: Batch) -> None:
-        await self.extend([batch])
+    async def append(self, batch: Batch, *, frees: bool = False) -> None:
+        async with self._appending:
+            await self.extend([batch])
 
     async def extend(self, batches: Sequence[Batch]) -> None:
         """Add batches in one write."""
@@ -86,8 +108,12 @@ class JetStreamLog(Log):
     async def _write(self, last: Record, batches: Sequence[Batch]) -> Record | None:
         """Add a record after `last` and return it, or None if something else is there."""
         for batch in batches:
-            self._totals.update(batch.last_seqs)
+            for source, seq in batch.last_seqs.items():
+                self._totals.pop(source, None)  # So that the least recently heard come first.
+                self._totals[source] = seq
             self._until_mark -= len(batch.data)
+        if len(self._totals) > _MOST_TOTALS:
+            self._totals = dict(list(self._totals.items())[-_MOST_TOTALS * 3 // 4 :])
         is_mark = self._until_mark <= 0
         if is_mark:
             self._until_mark = _MARK_SHARE * len(orjson.dumps(self._totals))
@@ -102,8 +128,8 @@ class JetStreamLog(Log):
         parts = await each(put, range(inline, len(body), size)) if len(body) > size else ()
         end, mark = batches[-1].end if batches else last.end, 0 if is_mark else last.last_mark
         record = Record(0, self._name, last.seq, mark, end, len(index), parts, body[:inline])
-        seq = await self._stream.put_after(self._records, record.encode(), last.seq)
-        return record._replace(seq=seq, inline=b"") if seq else None
+        stored = await self._stream.put_after(self._records, record.encode(), last.seq)
+        return record._replace(seq=stored, inline=b"") if stored else None
 
     async def tail(self) -> Position | None:
         last = await self._last()
@@ -111,20 +137,28 @@ class JetStreamLog(Log):
 
     async def read(self, since: int) -> AsyncGenerator[Batch, None]:
         if last := await self._last():
-            before = await self._last_short_of(since, last)
+            log, before = self._log, await self._last_short_of((since, 0), last)
             async with aclosing(self._follow(before.seq + 1, last)) as records:
                 async for record in records:
                     for batch in await self._batches(record):
                         if batch.end.rows >= since:
                             yield batch
+            self._check_unchanged(log)
+
+    def _check_unchanged(self, log: str) -> None:
+        """A reader of a log that has been purged meanwhile may have missed records."""
+        if log != self._log:
+            raise Unavailable("the session's history was being rewritten; try again")
 
     async def visit(self, index: int, visitor: Visitor) -> None:
         batches: list[Batch] = []
         first = 0  # The lowest index that is known to be in them.
+        log = self._log
         while index:
             if not (batches and first <= index <= batches[-1].end.rows):
                 record = await self._reaching(index)
                 if not (record and (batches := await self._batches(record))):
+                    self._check_unchanged(log)
                     return
                 first = min(index, batches[0].end.rows)
             batch = next(batch for batch in batches if batch.end.rows >= index)
@@ -162,6 +196,7 @@ class JetStreamLog(Log):
             return (totals or {}).get(source, -1) < seq
 
         if last := await self._last():
+            log = self._log
             start = (await self._bisect(is_early, last)).last_mark + 1
             async with aclosing(self._follow(start, last)) as records:
                 async for record in records:
@@ -169,17 +204,75 @@ class JetStreamLog(Log):
                         if entry[3].get(source, -1) >= seq:
                             batches = await self._batches(record)
                             return batches[place] if batches else None
+            self._check_unchanged(log)
         return None
 
-    async def trim(self, before: int) -> None:
+    async def trim(self, before: int, number: int = 0) -> None:
         await self.confirm()
-        if last := await self._last():
-            # The newest record stays whatever is asked: purging it would lift the fence.
-            end = min((await self._last_short_of(before, last)).seq, last.previous)
-            await self._stream.purge(self._records, end + 1)
-            await self._stream.purge(self._parts, end + 1)
+        async with self._trimming:
+            if last := await self._last():
+                # The newest record stays whatever is asked: purging it would lift the fence.
+                end = min((await self._last_short_of((before, number), last)).seq, last.previous)
+                for subject in (self._records, self._parts, f"{self._uid}.zones"):
+                    await self._stream.purge(subject, end + 1)
 
-    async def save(self, position: Position, checkpoint: bytes) -> None:
+    async def rewrite(self, start: Position, end: Position, edit: Editor) -> None:
+        copy, copied = JetStreamLog(self._layout, self._uid), Position(-1, 0)
+
+        async def edited() -> AsyncGenerator[Batch, None]:
+            async with aclosing(self.read(copied.rows)) as batches:
+                async for batch in batches:
+                    if batch.end > copied:
+                        data = await edit(batch) if start <= batch.end <= end else None
+                        yield batch._replace(data=data or batch.data)
+
+        async def catch_up() -> None:
+            nonlocal copied
+            async with aclosing(bundles(edited(), self._stream.broker.part_bytes // 2)) as some:
+                async for bundle in some:
+                    await copy.extend(bundle)
+                    copied = bundle[-1].end
+
+        async with self._trimming:
+            old = self._log
+            copy._use(f"-{secrets.token_hex(6)}")
+            await self._checkpoints.name_logs(old, [copy._log])
+            copy._name = self._name
+            copy._head = await copy._write(_NOTHING, ())
+            for _ in range(2):  # The second pass leaves little for the third, which rows wait for.
+                await catch_up()
+            async with self._appending:
+                await catch_up()
+                head, self._head = self._head, None
+                if head is None or copied != head.end:
+                    raise Moved("the session has a newer writer, or was deleted")
+                await self._checkpoints.name_logs(copy._log, [old])
+                self._use(copy._log)
+                self._head, self._totals, self._until_mark = copy._head, copy._totals, 0
+            await self._purge([old])
+
+    async def scrub(self) -> None:
+        """NATS frees a purged message's bytes when it next compacts its files."""
+
+    async def add_zones(self, until: int, data: bytes) -> None:
+        await self._stream.put(f"{self._uid}.zones", data)
+
+    async def zones(self) -> list[bytes]:
+        """Any replica may answer, since zones that are missed are made again."""
+        found: list[bytes] = []
+        start = 1
+        while messages := await self._stream.glance(f"{self._uid}.zones", start, 512):
+            found += (message.data for message in messages)
+            start = messages[-1].seq + 1
+        return found
+
+    async def put_note(self, name: str, data: bytes) -> None:
+        await self._checkpoints.put_note(name, data)
+
+    async def note(self, name: str) -> bytes:
+        return await self._checkpoints.note(name)
+
+    async def save(self, position: Position, checkpoint: bytes, *, frees: bool = False) -> None:
         await self._checkpoints.save(position, checkpoint)
 
     async def checkpoints(self) -> list[Position]:
@@ -193,6 +286,9 @@ class JetStreamLog(Log):
 
     async def _last(self) -> Record | None:
         message = await self._stream.last(self._records)
+        if message is None and (log := await self._checkpoints.log_name()) != self._log:
+            self._use(log)
+            return await self._last()
         return Record.decode(message) if message else None
 
     async def _first_from(self, start: int) -> Record | None:
@@ -203,9 +299,11 @@ class JetStreamLog(Log):
         message = await self._stream.at(seq)
         return Record.decode(message) if message else None
 
-    async def _last_short_of(self, rows: int, last: Record) -> Record:
+    async def _last_short_of(self, end: tuple[int, int], last: Record) -> Record:
+        """Return the last record that ends before these rows and this number."""
+
         async def is_early(record: Record) -> bool:
-            return record.end is None or record.end.rows < rows
+            return record.end is None or (record.end.rows, record.end.number) < end
 
         return await self._bisect(is_early, last)
 

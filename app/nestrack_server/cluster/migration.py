@@ -4,11 +4,13 @@ A session appears in the cluster only once it is whole, so an interrupted copy c
 """
 
 from collections.abc import AsyncGenerator, Callable
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 
+from nestrack_server.cluster.record import bundles
 from nestrack_server.cluster.store import JetStreamStore
 from nestrack_server.common.errors import Damaged, Exists
 from nestrack_server.store import Batch, Header, Log, Store, records
+from nestrack_server.store.interface import NOTES
 
 _NO_LIMIT = 2**62
 
@@ -44,33 +46,28 @@ async def copy_session(
     await target.stage(header, None)
     await new.claim()
     rows = 0
-    async with aclosing(_bundles(old, target.broker.part_bytes // 2)) as bundles:
-        async for bundle in bundles:
+    async with aclosing(bundles(_reindexed(old), target.broker.part_bytes // 2)) as copied:
+        async for bundle in copied:
             await new.extend(bundle)
             progress(bundle[-1].end.rows - rows)
             rows = bundle[-1].end.rows
     for position in positions:
         await new.save(position, await old.load(position))
+    for zones in await old.zones():
+        await new.add_zones(rows, zones)
+    for name in NOTES:
+        if note := await old.note(name):
+            await new.put_note(name, note)
     await target.reveal(header, _NO_LIMIT)
     return True
 
 
-async def _bundles(log: Log, room: int) -> AsyncGenerator[list[Batch], None]:
-    """Yield the batches some `room` bytes at a time: a write for each would take hours."""
-    bundle: list[Batch] = []
-    size = 0
+async def _reindexed(log: Log) -> AsyncGenerator[Batch, None]:
     async with aclosing(log.read(0)) as batches:
         async for batch in batches:
-            if bundle and size + len(batch.data) > room:
-                yield bundle
-                bundle, size = [], 0
-            try:
-                bundle.append(records.reindexed(batch))
-            except Damaged:  # Copied as it is, so that the rest of the session isn't left behind.
-                bundle.append(batch)
-            size += len(batch.data)
-    if bundle:
-        yield bundle
+            with suppress(Damaged):  # Copied as it is, so that the rest isn't left behind.
+                batch = records.reindexed(batch)
+            yield batch
 
 
 async def _contains(target: Store, source: Store, header: Header) -> bool:

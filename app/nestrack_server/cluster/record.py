@@ -13,16 +13,18 @@ so a row can be found by bisection.
 """
 
 import struct
-from collections.abc import Sequence
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import aclosing
 from typing import Any, NamedTuple
 
 import orjson
 
 from nestrack_server.cluster.stream import Message
 from nestrack_server.common.errors import Damaged
-from nestrack_server.store import Batch, Position
+from nestrack_server.store import Batch, Position, records
 
 VERSION = 1
+_BUNDLE_SECONDS = 20
 _MAGIC = b"NTJR"
 _HEAD = struct.Struct("<4sH8sQQqQII")
 
@@ -97,3 +99,25 @@ def unpack(record: Record, body: bytes) -> list[Batch]:
         batches.append(Batch(Position(number, rows), last_seqs, body[start : start + size]))
         start += size
     return batches
+
+
+async def bundles(
+    batches: AsyncGenerator[Batch, None], room: int
+) -> AsyncGenerator[list[Batch], None]:
+    """Yield batches to copy, some `room` bytes at a time: a write for each would take hours.
+
+    A record is trimmed whole, so those of one bundle arrived at about the same time.
+    """
+    bundle: list[Batch] = []
+    size, first = 0, 0.0
+    async with aclosing(batches):
+        async for batch in batches:
+            arrived = records.arrival(batch)
+            if bundle and (size + len(batch.data) > room or arrived > first + _BUNDLE_SECONDS):
+                yield bundle
+                bundle, size = [], 0
+            first = first if bundle else arrived
+            bundle.append(batch)
+            size += len(batch.data)
+    if bundle:
+        yield bundle

@@ -145,6 +145,12 @@ class JetStreamStore(Store):
         message = await self._sessions.next(_subject(tenant, id))
         return _decode(message) if message else None
 
+    async def notes(self, name: str) -> list[bytes]:
+        streams = self.layout.checkpoints
+        return [
+            message.data for stream in streams async for message in stream.walk(f"*.note.{name}")
+        ]
+
     async def page(self, tenant: str, after: str, limit: int) -> list[Header]:
         """JetStream can't list in pages, so the ids are fetched anew when a session is added."""
         everyone = f"header.{tenant}.*"

@@ -32,6 +32,8 @@ ROWS = {
     status: _rows.labels(status)
     for status in ("ok", "outlier", "recovered", "lost", "duplicate", "refused")
 }
+_events = _counter("events", "Events committed, by the state that the alert went to.", "state")
+EVENTS = {state: _events.labels(state) for state in ("on", "off")}
 LATENCY = _histogram("latency_seconds", "From taking a frame of rows to its reply.")
 COMMITS = _histogram("commit_seconds", "Time for the store to commit a batch.")
 QUEUE = _gauge("queue_depth", "Rows taken and not yet answered.")

@@ -9,6 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 from nestrack import Tracker, snapshots
+from nestrack.model import Model
 from nestrack.tracker import Mark
 from nestrack_server.common.errors import Damaged
 from nestrack_server.common.limits import check_tracker, model_limits
@@ -35,6 +36,24 @@ class Part(NamedTuple):
 Chain = list[Part]
 
 
+class Taken(NamedTuple):
+    """A new checkpoint."""
+
+    chain: Chain
+    """The one that it ends."""
+    data: bytes
+    model: Model
+    tables: Position | None
+    """The checkpoint that holds the model's large tables, if it has any."""
+
+
+class Loaded(NamedTuple):
+    tracker: Tracker
+    heads: Heads | None
+    chain: Chain
+    tables: Position | None
+
+
 def worth_in_rows(tracker: Tracker, chain: Chain) -> int:
     """Return how many rows it takes for a fleet's next checkpoint to be small beside them."""
     if tracker.fleet is None:
@@ -44,12 +63,16 @@ def worth_in_rows(tracker: Tracker, chain: Chain) -> int:
 
 
 def take(
-    tracker: Tracker, heads: Heads | None, position: Position, chain: Chain
-) -> tuple[Chain, bytes]:
-    """Return the chain that a new checkpoint ends, and its bytes."""
-    fleet = tracker.fleet
+    tracker: Tracker, heads: Heads | None, position: Position, chain: Chain, tables: Position | None
+) -> Taken:
+    """Return a checkpoint. It has the model's tables, unless `tables` names one that has."""
+    fleet, model, with_tables = tracker.fleet, tracker.model, tables is None
+    elsewhere = tables if tables and tables.number else None
+    tables = (tables or position) if model.large_tables else None
     if fleet is None or heads is None:
-        return [Part(position)], tracker.snapshot(tables=False)
+        data = tracker.snapshot(tables=with_tables)
+        data = increments.encode(Increment(data, tables=elsewhere)) if elsewhere else data
+        return Taken([Part(position)], data, model, tables)
     is_old = chain and position.rows - chain[0].position.rows > _ROWS_PER_MEMBER * chain[0].members
     kept = (
         []
@@ -63,19 +86,34 @@ def take(
     links = heads.export(base.rows if base else 0)
     configured = [x for x in heads.configured if base is None or x.position > base]
     increment = Increment(
-        tracker.snapshot(since=since, tables=False),
+        tracker.snapshot(since=since, tables=with_tables),
         base,
         fleet.revision,
         members,
         links,
         configured,
+        elsewhere,
     )
-    return [*kept, Part(position, tracker.mark(), members)], increments.encode(increment)
+    chain = [*kept, Part(position, tracker.mark(), members)]
+    return Taken(chain, increments.encode(increment), model, tables)
 
 
-async def load(
-    log: Log, position: Position, pool: Pool, options: Options
-) -> tuple[Tracker, Heads | None, Chain]:
+async def needs(log: Log, position: Position) -> list[Position]:
+    """Return the checkpoints that one builds on directly; none if it is damaged."""
+    try:
+        increment = increments.decode(await log.load(position))
+    except Damaged:
+        return []
+    return [x for x in (increment.base, await _tables_of(log, increment)) if x]
+
+
+async def _tables_of(log: Log, increment: Increment) -> Position | None:
+    if not snapshots.lacks_tables(increment.snapshot):
+        return None
+    return increment.tables or min(await log.checkpoints())
+
+
+async def load(log: Log, position: Position, pool: Pool, options: Options) -> Loaded:
     """Return what a checkpoint holds; raise Damaged or NestrackError if it can't be used."""
     found = {position: increments.decode(await log.load(position))}
     while base := found[min(found)].base:
@@ -84,21 +122,23 @@ async def load(
         found[base] = increments.decode(await log.load(base))
     parts = sorted(found.items())
     *earlier, newest = (increment.snapshot for _, increment in parts)
-    if snapshots.lacks_tables(newest):  # Only the session's first checkpoint has them.
-        first = await log.load(min(await log.checkpoints()))
-        newest = snapshots.with_tables_of(first, newest)
+    if tables := await _tables_of(log, found[position]):
+        holder = increments.decode(await log.load(tables)).snapshot
+        newest = snapshots.with_tables_of(holder, newest)
     tracker = await pool.run(partial(restore, newest, options, earlier))
     if tracker.index != position.rows:
         raise Damaged(f"it holds index {tracker.index}")
+    tables = (tables or position) if tracker.model.large_tables else None
     if tracker.fleet is None:
-        return tracker, None, [Part(position)]
+        return Loaded(tracker, None, [Part(position)], tables)
     heads = Heads()
     for _, increment in parts:
         heads.merge(increment.heads)
         heads.configured += increment.configured
     # Without its sources, a mark makes the next checkpoint hold them all, which does no harm.
     chain = [Part(at, Mark(old.revision, {}), old.members) for at, old in parts[:-1]]
-    return tracker, heads, [*chain, Part(position, tracker.mark(), found[position].members)]
+    chain.append(Part(position, tracker.mark(), found[position].members))
+    return Loaded(tracker, heads, chain, tables)
 
 
 def restore(snapshot: bytes, options: Options, earlier: Sequence[bytes] = ()) -> Tracker:

@@ -7,6 +7,9 @@ from collections.abc import Awaitable, Callable
 # Calling a job starts it. Wherever its work then runs, it ends by calling `JobQueue.next`.
 # That may not happen before the call returns, so a job never runs inside another.
 Job = Callable[[], object]
+Step = Callable[[], Awaitable[None]]
+# Does a step in its place among a session's rows, once the earlier ones are stored.
+InTurn = Callable[[Step], Awaitable[None]]
 
 
 class JobQueue:

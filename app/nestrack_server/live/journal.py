@@ -1,58 +1,62 @@
-"""What a session remembers: batches of rows for history and resends, and checkpoints to reload."""
+"""A session's log of batches: adding to it, and reading rows and events back."""
 
-import logging
-from collections.abc import AsyncGenerator
+import time
+from collections import deque
+from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
 from time import perf_counter
+from typing import Any, NamedTuple
 
 import orjson
 
-from nestrack import Tracker
-from nestrack.errors import NestrackError
 from nestrack_server.common import metrics
-from nestrack_server.common.errors import Damaged, OverLimit, Refusal
-from nestrack_server.common.options import MIB, WINDOW, Options
+from nestrack_server.common.errors import Refusal
+from nestrack_server.common.options import MIB, Options
 from nestrack_server.common.wire import dumps
-from nestrack_server.live import checkpoints
-from nestrack_server.live.changes import Change
-from nestrack_server.live.checkpoints import Chain
-from nestrack_server.live.ledger import Frame, replay
+from nestrack_server.live.changes import Change, Event, is_the_users
+from nestrack_server.live.ledger import Frame
 from nestrack_server.live.member_history import Member, rows_of
-from nestrack_server.live.pools import Pool
 from nestrack_server.store import Batch, Log, Position, records
 from nestrack_server.store.links import Heads, starts_in
 from nestrack_server.store.memory import MemoryLog
 from nestrack_server.store.records import Entry, Record
+from nestrack_server.store.zones import Span, ZoneMap
 
-logger = logging.getLogger("nestrack.session")
+_RECENT_EVENTS = 200
+_START = Position(0, 0)
+
+
+class Addition(NamedTuple):
+    """The next batch of a log, and what it holds."""
+
+    batch: Batch
+    record: Record
 
 
 class Journal:
     """A session's log. Without a stored `log`, it keeps only the `room` newest bytes, in memory."""
 
-    def __init__(self, name: str, log: Log | None, end: Position, options: Options) -> None:
+    def __init__(self, log: Log | None, end: Position, options: Options) -> None:
         self.log = log
         self.end = end  # Of what is committed.
-        self.checkpointed = end  # Where the last checkpoint was tried.
-        self.checkpoint_seconds = 0.0  # How long it took to write.
-        self.replay_seconds = 0.0  # How long the rows after it took, when they were last loaded.
+        self.expired = _START  # The end of what `keep` has put out of sight.
         self.recent = MemoryLog()  # With a stored log, this only spares watchers from reading it.
         self.room = 0
-        self._name = name
-        self._options = options
+        self.zones = ZoneMap(log, end) if log else None
         self.heads: Heads | None = None  # Of a fleet's links, while its tracker is loaded.
-        self.chain: Chain = []  # The newest checkpoint known to load, after those it builds on.
-        self._has_tables = False  # Large ones, which only the first checkpoint holds.
-        self._starts: list[Position] = []  # See `_keep_starts`.
-        self._fallback: list[Position] = []  # The chain before, which shares nothing with it.
+        self._history = options.history
+        self._events: deque[Event] = deque(maxlen=_RECENT_EVENTS)  # The newest, with no gap.
 
     @classmethod
-    async def claim(cls, name: str, log: Log, options: Options) -> "Journal":
+    async def claim(cls, log: Log, options: Options) -> "Journal":
         await log.claim()
-        ends = [await log.tail() or Position(0, 0), *await log.checkpoints()]
-        return cls(name, log, max(ends), options)
+        return cls(log, max([await log.tail() or _START, *await log.checkpoints()]), options)
 
-    def batch(self, frames: list[Frame]) -> Batch | None:
+    @property
+    def source(self) -> Log | MemoryLog:
+        return self.log or self.recent
+
+    def of_frames(self, frames: list[Frame]) -> Addition | None:
         """Return what these frames add to the log, if anything."""
         accepted, refused, last_seqs = [], [], {}
         for frame in frames:
@@ -61,41 +65,49 @@ class Journal:
             last_seqs.update(frame.last_seqs)
         if not accepted:
             return None
-        end = Position(self.end.number + 1, self.end.rows + len(accepted))
         keys = [key for frame in frames for key in frame.keys] if self.heads else []
         links = self.heads.link(self.end.rows, keys, accepted) if self.heads else b""
-        return records.encode(end, last_seqs, Record(accepted, refused, links=links))
+        return self._next(Record(accepted, refused, links=links, arrived=time.time()), last_seqs)
 
-    def reset_batch(self) -> Batch:
-        end = Position(self.end.number + 1, self.end.rows)
-        return records.encode(end, {}, Record((), reset=True))
+    def of_change(self, change: Change | None, events: Sequence[Event] = ()) -> Addition:
+        """Return what a change adds to the log; with none, a reset."""
+        text, caused = dumps(change) if change else b"", [*map(dumps, events)]
+        added = self._next(Record((), (), not change, text, b"", caused, time.time()), {})
+        if self.heads and change:
+            self.heads.note(added.batch.end, change)
+        return added
 
-    def change_batch(self, change: Change) -> Batch:
-        end = Position(self.end.number + 1, self.end.rows)
-        if self.heads:
-            self.heads.note(end, change)
-        return records.encode(end, {}, Record((), change=dumps(change)))
+    def _next(self, record: Record, last_seqs: dict[str, int]) -> Addition:
+        end = Position(self.end.number + 1, self.end.rows + len(record.accepted))
+        return Addition(records.encode(end, last_seqs, record), record)
 
-    async def commit(self, batch: Batch | None) -> None:
+    async def commit(self, added: Addition | None, *, frees: bool = False) -> None:
         """Make a batch durable; with none, make sure that this server still has the session."""
-        if batch is None:
+        if added is None:
             if self.log:
                 await self.log.confirm()
             return
         if self.log:
             start = perf_counter()
             try:
-                await self.log.append(batch)
+                await self.log.append(added.batch, frees=frees)
             except Refusal:
                 metrics.FAILED_WRITES.inc()
                 raise
             metrics.COMMITS.observe(perf_counter() - start)
-        self.note(batch)
+        self.note(added)
 
-    def note(self, batch: Batch) -> None:
+    def note(self, added: Addition) -> None:
+        batch, record = added
         self.end = batch.end
         if self.room:
             self.recent.add(batch, self.room)
+        if self.zones:
+            self.zones.add(batch, record)
+        if record.events or records.EVENTS in batch.data:
+            for event in records.events_of(record):
+                self._events.append(event)
+                metrics.EVENTS[event["state"]].inc()
 
     def set_watched(self, watched: bool) -> None:
         if self.log:
@@ -103,19 +115,37 @@ class Journal:
             if not watched:
                 self.recent = MemoryLog()
 
+    def drop_copies(self) -> None:
+        """Forget what is held in memory only for speed, as some of it is being erased."""
+        self._events.clear()
+        if self.log:
+            self.recent = MemoryLog()
+
     async def find(self, source: str, seq: int) -> Record | None:
-        batch = await (self.log or self.recent).find(source, seq)
-        return records.decode(batch) if batch else None
+        batch = await self.source.find(source, seq)
+        return records.decode(batch) if batch and batch.end > self.expired else None
 
     def kept(self, after: int) -> int:
         """Return the index after which rows are both wanted and kept."""
-        history = self._options.history
-        return max(after, self.end.rows - history) if history else after
+        return max(after, self.expired.rows, self.end.rows - self._history if self._history else 0)
 
-    def _kept(self, after: int) -> tuple[int, Log | MemoryLog]:
-        """Return that index, and where to read the rows."""
+    def _holding(self, after: int) -> Log | MemoryLog:
+        """Return where to read the rows after an index."""
+        return self.recent if self.recent.holds(after + 1) else self.source
+
+    async def _stretches(
+        self, span: Span | None, after_event: int | None = None
+    ) -> list[tuple[Position, Position]]:
+        if self.zones is None:  # A log in memory is short.
+            return [(_START, self.end)]
+        return await self.zones.stretches(span, after_event)
+
+    async def ranges(self, after: int, until: int, span: Span | None) -> list[tuple[int, int]]:
+        """Return the parts of the indices (after, until] that are kept and may be within a span."""
         after = self.kept(after)
-        return after, self.log if self.log and not self.recent.holds(after + 1) else self.recent
+        found = [(a.rows, b.rows) for a, b in await self._stretches(span)] if span else [(0, until)]
+        clipped = ((max(start, after), min(end, until)) for start, end in found)
+        return [(start, end) for start, end in clipped if start < end]
 
     async def entries(
         self,
@@ -124,28 +154,43 @@ class Journal:
         member: Member | None = None,
         changes: list[Change] | None = None,
         starts: set[int] | None = None,
+        span: Span | None = None,
     ) -> AsyncGenerator[Entry, None]:
         """Yield the rows and replies that are still kept, with an index in (after, until].
 
         What else was done before each of a whole session's rows is added to `changes`.
         The index of a row that went from the prior is added to `starts` before it is yielded.
         """
-        after, source = self._kept(after)
-        if after >= until:
-            return
-        if member:
-            async with aclosing(rows_of(member, source, after, until)) as rows:
-                async for row in rows:
-                    if starts is not None and row.starts:
-                        starts.add(row.number)
-                    yield row.entry
-            return
-        async with aclosing(source.read(after + (changes is None and starts is None))) as batches:
+        for start, end in await self.ranges(after, until, span):
+            if member:
+                rows = self._of_member(member, start, end, starts)
+            else:
+                rows = self._of_all(start, end, changes, starts)
+            async with aclosing(rows):
+                async for entry in rows:
+                    if entry[0] and (span is None or span.holds(_time_of(entry, span))):
+                        yield entry
+
+    async def _of_member(
+        self, member: Member, after: int, until: int, starts: set[int] | None
+    ) -> AsyncGenerator[Entry, None]:
+        async with aclosing(rows_of(member, self._holding(after), after, until)) as rows:
+            async for row in rows:
+                if starts is not None and row.starts:
+                    starts.add(row.number)
+                yield row.entry
+
+    async def _of_all(
+        self, after: int, until: int, changes: list[Change] | None, starts: set[int] | None
+    ) -> AsyncGenerator[Entry, None]:
+        since = after + (changes is None and starts is None)
+        async with aclosing(self._holding(after).read(since)) as batches:
             async for batch in batches:
                 record = records.decode(batch)
                 if changes is not None and (record.reset or record.change):
                     change = {"reset": True} if record.reset else orjson.loads(record.change)
-                    changes.append({"after": batch.end.rows, **change})
+                    if is_the_users(change):
+                        changes.append({"after": batch.end.rows, **change})
                 accepted = record.accepted
                 before = batch.end.rows - len(accepted)
                 if starts is not None and record.links:
@@ -157,71 +202,71 @@ class Journal:
                 if batch.end.rows >= until:
                     return
 
-    async def load(self, chores: Pool, pool: Pool) -> Tracker:
-        """Rebuild the tracker from the newest checkpoint that loads, and the log after it."""
-        assert self.log
-        cause = "there are none"
-        for position in await self.log.checkpoints():
-            try:
-                loaded = await checkpoints.load(self.log, position, chores, self._options)
-            except (Damaged, NestrackError) as error:
-                if error.code == "limit":
-                    raise OverLimit(error.detail) from None
-                cause = error.detail
-                metrics.CHECKPOINTS.labels("damaged").inc()
-                logger.warning(
-                    "Session %s: the checkpoint at index %d is damaged: %s",
-                    *(self._name, position.rows, error.detail),
-                )
-                continue
-            tracker, self.heads, self.chain = loaded
-            self._has_tables = bool(tracker.model.large_tables)
-            start = perf_counter()
-            await self._replay(tracker, position, pool)
-            self.checkpointed, self.replay_seconds = position, perf_counter() - start
-            return tracker
-        raise Damaged(f"none of the session's checkpoints can be loaded: {cause}")
+    async def events(
+        self, after: int, key: str | None = None, span: Span | None = None
+    ) -> AsyncGenerator[Event, None]:
+        """Yield the events after a number that are committed by now, and still kept."""
+        first = self.kept(0)
+        async with aclosing(self._events_after(after, span)) as events:
+            async for event in events:
+                # One that no row caused has the index of the row before it.
+                is_new = event["event"] > after and event["index"] >= first
+                if (
+                    is_new
+                    and key in (None, event.get("key"))
+                    and (span or Span()).holds(event["t"])
+                ):
+                    yield event
 
-    async def _replay(self, tracker: Tracker, position: Position, pool: Pool) -> None:
-        async with aclosing(self.records(position, self.end)) as runs:
-            async for end, run in runs:
-                rows = position.rows
-                for number, record in enumerate(run if self.heads else (), position.number + 1):
-                    assert self.heads
-                    self.heads.replay(rows, record.links)
-                    self.heads.note(Position(number, rows), orjson.loads(record.change or b"{}"))
-                    rows += len(record.accepted)
-                try:
-                    await pool.exhaust(replay(tracker, run))
-                except NestrackError as error:
-                    raise Damaged(f"a stored row is now refused: {error.detail}") from None
-                position = end
-        if position != self.end or tracker.index != position.rows:
-            raise Damaged(f"the session's log has a gap after index {position.rows}")
+    async def _events_after(self, after: int, span: Span | None) -> AsyncGenerator[Event, None]:
+        if self._events and self._events[0]["event"] <= after + 1:
+            for event in list(self._events):
+                yield event
+            return
+        for start, end in await self._stretches(span, after):
+            start = max(start, self.expired)
+            if start >= end:
+                continue
+            async with aclosing(self.source.read(max(start.rows, self.kept(0)))) as batches:
+                async for batch in batches:
+                    if start < batch.end <= end:
+                        for event in records.events_in(batch):
+                            yield event
+                    if batch.end >= end:
+                        break
+
+    async def last_row_arrived(self) -> float:
+        """Return when the newest row arrived, or 0 if that isn't known."""
+        async with aclosing(self.source.read(self.end.rows)) as batches:
+            async for batch in batches:
+                return records.arrival(batch)
+        return 0.0
 
     async def records(
         self, start: Position, end: Position, rows: int | None = None
     ) -> AsyncGenerator[tuple[Position, list[Record]], None]:
         """Yield runs of the batches after `start`, each with its end; they stop at any gap.
 
-        The last batch is that at `end`, or the first to reach the index `rows`.
+        The last batch is that at `end`, or the first to reach the index `rows`. A change is a
+        run by itself.
         """
         run, size = list[Record](), 0
         if start >= end or (rows is not None and start.rows >= rows):
             return
-        async with aclosing((self.log or self.recent).read(start.rows)) as batches:
+        async with aclosing(self.source.read(start.rows)) as batches:
             async for batch in batches:
                 if batch.end.number <= start.number:
                     continue
                 if batch.end.number != start.number + 1:
                     break
-                run.append(records.decode(batch))
+                record = records.decode(batch)
+                if run and (record.change or run[-1].change or size > MIB // 4):
+                    yield start, run
+                    run, size = [], 0
+                run.append(record)
                 start, size = batch.end, size + len(batch.data)
                 if start == end or (rows is not None and start.rows >= rows):
                     break
-                if size > MIB // 4:
-                    yield start, run
-                    run, size = [], 0
         if run:
             yield start, run
 
@@ -229,7 +274,7 @@ class Journal:
         """Tell whether the log still has all that came after a position."""
         if position == self.end:
             return True
-        async with aclosing((self.log or self.recent).read(position.rows)) as batches:
+        async with aclosing(self.source.read(position.rows)) as batches:
             async for batch in batches:
                 if batch.end.number > position.number:
                     return batch.end.number == position.number + 1
@@ -242,51 +287,7 @@ class Journal:
             del found[0]
         return found
 
-    def _keep_starts(self, chain: Chain, history: int) -> None:
-        """Keep a few whole checkpoints of a fleet, so that all its kept rows can be smoothed."""
-        starts = self._starts = self._starts or [(self.chain or chain)[0].position]
-        if chain[0].position.rows > starts[-1].rows + history / 2:
-            starts.append(chain[0].position)
-        while starts[1:] and starts[1].rows <= chain[-1].position.rows - history:
-            del starts[0]
 
-    async def checkpoint(self, chain: Chain, data: bytes) -> None:
-        """Save a checkpoint and drop what it makes needless. Failing loses nothing but time."""
-        assert self.log
-        position = chain[-1].position
-        try:
-            start = perf_counter()
-            await self.log.save(position, data)
-            self.checkpoint_seconds = perf_counter() - start
-            metrics.CHECKPOINTS.labels("saved").inc()
-            if len(chain) == 1:
-                self._fallback = [part.position for part in self.chain or chain]
-            history = self._options.history
-            if history and self.heads:
-                self._keep_starts(chain, history)
-            self.chain = chain
-            kept = {*self._fallback, *self._starts, *(part.position for part in chain)}
-            stored = await self.log.checkpoints()
-            if history and not self.heads:
-                # Smoothing starts from the oldest, so a few are spread over the rows that are kept.
-                kept |= {
-                    *{
-                        4 * old.rows // history: old
-                        for old in stored
-                        if old.rows >= position.rows - history
-                    }.values()
-                }
-            for old in stored:
-                # While the log is whole, the first checkpoint can rebuild any state.
-                is_known = self._fallback or old > chain[0].position
-                is_needed = old in kept or (not old.number and (self._has_tables or not history))
-                if is_known and not is_needed:
-                    await self.log.discard(old)
-            if history and self._fallback:
-                needed = position.rows - max(history, 4 * WINDOW)
-                await self.log.trim(
-                    min(needed, *(x.rows for x in (self._fallback[-1], *self._starts)))
-                )
-        except Refusal as error:
-            metrics.CHECKPOINTS.labels("failed").inc()
-            logger.warning("Session %s: checkpoint failed: %s", self._name, error.detail)
+def _time_of(entry: Entry, span: Span) -> float:
+    row: dict[str, Any] = orjson.loads(entry[0]) if span.per_second else {}
+    return float(row["t"] / span.per_second if "t" in row else orjson.loads(entry[1])["t"])

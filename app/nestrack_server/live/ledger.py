@@ -10,11 +10,12 @@ import orjson
 from nestrack import Tracker
 from nestrack.errors import RowError
 from nestrack.rows import CheckedRow
+from nestrack_server.common.errors import Damaged
 from nestrack_server.common.options import MIB, WINDOW
 from nestrack_server.common.wire import array, dumps
 from nestrack_server.live.changes import apply_change
 from nestrack_server.live.pools import SLICE
-from nestrack_server.store.records import Entry, Record
+from nestrack_server.store.records import ERASED, Entry, Record
 
 # With `targets` the size of a reply is only a guess. A frame's may pass its cost by this much.
 _SPARE_BYTES = 64 * MIB
@@ -34,6 +35,7 @@ class Frame:
         "known",
         "last_seqs",
         "refused",
+        "refused_at",
         "replies",
         "rows",
         "spare",
@@ -54,6 +56,7 @@ class Frame:
         self.accepted: list[Entry] = []
         self.keys: list[Any] = []  # Of the accepted rows; None outside a fleet.
         self.refused: list[Entry] = []
+        self.refused_at: list[tuple[int, int]] = []  # Each refusal's place, and the index by then.
         self.last_seqs: dict[str, int] = {}
         self.known: dict[RowId, Entry] = {}
 
@@ -86,6 +89,8 @@ class Ledger:
                     break
                 count += taken or 1
                 now = perf_counter()
+            elif frame.replies:  # It wasn't JSON, and came with its reply.
+                frame.refused_at.append((0, self.tracker.index))
             if len(frame.replies) == len(frame.rows):
                 finished.append(queue.popleft())
                 if resumed:
@@ -100,10 +105,17 @@ class Ledger:
         assert self.wanted is not None
         self._found = {self.wanted: None}
         for entry in (*record.refused, *record.accepted) if record else ():
-            row = orjson.loads(entry[0])
+            row = orjson.loads(entry[0] or b"{}")
             if "seq" in row:
                 self._found[row.get("source", ""), row["seq"]] = entry
         self.wanted = None
+
+    def erase(self, key: str) -> bool:
+        """Forget a member, and what is held of its rows; return whether there was one."""
+        self._found = {}
+        held = self._refused.items()
+        self._refused = {id: x for id, x in held if orjson.loads(x[0]).get("key") != key}
+        return self.tracker.erase(key)
 
     def _answer_calm(self, frame: Frame) -> int:
         """Add the replies to a run of new rows that need no controller; return how many."""
@@ -141,6 +153,8 @@ class Ledger:
                 return False
         except RowError as error:
             status, reply = "refused", _error(data, error)
+        if reply.startswith(b'{"type":"error"'):
+            frame.refused_at.append((len(frame.replies), self.tracker.index))
         frame.replies.append(reply)
         frame.spare -= len(reply)
         frame.statuses[status] = frame.statuses.get(status, 0) + 1
@@ -210,6 +224,8 @@ def replay(tracker: Tracker, records: list[Record]) -> Iterator[None]:
             tracker.reset()
         if record.change:
             apply_change(tracker, orjson.loads(record.change))
+        if ERASED in record.accepted:
+            raise Damaged("the rows after the session's last sound checkpoint have been erased")
         rows, done = orjson.loads(array([row for row, _ in record.accepted])), 0
         while done < len(rows):
             if not (taken := len(tracker.update_calm(rows, done) or ())):

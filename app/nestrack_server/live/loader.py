@@ -2,18 +2,24 @@
 
 import asyncio
 import logging
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from functools import partial
 from time import perf_counter
 from typing import NamedTuple
 
 from nestrack import Tracker
+from nestrack_server.common.errors import Refusal
 from nestrack_server.common.options import MIB, Options
 from nestrack_server.live import checkpoints
 from nestrack_server.live.budget import Budget, Holder, return_freed_memory
+from nestrack_server.live.changes import NOTHING
 from nestrack_server.live.jobs import JobQueue
 from nestrack_server.live.journal import Journal
 from nestrack_server.live.ledger import Ledger
 from nestrack_server.live.pools import Pool, Pools
+from nestrack_server.live.retention import Retention
+from nestrack_server.live.summary import Summary
 from nestrack_server.store.links import HEADS_BYTES, Heads
 
 logger = logging.getLogger("nestrack.session")
@@ -35,11 +41,19 @@ class Loader:
     """Its coroutines are called from the session's jobs, so one runs at a time."""
 
     def __init__(
-        self, session: Holder, memory: int, journal: Journal, jobs: JobQueue, context: Context
+        self,
+        session: Holder,
+        summary: Summary,
+        journal: Journal,
+        jobs: JobQueue,
+        context: Context,
+        on_load: Callable[[Tracker], Awaitable[None]],
     ) -> None:
+        self.retention = Retention(session.header.id, journal, context.options, summary.fleet)
+        self._on_load = on_load
         self.ledger: Ledger | None = None
         self._session = session
-        self._memory = memory
+        self._memory = summary.memory
         self._journal = journal
         self._jobs = jobs
         self._options, self._pools, self._budget = context
@@ -62,6 +76,7 @@ class Loader:
         self._journal.heads = Heads() if tracker.fleet else None
         self._start(tracker)
         await self._remember()
+        await self._on_load(tracker)
 
     async def _remember(self) -> None:
         """Keep a checkpoint of a session that isn't durable, for smoothing to start from."""
@@ -75,14 +90,14 @@ class Loader:
 
     def _start(self, tracker: Tracker) -> Ledger:
         self.ledger = Ledger(tracker)
-        if tracker.fleet and self._journal.heads:
-            tracker.fleet.on_start = self._journal.heads.starts.append
         self.count_memory(changed=True)
         return self.ledger
 
     def count_memory(self, changed: bool = False) -> None:
         """A fleet grows and shrinks with its members, and any tracker when it has been changed."""
         if self.ledger and (fleet := self.ledger.tracker.fleet):
+            if changed and self._journal.heads:
+                fleet.on_start = self._journal.heads.starts.append
             size = self.ledger.tracker.memory_bytes
             self._memory = size + min(HEADS_BYTES, size)  # Heads take memory only once used.
             self._budget.resize(self._session, self._memory)
@@ -94,15 +109,16 @@ class Loader:
     async def load(self) -> Ledger:
         """Load as a part of the job that needs it, so that no unload can come in between."""
         if self.ledger is None:
-            start, journal = perf_counter(), self._journal
+            start, journal, retention = perf_counter(), self._journal, self.retention
             await self._budget.reserve(self._session, self._memory)
-            self.ledger = self._start(await journal.load(self.side_pool, self.row_pool))
-            self.ledger.seconds = journal.replay_seconds  # The next crash would repeat it too.
+            self.ledger = self._start(await retention.load(self.side_pool, self.row_pool))
+            self.ledger.seconds = retention.replay_seconds  # The next crash would repeat it too.
+            await self._on_load(self.ledger.tracker)
             self._jobs.spawn(self._return_memory)
             logger.debug(
                 "Session %s loaded at index %d in %.3f s, replaying %d rows",
                 *(self._session.header.id, journal.end.rows, perf_counter() - start),
-                journal.end.rows - journal.checkpointed.rows,
+                journal.end.rows - retention.checkpointed.rows,
             )
         return self.ledger
 
@@ -112,36 +128,60 @@ class Loader:
             return False
         if not self._session.header.durable:
             return self._journal.recent.unmarked > self._journal.room // 3
-        tracker, journal = ledger.tracker, self._journal
-        rows, writing_took = tracker.index - journal.checkpointed.rows, journal.checkpoint_seconds
+        tracker, retention = ledger.tracker, self.retention
+        rows, writing_took = tracker.index - retention.checkpointed.rows, retention.save_seconds
         work = max(_CHECKPOINT_WORK, 10 * writing_took)
         if tracker.fleet and tracker.table_columns is not None:
             work = max(_FLEET_WORK, writing_took / 2)
         if ledger.seconds > work:
             return True
         if rows >= self._rows_due:  # What has changed only grows, so it needn't be counted sooner.
-            self._rows_due = max(self._rows_due, checkpoints.worth_in_rows(tracker, journal.chain))
+            worth = checkpoints.worth_in_rows(tracker, retention.chain)
+            self._rows_due = max(self._rows_due, worth)
         return rows >= self._rows_due
 
     async def checkpoint(self) -> None:
         """Take the snapshot now, and write it while rows go on."""
-        assert self.ledger
+        if self.ledger is None:
+            return
         if not self._session.header.durable:
             await self._remember()
             return
+        await self._saved()
         self.ledger.seconds, self._rows_due = 0, self._options.checkpoint_rows
-        journal, position = self._journal, self._journal.end
-        if position != journal.checkpointed:
-            tracker, chain = self.ledger.tracker, journal.chain
-            take = partial(checkpoints.take, tracker, journal.heads, position, chain)
-            chain, data = await self.row_pool.run(take)
-            journal.checkpointed = position
-            self._checkpointer = self._jobs.spawn(partial(self._save, chain, [data]))
+        if self._journal.end != self.retention.checkpointed:
+            taken = await self.retention.take(self.ledger.tracker, self.row_pool)
+            self._checkpointer = self._jobs.spawn(partial(self._save, [taken]))
 
-    async def _save(self, chain: checkpoints.Chain, data: list[bytes]) -> None:
-        """`data` is in a list so that nothing holds it once it is written."""
-        await self._journal.checkpoint(chain, data.pop())
+    async def checkpoint_afresh(self) -> None:
+        """Store a checkpoint that needs no earlier state or batch, so that those can be erased."""
+        tracker = (await self.load()).tracker
+        await self._saved()
+        await self._journal.commit(self._journal.of_change(NOTHING), frees=True)
+        if self._session.header.durable:
+            taken = await self.retention.take(tracker, self.side_pool, afresh=True)
+            await self.retention.save(taken, frees=True)
+        else:
+            await self._remember()
+
+    async def _saved(self) -> None:
+        if self._checkpointer:
+            await self._checkpointer
+
+    async def _save(self, taken: list[checkpoints.Taken]) -> None:
+        """Failing loses nothing but time. Nothing holds the list's item once it is written."""
+        try:
+            await self.retention.save(taken.pop())
+        except Refusal as error:
+            name = self._session.header.id
+            logger.warning("Session %s: checkpoint failed: %s", name, error.detail)
+        await self._save_zones()
         await self._return_memory()
+
+    async def _save_zones(self, everything: bool = False) -> None:
+        if self._journal.zones:
+            with suppress(Refusal):  # They are tried again, or made again.
+                await self._journal.zones.save(everything)
 
     async def _return_memory(self) -> None:
         if self._journal.heads and self._memory > 32 * MIB:
@@ -151,14 +191,13 @@ class Loader:
         """Checkpoint and free the tracker, if it can be loaded again."""
         header = self._session.header
         if self.ledger and header.durable:
-            if self._checkpointer:
-                await self._checkpointer
             await self.checkpoint()
-            if self._checkpointer:
-                await self._checkpointer
+            await self._saved()
+            await self._save_zones(everything=True)
             self.drop()
             logger.debug("Session %s unloaded at index %d", header.id, self._journal.end.rows)
 
     def drop(self) -> None:
         self.ledger = self._journal.heads = None
+        self.retention.unloaded()
         self._budget.release(self._session)

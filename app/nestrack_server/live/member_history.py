@@ -38,7 +38,9 @@ async def rows_of(
         rows = _descend(log, member.newest, after, LEVELS - 1)
     async with aclosing(rows):
         async for row in rows:
-            if row.number <= until and orjson.loads(row.entry[0])["key"] == member.key:
+            if row.number > until:
+                return
+            if row.entry[0] and orjson.loads(row.entry[0])["key"] == member.key:
                 yield row
 
 

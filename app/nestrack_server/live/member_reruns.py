@@ -10,9 +10,11 @@ import orjson
 
 from nestrack import Tracker
 from nestrack.recordings.members import Follower, MemberInnovations, MemberSmoother
+from nestrack_server.live.changes import changes_model
 from nestrack_server.live.member_history import Member, rows_of
-from nestrack_server.live.reruns import Page, Rerun, encoded_page
+from nestrack_server.live.reruns import Page, Rerun, encoded_page, within
 from nestrack_server.store.links import Configured, Linked
+from nestrack_server.store.zones import Span
 
 _ROWS_AT_ONCE, _KEPT_ITEMS = 256, 2000
 F = TypeVar("F", bound=Follower)
@@ -50,8 +52,7 @@ class _MemberRerun(Rerun, Generic[F]):
         """Take the member's rows up to an index. `enough` is asked every few hundred."""
         changes = deque(x for x in member.configured if x.position.number > self._number)
         some: list[Linked] = []
-        log = self._journal.log or self._journal.recent
-        async with aclosing(rows_of(member, log, self._index, until)) as rows:
+        async with aclosing(rows_of(member, self._journal.source, self._index, until)) as rows:
             async for row in rows:
                 some.append(row)
                 if len(some) == _ROWS_AT_ONCE:
@@ -65,7 +66,7 @@ class _MemberRerun(Rerun, Generic[F]):
         for row in rows:
             while changes and changes[0].position.rows < row.number:
                 position, change = changes.popleft()
-                follower.tracker.configure(**change)
+                follower.configure(change)
                 self._number = position.number
             if row.starts:
                 follower.tracker.reset()
@@ -75,18 +76,29 @@ class _MemberRerun(Rerun, Generic[F]):
 
 
 class SmoothedMember(_MemberRerun[MemberSmoother]):
-    async def page(self, member: Member, until: int, after: int, limit: int) -> Page:
+    async def page(
+        self, member: Member, until: int, after: int, limit: int, span: Span | None = None
+    ) -> Page:
         """Return smoothed estimates, given the member's rows up to the index `until`."""
-        return await self._serve(
-            partial(self._page, member, until, self._journal.kept(after), limit)
-        )
+        after = self._journal.kept(after)
+        return await self._serve(partial(self._page, member, until, after, limit, span))
 
-    async def _page(self, member: Member, until: int, after: int, limit: int) -> Page:
+    async def _page(
+        self, member: Member, until: int, after: int, limit: int, span: Span | None
+    ) -> Page:
+        if self._member and after < self._member.complete_after:
+            self._forget()
         smoother = await self._follower(member, MemberSmoother)
-        await self._catch_up(smoother, member, until)
-        await self._pool.exhaust(smoother.smooth(after))
-        items, last = await self._pool.run(partial(encoded_page, smoother.estimates(after), limit))
-        return Page(items, last if items and last < self._index else None)
+        # Smoothing can't cross a change of model, so each model's rows are smoothed by themselves.
+        cuts = [at.rows for at, change in member.configured if changes_model({"configure": change})]
+        for end in [*(cut for cut in cuts if after < cut < until), until]:
+            await self._catch_up(smoother, member, end)
+            await self._pool.exhaust(smoother.smooth(after))
+            wanted = within(smoother.estimates(after), until, span)
+            items, last = await self._pool.run(partial(encoded_page, wanted, limit))
+            if items:
+                return Page(items, last if last < self._index or end < until else None)
+        return Page([], None)
 
 
 class InnovationsOfMember(_MemberRerun[MemberInnovations]):

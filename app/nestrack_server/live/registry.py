@@ -2,14 +2,17 @@
 
 import asyncio
 import logging
+import math
 import secrets
+import time
 from contextlib import suppress
 from time import perf_counter
 from weakref import WeakValueDictionary
 
 from nestrack import Tracker
-from nestrack_server.common.errors import Exists, Moved, NotFound, Refusal
+from nestrack_server.common.errors import Damaged, Exists, Moved, NotFound, Refusal
 from nestrack_server.common.options import Options
+from nestrack_server.common.tasks import each
 from nestrack_server.live.budget import Budget
 from nestrack_server.live.journal import Journal
 from nestrack_server.live.loader import Context
@@ -17,9 +20,14 @@ from nestrack_server.live.placement import Key, Placement
 from nestrack_server.live.pools import Pools
 from nestrack_server.live.session import Session
 from nestrack_server.live.summary import Summary
+from nestrack_server.live.upkeep import Agenda
 from nestrack_server.store import Header, Position, Store
+from nestrack_server.store.interface import AGENDA, NOTES, SUMMARY
 
 logger = logging.getLogger("nestrack.session")
+
+_AGENDA_SECONDS = 20  # Between looks at what the other servers of a cluster may have left.
+_RETRY_SECONDS = 5
 
 
 class Registry:
@@ -33,6 +41,7 @@ class Registry:
         self._context = Context(options, pools, budget)
         self._sessions: dict[Key, Session] = {}
         self._locks: WeakValueDictionary[Key, asyncio.Lock] = WeakValueDictionary()
+        self._due: dict[Key, float] = {}  # When sessions that aren't resident have work to do.
         self._stopping = False
 
     async def create(self, tenant: str, id: str | None, tracker: Tracker, durable: bool) -> Header:
@@ -61,13 +70,13 @@ class Registry:
             if await self._store.get(*key):
                 raise Exists(f"there is already a session called {header.id!r}")
             await self._placement.hold(key)
-            journal = Journal(header.id, None, start, self._options)
-            session = Session(header, journal, self._context, self._forget)
+            journal = Journal(None, start, self._options)
+            session = Session(header, journal, self._context, self._forget, {})
             try:
                 await session.adopt(tracker)
                 await self._store.create(header, None, self._options.max_sessions)
             except BaseException:
-                self._context.budget.release(session)
+                session.close(Moved("the session was not created"))
                 self._placement.released(key)
                 raise
             self._sessions[key] = session
@@ -91,8 +100,9 @@ class Registry:
             if not header.durable:  # It went with the server that ran it.
                 await self._store.delete(header)
                 raise _absent(key)
-            journal = await Journal.claim(header.id, self._store.log(header), self._options)
-            return Session(header, journal, self._context, self._forget)
+            journal = await Journal.claim(log := self._store.log(header), self._options)
+            notes = dict(zip(NOTES, await each(log.note, NOTES), strict=True))
+            return Session(header, journal, self._context, self._forget, notes)
         except BaseException:
             self._placement.released(key)
             raise
@@ -128,6 +138,13 @@ class Registry:
         end = await log.tail() or max(await log.checkpoints(), default=None)
         return end.rows if end else None
 
+    async def summary(self, header: Header) -> Summary:
+        """Return a session's present summary, without making it resident."""
+        if session := self._sessions.get((header.tenant, header.id)):
+            return session.summary
+        newer = await self._store.log(header).note(SUMMARY) if header.durable else b""
+        return Summary.read(header, newer)
+
     def _lock(self, key: Key) -> asyncio.Lock:
         return self._locks.setdefault(key, asyncio.Lock())
 
@@ -136,6 +153,8 @@ class Registry:
         if self._sessions.get(key) is session:
             del self._sessions[key]
             self._placement.released(key)
+            if session.header.durable and (due := session.upkeep.agenda.due) < math.inf:
+                self._due[key] = due or time.time() + _RETRY_SECONDS
 
     def resident(self) -> list[Key]:
         return list(self._sessions)
@@ -182,8 +201,38 @@ class Registry:
                 elif not session.busy and perf_counter() - session.last_used > self._options.idle:
                     if session.loaded:
                         await session.unload()
-                    elif not session.listeners:
-                        session.close(Moved("the session was idle"))
+                    elif not (session.listeners or session.upkeep.erasing.locked()):
+                        used = session.last_used
+                        await session.upkeep.leave()
+                        if session.last_used == used:
+                            session.close(Moved("the session was idle"))
+
+    async def keep_appointments(self) -> None:
+        """For ever: open each session whose agenda says that it has work to do by itself."""
+        next_look = 0.0
+        while True:
+            if time.time() >= next_look:
+                with suppress(Refusal):
+                    await self._read_agendas()
+                    next_look = (
+                        time.time() + _AGENDA_SECONDS if self._options.clustered else math.inf
+                    )
+            now = time.time()
+            for key in [key for key, due in self._due.items() if due <= now]:
+                del self._due[key]
+                try:
+                    if key not in self._sessions:
+                        await self.get(key)
+                except (NotFound, Moved, Damaged):  # Another server has it, or none can.
+                    pass
+                except Refusal:
+                    self._due[key] = now + _RETRY_SECONDS
+            await asyncio.sleep(0.5)
+
+    async def _read_agendas(self) -> None:
+        for agenda in filter(None, map(Agenda.decode, await self._store.notes(AGENDA))):
+            if self._placement.owns(agenda.id):
+                self._due[agenda.tenant, agenda.id] = agenda.due
 
 
 def _absent(key: Key) -> NotFound:

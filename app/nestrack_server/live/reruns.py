@@ -15,18 +15,21 @@ from typing import Any, NamedTuple, TypeVar
 
 import orjson
 
-from nestrack import Tracker, snapshots
+from nestrack import NestrackError, Tracker, snapshots
+from nestrack.control.clock import PER_SECOND
 from nestrack.posterior.smoother import Smoother
 from nestrack.recordings.members import innovations_of
 from nestrack_server.common.errors import Damaged, Refusal, Unavailable
 from nestrack_server.common.options import MIB
 from nestrack_server.common.wire import dumps
 from nestrack_server.live import checkpoints
+from nestrack_server.live.changes import changes_model
 from nestrack_server.live.ledger import replay
 from nestrack_server.live.loader import Context
 from nestrack_server.live.session import Session
 from nestrack_server.store import Position
 from nestrack_server.store.records import Record
+from nestrack_server.store.zones import Span
 
 T = TypeVar("T")
 _KEPT_SECONDS = 120
@@ -37,6 +40,7 @@ _SLOW_PASS = 0.25
 # innovations already given are kept for other readers.
 _LONGEST_LEAD, _KEPT_ITEMS = 20_000, 2000
 _ATTEMPTS = 4
+_LEAD = 64  # Rows before those that are wanted, among which late ones may belong.
 
 
 class _Trimmed(Unavailable):
@@ -44,6 +48,10 @@ class _Trimmed(Unavailable):
 
     def __init__(self) -> None:
         super().__init__("the history is being trimmed faster than it can be read; try again")
+
+
+class _NewModel(Exception):
+    """The next batch changes the model, and smoothing can't cross that."""
 
 
 class Page(NamedTuple):
@@ -133,6 +141,12 @@ class Rerun:
         if not self._tasks:
             self._stop()
 
+    async def _ranges(self, after: int, until: int, span: Span) -> list[tuple[int, int]]:
+        """Return where a span's rows may be. A smoothed estimate has its row's own time."""
+        unit = await self._session.use(lambda tracker: tracker.settings.time_unit, quick=True)
+        own = span._replace(per_second=PER_SECOND[unit or "s"])
+        return await self._journal.ranges(after, until, own)
+
     async def _starts(self) -> list[Position]:
         """Return the checkpoints from which the log is whole, oldest first."""
         starts = await self._journal.whole_from()
@@ -146,7 +160,7 @@ class Rerun:
         await self._budget.reserve(self, self._session.summary.memory + working)
         if log := self._journal.log:
             try:
-                tracker, _, _ = await checkpoints.load(log, position, self._chores, self._options)
+                tracker, *_ = await checkpoints.load(log, position, self._chores, self._options)
             except Damaged:
                 if position in await log.checkpoints():
                     raise
@@ -160,11 +174,25 @@ class Rerun:
         self._tracker, self._position = tracker, position
         return tracker
 
+    async def _begin_before(self, index: int) -> Tracker:
+        """Begin at the newest sound checkpoint that isn't after a row; or else at the oldest."""
+        oldest, *starts = await self._starts()
+        for start in reversed([x for x in starts if x.rows <= index]):
+            with suppress(Damaged, NestrackError):
+                return await self._begin(start)
+        return await self._begin(oldest)
+
     async def _advance(
-        self, apply: Callable[[list[Record]], Iterator[None]], rows: int | None = None
+        self,
+        apply: Callable[[list[Record]], Iterator[None]],
+        rows: int | None = None,
+        end: Position | None = None,
     ) -> None:
-        """Take the batches that are committed by now, or as many as reach the index `rows`."""
-        end = self._journal.end
+        """Take the batches up to `end` or committed by now, or as many as reach the index `rows`.
+
+        `apply` may raise `_NewModel` to stop before a change.
+        """
+        end = end or self._journal.end
         async with aclosing(self._journal.records(self._position, end, rows)) as runs:
             async for position, records in runs:
                 await self._pool.exhaust(apply(records))
@@ -186,25 +214,79 @@ class SmoothedRows(Rerun):
             self._pool.submit(self._smoother.close, lambda *_: None)
         self._smoother = self._cursor = None
 
-    async def page(self, after: int, limit: int, *, goes_on: bool = False) -> Page:
+    async def page(
+        self, after: int, limit: int, *, goes_on: bool = False, span: Span | None = None
+    ) -> Page:
         """Return smoothed estimates. If it `goes_on` from a page, no newer row need count."""
-        return await self._serve(partial(self._page, self._journal.kept(after), limit, goes_on))
-
-    async def _page(self, after: int, limit: int, goes_on: bool) -> Page:
-        if self._smoother is None or not await self._journal.continues(self._position):
-            self._smoother = (await self._begin((await self._starts())[0])).smoother()
-        smoother, tracker, start = self._smoother, self._tracker, perf_counter()
-        assert tracker is not None
         until = self._session.index  # A busy session would otherwise never have a last page.
+        after = self._journal.kept(after)
+        if span:
+            if not (ranges := await self._ranges(after, until, span)):
+                return Page([], None)
+            after, until = ranges[0][0], ranges[-1][1]
+        return await self._serve(partial(self._page, after, until, limit, goes_on, span))
+
+    async def _page(
+        self, after: int, until: int, limit: int, goes_on: bool, span: Span | None
+    ) -> Page:
+        start = perf_counter()
+        smoother = await self._smoother_for(after)
         goes_on = (goes_on or after == self._cursor) and smoother.first <= after < smoother.end
-        if not goes_on:
-            await self._advance(partial(replay, tracker))
-        await self._pool.exhaust(smoother.smooth(after))
-        slow = goes_on or perf_counter() - start > _SLOW_PASS
-        items, last = await self._pool.run(partial(encoded_page, smoother.estimates(after), limit))
+        is_cut = False if goes_on else await self._take_rows()
+        while True:
+            items, last = list[bytes](), 0
+            if after < self._position.rows:
+                await self._pool.exhaust(smoother.smooth(after))
+                wanted = within(smoother.estimates(after), until, span)
+                items, last = await self._pool.run(partial(encoded_page, wanted, limit))
+            if not items and goes_on and smoother.end < until:
+                is_cut, goes_on = await self._take_rows(), False
+            elif items or not is_cut or self._position.rows >= until:
+                break
+            else:
+                after, smoother = max(after, self._position.rows), await self._cross_change()
+                is_cut = await self._take_rows()
         following = last if items and last < until else None
-        self._cursor = following if slow else None
+        self._cursor = following if goes_on or perf_counter() - start > _SLOW_PASS else None
         return Page(items, following)
+
+    async def _smoother_for(self, after: int) -> Smoother:
+        """Return the smoother that there is, unless another can start earlier or much later."""
+        smoother, starts = self._smoother, await self._starts()
+        if (
+            smoother is None
+            or max(after, starts[0].rows) < smoother.first
+            or any(self._position.rows + _KEPT_ITEMS < x.rows <= after - _LEAD for x in starts)
+            or not await self._journal.continues(self._position)
+        ):
+            smoother = self._smoother = (await self._begin_before(after - _LEAD)).smoother()
+        return smoother
+
+    async def _take_rows(self) -> bool:
+        """Filter the rest of the log; return True if a change of model cuts that short."""
+
+        def apply(records: list[Record]) -> Iterator[None]:
+            assert self._tracker
+            if records[0].change and changes_model(orjson.loads(records[0].change)):
+                raise _NewModel
+            return replay(self._tracker, records)
+
+        try:
+            await self._advance(apply)
+        except _NewModel:
+            return True
+        return False
+
+    async def _cross_change(self) -> Smoother:
+        """Take the change of model that is next in the log, and start smoothing anew."""
+        tracker, position = self._tracker, self._position
+        assert tracker and self._smoother
+        await self._pool.run(self._smoother.close)
+        await self._advance(
+            partial(replay, tracker), end=Position(position.number + 1, position.rows)
+        )
+        self._smoother = tracker.smoother()
+        return self._smoother
 
 
 class InnovationRows(Rerun):
@@ -228,8 +310,7 @@ class InnovationRows(Rerun):
     async def _page(self, after: int, limit: int) -> Page:
         near = self._tracker and self._complete_after <= after <= self._position.rows + _KEPT_ITEMS
         if not (near and await self._journal.continues(self._position)):
-            starts = await self._starts()
-            await self._begin(max((x for x in starts if x.rows <= after), default=starts[0]))
+            await self._begin_before(after)
             self._items.clear()
             after = self._complete_after = max(after, self._position.rows)
         items, end, until = self._items, after + limit, self._session.index
@@ -253,6 +334,15 @@ class InnovationRows(Rerun):
                 if tracker.index > self._complete_after and (item := innovations_of(tracker, row)):
                     self._items.append(item)
                 yield
+
+
+def within(
+    items: Iterator[dict[str, Any]], until: int, span: Span | None
+) -> Iterator[dict[str, Any]]:
+    """Leave out the estimates that are outside a span, whose last row is not after an index."""
+    if span is None:
+        return items
+    return (x for x in takewhile(lambda x: x["index"] <= until, items) if span.holds(x["t"]))
 
 
 def encoded_page(items: Iterator[dict[str, Any]], limit: int) -> tuple[list[bytes], int]:

@@ -6,6 +6,7 @@ from starlette.types import ASGIApp
 
 from nestrack_server.common.errors import Moved, Unavailable
 from nestrack_server.common.options import Options
+from nestrack_server.common.tasks import Background
 from nestrack_server.live.placement import Adopt, Placement
 from nestrack_server.live.pools import Pools
 from nestrack_server.live.registry import Registry
@@ -23,24 +24,27 @@ class Service:
         self.sessions = Registry(store, placement, self.pools, options)
         self._settled = asyncio.Event()
         self._stopping = False
-        self._housekeeper: asyncio.Task[None] | None = None
+        self._chores = Background()
+        self._has_started = False
 
     async def start(self, app: ASGIApp, adopt: Adopt) -> None:
         await self.placement.start(app, self.sessions, adopt)
-        self._housekeeper = asyncio.create_task(self.sessions.keep_house())
+        self._has_started = True
+        self._chores.start(self.sessions.keep_house())
+        self._chores.start(self.sessions.keep_appointments())
         self._settled.set()
 
     async def drain(self) -> None:
         """Answer what has been taken, checkpoint, and close the sockets."""
         self._stopping = True
         self._settled.set()
-        if self._housekeeper:
-            self._housekeeper.cancel()
+        if self._has_started:
+            await self._chores.stop()
             await self.placement.drain()
             await self.sessions.stop()
 
     async def stop(self) -> None:
-        if self._housekeeper:
+        if self._has_started:
             await self.placement.stop()
 
     async def wait_until_serving(self) -> None:

@@ -12,7 +12,8 @@ and the next request builds a new one from the store.
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from time import perf_counter
 from typing import Any, TypeVar
@@ -20,20 +21,21 @@ from typing import Any, TypeVar
 from nestrack import NestrackError, Tracker
 from nestrack_server.common import metrics
 from nestrack_server.common.errors import Internal, Moved, NotFound, Refusal, Unavailable
-from nestrack_server.live.changes import Change, apply_change
-from nestrack_server.live.jobs import JobQueue
+from nestrack_server.live.changes import Change, Event, apply_change
+from nestrack_server.live.erasure import erase_from_log
+from nestrack_server.live.jobs import JobQueue, Step
 from nestrack_server.live.journal import Journal
 from nestrack_server.live.ledger import Frame
 from nestrack_server.live.loader import Context, Loader
 from nestrack_server.live.refusals import Refusals
 from nestrack_server.live.shortcut import Shortcut
 from nestrack_server.live.summary import Summary
+from nestrack_server.live.upkeep import Upkeep
 from nestrack_server.store import Header
+from nestrack_server.store.interface import AGENDA, REFUSED, SUMMARY
 
 T = TypeVar("T")
 logger = logging.getLogger("nestrack.session")
-
-Step = Callable[[], Awaitable[None]]
 
 
 class Session:
@@ -45,23 +47,29 @@ class Session:
         journal: Journal,
         context: Context,
         on_close: Callable[["Session"], None],
+        notes: Mapping[str, bytes],
     ) -> None:
         self.header = header
         self.journal = journal
-        self.summary = Summary.read(header)
+        self.summary = Summary.read(header, notes.get(SUMMARY, b""))
         self.last_used = perf_counter()
         self.closed: Refusal | None = None
         self.deleting = False
         self.listeners: set[Callable[[Refusal], None]] = set()  # Told when the session closes.
-        self.watchers: set[asyncio.Event] = set()  # Set when rows are committed.
-        self.refusals = Refusals()
+        self.watchers: set[asyncio.Event] = set()  # Set when rows or events are committed.
         self.reruns: dict[type, Any] = {}  # See `reruns`.
         self.context = context
         self.budget = context.budget
         self._pools = context.pools
         self._on_close = on_close
         self._jobs = JobQueue(self._fail)
-        self._loader = Loader(self, self.summary.memory, journal, self._jobs, context)
+        self._loader = loader = Loader(
+            self, self.summary, journal, self._jobs, context, self._loaded
+        )
+        self.refusals = Refusals(journal.log, self._jobs)
+        self.refusals.resume(notes.get(REFUSED, b""))
+        self.upkeep = Upkeep(header, journal, loader, self.refusals, self._jobs, self._in_turn)
+        self.upkeep.resume(notes.get(AGENDA, b""))
         self._writes: deque[Frame | Step] = deque()
         self._writing = False  # Whether the job that takes the writes is queued or running.
         self._unsaved: list[Frame] = []
@@ -126,31 +134,95 @@ class Session:
         return await self._outcome(future)
 
     async def reset(self) -> None:
-        async def step() -> None:
-            tracker = (await self._loader.load()).tracker
-            await self.journal.commit(self.journal.reset_batch())
-            await self._loader.row_pool.run(tracker.reset)
-
-        self._admit()
-        await self._await_step(step, self._write)
+        await self._apply(None, lambda tracker: tracker.reset() or [])
 
     async def change(self, change: Change) -> None:
         """Apply and log a change, in its place among the rows; or raise NestrackError."""
+        await self._apply(change, partial(apply_change, change=change))
+
+    async def _apply(self, change: Change | None, apply: Callable[[Tracker], list[Event]]) -> None:
         refusals: list[NestrackError] = []
 
         async def step() -> None:
             tracker = (await self._loader.load()).tracker
             try:
-                await self._loader.side_pool.run(partial(apply_change, tracker, change))
+                events = await self._loader.side_pool.run(partial(apply, tracker))
             except NestrackError as error:
                 refusals.append(error)
-            await self.journal.commit(None if refusals else self.journal.change_batch(change))
+                await self.journal.commit(None)
+                return
+            await self.upkeep.prepare(tracker)
+            await self.journal.commit(self.journal.of_change(change, events))
             self._loader.count_memory(changed=True)
+            await self._follow(tracker)
 
-        self._admit()
-        await self._await_step(step, self._write)
+        await self._in_turn(step)
         if refusals:
             raise refusals[0]
+
+    async def erase(self, key: str) -> None:
+        """Remove a member and all its history; or raise NotFound if there is no trace of it.
+
+        It goes on if the client leaves. Should the server die first, asking again completes it.
+        """
+        future: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
+
+        async def work() -> None:
+            try:
+                async with self.upkeep.erasing:
+                    _resolve(future, await self._erase(key))
+            except Refusal as refusal:
+                _reject(future, refusal)
+
+        self._admit()
+        self._jobs.spawn(work)
+        if not await self._outcome(future):
+            raise NotFound(f"the fleet has no member {key!r}, and no rows of one")
+
+    async def _erase(self, key: str) -> bool:
+        journal, loader = self.journal, self._loader
+        was_member, end = False, journal.end
+
+        async def step() -> None:
+            nonlocal was_member, end
+            ledger = await loader.load()
+            assert journal.heads
+            was_member = await loader.side_pool.run(partial(ledger.erase, key))
+            if was_member or journal.heads.of(key)[0]:
+                await loader.checkpoint_afresh()
+                if journal.log:
+                    await loader.retention.clear_of(key, loader.side_pool)
+            end = journal.end
+
+        await self._in_turn(step)
+        had_rows = await erase_from_log(journal, key, end, self._pools.chores)
+        was_refused = await self.refusals.erase(key)
+        for rerun in self.reruns.values():
+            await rerun.unload()
+        if journal.log:
+            await journal.log.scrub()
+        return was_member or had_rows or was_refused
+
+    async def _in_turn(self, step: Step) -> None:
+        self._admit()
+
+        async def announced() -> None:
+            await step()
+            self._wake_watchers()
+
+        await self._await_step(announced, self._write)
+
+    async def _loaded(self, tracker: Tracker) -> None:
+        with suppress(Unavailable):  # A store that can't be written can still be read.
+            await self._follow(tracker)
+
+    async def _follow(self, tracker: Tracker) -> None:
+        """Bring what is known without the tracker up to date with its settings."""
+        summary, old = self.summary.updated(tracker), self.summary
+        self.summary = summary
+        await self.upkeep.follow(tracker)
+        if summary != old and self.journal.log:
+            await self.journal.log.put_note(SUMMARY, summary.encode())
 
     async def unload(self) -> None:
         """Checkpoint and free the tracker, ahead of whatever is queued."""
@@ -177,6 +249,7 @@ class Session:
         self._writes = deque()  # A worker may still be reading the old one.
         self._count(-self._backlog_rows, -self._backlog_bytes)
         self._loader.drop()
+        self.upkeep.clock.stop()
         self._on_close(self)
         self._jobs.close()
         if self._unloaded:
@@ -256,6 +329,8 @@ class Session:
     def _end_turn(self) -> None:
         self._loader.count_memory()
         head, ledger = self._writes[0] if self._writes else None, self._loader.ledger
+        if ledger:
+            self.upkeep.clock.follow(ledger.tracker)
         if ledger and isinstance(head, Frame) and (head.replies or ledger.wanted):
             self._take_turn()  # Nothing may see the tracker halfway through a frame.
             return
@@ -285,8 +360,8 @@ class Session:
         self._unfiltered_rows -= sum(len(frame.rows) for frame in frames)
         if frames and not self.header.durable:
             self._deliver(frames)  # Nothing can read the log before this callback returns.
-            if batch := self.journal.batch(frames):
-                self.journal.note(batch)
+            if added := self.journal.of_frames(frames):
+                self.journal.note(added)
         elif frames:
             self._unsaved += frames
             self._saver = self._saver or self._jobs.spawn(self._save)
@@ -295,7 +370,7 @@ class Session:
     async def _save(self) -> None:
         while self._unsaved:
             frames, self._unsaved = self._unsaved, []
-            await self.journal.commit(self.journal.batch(frames))
+            await self.journal.commit(self.journal.of_frames(frames))
             self._deliver(frames)
         self._saver = None
 
@@ -303,12 +378,15 @@ class Session:
         for frame in frames:
             self._count(-len(frame.rows), -frame.cost)
             if "refused" in frame.statuses:
-                self.refusals.add(frame, self.index)
+                self.refusals.add(frame)
             frame.done(frame)
             self.last_used = perf_counter()
             metrics.LATENCY.observe(self.last_used - frame.arrived)
             for status, count in frame.statuses.items():
                 metrics.ROWS[status].inc(count)
+        self._wake_watchers()
+
+    def _wake_watchers(self) -> None:
         for watcher in self.watchers:
             watcher.set()
 
@@ -321,6 +399,8 @@ class Session:
 
     async def _unload(self) -> None:
         await self._loader.unload()
+        with suppress(Refusal):
+            await self.refusals.save()
         if self._unloaded:
             self._unloaded.set()
             self._unloaded = None

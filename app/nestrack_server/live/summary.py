@@ -27,6 +27,28 @@ class Summary(NamedTuple):
     quantiles: Sequence[float] = ()
     fleet: bool = False
     targets: bool = False
+    former_states: Sequence[str] = ()  # Of earlier models, and not of the present one.
+    former_outputs: Sequence[str] = ()
+
+    @property
+    def all_states(self) -> list[str]:
+        """Those that any estimate in the session's history may have."""
+        return [*self.states, *self.former_states]
+
+    @property
+    def all_outputs(self) -> list[str]:
+        return [*self.outputs, *self.former_outputs]
+
+    def updated(self, tracker: Tracker) -> "Summary":
+        """Return the summary of the same session, whose model may have changed."""
+        new = Summary.of(tracker)
+        if _of_model(new) == _of_model(self):
+            return self
+        return new._replace(
+            created=self.created,
+            former_states=[name for name in self.all_states if name not in new.states],
+            former_outputs=[name for name in self.all_outputs if name not in new.outputs],
+        )
 
     @classmethod
     def of(cls, tracker: Tracker) -> "Summary":
@@ -46,9 +68,10 @@ class Summary(NamedTuple):
         )
 
     @classmethod
-    def read(cls, header: Header) -> "Summary":
+    def read(cls, header: Header, newer: bytes = b"") -> "Summary":
+        """`newer` is the note that a change of model leaves."""
         try:
-            fields = orjson.loads(header.summary)
+            fields = orjson.loads(newer or header.summary)
             if (version := fields["format"]) != VERSION:
                 raise Damaged(f"the session has format {version}; this version reads {VERSION}")
             return cls(**{name: fields[name] for name in cls._fields if name in fields})
@@ -57,3 +80,7 @@ class Summary(NamedTuple):
 
     def encode(self) -> bytes:
         return orjson.dumps({"format": VERSION, **self._asdict()})
+
+
+def _of_model(summary: Summary) -> tuple[object, ...]:
+    return summary.model, summary.kind, summary.states, list(summary.outputs), summary.reply_bytes

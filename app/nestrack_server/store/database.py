@@ -20,7 +20,7 @@ from nestrack_server.store.space import Space
 T = TypeVar("T")
 logger = logging.getLogger("nestrack.store")
 
-Inserts = dict[str, list[tuple[Any, ...]]]  # Table → rows to add.
+Inserts = dict[str, list[tuple[Any, ...]]]  # "INSERT INTO table" → rows to add.
 _ROWS_PER_STATEMENT = 128
 _REVIEW_SECONDS = 1
 
@@ -50,6 +50,7 @@ class Database:
         self._writer: threading.Thread | None = None
         self.failing = False
         self.space = Space(path)
+        self.before_adding: Callable[[sqlite3.Connection], None] | None = None
 
     def start(self, prepare: Callable[[sqlite3.Connection], None]) -> None:
         """Open the file, let `prepare` check or make the tables, and start writing."""
@@ -225,19 +226,21 @@ class Database:
             try:
                 if write.size:
                     self.space.admit(connection, write.size, pending)
+                    if self.before_adding:
+                        self.before_adding(connection)
                 outcomes.append(write.action(connection))
             except Refusal as refusal:
                 outcomes.append(refusal)
             else:
                 pending += write.size
-                for table, rows in write.inserts.items():
-                    tables[table] += rows
+                for into, rows in write.inserts.items():
+                    tables[into] += rows
         # Few, long statements: after each one this thread has to queue for the interpreter's lock.
-        for table, rows in tables.items():
+        for into, rows in tables.items():
             for start in range(0, len(rows), _ROWS_PER_STATEMENT):
                 some = rows[start : start + _ROWS_PER_STATEMENT]
                 slots = ",".join([f"({','.join('?' * len(some[0]))})"] * len(some))
-                connection.execute(f"INSERT INTO {table} VALUES {slots}", list(chain(*some)))
+                connection.execute(f"{into} VALUES {slots}", list(chain(*some)))
         connection.execute("COMMIT")
         return outcomes
 

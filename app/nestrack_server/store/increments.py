@@ -3,7 +3,7 @@
     "NTFC", format version (u16), CRC-32 of all before the snapshot (u32), length of the JSON (u32),
     length of the heads (u32), a JSON object, the heads of the log's links, then a snapshot.
 
-Every other checkpoint, and a fleet's first, is a snapshot alone.
+Any other checkpoint is a snapshot alone, unless it must say where its model's tables are.
 """
 
 import struct
@@ -31,12 +31,14 @@ class Increment(NamedTuple):
     """How many it holds."""
     heads: bytes = b""
     configured: Sequence[Configured] = ()
+    tables: Position | None = None
+    """The checkpoint with the tables that the snapshot lacks; by default, the session's first."""
 
 
 def encode(increment: Increment) -> bytes:
-    snapshot, base, revision, members, heads, configured = increment
+    snapshot, base, revision, members, heads, configured, tables = increment
     fields = {"base": base, "revision": revision, "members": members, "configured": configured}
-    text = orjson.dumps(fields, default=list)
+    text = orjson.dumps(fields | {"tables": tables}, default=list)
     envelope = _ENVELOPE.pack(_MAGIC, VERSION, zlib.crc32(text + heads), len(text), len(heads))
     return b"".join([envelope, text, heads, snapshot])
 
@@ -55,5 +57,6 @@ def decode(data: bytes) -> Increment:
     fields = orjson.loads(body[:text_size])
     base = fields["base"] and Position(*fields["base"])
     configured = [Configured(Position(*at), settings) for at, settings in fields["configured"]]
-    heads = body[text_size:]
-    return Increment(data[end:], base, fields["revision"], fields["members"], heads, configured)
+    heads, counts = body[text_size:], (fields["revision"], fields["members"])
+    tables = Position(*fields["tables"]) if fields.get("tables") else None
+    return Increment(data[end:], base, *counts, heads, configured, tables)

@@ -8,8 +8,12 @@ that raises `Unavailable` is wholly there or wholly absent, and the next `claim`
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable
 from typing import NamedTuple, Protocol
+
+# The notes beside a log: when the session next has work to do by itself; its newest refused rows;
+# and its summary, if a change of model has outdated the header's.
+NOTES = AGENDA, REFUSED, SUMMARY = "agenda", "refused", "summary"
 
 
 class Header(NamedTuple):
@@ -48,13 +52,15 @@ class Sliceable(Protocol):
 
 # Given a row's index, and the end and bytes of its batch, it returns the next index to visit, or 0.
 Visitor = Callable[[int, Position, Sliceable], int]
+# Given a batch, it returns the bytes to keep in its place, or None to leave it.
+Editor = Callable[[Batch], Awaitable[bytes | None]]
 
 
 class Log(ABC):
     """One session's batches and checkpoints. Anyone may read; only the latest claimant may write.
 
     Writing without the latest claim, or to a deleted session, raises `Moved`. A writer has at most
-    one `append` in flight, but may `save`, `discard` or `trim` beside it.
+    one `append` in flight, but may do any other write beside it.
     """
 
     @abstractmethod
@@ -66,7 +72,7 @@ class Log(ABC):
         """Raise `Moved` unless this is still the writer; asked before answering without a write."""
 
     @abstractmethod
-    async def append(self, batch: Batch) -> None:
+    async def append(self, batch: Batch, *, frees: bool = False) -> None:
         """Add a batch of any size. After a failure, claim again before the next write."""
 
     @abstractmethod
@@ -92,12 +98,39 @@ class Log(ABC):
         """Return the first batch whose `last_seqs[source]` is at least `seq`."""
 
     @abstractmethod
-    async def trim(self, before: int) -> None:
-        """Forget the batches with `end.rows < before`, which never include the last one."""
+    async def trim(self, before: int, number: int = 0) -> None:
+        """Forget the batches with `(end.rows, end.number) < (before, number)`; never the last."""
 
     @abstractmethod
-    async def save(self, position: Position, checkpoint: bytes) -> None:
-        """Keep a checkpoint of any size, in place of any at the same position."""
+    async def rewrite(self, start: Position, end: Position, edit: Editor) -> None:
+        """Edit the batches from `start` to `end`. If this fails, only some may have changed."""
+
+    @abstractmethod
+    async def scrub(self) -> None:
+        """Remove from the disk the bytes of whatever has been forgotten or replaced."""
+
+    @abstractmethod
+    async def add_zones(self, until: int, data: bytes) -> None:
+        """Keep a part of the zone map, until the row `until` is trimmed. It needs no claim."""
+
+    @abstractmethod
+    async def zones(self) -> list[bytes]:
+        """Return the parts of the zone map, in any order."""
+
+    @abstractmethod
+    async def put_note(self, name: str, data: bytes) -> None:
+        """Keep a small value beside the log, in place of any of that name; empty, it is removed."""
+
+    @abstractmethod
+    async def note(self, name: str) -> bytes:
+        """Return such a value, or no bytes."""
+
+    @abstractmethod
+    async def save(self, position: Position, checkpoint: bytes, *, frees: bool = False) -> None:
+        """Keep a checkpoint of any size, in place of any at the same position.
+
+        One that `frees` older data may use a full disk's reserve.
+        """
 
     @abstractmethod
     async def checkpoints(self) -> list[Position]:
@@ -139,6 +172,10 @@ class Store(ABC):
     @abstractmethod
     async def get(self, tenant: str, id: str) -> Header | None:
         """Return a session's header, or None."""
+
+    @abstractmethod
+    async def notes(self, name: str) -> list[bytes]:
+        """Return the notes of this name of all the sessions. See `Log.put_note`."""
 
     @abstractmethod
     async def page(self, tenant: str, after: str, limit: int) -> list[Header]:

@@ -87,6 +87,21 @@ def _checksum(link: bytes, row: bytes, reply: bytes) -> bytes:
     return _CHECKSUM.pack(zlib.crc32(b"".join((link, row, reply))))
 
 
+def relinked(table: bytes, entries: Sequence[tuple[bytes, bytes]]) -> bytes:
+    """Return a batch's table of links, for rows whose text has changed."""
+    return _pointing_at(np.frombuffer(table, _TABLE).copy(), entries)
+
+
+def _pointing_at(table: NDArray[np.void], entries: Sequence[tuple[bytes, bytes]]) -> bytes:
+    rows, replies = zip(*entries, strict=True)
+    sizes = np.array([[*map(len, rows)], [*map(len, replies)]])
+    lengths = sizes.sum(axis=0) + 2
+    table["sizes"], table["offset"] = sizes.T, lengths.cumsum() - lengths
+    checksums = map(zlib.crc32, table.view(_WITHOUT_CHECKSUM)["link"].tolist())
+    table["checksum"] = [*map(zlib.crc32, replies, map(zlib.crc32, rows, checksums))]
+    return table.tobytes()
+
+
 class Heads:
     """Where each bucket's links end: how many rows it has, and its newest at each level."""
 
@@ -109,17 +124,12 @@ class Heads:
         self, after: int, keys: Sequence[str], entries: Sequence[tuple[bytes, bytes]]
     ) -> bytes:
         """Add the rows that follow an index, and return their batch's table of links."""
-        table, (rows, replies) = np.zeros(len(keys), _TABLE), zip(*entries, strict=True)
+        table = np.zeros(len(keys), _TABLE)
         buckets = np.fromiter(map(zlib.crc32, map(str.encode, keys)), np.int64) % _BUCKETS
         table["bucket"], table["earlier"] = buckets, self._add(after, buckets)
-        sizes = np.array([[*map(len, rows)], [*map(len, replies)]])
-        lengths = sizes.sum(axis=0) + 2
-        table["sizes"], table["offset"] = sizes.T, lengths.cumsum() - lengths
         while self.starts and self.starts[0] <= after + len(keys):
             table["starts"][self.starts.popleft() - after - 1] = True
-        checksums = map(zlib.crc32, table.view(_WITHOUT_CHECKSUM)["link"].tolist())
-        table["checksum"] = [*map(zlib.crc32, replies, map(zlib.crc32, rows, checksums))]
-        return table.tobytes()
+        return _pointing_at(table, entries)
 
     def replay(self, after: int, table: bytes) -> None:
         """Add rows that were linked before."""

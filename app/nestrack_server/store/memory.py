@@ -3,7 +3,7 @@
 from bisect import bisect_left
 from collections.abc import AsyncGenerator
 
-from nestrack_server.store.interface import Batch, Position, Visitor
+from nestrack_server.store.interface import Batch, Editor, Position, Visitor
 
 _OVERHEAD = 450  # Bytes of Python objects around a batch's data.
 
@@ -37,8 +37,25 @@ class MemoryLog:
         while self._size > 0.98 * room and count < len(self._batches) - 1:
             self._size -= len(self._batches[count].data) + _OVERHEAD
             count += 1
+        self._drop(count)
+
+    async def trim(self, before: int, number: int = 0) -> None:
+        count = bisect_left(self._batches, Position(number, before), key=_end)
+        count = min(count, len(self._batches) - 1)
+        self._size -= sum(len(batch.data) + _OVERHEAD for batch in self._batches[:count])
+        self._drop(count)
+
+    async def rewrite(self, start: Position, end: Position, edit: Editor) -> None:
+        for batch in [batch for batch in self._batches if start <= batch.end <= end]:
+            if data := await edit(batch):
+                at = bisect_left(self._batches, batch.end, key=_end)
+                if self._batches[at] is batch:
+                    self._batches[at] = batch._replace(data=data)
+                    self._size += len(data) - len(batch.data)
+
+    def _drop(self, count: int) -> None:
         del self._batches[:count]
-        for position in list(self.checkpoints) if count else ():
+        for position in list(self.checkpoints) if count > 0 else ():
             if position.number + 1 < self._batches[0].end.number:
                 del self.checkpoints[position]
 
@@ -65,6 +82,10 @@ class MemoryLog:
                     break
                 found = batch
         return found
+
+
+def _end(batch: Batch) -> Position:
+    return batch.end
 
 
 def _end_rows(batch: Batch) -> int:

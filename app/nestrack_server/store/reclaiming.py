@@ -36,6 +36,7 @@ def _first(table: str, where: str, order: str) -> str:
 
 
 _BATCHES = _first("batches", "(rows, number) < (?2, ?3)", "rows, number")
+_ZONES = _first("zones", "rows < ?2", "rows")
 _CHECKPOINTS = _first("checkpoints", "number BETWEEN ?2 AND ?3", "number, part")
 # Within a source `rows` rises with `seq`, so each one's oldest entries are found without a scan.
 _SEQS = f"""
@@ -65,6 +66,8 @@ async def trim(database: Database, key: int, before: Position, check: Check) -> 
     await delete_all(database, _BATCHES, values, check)
     seqs = f"DELETE FROM seqs WHERE session=?1 AND (source, seq) IN ({_SEQS})"
     await delete_all(database, seqs, values, check)
+    if await database.read(schema.is_current):
+        await delete_all(database, _ZONES, values[:2], check)
 
 
 async def discard(database: Database, key: int, low: int, high: int, check: Check) -> None:
@@ -127,7 +130,13 @@ class Reclaimer:
         database = self._database
         await trim(database, key, Position(LAST, LAST), check=lambda: None)
         await discard(database, key, 0, LAST, check=lambda: None)
-        await delete_all(database, "DELETE FROM sessions WHERE key=?", (key,), lambda: None)
+
+        def finish(db: Connection) -> None:
+            if schema.is_current(db):
+                db.execute("DELETE FROM notes WHERE session=?", (key,))
+            db.execute("DELETE FROM sessions WHERE key=?", (key,))
+
+        await database.write(finish)
 
     def _shrink(self, db: Connection) -> bool:
         """Give some free pages back, and tell whether to go on."""

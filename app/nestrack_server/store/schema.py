@@ -10,7 +10,7 @@ from nestrack_server.store.space import pragma
 logger = logging.getLogger("nestrack.store")
 
 FILE = "nestrack.db"
-VERSION = 1
+VERSION = 3  # Formats 1 and 2 have the same tables, and both have the version 1.
 _APPLICATION = int.from_bytes(b"NTRK")
 _SCHEMA = f"""
 PRAGMA auto_vacuum = INCREMENTAL;
@@ -28,10 +28,16 @@ CREATE TABLE checkpoints (
     UNIQUE (session, number, part));
 CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT);
 PRAGMA application_id = {_APPLICATION};
-PRAGMA user_version = {VERSION};
+PRAGMA user_version = 1;
 COMMIT;
 """
 # A session whose tenant is NULL is being created or deleted. Nobody sees it, and a start clears it.
+_ADDED = (
+    "CREATE TABLE zones (session INTEGER, rows INTEGER, data BLOB)",
+    "CREATE INDEX zones_in_order ON zones (session, rows)",
+    "CREATE TABLE notes (name TEXT, session INTEGER, data BLOB, PRIMARY KEY (session, name))",
+    f"PRAGMA user_version = {VERSION}",
+)
 
 
 def prepare(db: Connection) -> None:
@@ -48,8 +54,18 @@ def prepare(db: Connection) -> None:
 def check_format(db: Connection) -> None:
     if db.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION:
         raise StartupError("the database belongs to another program, or is empty")
-    if (version := db.execute("PRAGMA user_version").fetchone()[0]) != VERSION:
-        raise StartupError(f"it has format {version}; this version of Nestrack reads {VERSION}")
+    if (version := db.execute("PRAGMA user_version").fetchone()[0]) not in (1, VERSION):
+        raise StartupError(f"it has format {version}; this version reads 1 to {VERSION}")
+
+
+def is_current(db: Connection) -> bool:
+    return pragma(db, "user_version") == VERSION
+
+
+def upgrade(db: Connection) -> None:
+    """Add, within a transaction, what formats 1 and 2 lack."""
+    for statement in () if is_current(db) else _ADDED:
+        db.execute(statement)
 
 
 def can_shrink(db: Connection) -> bool:

@@ -1,24 +1,41 @@
 """The default engine: one SQLite file in a folder that only one server may use."""
 
 import asyncio
+import logging
 import sqlite3
-from collections.abc import AsyncGenerator, Callable
-from contextlib import closing, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from sqlite3 import Connection
-from typing import Any, cast
+from typing import Any
 from weakref import WeakValueDictionary
 
-from nestrack_server.common.errors import Damaged, Exists, Moved, Refusal, StartupError, TooMany
-from nestrack_server.store import reclaiming, schema
-from nestrack_server.store.database import Database, Inserts, empty_log
-from nestrack_server.store.interface import Batch, Header, Log, Position, Sliceable, Store, Visitor
+from nestrack_server.common.errors import (
+    Exists,
+    Refusal,
+    StartupError,
+    TooMany,
+    Unavailable,
+)
+from nestrack_server.store import schema
+from nestrack_server.store.database import Database, empty_log
+from nestrack_server.store.interface import Header, Log, Position, Store
 from nestrack_server.store.locks import FolderLock, WriteLock
 from nestrack_server.store.reclaiming import Reclaimer
+from nestrack_server.store.sqlite_log import (
+    KEY_OF_UID,
+    PART,
+    SQLiteLog,
+    added_values,
+    blob,
+    put_part,
+    save,
+)
+from nestrack_server.store.zones import ZoneMap
 
-_PART = 2**20  # Checkpoints are written in parts, so that other sessions' rows get in between.
-_PAGE_BYTES = 2**18
+logger = logging.getLogger("nestrack.store")
+
 _DELETE_SECONDS = 10  # After which a deleted session is cleared away in the background.
 _HEADER = "tenant, id, uid, durable, summary"
 
@@ -48,10 +65,26 @@ class SQLiteStore(Store):
                 (self._folder / schema.FILE).touch(mode=0o600)
             self._database.start(partial(self._prepare, is_first=lock))
             debris = await self._database.query("SELECT key, id FROM sessions WHERE tenant IS NULL")
+            if not await self._database.read(schema.is_current):
+                await self._upgrade()
         except (OSError, sqlite3.Error, Refusal, StartupError) as error:
             await self.close()
             raise StartupError(f"can't open the store in {self._folder}: {error}") from None
         self._reclaimer.start([key for key, id in debris if self._owns(id)])
+
+    async def _upgrade(self) -> None:
+        """Bring a store to format 3. On a full disk that waits for the first write with room."""
+        try:
+            await self._database.write(schema.upgrade)
+        except Unavailable:
+            self._database.before_adding = schema.upgrade
+            return
+        sql = f"SELECT {_HEADER} FROM sessions WHERE tenant NOT NULL AND durable"
+        if headers := await self._database.query(sql):
+            logger.info("Upgrading the store to format %d: indexing its history", schema.VERSION)
+        for log in map(self.log, map(_header, headers)):
+            with suppress(Refusal):  # A session's first query by time makes what is missing.
+                await ZoneMap(log, await log.tail() or Position(0, 0)).complete()
 
     def _prepare(self, db: Connection, is_first: bool) -> None:
         schema.prepare(db)
@@ -89,19 +122,19 @@ class SQLiteStore(Store):
             check(db)
             key = add(db, header.tenant)
             if origin:
-                _put_part(db, key, origin[0], 0, origin[1])
+                put_part(db, key, origin[0], 0, origin[1])
 
         def reveal(db: Connection) -> None:
             check(db)
             db.execute("UPDATE sessions SET tenant=? WHERE key=?", (header.tenant, key))
 
         size = len(header.summary) + 1
-        if origin is None or len(origin[1]) <= _PART:
+        if origin is None or len(origin[1]) <= PART:
             await self._database.write(at_once, size=size + len(origin[1] if origin else b""))
             return
         key = await self._database.write(lambda db: add(db, None), size=size)
         try:
-            await _save(self._database, key, *origin, check=lambda: None)
+            await save(self._database, key, *origin, check=lambda: None)
             await self._database.write(reveal)
         except Refusal:
             self._reclaimer.start([key])
@@ -110,6 +143,10 @@ class SQLiteStore(Store):
     async def get(self, tenant: str, id: str) -> Header | None:
         sql = f"SELECT {_HEADER} FROM sessions WHERE tenant=? AND id=?"
         return next(map(_header, await self._database.query(sql, tenant, id)), None)
+
+    async def notes(self, name: str) -> list[bytes]:
+        sql = "SELECT data FROM notes JOIN sessions ON key=session WHERE name=? AND tenant NOT NULL"
+        return await added_values(self._database, sql, name)
 
     async def page(self, tenant: str, after: str, limit: int) -> list[Header]:
         sql = f"SELECT {_HEADER} FROM sessions WHERE tenant=? AND id>? ORDER BY id LIMIT ?"
@@ -123,16 +160,17 @@ class SQLiteStore(Store):
         def hide(db: Connection) -> list[int]:
             self._writers.pop(header.uid, None)
             db.execute("UPDATE sessions SET tenant=NULL WHERE uid=?", (header.uid,))
-            return [key for (key,) in db.execute(_KEY, (header.uid,))]
+            return [key for (key,) in db.execute(KEY_OF_UID, (header.uid,))]
 
         cleared = self._reclaimer.start(await self._database.write(hide))
         await asyncio.wait([cleared], timeout=_DELETE_SECONDS)
 
     def log(self, header: Header) -> Log:
-        return _SQLiteLog(self._database, header.uid, self._writers)
+        return SQLiteLog(self._database, self._reclaimer, header.uid, self._writers)
 
     async def remember(self, name: str, value: str) -> str:
-        await _change(self._database, "INSERT OR IGNORE INTO facts VALUES (?, ?)", (name, value))
+        sql = "INSERT OR IGNORE INTO facts VALUES (?, ?)"
+        await self._database.write(lambda db: db.execute(sql, (name, value)).rowcount)
         return await self.recall(name) or value
 
     async def recall(self, name: str) -> str | None:
@@ -141,170 +179,5 @@ class SQLiteStore(Store):
         return str(rows[0][0]) if rows else None
 
 
-_KEY = "SELECT key FROM sessions WHERE uid=?"
-_OF_SESSION = f"session=({_KEY})"
-
-
-class _SQLiteLog(Log):
-    """Only this process writes the session, so a claim is an entry in `writers`, not a write."""
-
-    def __init__(self, database: Database, uid: str, writers: "WeakValueDictionary[str, Log]"):
-        self._database = database
-        self._uid = uid
-        self._writers = writers
-        self._key = 0
-
-    async def claim(self) -> None:
-        def take(db: Connection) -> None:
-            row = db.execute(f"{_KEY} AND tenant NOT NULL", (self._uid,)).fetchone()
-            if row is None:
-                raise Moved("the session was deleted")
-            self._key = row[0]
-            self._writers[self._uid] = self
-
-        await self._database.write(take)
-
-    def _check(self, db: Connection | None = None) -> None:
-        if self._writers.get(self._uid) is not self:
-            raise Moved("the session has a newer writer, or was deleted")
-
-    async def confirm(self) -> None:
-        self._check()
-
-    async def append(self, batch: Batch) -> None:
-        key, (number, rows) = self._key, batch.end
-        inserts: Inserts = {
-            "batches": [(key, rows, number, batch.data)],
-            "seqs": [(key, source, seq, rows, number) for source, seq in batch.last_seqs.items()],
-        }
-        await self._database.write(self._check, inserts, len(batch.data))
-
-    async def tail(self) -> Position | None:
-        sql = (
-            f"SELECT number, rows FROM batches WHERE {_OF_SESSION} "
-            "ORDER BY rows DESC, number DESC LIMIT 1"
-        )
-        return next(map(Position._make, await self._database.query(sql, self._uid)), None)
-
-    async def read(self, since: int) -> AsyncGenerator[Batch, None]:
-        sql = (
-            f"SELECT number, rows, data FROM batches WHERE {_OF_SESSION} "
-            "AND (rows, number) > (?, ?) ORDER BY rows, number"
-        )
-        after = Position(-1, since)
-
-        def page(db: Connection) -> tuple[list[Batch], bool]:
-            batches, size = [], 0
-            with closing(db.execute(sql, (self._uid, after.rows, after.number))) as cursor:
-                for row in cursor:
-                    batches.append(_batch(row))
-                    size += len(batches[-1].data)
-                    if size >= _PAGE_BYTES:
-                        return batches, True
-            return batches, False
-
-        more = True
-        while more:
-            batches, more = await self._database.read(page)
-            for batch in batches:
-                after = batch.end
-                yield batch
-
-    async def visit(self, index: int, visitor: Visitor) -> None:
-        sql = (
-            f"SELECT rowid, number, rows FROM batches WHERE {_OF_SESSION} AND rows>=? "
-            "ORDER BY rows, number LIMIT 1"
-        )
-
-        def walk(db: Connection) -> None:
-            db.execute("BEGIN")  # Or a batch could be trimmed between finding and opening it.
-            with db:
-                at = index
-                while at and (found := db.execute(sql, (self._uid, at)).fetchone()):
-                    with db.blobopen("batches", "data", found[0], readonly=True) as data:
-                        at = visitor(at, Position(*found[1:]), cast(Sliceable, data))
-
-        await self._database.read(walk)
-
-    async def find(self, source: str, seq: int) -> Batch | None:
-        sql = (
-            "SELECT number, rows, data FROM seqs JOIN batches USING (session, rows, number) "
-            f"WHERE {_OF_SESSION} AND source=? AND seq>=? ORDER BY seq LIMIT 1"
-        )
-        return next(map(_batch, await self._database.query(sql, self._uid, source, seq)), None)
-
-    async def trim(self, before: int) -> None:
-        await reclaiming.trim(self._database, self._key, Position(0, before), self._check)
-
-    async def save(self, position: Position, checkpoint: bytes) -> None:
-        await _save(self._database, self._key, position, checkpoint, self._check)
-
-    async def checkpoints(self) -> list[Position]:
-        sql = (
-            f"SELECT number, rows FROM checkpoints WHERE {_OF_SESSION} AND part=0 "
-            "ORDER BY number DESC"
-        )
-        return list(map(Position._make, await self._database.query(sql, self._uid)))
-
-    async def load(self, position: Position) -> bytes:
-        def join(db: Connection) -> bytes:
-            sql = f"SELECT data FROM checkpoints WHERE {_OF_SESSION} AND number=? ORDER BY part"
-            parts = db.execute(sql, (self._uid, position.number)).fetchall()
-            if not parts:
-                raise Damaged(f"the checkpoint at index {position.rows} is missing")
-            return b"".join(_blob(data) for (data,) in parts)
-
-        return await self._database.read(join)
-
-    async def discard(self, position: Position) -> None:
-        number = position.number
-        await reclaiming.discard(self._database, self._key, number, number, self._check)
-
-
-def _blob(value: object) -> bytes:
-    """Damage can change a value's type; the checksum of whoever reads it then fails."""
-    return value if isinstance(value, bytes) else b""
-
-
 def _header(row: Any) -> Header:
-    return Header(row[0], row[1], row[2], bool(row[3]), _blob(row[4]))
-
-
-def _batch(row: Any) -> Batch:
-    return Batch(Position(row[0], row[1]), {}, _blob(row[2]))
-
-
-async def _change(
-    database: Database, sql: str, values: tuple[Any, ...], check: Callable[[], None] = lambda: None
-) -> int:
-    """Commit one statement, and return how many rows it changed."""
-
-    def run(db: Connection) -> int:
-        check()
-        return db.execute(sql, values).rowcount
-
-    return await database.write(run)
-
-
-def _put_part(db: Connection, key: int, position: Position, part: int, data: bytes) -> None:
-    db.execute("INSERT INTO checkpoints VALUES (?, ?, ?, ?, ?)", (key, *position, part, data))
-
-
-async def _save(
-    database: Database, key: int, position: Position, data: bytes, check: Callable[[], None]
-) -> None:
-    """Write the parts last to first: a checkpoint is listed only once it has part 0."""
-    last = max(len(data) - 1, 0) // _PART
-
-    def put(db: Connection) -> None:
-        check()
-        if part == last:  # Also clear what an interrupted save left behind.
-            db.execute(
-                "DELETE FROM checkpoints WHERE session=?1 AND (number=?2 OR number NOT IN "
-                "(SELECT number FROM checkpoints WHERE session=?1 AND part=0))",
-                (key, position.number),
-            )
-        _put_part(db, key, position, part, data[part * _PART : (part + 1) * _PART])
-
-    for part in range(last, -1, -1):  # noqa: B007
-        await database.write(put, size=min(len(data) + 1, _PART))
+    return Header(row[0], row[1], row[2], bool(row[3]), blob(row[4]))

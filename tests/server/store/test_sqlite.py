@@ -25,8 +25,8 @@ class TestSQLite(StoreContract):
     async def test_a_newer_format_is_refused(self, store, new_store, tmp_path):
         await store.close()
         with closing(sqlite3.connect(tmp_path / "nestrack.db")) as db:
-            db.execute("PRAGMA user_version = 2")
-        with pytest.raises(StartupError, match="has format 2"):
+            db.execute("PRAGMA user_version = 4")
+        with pytest.raises(StartupError, match="has format 4"):
             await new_store().open()
 
     async def test_a_file_that_is_no_database_is_refused_and_kept(self, new_store, tmp_path):
@@ -39,7 +39,9 @@ class TestSQLite(StoreContract):
         session, log = await writer(store)
         await log.append(batch(1, 500, [(f"source{n}", 1) for n in range(500)]))
         await log.save(Position(1, 500), bytes(10 * 2**20))
+        await log.add_zones(500, b"zones")
+        await log.put_note("agenda", b"note")
         await store.delete(session)
         with closing(sqlite3.connect(tmp_path / "nestrack.db")) as db:
-            for table in ("sessions", "batches", "seqs", "checkpoints"):
+            for table in ("sessions", "batches", "seqs", "checkpoints", "zones", "notes"):
                 assert db.execute(f"SELECT count(*) FROM {table}").fetchone() == (0,)
