@@ -15,11 +15,11 @@ def apply_change(tracker: Tracker, change: Change) -> list[Event]:
     """Change the tracker and return the events; or raise NestrackError, having changed nothing."""
     match change:
         case {"configure": settings}:
-            return tracker.configure(**settings) or []
+            return tracker.configure(**settings)
         case {"forget": key}:
-            return tracker.forget(key) or []
+            return tracker.forget(key)
         case {"reset": key}:
-            return tracker.reset(key) or []
+            return tracker.reset(key)
         case {"tick": seconds}:
             return tracker.tick(seconds)
     assert change == NOTHING

@@ -136,7 +136,7 @@ async def load(log: Log, position: Position, pool: Pool, options: Options) -> Lo
         heads.merge(increment.heads)
         heads.configured += increment.configured
     # Without its sources, a mark makes the next checkpoint hold them all, which does no harm.
-    chain = [Part(at, Mark(old.revision, {}), old.members) for at, old in parts[:-1]]
+    chain = [Part(at, Mark(old.revision, {}, at.rows), old.members) for at, old in parts[:-1]]
     chain.append(Part(position, tracker.mark(), found[position].members))
     return Loaded(tracker, heads, chain, tables)
 

@@ -69,7 +69,6 @@ class Ledger:
         self.wanted: RowId | None = None  # A repeated row that must be looked up to go on.
         self.row_seconds = 0.0  # What a row took, on average, in the last slice.
         self.seconds = 0.0  # Time spent filtering since the last checkpoint.
-        self._sources = tracker.sources
         self._found: dict[RowId, Entry | None] = {}
         self._refused: dict[RowId, Entry] = {}
 
@@ -130,7 +129,7 @@ class Ledger:
         frame.keys += columns.keys
         frame.known.update(zip(zip(columns.sources, columns.seqs), entries))  # noqa: B905
         for source, at in run.last_of_sources().items():
-            self._sources[source] = frame.last_seqs[source] = columns.seqs[at]
+            frame.last_seqs[source] = columns.seqs[at]
         if self._refused:
             for source, seq in zip(columns.sources, columns.seqs, strict=True):
                 self._keep_refusals(frame, source, seq)
@@ -144,7 +143,7 @@ class Ledger:
                 raise RowError("the replies so far are too large; send fewer rows at once", "limit")
             row = self.tracker.read_row(data)
             source, seq = row.source, row.seq
-            if seq is None or seq > self._sources.get(source, -1):
+            if seq is None or seq > self.tracker.last_seq(source):
                 status, reply = self._filter(frame, row)
             elif (source, seq) in frame.known or (source, seq) in self._found:
                 status, reply = self._repeat(row, frame.known.get((source, seq)))
@@ -176,7 +175,7 @@ class Ledger:
         if seq is not None:
             if self._refused:
                 self._keep_refusals(frame, source, seq)
-            self._sources[source] = frame.last_seqs[source] = seq
+            frame.last_seqs[source] = seq
             frame.known[source, seq] = entry
         return estimate["status"], entry[1]
 

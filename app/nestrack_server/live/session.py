@@ -134,7 +134,7 @@ class Session:
         return await self._outcome(future)
 
     async def reset(self) -> None:
-        await self._apply(None, lambda tracker: tracker.reset() or [])
+        await self._apply(None, Tracker.reset)
 
     async def change(self, change: Change) -> None:
         """Apply and log a change, in its place among the rows; or raise NestrackError."""

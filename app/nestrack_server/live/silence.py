@@ -19,7 +19,7 @@ _BETWEEN_TICKS = 0.25
 
 def shortest_silence(tracker: Tracker) -> float | None:
     """Return the least `silent` among a tracker's alerts, if it has one."""
-    rules = (getattr(tracker.settings, "alerts", None) or {}).values()
+    rules = (tracker.settings.alerts or {}).values()
     return min((rule.silent for rule in rules if rule.silent), default=None)
 
 

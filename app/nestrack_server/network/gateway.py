@@ -96,7 +96,7 @@ class Gateway:
         if api or path.startswith("/metrics"):
             scope[TENANT], scope[_READ_ONLY] = self._keys.grant(_take_key(scope, headers))
         if scope["type"] == "websocket" and not re.fullmatch(_SOCKETS, path):
-            raise NotFound("the sockets are /v1/sessions/{id}/stream and /v1/sessions/{id}/watch")
+            raise NotFound("the sockets are /v1/sessions/{id}/stream, /watch and /events")
         if not api:
             await self._app(scope, receive, send)
             return
@@ -159,13 +159,13 @@ class Gateway:
 
 # A map of a million values takes 20 MB in JSON. The routes hold other models to the usual limit.
 _TAKES_MODEL = ("/v1/sessions", "/v1/models/check", "/v1/models/simulate")
-_SOCKETS = r"/v1/sessions/[^/]+/(stream|watch)"
+_SOCKETS = r"/v1/sessions/[^/]+/(stream|watch|events)"
 
 
 def _only_reads(scope: Scope) -> bool:
     """Whatever isn't known to leave everything as it is counts as a change."""
     if scope["type"] == "websocket":
-        return bool(scope["path"].endswith("/watch"))
+        return bool(scope["path"].endswith(("/watch", "/events")))
     return scope["method"] in ("GET", "HEAD") or scope["path"] in _QUESTIONS
 
 
