@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 from nestrack.algorithms.mixtures import GaussianMixture
 from nestrack.algorithms.state_space import StateSpace
 from nestrack.errors import SettingsError
+from nestrack.kernels.core import interrupts
 from nestrack.kernels.core.arrays import Reals
 from nestrack.model import Model
 from nestrack.model.tapes.scalars import ELAPSED, ScalarLayout
@@ -210,6 +211,7 @@ class Filter(ABC):
         Only the last sees the observations; `finish` takes it in place of `step`. After a move
         that diverges, the state starts from `initial` again.
         """
+        interrupts.check()
         finish = finish or self.step
         if self.substeps is None or belief is None or step.motion != MOVE:
             return finish(belief, step)
@@ -238,6 +240,7 @@ class Filter(ABC):
                 return carried, last
         reach = _ASTRAY * (plan.reach + max(belief.std))
         for scalars in self.layout.unobserved(plan.scalars[:-1]):
+            interrupts.check()
             unseen.scalars, unseen.key = scalars, (unseen.key + _SUBSTEP_STRIDE) % 2**62
             if (belief := self.step(belief, unseen)).is_impossible:
                 break

@@ -5,6 +5,7 @@ from functools import cached_property
 
 from nestrack.algorithms.base import MOVE, START, Filter, Step
 from nestrack.algorithms.support import discrete_columns
+from nestrack.kernels.core import interrupts
 from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.model.language.distributions import Normal, expand_draws
 from nestrack.model.language.graph import Node, leaves, substitute
@@ -78,6 +79,7 @@ class Simulator:
 
     def move(self, draws: Reals, substeps: Iterator[Reals], key: int) -> Reals:
         for scalars in substeps:
+            interrupts.check()
             draws = evaluate(self.move_tape, scalars, draws.shape[1], draws, key)
             key = (key + _SUBSTEP_STRIDE) % 2**62
         return draws
