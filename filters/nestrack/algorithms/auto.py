@@ -15,8 +15,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from nestrack.algorithms.base import Filter, Split, refuse_rotations
-from nestrack.algorithms.ensemble.enkf import obstacle, sees_by_regression
 from nestrack.algorithms.ensemble.locality import locality_of
+from nestrack.algorithms.ensemble.suitable import obstacle, sees_by_regression
 from nestrack.algorithms.gaussian.dependence import is_plainly_nonlinear
 from nestrack.algorithms.gaussian.gaussian_sum import MOST_STATES, GaussianSum
 from nestrack.algorithms.linear.rbpf import linear_structure

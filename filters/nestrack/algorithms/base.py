@@ -74,6 +74,15 @@ class Verdict(NamedTuple):
     """The same for each sensor whose factor is far from 1."""
 
 
+class Lagged(NamedTuple):
+    """An earlier row's estimate, given all the rows since."""
+
+    t: float
+    mean: list[float]
+    std: list[float]
+    note: str = ""
+
+
 class Widening(NamedTuple):
     """Independent noise that a search adds to a belief."""
 
@@ -310,6 +319,14 @@ class Filter(ABC):
 
     def verdict(self, belief: Belief) -> Verdict | None:
         """Return what a `self_adapting` filter made of the row that led to a belief."""
+        return None
+
+    def keep_past(self, seconds: float) -> bool:
+        """Have beliefs hold the states of so many seconds, for `lagged`; tell whether they can."""
+        return False
+
+    def lagged(self, belief: Belief) -> Lagged | None:
+        """Return the estimate of the newest row that is as old as that, if there is one yet."""
         return None
 
     def densities(self, belief: Belief) -> Reals | None:

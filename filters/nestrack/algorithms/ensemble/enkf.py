@@ -11,9 +11,8 @@ readings took, and that share is learned from the innovations (`kernels.ensemble
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any, ClassVar, NamedTuple, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -22,15 +21,17 @@ from nestrack.algorithms.base import (
     START,
     Belief,
     Filter,
+    Lagged,
     Split,
     Step,
     Verdict,
     impossible,
 )
+from nestrack.algorithms.ensemble.beliefs import Ensemble, EnsembleBelief, Learned, rebuilt
 from nestrack.algorithms.ensemble.locality import locality_of, taper
+from nestrack.algorithms.ensemble.suitable import obstacle
 from nestrack.algorithms.ensemble.tapes import EnsembleTapes
 from nestrack.algorithms.mixtures import GaussianMixture
-from nestrack.algorithms.support import discrete_columns
 from nestrack.errors import SettingsError
 from nestrack.kernels.core.arrays import NO_MATRIX, NO_VECTOR, Ints, Reals
 from nestrack.kernels.core.instructions import MEMORY
@@ -40,9 +41,9 @@ from nestrack.kernels.ensemble import inflation as kept
 from nestrack.kernels.ensemble import serial_update as serial
 from nestrack.model import Model
 from nestrack.model.analysis.structure import DRAWS
-from nestrack.model.language.distributions import law_of
-from nestrack.model.language.graph import leaves, walk
+from nestrack.model.language.graph import leaves
 from nestrack.model.tapes.evaluation import evaluate
+from nestrack.model.tapes.scalars import TIME
 from nestrack.settings import FilterSettings
 
 _USUAL_MEMBERS = 60
@@ -55,31 +56,8 @@ _TAPER_MEMORY, _FEW_PAIRS = 50.0, 20.0
 # The mean squared standardised miss from which the estimate is not to be trusted.
 _LOST = 4.0
 _REPORTED = 1.5
-
-
-class Learned(NamedTuple):
-    """What the rows so far have shown, laid out as in `kernels.ensemble.inflation`."""
-
-    sensors: Reals
-    whole: Reals
-    correlations: Reals
-    """(2, distances): a fading sum of squared correlations at each distance, and their count."""
-    process: Reals
-    """(1,): the factor on the sd of the process noise."""
-
-
-@dataclass(slots=True, eq=False)
-class EnsembleBelief(Belief):
-    ensemble: Reals
-    """(columns, lanes), laid out as in `kernels.ensemble.serial_update`."""
-    learned: Learned
-    findings: Reals | None = None
-    """(sensors, findings), after a step that had readings."""
-    jumped: bool = False
-
-    @property
-    def arrays(self) -> tuple[Any, ...]:
-        return self.ensemble, self.learned.sensors
+# Each row within the lag costs about as much as the newest.
+_MOST_PAST, _MOST_PAST_BYTES = 100, 12 * 2**20
 
 
 class EnsembleFilter(Filter):
@@ -104,6 +82,9 @@ class EnsembleFilter(Filter):
         infinite = np.full(len(model.columns), math.inf)
         self._columns = np.array([-infinite, infinite, self.space.angles, locality.hubs])
         self._stops = np.array([model.bounds.stops(name) for name in model.columns])
+        self._lag = 0.0
+        self._ensemble_bytes = 8 * len(model.columns) * (self._lanes + 3)
+        self._most_past = min(max(_MOST_PAST_BYTES // self._ensemble_bytes, 1), _MOST_PAST)
         self._is_member = (np.arange(self._lanes) < members)[None].astype(float)
 
     @property
@@ -115,22 +96,51 @@ class EnsembleFilter(Filter):
         """Includes a third of what a step works in."""
         sensors = len(self._order)
         work = self._tapes.move[MEMORY] + 3 * sensors * self._lanes + 5 * len(self._heard.targets)
-        return 8 * int(len(self.model.columns) * (self._lanes + 8) + 16 * sensors + work // 3)
+        ensembles = 1 + (self._most_past if self._lag else 0)
+        return ensembles * self._ensemble_bytes + 8 * int(16 * sensors + work // 3)
+
+    def keep_past(self, seconds: float) -> bool:
+        self._lag = seconds
+        return True
 
     def step(self, belief: Belief | None, step: Step) -> Belief:
-        before = cast(EnsembleBelief, belief)
+        t, before = step.scalars.item(TIME), cast(EnsembleBelief, belief)
         if belief is None or step.motion == START:
-            learned = self._unlearned()
-            ensemble = self._move(self._tapes.start, NO_MATRIX, learned, step)
-        elif step.motion == MOVE:
-            learned = before.learned
-            ensemble = self._move(self._tapes.move, before.ensemble, learned, step)
+            learned, past = self._unlearned(), []
+            members = self._move(self._tapes.start, NO_MATRIX, learned, step)
         else:
-            learned, ensemble = before.learned, before.ensemble.copy()
+            learned, past, members = before.learned, self._past_at(t, before), before.now.members
+            moves = step.motion == MOVE
+            members = (
+                self._move(self._tapes.move, members, learned, step) if moves else members.copy()
+            )
         if step.observed:
-            return self._analyse(ensemble, Learned(*map(np.copy, learned)), step)
-        moments, _ = self._update_states(ensemble, step, NO_VECTOR, NO_MATRIX, NO_MATRIX)
-        return _belief(0.0, moments, ensemble, learned)
+            return self._analyse(members, past, Learned(*map(np.copy, learned)), step)
+        moments, _ = self._update_states(members, step, NO_VECTOR, NO_MATRIX, NO_MATRIX)
+        return _belief(0.0, Ensemble(t, members, moments[:2]), past, learned)
+
+    def _past_at(self, t: float, before: EnsembleBelief) -> list[Ensemble]:
+        """Keep the newest ensemble that is as old as the lag, and those since."""
+        if not self._lag:
+            return []
+        past = [*before.past, before.now] if t > before.now.t else before.past
+        old_enough = sum(ensemble.t <= self._oldest(t) for ensemble in past)
+        return past[max(old_enough - 1, len(past) - self._most_past, 0) :]
+
+    def _oldest(self, t: float) -> float:
+        """Rounding in the rows' times must not make one too young."""
+        return t - self._lag + 4 * math.ulp(max(abs(t), self._lag))
+
+    def lagged(self, belief: Belief) -> Lagged | None:
+        own = cast(EnsembleBelief, belief)
+        t, _, moments = [*own.past, own.now][0]
+        if t <= self._oldest(own.now.t):
+            return Lagged(t, *moments.tolist())
+        if len(own.past) < self._most_past:
+            return None
+        note = f"`lagged` is younger than `lag`: only {1 + len(own.past):,} rows can be kept"
+        mean, std = moments.tolist()
+        return Lagged(t, mean, std, note)
 
     def _unlearned(self) -> Learned:
         sensors, whole = np.zeros((len(self._order), kept.SENSOR_FIELDS)), np.zeros(kept.FIELDS)
@@ -142,7 +152,9 @@ class EnsembleFilter(Filter):
         noise = learned.process * self._is_member
         return evaluate(tape, step.scalars, self._lanes, old, step.key, shared=noise)
 
-    def _analyse(self, ensemble: Reals, learned: Learned, step: Step) -> Belief:
+    def _analyse(
+        self, ensemble: Reals, past: list[Ensemble], learned: Learned, step: Step
+    ) -> Belief:
         """Weigh a row's readings, changing the ensemble and what is learned in place."""
         if not step.adapt:
             learned.sensors[:, kept.IN_FORCE] = 1.0
@@ -164,7 +176,17 @@ class EnsembleFilter(Filter):
             learned.correlations[:] *= 1 - 1 / _TAPER_MEMORY
             kept.add_correlations(squares, self._heard.distances, learned.correlations)
         loglik = float(findings[:, serial.LOG_DENSITY].sum())
-        return _belief(loglik, moments, ensemble, learned, findings)
+        now = Ensemble(step.scalars.item(TIME), ensemble, moments[:2])
+        past = [self._smoothed(old, step, tapers, updates, readings) for old in past]
+        return _belief(loglik, now, past, learned, findings, bool((moments[2] > 1).any()))
+
+    def _smoothed(
+        self, old: Ensemble, step: Step, tapers: Reals, updates: Reals, readings: Reals
+    ) -> Ensemble:
+        """An earlier state follows the readings in the same way (Evensen and van Leeuwen, 2000)."""
+        members = old.members.copy()
+        moments, _ = self._update_states(members, step, tapers, updates, readings)
+        return Ensemble(old.t, members, moments[:2]) if np.isfinite(moments).all() else old
 
     def _tapers(self, correlations: Reals) -> Reals:
         """Return the taper at each distance, in which the radius and the ensemble have equal say.
@@ -256,7 +278,7 @@ class EnsembleFilter(Filter):
 
     def mixture(self, belief: Belief) -> GaussianMixture:
         """Return the Gaussian whose root is the members' deviations."""
-        mean, members = np.array([belief.mean]), cast(EnsembleBelief, belief).ensemble
+        mean, members = np.array([belief.mean]), cast(EnsembleBelief, belief).now.members
         root = (members[:, : self._members].T - mean) / math.sqrt(self._members - 1)
         return GaussianMixture(np.ones(1), mean, root[None], self.space.kinds)
 
@@ -268,33 +290,24 @@ class EnsembleFilter(Filter):
         return self.mixture(belief).sample(count, key)
 
     def export(self, belief: Belief) -> list[Reals]:
-        own = cast(EnsembleBelief, belief)
-        return [np.array([own.mean, own.std]), own.ensemble, *own.learned]
+        return cast(EnsembleBelief, belief).exported()
 
     def rebuild(self, arrays: list[Reals]) -> Belief:
-        columns = len(self.model.columns)
-        shapes = [(2, columns), (columns, self._lanes), *(x.shape for x in self._unlearned())]
-        if [array.shape for array in arrays] != shapes:
-            raise ValueError("the ensemble has the wrong shape")
-        moments, ensemble, *rest = (np.array(x, np.float64, order="C") for x in arrays)
-        learned = Learned(*rest)
-        sound = (
-            all(np.isfinite(x).all() for x in arrays)
-            and all((x >= 0).all() for x in (moments[1], learned.correlations))
-            and all((x > 0).all() for x in (learned.sensors[:, kept.IN_FORCE], learned.process))
-        )
-        if not sound:
-            raise ValueError("the ensemble holds values that are out of range")
-        return _belief(0.0, moments, ensemble, learned)
+        return rebuilt(arrays, (len(self.model.columns), self._lanes), self._unlearned())
 
 
 def _belief(
-    loglik: float, moments: Reals, ensemble: Reals, learned: Learned, findings: Reals | None = None
+    loglik: float,
+    now: Ensemble,
+    past: list[Ensemble],
+    learned: Learned,
+    findings: Reals | None = None,
+    jumped: bool = False,
 ) -> Belief:
-    if not np.isfinite(moments).all():
+    if not np.isfinite(now.moments).all():
         return impossible()
-    (mean, std), jumped = moments[:2].tolist(), bool((moments[2:] > 1).any())
-    return EnsembleBelief(loglik, 1.0, mean, std, ensemble, learned, findings, jumped)
+    mean, std = now.moments.tolist()
+    return EnsembleBelief(loglik, 1.0, mean, std, now, past, learned, findings, jumped)
 
 
 def _share_out(learned: Learned, scales_noise: bool) -> float:
@@ -304,30 +317,3 @@ def _share_out(learned: Learned, scales_noise: bool) -> float:
     excess = math.copysign(max(abs(wanted) - _SAMPLING_ERROR, 0.0), wanted)
     learned.process[0] = math.exp(excess / 2) if scales_noise else 1.0
     return min(max(wanted, 0.0), _MOST_INFLATION if scales_noise else 1.0)
-
-
-def obstacle(model: Model) -> str:
-    """Say why regression can't update a model's states, if it can't."""
-    if model.rotations or model.rotation_readings:
-        return f"{next(iter(model.rotations or model.rotation_readings))} is a rotation"
-    if not any(law.location().varying for law in model.observe.values()):
-        return "no sensor's mean depends on the state"
-    draws = leaves([*model.initial.values(), *model.transition.values()], "draw")
-    discrete = discrete_columns(model) if any(law_of(x).discrete for x in draws) else ()
-    for name in filter(discrete.__contains__, model.states):
-        if leaves([model.initial[name], model.transition[name]], *DRAWS):
-            return f"{name} takes whole numbers"
-    return ""
-
-
-def sees_by_regression(model: Model) -> bool:
-    """Tell whether the sensors show the state in their means, and can't confuse two values."""
-    for law in model.observe.values():
-        nodes = walk([law.location()])
-        if not set(leaves([law.scale()], "state")) <= set(nodes):
-            return False
-        for node in nodes:
-            square = node.op == "mul" and node.args[0] is node.args[1]
-            if node.varying and (square or node.op in ("abs", "sin", "cos", "hypot")):
-                return False
-    return True

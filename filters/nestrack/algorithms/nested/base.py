@@ -18,16 +18,14 @@ from nestrack.algorithms.nested.defaults import separations
 from nestrack.algorithms.nested.recovery import temper_blocks
 from nestrack.algorithms.particle.cloud import CloudBelief, CloudFilter
 from nestrack.kernels.core.arrays import NO_INDICES, NO_VECTOR, Ints, Reals
-from nestrack.kernels.core.gil import call_with_handoff
 from nestrack.kernels.core.instructions import OUTPUTS
-from nestrack.kernels.core.threads import PARTICLES_PER_THREAD, is_threaded, spread, thread_count
+from nestrack.kernels.core.threads import is_threaded, spread, thread_count
 from nestrack.kernels.particles.groups import (
     GRAIN,
     Groups,
     MoveTapes,
     Sampling,
     Survivors,
-    brief_group_ess,
     condition,
     draw_and_follow,
     draw_outer,
@@ -100,10 +98,7 @@ class NestedFilter(CloudFilter):
         """Return the ESS of the groups' weights, as a fraction."""
         if isinstance(belief, BlockBelief):
             return group_ess(belief.factors.weights)
-        joint = self.joint(belief)
-        if joint.cloud.shape[1] <= PARTICLES_PER_THREAD:
-            return brief_group_ess(joint.cloud, joint.summary, joint.width)
-        return self.weights(belief)[2]
+        return cast(CloudBelief, belief).outer_ess or self.weights(belief)[2]
 
     def densities(self, belief: Belief) -> Reals | None:
         return belief.densities if isinstance(belief, BlockBelief) else None
@@ -194,25 +189,26 @@ class NestedFilter(CloudFilter):
         parents = self.outer * step.effort
         count = parents * repeats * width
         weigh = outer.density if resample_first else outer.weigh
-        tapes = outer.draw, weigh, self.tapes.advance(MOVE, step.observed, step.split, step.guided)
+        move = self.tapes.advance(MOVE, step.observed, step.split, step.guided)
         cloud, summary = self.allocate(count)
         if is_threaded(count):
             groups = self.select(belief, step, repeats, resample_first)
             spread(
-                draw_and_follow, parents, count, MoveTapes(*tapes), self.sampling(step), groups,
-                _room_for(outer.draw, parents * repeats), _room_for_survivors(groups, width),
-                cloud, summary, grain=parents_grain(repeats * width),
+                draw_and_follow, parents, count, MoveTapes(outer.draw, weigh, move),
+                self.sampling(step), groups, _room_for(outer.draw, parents * repeats),
+                _room_for_survivors(groups, width), cloud, summary,
+                grain=parents_grain(repeats * width),
             )  # fmt: skip
             summarise(summary)
-        else:
-            sampling = step.scalars, step.key, self.scheme, self.resample_below
-            old = self.joint(belief)
-            before = old.cloud, old.summary, old.width
-            call_with_handoff(
-                nested_step, tapes, sampling, before, repeats, int(resample_first), cloud,
-                summary,
-            )  # fmt: skip
-        return self.belief(cloud, summary, width)
+            return self.belief(cloud, summary, width)
+        old = self.joint(belief)
+        outer_ess = nested_step(
+            outer.draw, weigh, move, step.scalars, step.key, self.scheme, self.resample_below,
+            old.cloud, old.summary, old.width, repeats, int(resample_first), cloud, summary,
+        )  # fmt: skip
+        after = self.belief(cloud, summary, width)
+        after.outer_ess = outer_ess
+        return after
 
 
 def _room_for(tape: Ints, count: int) -> Reals:

@@ -11,15 +11,13 @@ from typing import Any, ClassVar
 from nestrack.algorithms.base import MOVE, START, Belief, Split, Step, Widening
 from nestrack.algorithms.particle.cloud import CloudFilter
 from nestrack.algorithms.particle.tempering import temper
-from nestrack.kernels.core.gil import call_with_handoff
 from nestrack.kernels.core.instructions import BLOCK
-from nestrack.kernels.core.threads import is_threaded, spread
+from nestrack.kernels.core.threads import spread
 from nestrack.kernels.particles.bootstrap import (
     BRIEF_WORK,
     KEEP,
     bootstrap_step,
     brief_bootstrap_step,
-    whole_bootstrap_step,
 )
 from nestrack.kernels.particles.resampling import STRATIFIED
 from nestrack.kernels.particles.weights import summarise
@@ -61,8 +59,6 @@ class Bootstrap(CloudFilter):
         arguments = tape, step.scalars, step.key, scheme, old, old_summary, cloud, summary
         if count * len(tape) <= BRIEF_WORK:
             brief_bootstrap_step(*arguments)
-        elif not is_threaded(count):
-            call_with_handoff(whole_bootstrap_step, *arguments)
         elif spread(bootstrap_step, count, count, *arguments, grain=BLOCK) > 1:
             summarise(summary)
         return self.belief(cloud, summary, 1)

@@ -28,6 +28,8 @@ class CloudBelief(Belief):
     """The sums over the whole cloud, and over each block, as in `kernels.particles.weights`."""
     width: int
     """How many consecutive particles form a group."""
+    outer_ess: float = 0.0
+    """The ESS of the groups' weights, if the step found it along the way."""
 
     @property
     def arrays(self) -> tuple[Any, ...]:
@@ -105,7 +107,9 @@ class CloudFilter(Filter):
         if self.angles:
             self.from_features(mean, std)
         ess = 1 / (totals[SQUARES] * cloud.shape[1])
-        belief = CloudBelief(totals[LOG_SCALE], min(ess, 1.0), mean, std, cloud, summary, width)
+        belief = CloudBelief(
+            totals[LOG_SCALE], 1.0 if ess > 1 else ess, mean, std, cloud, summary, width
+        )
         if self._rotations and not belief.is_impossible:
             self._average_rotations(belief)
         return belief

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from nestrack.kernels.core.arrays import Ints, Reals
-from nestrack.kernels.core.gil import await_python, leave_python
 from nestrack.kernels.core.instructions import BLOCK, MEMORY, VECTOR_SIZE
 from nestrack.kernels.core.jit import INT, INTS, MATRIX, VECTOR, kernel, linked
 from nestrack.kernels.particles.resampling import allocate
@@ -42,17 +41,6 @@ def bootstrap_step(
 
 
 linked_step = linked(bootstrap_step)
-
-
-@kernel(INTS, VECTOR, INT, INT, MATRIX, MATRIX, MATRIX, MATRIX)
-def whole_bootstrap_step(
-    tape: Ints, scalars: Reals, key: int, scheme: int, old: Reals, old_summary: Reals,
-    cloud: Reals, summary: Reals,
-) -> None:  # fmt: skip
-    """Run `bootstrap_step` on a whole cloud, while other threads may run other trackers."""
-    leave_python()
-    linked_step(tape, scalars, key, scheme, old, old_summary, cloud, summary, 0, cloud.shape[1])
-    await_python()
 
 
 @kernel(INTS, VECTOR, INT, INT, MATRIX, MATRIX, MATRIX, MATRIX, brief=True)

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from nestrack.kernels.core.arrays import Indices, Ints, Reals
-from nestrack.kernels.core.gil import await_python, leave_python
 from nestrack.kernels.core.instructions import BLOCK, MEMORY, OUTPUTS
 from nestrack.kernels.core.jit import (
     INDICES,
@@ -24,7 +23,7 @@ from nestrack.kernels.core.jit import (
     piece,
 )
 from nestrack.kernels.core.random import substream, uniform_at
-from nestrack.kernels.core.records import named, plain
+from nestrack.kernels.core.records import named
 from nestrack.kernels.core.simd import (
     WIDTH,
     Lanes,
@@ -141,13 +140,6 @@ def weigh_groups(cloud: Reals, summary: Reals, weights: Reals, group_weights: Re
 
 
 _weigh_groups = linked(weigh_groups, REAL)
-
-
-@kernel(MATRIX, MATRIX, INT, brief=True)
-def brief_group_ess(cloud: Reals, summary: Reals, width: int) -> float:
-    """Return only the result of `weigh_groups`, for a small cloud."""
-    count = cloud.shape[1]
-    return _weigh_groups(cloud, summary, np.empty(count), np.empty(count // width))
 
 
 @kernel(SAMPLING, MATRIX, _GROUPS)
@@ -316,22 +308,23 @@ def draw_and_follow(
 _draw_and_follow = linked(draw_and_follow)
 
 
-@kernel(plain(*_TAPES), plain(*SAMPLING), plain(MATRIX, MATRIX, INT), INT, INT, MATRIX, MATRIX)
+@kernel(INTS, INTS, INTS, VECTOR, INT, INT, REAL, MATRIX, MATRIX, INT, INT, INT, MATRIX, MATRIX)
 def nested_step(
-    tapes: tuple[Ints, Ints, Ints], sampling: tuple[Reals, int, int, float],
-    before: tuple[Reals, Reals, int], repeats: int, resample_first: int, cloud: Reals,
+    draw: Ints, weigh: Ints, move: Ints, scalars: Reals, key: int, scheme: int, below: float,
+    old: Reals, old_summary: Reals, width: int, repeats: int, resample_first: int, cloud: Reals,
     summary: Reals,
-) -> None:  # fmt: skip
-    """Run every part in one call, since each call from Python costs as much as many particles."""
-    leave_python()
-    old, old_summary, width = before
+) -> float:  # fmt: skip
+    """Run every part in one call, since each call from Python costs as much as many particles.
+
+    Return the ESS of the new groups, which is Exp3's reward.
+    """
     count, size = cloud.shape[1], cloud.shape[1] // width
     survivors = Survivors(np.empty(count, np.uint32), np.empty(count))
     members = survivors.ancestors[: count if resample_first else 0]
     weights, starts = np.empty(old.shape[1]), np.empty(size, np.uint32)
     groups = Groups(old, weights, width, starts, np.empty(size), repeats, members)
-    moves, draws = MoveTapes(*tapes), Sampling(*sampling)
+    moves, draws = MoveTapes(draw, weigh, move), Sampling(scalars, key, scheme, below)
     shared = np.empty((len(moves.draw) - moves.draw[OUTPUTS], size))
     _select(draws, old_summary, groups)
     _draw_and_follow(moves, draws, groups, shared, survivors, cloud, summary, 0, size // repeats)
-    await_python()
+    return _weigh_groups(cloud, summary, survivors.log_weights, groups.log_weights)
