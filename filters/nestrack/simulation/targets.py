@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nestrack.algorithms.targets.surroundings import Surroundings
+from nestrack.algorithms.targets.surroundings import Surroundings, sight_over
 from nestrack.errors import NestrackError
 from nestrack.kernels.core.arrays import NO_MATRIX, Ints, Reals
 from nestrack.model import Model, ModelLimits
@@ -16,7 +16,7 @@ from nestrack.simulation.single import Simulator
 
 
 class TargetSimulator(Simulator):
-    """A target whose equations give NaN or infinity ends there."""
+    """A target whose equations give NaN or infinity ends there. No shift is drawn."""
 
     def __init__(
         self,
@@ -35,6 +35,7 @@ class TargetSimulator(Simulator):
         self._clutter = self._tape(drawn, wrap=True) if drawn else None
         self._columns = np.empty((len(model.columns), 0))
         self._ids, self._born = np.empty(0, np.int64), 0
+        self._in_sight = np.empty(0, bool)
 
     def _each(self, tape: Ints, scalars: Reals, columns: Reals) -> Reals:
         columns = np.ascontiguousarray(columns)
@@ -50,9 +51,14 @@ class TargetSimulator(Simulator):
     def row(self, step: int) -> dict[str, Any]:
         model, generator = self._model, self._generator
         given, moves = self._begin(step)
-        survival, births = self._targets.over(self._dt) if step else (0.0, self._targets.at_start)
+        targets = self._targets
+        survival, births = targets.over(self._dt, 1) if step else (0.0, targets.at_start)
         alive = generator.random(len(self._ids)) < survival
         columns, ids = self._columns[:, alive], self._ids[alive]
+        in_sight = self._in_sight[alive]
+        if targets.hidden and targets.hidden.rate:
+            stays, returns = sight_over(targets.hidden, self._dt)
+            in_sight = generator.random(len(ids)) < np.where(in_sight, stays, returns)
         for scalars in moves if step else ():
             columns = self._each(self._move, scalars, columns)
         count = self._count(births, len(ids))
@@ -60,12 +66,13 @@ class TargetSimulator(Simulator):
         columns = np.concatenate([columns, born], axis=1)
         ids = np.append(ids, self._born + 1 + np.arange(count))
         sound = np.isfinite(columns).all(axis=0)
+        self._in_sight = np.append(in_sight, np.ones(count, bool))[sound]
         self._columns, self._ids, self._born = columns[:, sound], ids[sound], self._born + count
 
         reported = self._each(self._report, self._scalars, self._columns)
         states, readings = reported[: len(model.states)], reported[len(model.states) :]
         chances = self._each(self._world.tape, self._scalars, self._columns)[0]
-        readings = readings[:, generator.random(len(chances)) < chances]
+        readings = readings[:, generator.random(len(chances)) < chances * self._in_sight]
         if self._clutter is not None:
             count = self._count(self._world.levels(self._scalars)[1], readings.shape[1])
             false = evaluate(self._clutter, self._scalars, count, NO_MATRIX, next(self._keys))

@@ -195,7 +195,7 @@ def test_settings_that_cannot_work_are_refused(settings, cause):
         Tracker.from_settings({"model": LINE, "targets": ON_A_LINE} | settings)
 
 
-@pytest.mark.parametrize("verb", ["particles", "modes", "diagnostics", "smoother"])
+@pytest.mark.parametrize("verb", ["particles", "modes", "diagnostics"])
 def test_what_is_one_targets_alone_is_refused(verb):
     with pytest.raises(NestrackError, match="target"):
         getattr(followed(), verb)()

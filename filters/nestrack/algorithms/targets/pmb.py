@@ -4,12 +4,13 @@ Targets that have never been detected are a Poisson process. Every other is a tr
 with some probability. A scan weighs each track by the detections near it, finds the marginal
 probability of each pairing, and begins a track at each detection that may be new.
 
-A belief's arrays are laid out as in `kernels.targets.tracks`.
+A track may also be hidden for a spell, and has a chance of being in sight that each miss lowers.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,21 +18,28 @@ import numpy as np
 from nestrack.algorithms.base import MOVE, Belief, Filter, Step
 from nestrack.algorithms.gaussian.gaussian_sum import GaussianSum, default_components
 from nestrack.algorithms.mixtures import GaussianMixture, even_normals
+from nestrack.algorithms.targets.linear_noise import move_noise, sensor_noise
 from nestrack.algorithms.targets.scans import Group, Scan
-from nestrack.algorithms.targets.surroundings import Surroundings, read_by
+from nestrack.algorithms.targets.surroundings import Surroundings, read_by, sight_over
 from nestrack.errors import NestrackError
-from nestrack.kernels.core.arrays import NO_MATRIX, NO_VECTOR, Ints, Reals
+from nestrack.kernels.core.arrays import NO_MATRIX, NO_VECTOR, Reals
+from nestrack.kernels.frames.row_rules import next_pace
 from nestrack.kernels.gaussian.gaussian_sum import SUMMARY_SIZE, refine
-from nestrack.kernels.gaussian.programs import CURVED
-from nestrack.kernels.gaussian.reduction import ANGLE
-from nestrack.kernels.targets.absorbing import absorb
+from nestrack.kernels.gaussian.programs import BRANCHES, CURVED
+from nestrack.kernels.gaussian.reduction import MODE
+from nestrack.kernels.targets.absorbing import CLUTTER, CODE, LOG_ODDS, MARKS, POSITION, absorb
 from nestrack.kernels.targets.advancing import advance
 from nestrack.kernels.targets.detectability import chances_of, miss_tracks
-from nestrack.kernels.targets.pairing import Hypotheses, Sensors, pair
+from nestrack.kernels.targets.noise_roots import NO_NOISE, Noise, evaluate_lines
+from nestrack.kernels.targets.pairing import Hypotheses, pair
+from nestrack.kernels.targets.scan_sensors import Sensors
+from nestrack.kernels.targets.shifting import shift_tracks
 from nestrack.kernels.targets.tracks import (
+    DETECTION,
     EXISTENCE,
     FAINTEST,
     FIELDS,
+    IN_SIGHT,
     Tracks,
     summarise_tracks,
 )
@@ -50,6 +58,24 @@ _FINENESS = 30.0
 _MOST_MOVES = 1_000_000
 
 
+_NO_CLUTTER = (
+    "a detection lies where `targets.clutter.observe` gives no clutter, so it was taken for a new "
+    "target; if clutter can lie there, widen that"
+)
+
+
+@dataclass(slots=True, eq=False)
+class TracksBelief(Belief):
+    tracks: Tracks
+    pace: float = 0.0
+    """The usual time between scans; 0 until there have been two."""
+    waited: float = 0.0
+    """The time since the last scan."""
+    shift: Reals | None = None
+    """(2, columns): the shift in its row, and the variance of the last that was found. All tracks
+    share that error, and the next scan mends it, so it is not put into their Gaussians."""
+
+
 @dataclass(slots=True)
 class ScanStep(Step):
     scans: Sequence[Scan] = ()
@@ -66,9 +92,10 @@ class PoissonMultiBernoulli(Filter):
         """`single` is the filter of one target, whose programs and size each track has."""
         super().__init__(single.model, single.settings, ())
         model = self.model
-        self._programs, self._kinds, self._most = single.programs, single.kinds, single.most
+        self._programs, self._most = single.programs, single.most
         self._targets, self._most_tracks = targets, targets.max_tracks or 0
         self.surroundings = Surroundings(model, targets, self.layout, limits)
+        self.kinds = single.kinds
         self._size = len(model.columns)
         self._most_undetected = max(
             default_components(model), len(self._programs.prior), self._most
@@ -78,12 +105,27 @@ class PoissonMultiBernoulli(Filter):
         read = leaves(model.initial.values(), "scalar")
         self._read_by_prior = [self.layout.places[leaf.value] for leaf in read]
         self._prior: tuple[list[float], tuple[Reals, Reals]] | None = None
+        laws = [*model.observe.values(), *self.surroundings.laws.values()]
+        sensed = {x.value for law in laws for x in leaves(law.parameters(), "scalar")}
+        self._sensed_attributes = {
+            number: self.layout.places[name]
+            for number, name in enumerate(model.attributes)
+            if name in sensed
+        }
+        """The places among the scalars of those that the sensors or the clutter read."""
         self._nothing: Tracks = (
-            np.array([[0.0, 0.0, -1.0]]),
+            np.zeros((1, FIELDS)),
             np.zeros(2, np.int64),
             np.empty(0),
             np.empty((0, self._size + 1, self._size)),
         )
+
+    @cached_property
+    def _noise(self) -> Noise:
+        program = self._programs.move
+        if program[BRANCHES] > 1 or MODE in self.kinds or program[CURVED] == program[CURVED + 1]:
+            return NO_NOISE
+        return move_noise(self.model, [*self._programs.motion.columns.values()], self.layout.places)
 
     @property
     def particle_count(self) -> int:
@@ -106,110 +148,169 @@ class PoissonMultiBernoulli(Filter):
 
     def step(self, belief: Belief | None, step: Step) -> Belief:
         """Take a whole row: its sub-steps too, since targets are born and die once for all."""
-        assert isinstance(step, ScanStep)
-        tracks, note = self._predict(belief, step)
+        assert isinstance(step, ScanStep) and isinstance(belief, TracksBelief | None)
+        tracks, note = self.predict(belief, step)
         loglik = 0.0 if belief or len(self._born(step.scalars)[0]) else -math.inf
+        pace, waited = (
+            (belief.pace, belief.waited + step.scalars.item(ELAPSED)) if belief else (0, 0)
+        )
+        shift = np.zeros((2, self._size)) if len(self.surroundings.shifted) else None
+        if shift is not None and belief and belief.shift is not None and not step.scans:
+            shift[1] = belief.shift[1]
         for scan in step.scans:
-            tracks, evidence = self._update(tracks, scan, step)
-            loglik += evidence
+            if shift is not None and scan:
+                tracks = self._shifted(tracks, scan, step.scalars, shift)
+            tracks, evidence, remark = self._update(tracks, scan, step)
+            loglik, note, pace, waited = (
+                loglik + evidence,
+                note or remark,
+                next_pace(pace, waited),
+                0,
+            )
         if len(tracks[0]) > 1 + self._most_tracks:
             tracks = _strongest(tracks, self._most_tracks)
             note = f"there were over {self._most_tracks:,} tracks (`targets.max_tracks`)"
             note += ", so the faintest were dropped"
-        return Belief(tracks, loglik, 1.0, [], [], note)
+        return TracksBelief(
+            loglik, 1.0, [], [], tracks, min(pace, 1e100), min(waited, 1e100), shift, note=note
+        )
 
-    def _predict(self, belief: Belief | None, step: Step) -> tuple[Tracks, str]:
-        targets = self._targets
+    def lives(self, belief: TracksBelief, elapsed: float) -> tuple[float, float, float, float]:
+        """Return what `advance` needs to know of so much time after a belief."""
+        # Until the scans' pace is known, the time since the last is taken for it.
+        scans = elapsed / (belief.pace or belief.waited + elapsed or 1.0)
+        return *self._targets.over(elapsed, scans), *sight_over(self._targets.hidden, elapsed)
+
+    def predict(self, belief: TracksBelief | None, step: Step) -> tuple[Tracks, str]:
+        """Return the tracks just before a row's scans, and any note."""
         tracks, moves, note = self._nothing, NO_MATRIX, ""
-        survival, births = 0.0, targets.at_start
+        lives = 0.0, self._targets.at_start, 1.0, 0.0
         if belief is not None:
-            survival, births = targets.over(float(step.scalars[ELAPSED]))
-            if survival > FAINTEST:
-                tracks = belief.arrays
-                if step.motion == MOVE:
-                    moves, note = self._moves(belief, step.scalars)
-        tracks = advance(
-            tracks, self._programs.move, moves, survival, births, *self._born(step.scalars),
-            self._kinds, self._most, self._most_undetected, self._fineness,
+            lives = self.lives(belief, step.scalars.item(ELAPSED))
+            if lives[0] > FAINTEST:
+                tracks = belief.tracks
+                moves, note = self.moves(belief, step)
+        return self.advance(tracks, moves, lives, step.scalars), note
+
+    def advance(
+        self, tracks: Tracks, moves: Reals, lives: tuple[float, float, float, float], scalars: Reals
+    ) -> Tracks:
+        return advance(
+            tracks, self._programs.move, self._noise, moves, lives, *self._born(scalars),
+            self.kinds, self._most, self._most_undetected, self._fineness,
         )  # fmt: skip
-        return tracks, note
 
     def _born(self, scalars: Reals) -> tuple[Reals, Reals]:
         """Return the weights and Gaussians of a new target."""
         read = [scalars[place] for place in self._read_by_prior]
         if self._prior is None or self._prior[0] != read:
             self._prior = read, refine(
-                self._programs.start, scalars, self._kinds, self._most_undetected, 1.0,
+                self._programs.start, scalars, self.kinds, self._most_undetected, 1.0,
                 np.ones(1), np.empty((1, 1, 0)), np.zeros(SUMMARY_SIZE),
             )  # fmt: skip
         return self._prior[1]
 
-    def _moves(self, belief: Belief, scalars: Reals) -> tuple[Reals, str]:
+    def moves(self, belief: TracksBelief, step: Step) -> tuple[Reals, str]:
         """Return the scalars of each sub-step, and a note if there are too few."""
+        scalars = step.scalars
+        if step.motion != MOVE:
+            return NO_MATRIX, ""
         if not self.substeps:
             return scalars[None], ""
-        wanted, note = self.substeps_wanted(belief, scalars), ""
-        count = min(wanted, MOST_SUBSTEPS, 1 + _MOST_MOVES // (1 + len(belief.arrays[2])))
-        if wanted > count:
-            note = f"a move of {scalars[ELAPSED]:g} s needs over {count:,} steps, the limit"
-            note += "; it took longer ones, which are less accurate"
-        return np.array([self.substeps.placed(scalars, k, count) for k in range(count)]), note
+        most = min(MOST_SUBSTEPS, 1 + _MOST_MOVES // (1 + len(belief.tracks[2])))
+        plan = self.substeps.plan(scalars, *self._judged(belief), most)
+        return np.ascontiguousarray(plan.scalars), plan.note
 
     def substeps_wanted(self, belief: Belief, scalars: Reals) -> int:
-        """Judge by the likely tracks that lie furthest out in each column, or by the undetected."""
-        assert self.substeps
-        tracks = belief.arrays
-        rows = summarise_tracks(tracks, self._kinds, 0.1)[1][:, FIELDS + 1 :]
+        assert self.substeps and isinstance(belief, TracksBelief)
+        return len(self.substeps.plan(scalars, *self._judged(belief)).scalars)
+
+    def _judged(self, belief: TracksBelief) -> tuple[Reals, Reals]:
+        """Return the moments of the likely tracks that lie furthest out, or of the undetected."""
+        tracks = belief.tracks
+        rows = summarise_tracks(tracks, self.kinds, 0.1)[1][:, FIELDS + 1 :]
         if len(rows):
             means = rows[:, : self._size]
             rows = rows[np.unique(abs(means).argmax(axis=0))[:4]]
         elif tracks[1][1]:
             heaviest = tracks[3][tracks[2][: tracks[1][1]].argmax()]
             rows = np.concatenate([heaviest[0], np.hypot.reduce(heaviest[1:])])[None]
-        counts = (self.substeps.wanted(scalars, x[: self._size], x[self._size :]) for x in rows)
-        return max(counts, default=1)
+        rows = rows if len(rows) else np.zeros((1, 2 * self._size))
+        return rows[:, : self._size], rows[:, self._size :]
 
-    def _update(self, tracks: Tracks, scan: Scan, step: ScanStep) -> tuple[Tracks, float]:
+    def _shifted(self, tracks: Tracks, scan: Scan, scalars: Reals, shift: Reals) -> Tracks:
+        group, world = max(scan, key=lambda group: len(group.readings)), self.surroundings
+        if self._sensed_attributes:
+            scalars = self._with_attributes(scalars, np.median(group.attributes, axis=0))
+        chance = 0.9 if len(world.columns) else world.levels(scalars)[0]
+        return shift_tracks(
+            tracks, self._sensors_of(group.names), scalars, self.kinds, world.shifted,
+            group.readings, chance, shift,
+        )  # fmt: skip
+
+    def _update(self, tracks: Tracks, scan: Scan, step: ScanStep) -> tuple[Tracks, float, str]:
         scalars, world = step.scalars, self.surroundings
         chance, rate = world.levels(scalars)
-        hypotheses, clutter, positions = self._pair_all(tracks, scan, scalars)
+        hypotheses, marks = self._pair_all(tracks, scan, scalars)
         missed = NO_VECTOR
         if len(world.columns):
             field = world.tape, world.columns, even_normals(len(world.columns), _POINTS)
             with np.errstate(divide="ignore"):
                 hypotheses[2][:] += np.log(chances_of(field, scalars, hypotheses[3]))
             chance, sizes = 1.0, (self._most, self._most_undetected)
-            tracks, missed = miss_tracks(tracks, field, scalars, self._kinds, *sizes, _FINENESS)
+            tracks, missed = miss_tracks(tracks, field, scalars, self.kinds, *sizes, _FINENESS)
         label = float(step.index * MOST_DETECTIONS)
-        tracks, loglik = absorb(
-            tracks, missed, hypotheses, chance, clutter, positions, label, self._kinds, self._most
+        tracks, loglik, strays = absorb(
+            tracks, missed, hypotheses, chance, marks, label, self.kinds, self._most
         )
-        return tracks, loglik - rate
+        return tracks, loglik - rate, _NO_CLUTTER if strays and rate else ""
 
-    def _pair_all(
-        self, tracks: Tracks, scan: Scan, scalars: Reals
-    ) -> tuple[Hypotheses, Reals, Ints]:
-        """Return a scan's hypotheses, and its detections' log clutter and places in the row."""
-        if len(scan) == 1:
-            return *self._pair(tracks, scan[0], scalars), scan[0].positions
+    def _pair_all(self, tracks: Tracks, scan: Scan, scalars: Reals) -> tuple[Hypotheses, Reals]:
+        """Return a scan's hypotheses, and the marks of its detections."""
+        if len(scan) == 1 and not self._sensed_attributes:
+            return self._pair(tracks, scan[0], scalars)
         none, empty = np.empty(0, np.int64), self._nothing
-        parts, first = [(none, none, empty[2], empty[3], empty[2], none)], 0
-        for group in scan:
-            (owners, detections, *rest), clutter = self._pair(tracks, group, scalars)
-            parts.append((owners, detections + first, rest[0], rest[1], clutter, group.positions))
-            first += len(clutter)
-        owners, detections, logs, gaussians, clutter, places = map(np.concatenate, zip(*parts))  # noqa: B905
-        return (owners, detections, logs, gaussians), clutter, places
+        parts, all_marks, first = [(none, none, empty[2], empty[3])], [np.empty((MARKS, 0))], 0
+        for group, own in (part for whole in scan for part in self._alike(whole, scalars)):
+            (owners, detections, logs, gaussians), marks = self._pair(tracks, group, own)
+            parts.append((owners, detections + first, logs, gaussians))
+            all_marks.append(marks)
+            first += len(group.readings)
+        owners, detections, logs, gaussians = map(np.concatenate, zip(*parts, strict=True))
+        return (owners, detections, logs, gaussians), np.hstack(all_marks)
+
+    def _alike(self, group: Group, scalars: Reals) -> Iterator[tuple[Group, Reals]]:
+        """Yield the parts of a group whose sensors read the same attributes, with their scalars."""
+        parts: dict[tuple[float, ...], list[int]] = {}
+        for at, line in enumerate(group.attributes[:, [*self._sensed_attributes]].tolist()):
+            parts.setdefault(tuple(line), []).append(at)
+        for own in parts.values():
+            part = Group(group.names, *(x[own] if len(x) else x for x in group[1:]))
+            yield part, self._with_attributes(scalars, part.attributes[0])
+
+    def _with_attributes(self, scalars: Reals, attributes: Reals) -> Reals:
+        scalars = scalars.copy()
+        for number, place in self._sensed_attributes.items():
+            scalars[place] = attributes[number]
+        return scalars
 
     def _pair(self, tracks: Tracks, group: Group, scalars: Reals) -> tuple[Hypotheses, Reals]:
-        names, readings, _ = group
+        sensors, marks = self._sensors_of(group.names), np.zeros((MARKS, len(group.readings)))
+        marks[POSITION] = group.positions
+        if len(group.codes):
+            marks[CODE] = group.codes
+        if (tape := self.surroundings.odds_tape) is not None:
+            evaluate_lines(tape, scalars, group.attributes, marks[LOG_ODDS : LOG_ODDS + 1])
+        normals, clutter = even_normals(len(sensors[1]) or 1, _POINTS), marks[CLUTTER : CLUTTER + 1]
+        kinds, most = self.kinds, self._most
+        return pair(tracks, sensors, scalars, kinds, most, group.readings, normals, clutter), marks
+
+    def _sensors_of(self, names: tuple[str, ...]) -> Sensors:
         if (sensors := self._sensors.get(names)) is None:
             if len(self._sensors) >= _PATTERNS_KEPT:
                 self._sensors.clear()
             sensors = self._sensors[names] = self._describe(names)
-        normals, clutter = even_normals(len(sensors[1]) or 1, _POINTS), np.empty(len(readings))
-        kinds, most = self._kinds, self._most
-        return pair(tracks, sensors, scalars, kinds, most, readings, normals, clutter), clutter
+        return sensors
 
     def _describe(self, names: tuple[str, ...]) -> Sensors:
         model, program = self.model, self._programs.expectation(names)
@@ -222,6 +323,8 @@ class PoissonMultiBernoulli(Filter):
             isinstance(law, Normal) and law is model.observe[name] and not read_by([law.scale()])
             for name, law in zip(names, laws, strict=True)
         )
+        linear = not (normal or curved or MODE in self.kinds)
+        noise = sensor_noise(model, names, self.layout.places) if linear else NO_NOISE
         return (
             program,
             np.array(columns, np.int64),
@@ -230,19 +333,23 @@ class PoissonMultiBernoulli(Filter):
             np.array([self.layout.places[f"y:{name}"] for name in names]),
             np.array([name in model.angles for name in names], np.int64),
             self.surroundings.clutter_tape(names),
-            normal,
+            normal or noise is not NO_NOISE,
+            noise,
         )
 
-    def summarise(self, belief: Belief, least: float) -> tuple[float, Reals]:
-        """Return what `summarise_tracks` does."""
-        return summarise_tracks(belief.arrays, self._kinds, least)
+    def summarise(self, belief: TracksBelief, least: float) -> tuple[float, Reals]:
+        """Return what `summarise_tracks` does, with the error of the shift in the sds."""
+        count, rows = summarise_tracks(belief.tracks, self.kinds, least)
+        if belief.shift is not None:
+            stds = rows[:, -self._size :]
+            np.sqrt(stds * stds + belief.shift[1], out=stds)
+        return count, rows
 
-    def track(self, belief: Belief, number: int) -> GaussianMixture:
-        _, starts, weights, gaussians = belief.arrays
+    def track(self, belief: TracksBelief, number: int) -> GaussianMixture:
+        _, starts, weights, gaussians = belief.tracks
         own = slice(starts[number], starts[number + 1])
-        return GaussianMixture(
-            weights[own], gaussians[own, 0], gaussians[own, 1:], self._kinds == ANGLE
-        )
+        mixture = GaussianMixture(weights[own], gaussians[own, 0], gaussians[own, 1:], self.kinds)
+        return mixture if belief.shift is None else mixture.widened(np.sqrt(belief.shift[1]))
 
     def covariance(self, belief: Belief) -> Reals:
         raise NestrackError("several targets have no one covariance")
@@ -251,17 +358,26 @@ class PoissonMultiBernoulli(Filter):
         raise NestrackError("several targets have no one state to draw")
 
     def export(self, belief: Belief) -> list[Reals]:
-        table, starts, weights, gaussians = belief.arrays
-        return [table, starts.astype(float), weights, gaussians]
+        assert isinstance(belief, TracksBelief)
+        table, starts, weights, gaussians = belief.tracks
+        shift = np.empty((0, self._size)) if belief.shift is None else belief.shift
+        clock = np.array([belief.pace, belief.waited], float)
+        return [table, starts.astype(float), weights, gaussians, clock, shift]
 
-    def rebuild(self, arrays: list[Reals]) -> Belief:
-        table, starts, weights, gaussians = arrays
+    def rebuild(self, arrays: list[Reals]) -> TracksBelief:
+        shifts = 2 * bool(len(self.surroundings.shifted))
+        if len(arrays) == 4 and arrays[0].shape[1:] == (DETECTION + 1,):  # Format 2.
+            table = np.pad(arrays[0], [(0, 0), (0, FIELDS - DETECTION - 1)])
+            table[:, IN_SIGHT] = 1.0
+            arrays = [table, *arrays[1:], np.zeros(2), np.zeros((shifts, self._size))]
+        table, starts, weights, gaussians, clock, shift = arrays
         shaped = (
             table.shape[1:] == (FIELDS,)
             and 1 <= len(table) <= 1 + self._most_tracks
             and starts.shape == (len(table) + 1,)
             and weights.ndim == 1
             and gaussians.shape == (len(weights), self._size + 1, self._size)
+            and (clock.shape, shift.shape) == ((2,), (shifts, self._size))
         )
         if not (shaped and all((abs(array) < 1e150).all() for array in arrays)):
             raise ValueError("the tracks have the wrong shape, or are not finite")
@@ -274,10 +390,13 @@ class PoissonMultiBernoulli(Filter):
             and ((weights > 0) & (weights <= 1)).all()
             and (existence >= 0).all()
             and (existence[1:] <= 1).all()
+            and all((x >= 0).all() for x in (table[:, IN_SIGHT:], clock, shift[1:]))
+            and (table[:, IN_SIGHT] <= 1).all()
         )
         if not sound:
             raise ValueError("the tracks' components or existences are impossible")
-        return Belief((table, starts.astype(np.int64), weights, gaussians), 0.0, 1.0, [], [])
+        tracks = table, starts.astype(np.int64), weights, gaussians
+        return TracksBelief(0.0, 1.0, [], [], tracks, *clock.tolist(), shift if shifts else None)
 
 
 def _strongest(tracks: Tracks, count: int) -> Tracks:

@@ -6,6 +6,7 @@ from nestrack.algorithms.gaussian.draws import MOST_BRANCHES
 from nestrack.algorithms.gaussian.gaussian_sum import GaussianSum
 from nestrack.algorithms.gaussian.ukf import UKF
 from nestrack.algorithms.linear.kalman import Kalman
+from nestrack.algorithms.targets.defaults import full_targets
 from nestrack.algorithms.targets.pmb import PoissonMultiBernoulli
 from nestrack.errors import SettingsError
 from nestrack.model import Model, ModelLimits
@@ -18,7 +19,7 @@ _REFUSED = {
     "ordering": "each track is a sum of Gaussians, which has no outer states",
     "recovery": "a target that is lost is found again as a new track",
     "gate": "a detection that fits no track is taken as clutter, or as a new target",
-    "lag": "tracks are not smoothed",
+    "lag": "tracks are smoothed only over the whole stream",
     "innovations": "no detection is known to be a track's own; read each track's `detection`",
 }
 
@@ -28,13 +29,12 @@ def resolve_targets(
 ) -> tuple[Settings, PoissonMultiBernoulli, Kind]:
     """Return the settings in full, the filter, and the kind of each track's own."""
     settings = Settings.model_validate(asked.model_dump(include=set(Settings.model_fields)))
-    assert settings.targets is not None
     model.check_params(settings.params)
     _refuse_others(settings, model)
     settings.recovery, settings.gate, settings.tuning.proposal = False, 0.0, "prior"
     if settings.seed is None:
         settings.seed = secrets.randbits(32)
-    targets = settings.targets
+    targets = settings.targets = full_targets(asked.targets, model)
     targets.max_tracks = targets.max_tracks or _usual_tracks(targets)
     kind = settings.filter.kind = settings.filter.kind or "auto"
     single = _single_filter(settings.filter, model)
@@ -50,6 +50,9 @@ def _refuse_others(settings: Settings, model: Model) -> None:
     tuning = settings.tuning
     if tuning.params or tuning.cost or tuning.proposal == "guided":
         raise SettingsError("tuning: with `targets` nothing is sampled or learned from the stream")
+    if model.rotations or model.spec.constraints:
+        part = "rotations" if model.rotations else "`constraints`"
+        raise SettingsError(f"targets: the model of one of several targets can't have {part}")
     if not model.observations:
         raise SettingsError("targets: the model needs `observe`, for what a detection reads")
 

@@ -1,5 +1,7 @@
 """Sort a row's detections into scans, and those into arrays."""
 
+import functools
+import hashlib
 from array import array
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -10,13 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nestrack.errors import RowError
-from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.arrays import NO_VECTOR, Ints, Reals
 from nestrack.model import Model
 from nestrack.model.language.components import components
 from nestrack.model.language.names import suggestion
 
 Detection = Mapping[str, float | str]
 MOST_KINDS = 64
+CLASS = "class"
 
 
 class Group(NamedTuple):
@@ -27,6 +30,10 @@ class Group(NamedTuple):
     """(detections, names)"""
     positions: Ints
     """Their places in the row."""
+    attributes: Reals
+    """(detections, the model's attributes)"""
+    codes: Reals
+    """That of each one's class, or 0; empty if none has a class."""
 
 
 Scan = list[Group]
@@ -38,12 +45,21 @@ class Sorted(NamedTuple):
     observed: int
     """Bit i is set if some detection has observation i."""
     ignored: frozenset[str]
+    classes: dict[float, str | int]
+    """Those that the detections have, by their codes."""
 
 
 class _Kind(NamedTuple):
     names: tuple[str, ...]
     observed: int
     ignored: frozenset[str]
+
+
+@functools.lru_cache(1024)
+def class_code(label: str | int) -> float:
+    """Return the number above 0 that stands for a class in a track's table."""
+    digest = hashlib.blake2b(ascii(label).encode(), digest_size=6).digest()
+    return 1.0 + int.from_bytes(digest)
 
 
 class ScanReader:
@@ -53,24 +69,30 @@ class ScanReader:
         self._names = sorted(model.observations, key=lambda name: model.marginals[name].discrete)
         self._bits = {name: 1 << bit for bit, name in enumerate(model.observations)}
         self._kinds: dict[tuple[str, ...], _Kind] = {}
+        own = {*model.observations, *model.inputs, *model.increments, *model.attributes}
+        self._has_classes = CLASS not in own
 
     def sort(self, detections: Sequence[Detection]) -> Sorted:
         """Detections with no observation in common are of different sensors. Raises RowError."""
         if not detections:
-            return Sorted([[]], 0, frozenset())
-        kind = self._kind(tuple(detections[0]), 0)
-        if sum(map(len, detections)) == len(kind.names) * len(detections) and not kind.ignored:
+            return Sorted([[]], 0, frozenset(), {})
+        classes: dict[float, str | int] = {}
+        first = detections[0]
+        kind = self._kind(tuple(first), 0)
+        if sum(map(len, detections)) == len(first) * len(detections):
             with suppress(KeyError, TypeError):  # As a rule they are all alike, and all numbers.
-                positions = np.arange(len(detections))
-                group = Group(kind.names, _readings(detections, kind.names), positions)
-                return Sorted([[group]], kind.observed, kind.ignored)
+                if rest := first.keys() - kind.names:
+                    list(map(itemgetter(*rest), detections))
+                positions, has_class = np.arange(len(detections)), CLASS in rest
+                group = self._group(detections, kind.names, positions, classes, has_class)
+                return _sorted([[group]], kind.observed, kind.ignored, classes)
 
         places: dict[tuple[str, ...], list[int]] = {}
         observed, ignored = 0, set[str]()
         for position, detection in enumerate(detections):
             kind = self._kind(tuple(detection), position)
-            for name in kind.names:
-                if isinstance(value := detection[name], str):
+            for name in (*kind.names, *self._model.attributes):
+                if isinstance(value := detection.get(name), str):
                     problem = f"{ascii(value)[:40]} is not a finite number"
                     raise RowError(f"detections.{position}.{name}: {problem}")
             places.setdefault(kind.names, []).append(position)
@@ -80,13 +102,41 @@ class ScanReader:
             problem = f"{len(places)} different sets of observations in one row"
             raise RowError(f"detections: {problem}; the limit is {MOST_KINDS}", "limit")
         groups = [
-            Group(names, _readings([detections[at] for at in own], names), np.array(own))
+            self._group([detections[at] for at in own], names, np.array(own), classes, True)
             for names, own in places.items()
         ]
         owners: dict[str, int] = {}
         links = [(owners.setdefault(x, k), k) for k, names in enumerate(places) for x in names]
         scans = [[groups[k] for k in part] for part in components(len(groups), links)]
-        return Sorted(scans, observed, frozenset(ignored))
+        return _sorted(scans, observed, frozenset(ignored), classes)
+
+    def _group(
+        self,
+        detections: Sequence[Detection],
+        names: tuple[str, ...],
+        positions: Ints,
+        classes: dict[float, str | int],
+        has_class: bool,
+    ) -> Group:
+        """Add the detections' classes to `classes`."""
+        defaults = self._model.attributes
+        numbers = [x.get(name, usual) for name, usual in defaults.items() for x in detections]
+        attributes = _matrix(numbers, len(defaults), len(detections)).T.copy()
+        codes = NO_VECTOR
+        if has_class and self._has_classes:
+            given = [x.get(CLASS) for x in detections]
+            known: dict[float | str | None, float] = {None: 0.0}
+            for value in dict.fromkeys(given):
+                if value is not None:
+                    label = value if isinstance(value, str) else int(value)
+                    known[value] = class_code(label) if label == value else 0.0
+                    classes[known[value]] = label
+            codes = np.array([known[value] for value in given])
+        cells: Iterable[Any] = map(itemgetter(*names), detections)
+        cells = list(chain.from_iterable(cells) if len(names) > 1 else cells)
+        return Group(
+            names, _matrix(cells, len(detections), len(names)), positions, attributes, codes
+        )
 
     def _kind(self, given: tuple[str, ...], position: int) -> _Kind:
         if kind := self._kinds.get(given):
@@ -100,14 +150,21 @@ class ScanReader:
             hint = suggestion(min(unknown)[:128], self._names) if unknown else ""
             raise RowError(f"detections.{position} has none of the model's observations{hint}")
         names = tuple(name for name in self._names if name in given)
-        kind = _Kind(names, sum(map(self._bits.__getitem__, names)), unknown)
+        ignored = unknown.difference(model.attributes, [CLASS])
+        kind = _Kind(names, sum(map(self._bits.__getitem__, names)), ignored)
         if len(self._kinds) < MOST_KINDS and len(unknown) < 32:
             self._kinds[given] = kind
         return kind
 
 
-def _readings(detections: Sequence[Detection], names: tuple[str, ...]) -> Reals:
+def _sorted(
+    scans: list[Scan], observed: int, ignored: frozenset[str], classes: dict[float, str | int]
+) -> Sorted:
+    """A number that isn't whole has the code 0. It is no class, and is named as ignored."""
+    unused = classes.pop(0.0, None) is not None
+    return Sorted(scans, observed, ignored | {CLASS} if unused else ignored, classes)
+
+
+def _matrix(numbers: Iterable[Any], rows: int, columns: int) -> Reals:
     """Raises TypeError for text, which NumPy would parse."""
-    values: Iterable[Any] = map(itemgetter(*names), detections)
-    numbers = array("d", list(chain.from_iterable(values) if len(names) > 1 else values))
-    return np.ndarray((len(detections), len(names)), float, numbers)
+    return np.ndarray((rows, columns), float, array("d", numbers))

@@ -15,11 +15,14 @@ from nestrack.kernels.gaussian.reduction import ANGLE
 from nestrack.kernels.gaussian.roots import wrapped
 from nestrack.kernels.targets.affine import compress_quickly, has_modes
 from nestrack.kernels.targets.association import group, linked_associate
+from nestrack.kernels.targets.classes import log_agreement, vote
+from nestrack.kernels.targets.ties import linked_break_ties
 from nestrack.kernels.targets.tracks import (
     DETECTION,
     EXISTENCE,
     FAINTEST,
     FIELDS,
+    IN_SIGHT,
     LABEL,
     TRACKS,
     Tracks,
@@ -30,6 +33,9 @@ from nestrack.kernels.targets.tracks import (
     room_for,
 )
 
+# The rows of a scan's marks: the clutter's log intensity at each detection, the log odds that its
+# attributes give a target, its place in the row, and the code of its class, or 0.
+CLUTTER, LOG_ODDS, POSITION, CODE, MARKS = range(5)
 # Tracks are dropped below this existence, or below a share of what a lone detection can reach.
 # A faint target spends many scans near that level, so a higher one would lose it.
 _DROPPED, _OF_A_BIRTH = 1e-4, 0.01
@@ -91,25 +97,31 @@ def _relate(
         odds[at] = math.exp(odds[at] - unclaimed[detections[at]]) if odds[at] > -math.inf else 0.0
 
 
-@kernel(TRACKS, VECTOR, plain(INTS, INTS, VECTOR, STACK), REAL, VECTOR, INTS, REAL, INTS, INT)
+@kernel(TRACKS, VECTOR, plain(INTS, INTS, VECTOR, STACK), REAL, MATRIX, REAL, INTS, INT)
 def absorb(
     tracks: Tracks, missed: Reals, hypotheses: tuple[Ints, Ints, Reals, Reals], chance: float,
-    clutter: Reals, positions: Ints, label: float, kinds: Ints, most: int,
-) -> tuple[Tracks, float]:  # fmt: skip
-    """Return the tracks after a scan, and its log density but for the term of the clutter's rate.
+    marks: Reals, label: float, kinds: Ints, most: int,
+) -> tuple[Tracks, float, int]:  # fmt: skip
+    """Return the tracks after a scan, its log density but for the term of the clutter's rate, and
+    how many detections began a track because clutter can't give them.
 
-    Any target is detected with `chance`. Or else that is 1, each hypothesis includes its own, and
-    `tracks` are given a miss, whose chances are `missed`. `clutter` is its log intensity at each
-    detection, and `positions` their places in the row. A new track's label is that plus `label`.
+    A target in sight is detected with `chance`. Or else that is 1, each hypothesis includes its
+    own, and `tracks` are given a miss, whose chances are `missed`. `marks` has a column for each
+    detection. A new track's label is its detection's position plus `label`.
     """
+    clutter, positions, codes = marks[CLUTTER], marks[POSITION], marks[CODE]
     table, starts, weights, gaussians = tracks
     owners, detections, logs, posteriors = hypotheses
     size, old, count, log_chance = len(kinds), len(table), len(logs), math.log(chance)
     if not len(missed):
         missed = np.empty(old)
-        missed.fill(1 - chance)
+        for track in range(old):
+            missed[track] = 1 - chance * table[track, IN_SIGHT]
     for at in range(count):
-        logs[at] += log_chance
+        in_sight = table[owners[at], IN_SIGHT]
+        logs[at] += log_chance + (math.log(in_sight) if in_sight < 1 else 0.0)
+        logs[at] += marks[LOG_ODDS, detections[at]]
+        logs[at] += log_agreement(table[owners[at]], codes[detections[at]])
     total = old + len(clutter)
     unclaimed, odds = np.empty(len(clutter)), np.empty(count)
     _relate(table, owners, detections, logs, clutter, unclaimed, odds)
@@ -129,7 +141,9 @@ def absorb(
 
     pair_odds, paired, unseen = np.empty(count), np.empty(count), np.empty(old)
     pairs, widest, strongest_birth = 0, 0, 0.0
+    novelty = np.empty(len(clutter))
     newest.fill(-1)
+    novelty.fill(0.0)
     for track in range(1, total):
         first, parts = pairs, bounds[track + 1] - bounds[track]
         if track < old:
@@ -141,6 +155,7 @@ def absorb(
             detection = detections[at]
             if track >= old:
                 strongest_birth = max(strongest_birth, odds[at] if odds[at] < 0.999 else 0.0)
+                novelty[detection] += odds[at]
                 continue
             if newest[detection] < first:
                 pair_tracks[pairs], pair_detections[pairs], pair_odds[pairs] = track, detection, 0.0
@@ -152,6 +167,14 @@ def absorb(
     loglik += linked_associate(
         pair_tracks[:pairs], pair_detections[:pairs], pair_odds[:pairs], old, paired, alone
     )
+    linked_break_ties(
+        tracks, pair_tracks[:pairs], pair_detections[:pairs], novelty, old, paired, alone
+    )
+    stray = 0
+    for detection in range(len(clutter)):
+        stray += (
+            clutter[detection] == -math.inf and alone[old + detection] * novelty[detection] > 0.5
+        )
 
     out, kept = room_for(total, len(weights) + count, size), 1
     put(out, 0, table[0], weights[: starts[1]], gaussians, kinds)
@@ -164,11 +187,12 @@ def absorb(
         if track < old:
             start, end = starts[track], starts[track + 1]
             miss = alone[track] * table[track, EXISTENCE] * missed[track] / unseen[track]
-            fields[LABEL], fields[DETECTION] = table[track, LABEL], table[track, DETECTION]
+            for field in range(FIELDS):
+                fields[field] = table[track, field]
         else:
-            fields[DETECTION] = positions[track - old]
-            fields[LABEL] = label + fields[DETECTION]
-        existence, likeliest, choices = miss, miss, 0
+            fields.fill(0.0)
+            fields[LABEL], fields[IN_SIGHT] = label + positions[track - old], 1.0
+        existence, likeliest, choices, taken = miss, miss, 0, track - old
         for at in own:
             if track >= old:
                 odds[at] *= alone[track]
@@ -178,10 +202,18 @@ def absorb(
                 choices += odds[at] == pair_odds[pair_of[at]]
                 odds[at] *= paired[pair_of[at]] / pair_odds[pair_of[at]]
                 if paired[pair_of[at]] > likeliest:
-                    likeliest, fields[DETECTION] = paired[pair_of[at]], positions[detections[at]]
+                    likeliest, taken = paired[pair_of[at]], detections[at]
             existence += odds[at]
         if not existence > least:
             continue
+        if taken >= 0:
+            fields[DETECTION] = positions[taken]
+            vote(fields, codes[taken], likeliest / existence if track < old else 1.0)
+        if miss > 0 and fields[IN_SIGHT] < 1:
+            hidden = miss / existence * (1 - fields[IN_SIGHT]) / missed[track]
+            fields[IN_SIGHT] = max(1 - hidden, 0.0)
+        else:
+            fields[IN_SIGHT] = 1.0
 
         parts = 0
         for i in range(start, end):
@@ -201,4 +233,4 @@ def absorb(
         fields[EXISTENCE] = min(existence, 1.0)
         put(out, kept, fields, shares[:parts], mixed, kinds)
         kept += out[0][kept, EXISTENCE] > 0
-    return first_of(out, kept), loglik
+    return first_of(out, kept), loglik, stray

@@ -6,16 +6,18 @@ import numpy as np
 
 from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.kernels.core.jit import INT, INTS, MATRIX, REAL, STACK, VECTOR, kernel, linked
+from nestrack.kernels.core.records import plain
 from nestrack.kernels.gaussian.gaussian_sum import SUMMARY_SIZE, augment
 from nestrack.kernels.gaussian.programs import BRANCHES, CURVED, VARIABLES, section
 from nestrack.kernels.gaussian.unscented import CURABLE, DIRECTION, LOGLIK, predict, prepare
 from nestrack.kernels.targets.affine import affine_form, compress_quickly, is_affine, transform
+from nestrack.kernels.targets.noise_roots import NOISE, Noise, linked_noise_roots
 from nestrack.kernels.targets.tracks import (
     DETECTION,
     EXISTENCE,
     FAINTEST,
     FIELDS,
-    LABEL,
+    IN_SIGHT,
     MILD,
     TRACKS,
     Tracks,
@@ -29,17 +31,21 @@ from nestrack.kernels.targets.tracks import (
 )
 
 
-@kernel(TRACKS, INTS, VECTOR)
-def _move_affinely(tracks: Tracks, program: Ints, scalars: Reals) -> Tracks:
+@kernel(TRACKS, INTS, NOISE, VECTOR)
+def _move_affinely(tracks: Tracks, program: Ints, noise: Noise, scalars: Reals) -> Tracks:
     table, starts, weights, gaussians = tracks
-    size, variables, form = gaussians.shape[2], program[VARIABLES], affine_form(program, scalars)
-    moved, work = np.empty(gaussians.shape), np.empty((variables + 1, size))
+    size, form, scaled = gaussians.shape[2], affine_form(program, scalars), len(noise[0]) > 0
+    rows = 2 * size if scaled else program[VARIABLES]
+    moved, work = np.empty(gaussians.shape), np.empty((rows + 1, size))
+    roots = linked_noise_roots(noise, scalars, gaussians, size)[0] if scaled else moved
     for i in range(len(moved)):
         transform(form, gaussians[i], moved[i, 0], work)
-        for noise in range(size, variables):
+        for row in range(size, rows):
             for column in range(size):
-                work[noise, column] = form[column, 1 + noise]
-        compress_quickly(work, variables, moved[i])
+                work[row, column] = (
+                    roots[i, row - size, column] if scaled else form[column, 1 + row]
+                )
+        compress_quickly(work, rows, moved[i])
     return table, starts, weights, moved
 
 
@@ -77,15 +83,21 @@ def _move(
 _linked_affinely, _linked_move = linked(_move_affinely, TRACKS), linked(_move, TRACKS)
 
 
-@kernel(TRACKS, INTS, MATRIX, REAL, REAL, VECTOR, STACK, INTS, INT, INT, REAL)
+@kernel(TRACKS, INTS, NOISE, MATRIX, plain(*[REAL] * 4), VECTOR, STACK, INTS, INT, INT, REAL)
 def advance(
-    tracks: Tracks, program: Ints, moves: Reals, survival: float, births: float,
-    born_weights: Reals, born: Reals, kinds: Ints, most: int, most_undetected: int, fineness: float,
+    tracks: Tracks, program: Ints, noise: Noise, moves: Reals,
+    lives: tuple[float, float, float, float], born_weights: Reals, born: Reals, kinds: Ints,
+    most: int, most_undetected: int, fineness: float,
 ) -> Tracks:  # fmt: skip
-    """Take a move for each row of scalars in `moves`; `births` is an expected number."""
+    """Take a move for each row of scalars in `moves`.
+
+    `lives` are the chance of surviving, the expected births, and the chances of being in sight
+    afterwards if in sight before and if hidden before.
+    """
+    survival, births, stays, returns = lives
     for number in range(len(moves)):
-        if is_affine(program, kinds):
-            tracks = _linked_affinely(tracks, program, moves[number])
+        if len(noise[0]) or is_affine(program, kinds):
+            tracks = _linked_affinely(tracks, program, noise, moves[number])
         else:
             tracks = _linked_move(tracks, program, moves[number], kinds, most, most_undetected)
     table, starts, weights, gaussians = tracks
@@ -99,11 +111,15 @@ def advance(
         shares[i] = shares[i] if is_finite(mixed[i]) else 0.0
     if births:
         linked_merge(shares, mixed, kinds, most_undetected, fineness)
-    fields[EXISTENCE], fields[LABEL], fields[DETECTION] = left + births, 0.0, -1.0
+    fields.fill(0.0)
+    fields[EXISTENCE], fields[DETECTION], fields[IN_SIGHT] = left + births, -1.0, 1.0
     put(out, 0, fields, shares, mixed, kinds)
     count = 1
     for track in range(1, len(table)):
-        fields[EXISTENCE], fields[LABEL] = survival * table[track, EXISTENCE], table[track, LABEL]
+        for field in range(FIELDS):
+            fields[field] = table[track, field]
+        fields[EXISTENCE], fields[DETECTION] = survival * fields[EXISTENCE], -1.0
+        fields[IN_SIGHT] = returns + (stays - returns) * fields[IN_SIGHT]
         start, end = starts[track], starts[track + 1]
         put(out, count, fields, weights[start:end], gaussians[start:end], kinds)
         count += out[0][count, EXISTENCE] > FAINTEST

@@ -27,6 +27,7 @@ from nestrack.kernels.gaussian.sigma_points import most_bent
 from nestrack.kernels.tape.runner import output, run_block, run_prelude
 from nestrack.kernels.targets.tracks import (
     EXISTENCE,
+    IN_SIGHT,
     TRACKS,
     Tracks,
     copy_gaussian,
@@ -145,7 +146,7 @@ def miss_tracks(
             count += 2
         missed[track] = 0.0
         for i in range(count):
-            shares[i] *= max(1 - chances[i], 1e-12)
+            shares[i] *= max(1 - table[track, IN_SIGHT] * chances[i], 1e-12)
             missed[track] += shares[i]
         if count > before:
             linked_merge(shares[:count], parts[:count], kinds, limit, 1.0 if track else fineness)

@@ -6,11 +6,9 @@ log of its weight times the detection's density. Those of track 0 are new target
 
 import math
 
-import numba
 import numpy as np
 
 from nestrack.kernels.core.arrays import Ints, Reals
-from nestrack.kernels.core.instructions import BLOCK, MEMORY
 from nestrack.kernels.core.jit import (
     INT,
     INTS,
@@ -26,11 +24,10 @@ from nestrack.kernels.core.jit import (
 from nestrack.kernels.core.records import plain
 from nestrack.kernels.gaussian.gaussian_sum import EVIDENCE, LEFT_IN_UPDATE, SUMMARY_SIZE
 from nestrack.kernels.gaussian.roots import wrapped
-from nestrack.kernels.tape.runner import output, run_block, run_prelude
 from nestrack.kernels.targets.affine import affine_form, is_affine, transform
 from nestrack.kernels.targets.expectation import (
+    EXPECTATION,
     Expectation,
-    add_noise,
     condition,
     expect,
     expectation,
@@ -41,6 +38,8 @@ from nestrack.kernels.targets.expectation import (
 )
 from nestrack.kernels.targets.gating import linked_strips_of, within
 from nestrack.kernels.targets.localising import linked_locate, linked_weigh_located, search, survey
+from nestrack.kernels.targets.noise_roots import EVEN, linked_evaluate_lines
+from nestrack.kernels.targets.scan_sensors import SENSORS, Sensors, add_any_noise, sensor_roots
 from nestrack.kernels.targets.tracks import (
     EXISTENCE,
     MILD,
@@ -54,11 +53,6 @@ from nestrack.kernels.targets.tracks import (
 Hypotheses = tuple[Ints, Ints, Reals, Reals]
 """Their tracks, their detections, their log weights, and their Gaussians."""
 HYPOTHESES = plain(INTS, INTS, VECTOR, STACK)
-Sensors = tuple[Ints, Ints, Ints, Ints, Ints, Ints, Ints, bool]
-"""The program of their expectation, the columns that it reads, the programs that weigh them (end
-to end) and their bounds, the readings' places among the scalars, which of them are angles, the
-tape of the clutter's log intensity, and whether all are normal, independent, and of a known sd."""
-SENSORS = plain(*[INTS] * 7, numba.boolean)
 
 # A Gaussian is paired with no more than this many detections, the nearest.
 MOST_PAIRS = 20
@@ -72,6 +66,7 @@ _NARROWING = 0.3
 _LOG_MARGIN, _COSTLY_LOG_MARGIN = 10.0, 4.0
 # A new target with lower log odds against clutter is only linearised.
 _UNLIKELY = math.log(1e-4)
+_MOST_RESCALINGS = 4
 
 
 @array_piece
@@ -95,7 +90,7 @@ def _weigh(
     logs: Reals, gaussians: Reals,
 ) -> int:  # fmt: skip
     """Replace the first Gaussian by a sum, given the true likelihood; return the sum's size."""
-    _, _, programs, bounds, places, _, _, _ = sensors
+    _, _, programs, bounds, places, _, _, _, _ = sensors
     given, summary, whole = scalars.copy(), np.empty(SUMMARY_SIZE), np.empty(1)
     for name in range(len(reading)):
         given[places[name]], given[places[name] + 1] = reading[name], 1.0
@@ -119,23 +114,46 @@ def _weigh(
     return len(weights)
 
 
-@kernel(INTS, VECTOR, MATRIX, VECTOR)
-def _weigh_clutter(tape: Ints, scalars: Reals, readings: Reals, clutter: Reals) -> None:
-    memory, none = np.empty(tape[MEMORY]), np.empty(0, np.uint32)
-    rows = np.empty((readings.shape[1], BLOCK))
-    run_prelude(tape, memory, scalars)
-    for start in range(0, len(readings), BLOCK):
-        count = min(BLOCK, len(readings) - start)
-        for at in range(count):
-            for name in range(len(rows)):
-                rows[name, at] = readings[start + at, name]
-        run_block(tape, memory, scalars, 0, rows, none, rows, 1, 0, count)
-        for at in range(count):
-            clutter[start + at] = memory[output(tape, 0) + at]
+@kernel(SENSORS, EXPECTATION, MATRIX, MATRIX, MATRIX, INTS, VECTOR, STACK)
+def _weigh_rescaled(
+    sensors: Sensors, e: Expectation, form: Reals, prior: Reals, readings: Reals, found: Ints,
+    logs: Reals, posteriors: Reals,
+) -> None:  # fmt: skip
+    """Weigh a wide Gaussian again, with the noise that holds about each detection's posterior.
+
+    `posteriors` come with a first guess at their means. `logs` get the log densities; NaN where the
+    noise doesn't settle, or is uneven over the posterior too.
+    """
+    names, noise, posteriors = len(e.means), sensors[8], posteriors[: len(found)]
+    for at in range(len(found)):
+        logs[at] = math.nan
+        for row in range(1, posteriors.shape[1]):
+            posteriors[at, row].fill(0.0)
+    used, left = sensor_roots(noise, e.scalars, posteriors, names)[0], len(found)
+    tried = np.empty(len(found))
+    for _ in range(_MOST_RESCALINGS):
+        for at in range(len(found)):
+            if math.isnan(logs[at]):
+                transform(form, prior, e.means, e.joint)
+                add_any_noise(e, form, used, at)
+                factorise_joint(e.joint, len(e.joint) - 1, prior)
+                square = measure(e.joint, e.means, e.circular, readings[found[at]], e.gap)
+                tried[at] = log_peak(e.joint, names) - square / 2
+                condition(e.joint, e.gap, prior, posteriors[at])
+        roots, uneven = sensor_roots(noise, e.scalars, posteriors, names)
+        for at in range(len(found)):
+            settled = math.isnan(logs[at]) and uneven[at] < EVEN
+            for name in range(names):
+                settled &= abs(roots[at, name, name] / used[at, name, name] - 1) < EVEN / 4
+            if settled:
+                logs[at], left = tried[at], left - 1
+        used = roots
+        if not left:
+            break
 
 
 _linked_enlarge, _linked_weigh = linked(_enlarge, HYPOTHESES), linked(_weigh, INT)
-_linked_clutter = linked(_weigh_clutter)
+_linked_rescaled = linked(_weigh_rescaled)
 
 
 @piece
@@ -166,26 +184,29 @@ def _likeliest(
     return count
 
 
-@kernel(TRACKS, SENSORS, VECTOR, INTS, INT, MATRIX, MATRIX, VECTOR)
+@kernel(TRACKS, SENSORS, VECTOR, INTS, INT, MATRIX, MATRIX, MATRIX)
 def pair(
     tracks: Tracks, sensors: Sensors, scalars: Reals, kinds: Ints, most: int, readings: Reals,
     normals: Reals, clutter: Reals,
 ) -> Hypotheses:  # fmt: skip
-    """Return the hypotheses of (detections, names) readings, and fill in their log clutter."""
+    """Return the hypotheses of (detections, names) readings, and fill in a row of log clutter."""
     table, starts, weights, gaussians = tracks
-    program, columns, _, _, _, circular, clutter_tape, normal = sensors
+    program, columns, _, _, _, circular, clutter_tape, normal, noise = sensors
     size, names, undetected = len(kinds), len(circular), starts[1]
     readings = readings.copy()
     for name in range(names):
         for at in range(len(readings) * circular[name]):
             readings[at, name] = wrapped(readings[at, name])
     strips = linked_strips_of(readings)
-    _linked_clutter(clutter_tape, scalars, readings, clutter)
+    linked_evaluate_lines(clutter_tape, scalars, readings, clutter)
     affine = normal and is_affine(program, kinds)
     e = expectation(program, scalars, circular)
     form = affine_form(program, scalars) if affine else e.values
     located = e if affine else expectation(program, scalars, circular)
     s = search(e, columns, normals)
+    roots, uneven = sensor_roots(noise, scalars, gaussians, names)
+    spare = len(readings) if len(roots) else 0
+    rescaled_logs, rescaled = np.empty(spare), np.empty((spare, size + 1, size))
     out, count = _room(2 * len(readings) + len(weights), size), 0
     found, best = np.empty(len(readings), np.int64), np.empty(len(readings))
     reach, squares = np.empty(names), np.empty(MOST_PAIRS)
@@ -202,7 +223,8 @@ def pair(
         if affine:
             copy_gaussian(gaussians[i], e.prior)
             transform(form, e.prior, e.means, e.joint)
-            bent = add_noise(e.joint, form, circular, e.means, e.spreads)
+            add_any_noise(e, form, roots, i)
+            bent = 0.0
         else:
             turn(gaussians[i], columns, e.prior)
             bent = expect(e)
@@ -223,6 +245,16 @@ def pair(
         if number < 0 or not near:
             continue
 
+        rescaling = len(roots) > 0 and not uneven[i] < EVEN
+        if rescaling:
+            for at in range(near):
+                measure(e.joint, e.means, circular, readings[found[at]], e.gap)
+                condition(e.joint, e.gap, e.prior, rescaled[at])
+            _linked_rescaled(
+                sensors, e, form, gaussians[i], readings, found[:near], rescaled_logs, rescaled
+            )
+            simple = False
+
         needed = count + near * (1 if simple else max(most, 1))
         if needed > len(out[0]):
             out = _linked_enlarge(out, count, 2 * needed)
@@ -231,16 +263,20 @@ def pair(
         limit = int(most * math.sqrt(weights[i])) if track else most
         if wide:
             survey(e, s)
-        for detection in found[:near]:
+        for at in range(near):
+            detection = found[at]
             reading, power, made = readings[detection], 1.0, 1
             logs[count] = log_weight
             if simple:
                 logs[count] += peak - measure(e.joint, e.means, circular, reading, e.gap) / 2
                 condition(e.joint, e.gap, e.prior, posteriors[count])
                 power = 0.0
+            elif rescaling and rescaled_logs[at] > -math.inf:
+                logs[count], power = log_weight + rescaled_logs[at], 0.0
+                copy_gaussian(rescaled[at], posteriors[count])
             elif wide and linked_locate(e, s, reading):
                 log = log_weight + linked_weigh_located(e, s, 1.0, posteriors[count])
-                odds = log + math.log(table[track, EXISTENCE]) - clutter[detection]
+                odds = log + math.log(table[track, EXISTENCE]) - clutter[0, detection]
                 copy_gaussian(posteriors[count], located.prior)
                 if odds < _UNLIKELY or (expect(located) < _STRAIGHT and normal):
                     logs[count], power = log, 0.0

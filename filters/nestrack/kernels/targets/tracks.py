@@ -28,7 +28,11 @@ from nestrack.kernels.gaussian.reduction import ANGLE, CHEAP, linked_reduce
 from nestrack.kernels.gaussian.roots import reflect, wrapped
 
 # LABEL names the detection that began the track. DETECTION is its likeliest in this row, or -1.
-EXISTENCE, LABEL, DETECTION, FIELDS = range(4)
+# IN_SIGHT is the chance that it is not hidden, if it exists. STRAYS counts the detections of
+# another class that it has taken since the last of its own. From CLASS come the code and the votes
+# of three classes, the likeliest first.
+EXISTENCE, LABEL, DETECTION, IN_SIGHT, STRAYS, CLASS = range(6)
+FIELDS = CLASS + 6
 Tracks = tuple[Reals, Ints, Reals, Reals]
 """The table, the starts, the components' weights, and their Gaussians."""
 TRACKS = plain(MATRIX, INTS, VECTOR, STACK)
@@ -108,16 +112,17 @@ linked_merge = linked(merge)
 
 @kernel(TRACKS, INTS, REAL)
 def summarise_tracks(tracks: Tracks, kinds: Ints, least: float) -> tuple[float, Reals]:
-    """Return the expected number of targets, and a row for each track of at least some existence.
+    """Return the expected number of targets, and a row for each track that is likely enough.
 
-    A row has the track's fields, its number, each column's mean, and each column's sd.
+    That goes by the chance that it exists and is in sight. A row has the track's fields, its
+    number, each column's mean, and each column's sd.
     """
     table, starts, weights, gaussians = tracks
     size, count, expected = len(kinds), 0, table[0, EXISTENCE]
     rows, summary = np.empty((len(table), FIELDS + 1 + 2 * size)), np.empty(SUMMARY_SIZE + 2 * size)
     for track in range(1, len(table)):
         expected += table[track, EXISTENCE]
-        if table[track, EXISTENCE] >= least:
+        if table[track, EXISTENCE] * table[track, IN_SIGHT] >= least:
             start, end = starts[track], starts[track + 1]
             _summarise(kinds, weights[start:end], gaussians[start:end], summary)
             for field in range(FIELDS):

@@ -1,0 +1,1 @@
+"""The parts of a session that tracks several targets in clutter."""
