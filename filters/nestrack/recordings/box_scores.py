@@ -5,12 +5,14 @@ Stiefelhagen (2008). A table has a line for each box: frame, id, left, top, widt
 truth may go on with a flag that is 0 for a box to leave out, and then a class and a visibility.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
 
+from nestrack.files.mot import MotColumns
+from nestrack.files.rows import NumberedRow
 from nestrack.kernels.core.arrays import Ints, Reals
 
 _FRAME, _ID, _BOX, _FLAG, _CLASS = 0, 1, slice(2, 6), 6, 7
@@ -139,3 +141,28 @@ def best_pairs(gains: Any) -> tuple[Ints, Ints]:
     rows, columns = linear_sum_assignment(gains, maximize=True)
     kept = gains[rows, columns] > 0
     return rows[kept], columns[kept]
+
+
+class BoxScoring:
+    """Scores the last estimate of each frame against a file of MOTChallenge's."""
+
+    def __init__(self, truth: Iterable[NumberedRow], fps: float) -> None:
+        self._truth, self._fps = np.array([line["box"] for _, line in truth]), fps
+        self._columns = MotColumns(fps)
+        self._tracks: dict[int, Reals] = {}
+        self._shown: dict[int, list[dict[str, float]]] = {}
+        for frame, _, left, top, w, h in scored(self._truth, np.empty((0, 6)))[0][:, :6].tolist():
+            state = {"x": left + w / 2, "y": top + h / 2, "w": w, "h": h}
+            self._shown.setdefault(round(frame), []).append(state)
+
+    def add(self, estimate: Mapping[str, Any], own_truth: object) -> list[dict[str, float]]:
+        """Take the next estimate, and return the true targets at its time."""
+        frame, lines = round(estimate["t"] * self._fps), self._columns.lines(estimate)
+        self._tracks[frame] = np.array([line[:6] for line in lines], float).reshape(-1, 6)
+        return self._shown.get(frame, [])
+
+    def finish(self) -> list[str]:
+        """Return the result as lines of text, or none if no frame had a truth."""
+        if self._shown.keys().isdisjoint(self._tracks):
+            return []
+        return score_boxes(self._truth, np.concatenate([*self._tracks.values()])).lines()
