@@ -22,7 +22,9 @@ if TYPE_CHECKING:
 MOT = "MOTChallenge"
 _BOX, _STATES = ("left", "top", "width", "height"), ("x", "y", "w", "h")
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_FIRST_LINE = re.compile(rf"\s*\d+(?:\.0*)?(?:e\+\d+)?(?:(?: *, *|[ \t]+){_NUMBER}){{5,9}},?[ \t]*(?:[\r\n]|\Z)")
+_FIRST_LINE = re.compile(
+    rf"\s*\d+(?:\.0*)?(?:e\+\d+)?(?:(?: *, *|[ \t]+){_NUMBER}){{5,9}},?[ \t]*(?:[\r\n]|\Z)"
+)
 _NO_SCORE = -1
 # Of a gap, only so many frames are taken as empty scans. No track outlasts them.
 _MOST_EMPTY = 10_000
@@ -109,7 +111,9 @@ def _true_boxes(
                 problem = f"frame {frame:g} has the id {name:g} twice"
                 raise remarks.error(f"{problem}; is this a file of detections?", number)
             ids.add(name)
-            state = dict(zip(_STATES, (left + width / 2, top + height / 2, width, height), strict=True))
+            state = dict(
+                zip(_STATES, (left + width / 2, top + height / 2, width, height), strict=True)
+            )
             yield number, {"t": frame / fps, "values": {}, "truth": state, "box": numbers}
 
 
