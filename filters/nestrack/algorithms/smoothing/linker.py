@@ -80,8 +80,8 @@ class Linker:
     def marginal(self, belief: Belief, key: int) -> Marginal:
         """Return all that a link needs of a belief."""
         running = self._filter.running(belief)
-        if hasattr(running, "mixture"):
-            weights, means, roots, _ = running.mixture(belief)
+        if not running.self_adapting and (mixture := running.mixture(belief)):
+            weights, means, roots, _ = mixture
             if len(weights) == 1:
                 size = means.shape[1]
                 gaussian = np.zeros((1 + size, size))
