@@ -23,6 +23,7 @@ from nestrack.kernels.core.state_space import (
     plus_each,
 )
 from nestrack.model import Model
+from nestrack.model.language.angular_rates import KEPT
 
 
 class StateSpace:
@@ -48,7 +49,8 @@ class StateSpace:
         """Return the space of a model's columns, or of some of its states or outputs."""
         kinds = dict.fromkeys(modes, MODE) | dict.fromkeys(model.angles, ANGLE)
         for columns in model.rotations.values():
-            kinds |= {column: ROTATION_X + axis for axis, column in enumerate(columns)}
+            for axis, column in enumerate(columns):
+                kinds[column] = kinds[KEPT + column] = ROTATION_X + axis
         return cls([kinds.get(name, PLAIN) for name in (model.columns if names is None else names)])
 
     def plus(self, origins: ArrayLike, steps: ArrayLike) -> Reals:

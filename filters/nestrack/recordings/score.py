@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from nestrack.files.base import Remarks
 from nestrack.files.rows import NumberedRow
+from nestrack.recordings.gaps import Gaps, Rotations
 
 Z_95 = 1.959964
 SAME_TIME = 1e-6
@@ -39,10 +40,14 @@ class TruthTrack:
     """Reads a file of truth alongside the estimates, whose times never go back."""
 
     def __init__(
-        self, rows: Iterator[NumberedRow], angles: Iterable[str], remarks: Remarks
+        self,
+        rows: Iterator[NumberedRow],
+        angles: Iterable[str],
+        remarks: Remarks,
+        rotations: Rotations = (),
     ) -> None:
         self._points = self._in_order(rows, remarks)
-        self._angles = set(angles)
+        self._gaps = Gaps(angles, rotations)
         self._before: tuple[float, Values] | None = None
         self._after = next(self._points, None)
         self.passed = 0
@@ -69,11 +74,7 @@ class TruthTrack:
             return {}, False
         (start, first), (end, second) = self._before, self._after
         share = (t - start) / (end - start)
-        return {
-            state: value + share * _gap(second[state], value, state in self._angles)
-            for state, value in first.items()
-            if state in second
-        }, False
+        return self._gaps.between(first, second, share), False
 
     def close(self) -> None:
         """Read to the end, so that whatever the file's reader has to say gets said."""
@@ -82,19 +83,21 @@ class TruthTrack:
 
 
 def truth_tracks(
-    rows: Iterator[NumberedRow], angles: Iterable[str], remarks: Remarks, keyed: bool
+    rows: Iterator[NumberedRow],
+    angles: Iterable[str],
+    remarks: Remarks,
+    keyed: bool,
+    rotations: Rotations = (),
 ) -> dict[str | None, TruthTrack]:
     """Return each key's truth. That of a fleet is held in memory, as its rows have no one order."""
     if not keyed:
-        return {None: TruthTrack(rows, angles, remarks)}
+        return {None: TruthTrack(rows, angles, remarks, rotations)}
     groups: dict[str, list[NumberedRow]] = {}
     for line, row in rows:
         groups.setdefault(row["key"], []).append((line, row))
-    return {key: TruthTrack(iter(group), angles, remarks) for key, group in groups.items()}
-
-
-def _gap(value: float, reference: float, is_angle: bool) -> float:
-    return math.remainder(value - reference, math.tau) if is_angle else value - reference
+    return {
+        key: TruthTrack(iter(group), angles, remarks, rotations) for key, group in groups.items()
+    }
 
 
 @dataclass
@@ -138,10 +141,11 @@ class Score:
         states: Sequence[str],
         angles: Iterable[str],
         track: TruthTrack | Mapping[str | None, TruthTrack] | None,
+        rotations: Rotations = (),
     ) -> None:
         """A fleet has a `track` for each key, and its members are scored together."""
         self._states = states
-        self._angles = set(angles)
+        self._gaps = Gaps(angles, rotations)
         self._plane = plane(states)
         self._tracks = {None: track} if isinstance(track, TruthTrack) else track or {}
         self._exact, self._every = _Tally(), _Tally()
@@ -166,10 +170,8 @@ class Score:
     def _count(self, estimate: Mapping[str, Any], truth: Values, is_exact: bool) -> None:
         if not truth:
             return
-        errors = {
-            state: _gap(estimate["mean"][state], value, state in self._angles)
-            for state, value in truth.items()
-        }
+        if not (errors := self._gaps.minus(truth, estimate["mean"])):
+            return
         for tally in (self._exact, self._every) if is_exact else (self._every,):
             tally.times += 1
             for state, error in errors.items():

@@ -12,6 +12,7 @@ from nestrack.kernels.core.arrays import NO_MATRIX, Ints, Reals
 from nestrack.model import Model
 from nestrack.model.language.distributions import expand_draws
 from nestrack.model.language.graph import Node, call, leaves, substitute
+from nestrack.model.language.rotations import Quaternion
 from nestrack.model.tapes.compiler import compile_tape
 from nestrack.model.tapes.evaluation import evaluate
 from nestrack.model.tapes.scalars import ScalarLayout
@@ -19,11 +20,16 @@ from nestrack.model.tapes.substeps import MOST_SUBSTEPS, Substeps
 
 _PLACES = 5  # How many values an input such as a beacon's position takes in turn.
 _JUDGED = 8  # Of several targets, so many decide the number of sub-steps.
+_CANDIDATES = 256  # Of so many moves, one is chosen by how well it meets the constraints.
 _ATTEMPTS = 200  # A draw that gives NaN has weight zero in a filter, so it is made again.
 
 
 def _scalars_in(roots: Iterable[Node]) -> set[str]:
     return {node.value for node in leaves(roots, "scalar")}
+
+
+def _is_timed(node: Node) -> bool:
+    return any(x.op == "add" and str(x.args[1].value).startswith("lag:") for x in node.args)
 
 
 class _Inputs:
@@ -34,9 +40,13 @@ class _Inputs:
         moves = _scalars_in(model.transition.values())
         spreads = _scalars_in(law.scale() for law in model.marginals.values())
         self._cycles: dict[str, list[float]] = {}
-        driven = dict.fromkeys(model.increments, dt)
+        # One that is multiplied by its own elapsed time is a rate.
+        rates = _scalars_in(x for x in leaves(model.transition.values(), "mul") if _is_timed(x))
+        driven = {name: 1.0 if name in rates else dt for name in model.increments}
         for name, start in model.inputs.items():
-            if not start and name in moves and name not in starts:
+            if name in model.fallbacks and start is not None:
+                self._cycles[name] = [start]
+            elif not start and name in moves and name not in starts:
                 driven[name] = 1.0
             elif start is not None:
                 self._cycles[name] = [start]
@@ -58,15 +68,25 @@ class _Inputs:
 
 
 def draw_readings(model: Model) -> dict[str, Node]:
-    """Return a draw of every observation, each given the earlier ones."""
+    """Return a draw of every observation that a row gives, each given the earlier ones."""
     graph = model.graph
     known = {graph.scalar(f"has:{name}"): graph.const(1) for name in model.observations}
     readings = {}
     for name, law in model.observe.items():
+        if name in model.constraints:
+            continue
         draw = law.sample(("reading", name))
         if law is not model.marginals[name]:
             (draw,) = substitute([draw], known)
         readings[name] = known[graph.scalar(f"y:{name}")] = draw
+    for left, right, offsets in model.reading_forms.values():
+        if offsets.keys() <= readings.keys():
+            unturned = dict.fromkeys(offsets.values(), graph.const(0))
+            noise = substitute(
+                [model.marginals[x].sample(("reading", x)) for x in offsets], unturned
+            )
+            turned = left @ Quaternion.from_vector(noise) @ right
+            readings |= zip(offsets, turned.vector(), strict=True)
     return readings
 
 
@@ -87,11 +107,15 @@ class Simulator:
         self._scalars = self._layout.vector({**model.params, **params})
         self._start = self._tape(model.initial, wrap=False)
         self._move = self._tape(_with_held_inputs(model), wrap=False)
-        self._report = self._tape(
-            {name: model.graph.state(name) for name in model.states},
-            draw_readings(model),
-            wrap=True,
-        )
+        readings = draw_readings(model)
+        self._sensors = list(readings)
+        states = {name: model.graph.state(name) for name in model.states}
+        self._report = self._tape(states, readings, wrap=True)
+        fits = [
+            model.marginals[x].log_density(model.graph.const(0), x in model.angles)
+            for x in model.constraints
+        ]
+        self._fit = self._tape({"": model.graph.total(fits)}, wrap=False)
         self._columns = NO_MATRIX
         self._copied: dict[str, float] = {}
 
@@ -107,7 +131,17 @@ class Simulator:
         self._scalars = self._layout.vector(values, self._scalars)
 
     def _run(self, tape: Ints, scalars: Reals, columns: Reals) -> Reals:
-        return evaluate(tape, scalars, 1, columns, next(self._keys))
+        return evaluate(tape, scalars, max(columns.shape[1], 1), columns, next(self._keys))
+
+    def _moved(self, moves: list[Reals]) -> Reals:
+        count = _CANDIDATES if self._model.constraints else 1
+        columns = np.repeat(self._columns, count, axis=1)
+        for scalars in moves:
+            columns = self._run(self._move, scalars, columns)
+        if count == 1:
+            return columns
+        fits = np.nan_to_num(self._run(self._fit, self._scalars, columns)[0], nan=-np.inf)
+        return columns[:, [np.argmax(fits + self._generator.gumbel(size=count))]].copy()
 
     def _begin(self, step: int) -> tuple[dict[str, float], list[Reals]]:
         """Set a row's scalars; return its inputs, and the scalars of each sub-step of its move."""
@@ -126,16 +160,14 @@ class Simulator:
         model, t = self._model, step * self._dt
         given, moves = self._begin(step)
         for _ in range(min(_ATTEMPTS, 1 + 10 * MOST_SUBSTEPS // len(moves))):
-            columns = self._columns
-            for scalars in moves:
-                columns = self._run(self._move if step else self._start, scalars, columns)
+            columns = self._moved(moves) if step else self._run(self._start, moves[0], NO_MATRIX)
             numbers = self._run(self._report, self._scalars, columns).ravel().tolist()
             if all(map(math.isfinite, numbers)):
                 break
         else:
             raise self._diverged(numbers, step)
         self._columns = columns
-        readings = dict(zip(model.observations, numbers[len(model.states) :], strict=True))
+        readings = dict(zip(self._sensors, numbers[len(model.states) :], strict=True))
         self._copied = {name: readings[source] for name, source in model.fallbacks.items()}
         self._set(self._copied)
         truth = dict(zip(model.states, numbers, strict=False))
@@ -158,7 +190,7 @@ class Simulator:
     def _diverged(self, numbers: list[float], step: int) -> ModelError:
         model, section = self._model, "transition" if step else "initial"
         places = [model.place_of(section, name) for name in model.states]
-        places += [model.place_of("observe", name) for name in model.observations]
+        places += [model.place_of("observe", name) for name in self._sensors]
         place = next(p for p, x in zip(places, numbers, strict=True) if not math.isfinite(x))
         detail = f"{place} gives NaN or infinity at t={step * self._dt:g}, so the simulation ends"
         return ModelError(detail, equation=place)

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 
 from nestrack.errors import ModelError
+from nestrack.model.language.angular_rates import AngularRates
 from nestrack.model.language.bounds import Bounds, number_of
 from nestrack.model.language.dynamics import Lowering, noises_read
 from nestrack.model.language.equations import Equations
@@ -89,13 +90,15 @@ class Model:
         now = {graph.scalar(name): graph.scalar(f"now:{name}") for name in self.inputs}
         jumps = substitute(list(sections["jumps"].values()), now)
         sections["jumps"] = dict(zip(sections["jumps"], jumps, strict=True))
+        angular = AngularRates(self.rotations, sections, graph)
         motion = Motion(
             {name: graph.state(name) for name in states},
-            sections,
+            angular.restated(),
             self._find_restarts(declared),
             bounds,
             self.spec.max_step,
         )
+        angular.finish(motion)
         self.rates = motion.rates
         moves = motion.moves | motion.kept
         initial |= dict.fromkeys(motion.kept, graph.const(0))

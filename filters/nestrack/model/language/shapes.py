@@ -108,7 +108,7 @@ def _state_shape(
     if name.partition("[")[0] in declared.rotations:
         if not is_rotation:
             raise equation.error("a rotation moves as a whole, not by its elements")
-        if section in ("jumps", "proposal", *_CONTINUOUS):
+        if section in ("jumps", "proposal"):
             raise equation.error(f"{name!r} is a rotation, which can't have `{section}`")
     wanted = "a rotation" if is_rotation and section not in _CONTINUOUS else describe_shape(shape)
     if describe(value) != wanted and not (section in _CONTINUOUS and not shape_of(value)):
