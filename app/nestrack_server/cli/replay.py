@@ -101,11 +101,16 @@ def run(args: argparse.Namespace) -> int:
             rows = recording.of_one_target(rows, ids)
         rows = chain([next(rows)], rows)  # A wrong file fails before anything is started.
         track = points = None
+        rotations = model.rotations.values()
         if args.truth:
             truth = stack.enter_context(Recording.open(args.truth))
             points = truth.rows(model, args, dict(args.truth_column), truth=True, **how)
-            track = None if scans else truth_tracks(points, model.angles, truth.remarks, bool(by))
-        score: Any = Score(states, model.angles, track)
+            track = (
+                None
+                if scans
+                else truth_tracks(points, model.angles, truth.remarks, bool(by), rotations)
+            )
+        score: Any = Score(states, model.angles, track, rotations)
         if scans:
             score = TargetScore(states, model.angles, points, args.cutoff)
         engine = stack.enter_context(

@@ -46,6 +46,7 @@ def run(args: argparse.Namespace) -> int:
     )
     first = next(drawn)  # Fails, if it will, before the output is overwritten.
     names = list(dict.fromkeys([*model.observations, *model.inputs, *model.increments]))
+    names = [name for name in names if name not in model.constraints]
     is_jsonl = (args.out or "").lower().endswith((".jsonl", ".ndjson"))
     with open_output(args.out) as out:
         hidden = None if args.out else True  # A bar would garble the next command in a pipe.

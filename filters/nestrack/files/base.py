@@ -102,7 +102,7 @@ class Remarks:
 def value_names(model: "Model") -> list[str]:
     """Return the names that a row may give."""
     names = [*model.observations, *model.inputs, *model.increments, *model.attributes]
-    return list(dict.fromkeys(names))
+    return [name for name in dict.fromkeys(names) if name not in model.constraints]
 
 
 def quote(value: object) -> str:

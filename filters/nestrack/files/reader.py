@@ -79,7 +79,7 @@ def read_numbered(
     numbers, and `ids` is shown each row as it is read. The truth of `scans` comes a line at a time.
     """
     options = options or ReadOptions()
-    observations = [] if truth else list(model.observations)
+    observations = [] if truth else [x for x in model.observations if x not in model.constraints]
     matcher = matcher_for(model, remarks, columns, truth=truth, by=by, scans=scans)
     start = read_start(stream)
     separator, is_table = ",", True
