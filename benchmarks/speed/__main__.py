@@ -10,12 +10,13 @@ import argparse
 import time
 from pathlib import Path
 
-from benchmarks.speed import crowd, gaussian, library, race, serving, workers
+from benchmarks.speed import crowd, gaussian, library, particles, race, serving, workers
 from benchmarks.speed.report import Run, machine
 
 SECTIONS = {
     "gaussian": gaussian.gaussian,
     "peers": race.peers,
+    "particles": particles.particles,
     "nested": library.nested,
     "controllers": library.controllers,
     "threads": library.threads,
@@ -26,10 +27,9 @@ SECTIONS = {
     "workers": workers.workers,
     "start": serving.start,
     "crowd-controllers": crowd.controlled_crowd,
-    "fastest-peers": race.fastest_peers,
 }
-USUAL = list(SECTIONS)[:-2]
-AIMS = ("gaussian", "fastest-peers", "controllers", "round-trip", "workers")
+USUAL = list(SECTIONS)[:-1]
+AIMS = ("gaussian", "particles", "controllers", "round-trip", "workers")
 
 
 def main():
@@ -37,7 +37,7 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument(
-        "sections", nargs="*", help=f"any of {', '.join(SECTIONS)} [all but the last two]"
+        "sections", nargs="*", help=f"any of {', '.join(SECTIONS)} [all but the last]"
     )
     parser.add_argument("--quick", action="store_true", help="fewer and shorter rounds")
     parser.add_argument("--aims", action="store_true", help="the main ratios, in a few minutes")

@@ -15,8 +15,7 @@ from nestrack import simulate
 STEPS = {200: 250, 2000: 250, 20_000: 50}
 SCORED_AT = 2000
 RIVALS = ("JAX, per step", "JAX, lax.scan", "particles", "Stone Soup")
-SETTLED, KERNEL = "Nestrack, after 1,000 rows", "Nestrack's kernel alone"
-FOR_ONE_MODEL = (SETTLED, KERNEL, "plain numba")
+FOR_ONE_MODEL = ("plain numba",)
 
 
 def peers(run):
@@ -30,14 +29,6 @@ def peers(run):
             show(run, model, times[model], errors)
     if run.plot:
         draw(times, run.plot)
-
-
-def fastest_peers(run):
-    """Bootstrap filter on dpf-2d, beside the two fastest peers."""
-    with ExitStack() as stack:
-        names = "Nestrack", SETTLED, KERNEL, "JAX, lax.scan", "particles"
-        runners = [stack.enter_context(Runner(name, run.environments)) for name in names]
-        show(run, "dpf-2d", *race("dpf-2d", runners, {SCORED_AT: 9, 20_000: 5}))
 
 
 def series(model, steps, seed):
@@ -72,8 +63,7 @@ def show(run, model, times, errors):
         cells = [f"{1e6 * each[n]:,.1f} ({each[n] / ours[n]:.1f}×)" for n in ours]
         low, middle, high = np.percentile(ratios[name], [25, 50, 75])
         scores = median(errors[name]), f"{middle:.3f} ({low:.3f}–{high:.3f})"
-        # After its lead-in, that runner doesn't start from the series' prior.
-        lines.append([name, *cells, *(("", "") if name == SETTLED else scores)])
+        lines.append([name, *cells, *scores])
     header = [f"µs per row, {count:,}" for count in ours]
     table([model, *header, "median RMSE", "over Nestrack's (quartiles)"], lines)
 
@@ -84,11 +74,6 @@ def show(run, model, times, errors):
         2 if len(errors["Nestrack"]) > 20 else 10,
         "%",
     )
-    for count in (2000, 20_000) if model == "dpf-2d" else ():
-        best = min((name for name in RIVALS if name in times), key=lambda x: times[x][count])
-        for name in ("Nestrack", SETTLED, KERNEL):
-            ratio = times[best][count] / times[name][count]
-            run.at_least(f"{name}, {count:,} particles, over {best}", ratio, 10)
 
 
 def draw(times, path):

@@ -5,9 +5,7 @@ weighted mean. Each line of input names a model, a size, a seed and rows; the an
 and the CPU time. Building and compiling are not timed.
 """
 
-import dataclasses
 import functools
-import itertools
 import json
 import math
 import os
@@ -22,42 +20,13 @@ from benchmarks.speed.problems import PROBLEMS
 # which returns the function to be timed; that gives one mean for each row after the first.
 
 
-def nestrack(model, count, lead_in=0):
-    """A session's first rows also measure its noise, and are all scored for its diagnostics."""
+def nestrack(model, count):
     from benchmarks.speed.streams import bootstrap, warmed
-
-    def prepare(rows, seed):
-        tracker = warmed(model, rows, seed, **bootstrap(count))
-        for t, row in zip(range(-lead_in, 0), itertools.cycle(rows)):
-            tracker.update(row | {"t": float(t)})
-        tracker.update(rows[0])
-        return lambda: [[*reply["mean"].values()] for reply in tracker.update_many(rows[1:])]
-
-    return prepare
-
-
-def nestrack_kernel(model, count):
-    """The compiled step alone, with no session around it: the most that any batching could give."""
-    from benchmarks.speed.streams import bootstrap, warmed
-    from nestrack.control.stepping import Reading
-    from nestrack.kernels.particles.bootstrap import brief_bootstrap_step
-    from nestrack.kernels.particles.resampling import SYSTEMATIC
-    from nestrack.kernels.particles.weights import MOMENTS
 
     def prepare(rows, seed):
         tracker = warmed(model, rows, seed, **bootstrap(count))
         tracker.update(rows[0])
-        supervisor = tracker._engine._supervisor
-        stepper, now, calls = supervisor.stepper, supervisor.now, []
-        old, new = [x.copy() for x in now.belief.arrays[:2]], stepper.filter.allocate(count)
-        for index, row in enumerate(rows[1:], 2):
-            observed = sum(stepper.targets[name][1] for name in row["values"])
-            step = stepper.step_for(now, Reading(index, row["t"], row["values"], observed, False))
-            tape = stepper.filter.tapes.advance(step.motion, observed)
-            calls.append((tape, step.scalars, step.key, SYSTEMATIC, *old, *new))
-            old, new, now = new, old, dataclasses.replace(now, t=row["t"])
-        means = slice(MOMENTS, MOMENTS + len(tracker.states))
-        return lambda: [brief_bootstrap_step(*x) or x[-1][0, means].tolist() for x in calls]
+        return lambda: [[*reply["mean"].values()] for reply in tracker.update_many(rows[1:])]
 
     return prepare
 
@@ -243,8 +212,6 @@ def in_plain_numba(problem, count):
 
 BUILDERS = {
     "Nestrack": nestrack,
-    "Nestrack, after 1,000 rows": functools.partial(nestrack, lead_in=1000),
-    "Nestrack's kernel alone": nestrack_kernel,
     "JAX, per step": functools.partial(in_jax, scan=False),
     "JAX, lax.scan": functools.partial(in_jax, scan=True),
     "particles": in_particles,

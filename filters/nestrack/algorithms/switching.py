@@ -57,6 +57,16 @@ class Switching(Filter):
             return wanted, self.sampler.from_draws(draw, step.effort)
         return wanted, self.gaussian.from_sample(self.sampler.sample(belief, _FITTED_DRAWS, key))
 
+    def sum_after_a_point(self, belief: Belief, step: Step) -> Belief:
+        """Return the sum's step from a known state, which is drawn from a belief.
+
+        If the noise of one move alone makes it split, no sum that is fitted to particles can rest.
+        """
+        size = len(belief.mean)
+        means, roots = self.sample(belief, 1, step.key ^ _HAND_OVER).T, np.zeros((1, size, size))
+        point = GaussianMixture(np.ones(1), means, roots, self.space.kinds)
+        return self.gaussian.apply(self.gaussian.from_mixture(point), step)
+
     def _draw(self, belief: Belief, scalars: Reals, key: int, count: int) -> Reals:
         """Return draws of the sum in which counts are whole again."""
         model, draws = self.model, self.gaussian.sample(belief, count, key)

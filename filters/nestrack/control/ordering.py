@@ -22,6 +22,8 @@ from nestrack.settings import OrderingSettings
 _FORGETTING = 0.99
 # The α of the paper's reward α / (α + ε²).
 _ALPHA = 0.001
+# The rewards over which their mean and spread are taken.
+_MEMORY = 50
 
 
 @dataclass(slots=True)
@@ -60,6 +62,7 @@ class Ordering:
         self._reward = settings.reward
         self._weighed: list[float] = []  # The gains that `_chances` were computed from.
         self._chances: list[float] = []
+        self._share = 1.0  # Of the newest reward in the running mean and spread.
         self._surprise = Surprise(algorithm) if settings.reward == "prediction" else None
 
     def probabilities(self) -> list[float]:
@@ -97,8 +100,10 @@ class Ordering:
         state = self.state
         if state.trials and not state.observed:
             return
-        if state.trials:
-            self._add_to_gains(self._rewards())
+        if len(state.trials) == 1 and not self._hedge:
+            self._reward_the_chosen()
+        elif state.trials:
+            self._reward_all()
         state.trials, state.observed = [], False
         state.chosen, state.chance = self._draw(self.probabilities(), index)
 
@@ -110,14 +115,16 @@ class Ordering:
             point -= chance
             if point < 0:
                 break
-        return split, min(max(chance, 1e-6), 1.0)
+        return split, 1e-6 if chance < 1e-6 else 1.0 if chance > 1 else chance
 
     def follow(self, before: Belief, step: Step, after: Belief) -> None:
         """Take note of a step under the chosen split; for Hedge, make it under the others too."""
         state = self.state
         if step.motion == MOVE and not state.trials:
-            splits = range(len(state.gains)) if self._hedge else (state.chosen,)
-            state.trials = [Trial(split, before) for split in splits]
+            if self._hedge:
+                state.trials = [Trial(split, before) for split in range(len(state.gains))]
+            else:
+                state.trials = [Trial(state.chosen, before)]
         state.observed |= bool(step.observed)
         for trial in state.trials:
             own, old = step, trial.belief
@@ -144,28 +151,46 @@ class Ordering:
         sample = self._filter.sample(predicted, self._filter.particle_count, step.key + 15)
         return self._surprise.squared_error(sample, step)
 
-    def _rewards(self) -> list[float]:
-        rewards = [self.reward_of(trial) for trial in self.state.trials]
-        return rewards if self._reward == "prediction" else self._standardised(rewards)
-
-    def _add_to_gains(self, rewards: list[float]) -> None:
+    def _reward_the_chosen(self) -> None:
         """Exp3 divides its one reward by its chance, so that on average it gains as Hedge would."""
         state = self.state
+        (trial,) = state.trials
+        reward = self.reward_of(trial)
+        if self._reward != "prediction":
+            self._add_to_centre(reward)
+            self._add_to_spread(abs(reward - state.centre))
+            reward = self._standardised(reward - state.centre)
+        state.gains = [gain * _FORGETTING for gain in state.gains]
+        state.gains[trial.split] += reward / state.chance
+
+    def _reward_all(self) -> None:
+        """Hedge has tried every split on the same row, so it measures them against each other."""
+        state = self.state
+        rewards = [self.reward_of(trial) for trial in state.trials]
+        if self._reward != "prediction":
+            mean = sum(rewards) / len(rewards)
+            self._add_to_centre(mean)
+            self._add_to_spread(max(abs(reward - mean) for reward in rewards))
+            rewards = [self._standardised(reward - mean) for reward in rewards]
         state.gains = [gain * _FORGETTING for gain in state.gains]
         for trial, reward in zip(state.trials, rewards, strict=True):
-            state.gains[trial.split] += reward if self._hedge else reward / state.chance
+            state.gains[trial.split] += reward
 
     def reward_of(self, trial: Trial) -> float:
         if self._reward == "ess":
             return self._filter.outer_ess(trial.belief)
         return trial.tally if self._reward == "likelihood" else _ALPHA / (_ALPHA + trial.tally)
 
-    def _standardised(self, rewards: list[float]) -> list[float]:
-        """Measure rewards against their running mean and spread, and clip them to ±1."""
-        state, mean = self.state, sum(rewards) / len(rewards)
+    def _add_to_centre(self, reward: float) -> None:
+        state = self.state
         state.rewards += 1
-        share = 1 / min(state.rewards, 50)
-        state.centre += share * (mean - state.centre)
-        gaps = [reward - (mean if self._hedge else state.centre) for reward in rewards]
-        state.spread += share * (max(map(abs, gaps)) - state.spread)
-        return [min(max(gap / (2 * state.spread + 1e-9), -1.0), 1.0) for gap in gaps]
+        self._share = 1 / state.rewards if state.rewards < _MEMORY else 1 / _MEMORY
+        state.centre += self._share * (reward - state.centre)
+
+    def _add_to_spread(self, gap: float) -> None:
+        self.state.spread += self._share * (gap - self.state.spread)
+
+    def _standardised(self, gap: float) -> float:
+        """Measure a reward's gap from the usual against the running spread, and clip it to ±1."""
+        score = gap / (2 * self.state.spread + 1e-9)
+        return -1.0 if score < -1 else 1.0 if score > 1 else score
