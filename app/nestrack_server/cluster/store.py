@@ -9,6 +9,7 @@ import asyncio
 import random
 import time
 from bisect import bisect_right
+from collections.abc import Callable
 from contextlib import suppress
 from weakref import WeakValueDictionary
 
@@ -184,12 +185,13 @@ class JetStreamStore(Store):
             {subject.split(".")[1] for subject in await self._sessions.subjects("header.>")}
         )
 
-    async def delete(self, header: Header) -> None:
+    async def delete(self, header: Header, gone: Callable[[], object] = lambda: None) -> None:
         message = await self._sessions.next(_subject(*header[:2]))
         if header.durable:
             await self._unsettle(header)
         if message and _decode(message).uid == header.uid:
             await self._sessions.remove(message.seq)
+        gone()
         if header.durable:
             await self.settle(*header[:3])
 

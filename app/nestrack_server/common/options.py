@@ -146,6 +146,9 @@ class Options:
         "", _tiles, "URL", "the map's raster tiles, or none [offer OpenStreetMap's]"
     )
     workers: int = option(1, _whole(1, 128), "N", "processes that share the sessions [1]")
+    worker_timeout: float = option(
+        10.0, _seconds, "SECONDS", "replace a worker that has hung for this long [10]"
+    )
     threads: int = option(_cores(), _whole(1, 1024), "N", "threads that filter [one per core]")
     log_level: str = option(
         "info",

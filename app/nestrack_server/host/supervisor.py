@@ -21,7 +21,7 @@ from nestrack_server.common.errors import StartupError
 from nestrack_server.common.options import Options
 from nestrack_server.host import startup
 from nestrack_server.network.access import Keys
-from nestrack_server.workers.shared import Counts, Descriptors
+from nestrack_server.workers.shared import BEAT_SECONDS, Counts, Descriptors
 
 logger = logging.getLogger("nestrack")
 
@@ -130,6 +130,23 @@ class _Supervisor:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._stopping.wait(), pause)
 
+    async def _end_if_hung(self, worker: int, process: Process) -> bool:
+        """Return False when a worker ends; or kill it and return True, if its heartbeat stops.
+
+        A worker that hangs within a commit holds up the others too, until its lock goes with it.
+        Missed beats are counted, not timed, so that a pause of the whole machine kills none.
+        """
+        ending = asyncio.create_task(process.wait())
+        last, missed = 0, 0
+        while missed * BEAT_SECONDS < self._first.options.worker_timeout:
+            if (await asyncio.wait([ending], timeout=BEAT_SECONDS))[0]:
+                return False
+            beat = self._counts.heartbeats[worker]
+            last, missed = beat, missed + 1 if beat == last else 0
+        with suppress(ProcessLookupError):
+            process.kill()
+        return True
+
     async def _run(self, worker: int) -> tuple[bool, str]:
         """Run a worker to its end; return whether it got as far as serving, and why it ended."""
         assignment = self._first._replace(worker=worker)
@@ -153,9 +170,11 @@ class _Supervisor:
         if line == READY:
             logger.info("Worker %d is serving, as process %d", worker, process.pid)
             self._ready[worker].set()
+        has_hung = line == READY and await self._end_if_hung(worker, process)
         status = await process.wait()
         del self._processes[worker]
         writer.close()
         how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
+        how = f"hung for {self._first.options.worker_timeout:g} s" if has_hung else how
         reason = "" if line == READY else line.decode(errors="replace").strip()
         return line == READY, reason or f"the worker {how}"

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -10,9 +11,10 @@ import orjson
 from nestrack import Tracker
 from nestrack.errors import RowError
 from nestrack.rows import CheckedRow
+from nestrack.snapshots import Newest
 from nestrack_server.common.errors import Damaged
 from nestrack_server.common.options import MIB, WINDOW
-from nestrack_server.common.wire import array, dumps
+from nestrack_server.common.wire import array, dumps, loads
 from nestrack_server.live.changes import apply_change
 from nestrack_server.live.pools import SLICE
 from nestrack_server.store.records import ERASED, Entry, Record
@@ -20,6 +22,10 @@ from nestrack_server.store.records import ERASED, Entry, Record
 # With `targets` the size of a reply is only a guess. A frame's may pass its cost by this much.
 _SPARE_BYTES = 64 * MIB
 RowId = tuple[str, int]  # Source and seq.
+
+
+class _NotFetched(Exception):
+    """A resent row has to be found in the store first."""
 
 
 class Frame:
@@ -142,14 +148,12 @@ class Ledger:
             if frame.spare < 0:
                 raise RowError("the replies so far are too large; send fewer rows at once", "limit")
             row = self.tracker.read_row(data)
-            source, seq = row.source, row.seq
-            if seq is None or seq > self.tracker.last_seq(source):
-                status, reply = self._filter(frame, row)
-            elif (source, seq) in frame.known or (source, seq) in self._found:
-                status, reply = self._repeat(row, frame.known.get((source, seq)))
+            if repeated := self.tracker.repeated(row, partial(self._look_up, frame)):
+                status, reply = "duplicate", dumps(repeated)
             else:
-                self.wanted = source, seq
-                return False
+                status, reply = self._filter(frame, row)
+        except _NotFetched:
+            return False
         except RowError as error:
             status, reply = "refused", _error(data, error)
         if reply.startswith(b'{"type":"error"'):
@@ -190,18 +194,13 @@ class Ledger:
                 frame.refused.append(entry)
                 frame.known[key] = entry
 
-    def _repeat(self, row: CheckedRow, entry: Entry | None) -> tuple[str, bytes]:
-        assert row.seq is not None
-        entry = entry or self._found[row.source, row.seq]
-        if entry is None:  # Not in the log: the tracker knows a source's newest row, and no other.
-            return "duplicate", dumps(self.tracker.update(row))
-        if orjson.loads(entry[0]) != row.canonical:
-            raise RowError(
-                f"seq {row.seq} was already used for a different row; "
-                "a device that has restarted its count needs a new source",
-                "conflict",
-            )
-        return "duplicate", entry[1]
+    def _look_up(self, frame: Frame, source: str, seq: int) -> Newest | None:
+        """Return an earlier row of this frame, or one of the log once it has been supplied."""
+        if (source, seq) not in frame.known and (source, seq) not in self._found:
+            self.wanted = source, seq
+            raise _NotFetched
+        entry = frame.known.get((source, seq)) or self._found[source, seq]
+        return Newest(*map(loads, entry)) if entry else None
 
 
 def _error(data: Any, error: RowError) -> bytes:

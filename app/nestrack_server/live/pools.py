@@ -1,8 +1,9 @@
 """Threads that keep work off the event loop, and share themselves out fairly.
 
 A session has at most one job in a pool, and a job lasts about `SLICE`, so busy sessions take turns.
-One row can't be cut short, though. Sessions whose rows are long therefore have a pool of their own,
-as do chores such as compiling a model, and the operating system shares the cores between pools.
+One row or forecast can't be divided, though, and its cost isn't always known before it runs. So a
+job that overruns keeps its thread, and the pool starts another for those that wait. Work that
+nobody wants any more stops at its next step.
 """
 
 import asyncio
@@ -12,33 +13,82 @@ from collections.abc import Callable, Iterator
 from time import perf_counter
 from typing import Any, TypeVar
 
+from nestrack.kernels.core import interrupts
+
 T = TypeVar("T")
 SLICE = 0.005
+_MOST_OVERRUNS = 256
 Done = Callable[[Any, Exception | None], None]
 
 
-class Pool:
-    """A bounded pool with a first-come queue; leaner than an executor, as so many rows cross it."""
+class Task:
+    """A job in a pool."""
 
-    def __init__(self, name: str, threads: int) -> None:
+    __slots__ = ("done", "is_overrun", "is_unwanted", "job", "started")
+
+    def __init__(self, job: Callable[[], Any], done: Done) -> None:
+        self.job, self.done = job, done
+        self.started = 0.0
+        self.is_overrun = self.is_unwanted = False
+
+    def stop(self) -> None:
+        """Have it end with `Interrupted`, unless it finishes first."""
+        self.is_unwanted = True
+
+    def check(self) -> None:
+        if self.is_unwanted:
+            raise interrupts.Interrupted
+
+
+class Pool:
+    """A bounded pool with a first-come queue; leaner than an executor, as so many rows cross it.
+
+    A job that has run for `patience` seconds no longer counts against its threads.
+    """
+
+    def __init__(self, name: str, threads: int, patience: float | None = None) -> None:
         self._name = name
         self._unstarted = threads
-        self._jobs: deque[tuple[Callable[[], Any], Done]] = deque()
+        self._patience = patience
+        self._waiting: deque[Task] = deque()
+        self._running: set[Task] = set()
         self._sleepers: list[threading.Lock] = []
         self._guard = threading.Lock()
         self._loop = asyncio.get_running_loop()
+        self._is_watched = False
 
-    def submit(self, job: Callable[[], Any], done: Done) -> None:
+    def submit(self, job: Callable[[], Any], done: Done) -> Task:
         """Run `job` in a thread, and then `done(result, error)` on the event loop."""
         with self._guard:
-            self._jobs.append((job, done))
+            self._waiting.append(task := Task(job, done))
             if self._sleepers:
                 self._sleepers.pop().release()  # The last to sleep has the warmest cache.
             elif self._unstarted:
-                threading.Thread(target=self._work, name=self._name, daemon=True).start()
-                self._unstarted -= 1
+                self._start_thread()
+            elif self._patience and not self._is_watched:
+                self._is_watched = True
+                self._loop.call_later(self._patience / 4, self._relieve)
+        return task
 
-    async def run(self, job: Callable[[], T]) -> T:
+    def _start_thread(self) -> None:
+        threading.Thread(target=self._work, name=self._name, daemon=True).start()
+        self._unstarted -= 1
+
+    def _relieve(self) -> None:
+        """Replace the threads whose jobs overrun, for as long as other jobs wait."""
+        assert self._patience
+        with self._guard:
+            self._is_watched = bool(self._waiting)
+            if self._is_watched:
+                self._loop.call_later(self._patience / 4, self._relieve)
+                latest = perf_counter() - self._patience
+                for task in self._running if len(self._running) < _MOST_OVERRUNS else ():
+                    if task.started < latest and not task.is_overrun:
+                        task.is_overrun, self._unstarted = True, self._unstarted + 1
+                        self._start_thread()
+
+    async def run(self, job: Callable[[], T], unless: "asyncio.Future[Any] | None" = None) -> T:
+        """Return a job's result. It is stopped if this is cancelled, or `unless` is done first."""
         future: asyncio.Future[T] = self._loop.create_future()
 
         def done(result: T, error: Exception | None) -> None:
@@ -49,8 +99,13 @@ class Pool:
             else:
                 future.set_exception(error)
 
-        self.submit(job, done)
-        return await future
+        task = self.submit(job, done)
+        if unless:
+            unless.add_done_callback(lambda _: task.stop())
+        try:
+            return await future
+        finally:
+            task.stop()
 
     async def exhaust(self, steps: Iterator[Any]) -> None:
         """Run an iterator to its end, a slice at a time."""
@@ -67,30 +122,43 @@ class Pool:
         alarm.acquire()
         while not self._loop.is_closed():
             with self._guard:
-                task = self._jobs.popleft() if self._jobs else None
-                if task is None:
+                if task := self._waiting.popleft() if self._waiting else None:
+                    task.started = perf_counter()
+                    self._running.add(task)
+                else:
                     self._sleepers.append(alarm)
             if task is None:
                 alarm.acquire()
-            else:
-                self._perform(*task)
+            elif not self._perform(task):
+                return
 
-    def _perform(self, job: Callable[[], Any], done: Done) -> None:
+    def _perform(self, task: Task) -> bool:
+        """Return whether this thread still belongs to the pool."""
+        interrupts.set_hook(task.check)
         try:
-            outcome = job(), None
+            outcome = task.job(), None
         except Exception as error:
             outcome = None, error  # type: ignore[assignment]
+        interrupts.set_hook(None)
+        with self._guard:
+            self._running.remove(task)
+        done, task.job, task.done = task.done, _nothing, _nothing  # They may hold a tracker.
         try:  # noqa: SIM105
             self._loop.call_soon_threadsafe(done, *outcome)
         except RuntimeError:  # The server has stopped.
             pass
+        return not task.is_overrun
+
+
+def _nothing(*_: object) -> None:
+    pass
 
 
 class Pools:
-    """The server's pools."""
+    """The server's pools. Sessions whose rows are known to be long have one of their own."""
 
     def __init__(self, threads: int) -> None:
-        self.quick = Pool("quick", threads)
-        self.heavy = Pool("heavy", max(threads, 2))
-        self.chores = Pool("chores", 4)
+        self.quick = Pool("quick", threads, patience=4 * SLICE)
+        self.heavy = Pool("heavy", max(threads, 2), patience=1.0)
+        self.chores = Pool("chores", 4, patience=0.1)
         self.reruns = Pool("reruns", 1)  # However many smooth at once, they take one core.

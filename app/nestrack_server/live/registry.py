@@ -120,9 +120,7 @@ class Registry:
             if session:
                 session.deleting = True
             try:
-                await self._store.delete(header)
-                if session:
-                    session.close(_absent(key))
+                await self._store.delete(header, lambda: session and session.close(_absent(key)))
             finally:
                 if session:
                     session.deleting = False

@@ -116,15 +116,18 @@ class Session:
     async def use(self, read: Callable[[Tracker], T], *, quick: bool = False) -> T:
         """Return what `read` makes of the tracker; in a thread unless it is `quick`.
 
-        Reads take turns with the queued frames, and don't wait for them all.
+        Reads take turns with the queued frames, and don't wait for them all. One that is
+        cancelled stops.
         """
 
         async def answer() -> None:
+            if future.done():
+                return
             tracker = (await self._loader.load()).tracker
             await self.journal.commit(None)
             try:
                 job = partial(read, tracker)
-                _resolve(future, job() if quick else await self._loader.side_pool.run(job))
+                _resolve(future, job() if quick else await self._loader.side_pool.run(job, future))
             except Exception as error:  # A read changes nothing, so the session is still sound.
                 _reject(future, error)
 
@@ -248,6 +251,7 @@ class Session:
         self.closed = self._refusing = reason = _fresh(reason)
         self._writes = deque()  # A worker may still be reading the old one.
         self._count(-self._backlog_rows, -self._backlog_bytes)
+        self._shortcut.stop()
         self._loader.drop()
         self.upkeep.clock.stop()
         self._on_close(self)
@@ -324,7 +328,8 @@ class Session:
             self._run(self._prepare, self._take_turn)
         else:
             work = partial(ledger.advance, self._writes)
-            self._shortcut.submit(work, self._loader.row_pool, self._advanced)
+            is_steady = ledger.tracker.model.rates is None
+            self._shortcut.submit(work, self._loader.row_pool, self._advanced, is_steady)
 
     def _end_turn(self) -> None:
         self._loader.count_memory()

@@ -2,6 +2,7 @@
 
 Nothing else is served meanwhile, and a row's cost is known only afterwards. So a session earns the
 shortcut by a run of cheap rows, and one row that holds the loop up loses it for a long time.
+A model with `rates` never takes it: a row after a long gap needs many steps, with no warning.
 """
 
 import asyncio
@@ -11,7 +12,7 @@ from collections.abc import Callable
 
 from nestrack.kernels.warming import is_warm
 from nestrack_server.live.ledger import Frame
-from nestrack_server.live.pools import SLICE, Done, Pool
+from nestrack_server.live.pools import SLICE, Done, Pool, Task
 
 _CHEAP = 0.0005  # Seconds of waiting rows that may be filtered here; some five thread hops.
 _MEMORY = 0.9  # How much of a row's cost is still expected of the row after it.
@@ -33,14 +34,20 @@ class Shortcut:
         self._row_cost = SLICE  # The recent peak. The first rows build the model's tapes.
         self._spent = 0.0  # On frames that aren't finished yet.
         self._barred_until = 0.0
+        self._task: Task | None = None
 
-    def submit(self, work: Work, pool: Pool, done: Done) -> None:
-        """As `Pool.submit`; `done` is never called before this returns."""
-        if self._is_cheap():
+    def submit(self, work: Work, pool: Pool, done: Done, is_steady: bool = True) -> None:
+        """As `Pool.submit`. Only work that `is_steady` costs about what it did before."""
+        if is_steady and self._is_cheap():
             # Once the frames that arrived together have all been queued.
             self._loop.call_soon(self._run_here, work, pool, done)
         else:
-            pool.submit(lambda: self._timed(work), done)
+            self._task = pool.submit(lambda: self._timed(work), done)
+
+    def stop(self) -> None:
+        """Interrupt the work that is in a pool, if any."""
+        if self._task:
+            self._task.stop()
 
     def _is_cheap(self) -> bool:
         # Until every kernel is loaded, any row may be the first to need one.
@@ -48,7 +55,7 @@ class Shortcut:
 
     def _run_here(self, work: Work, pool: Pool, done: Done) -> None:
         if not self._is_cheap() or time.monotonic() < self._barred_until:
-            pool.submit(lambda: self._timed(work), done)
+            self._task = pool.submit(lambda: self._timed(work), done)
             return
         try:
             frames = self._timed(work, here=True)

@@ -186,8 +186,11 @@ class Store(ABC):
         """Return the tenants that have sessions."""
 
     @abstractmethod
-    async def delete(self, header: Header) -> None:
-        """Remove the session with this `uid`, if it is there, with its log and checkpoints."""
+    async def delete(self, header: Header, gone: Callable[[], object] = lambda: None) -> None:
+        """Remove the session with this `uid`, if it is there, with its log and checkpoints.
+
+        `gone` is called once nobody can see it, before its space is freed.
+        """
 
     @abstractmethod
     def log(self, header: Header) -> Log:

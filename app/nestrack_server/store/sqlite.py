@@ -156,13 +156,14 @@ class SQLiteStore(Store):
         sql = "SELECT DISTINCT tenant FROM sessions WHERE tenant NOT NULL"
         return [tenant for (tenant,) in await self._database.query(sql)]
 
-    async def delete(self, header: Header) -> None:
+    async def delete(self, header: Header, gone: Callable[[], object] = lambda: None) -> None:
         def hide(db: Connection) -> list[int]:
             self._writers.pop(header.uid, None)
             db.execute("UPDATE sessions SET tenant=NULL WHERE uid=?", (header.uid,))
             return [key for (key,) in db.execute(KEY_OF_UID, (header.uid,))]
 
         cleared = self._reclaimer.start(await self._database.write(hide))
+        gone()
         await asyncio.wait([cleared], timeout=_DELETE_SECONDS)
 
     def log(self, header: Header) -> Log:

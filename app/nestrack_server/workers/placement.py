@@ -15,11 +15,11 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from nestrack_server.common.errors import Malformed, Moved
 from nestrack_server.common.tally import Tally
 from nestrack_server.common.tasks import Background
-from nestrack_server.common.wire import loads
+from nestrack_server.common.wire import LARGE_BODY, loads, loads_large
 from nestrack_server.live.placement import Adopt, Key, Placement, Residents
 from nestrack_server.network import relay
 from nestrack_server.workers.pipes import CAN_SEND_AND_CLOSE, Inboxes, Pipe
-from nestrack_server.workers.shared import Counts, Descriptors, owner
+from nestrack_server.workers.shared import BEAT_SECONDS, Counts, Descriptors, owner
 from nestrack_server.workers.totals import Reporter, Totals
 
 # The first byte of a note says what its socket is.
@@ -53,6 +53,7 @@ class WorkerPlacement(Placement):
         self._app, self._residents, self._adopt = app, residents, adopt
         self._inboxes.listen(lambda note, sent: self._guests.start(self._host(note, sent)))
         self._chores.start(self._keep_reporting())
+        self._chores.start(self._keep_beating())
         self._counts.serving[self._me] = self._counts.ever_served[self._me] = 1
 
     async def ready(self) -> bool:
@@ -107,7 +108,7 @@ class WorkerPlacement(Placement):
         """Return the worker for a new session without an id, which will draw one that it owns."""
         while True:
             self._last_chosen = (self._last_chosen + 1) % self._workers
-            if self._counts.serving[self._last_chosen]:  # This one, at least.
+            if self._last_chosen == self._me or self._counts.is_responsive(self._last_chosen):
                 return self._last_chosen
 
     async def _host(self, note: bytes, sent: socket.socket) -> None:
@@ -132,7 +133,7 @@ class WorkerPlacement(Placement):
         if worker == self._me:
             return await self._answer(topic, detail)
         pipe = None
-        if self._counts.serving[worker]:
+        if self._counts.is_responsive(worker):
             pipe = await self._inboxes.open(worker, _QUESTION, timeout)
         if pipe is None:
             return None
@@ -146,7 +147,8 @@ class WorkerPlacement(Placement):
             await pipe.close()
 
     async def _ask_all(self, topic: str, detail: Any = None) -> list[Any]:
-        return await asyncio.gather(*(self._ask(n, topic, detail) for n in range(self._workers)))
+        asked = (self._ask(n, topic, detail, timeout=2) for n in range(self._workers))
+        return await asyncio.gather(*asked)
 
     async def _answer(self, topic: str, detail: Any) -> Any:
         match topic:
@@ -177,6 +179,11 @@ class WorkerPlacement(Placement):
         reports = enumerate(await self._ask_all("metrics"))
         return Totals(report or self._reporter.last_counters(worker) for worker, report in reports)
 
+    async def _keep_beating(self) -> None:
+        while True:
+            self._counts.beat(self._me)
+            await asyncio.sleep(BEAT_SECONDS)
+
     async def _keep_reporting(self) -> None:
         while True:
             await asyncio.sleep(_REPORT_SECONDS)
@@ -195,6 +202,8 @@ async def _new_id(scope: Scope, receive: Receive) -> tuple[str | None, Receive]:
         return unread.pop() if unread else await receive()
 
     with suppress(Malformed):  # The route says what is wrong.
-        fields = loads(body)
+        fields = (
+            await asyncio.to_thread(loads_large, body) if len(body) > LARGE_BODY else loads(body)
+        )
     id = fields.get("id") if isinstance(fields, dict) else None
     return id if isinstance(id, str) else None, again

@@ -5,11 +5,13 @@ import mmap
 import os
 import socket
 import tempfile
+import time
 from typing import NamedTuple
 
 from nestrack_server.common.tally import COUNTS, Tally
 
-_COLUMNS = (*COUNTS, "serving", "ever_served")
+_COLUMNS = (*COUNTS, "serving", "ever_served", "heartbeat")
+BEAT_SECONDS = 0.25
 
 
 def owner(id: str, workers: int) -> int:
@@ -53,6 +55,15 @@ class Counts:
         }
         self.serving = self._columns["serving"]
         self.ever_served = self._columns["ever_served"]
+        self.heartbeats = self._columns["heartbeat"]
+
+    def beat(self, worker: int) -> None:
+        """Note that a worker's event loop is running. All processes have the same clock."""
+        self.heartbeats[worker] = time.monotonic_ns()
+
+    def is_responsive(self, worker: int) -> bool:
+        silence = (time.monotonic_ns() - self.heartbeats[worker]) / 1e9
+        return bool(self.serving[worker]) and silence < 8 * BEAT_SECONDS
 
     def tally(self, name: str, worker: int) -> Tally:
         return Tally(self._columns[name], worker)
