@@ -1,5 +1,7 @@
 """`serve --workers N` is one server, whichever worker a client happens to reach."""
 
+import fcntl
+import os
 import signal
 import ssl
 from concurrent.futures import ThreadPoolExecutor
@@ -40,6 +42,7 @@ def pair(tmp_path_factory):
     """Two workers. `pair.http` keeps one connection, so to one of them it is always relayed."""
     memory = int(1.5 * Tracker.from_settings(LARGE).memory_bytes)
     flags = "--workers", 2, "--max-memory", memory, "--max-connections", 12, "--max-sessions", 40
+    flags += "--worker-timeout", 5
     with Server(tmp_path_factory.mktemp("pair"), *flags, keys=[KEY, OTHER, MANY]) as server:
         yield server
         assert "Traceback" not in server.output, server.output
@@ -194,3 +197,22 @@ def test_a_failure_to_start_is_reported_once(tmp_path, flags, cause):
     with pytest.raises(RuntimeError):
         server.start()
     assert server.output.count(cause) == 1 and server.process.returncode == 1
+
+
+def test_a_worker_that_hangs_within_a_commit_is_replaced(pair):
+    ids, some = [pair.create(id=id_on(n), **SMALL) for n in (0, 1)], rows(20)
+    for id in ids:
+        post(pair, id, some[:10])
+    hung = pair.workers()[1]
+    with open(pair.store / "write-lock") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # It stands for the one that the worker would hold.
+        os.kill(hung, signal.SIGSTOP)
+        with httpx.Client(base_url=pair.url, headers=pair.headers(), trust_env=False) as fresh:
+            assert "nestrack_rows_total" in fresh.get("/metrics", timeout=60).text
+        eventually(lambda: not psutil.pid_exists(hung))
+    eventually(lambda: pair.workers()[1] != hung)
+    assert "the worker hung for" in pair.output
+    with httpx.Client(base_url=pair.url, headers=pair.headers(), trust_env=False) as fresh:
+        for id in ids:
+            replies = fresh.post(f"/v1/sessions/{id}/observations", json=some, timeout=60).json()
+            assert replies == expected(SMALL, some)
