@@ -95,7 +95,7 @@ class Expectations:
         self.unwrapped = [at for x, at in self._column.items() if x in read and x in model.angles]
         """The columns of the angles that linear functions read."""
         self._tests: dict[Node, int] = {}
-        rows = []
+        rows: list[list[float]] = []
         self.conditions = [
             at for at, node in enumerate(functions) if at not in self.linear and is_condition(node)
         ]

@@ -12,7 +12,7 @@ from nestrack.control.stepping import FilterState, Purpose, Stepper
 from nestrack.kernels.core.arrays import Reals
 from nestrack.posterior.beliefs import Beliefs
 from nestrack.posterior.marginals import Marginals
-from nestrack.posterior.outputs import Outputs
+from nestrack.posterior.outputs import Group, Outputs
 from nestrack.posterior.points import mixture_of, points_of
 
 
@@ -54,7 +54,7 @@ class Readout:
         scalars = stepper.varied(
             {"t": filtered.t, **self._awaited, **filtered.held, **(move or {})}
         )
-        moments, groups = np.empty((0, 2)), []
+        moments, groups = np.empty((0, 2)), list[Group]()
         if not points and (mixture := mixture or mixture_of(stepper.filter, belief)):
             own = Marginals.of_states(mixture, len(states)) if wanted else None
             if outputs:
