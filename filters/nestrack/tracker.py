@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
 from itertools import chain, islice
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, cast
 from pydantic import ValidationError
 
 from nestrack import snapshots
-from nestrack.alerts.places import Where, forecast_to
+from nestrack.alerts.places import Member, Where, forecast_to
 from nestrack.alerts.rules import Rules
 from nestrack.alerts.switchboard import Event
 from nestrack.alerts.watch import Watch
@@ -149,18 +149,22 @@ class Tracker:
         With a time `at`, each also has a `forecast` for then. `where` is a condition that the mean
         must meet, which may call regions.
         """
-        return list(islice(self.each_member(after, where, at), limit))
-
-    def each_member(
-        self, after: str = "", where: str | None = None, at: float | str | datetime | None = None
-    ) -> Iterator[dict[str, Any]]:
-        """Like `members`, but each is made when it is wanted. Take no row meanwhile."""
         members = map(self._watch.labelled, self._fleet().listed(after, self.index))
-        found = members if at is None else forecast_to(read_time("at", at), members, self.forecast)
-        if where is None:
-            return found
-        regions = self._watch.alerts.rules.regions
-        return Where(where, self.model, regions, self.settings.params, self._limits).among(found)
+        return list(islice(self.member_query(where, at)(members), limit))
+
+    def member_query(
+        self, where: str | None, at: float | str | datetime | None
+    ) -> Callable[[Iterable[Member]], Iterator[Member]]:
+        """Return what applies `where` and `at` to some members, until a setting changes."""
+        regions, params = self._watch.alerts.rules.regions, self.settings.params
+        test = None if where is None else Where(where, self.model, regions, params, self._limits)
+        t = None if at is None else read_time("at", at)
+
+        def query(members: Iterable[Member]) -> Iterator[Member]:
+            found = iter(members) if t is None else forecast_to(t, members, self.forecast)
+            return test.among(found) if test else found
+
+        return query
 
     def alerts(self, key: str | int | None = None) -> list[Event]:
         """Return the event that began each alert that is on, oldest first."""
@@ -376,7 +380,7 @@ class Tracker:
         had_rules = self._watch.has_rules
         events = self._watch.change(rules, self.settings, engine, self.index)
         if rules.by_name and not had_rules:
-            latest = [x["latest"] for x in self.each_member()] if self.fleet else [self.latest]
+            latest = [x["latest"] for x in self.members()] if self.fleet else [self.latest]
             self._watch.enrol(latest, self.index)
         return events
 

@@ -12,6 +12,7 @@ from nestrack.settings import Changes
 from nestrack_server.protocol.messages import (
     Error,
     Estimate,
+    Event,
     ModelQuery,
     NewSession,
     Problem,
@@ -83,6 +84,9 @@ def asyncapi(version: str, host: str, secure: bool, prefix: str = "") -> dict[st
         ),
     }
 
+    streamed = list(messages)
+    messages["event"] = ("An alert turned on or off.", _to("components", "schemas", "Event"))
+
     def channel(name: str, description: str, *carried: str) -> dict[str, Any]:
         return {
             "address": f"/v1/sessions/{{id}}/{name}",
@@ -97,7 +101,7 @@ def asyncapi(version: str, host: str, secure: bool, prefix: str = "") -> dict[st
             "messages": [_to("channels", name, "messages", message) for message in carried],
         }
 
-    after = {"type": "integer", "minimum": 0, "description": "By default, the newest index."}
+    after = {"type": "integer", "minimum": 0, "description": "By default, the newest."}
     key = {"type": "string", "description": "In a fleet, follow only this member."}
     query = {"type": "object", "properties": {"after": after, "key": key}}
     answers = traffic("stream", "estimate", "error", "replies")
@@ -114,14 +118,17 @@ def asyncapi(version: str, host: str, secure: bool, prefix: str = "") -> dict[st
             }
         },
         "channels": {
-            "stream": channel("stream", "Rows in, one reply each out, in order.", *messages),
+            "stream": channel("stream", "Rows in, one reply each out, in order.", *streamed),
             "watch": channel("watch", "The estimates after an index.", "estimate", "error")
+            | {"bindings": {"ws": {"query": query}}},
+            "events": channel("events", "The events after a number.", "event", "error")
             | {"bindings": {"ws": {"query": query}}},
         },
         "operations": {
             "greet": {"action": "send", **traffic("stream", "ready")},
             "filter": {"action": "receive", **traffic("stream", "row", "rows"), "reply": answers},
             "follow": {"action": "send", **traffic("watch", "estimate", "error")},
+            "alert": {"action": "send", **traffic("events", "event", "error")},
         },
         "components": {
             "securitySchemes": _BEARER,
@@ -129,6 +136,6 @@ def asyncapi(version: str, host: str, secure: bool, prefix: str = "") -> dict[st
                 name: {"name": name, "summary": summary, "payload": payload}
                 for name, (summary, payload) in messages.items()
             },
-            "schemas": _schemas(Row, Ready, Estimate, Error),
+            "schemas": _schemas(Row, Ready, Estimate, Event, Error),
         },
     }

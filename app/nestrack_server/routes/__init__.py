@@ -1,1 +1,1 @@
-"""The HTTP routes and the two sockets."""
+"""The HTTP routes and the sockets."""

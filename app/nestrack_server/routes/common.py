@@ -39,17 +39,23 @@ async def session_of(connection: HTTPConnection, id: str) -> Session:
     return await service_of(connection).sessions.get((connection.scope[TENANT], id))
 
 
-async def history_of(session: Session, key: str | None) -> tuple[Member | None, int]:
-    """Return the member that a key picks in the log, if any, and the index that the log ends at."""
+def check_key(session: Session, key: str | None) -> None:
     if key is None:
-        await session.journal.commit(None)
-        return None, session.index
+        return
     if not session.summary.fleet:
         raise Refusal(NO_FLEET)
     try:
         read_key(key)
     except ValueError as error:
         raise Refusal(f"key: {error}") from None
+
+
+async def history_of(session: Session, key: str | None) -> tuple[Member | None, int]:
+    """Return the member that a key picks in the log, if any, and the index that the log ends at."""
+    if key is None:
+        await session.journal.commit(None)
+        return None, session.index
+    check_key(session, key)
 
     def look_up(tracker: Tracker) -> tuple[Member, int]:
         assert session.journal.heads

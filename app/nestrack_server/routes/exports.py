@@ -4,19 +4,30 @@ import asyncio
 from collections import Counter
 from collections.abc import AsyncGenerator, Mapping, Sequence
 from contextlib import aclosing
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import orjson
 from fastapi import Query
 
 from nestrack_server.live.member_history import Member
 from nestrack_server.live.session import Session
+from nestrack_server.store.zones import Span
 
 Runs = Annotated[
     bool,
     Query(description="Mark resets: by the column `run` in CSV, and by `starts_run` in JSON."),
 ]
 _PROVISIONAL = 3  # The most rows that one row withdraws.
+
+
+class Part(NamedTuple):
+    """Which of a session's rows are wanted: those with an index in (after, until], and so on."""
+
+    after: int
+    until: int
+    member: Member | None
+    limit: int | None
+    span: Span | None
 
 
 class Table:
@@ -28,9 +39,14 @@ class Table:
         self._runs: Counter[str | None] = Counter()
         self.withdrawn: set[int] = set()
 
-    async def scan(self, after: int, until: int, member: Member | None) -> None:
+    async def scan(self, after: int, until: int, member: Member | None, span: Span | None) -> None:
         """Find the rows that start a run, and those that a later row withdraws."""
-        entries = self._session.journal.entries(after, until, member, starts=self._starts)
+        journal = self._session.journal
+        if span:  # The row that withdraws another has a very different time.
+            ranges = await journal.ranges(after, until, span) or [(until, until)]
+            more = 0 if self._fleet else _PROVISIONAL
+            after, until = ranges[0][0], min(until, ranges[-1][1] + more)
+        entries = journal.entries(after, until, member, starts=self._starts)
         count = 0
         async with aclosing(entries):
             async for _, reply in entries:
@@ -55,27 +71,42 @@ class Table:
         return [[*keys, index, *line, *[self._runs[key]] * self._with_runs] for line in cells]
 
 
-async def estimate_lines(
-    session: Session, after: int, until: int, member: Member | None, limit: int | None, runs: bool
-) -> AsyncGenerator[Sequence[Any], None]:
-    """Yield the header and the lines of past estimates."""
-    from nestrack.files.scans import TrackColumns
-    from nestrack.files.writing import EstimateColumns
-
-    summary, table = session.summary, Table(session, runs)
-    kind = TrackColumns if summary.targets else EstimateColumns
-    columns = kind(summary.states, summary.outputs, summary.quantiles)
-    yield table.header(columns.header)
-    if limit and not summary.fleet:
+async def past_estimates(
+    session: Session, table: Table, part: Part
+) -> AsyncGenerator[dict[str, Any], None]:
+    """Yield past estimates. One that was withdrawn has that as its status."""
+    after, until, member, limit, span = part
+    if limit and not (session.summary.fleet or span):
         until = min(until, session.journal.kept(after) + limit + _PROVISIONAL)
-    await table.scan(after, until, member)
+    await table.scan(after, until, member, span)
     count = 0
-    async with aclosing(session.journal.entries(after, until, member)) as entries:
+    async with aclosing(session.journal.entries(after, until, member, span=span)) as entries:
         async for _, reply in entries:
             item = orjson.loads(reply)
             if item["index"] in table.withdrawn:
                 item["status"] = "withdrawn"
-            for line in table.lines(item, list(columns.lines(item))):
-                yield line
+            yield item
             if (count := count + 1) == limit:
                 break
+
+
+async def estimate_lines(
+    session: Session,
+    table: Table,
+    estimates: AsyncGenerator[dict[str, Any], None],
+    of_filter: bool = True,
+) -> AsyncGenerator[Sequence[Any], None]:
+    """Yield the header and the lines of some estimates. Smoothed ones are not `of_filter`."""
+    from nestrack.files.scans import TrackColumns
+    from nestrack.files.writing import EstimateColumns
+
+    summary = session.summary
+    names = summary.all_states, summary.all_outputs, summary.quantiles
+    columns = (
+        TrackColumns(*names) if summary.targets else EstimateColumns(*names, of_filter=of_filter)
+    )
+    yield table.header(columns.header)
+    async with aclosing(estimates):
+        async for item in estimates:
+            for line in table.lines(item, list(columns.lines(item))):
+                yield line

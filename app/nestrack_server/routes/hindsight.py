@@ -1,12 +1,14 @@
 """Looking back over a session: its rows, their smoothed estimates, and how well the model fits."""
 
-from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
+import asyncio
+from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
 from typing import Annotated, Any
 
 import orjson
 from fastapi import Query, Request, Response
 
+from nestrack.control.clock import PER_SECOND
 from nestrack.engines.fleet.engine import NEEDS_KEY
 from nestrack_server.common.errors import Refusal
 from nestrack_server.common.wire import dumps
@@ -27,48 +29,76 @@ from nestrack_server.routes.common import (
     json_response,
     session_of,
 )
-from nestrack_server.routes.exports import Runs, Table
+from nestrack_server.routes.downloads import Names, estimates_response, table_response
+from nestrack_server.routes.exports import Part, Runs, Table, estimate_lines
 from nestrack_server.routes.notes import new_router
 from nestrack_server.routes.pages import (
-    AS_CSV,
+    AS_FILES,
     PAGE_ROWS,
+    After,
     Format,
     Limit,
+    Times,
     csv_response,
     page_of,
     page_response,
-    wants_csv,
 )
 from nestrack_server.store.records import Entry
 
 router = new_router("after the stream")
 
-After = Annotated[int, Query(ge=0, lt=2**63, description="Start after this index.")]
 _MOST_INNOVATIONS = 10_000
 
 
-@router.get("/v1/sessions/{id}/observations", response_model=ObservationPage, responses=AS_CSV)
+@router.get("/v1/sessions/{id}/observations", response_model=ObservationPage, responses=AS_FILES)
 async def read_observations(
     request: Request,
     id: SessionId,
+    format: Format,
+    span: Times,
     after: After = 0,
     limit: Limit = None,
-    format: Format = None,
     key: MemberKey = None,
 ) -> Response:
-    """Return the accepted rows. As CSV, they are a file that `nestrack replay` reads."""
+    """Return the accepted rows. As CSV or Parquet, they are a file that `nestrack replay` reads."""
     session, changes = await session_of(request, id), list[dict[str, Any]]()
     member, until = await history_of(session, key)
-    if wants_csv(request, format):
+    if span or format != "json":
+        model, settings = await session.use(lambda x: (x.model, x.settings), quick=True)
+        per_second = PER_SECOND[settings.time_unit or "s"]
+        span = span and span._replace(per_second=per_second)
+    if format == "json":
+        entries = session.journal.entries(after, until, member, changes, span=span)
+        page = await page_of(entries, _numbered_row, limit, member, until)
+        listed = b',"changes":%s' % dumps(changes) if changes else b""
+        return await page_response(request, page, listed)
+    entries, name = session.journal.entries(after, until, member, span=span), f"{id}-observations"
+    if format in ("csv", "parquet"):
         from nestrack.files.writing import RowColumns
 
-        columns = await session.use(lambda x: RowColumns(x.model, x.settings), quick=True)
-        entries = session.journal.entries(after, until, member)
-        return csv_response(f"{id}-observations", _row_lines(entries, columns, limit))
-    entries = session.journal.entries(after, until, member, changes)
-    page = await page_of(entries, _numbered_row, limit, member, until)
-    listed = b',"changes":%s' % dumps(changes) if changes else b""
-    return await page_response(request, page, listed)
+        lines = _row_lines(entries, RowColumns(model, settings), limit)
+        return await table_response(request, name, format, lines)
+    if not {"lat", "lon"} <= {*model.observations}:
+        raise Refusal(f"{format} needs a model with observations named lat and lon")
+    fixes = _fixes(entries, model.observations, per_second, limit)
+    return await estimates_response(request, name, format, fixes, Names(model.observations))
+
+
+async def _fixes(
+    entries: AsyncGenerator[Entry, None], names: Sequence[str], per_second: float, limit: int | None
+) -> AsyncGenerator[dict[str, Any], None]:
+    """Yield each row's readings, or each of its detections, in the form of an estimate."""
+    count = 0
+    async with aclosing(entries):
+        async for text, answer in entries:
+            row, reply = orjson.loads(text), orjson.loads(answer)
+            whose = {name: reply[name] for name in ("index", "key", "label") if name in reply}
+            whose["t"] = row["t"] / per_second if "t" in row else reply["t"]
+            for values in row.get("detections") or [row["values"]]:
+                mean = {name: values.get(name) for name in names}
+                yield whose | {"mean": mean, "std": dict.fromkeys(names)}
+            if (count := count + 1) == limit:
+                break
 
 
 def _numbered_row(entry: Entry) -> bytes:
@@ -93,61 +123,80 @@ async def _row_lines(
         yield columns.header(0)
 
 
-@router.get("/v1/sessions/{id}/smoothed", response_model=SmoothedPage, responses=AS_CSV)
+@router.get("/v1/sessions/{id}/smoothed", response_model=SmoothedPage, responses=AS_FILES)
 async def read_smoothed(
     request: Request,
     id: SessionId,
+    format: Format,
+    span: Times,
     after: After = 0,
     limit: Limit = None,
-    format: Format = None,
     key: MemberKey = None,
     runs: Runs = False,
 ) -> Response:
     """Return each row's estimate given all rows so far. Later estimates are unchanged by it.
 
-    The first request filters the whole log again. Following `next` goes on with that result.
-    In a fleet, `key` must pick a member, and only its rows are filtered again.
+    The first request filters the log again. Following `next` goes on with that result. In a fleet,
+    `key` picks a member; a file may also hold them all, one after another.
     """
     session = await session_of(request, id)
-    as_csv = wants_csv(request, format)
     member, until = await history_of(session, key)
+    part, name = Part(after, until, member, limit, span), f"{id}-smoothed"
     if session.summary.fleet and not member:
-        raise Refusal(NEEDS_KEY)
+        if format == "json":
+            raise Refusal(f"{NEEDS_KEY}, or ask for a file with `format`")
+        estimates = _smoothed_fleet(session, part)
+    else:
+        page = await _smoothed_page(session, part, limit or PAGE_ROWS)
+        if format == "json":
+            return await page_response(request, page)
+        estimates = _smoothed_from(page, session, part)
+    if format != "csv":
+        return await estimates_response(request, name, format, estimates, Names.of(session.summary))
+    table = Table(session, runs)
+    if runs:
+        await table.scan(after, until, member, span)
+    return csv_response(name, estimate_lines(session, table, estimates, of_filter=False))
 
-    async def read(after: int, count: int, goes_on: bool) -> Page:
-        if member:
-            return await SmoothedMember.of(session).page(member, until, after, count)
-        return await SmoothedRows.of(session).page(after, count, goes_on=goes_on)
 
-    page = await read(after, limit or PAGE_ROWS, False)
-    if as_csv:
-        table = Table(session, runs)
-        if runs:
-            await table.scan(after, until, member)
-        return csv_response(f"{id}-smoothed", _smoothed_lines(session, table, page, limit, read))
-    return await page_response(request, page)
+async def _smoothed_page(session: Session, part: Part, count: int, goes_on: bool = False) -> Page:
+    after, until, member, _, span = part
+    if member:
+        return await SmoothedMember.of(session).page(member, until, after, count, span)
+    return await SmoothedRows.of(session).page(after, count, goes_on=goes_on, span=span)
 
 
-async def _smoothed_lines(
-    session: Session,
-    table: Table,
-    page: Page,
-    limit: int | None,
-    read: Callable[[int, int, bool], Awaitable[Page]],
-) -> AsyncGenerator[Sequence[Any], None]:
-    from nestrack.files.writing import EstimateColumns
-
-    summary, until, left = session.summary, session.index, limit or 2**63
-    columns = EstimateColumns(summary.states, summary.outputs, summary.quantiles, of_filter=False)
-    yield table.header(columns.header)
+async def _smoothed_from(
+    page: Page, session: Session, part: Part
+) -> AsyncGenerator[dict[str, Any], None]:
+    left = part.limit or 2**63
     while True:
-        for item in map(orjson.loads, page.items):
-            yield table.lines(item, [columns.cells(item)])[0]
+        for item in page.items:
+            yield orjson.loads(item)
         left -= len(page.items)
-        if page.next is None or page.next >= until or not left:
+        if page.next is None or page.next >= part.until or not left:
             return
-        count = min(left, until - page.next, PAGE_ROWS)
-        page = await read(page.next, count, True)
+        count = min(left, part.until - page.next, PAGE_ROWS)
+        page = await _smoothed_page(session, part._replace(after=page.next), count, True)
+
+
+async def _smoothed_fleet(session: Session, part: Part) -> AsyncGenerator[dict[str, Any], None]:
+    labels: dict[str, str | None] = {}
+    async with aclosing(session.journal.entries(part.after, part.until, span=part.span)) as entries:
+        async for _, text in entries:
+            reply = orjson.loads(text)
+            labels[reply["key"]] = reply.get("label")
+            if reply["index"] % 256 == 0:
+                await asyncio.sleep(0)
+    left = part.limit or 2**63
+    for key in sorted(labels):
+        own = part._replace(member=(await history_of(session, key))[0], limit=left)
+        page = await _smoothed_page(session, own, min(left, PAGE_ROWS))
+        async for item in _smoothed_from(page, session, own):
+            yield item | {"label": labels[key]}
+            left -= 1
+        if not left:
+            return
 
 
 @router.get("/v1/sessions/{id}/innovations", response_model=InnovationPage)

@@ -1,17 +1,19 @@
-"""A session's history in pieces: as pages of JSON, or as one streamed CSV file."""
+"""A session's history in pieces: what is asked for, pages of JSON, and streamed CSV."""
 
 import asyncio
 import csv
 import io
+import math
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
 from contextlib import aclosing
 from typing import Annotated, Any, Literal
 
 import orjson
-from fastapi import Query, Request, Response
+from fastapi import Depends, Query, Request, Response
 from starlette.responses import StreamingResponse
 
-from nestrack_server.common.errors import Damaged
+from nestrack.rows import read_time
+from nestrack_server.common.errors import Damaged, Refusal
 from nestrack_server.common.options import MIB
 from nestrack_server.common.wire import array, dumps
 from nestrack_server.live.member_history import Member
@@ -20,15 +22,50 @@ from nestrack_server.routes.common import (
     large_response,
 )
 from nestrack_server.store.records import Entry
+from nestrack_server.store.zones import Span
 
-Limit = Annotated[int | None, Query(ge=1, description="By default 1,000 as JSON, and all as CSV.")]
-Format = Annotated[Literal["json", "csv"] | None, Query(description="Or send `Accept: text/csv`.")]
-AS_CSV: dict[int | str, Any] = {200: {"content": {"text/csv": {"schema": {"type": "string"}}}}}
+After = Annotated[int, Query(ge=0, lt=2**63, description="Start after this index.")]
+Limit = Annotated[int | None, Query(ge=1, description="By default 1,000 as JSON, and else all.")]
 PAGE_ROWS, PAGE_BYTES = 1000, 4 * MIB
+_MEDIA_TYPES = {
+    "csv": "text/csv",
+    "geojson": "application/geo+json",
+    "gpx": "application/gpx+xml",
+    "parquet": "application/vnd.apache.parquet",
+}
+AS_FILES: dict[int | str, Any] = {
+    200: {"content": {media: {"schema": {"type": "string"}} for media in _MEDIA_TYPES.values()}}
+}
 
 
-def wants_csv(request: Request, format: str | None) -> bool:
-    return format == "csv" or (format is None and "text/csv" in request.headers.get("accept", ""))
+async def _format(
+    request: Request,
+    format: Annotated[
+        Literal["json", "csv", "geojson", "gpx", "parquet"] | None,
+        Query(description="Or name its media type in `Accept`."),
+    ] = None,
+) -> str:
+    accepted = request.headers.get("accept", "")
+    return format or next((x for x, media in _MEDIA_TYPES.items() if media in accepted), "json")
+
+
+async def _span(
+    since: Annotated[str | None, Query(description="The least `t`: seconds, or RFC 3339.")] = None,
+    until: Annotated[str | None, Query(description="The greatest `t`.")] = None,
+) -> Span | None:
+    if since is None and until is None:
+        return None
+    span = Span(
+        -math.inf if since is None else read_time("since", since),
+        math.inf if until is None else read_time("until", until),
+    )
+    if span.since > span.until:
+        raise Refusal("since: is later than `until`")
+    return span
+
+
+Format = Annotated[str, Depends(_format)]
+Times = Annotated[Span | None, Depends(_span)]
 
 
 def csv_response(name: str, lines: AsyncGenerator[Sequence[Any], None]) -> Response:

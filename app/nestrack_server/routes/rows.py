@@ -30,16 +30,17 @@ from nestrack_server.routes.common import (
     session_of,
     temporary_space,
 )
-from nestrack_server.routes.exports import Runs, estimate_lines
+from nestrack_server.routes.downloads import Names, estimates_response
+from nestrack_server.routes.exports import Part, Runs, Table, estimate_lines, past_estimates
 from nestrack_server.routes.notes import add_notes, new_router
 from nestrack_server.routes.pages import (
-    AS_CSV,
+    AS_FILES,
     Format,
     Limit,
+    Times,
     csv_response,
     page_of,
     page_response,
-    wants_csv,
 )
 from nestrack_server.store.records import Entry
 
@@ -200,22 +201,29 @@ def estimate(entry: Entry, starts: set[int] | None = None) -> bytes:
     return reply
 
 
-@router.get("/v1/sessions/{id}/estimates", response_model=EstimatePage, responses=AS_CSV)
+@router.get("/v1/sessions/{id}/estimates", response_model=EstimatePage, responses=AS_FILES)
 async def read_history(
     request: Request,
     id: SessionId,
+    format: Format,
+    span: Times,
     after: Annotated[int, Query(ge=0, description="Start after this index.")] = 0,
     limit: Limit = None,
-    format: Format = None,
     key: MemberKey = None,
     runs: Runs = False,
 ) -> Response:
     """Return past estimates. A JSON page ends early at about 4 MiB; follow `next`."""
     session = await session_of(request, id)
     member, until = await history_of(session, key)
-    if wants_csv(request, format):
-        return csv_response(id, estimate_lines(session, after, until, member, limit, runs))
+    if format != "json":
+        table = Table(session, runs)
+        estimates = past_estimates(session, table, Part(after, until, member, limit, span))
+        if format == "csv":
+            return csv_response(id, estimate_lines(session, table, estimates))
+        if format != "parquet":  # A table can mark a withdrawn row, and a line on a map can't.
+            estimates = (item async for item in estimates if item["status"] != "withdrawn")
+        return await estimates_response(request, id, format, estimates, Names.of(session.summary))
     starts = set[int]() if runs else None
-    entries = session.journal.entries(after, until, member, starts=starts)
+    entries = session.journal.entries(after, until, member, starts=starts, span=span)
     page = await page_of(entries, partial(estimate, starts=starts), limit, member, until)
     return await page_response(request, page)

@@ -114,7 +114,8 @@ async def list_sessions(
     async def brief(header: Header) -> dict[str, Any]:
         item: dict[str, Any] = {"id": header.id, "durable": header.durable}
         try:
-            summary, index = Summary.read(header), await service.sessions.index(header)
+            summary = await service.sessions.summary(header)
+            index = await service.sessions.index(header)
         except Damaged:
             return item | {"states": []}
         return item | {
@@ -158,10 +159,11 @@ async def configure_session(request: Request, id: SessionId) -> Response:
 
     def check(tracker: Tracker) -> None:
         settings = changes.applied_to(tracker.settings)
+        settings = settings.model_copy(update={"regions": None, "alerts": None})
         limits.check_tracker(Tracker.from_settings(settings, limits.model_limits(options)), options)
 
     session = await session_of(request, id)
-    if changes.late or changes.tuning:  # These keep more of the past.
+    if changes.late or changes.tuning or changes.model:  # These may need more memory.
         await session.use(check)
     await session.change({"configure": changes.model_dump()})
     return await inspect_session(request, id)

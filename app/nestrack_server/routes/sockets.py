@@ -1,9 +1,11 @@
-"""The two WebSockets: `stream` takes rows and answers them, and `watch` follows the estimates."""
+"""Two WebSockets: `stream` takes rows and answers them, and `watch` follows the estimates."""
 
 import asyncio
 import re
 from collections import deque
+from collections.abc import Awaitable, Callable
 from contextlib import aclosing, suppress
+from functools import partial
 
 from fastapi import APIRouter, WebSocket
 from starlette.types import Receive, Scope, Send
@@ -119,7 +121,7 @@ async def stream(websocket: WebSocket, id: str) -> None:
         session = await session_of(websocket, id)
         index = await session.use(lambda tracker: tracker.index, quick=True)
     except Refusal as refusal:
-        await _turn_away(websocket.scope, send, refusal)
+        await turn_away(websocket.scope, send, refusal)
         return
     ready = Ready(
         type="ready",
@@ -161,12 +163,33 @@ async def watch(websocket: WebSocket, id: str) -> None:
         starts = set[int]() if websocket.query_params.get("runs") == "true" else None
         member, until = (None, 0) if key is None else await history_of(session, key)
     except Refusal as refusal:
-        await _turn_away(websocket.scope, send, refusal)
+        await turn_away(websocket.scope, send, refusal)
         return
-    news = asyncio.Event()
+    await serve_feed(
+        websocket, session, partial(_follow, session, int(after), member, until, starts)
+    )
+
+
+async def serve_feed(
+    websocket: WebSocket, session: Session, follow: Callable[[asyncio.Event, Send], Awaitable[None]]
+) -> None:
+    """Accept a socket, and let `follow` send on it until the session closes or the client leaves.
+
+    Its event is set whenever the log grows or the session closes.
+    """
+    receive, send, news = websocket.receive, websocket.send, asyncio.Event()
 
     def wake(_: Refusal) -> None:
         news.set()
+
+    async def feed() -> None:
+        try:
+            await follow(news, send)
+        except Refusal as refusal:
+            await problems.end_socket(send, session.closed or refusal)
+        else:
+            assert session.closed
+            await problems.end_socket(send, session.closed)
 
     session.listeners.add(wake)
     session.watchers.add(news)
@@ -175,12 +198,7 @@ async def watch(websocket: WebSocket, id: str) -> None:
     try:
         with suppress(*problems.GONE):
             await problems.accept(websocket.scope, send)
-            tasks = [
-                asyncio.create_task(
-                    _follow(session, int(after), member, until, starts, news, send)
-                ),
-                asyncio.create_task(_until_gone(receive)),
-            ]
+            tasks = [asyncio.create_task(feed()), asyncio.create_task(_until_gone(receive))]
             for task in (await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED))[0]:
                 task.result()
     finally:
@@ -204,27 +222,22 @@ async def _follow(
 
     A member's links lead through the log as far as the index `until`.
     """
-    try:
-        while not session.closed:
-            news.clear()
-            count = 0
-            if member is None or member.newest is None:
-                until = session.index
-            entries = session.journal.entries(after, until, member, starts=starts)
-            async with aclosing(entries):
-                async for entry in entries:
-                    await send({"type": "websocket.send", "text": estimate(entry, starts).decode()})
-                    count += 1
-                    if count % 32 == 0:
-                        await asyncio.sleep(0)
-            after = max(after, until)
-            member = member and Member(member.key)
-            if until == session.index and not session.closed:
-                await news.wait()
-    except Refusal as refusal:
-        await problems.end_socket(send, session.closed or refusal)
-    else:
-        await problems.end_socket(send, session.closed)
+    while not session.closed:
+        news.clear()
+        count = 0
+        if member is None or member.newest is None:
+            until = session.index
+        entries = session.journal.entries(after, until, member, starts=starts)
+        async with aclosing(entries):
+            async for entry in entries:
+                await send({"type": "websocket.send", "text": estimate(entry, starts).decode()})
+                count += 1
+                if count % 32 == 0:
+                    await asyncio.sleep(0)
+        after = max(after, until)
+        member = member and Member(member.key)
+        if until == session.index and not session.closed:
+            await news.wait()
 
 
 async def _until_gone(receive: Receive) -> None:
@@ -232,7 +245,7 @@ async def _until_gone(receive: Receive) -> None:
         pass
 
 
-async def _turn_away(scope: Scope, send: Send, refusal: Refusal) -> None:
+async def turn_away(scope: Scope, send: Send, refusal: Refusal) -> None:
     """Accept before refusing: browsers can't see why a handshake failed."""
     with suppress(*problems.GONE):
         await problems.accept(scope, send)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import compress, islice
 from typing import Any
 
@@ -58,7 +58,7 @@ class Where:
 
 
 def forecast_to(
-    t: float, members: Iterator[Member], forecast: Callable[[float, str], dict[str, Any]]
+    t: float, members: Iterable[Member], forecast: Callable[[float, str], dict[str, Any]]
 ) -> Iterator[Member]:
     """Give each member a `forecast`. One that is already past that time stays where it is."""
     for member in members:
