@@ -19,7 +19,6 @@ from nestrack_server.network.proxies import Prefixed
 from nestrack_server.protocol import descriptions, problems
 from nestrack_server.routes import (
     documents,
-    events,
     hindsight,
     members,
     models,
@@ -47,7 +46,6 @@ def create_app(service: Service) -> FastAPI:
         rows,
         hindsight,
         members,
-        events,
         sockets,
         documents,
         models,
