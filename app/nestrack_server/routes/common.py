@@ -1,6 +1,7 @@
 """What the routes share: finding the session, and reading and writing bodies in bounded memory."""
 
-from collections.abc import AsyncIterator, Iterator
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Iterator
 from contextlib import contextmanager
 from tempfile import SpooledTemporaryFile
 from typing import IO, Annotated, Any, TypeVar
@@ -14,15 +15,16 @@ from nestrack import Tracker
 from nestrack.errors import describe
 from nestrack.rows import read_key
 from nestrack.tracker import NO_FLEET
-from nestrack_server.common.errors import Refusal, TooLarge, Unavailable
+from nestrack_server.common.errors import Refusal, TooLarge, TooSlow, Unavailable
 from nestrack_server.common.limits import megabytes
 from nestrack_server.common.options import MIB
-from nestrack_server.common.wire import dumps, loads
+from nestrack_server.common.wire import LARGE_BODY, dumps, loads, loads_large
 from nestrack_server.live.member_history import Member
 from nestrack_server.live.service import Service
 from nestrack_server.live.session import Session
 from nestrack_server.network.gateway import TENANT
 
+T = TypeVar("T")
 M = TypeVar("M", bound=BaseModel)
 JSON = "application/json"
 BINARY = "application/octet-stream"
@@ -78,13 +80,36 @@ async def read_json(request: Request, model: type[M]) -> M:
     body, limit = await request.body(), service_of(request).options.max_body
     if len(body) > limit and b'"tables"' not in body:
         raise TooLarge(f"the body is over the limit of {megabytes(limit)} (--max-body)")
-    data = loads(body)
+    if len(body) <= LARGE_BODY:
+        return _validated(loads(body), model)
+    return await service_of(request).pools.chores.run(lambda: _validated(loads_large(body), model))
+
+
+def _validated(data: Any, model: type[M]) -> M:
     if not isinstance(data, dict):
         raise Refusal('the body must be a JSON object, such as {"model": "dpf-2d"}')
     try:
         return model.model_validate(data)
     except ValidationError as error:
         raise Refusal(describe(error)) from None
+
+
+async def while_connected(request: Request, work: Awaitable[T]) -> T:
+    """Return what the work gives; or cancel it, and so stop it, if the client leaves first."""
+
+    async def departure() -> None:
+        while (await request.receive())["type"] != "http.disconnect":
+            pass
+
+    working, leaving = asyncio.ensure_future(work), asyncio.create_task(departure())
+    try:
+        await asyncio.wait([working, leaving], return_when=asyncio.FIRST_COMPLETED)
+        if not working.done():
+            raise leaving.exception() or TooSlow("the client left before its answer")
+        return working.result()
+    finally:
+        working.cancel()
+        leaving.cancel()
 
 
 def new_spool() -> IO[bytes]:

@@ -36,6 +36,7 @@ from nestrack_server.routes.common import (
     service_of,
     session_of,
     takes,
+    while_connected,
 )
 from nestrack_server.routes.notes import new_router
 from nestrack_server.store import Header
@@ -199,7 +200,8 @@ async def forecast(
     session = await session_of(request, id)
     if horizon > limit:
         raise OverLimit(f"the horizon is {horizon:g} s; the limit is {limit:g} (--max-horizon)")
-    return json_response(await session.use(lambda tracker: tracker.forecast(horizon, key)))
+    ahead = session.use(lambda tracker: tracker.forecast(horizon, key))
+    return json_response(await while_connected(request, ahead))
 
 
 @router.get("/v1/sessions/{id}/particles", response_model=dict[str, list[float]])
