@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from nestrack import Tracker, simulate
-from nestrack.model import builtin_names
+from tests.built_ins import OF_ONE_TARGET
 
 WALK = """
 initial: {x: "normal(0, 1)"}
@@ -62,7 +62,7 @@ def test_a_simulation_replays_to_the_librarys_estimates(nestrack, file):
     assert "Against truth at 20 times" in result.err
 
 
-@pytest.mark.parametrize("model", builtin_names())
+@pytest.mark.parametrize("model", OF_ONE_TARGET)
 def test_every_built_in_model_replays_its_own_simulation(nestrack, model):
     nestrack("simulate", "--model", model, "--steps", 4, "--out", "rows.csv")
     result = nestrack("replay", "rows.csv", "--model", model)

@@ -11,7 +11,7 @@ from nestrack import SettingsError, Tracker, simulate
 from nestrack.algorithms.registry import FILTERS
 from nestrack.kernels import warm_up
 from nestrack.kernels.core import jit
-from nestrack.model import builtin_names
+from tests.built_ins import OF_ONE_TARGET
 
 NEW_MODEL = {
     "initial": {"a": "laplace(0, 1)", "b": "uniform(0, 1)"},
@@ -26,7 +26,7 @@ def test_after_warming_up_nothing_is_compiled():
     assert [done for done, _, _ in steps] == list(range(len(jit.KERNELS) + 1))
     used = set()
     with event.install_recorder("numba:compile") as compiled:
-        for model in (NEW_MODEL, *(name for name in builtin_names() if "ring" not in name)):
+        for model in (NEW_MODEL, *(name for name in OF_ONE_TARGET if "ring" not in name)):
             rows = list(simulate(model, 3, seed=1))
             for kind in FILTERS:
                 try:

@@ -8,13 +8,14 @@ import numpy as np
 import pytest
 
 from nestrack import ModelError, NestrackError
-from nestrack.model import builtin_names, builtin_spec, load_model
+from nestrack.model import builtin_spec, load_model
 from nestrack.rows import read_row
 from nestrack.simulation import simulate
+from tests.built_ins import OF_ONE_TARGET
 from tests.model.helpers import log_likelihood, run
 
 
-@pytest.mark.parametrize("name", builtin_names())
+@pytest.mark.parametrize("name", OF_ONE_TARGET)
 def test_every_built_in_model_simulates_rows_that_fit_it(name):
     model = load_model(json.loads(json.dumps(builtin_spec(name))))
     assert model.spec.description

@@ -7,9 +7,9 @@ from scipy import integrate, stats
 
 from nestrack import SettingsError, Tracker, simulate
 from nestrack.kernels.core import threads
-from nestrack.model import builtin_names
 from nestrack.suitability import check_model
 from tests.algorithms.linear import exact
+from tests.built_ins import OF_ONE_TARGET
 
 COUNT = 20_000
 SPLITS = [list(s) for size in (1, 2) for s in itertools.combinations(exact.STATES, size)]
@@ -198,7 +198,7 @@ def test_an_unsuitable_model_is_refused_with_the_reason_and_what_fits(model, kin
         Tracker(model, filter={"kind": kind}, **ordering)
 
 
-@pytest.mark.parametrize("name", builtin_names())
+@pytest.mark.parametrize("name", OF_ONE_TARGET)
 def test_the_report_says_what_sessions_do(name):
     report, rows = check_model(name), list(simulate(name, 2))
     linear = name in ("constant-velocity", "gps", "johansen-toy", "ring-linear")

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from nestrack import ModelError, NestrackError, RowError, SettingsError, Tracker, simulate
-from nestrack.model import builtin_names
 from tests.algorithms.targets.scenes import AROUND_A_RADAR, LINE, ON_A_LINE, scan
+from tests.built_ins import OF_ONE_TARGET
 
 ROWS = list(simulate("radar", 40, seed=3, targets=AROUND_A_RADAR))
 
@@ -211,7 +211,7 @@ def test_every_gaussian_kind_agrees_on_a_linear_model(kind):
 LARGE_OR_COUNTED = ("ring-", "lorenz", "common-cause", "epidemic")
 
 
-@pytest.mark.parametrize("name", [x for x in builtin_names() if not x.startswith(LARGE_OR_COUNTED)])
+@pytest.mark.parametrize("name", [x for x in OF_ONE_TARGET if not x.startswith(LARGE_OR_COUNTED)])
 def test_any_model_that_gaussians_can_run_tracks_a_lone_target(name):
     tracker = Tracker(name, targets={"detection": 1, "survival": 1, "births": 0})
     observations = set(tracker.model.observations)
