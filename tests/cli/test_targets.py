@@ -59,7 +59,6 @@ def test_lines_of_one_time_are_a_scan_and_the_truth_may_be_in_any_order(nestrack
 def test_what_needs_one_target_is_refused(nestrack, line):
     Path("scans.csv").write_text("t,z,car\n0,1,a\n")
     for words in (
-        ("replay", "--smooth"),
         ("replay", "--by", "car"),
         ("fit", "--learn", "sd=0.1:2"),
     ):

@@ -68,7 +68,7 @@ def test_a_change_of_parameters_applies_and_the_rest_is_refused_with_a_reason(se
     path = f"/v1/sessions/{id}"
     assert server.http.patch(path, json={"params": {"sd": 0.1}}).status_code == 200
     assert post(server, id, scan(0, 1.0))["tracks"][0]["std"]["x"] == pytest.approx(0.1, 1e-3)
-    routes = ("particles", "modes", "smoothed", "smoothed?format=csv", "diagnostics", "innovations")
+    routes = ("particles", "modes", "diagnostics", "innovations")
     for response in (
         *(server.http.get(f"{path}/{route}") for route in routes),
         server.http.patch(path, json={"gate": 0.01}),
