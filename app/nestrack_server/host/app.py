@@ -19,6 +19,7 @@ from nestrack_server.network.proxies import Prefixed
 from nestrack_server.protocol import descriptions, problems
 from nestrack_server.routes import (
     documents,
+    events,
     hindsight,
     members,
     models,
@@ -46,6 +47,7 @@ def create_app(service: Service) -> FastAPI:
         rows,
         hindsight,
         members,
+        events,
         sockets,
         documents,
         models,
