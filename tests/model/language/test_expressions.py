@@ -148,8 +148,8 @@ def noise(cov):
         ({"angles": ["theta"]}, "neither a state nor an observation"),
         ({"let": {"unused": "nothing + 1"}}, "unknown name 'nothing'"),
         ({"let": {"a": "b", "b": "a"}}, "let.a → let.b → let.a"),
-        ({"observe": {"y": "x"}}, "no noise of its own"),
-        ({"observe": {"y": "normal(x, 0)"}}, "no density"),
+        ({"observe": {"y": "3"}}, "no noise of its own"),
+        ({"observe": {"y": "laplace(x, 0)"}}, "no density"),
         ({"observe": {"y": "normal(x, 1)^2"}}, "density of this combination"),
         ({"observe": {"y": "normal(x, 1) + laplace(0, 1)"}}, "density of this combination"),
         ({"observe": {"y": "normal(normal(x, 1), 1)"}}, "name that draw in `let`"),
@@ -168,7 +168,6 @@ def noise(cov):
         (noise([[1, 0], [0, "q"]]), "noise.0.cov.1.1, position 0: unknown name 'q'"),
         (noise([["next(x)", 0], [0, 1]]) | {"transition": {"x": "a"}}, "circular"),
         (noise([[1, 1], [1, 1]]) | {"observe": {"y": "x + a", "z": "b"}}, "no density"),
-        (noise([[1, 0], [0, 1]]) | {"transition": {"x": "a"}, "observe": {"y": "a"}}, "no noise"),
     ],
 )
 def test_a_model_that_makes_no_sense_is_refused_with_the_cause(spec, words):

@@ -16,6 +16,7 @@ from nestrack.model.language.names import suggestion
 
 # A normal prior with so many sds to each bound is left as it is.
 _FAR = 6
+_FINE = 2.0**60
 
 
 def number_of(root: Node, values: Mapping[str, float]) -> float:
@@ -46,9 +47,10 @@ class Bounds:
         states: Sequence[str],
         observations: Sequence[str],
         params: Mapping[str, float],
+        linearise: bool = False,
     ) -> None:
         graph, ends = equations.graph, equations.section("bounds")
-        self._observations, self._params = observations, params
+        self._observations, self._params, self._linearise = observations, params, linearise
         self._ends: dict[str, tuple[Node, Node]] = {}
         self._wrapping: set[str] = set()
         for key, node in ends.items():
@@ -87,21 +89,25 @@ class Bounds:
 
     def clip(self, name: str, value: Node) -> Node:
         """Return a state's value, stopped at its bounds."""
-        for op, end in zip(
-            ("max", "min"), self._ends[name] if self.stops(name) else (), strict=False
-        ):
+        if not self.stops(name):
+            return value
+        stopped = value
+        for op, end in zip(("max", "min"), self._ends[name], strict=True):
             if not (end.op == "const" and math.isinf(end.value)):
-                value = call(op, value, end)
-        return value
+                stopped = call(op, stopped, end)
+        if self._linearise:
+            # Rounding has no slope. A stop's own slope of 0 would make the estimate certain.
+            return value + call("round", (stopped - value) * _FINE) / _FINE
+        return stopped
 
-    def prior(self, initial: Mapping[str, Node], truncate: bool) -> dict[str, Node]:
+    def prior(self, initial: Mapping[str, Node], truncate: bool = True) -> dict[str, Node]:
         """Return the raw initial values within their bounds.
 
         A normal prior is truncated, since clipping a vague one would put all its mass at the ends.
         """
         replacements, inside = {}, set()
         for name, root in initial.items():
-            if self.stops(name) and root.op == "draw" and truncate:
+            if self.stops(name) and root.op == "draw" and truncate and not self._linearise:
                 (kind, site), ends = root.value, self._ends[name]
                 if kind in ("normal", "uniform"):
                     inside.add(name)
