@@ -77,6 +77,11 @@ def _try_filter(model: Model, kind: str) -> FilterReport:
     """Set the filter up as a session would, so that the two can't disagree."""
     asked = Settings.model_validate({"model": "", "filter": {"kind": kind}})
     try:
+        if model.spec.targets is not None:
+            from nestrack.algorithms.targets.resolution import resolve_targets  # Slow to import.
+
+            own = resolve_targets(asked, model, None)[2]
+            return FilterReport(suitable=True, reason=f"it runs {own} on each of several targets")
         settings, algorithm = resolve(asked, model)
     except SettingsError as error:
         return FilterReport(suitable=False, reason=error.detail)
