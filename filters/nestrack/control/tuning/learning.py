@@ -5,7 +5,6 @@ an old state. Parameters that only the model's own proposal reads show at once, 
 redo one row, as in Chan, Doucet and Tadić (2003).
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -111,10 +110,7 @@ class Learning:
         if self._cost != "mse":
             cost = -belief.ess if self._cost == "ess" else -belief.loglik
             return cost if reading.observed else 0.0
-        total, truth = 0.0, reading.truth or {}
-        for state, mean in zip(model.states, belief.mean, strict=False):
-            error = truth.get(state, mean) - mean
-            if state in model.angles:
-                error = math.remainder(error, math.tau)
-            total += error * error
-        return total
+        truth, means = reading.truth or {}, zip(model.columns, belief.mean, strict=True)
+        known = [truth.get(column, mean) for column, mean in means]
+        errors = self._stepper.filter.space.minus(known, belief.mean)
+        return float(errors @ errors)
