@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from nestrack.files.exports import MEDIA_TYPES
+from nestrack.files.mot import MotColumns
 from nestrack.files.scans import TrackColumns
 from nestrack.files.writing import EstimateColumns, as_text, distinct
 from nestrack.recordings.outcome import Answered
@@ -34,20 +35,21 @@ def format_of(path: str | None) -> str | None:
 
 def as_csv(
     answers: Iterator[Answered],
-    columns: EstimateColumns | TrackColumns,
+    columns: EstimateColumns | TrackColumns | MotColumns,
     out: TextIO,
     keyed: bool,
     flush: bool,
 ) -> Iterator[Answered]:
     """Pass the answers on, having written a line for each."""
     write = csv.writer(out, lineterminator="\n").writerow
-    write(distinct(["key"] * keyed + columns.header))
+    if not isinstance(columns, MotColumns):
+        write(distinct(["key"] * keyed + columns.header))
     for answer in answers:
         keys = [as_text(answer.row["key"])] if keyed else []
         if answer.stands:
             for line in columns.lines(answer.reply):
                 write(keys + line)
-        else:
+        elif not isinstance(columns, MotColumns):
             status = answer.reply.get("code", "withdrawn")
             write(keys + columns.without_estimate(answer.row.get("t"), status))
         if flush:

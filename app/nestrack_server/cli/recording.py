@@ -26,7 +26,9 @@ _T = TypeVar("_T")
 
 
 def read_options(args: argparse.Namespace) -> ReadOptions:
-    return ReadOptions(**{field.name: getattr(args, field.name) for field in fields(ReadOptions)})
+    return ReadOptions(
+        **{field.name: getattr(args, field.name, None) for field in fields(ReadOptions)}
+    )
 
 
 class Recording:

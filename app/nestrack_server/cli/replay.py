@@ -4,7 +4,7 @@ import argparse
 import math
 import sys
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from itertools import chain
 from pathlib import Path
@@ -14,12 +14,14 @@ from nestrack import Tracker
 from nestrack.errors import NestrackError
 from nestrack.files.exports import export
 from nestrack.files.identities import IdFinder
+from nestrack.files.mot import MOT, MotColumns, has_boxes
 from nestrack.files.reader import in_unit
 from nestrack.files.rows import NumberedRow
 from nestrack.files.scans import TrackColumns
 from nestrack.files.writing import EstimateColumns
-from nestrack.model import load_model
+from nestrack.model import Model, load_model
 from nestrack.recordings.answers import with_smoothing
+from nestrack.recordings.box_scores import BoxScoring
 from nestrack.recordings.gospa import TargetScore
 from nestrack.recordings.members import with_members_smoothed
 from nestrack.recordings.outcome import Answered, Outcome, settled
@@ -71,11 +73,9 @@ def run(args: argparse.Namespace) -> int:
     model = load_model(settings["model"])
     states = list(model.states)
     by = args.by or ("key" if settings.get("fleet") is not None else None)
-    scans = settings.get("targets") is not None
+    scans = settings.get("targets") is not None or model.spec.targets is not None
     if args.cutoff is not None and not (scans and 0 < args.cutoff < 1e150):
         raise NestrackError("--cutoff is a distance above 0, for settings that have `targets`")
-    if args.smooth and scans:
-        raise NestrackError("--smooth is for one target, or a fleet")
     if args.events and not settings.get("alerts"):
         raise NestrackError("--events needs --settings that have `alerts`")
     format, levels = format_of(args.out), settings.get("quantiles") or ()
@@ -100,19 +100,8 @@ def run(args: argparse.Namespace) -> int:
         if ids:
             rows = recording.of_one_target(rows, ids)
         rows = chain([next(rows)], rows)  # A wrong file fails before anything is started.
-        track = points = None
-        rotations = model.rotations.values()
-        if args.truth:
-            truth = stack.enter_context(Recording.open(args.truth))
-            points = truth.rows(model, args, dict(args.truth_column), truth=True, **how)
-            track = (
-                None
-                if scans
-                else truth_tracks(points, model.angles, truth.remarks, bool(by), rotations)
-            )
-        score: Any = Score(states, model.angles, track, rotations)
-        if scans:
-            score = TargetScore(states, model.angles, points, args.cutoff)
+        truth = stack.enter_context(Recording.open(args.truth)) if args.truth else None
+        score = _score(args, model, truth, how)
         engine = stack.enter_context(
             engines.through_server(settings, args.url)
             if args.url
@@ -130,7 +119,7 @@ def run(args: argparse.Namespace) -> int:
         if args.smooth:
             answers = _smoothed(answers, engine, settings)
         if out:
-            columns = (TrackColumns if scans else EstimateColumns)(states, model.outputs, levels)
+            columns = _columns(args, model, levels, recording if scans else None)
             answers = as_csv(answers, columns, out, bool(by), flush=is_live)
         answers = _judged(settled(answers) if is_live else answers, outcome, score, report)
         if format:
@@ -161,6 +150,40 @@ def run(args: argparse.Namespace) -> int:
     if args.truth and not scores:
         raise NestrackError(f"{args.truth} has no truth for the times in {recording.name}")
     return 0
+
+
+def _columns(
+    args: argparse.Namespace, model: Model, levels: Sequence[float], scans: Recording | None
+) -> EstimateColumns | TrackColumns | MotColumns:
+    """Boxes go as MOTChallenge's to a .txt; and if they were read so, to any but a .csv."""
+    if scans is None:
+        return EstimateColumns(model.states, model.outputs, levels)
+    ending = Path(args.out or "").suffix.lower()
+    if (
+        args.fps
+        and has_boxes(model)
+        and (ending == ".txt" or (scans.remarks.format and ending != ".csv"))
+    ):
+        return MotColumns(args.fps)
+    return TrackColumns(model.states, model.outputs, levels, classes=scans.remarks.has_classes)
+
+
+def _score(
+    args: argparse.Namespace, model: Model, truth: Recording | None, how: dict[str, Any]
+) -> Any:
+    """Return what compares the estimates with a file of truth, or else with the rows' own."""
+    states, rotations, points = list(model.states), model.rotations.values(), None
+    if truth:
+        points = truth.rows(model, args, dict(args.truth_column), truth=True, **how)
+        if not how["scans"]:
+            tracks = truth_tracks(points, model.angles, truth.remarks, bool(how["by"]), rotations)
+            return Score(states, model.angles, tracks, rotations)
+        points = chain([next(points)], points)  # Its first line shows its format.
+        if truth.remarks.format == MOT:
+            return BoxScoring(points, args.fps)
+    if how["scans"]:
+        return TargetScore(states, model.angles, points, args.cutoff)
+    return Score(states, model.angles, None, rotations)
 
 
 def _judged(

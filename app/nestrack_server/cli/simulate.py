@@ -55,7 +55,7 @@ def run(args: argparse.Namespace) -> int:
             out.writelines(json.dumps(row, ensure_ascii=False) + "\n" for row in rows)
             return 0
         writer = csv.writer(out, lineterminator="\n")
-        if asked.targets:
+        if asked.targets or model.spec.targets is not None:
             columns = ScanColumns(model)
             writer.writerow(columns.header)
             for number, row in enumerate(rows, 1):

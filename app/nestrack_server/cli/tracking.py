@@ -39,6 +39,7 @@ def add_file_arguments(parser: argparse.ArgumentParser, truth: bool = True) -> N
     add("--time-unit", metavar="UNIT", help="of times that are numbers: s, ms, us, ns, min, h or d")
     add("--time-format", metavar="FORMAT", help="for strptime, such as '%%d/%%m/%%Y %%H:%%M'")
     add("--timezone", metavar="ZONE", help="of times that name none, such as Europe/Paris")
+    add("--fps", type=float, metavar="RATE", help="frames a second: a column `frame` is the time")
     add("--encoding", metavar="NAME", help="such as cp1251")
     add("--skip-bad", action="store_true", help="leave out rows with a cell that can't be read")
 

@@ -32,6 +32,8 @@ class ReadOptions:
     timezone: str | None = None
     skip_bad: bool = False
     """Leave out a row with a cell that can't be read, instead of refusing the file."""
+    fps: float | None = None
+    """Frames a second, for a file whose column `frame` is its time."""
 
 
 class Record(NamedTuple):
@@ -59,6 +61,10 @@ class Remarks:
         self._name = name
         self.unit = "line"
         """What is counted to say where something is."""
+        self.format = ""
+        """The file's, if the output should have it too."""
+        self.has_classes = False
+        """Whether its detections have had a column of classes so far."""
         self._notify = notify
         self._said: set[str] = set()
         self._counts: dict[tuple[str, str], list[int]] = {}

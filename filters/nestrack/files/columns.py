@@ -24,6 +24,7 @@ LABEL: Target = ("label", "")
 # With several targets: what tells the scans of one time apart, and the true targets.
 SCAN: Target = ("scan", "")
 ID: Target = ("id", "")
+CLASS: Target = ("class", "")
 _ID_NAMES = ("truthid", "trueid", "targetid", "target", "id", "trackid", "track")
 
 _TIME_NAMES = (  # Best first.
@@ -134,6 +135,9 @@ class Matcher:
         if scans:
             self._exact = {"scan": SCAN, "truth.id": ID} | self._exact
             self._offer("scan", _LOOSE, SCAN)
+            if values:
+                self._exact.setdefault("class", CLASS)
+                self._offer("class", _LOOSE, CLASS)
             for rank, name in enumerate(_ID_NAMES[: 2 if values else None]):
                 self._offer(name, _LOOSE + rank, ID)
         self._offer("dateutc", _LOOSE, DATE)

@@ -78,6 +78,10 @@ def _of_scan(
     yield flat_record(line, rest | ({"truth": {"id": None}} if row.get("truth") == [] else {}))
     for key in lists:
         items = row.get(key) or []
+        if type(items) is dict and {type(x) for x in items.values()} == {list}:  # Columns.
+            if len({*map(len, items.values())}) > 1:
+                raise remarks.error(f"the lists of {key} are not equally long", line)
+            items = [dict(zip(items, x, strict=True)) for x in zip(*items.values(), strict=True)]
         if not (isinstance(inputs, dict) and isinstance(items, list)) or set(map(type, items)) - {
             dict
         }:

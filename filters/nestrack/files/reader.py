@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import IO, TYPE_CHECKING, Any
 
 from nestrack.files.base import ReadOptions, Remarks, value_names
 from nestrack.files.columns import Matcher
 from nestrack.files.identities import IdFinder
 from nestrack.files.jsonl import read_json
+from nestrack.files.mot import by_frames, has_boxes, is_mot, read_mot
 from nestrack.files.nmea import SENTENCE, read_nmea
 from nestrack.files.order import oldest_first
 from nestrack.files.parquet import MAGIC, read_parquet
@@ -79,7 +81,13 @@ def read_numbered(
     numbers, and `ids` is shown each row as it is read. The truth of `scans` comes a line at a time.
     """
     options = options or ReadOptions()
-    observations = [] if truth else [x for x in model.observations if x not in model.constraints]
+    fps, mapped = options.fps, bool(columns)
+    if fps is not None:
+        if not 1e-9 <= fps <= 1e9 or options.time_unit or options.time_format:
+            raise remarks.error("`fps` is a number above 0, and goes with no time unit or format")
+        columns, options = {"t": "frame", **(columns or {})}, replace(options, time_unit="s")
+    can_seek = hasattr(stream, "seekable") and stream.seekable()
+    observations = [] if truth else list(model.observations)
     matcher = matcher_for(model, remarks, columns, truth=truth, by=by, scans=scans)
     start = read_start(stream)
     separator, is_table = ",", True
@@ -94,6 +102,10 @@ def read_numbered(
         lists = ["truth"] if truth else ["detections", "truth"]
         records = read_json(text.chunks(), remarks, matcher.wanted, lists if scans else ())
         is_table = False
+    elif scans and not mapped and has_boxes(model) and is_mot(_first_line(text)):
+        yield from read_mot(text.lines(), remarks, fps, truth, live=not can_seek)
+        remarks.finish()
+        return
     else:
         table, lines = find_table(text.lines(), matcher, remarks)
         if table:
@@ -104,10 +116,12 @@ def read_numbered(
     maker = RowMaker(matcher, observations, separator, options, remarks, unit or "s", ids)
     rows = maker.rows(records, is_table)
     if scans and not truth:
-        rows = as_scans(rows, set(observations), remarks)
+        rows = as_scans(rows, set(observations), remarks, model.attributes)
     # A pipe may be live, and each of its rows is wanted at once.
-    if hasattr(stream, "seekable") and stream.seekable():
+    if can_seek:
         rows = oldest_first(rows, remarks)
+    if fps is not None:
+        rows = by_frames(rows, remarks, fps, scans and not truth)
     yield from rows if truth else anchored(rows, model)
     remarks.finish()
 
@@ -150,6 +164,12 @@ def anchored(rows: Iterator[NumberedRow], model: "Model") -> Iterator[NumberedRo
         if not has_own and "lat" in values and "lon" in values:
             values.update(lat0=values["lat"], lon0=values["lon"])
         yield line, row
+
+
+def _first_line(text: Text) -> str:
+    while "\n" not in text.head and len(text.head) < 1000 and text.extend_head():
+        pass
+    return text.head[:1000]
 
 
 def _opening(text: Text) -> str:

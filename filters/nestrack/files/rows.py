@@ -21,6 +21,7 @@ from nestrack.files.base import (
     quote,
 )
 from nestrack.files.columns import (
+    CLASS,
     DATE,
     ID,
     KEY,
@@ -47,7 +48,7 @@ NO_TIMES = "no row has a time, so they are 1 s apart"
 # How far to read on for a matching name, or for a cell that settles another's meaning.
 _CELLS_AHEAD = 100_000
 _ROWS_AHEAD = 10_000
-_LABELS = (KEY, LABEL, SEQ, SOURCE, SCAN, ID)
+_LABELS = (KEY, LABEL, SEQ, SOURCE, SCAN, ID, CLASS)
 _CLOCK_ONLY = re.compile(r"\s*\d\d?:\d\d")
 
 
@@ -71,7 +72,8 @@ class RowMaker:
         self._filled: set[str] = set()
         self._offered: set[str] = set()  # The names that have had a column.
         self._matcher = matcher
-        self._observations = [name for name in observations if name not in matcher.optional]
+        expected = set(matcher.wanted) - matcher.optional
+        self._observations = [name for name in observations if name in expected]
         self._remarks = remarks
         self._numbers = Numbers(options.decimal, separator, remarks)
         self.times = times or Times(options, self._numbers, remarks, usual_unit)
@@ -242,6 +244,9 @@ class RowMaker:
                 row["source"] = source
             if self._matcher.scans:
                 row |= {x[0]: _text(cells[columns[x]]) for x in (SCAN, ID) if x in columns}
+                if CLASS in columns:
+                    self._remarks.has_classes = True
+                    row["class"] = from_text(_text(cells[columns[CLASS]]))
                 if ID in columns or any(target[0] == "truth" for target, _ in self._data):
                     row.setdefault("truth", {})
             if SEQ in columns:

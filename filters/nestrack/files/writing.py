@@ -84,13 +84,13 @@ class EstimateColumns:
 class RowColumns:
     """The columns of a table of rows, from which a reader gives the same estimates."""
 
-    def __init__(self, model: "Model", settings: "Settings") -> None:
+    def __init__(self, model: "Model", settings: "Settings", classes: bool = False) -> None:
         self._values = value_names(model)
         self._states, self._unit = model.states, settings.time_unit or "s"
         self._fields = ["key"] * (settings.fleet is not None) + ["index"] * (
             "index" not in self._values
         )
-        self._scans = ScanColumns(model) if settings.targets else None
+        self._scans = ScanColumns(model, classes) if settings.targets else None
 
     def header(self, first_t: float) -> list[str]:
         # A reader would guess another unit for what looks like a date in days or milliseconds.
@@ -115,8 +115,10 @@ class RowColumns:
 class ScanColumns:
     """The columns in which rows of several targets are written, a line for each detection."""
 
-    def __init__(self, model: "Model") -> None:
-        self._observations, self._inputs = model.observations, [*model.inputs, *model.increments]
+    def __init__(self, model: "Model", classes: bool = False) -> None:
+        self._inputs, self._attributes = [*model.inputs, *model.increments], model.attributes
+        own = [*model.observations, *model.attributes]
+        self._observations = own + ["class"] * (classes and "class" not in (*own, *self._inputs))
         self._true = ["id", *model.states]
         names = ["t", "scan", *self._observations, *self._inputs]
         self.header = [as_text(name) for name in (*names, *(f"truth_{x}" for x in self._true))]
@@ -128,8 +130,9 @@ class ScanColumns:
         targets = truth if isinstance(truth, list) else ()
         pairs: list[Any] = [*((z, {}) for z in detections or ()), *(({}, x) for x in targets)]
         for detection, target in pairs or [({}, {})]:
+            shared = {name: inputs[name] for name in self._attributes if name in inputs}
             yield [
-                *(t, scan, *map(detection.get, self._observations)),
+                *(t, scan, *map(_as_cell, map((shared | detection).get, self._observations))),
                 *map(inputs.get, self._inputs),
                 *map(_as_cell, map(target.get, self._true)),
             ]

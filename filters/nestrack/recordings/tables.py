@@ -63,8 +63,7 @@ def read_columns(
         raise NestrackError(matcher.mismatch(list(header)))
     count = _length([columns[at] for at in layout.columns.values()])
     keys = None if by is None else _keys(columns[layout.columns[KEY]], remarks)
-    sensors = [name for name in model.observations if name not in model.constraints]
-    maker = RowMaker(matcher, sensors, ",", ReadOptions(), remarks, unit or "s")
+    maker = RowMaker(matcher, model.observations, ",", ReadOptions(), remarks, unit or "s")
 
     def rows(places: Ints) -> Iterator[NumberedRow]:
         records = _records(columns, header, count, places, layout, keys)
