@@ -6,7 +6,7 @@ from typing import Annotated
 
 from fastapi import Path, Request, Response
 
-from nestrack.model import ModelSpec, builtin_names, builtin_spec
+from nestrack.model import ModelSpec, builtin_names, builtin_spec, load_model
 from nestrack.simulation import simulate
 from nestrack.suitability import ModelReport, check_model
 from nestrack_server.common import limits
@@ -28,15 +28,15 @@ router = new_router("models")
 
 @cache
 def _catalogue() -> bytes:
-    specs = {name: builtin_spec(name) for name in builtin_names()}
+    models = {name: load_model(name) for name in builtin_names()}
     items = [
         {
             "name": name,
-            "description": spec.get("description", ""),
-            "states": list(spec["initial"]),
-            "observations": list(spec.get("observe", ())),
+            "description": model.spec.description,
+            "states": list(model.states),
+            "observations": [x for x in model.observations if x not in model.constraints],
         }
-        for name, spec in specs.items()
+        for name, model in models.items()
     ]
     return dumps({"items": items, "next": None})
 

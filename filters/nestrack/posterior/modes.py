@@ -18,7 +18,7 @@ from nestrack.algorithms.mixtures import Flags, wrap
 from nestrack.algorithms.support import continuous
 from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.posterior.marginals import Marginals
-from nestrack.posterior.points import mixture_of, points_of, spread_points
+from nestrack.posterior.points import Turns, mixture_of, points_of, spread_points
 
 MOST_MODES = 32
 _POINTS, _MOST_PARTICLES = 4096, 16384
@@ -36,7 +36,9 @@ def find_modes(algorithm: Filter, belief: Belief, key: int) -> list[dict[str, An
     """Return the `weight`, `mean` and `std` of each mode, heaviest first. `key` decides draws."""
     states, running = algorithm.model.states, algorithm.running(belief)
     independent = running.particle_count * belief.ess / _RELATIVES
+    turns = Turns(algorithm.model)
     if mixture := mixture_of(algorithm, belief):
+        mixture = turns.of_mixture(mixture, belief.mean)
         parts = Marginals.of_states(mixture, len(states))
         labels = np.zeros(1, np.int64)
         if len(parts.weights) > 1:
@@ -49,13 +51,14 @@ def find_modes(algorithm: Filter, belief: Belief, key: int) -> list[dict[str, An
             labels = votes.argmax(axis=1)
     else:
         values, weights = points_of(algorithm, belief, key, _MOST_PARTICLES)
-        angles = np.array([state in algorithm.model.angles for state in states], np.int64)
-        points = Points(values[: len(states)].compress(weights > 0, axis=1), weights[weights > 0])
+        points = Points(values.compress(weights > 0, axis=1), weights[weights > 0])
+        points, angles = turns.of_points(points, belief.mean), turns.angles
         parts, labels = Marginals(*points, angles), _label(points, angles != 0, independent)
 
     found = [(1.0, [belief.mean, belief.std])]
     if len(names := np.unique(labels)) > 1:
         found = [_summary(parts, labels == name) for name in names]
+        found = [(weight, [turns.undone(mean, belief.mean), std]) for weight, (mean, std) in found]
     return [
         {
             "weight": weight,

@@ -13,7 +13,7 @@ from nestrack.kernels.core.arrays import Reals
 from nestrack.posterior.beliefs import Beliefs
 from nestrack.posterior.marginals import Marginals
 from nestrack.posterior.outputs import Group, Outputs
-from nestrack.posterior.points import mixture_of, points_of
+from nestrack.posterior.points import Turns, mixture_of, points_of
 
 
 class Readout:
@@ -23,7 +23,7 @@ class Readout:
         self._stepper, model = stepper, stepper.model
         self._levels = np.array(levels or (), float)
         self._outputs = Outputs(model) if model.outputs else None
-        self._angles = np.array([state in model.angles for state in model.states], np.int64)
+        self._turns = Turns(model)
         self._awaited = {name: math.nan for name, value in model.inputs.items() if value is None}
 
     def __bool__(self) -> bool:
@@ -54,15 +54,18 @@ class Readout:
         scalars = stepper.varied(
             {"t": filtered.t, **self._awaited, **filtered.held, **(move or {})}
         )
+        turns, own = self._turns, None
         moments, groups = np.empty((0, 2)), list[Group]()
         if not points and (mixture := mixture or mixture_of(stepper.filter, belief)):
-            own = Marginals.of_states(mixture, len(states)) if wanted else None
+            if wanted:
+                own = Marginals.of_states(turns.of_mixture(mixture, belief.mean), len(states))
             if outputs:
                 moments = np.hstack(self.outputs_of(Beliefs.of_mixture(mixture, scalars)))
                 groups += outputs.of_mixture(mixture, scalars, moments[:, 0]) if wanted else ()
         else:
             points = points or points_of(stepper.filter, belief, stepper.key(index, Purpose.SAMPLE))
-            own = Marginals(points.values[: len(states)], points.weights, self._angles)
+            if wanted:
+                own = Marginals(*turns.of_points(points, belief.mean), turns.angles)
             if outputs:
                 groups.append(outputs.of_points(points, belief.mean, scalars))
                 moments = groups[0].marginals.moments()
@@ -74,8 +77,11 @@ class Readout:
                 name: {"mean": mean, "std": std} if mean == mean else {"mean": None, "std": None}
                 for name, (mean, std) in zip(names, moments.tolist(), strict=True)
             }
-        if own and wanted:
-            found = own.quantiles(levels, np.array([belief.mean, belief.std]).T[: len(states)])
+        if own:
+            of_states = np.array([belief.mean, belief.std]).T[: len(states)]
+            origins, of_states[turns.columns, 0] = of_states[turns.columns, :1], 0.0
+            found = own.quantiles(levels, of_states)
+            found[turns.columns] += origins
             quantiles = described["quantiles"] = dict(zip(states, found.tolist(), strict=True))
             quantiles |= {name: [None] * len(levels) for name in names}
             for places, marginals in groups:

@@ -47,6 +47,11 @@ def test_real_traffic_fits_the_asyncapi_messages(server):
         traffic = {"ready": receive(socket), "row": row, "rows": [row]}
         traffic |= {"estimate": ask(socket, row), "error": ask(socket, {"t": 0})}
         traffic["replies"] = ask(socket, [row, 1])
+    alerting = server.create(model="dpf-2d", alerts={"high": {"when": "x > -99"}})
+    server.http.post(f"/v1/sessions/{alerting}/observations", json=row)
+    address = document["channels"]["events"]["address"].format(id=alerting)
+    with server.socket(f"{address}?after=0") as socket:
+        traffic["event"] = receive(socket)
     described = document["components"]["messages"]
     assert traffic.keys() == described.keys()
     for name, message in traffic.items():
