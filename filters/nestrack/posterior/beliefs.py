@@ -10,6 +10,8 @@ from nestrack.algorithms.mixtures import GaussianMixture
 from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.posterior.points import Points
 
+_SMALL = 32
+
 
 class Beliefs(NamedTuple):
     """Each belief is a weighted sum of parts, which are all Gaussians or all points."""
@@ -32,9 +34,17 @@ class Beliefs(NamedTuple):
         return cls(np.arange(count + 1), np.ones(count), means, covariances, scalars)
 
     @classmethod
-    def of_mixture(cls, mixture: GaussianMixture, scalars: Reals) -> Beliefs:
+    def of_mixture(
+        cls, mixture: GaussianMixture, scalars: Reals, columns: Ints | None = None
+    ) -> Beliefs:
+        """In a large model, only the covariances of the `columns` that will be read are filled."""
         weights, means = map(np.ascontiguousarray, (mixture.weights, mixture.means))
-        covariances = np.einsum("kri,krj->kij", mixture.roots, mixture.roots, order="C")
+        roots, size = mixture.roots, means.shape[1]
+        if columns is None or size <= _SMALL:
+            covariances = np.einsum("kri,krj->kij", roots, roots, order="C")
+        else:
+            covariances, roots = np.zeros((len(weights), size, size)), roots[:, :, columns]
+            covariances[:, columns[:, None], columns] = np.einsum("kri,krj->kij", roots, roots)
         return cls(np.array([0, len(weights)]), weights, means, covariances, scalars[None])
 
     @classmethod

@@ -89,6 +89,9 @@ class Expectations:
         self.linear = [at for at, node in enumerate(functions) if self._affine(node)]
         """Which of the functions are linear."""
 
+        self.columns = self.columns_of(range(len(functions)))
+        """Those that the functions read."""
+
         self._forms: dict[Node, int] = {}
         self._linear_forms = [self._form(functions[at]) for at in self.linear]
         read = {state.value for form in self._forms for state in leaves([form], "state")}

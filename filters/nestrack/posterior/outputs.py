@@ -56,7 +56,8 @@ class Outputs:
         """Yield the distributions from which quantiles are read, given the outputs' `means`."""
         found, weights = self.expectations, mixture.weights
         if at := found.linear:
-            centres, spreads = found.linear_parts(Beliefs.of_mixture(mixture, scalars))
+            beliefs = Beliefs.of_mixture(mixture, scalars, found.columns)
+            centres, spreads = found.linear_parts(beliefs)
             yield Group(at, Marginals(centres, weights, self._angles[at], spreads))
         for place in found.conditions:
             chances = np.array([1 - means[place], means[place]])

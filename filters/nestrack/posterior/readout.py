@@ -60,7 +60,8 @@ class Readout:
             if wanted:
                 own = Marginals.of_states(turns.of_mixture(mixture, belief.mean), len(states))
             if outputs:
-                moments = np.hstack(self.outputs_of(Beliefs.of_mixture(mixture, scalars)))
+                beliefs = Beliefs.of_mixture(mixture, scalars, outputs.expectations.columns)
+                moments = np.hstack(self.outputs_of(beliefs))
                 groups += outputs.of_mixture(mixture, scalars, moments[:, 0]) if wanted else ()
         else:
             points = points or points_of(stepper.filter, belief, stepper.key(index, Purpose.SAMPLE))
