@@ -5,9 +5,8 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from pydantic import ValidationError
-
-from nestrack.errors import NestrackError, SettingsError, describe
+from nestrack.algorithms.targets.defaults import full_targets
+from nestrack.errors import NestrackError
 from nestrack.model import ModelLimits, ModelSpec, load_model
 from nestrack.settings import TargetSettings
 from nestrack.simulation.single import Simulator
@@ -32,8 +31,8 @@ def simulate(
     smoothly. Null inputs that only sensors read, such as a beacon's position, take a few values in
     turn. An input that falls back on an observation repeats it, and the others are constant.
 
-    With `targets`, as in a session's settings, a row has `detections`, and `truth` is a list of the
-    targets' states, each with an `id`.
+    With `targets`, as in a session's settings, or a model that has them, a row has `detections`,
+    and `truth` is a list of the targets' states, each with an `id`.
 
     Raises ModelError, also while iterating if the path diverges.
     """
@@ -45,12 +44,9 @@ def simulate(
         raise NestrackError("dt must be above 0, and the last time must be finite")
     built = load_model(model, limits)
     built.check_params(params or {})
-    if targets is None:
+    if targets is None and built.spec.targets is None:
         simulator = Simulator(built, params or {}, seed, float(dt))
     else:
-        try:
-            settings = TargetSettings.model_validate(targets)
-        except ValidationError as error:
-            raise SettingsError(f"targets.{describe(error)}") from None
+        settings = full_targets(targets, built)
         simulator = TargetSimulator(built, params or {}, seed, float(dt), settings, limits)
     return map(simulator.row, itertools.count() if steps is None else range(steps))
