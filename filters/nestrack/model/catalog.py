@@ -11,6 +11,8 @@ _NAMES = (
     "constant-velocity",
     "coordinated-turn",
     "radar",
+    "radar-scans",
+    "boxes",
     "beacon-ranging",
     "wheeled-robot",
     "gps",
