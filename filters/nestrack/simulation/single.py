@@ -73,7 +73,7 @@ def draw_readings(model: Model) -> dict[str, Node]:
     known = {graph.scalar(f"has:{name}"): graph.const(1) for name in model.observations}
     readings = {}
     for name, law in model.observe.items():
-        if name in model.constraints:
+        if name not in model.predictable:
             continue
         draw = law.sample(("reading", name))
         if law is not model.marginals[name]:

@@ -36,6 +36,8 @@ def curved_variables(
 
 def is_plainly_nonlinear(model: Model) -> bool:
     """Tell whether a state that starts uncertain enters nonlinearly. A full search takes longer."""
+    if model.spec.linearise:
+        return False
     uncertain = [model.graph.state(name) for name, root in model.initial.items() if root.varying]
     sensed = [node for law in model.observe.values() for node in law.parameters()]
     roots = [*model.transition.values(), *sensed]

@@ -33,8 +33,10 @@ from nestrack.kernels.gaussian.programs import (
     WIDTH,
 )
 from nestrack.model import Model
-from nestrack.model.language.calculus import derivative
+from nestrack.model.analysis.domains import domain_edges
+from nestrack.model.language.calculus import derivative, is_affine
 from nestrack.model.language.distributions import Categorical, Distribution, Mixture, Normal, select
+from nestrack.model.language.distributions.discrete import ROUNDING_VARIANCE
 from nestrack.model.language.graph import Node, call, leaves, readers, substitute, walk
 from nestrack.model.language.rates import SHARE
 from nestrack.model.tapes.cache import cache_of
@@ -48,6 +50,9 @@ _PATTERNS_KEPT = 256
 _MOST_TO_SPLIT_BY_NOISE = 12
 # With fewer variables that are curved, and no rotation, sigma points cost little.
 _FEWEST_FOR_JACOBIAN = 6
+# For small counts, a Gaussian is split until the log of their rate has an sd of about 0.1 / _SKEW.
+# Later counts may draw the belief far into its tail, so merges must be _FINE times as cheap.
+_SKEW, _FINE = 0.4, 10
 _WRAPPING = ("atan2", "wrap", "floor")
 
 
@@ -147,6 +152,7 @@ class Programs:
         builder = _Builder(self._model, self._layout, self._continuous, inputs)
         for root, kind in zip(branching.columns.values(), itertools.cycle(self.kinds)):
             builder.expand(root, kind == ANGLE, kind if kind >= ROTATION_X else PLAIN)
+        builder.keep_defined(list(branching.columns.values()))
         if inputs and self._model.rates:
             share = self._model.graph.scalar(SHARE)
             count = 1 / call("where", share, share, 1)
@@ -166,7 +172,9 @@ class Programs:
                 for number, part in enumerate(parts):
                     builder.add_sensor(name, part, number)
             elif bits >> bit & 1:
+                first = len(builder.expanded)
                 builder.add_sensor(name, law, -1)
+                builder.keep_defined(builder.expanded[first:], model.graph.scalar(f"has:{name}"))
         return builder.finish(branching)
 
 
@@ -189,17 +197,25 @@ class _Builder:
     ) -> None:
         self._model, self._graph, self._places = model, model.graph, layout.places
         self._continuous, self._inputs = continuous, inputs
-        self._expanded: list[Node] = []
+        self.expanded: list[Node] = []
         self._wraps: list[int] = []
+        self._edges: list[Node] = []
         self._frozen: list[Node] = []
         self._at_mean: list[Node] = []
         self._sensors: list[list[int]] = []
         self._densities: list[Ints] = []
 
     def expand(self, node: Node, angle: bool = False, kind: int = PLAIN) -> int:
-        self._expanded.append(node)
+        self.expanded.append(node)
         self._wraps.append(ANGLE if angle and leaves([node], *_WRAPPING) else kind)
-        return len(self._expanded) - 1
+        return len(self.expanded) - 1
+
+    def keep_defined(self, roots: Sequence[Node], when: Node | None = None) -> None:
+        """Rule out the states at which these are NaN; if there is a `when`, only while it holds."""
+        if not self._model.rotations:
+            uncertain = readers(roots, lambda x: x in self._continuous or x.op == "gauss")
+            edges = domain_edges(roots, uncertain)
+            self._edges += [call("where", when, x, 1) if when else x for x in edges]
 
     def read_at_mean(self, *nodes: Node) -> int:
         self._at_mean += nodes
@@ -214,7 +230,7 @@ class _Builder:
         turning = READS_ANGLE if circular and not read.isdisjoint(self._model.angles) else circular
         record = [self._places[f"y:{name}"], branch_number, turning]
         observation = self._model.observations.index(name)
-        if isinstance(law, Normal) and law.scale() not in spread:
+        if isinstance(law, Normal) and (law.scale() not in spread or self._model.spec.linearise):
             location = law.location()
             while circular and location.op == "wrap":  # It would hide the slope from wide points.
                 (location,) = location.args
@@ -252,6 +268,10 @@ class _Builder:
         if with_mean and len(self._inputs) <= _MOST_TO_SPLIT_BY_NOISE:
             # One Gaussian can't say that the mean is known less well if the noise is larger.
             self._frozen.append(0.3 * call("log", call("abs", law.scale())))
+        if law.discrete and leading:
+            # What a small count tells depends on the state, so its posterior is skewed.
+            variance = call("max", law.scale() ** 2 - ROUNDING_VARIANCE, 1e-9)
+            self._frozen.append(_SKEW * call("log", variance / (1 + variance)))
         constants = [x for x in leaves(given.parameters(), "state") if x not in rows]
         outputs = [given.log_density(reading, circular), given.scale() if with_mean else index_row]
         tape = compile_tape(outputs, self._places, [x.value for x in (*rows, *constants)])
@@ -267,7 +287,9 @@ class _Builder:
         for choice, chances in branching.choices.items():
             if self._spread(chances) or leaves(chances, "gauss"):
                 self._frozen.append(2 * call("sqrt", select(choice, chances)))
-        expanded = [*self._expanded, *self._frozen]
+        for edge in self._edges:
+            self.expand(edge)
+        expanded = [*self.expanded, *self._frozen]
         outputs = [*expanded, chance, *self._at_mean]
         noises = {x: graph.state(f"noise:{k}") for k, x in enumerate(leaves(outputs, "gauss"))}
         variables = [*map(graph.state, self._inputs), *noises.values()]
@@ -278,8 +300,8 @@ class _Builder:
 
         # A frozen value's slopes count as bends, so whatever it reads is curved.
         judged = [
-            *outputs[: len(self._expanded)],
-            *(call("exp", x) for x in outputs[len(self._expanded) : len(expanded)]),
+            *outputs[: len(self.expanded)],
+            *(call("exp", x) for x in outputs[len(self.expanded) : len(expanded)]),
         ]
         modes = {x for x in variables[: len(self._inputs)] if x not in self._continuous}
         unread = graph.state("choice:")
@@ -291,7 +313,7 @@ class _Builder:
         linear = None
         normal = all(sensor[DENSITY] < 0 for sensor in self._sensors)
         costly = kinds or (self._inputs and len(curved) >= _FEWEST_FOR_JACOBIAN)
-        if costly and normal and not (branching.choices or self._frozen):
+        if costly and normal and not (branching.choices or self._frozen or self._edges):
             linear = jacobian(outputs, self._wraps, variables, kinds, modes, self._places)
         for sensor in self._sensors:
             for field in (WIDTH, CONSTANTS, CONSTANTS_END):
@@ -310,10 +332,18 @@ class _Builder:
         header = [
             len(self._inputs), len(variables), len(branching.choices), len(branching),
             len(expanded), len(self._frozen), len(outputs),
-            max(x[MEMORY] for x in (tape, *self._densities)),
+            max(x[MEMORY] for x in (tape, *self._densities)), len(self._edges),
+            _fineness(self._model),
             *np.cumsum([HEADER_SIZE, *map(len, sections)]),
         ]  # fmt: skip
         return np.concatenate([np.array(part, np.int64) for part in (header, *sections)])
+
+
+def _fineness(model: Model) -> int:
+    """A move that bends would undo the gain from fine merges."""
+    counts = any(law.discrete for law in model.observe.values())
+    columns = [model.graph.state(column) for column in model.columns]
+    return _FINE if counts and is_affine(list(model.transition.values()), columns) else 1
 
 
 def _likelihood_shape(law: Distribution, reading: Node, index: Node, circular: bool) -> list[Node]:

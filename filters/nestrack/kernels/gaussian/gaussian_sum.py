@@ -27,11 +27,13 @@ from nestrack.kernels.core.jit import (
     piece,
     routine,
 )
+from nestrack.kernels.gaussian.edges import truncated_moments
 from nestrack.kernels.gaussian.linearised import linear_room, linear_step
 from nestrack.kernels.gaussian.programs import (
     BRANCHES,
     CIRCULAR,
     CURVED,
+    FINENESS,
     INPUTS,
     KINDS,
     OBSERVATION,
@@ -42,7 +44,7 @@ from nestrack.kernels.gaussian.programs import (
     section,
 )
 from nestrack.kernels.gaussian.reduction import CHEAP, linked_reduce
-from nestrack.kernels.gaussian.roots import LOG_ROOT_TAU, column_length, reflect
+from nestrack.kernels.gaussian.roots import column_length, reflect
 from nestrack.kernels.gaussian.rotated_points import settle
 from nestrack.kernels.gaussian.sum_moments import own_moments, sum_moments
 from nestrack.kernels.gaussian.unscented import (
@@ -297,7 +299,9 @@ def refine(
     if count > 1 and (sensors or moved_by_points or count > most):
         # A split must last through the sub-steps that it was made for.
         cheap = CHEAP / substep_count(w) if moved_by_points else CHEAP
-        linked_reduce(shares[:count], results[:count], kinds, max(most, 1), cheap)
+        linked_reduce(
+            shares[:count], results[:count], kinds, max(most, 1), cheap / program[FINENESS]
+        )
     count = _compact(shares[:count], results)
     return shares[:count].copy(), results[:count].copy()
 
@@ -317,12 +321,7 @@ def _truncate(gaussian: Reals, column: int, bound: float, side: float, work: Rea
     inside = side * (gaussian[0, column] - bound) / spread
     if not (spread > 0 and inside < _INSIDE):
         return 1.0
-    if inside < -20:
-        mass, shift, kept = 1e-89 * 20 / -inside, -inside - 1 / inside, -1 / inside
-    else:
-        mass = math.erfc(-inside / math.sqrt(2)) / 2
-        shift = math.exp(-0.5 * inside * inside - LOG_ROOT_TAU) / mass
-        kept = math.sqrt(1 - shift * (shift + inside))
+    mass, shift, kept = truncated_moments(inside)
     for row in range(size):
         for at in range(size):
             work[row, at] = gaussian[1 + row, at]

@@ -12,12 +12,14 @@ from nestrack.kernels.core.arrays import Ints
 from nestrack.kernels.core.jit import array_piece
 
 INPUTS, VARIABLES, CHOICES, BRANCHES, EXPANDED, FROZEN, VALUES, TAPE_MEMORY = range(8)
+# So many outputs before the frozen ones are `edges`. A merge must be FINENESS times as cheap.
+EDGES, FINENESS = range(8, 10)
 # Where each section begins; it ends where the next does.
 # CURVED: the variables that the outputs are not linear in. WRAPS: each expanded output's kind, as
 # in `state_space`; it is an ANGLE only if it may jump by a whole turn. TABLE: the choices of each
 # branch. SENSORS: a record for each sensor. TAPE: the tape. DENSITIES: the tapes of the sensors
 # that need a quadrature. KINDS: those of the inputs, if the model has a rotation.
-CURVED, WRAPS, TABLE, SENSORS, TAPE, DENSITIES, KINDS, JACOBIAN, LINEAR_TAPE, END = range(8, 18)
+CURVED, WRAPS, TABLE, SENSORS, TAPE, DENSITIES, KINDS, JACOBIAN, LINEAR_TAPE, END = range(10, 20)
 HEADER_SIZE = END + 1
 # The last two may be empty. LINEAR_TAPE is like TAPE, but a rotation in column c is the x, y and z
 # of a quaternion, whose w comes c // 3 places after the last variable or output. Then it gives the

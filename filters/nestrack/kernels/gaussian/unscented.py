@@ -23,6 +23,7 @@ from nestrack.kernels.core.jit import (
     piece,
     routine,
 )
+from nestrack.kernels.gaussian.edges import cut_off, extrapolate, is_crossed
 from nestrack.kernels.gaussian.programs import (
     BRANCH,
     CHOICES,
@@ -33,6 +34,7 @@ from nestrack.kernels.gaussian.programs import (
     DENSITIES,
     DENSITY,
     DENSITY_ROWS,
+    EDGES,
     EXPANDED,
     FROZEN,
     INDEX,
@@ -81,6 +83,7 @@ _THINNEST = 0.01
 _MOST_INFLATION = 3.0
 # Below this, a nonlinearity is not worth a closer look.
 NEGLIGIBLE = 1e-3
+_PER_MASS_CUT = 0.3
 # What a step says of a Gaussian, followed by the direction in which to split it. AMBIGUOUS is the
 # first angle sensor that may be on any of several TURNS from FIRST_TURN, if there are any.
 LOGLIK, NONLINEARITY, CURABLE, AMBIGUOUS, FIRST_TURN, TURNS, DIRECTION = range(7)
@@ -110,6 +113,8 @@ class Workspace(NamedTuple):
     factor: Reals
     density_rows: Reals
     nodes: Reals
+    inside: Reals
+    """The part of a Gaussian within its edges, a scratch row, and the direction of the last cut."""
     scores: Reals
     """For each sensor, its standardised innovation in the last update, or NaN."""
     turns: Reals
@@ -117,7 +122,7 @@ class Workspace(NamedTuple):
 
 
 WORKSPACE = numba.types.NamedTuple(
-    [INTS, VECTOR, INDICES, VECTOR, VECTOR, MATRIX, MATRIX, VECTOR, *[MATRIX] * 6, VECTOR, VECTOR],
+    [INTS, VECTOR, INDICES, VECTOR, VECTOR, MATRIX, MATRIX, VECTOR, *[MATRIX] * 7, VECTOR, VECTOR],
     Workspace,
 )
 
@@ -147,21 +152,50 @@ def prepare(program: Ints, scalars: Reals) -> Workspace:
         np.empty((expanded, expanded)),
         np.empty(((DENSITY_ROWS + program[VALUES]) * integrates, BLOCK)),
         np.empty((NODE_ROWS * integrates, BLOCK)),
+        np.empty(((variables + 3) * (program[EDGES] > 0), variables)),
         notes[:sensors],
         notes[sensors:],
     )
 
 
-@piece
+@routine(WORKSPACE, MATRIX, INT, INT, returns=REAL)
 def _expand(w: Workspace, prior: Reals, branch: int, first: int) -> float:
     """Fill the joint Gaussian's columns from `first`; return the branch's log probability."""
     place_points(w.program, prior, branch, w.points)
     rotate_points(w.program, w.points)
     evaluate_points(w.program, w.memory, w.scalars, w.none, w.points, w.values)
     flatten_values(w.program, w.points, w.values)
+    if w.program[EDGES]:
+        extrapolate(w.program, w.values)
     take_differences(w.program, w.values, w.means, w.joint, first)
     chance = w.values[w.program[EXPANDED], 0]
     return math.log(chance) if chance > 0 else -math.inf
+
+
+@piece
+def _expand_inside(w: Workspace, prior: Reals, branch: int, first: int, report: Reals) -> float:
+    """Like `_expand`, into `report`. Return the mass that edges cut off; the rest is `w.inside`."""
+    report[LOGLIK], kept = _expand(w, prior, branch, first), 1.0
+    end, inside, is_cut = w.program[EXPANDED] - w.program[FROZEN], w.inside[:-1], False
+    for edge in range(end - w.program[EDGES], end):
+        if is_crossed(w.values, edge):
+            for row in range(0 if is_cut else 1 + prior.shape[1]):
+                for column in range(prior.shape[1]):
+                    inside[row, column] = prior[row, column]
+            direction, is_cut = w.inside[-1, : len(w.bending)], True
+            kept *= cut_off(inside, w.means[first + edge], w.joint, first + edge, direction)
+            report[LOGLIK] = _expand(w, inside, branch, first) + math.log(kept)
+    return 1 - kept
+
+
+@piece
+def _judge_cut(w: Workspace, lost: float, report: Reals) -> None:
+    """A truncated Gaussian is far from normal, so it is best split across its edge."""
+    report[NONLINEARITY] += _PER_MASS_CUT * lost
+    if _PER_MASS_CUT * lost > report[CURABLE]:
+        report[CURABLE] = _PER_MASS_CUT * lost
+        for row in range(len(w.bending)):
+            report[DIRECTION + row] = w.inside[-1, row]
 
 
 @piece
@@ -245,7 +279,7 @@ def predict(w: Workspace, prior: Reals, branch: int, moved: Reals, report: Reals
     """Move a Gaussian of the columns and the noises, which has a scratch row at its end."""
     size, variables, bends = moved.shape[1], w.program[VARIABLES], bend_count(w.program)
     report.fill(0.0)
-    report[LOGLIK] = _expand(w, prior, branch, 0)
+    lost = _expand_inside(w, prior, branch, 0, report)
     repeats = substep_count(w)
     for column in range(size):
         moved[0, column] = w.means[column]
@@ -256,6 +290,7 @@ def predict(w: Workspace, prior: Reals, branch: int, moved: Reals, report: Reals
     compress(w.joint, variables + bends, moved)
     if bends:
         _judge(w, _scale_moved_bends(w, moved), 0, report)
+        _judge_cut(w, lost, report)
     for column in range(size):
         w.means[column] = w.values[column, 0]
     settle(section(w.program, WRAPS), moved, 1 + size, w.means)
@@ -297,7 +332,7 @@ def _score(w: Workspace, sensor: Ints, rows: int) -> float:
         return math.nan
     spread = column_length(w.joint, 0, rows, w.program[INPUTS] + sensor[MEAN])
     spread = hypotenuse(spread, w.values[sensor[WIDTH], 0])
-    return _gap(w, sensor) / spread if spread > 0 else math.nan
+    return _gap(w, sensor) / spread if 0 < spread < math.inf else math.nan
 
 
 @piece
@@ -314,6 +349,8 @@ def _weigh_normal(w: Workspace, number: int, rows: int, power: float, report: Re
     column, end = w.program[INPUTS] + sensor[MEAN], w.joint.shape[1]
     sd, circular = w.values[sensor[WIDTH], 0], sensor[CIRCULAR] != 0
     reading, gap = w.scalars[sensor[READING]], _gap(w, sensor)
+    if sd == math.inf:  # The model says that this reading tells nothing.
+        return 0.0
     reflect(w.joint, 0, rows, column, 0, end)
     slope, noise = w.joint[0, column], sd / math.sqrt(power)
     spread = hypotenuse(slope, noise)
@@ -390,13 +427,15 @@ def update(
     size, sensors = w.program[INPUTS], section(w.program, SENSORS)
     rows = size + bend_count(w.program)
     report.fill(0.0)
-    report[LOGLIK] = _expand(w, prior, branch, size)
+    lost = _expand_inside(w, prior, branch, size, report)
+    inside = w.inside if lost else prior
     for column in range(size):
-        w.means[column] = prior[0, column]
+        w.means[column] = inside[0, column]
         for row in range(rows):
-            w.joint[row, column] = prior[1 + row, column] if row < size else 0.0
+            w.joint[row, column] = inside[1 + row, column] if row < size else 0.0
     if rows > size:
         _judge(w, _scale_sensed_bends(w, branch, power), size, report)
+        _judge_cut(w, lost, report)
     for number in range(len(w.scores)):
         w.scores[number] = _score(w, sensors[number * SENSOR_SIZE :], rows)
     for start in range(0, len(sensors), SENSOR_SIZE):

@@ -25,6 +25,7 @@ _ROUNDING = 1e-10
 _RULES: dict[str, tuple[Callable[[float], bool], str]] = {
     "finite": (math.isfinite, "must be a finite number"),
     "size": (lambda x: 0 <= x < math.inf, "must be finite and not negative"),
+    "not negative": (lambda x: x >= 0, "must not be negative"),
     "positive": (lambda x: 0 < x < math.inf, "must be finite and above 0"),
     "probability": (lambda x: 0 <= x <= 1, "must be between 0 and 1"),
     "number": (lambda x: not math.isnan(x), "must be a number"),

@@ -70,7 +70,7 @@ class Equations:
         self._declared, self._tables, self._scope = declared, tables, Scope(declared)
         self._indices = declared.indices
         self._sections = declared.equations
-        self._copies = declared.copies
+        self._copies, self._bounds = declared.copies, declared.bounds
         self.groups = declared.noise
         self._group_of = {name: i for i, group in enumerate(self.groups) for name in group.names}
         self._shaped = has_shapes(declared, self._scope)
@@ -286,7 +286,10 @@ class Equations:
         if misplaced := _misplaced(context, section, name):
             raise equation.error(misplaced, step.position)
         if section in ("let", "outputs") or (section == "initial" and context == "initial"):
-            return (yield f"{section}.{name}", equation, step.position)
+            value = yield f"{section}.{name}", equation, step.position
+            if section != "initial":
+                return value
+            return (yield from self._stopped(name, value, equation, step))
         if section == "noise":
             group = yield self._group_of[name], equation, step.position
             return self.graph.node("draw", nodes_of(group), ("noise", name))
@@ -317,7 +320,17 @@ class Equations:
             raise equation.error(problem, step.position)
         moved = yield f"transition.{name}", equation, step.position
         self._calls.elapsed.close(nodes_of(moved))
-        return moved
+        return (yield from self._stopped(name, moved, equation, step))
+
+    def _stopped(self, name: str, value: Value, equation: Equation, step: Step) -> _Evaluation:
+        """Return a state's new value as other equations see it: within its `bounds`."""
+        for end, op in enumerate(("max", "min")):
+            place = f"bounds.{name}.{end}"
+            if place in self.parsed and len(self._bounds[name]) == 2 and isinstance(value, Node):
+                value = self.graph.apply(
+                    op, value, *nodes_of((yield place, equation, step.position))
+                )
+        return value
 
     def proposal_order(self) -> list[str]:
         """Return the proposed states, each after those whose next() it reads."""

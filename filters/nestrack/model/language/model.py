@@ -10,9 +10,10 @@ from functools import cached_property
 from nestrack.errors import ModelError
 from nestrack.model.language.angular_rates import AngularRates
 from nestrack.model.language.bounds import Bounds, number_of
+from nestrack.model.language.distributions import Normal
 from nestrack.model.language.dynamics import Lowering, noises_read
 from nestrack.model.language.equations import Equations
-from nestrack.model.language.graph import Graph, Node, call, leaves, substitute
+from nestrack.model.language.graph import Graph, Node, call, leaves, substitute, walk
 from nestrack.model.language.indices import Declarations
 from nestrack.model.language.names import DECLARED, suggestion
 from nestrack.model.language.rates import RESTART, Motion, after_jumps
@@ -68,6 +69,7 @@ class Model:
         self.fallbacks = declared.fallbacks
         self.increments = tuple(declared.increments)
         self.attributes = declared.attributes
+        self._copied = set(declared.copies.values())
         self.graph = Graph()
         with self.graph.budget(limits.nodes):
             self._build(declared, limits)
@@ -82,9 +84,9 @@ class Model:
         self.rotations, self.rotation_readings = declared.rotations, declared.rotation_readings
         states = list(dict.fromkeys([*self.states, *declared.internal]))
         self.bounds = bounds = Bounds(
-            declared.bounds, equations, states, self.observations, self.params
+            declared.bounds, equations, states, self.observations, self.params, self.spec.linearise
         )
-        initial = bounds.prior(equations.section("initial"), not self.spec.linearise)
+        initial = bounds.prior(equations.section("initial"))
         sections = {x: equations.section(x) for x in ("transition", "rates", "diffusion", "jumps")}
         initial = {x: initial[x] for x in states} | after_jumps(initial, sections["jumps"], bounds)
         now = {graph.scalar(name): graph.scalar(f"now:{name}") for name in self.inputs}
@@ -196,9 +198,26 @@ class Model:
         if params:
             self._checks.run({**self.params, **params})
 
+    def noise_free(self, params: Mapping[str, float]) -> list[str]:
+        """Return the observations that have no noise, with these parameters overridden."""
+        values = {**self.params, **params}
+        normal = {x: law.scale() for x, law in self.marginals.items() if isinstance(law, Normal)}
+        return [x for x, sd in normal.items() if not sd.varying and number_of(sd, values) == 0]
+
+    @cached_property
+    def predictable(self) -> tuple[str, ...]:
+        """The observations that can be forecast or simulated, as they don't read their own value."""
+        own = {x: self.graph.scalar(f"y:{x}") for x in self.observations if x in self._copied}
+        circular = {x for x, y in own.items() if y in walk(self.marginals[x].parameters())}
+        return tuple(
+            x for x in self.observations if x not in circular and x not in self.constraints
+        )
+
     def _log_likelihood(self, name: str) -> Node:
         value = self.graph.scalar(f"y:{name}")
         density = self.observe[name].log_density(value, name in self.angles)
+        if self.graph.const(math.inf) in walk([self.observe[name].scale()]):
+            density = call("where", call("eq", self.observe[name].scale(), math.inf), 0, density)
         return call("where", self.graph.scalar(f"has:{name}"), density, 0)
 
 

@@ -38,12 +38,16 @@ class _Laws:
 
     def read(self, node: Node, place: str) -> Distribution:
         equation = self._equations.parsed[place]
+        if node.varying and place.startswith("observe.") and self._is_plain(node):
+            return Normal(node, node.graph.const(0))
         law = self._law(node, equation, 0)
         pending = [law]
         while pending:
             part = pending.pop()
             pending.extend(part.parts)
-            if not part.discrete and not part.parts:
+            if part is law and isinstance(law, Normal) and place.startswith("observe."):
+                self._equations.checks.add(law.scale(), "not negative", "the sd", (place, 0))
+            elif not part.discrete and not part.parts:
                 self._equations.checks.add(part.scale(), "spread", "the spread", (place, 0))
         return law
 
