@@ -268,7 +268,7 @@ class GaussianSum(Filter):
 
     def mixture(self, belief: Belief) -> GaussianMixture:
         weights, gaussians = _own(belief).components
-        return GaussianMixture(weights, gaussians[:, 0], gaussians[:, 1:], self.kinds == ANGLE)
+        return GaussianMixture(weights, gaussians[:, 0], gaussians[:, 1:], self.kinds)
 
     def from_mixture(self, mixture: GaussianMixture) -> GaussianBelief:
         """Return the belief of a mixture, reduced to as many components as are kept."""
