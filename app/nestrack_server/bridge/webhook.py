@@ -42,7 +42,7 @@ class Webhook:
             raise NestrackError("give the webhook as http://HOST/PATH or https://HOST/PATH")
         self.name = self._url.netloc.decode()  # The rest of such a URL is often a secret.
         self._keys, self._timeout = keys, timeout
-        self._stream = hashlib.sha256(stream.encode()).hexdigest()[:20]
+        self._stream = stream.encode()
         is_local = self._url.host in ("localhost", "127.0.0.1", "::1")
         self._http = httpx.AsyncClient(timeout=None, trust_env=not is_local)
 
@@ -55,7 +55,8 @@ class Webhook:
     async def post(self, event: Event) -> None:
         """Raise Undelivered unless the receiver answers 2xx. A redirect is not followed."""
         body = orjson.dumps(event)
-        headers = self._headers(f"evt_{self._stream}_{event['event']}", body)
+        # By content, since a session that is restored from a backup uses its numbers again.
+        headers = self._headers(f"evt_{hashlib.sha256(self._stream + body).hexdigest()[:32]}", body)
         try:
             # Only the status is read, so an endless answer costs nothing.
             async with (

@@ -56,7 +56,11 @@ async def followed_session(
 def position_of(args: argparse.Namespace, info: dict[str, Any], *receiver: str) -> Position:
     """Return how far the session's events have been delivered to this receiver."""
     path = args.position or usual_path(args.url, args.session, *receiver)
-    return Position(path, info["created"])
+    position = Position(path, info["created"])
+    if position.event > (newest := info.get("events", 0)):
+        say(f"The session is back at event {newest}, as after a restore, so delivery goes on there")
+        position.move(newest)
+    return position
 
 
 def on_signal(stop: Callable[[], object]) -> None:

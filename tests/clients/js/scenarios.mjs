@@ -333,6 +333,26 @@ const scenarios = {
     assert.equal((await session.forecast(1)).tracks[0].id, tracks[0].id);
   },
 
+  async events_places_and_history() {
+    const alerts = { north: { when: "lat > 50" } };
+    const session = await client.createSession({ model: "gps", fleet: {}, alerts });
+    const coming = session.watchEvents({ after: 0 });
+    const fix = (key, t, lat) => ({ key, t, values: { lat, lon: 1, hdop: NaN } });
+    const [{ events }] = await session.observe([fix("a", 0, 51), fix("b", 0, 49), fix("b", 9, 49)]);
+    assert.deepEqual([(await coming.next()).value], events);
+    assert.deepEqual(await collect(session.events()), events);
+    assert.deepEqual(await session.alerts(), events);
+    await session.configure({ alerts: { north: null } });
+    assert.equal((await coming.next()).value.state, "off");
+    await coming.return();
+    const { items } = await session.members({ where: "lat < 50", at: new Date(30_000) });
+    assert.deepEqual([items.length, items[0].forecast.t], [1, 30]);
+    assert.equal((await collect(session.estimates({ since: new Date(5000) }))).length, 1);
+    assert.match(await (await session.download("members", { format: "gpx" })).text(), /<wpt/);
+    await session.forget("b", { history: true });
+    assert.equal((await collect(session.observations())).length, 1);
+  },
+
   async the_declarations_name_every_method_and_no_other() {
     const text = readFileSync(new URL("../../../clients/js/nestrack.d.ts", import.meta.url), "utf8");
     const session = client.session("any");
