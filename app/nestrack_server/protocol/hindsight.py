@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from pydantic import BaseModel, ConfigDict, Field
 
 from nestrack.rows import Row
-from nestrack_server.protocol.messages import Innovation, Outputs, Quantiles
+from nestrack_server.protocol.messages import Count, Innovation, Moment, Outputs, Quantiles, Tracks
 
 Next = Annotated[int | None, Field(description="Pass it as `after` for the next page.")]
 
@@ -39,8 +39,10 @@ class Smoothed(BaseModel):
     index: int
     key: str | None = None
     t: float
-    mean: dict[str, float]
-    std: dict[str, float]
+    mean: Moment = None
+    std: Moment = None
+    count: Count = None
+    tracks: Tracks = None
     outputs: Outputs = None
     quantiles: Quantiles = None
 

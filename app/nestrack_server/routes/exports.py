@@ -97,14 +97,15 @@ async def estimate_lines(
     of_filter: bool = True,
 ) -> AsyncGenerator[Sequence[Any], None]:
     """Yield the header and the lines of some estimates. Smoothed ones are not `of_filter`."""
-    from nestrack.files.scans import TrackColumns
+    from nestrack.files.scans import TrackColumns, with_classes
     from nestrack.files.writing import EstimateColumns
 
     summary = session.summary
-    names = summary.all_states, summary.all_outputs, summary.quantiles
-    columns = (
-        TrackColumns(*names) if summary.targets else EstimateColumns(*names, of_filter=of_filter)
-    )
+    names = summary.all_states, summary.all_outputs, summary.quantiles, of_filter
+    columns: EstimateColumns | TrackColumns = EstimateColumns(*names)
+    if summary.targets:
+        classes = await session.use(lambda x: with_classes(x.model, x.latest), quick=True)
+        columns = TrackColumns(*names, classes)
     yield table.header(columns.header)
     async with aclosing(estimates):
         async for item in estimates:

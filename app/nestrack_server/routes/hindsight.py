@@ -64,7 +64,9 @@ async def read_observations(
     session, changes = await session_of(request, id), list[dict[str, Any]]()
     member, until = await history_of(session, key)
     if span or format != "json":
-        model, settings = await session.use(lambda x: (x.model, x.settings), quick=True)
+        model, settings, latest = await session.use(
+            lambda x: (x.model, x.settings, x.latest), quick=True
+        )
         per_second = PER_SECOND[settings.time_unit or "s"]
         span = span and span._replace(per_second=per_second)
     if format == "json":
@@ -74,9 +76,10 @@ async def read_observations(
         return await page_response(request, page, listed)
     entries, name = session.journal.entries(after, until, member, span=span), f"{id}-observations"
     if format in ("csv", "parquet"):
+        from nestrack.files.scans import with_classes
         from nestrack.files.writing import RowColumns
 
-        lines = _row_lines(entries, RowColumns(model, settings), limit)
+        lines = _row_lines(entries, RowColumns(model, settings, with_classes(model, latest)), limit)
         return await table_response(request, name, format, lines)
     if not {"lat", "lon"} <= {*model.observations}:
         raise Refusal(f"{format} needs a model with observations named lat and lon")

@@ -68,7 +68,8 @@ async def simulate_rows(request: Request) -> Response:
     def draw() -> Iterator[None]:
         limits.check_rows(min(body.steps, 2**63), 0, options)
         size = 0
-        how = body.model_dump(include={"steps", "seed", "dt", "params", "targets"})
+        how = body.model_dump(include={"steps", "seed", "dt", "params"})
+        how["targets"] = body.targets  # Only the keys that were given replace the model's.
         for row in simulate(body.model, **how, limits=limits.model_limits(options)):
             rows.append(dumps(row))
             size += len(rows[-1])

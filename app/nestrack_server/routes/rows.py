@@ -65,6 +65,9 @@ async def _reading(
     by: Annotated[
         str | None, Query(description="Files, to a fleet: the column of keys; by default `key`.")
     ] = None,
+    fps: Annotated[
+        float | None, Query(description="Files: frames a second; a column `frame` is the time.")
+    ] = None,
     skip_bad: Annotated[
         bool, Query(description="Files: leave out rows with a cell that can't be read.")
     ] = False,
@@ -80,6 +83,7 @@ async def _reading(
         "time_format": time_format,
         "timezone": timezone,
         "skip_bad": skip_bad,
+        "fps": fps,
     }
 
 
