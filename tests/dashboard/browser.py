@@ -18,7 +18,9 @@ def chromium():
     if not path:
         unavailable("Chromium is not on PATH; install it, or set NESTRACK_CHROMIUM")
     with sync_playwright() as playwright:
-        flags = ["--disable-gpu", "--disable-quic"]
+        # No name resolves, so no test can ask a public server for tiles.
+        offline = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+        flags = ["--disable-gpu", "--disable-quic", "--no-proxy-server", offline]
         browser = playwright.chromium.launch(executable_path=path, args=flags)
         yield browser
         browser.close()

@@ -4,32 +4,38 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.dashboard.browser import chromium
-from tests.dashboard.pages import PATIENCE, enter_key
+from tests.dashboard.pages import DESKTOP, PATIENCE, enter_key
+from tests.dashboard.tiles import TileServer
 from tests.servers import Server
 
 KEY = "first-key"
 
 
 @pytest.fixture(scope="session")
-def server(tmp_path_factory):
-    with Server(tmp_path_factory.mktemp("dashboard"), keys=[KEY, "second-key"]) as server:
+def tile_server():
+    with TileServer() as tiles:
+        yield tiles
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory, tile_server):
+    folder, flags = tmp_path_factory.mktemp("dashboard"), ("--tiles", tile_server.template)
+    with Server(folder, *flags, keys=[KEY, "second-key"]) as server:
         yield server
 
 
 @pytest.fixture(scope="module")
-def tab(server):
+def tab(server, tile_server):
     """Yield one tab for a file's tests, since loading Plotly is slow, and a list of its faults."""
     faults = []
 
     def check_address(address):
-        if (
-            not re.match(rf"(blob:)?(http|ws)://127.0.0.1:{server.port}/", address)
-            or KEY in address
-        ):
+        own = rf"data:|(blob:)?(http|ws)://127.0.0.1:({server.port}|{tile_server.server_port})/"
+        if not re.match(own, address) or KEY in address:
             faults.append(f"request to {address}")
 
     with chromium() as browser:
-        page = browser.new_page(viewport={"width": 1300, "height": 900})
+        page = browser.new_page(viewport=DESKTOP)
         page.set_default_timeout(PATIENCE)
         page.on("pageerror", lambda error: faults.append(error.stack))
         page.on("console", lambda line: "Policy" in line.text and faults.append(line.text))
@@ -47,6 +53,7 @@ def page(tab):
     page, faults = tab
     yield page
     page.keyboard.press("Escape")
+    page.set_viewport_size(DESKTOP)
     page.evaluate("location.hash = '#/sessions/none'")
     expect(page.get_by_role("heading", name="Not found")).to_be_visible()
     found = faults.copy()

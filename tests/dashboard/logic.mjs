@@ -9,7 +9,9 @@ function load(name) {
 }
 const { History, MOST_POINTS } = await load("history.js");
 const format = await load("format.js");
-const { angleTest, parametersOf } = await load("names.js");
+const { angleTest, parametersOf, withParameters } = await load("names.js");
+const geometry = await load("geometry.js");
+const { euler, eulerStds } = await load("rotations.js");
 
 const point = (index, rest) => ({
   index,
@@ -95,4 +97,61 @@ test("indexed parameters and angles are spelled as the server spells them", () =
     true,
     false,
   ]);
+});
+
+test("a session's parameters are written into its model, wherever they stand", () => {
+  const model = { params: { "g[k]": 2, list: [[1, 2]], plain: 1 }, indices: { k: 2 } };
+  const values = { "g[1]": 7, "list[0,1]": 8, plain: 9 };
+  const found = Object.fromEntries(parametersOf(withParameters(model, values)));
+  assert.deepEqual(found, { "g[0]": 2, "list[0,0]": 1, ...values });
+  assert.equal(model.params.list[0][1], 2);
+});
+
+test("an ellipse's rim is where a Gaussian holds 95%", () => {
+  const [sx, sy, r] = [2, 5, -0.8];
+  const [a, b] = geometry.ellipseOf({ std: { x: sx, y: sy } }, { x: "x", y: "y" }, r);
+  for (const angle of [0, 1, 2, 4]) {
+    const [u, v] = [sx, sy].map((sd, n) => (Math.cos(angle) * a[n] + Math.sin(angle) * b[n]) / sd);
+    const squared = (u * u - 2 * r * u * v + v * v) / (1 - r * r);
+    assert.ok(Math.abs(1 - Math.exp(-squared / 2) - 0.95) < 1e-12);
+  }
+});
+
+test("a heading comes from the velocity, or the trail, and never from noise", () => {
+  const plane = { x: "lon", y: "lat", unit: "degrees" };
+  const heading = (speed, trail) => {
+    const mean = { lon: 0.02, lat: 60.01, v_east: -speed, v_north: 0 };
+    const std = { lon: 1e-4, lat: 1e-4, v_east: 1, v_north: 1 };
+    return geometry.headingOf({ mean, std }, plane, trail);
+  };
+  assert.equal(heading(9, []), -Math.PI / 2);
+  assert.ok(Math.abs(heading(1, [[0, 60]]) - Math.PI / 4) < 1e-3);
+  assert.equal(heading(1, [[0.0201, 60.01]]), undefined);
+});
+
+test("the angles' sds follow a small turn about each of the world's axes", () => {
+  const quaternion = (v, angle = Math.hypot(...v)) => [
+    Math.cos(angle / 2),
+    ...v.map((x) => (x * Math.sin(angle / 2)) / angle),
+  ];
+  const turned = (step, vector) => {
+    const [[a, b, c, d], [w, x, y, z]] = [quaternion(step), quaternion(vector)];
+    const real = a * w - b * x - c * y - d * z;
+    const axis = [
+      a * x + b * w + c * z - d * y,
+      a * y - b * z + c * w + d * x,
+      a * z + b * y - c * x + d * w,
+    ];
+    return axis.map((part) => (2 * Math.acos(real) * part) / Math.hypot(...axis));
+  };
+  const [vector, step] = [
+    [0.4, -0.9, 1.3],
+    [1e-6, -2e-6, 3e-6],
+  ];
+  const [before, after] = [euler(vector), euler(turned(step, vector))];
+  const stds = eulerStds(
+    before,
+    step.map((a) => step.map((b) => a * b)),
+  );
+  stds.forEach((sd, n) => assert.ok(Math.abs(Math.abs(after[n] - before[n]) / sd - 1) < 1e-3));
 });

@@ -3,6 +3,7 @@
 from playwright.sync_api import expect
 
 PATIENCE = 90_000  # Milliseconds; the machine may be busy.
+DESKTOP, PHONE = {"width": 1400, "height": 900}, {"width": 360, "height": 700}
 QUICK = {"model": "dpf-2d", "filter": {"kind": "bootstrap", "particles": 50}, "seed": 1}
 MARKUP = '<img src=x onerror="alert(1)"><b>bold</b>'
 
@@ -34,6 +35,28 @@ def feed(server, session, steps, model="dpf-2d"):
     return rows, server.http.post(f"/v1/sessions/{session}/observations", json=rows).json()
 
 
+def send(server, session, rows):
+    return server.http.post(f"/v1/sessions/{session}/observations", json=rows).json()
+
+
+def info(server, session):
+    return server.http.get(f"/v1/sessions/{session}").json()
+
+
+def cut_off(page):
+    """Return what is wider than its room: the titles of cards, or the page itself."""
+    return page.locator("html, .scroll").evaluate_all(
+        """(all) => all.filter((x) => x.scrollWidth > x.clientWidth)
+            .map((x) => x.parentNode.ariaLabel ?? "page")"""
+    )
+
+
+def exported(page, act):
+    with page.expect_download() as download:
+        act()
+    return download.value.path().read_text()
+
+
 def visit(page, session):
     page.locator("nav").get_by_text(session, exact=True).click()
     expect(page.get_by_role("heading", name=session, exact=True)).to_be_visible()
@@ -48,7 +71,7 @@ def traces(page, card, ready="data.length"):
             for (let n = 0; n < {PATIENCE // 50} && !ready(plot.data); n++) {{
                 await new Promise((resolve) => setTimeout(resolve, 50));
             }}
-            return plot.data.map(({{ name, x, y }}) => ({{ name, x, y }}));
+            return plot.data.map(({{ name, x, y, z, text }}) => ({{ name, x, y, z, text }}));
         }}"""
     )
 

@@ -1,11 +1,16 @@
 """How the dashboard's files are served, and the parts of it that need no browser."""
 
+import asyncio
 import subprocess
 from pathlib import Path
+from types import SimpleNamespace
 
 import httpx
 import pytest
+from fastapi import FastAPI
 
+from nestrack_server import dashboard
+from nestrack_server.common.options import Options
 from tests.clients.js.node import node_command
 
 ROOT = Path(__file__).parents[2]
@@ -17,9 +22,20 @@ def http(server):
         yield without_a_key
 
 
-def test_the_page_may_run_only_the_servers_own_scripts(http):
+def test_the_page_may_reach_only_its_server_and_the_tiles(http, tile_server):
     policy = http.get("/").headers["content-security-policy"].split("; ")
-    assert {"default-src 'none'", "script-src 'self'", "connect-src 'self'"} <= set(policy)
+    reach = f"connect-src 'self' http://127.0.0.1:{tile_server.server_port}"
+    assert {"default-src 'none'", "script-src 'self'", reach} <= set(policy)
+
+
+def test_with_no_tiles_the_page_is_told_of_none_and_may_reach_no_other_server():
+    app = FastAPI()
+    app.state.service = SimpleNamespace(options=Options(tiles="none"))
+    dashboard.install(app)
+    client = httpx.AsyncClient(transport=httpx.ASGITransport(app), base_url="http://127.0.0.1")
+    response = asyncio.run(client.get("/static/server.js"))
+    assert response.text == "export const tiles = null;\n"
+    assert "connect-src 'self';" in response.headers["content-security-policy"]
 
 
 def test_the_client_is_served_from_its_one_source(http):

@@ -48,7 +48,7 @@ def test_the_charts_hold_the_servers_numbers(page, server):
         row["truth"]["x"] - reply["mean"]["x"] for row, reply in zip(rows, replies, strict=True)
     ]
     rmse = (sum(error**2 for error in errors) / 30) ** 0.5
-    assert float(page.locator("tbody td").nth(3).inner_text()) == pytest.approx(rmse, rel=0.01)
+    expect(page.locator(".table tbody td").nth(3)).to_have_text(f"{rmse:#.3g}")
     for offset in range(50):  # A redraw clears the label until the pointer moves again.
         page.locator(".states .plot").hover(position={"x": 200 + offset, "y": 60})
         if "truth" in page.locator(".states .hoverlayer").text_content():
@@ -123,7 +123,7 @@ def test_a_file_is_tracked_and_exported_or_its_fault_is_named(page, server):
     expect(page.locator(".feed.failed")).to_contain_text("Sensor")
     upload(page, "run.csv", table, "y = Sensor")
     expect(page.locator(".feed")).to_contain_text(
-        "Tracked 2 rows of run.csv. Refused 1, first row 3"
+        "Tracked 2 rows of run.csv. Refused 1, first line 4"
     )
     with page.expect_download() as download:
         press(page, "Export CSV")

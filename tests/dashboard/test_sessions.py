@@ -7,6 +7,7 @@ from tests.dashboard.pages import (
     QUICK,
     box,
     feed,
+    info,
     press,
     start_page,
     traces,
@@ -20,10 +21,6 @@ params: {sd: 1e-1}
 observe:
   on: normal(x, sd)
 """
-
-
-def info(server, session):
-    return server.http.get(f"/v1/sessions/{session}").json()
 
 
 @pytest.mark.parametrize("action", ["Reset", "Delete", "Simulate", "Upload file"])
@@ -104,7 +101,6 @@ def test_on_a_phone_an_equation_has_the_width_of_the_page(page):
         box(page, label).bounding_box()["width"] for label in ("transition.x", "Name", "Seed")
     ]
     overall = page.evaluate("document.documentElement.scrollWidth")
-    page.set_viewport_size({"width": 1300, "height": 900})
     assert min(widths) > 290 and overall == 360
 
 

@@ -1,7 +1,10 @@
 """The dashboard: one page of plain ES modules that uses the public API like any other client."""
 
+import json
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
 
 from fastapi import FastAPI, HTTPException, Request, Response
 from starlette.staticfiles import StaticFiles
@@ -18,22 +21,44 @@ _MEDIA_TYPES = {
 
 # Plotly adds an empty <style> element and fills it through the CSSOM. This is the hash of "".
 _EMPTY_STYLE = "'sha256-47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU='"
-_POLICY = (
-    "default-src 'none'",
-    "script-src 'self'",
-    f"style-src 'self' {_EMPTY_STYLE}",
-    "img-src 'self'",
-    "connect-src 'self'",
-    "base-uri 'none'",
-    "form-action 'none'",
-    "frame-ancestors 'none'",
-)
-_HEADERS = {
-    "Cache-Control": "no-cache",  # Revalidate, so that an upgrade never mixes old and new modules.
-    "Content-Security-Policy": "; ".join(_POLICY),
-    "Referrer-Policy": "no-referrer",
-    "X-Content-Type-Options": "nosniff",
+_OPENSTREETMAP = {
+    "url": "https://tile.openstreetmap.org/{z}/{x}/{y}.png",
+    "name": "OpenStreetMap",
+    "credit": "© OpenStreetMap contributors",
+    "terms": "https://www.openstreetmap.org/copyright",
+    "shown": False,  # Tiles tell their server where the user looks, so they wait to be asked for.
 }
+
+
+def _tiles(option: str) -> dict[str, Any] | None:
+    """Return what the page is told of the map's tiles, given `--tiles`."""
+    if option == "none":
+        return None
+    if option in ("", _OPENSTREETMAP["url"]):
+        return _OPENSTREETMAP | {"shown": bool(option)}
+    return {"url": option, "name": "Tiles", "shown": True}
+
+
+def _headers(tiles: dict[str, Any] | None) -> dict[str, str]:
+    """Return the headers of every file. The tiles' server is the only other that may be reached."""
+    other = " {0.scheme}://{0.netloc}".format(urlsplit(tiles["url"])) if tiles else ""
+    policy = (
+        "default-src 'none'",
+        "script-src 'self'",
+        "worker-src blob:",  # MapLibre's.
+        f"style-src 'self' {_EMPTY_STYLE}",
+        f"img-src 'self' data: blob:{other}",  # Plotly makes a heat map an image.
+        f"connect-src 'self'{other}",
+        "base-uri 'none'",
+        "form-action 'none'",
+        "frame-ancestors 'none'",
+    )
+    return {
+        "Cache-Control": "no-cache",  # Revalidate, so an upgrade never mixes old and new modules.
+        "Content-Security-Policy": "; ".join(policy),
+        "Referrer-Policy": "strict-origin",  # OpenStreetMap refuses tiles to a page that has none.
+        "X-Content-Type-Options": "nosniff",
+    }
 
 
 def _find_assets() -> dict[str, Path]:
@@ -51,13 +76,18 @@ def install(app: FastAPI) -> None:
     """Serve the page at `/` and its files under `/static/`. They hold no data and need no key."""
     assets = _find_assets()
     files = StaticFiles()
+    tiles = _tiles(app.state.service.options.tiles)
+    headers = _headers(tiles)
 
     def send(name: str, request: Request) -> Response:
+        if name == "server.js":
+            text = f"export const tiles = {json.dumps(tiles)};\n"
+            return Response(text, headers=headers, media_type=_MEDIA_TYPES[".js"])
         if name not in assets:
             raise HTTPException(404, "the dashboard has no such file")
         path = assets[name]
         response = files.file_response(path, path.stat(), request.scope)
-        response.headers.update({**_HEADERS, "Content-Type": _MEDIA_TYPES[path.suffix]})
+        response.headers.update({**headers, "Content-Type": _MEDIA_TYPES[path.suffix]})
         return response
 
     @app.api_route("/", methods=["GET", "HEAD"], include_in_schema=False)

@@ -2,11 +2,12 @@
 
 import { el } from "./dom.js";
 
+const STYLE = getComputedStyle(document.documentElement);
 const CONFIG = { displayModeBar: false, showTips: false, doubleClick: "autosize" };
 
 /** Returns one of the colours in base.css, with an opacity if one is given. */
 export function colour(name, opacity) {
-  const hex = getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
+  const hex = STYLE.getPropertyValue(`--${name}`).trim();
   return opacity
     ? hex +
         Math.round(255 * opacity)
@@ -34,7 +35,7 @@ export function axisTitle(text) {
 
 export class Chart {
   plot = el("div.plot");
-  #message = el("p.placeholder");
+  #message = el("p.placeholder", {}, "Loading");
   element = el("div.chart", {}, this.plot, this.#message);
   #held = false;
 
@@ -78,6 +79,23 @@ export class Chart {
     };
     const ticks = Math.max(3, Math.floor(this.element.clientWidth / 85));
     layout.xaxis = { nticks: ticks, ...layout.xaxis };
+    const isNew = !this.plot.data;
     await Plotly.react(this.plot, figure.data, layout, CONFIG);
+    if (isNew) this.plot.on?.("plotly_afterplot", () => this.#thinLabels());
+    if (isNew) this.#thinLabels();
+  }
+
+  /** Hides each label of a point that runs into one of a later trace or point. */
+  #thinLabels() {
+    const labels = [...this.plot.querySelectorAll(".textpoint")].reverse();
+    const boxes = labels.map((label) => label.getBoundingClientRect());
+    const shown = [];
+    boxes.forEach((box, place) => {
+      const meets = ({ left, right, top, bottom }) =>
+        left < box.right + 2 && box.left < right + 2 && top < box.bottom && box.top < bottom;
+      const covered = shown.some(meets);
+      if (!covered) shown.push(box);
+      labels[place].style.visibility = covered ? "hidden" : "";
+    });
   }
 }

@@ -1,6 +1,6 @@
 // The client that every view shares, and its API key.
 
-import { ask, el, field } from "./dom.js";
+import { ask, button, el, field } from "./dom.js";
 import { Client } from "./nestrack.js";
 
 const ADDRESS = new URL(".", location.href).href; // Works under a proxy's path prefix too.
@@ -10,12 +10,20 @@ export const client = new Client(ADDRESS, { apiKey: sessionStorage.getItem(KEY) 
 
 export const hasKey = Boolean(sessionStorage.getItem(KEY));
 
+function dropKey() {
+  sessionStorage.clear(); // Drafts go with it: the next key may be someone else's.
+  location.reload();
+}
+
 /** Asks for a key. One that the server accepts is kept, and the page starts again with it. */
 export function askForKey() {
   const input = el("input", { type: "password", autocomplete: "off" });
   return ask({
     title: "Enter an API key",
-    body: field("API key", input, "Kept in this tab until you close it."),
+    body: [
+      field("API key", input, "Kept in this tab until you close it."),
+      hasKey && el("div", {}, button("Forget the present key", dropKey, "link")),
+    ],
     action: "Connect",
     async submit() {
       const apiKey = input.value.trim();

@@ -1,8 +1,11 @@
-// The page that starts a session, from a built-in model or from one edited here.
+// The pages that start a session, from a built-in model or one edited here, and that change its model.
 
-import { client, sessionLink } from "./connection.js";
-import { alertBox, button, card, chooseFile, el, select } from "./dom.js";
+import { client, modelOf, sessionLink } from "./connection.js";
+import { alertBox, button, card, chooseFile, el, fill, select } from "./dom.js";
+import { drafts, dropDraft, keepDraft, newDraft } from "./drafts.js";
+import { names } from "./format.js";
 import { ModelEditor } from "./model-editor.js";
+import { withParameters } from "./names.js";
 import { SettingsForm } from "./settings-form.js";
 
 const FIRST_MODEL = "constant-velocity";
@@ -14,121 +17,206 @@ const TEMPLATE = {
   params: { step_sd: 0.3, sensor_sd: 1 },
 };
 
-/** With `original`, a session's id, it starts from that session's model. */
-export async function createView(original, signal) {
-  const first = original
-    ? (await client.session(original).info({ tables: true })).model
-    : FIRST_MODEL;
-  const builtIn = (await client.models()).map((model) => model.name);
-  if (client.readOnly) throw new Error("This key may only look: it cannot start a session.");
-  const choices = [["", "A model of your own"], ...builtIn.map((name) => [name, name])];
-  const picker = select(choices, {
-    ariaLabel: "Start from",
-    value: typeof first === "string" ? first : "",
-  });
-  const description = el("small");
-  const verdict = el("span.verdict", { role: "status" });
-  const problem = alertBox();
-  const editor = new ModelEditor(checkSoon);
-  const settings = new SettingsForm();
-  let untouched; // The chosen built-in model as the editor reads it, to tell whether it was edited.
-  let timer;
-  let checks = 0;
+/** The card in which a model is picked, edited and checked. What is edited is kept as a draft. */
+class ModelCard {
+  #picker = select([], { ariaLabel: "Start from" });
+  #description = el("small");
+  #verdict = el("span.verdict", { role: "status" });
+  #editor = new ModelEditor((edited) => this.#changed(edited));
+  #builtIn;
+  #original;
+  #onValid;
+  #start; // What the editor was filled from: `{ origin, fingerprint, settings }`.
+  #draft = null;
+  #timer;
+  #checks = 0;
 
-  function judge(text, tone = "") {
-    verdict.textContent = text;
-    verdict.className = `verdict ${tone}`;
+  /** `original` is the state of the session to start from. `onValid` gets each report and model. */
+  constructor(builtIn, original, signal, onValid) {
+    [this.#builtIn, this.#original, this.#onValid] = [builtIn, original, onValid];
+    this.#picker.onchange = () => this.#pick().catch((error) => this.#editor.mark(error));
+    signal.addEventListener("abort", () => clearTimeout(this.#timer));
+    const open = () => chooseFile((file) => this.#open(file), ".yaml,.yml,.json");
+    const source = el("div.tools", {}, this.#picker, button("Open a file", open));
+    const body = [source, this.#description, this.#editor.element];
+    this.element = card("Model", [this.#verdict, this.#editor.tabs], body);
   }
 
-  function checkSoon() {
-    checks++;
-    judge("Checking");
-    clearTimeout(timer);
-    timer = setTimeout(check, CHECK_DELAY);
+  load() {
+    this.#offer(this.#original ? "the session" : (drafts.at(-1)?.id ?? FIRST_MODEL));
+    return this.#pick();
+  }
+
+  /** Returns `{ model, params }` for a session's settings, or null after showing the mistake. */
+  async read() {
+    const { model, place } = await this.#check();
+    place?.scrollIntoView({ block: "center" });
+    if (!model) return null;
+    return fingerprint(model) === this.#start.fingerprint ? this.#start.settings : { model };
+  }
+
+  /** Says that a session now holds the model, so that its draft needn't be kept. */
+  used() {
+    dropDraft(this.#draft);
+  }
+
+  #offer(value) {
+    const choices = [
+      ...(this.#original ? [["the session", `The model of ${this.#original.id}`]] : []),
+      ...drafts.map(({ id, name }) => [id, name]),
+      ["", "A model of your own"],
+      ...this.#builtIn.map((name) => [name, name]),
+    ];
+    fill(this.#picker, [...select(choices).options]);
+    this.#picker.value = value;
+  }
+
+  async #pick() {
+    const { value } = this.#picker;
+    const draft = drafts.find(({ id }) => id === value);
+    const isOwn = value === "the session";
+    const { model = value || TEMPLATE, params = {} } = isOwn ? this.#original : {};
+    // The parameters in force are shown in the model, where they can be edited.
+    const spec = draft ? {} : withParameters(await modelOf({ model }), params);
+    if (value !== this.#picker.value) return;
+    this.#draft = draft ?? null;
+    this.#description.textContent = draft
+      ? "Kept in this tab until you use it."
+      : (spec.description ?? "");
+    this.#editor.load(draft?.text ?? JSON.stringify(spec));
+    this.#start = { origin: isOwn ? this.#original.id : value };
+    if (!draft && typeof model === "string") {
+      this.#start.settings = { model, params };
+      this.#start.fingerprint = fingerprint(await this.#editor.read());
+    }
+    await this.#check();
+  }
+
+  async #open(file) {
+    const text = await file.text();
+    [this.#draft, this.#start, this.#description.textContent] = [null, { origin: file.name }, ""];
+    this.#editor.load(text);
+    this.#changed(true);
+  }
+
+  #judge(text, tone = "") {
+    this.#verdict.textContent = text;
+    this.#verdict.className = `verdict ${tone}`;
+  }
+
+  #changed(edited) {
+    const text = edited ? this.#editor.text() : undefined;
+    if (text !== undefined) {
+      const isNew = !this.#draft;
+      keepDraft((this.#draft ??= newDraft(this.#start.origin)), text);
+      if (isNew) this.#offer(this.#draft.id);
+    }
+    this.#checks++;
+    this.#judge("Checking");
+    clearTimeout(this.#timer);
+    this.#timer = setTimeout(() => this.#check(), CHECK_DELAY);
   }
 
   /** Returns the model if it is valid, or else the place where its error is shown. */
-  async function check() {
-    clearTimeout(timer);
-    const mine = ++checks; // Answers can arrive out of order.
+  async #check() {
+    clearTimeout(this.#timer);
+    const mine = ++this.#checks; // Answers can arrive out of order.
+    this.#judge("Checking");
     try {
-      const model = await editor.read();
+      const model = await this.#editor.read();
       const report = await client.checkModel(model);
-      if (mine === checks) {
-        editor.mark(null);
-        settings.offer(report);
-        judge("Valid", "ok");
+      if (mine === this.#checks) {
+        this.#editor.mark(null);
+        this.#onValid(report, model);
+        this.#judge("Valid", "ok");
       }
       return { model };
     } catch (error) {
-      if (mine !== checks) return {};
-      judge(error.code === "unavailable" ? "Not checked" : "Has a mistake", "lost");
-      return { place: editor.mark(error) };
+      if (mine !== this.#checks) return {};
+      this.#judge(error.code === "unavailable" ? "Not checked" : "Has a mistake", "lost");
+      return { place: this.#editor.mark(error) };
     }
   }
+}
 
-  async function pick(own = TEMPLATE) {
-    const { value } = picker;
-    const model = value ? await client.model(value) : own;
-    if (value !== picker.value) return;
-    description.textContent = model.description ?? "";
-    editor.load(JSON.stringify(model));
-    untouched = value ? fingerprint(await editor.read()) : null;
-    await check();
-  }
-
-  async function open(file) {
-    [picker.value, description.textContent, untouched] = ["", file.name, null];
-    editor.load(await file.text());
-    await check();
-  }
-
-  async function start(event) {
+/** Returns a page of the model's card and a form. `use(chosen)` returns the session's id. */
+async function modelPage(original, signal, { title, side, action, onValid, use }) {
+  const builtIn = (await client.models()).map((model) => model.name);
+  if (client.readOnly) throw new Error("This key may only look: it cannot change sessions.");
+  const model = new ModelCard(builtIn, original, signal, onValid);
+  await model.load();
+  const problem = alertBox();
+  const submit = el("button.button.primary", {}, action);
+  async function onsubmit(event) {
     event.preventDefault();
-    problem.textContent = "";
-    submit.disabled = true;
-    const { model, place } = await check();
-    place?.scrollIntoView({ block: "center" });
+    [problem.textContent, submit.disabled] = ["", true];
     try {
-      if (!model) return;
-      const named = fingerprint(model) === untouched;
-      const session = await client.createSession({
-        ...settings.read(),
-        model: named ? picker.value : model,
-      });
-      if (!signal.aborted) location.hash = sessionLink(session.id);
+      const chosen = await model.read();
+      if (!chosen) return;
+      const id = await use(chosen);
+      model.used();
+      if (!signal.aborted) location.hash = sessionLink(id);
     } catch (error) {
       problem.textContent = error.message;
     } finally {
       submit.disabled = false;
     }
   }
-
-  picker.onchange = () => pick().catch((error) => editor.mark(error));
-  signal.addEventListener("abort", () => clearTimeout(timer));
-  await pick(first);
-
-  const submit = el("button.button.primary", {}, "Start session");
-  const source = el(
-    "div.tools",
-    {},
-    picker,
-    button("Open a file", () => chooseFile(open, ".yaml,.yml,.json")),
-  );
   // The model is outside the form, so that Enter in an equation starts nothing.
-  const form = el(
-    "form",
-    { onsubmit: start },
-    card("Settings", [], settings.elements, problem, submit),
-  );
-  const model = card("Model", [verdict, editor.tabs], source, description, editor.element);
-  return [el("header.page", {}, el("h1", {}, "New session")), el("div.create", {}, model, form)];
+  const form = el("form", { onsubmit }, card(side.title, [], side.body, problem, submit));
+  return [el("header.page", {}, el("h1", {}, title)), el("div.create", {}, model.element, form)];
+}
+
+/** With `id`, it starts from that session's model and settings. */
+export async function createView(id, signal) {
+  const original = id && (await client.session(id).info({ tables: true }));
+  const settings = new SettingsForm(original);
+  return modelPage(original, signal, {
+    title: "New session",
+    side: { title: "Settings", body: settings.elements },
+    action: "Start session",
+    onValid: (report, model) => settings.offer(report, model),
+    async use({ model, params }) {
+      const given = settings.read();
+      const all = { ...given, model, params: { ...params, ...given.params } };
+      return (await client.createSession(all)).id;
+    },
+  });
+}
+
+export async function changeModelView(id, signal) {
+  const session = client.session(id);
+  const original = await session.info({ tables: true });
+  const effect = el("dl.terms");
+  let values;
+  function onValid({ states, params }) {
+    const [old, next] = [new Set(original.states), new Set(states)];
+    const groups = {
+      "Carried over": states.filter((state) => old.has(state)),
+      "From the prior": states.filter((state) => !old.has(state)),
+      Dropped: original.states.filter((state) => !next.has(state)),
+    };
+    const term = ([name, list]) => [el("dt", {}, name), el("dd", {}, names(list, 12) || "none")];
+    fill(effect, Object.entries(groups).map(term));
+    values = params;
+  }
+  const text = "States carry over by name, with their uncertainty. The history is kept.";
+  return modelPage(original, signal, {
+    title: `Change the model of ${id}`,
+    side: { title: "States", body: [el("p", {}, text), effect] },
+    action: "Change the model",
+    onValid,
+    async use({ model }) {
+      // The session's own values would otherwise override those that the editor shows.
+      const own = Object.keys(original.params).filter((name) => Object.hasOwn(values, name));
+      const params = Object.fromEntries(own.map((name) => [name, values[name]]));
+      await session.configure({ model, params });
+      return id;
+    },
+  });
 }
 
 /** Returns text that is equal for equal models, whatever the order of their sections. */
 function fingerprint(model) {
-  const sections = Object.entries(model).filter(
-    ([, content]) => typeof content === "number" || (content && Object.keys(content).length),
-  );
-  return JSON.stringify(sections.sort(([a], [b]) => a.localeCompare(b)));
+  return JSON.stringify(Object.entries(model).sort(([a], [b]) => a.localeCompare(b)));
 }

@@ -5,7 +5,8 @@ import { ask, el, field, select, sleep } from "./dom.js";
 import * as format from "./format.js";
 
 /**
- * The newest feed of each session, by id: `{ text, running, failed, progress, stop }`.
+ * The newest feed of each session, by id: `{ text, remark, running, failed, progress }`, and
+ * those of `stop()` and `skipBad()` that it offers.
  * A feed goes on while another page of the dashboard is in view.
  */
 export const feeds = new Map();
@@ -23,7 +24,6 @@ const READING = {
 };
 
 async function run(session, text, work) {
-  feeds.get(session.id)?.stop?.();
   const feed = { text, running: true };
   feeds.set(session.id, feed);
   try {
@@ -50,7 +50,7 @@ class Tally {
     this.#note ??= reply.note;
     if (reply.type !== "error") return;
     this.#refused++;
-    this.#firstRefusal ??= `row ${format.count(this.total)}: ${reply.detail}`;
+    this.#firstRefusal ??= `${reply.line ? `line ${reply.line}` : `row ${format.count(this.total)}`}: ${reply.detail}`;
   }
 
   report(feed, origin) {
@@ -65,11 +65,17 @@ class Tally {
   }
 }
 
-async function* paced(rows, rate, signal) {
-  const start = performance.now();
+/** No row goes while `feed.held`, a promise, is pending. */
+async function* paced(rows, rate, signal, feed) {
+  let start = performance.now();
   for (const [place, row] of rows.entries()) {
     const wait = start + (1000 * place) / rate - performance.now();
     if (wait > 0) await sleep(wait, signal);
+    if (feed.held) {
+      const since = performance.now();
+      await feed.held;
+      [start, feed.held] = [start + performance.now() - since, null];
+    }
     if (signal.aborted) return;
     yield row;
   }
@@ -85,7 +91,7 @@ function play(session, rows, rate) {
       stream.abort();
     };
     try {
-      for await (const reply of stream.sendAll(paced(rows, rate, stopping.signal))) {
+      for await (const reply of stream.sendAll(paced(rows, rate, stopping.signal, feed))) {
         tally.add(reply);
         feed.progress = tally.total / rows.length;
       }
@@ -174,13 +180,30 @@ export async function askToSimulate(session, signal) {
   });
 }
 
-function upload(session, file, options) {
-  return run(session, `Tracking ${file.name}`, async (feed) => {
+/** A simulation waits for the server's verdict on the file, and ends only if that is accepted. */
+async function upload(session, file, options) {
+  const simulation = feeds.get(session.id)?.running && feeds.get(session.id);
+  let refusal;
+  const tracking = run(session, `Tracking ${file.name}`, async (feed) => {
     const tally = new Tally();
-    const { replies, notes } = await session.upload(file, options);
+    const { replies, notes } = await session.upload(file, options).catch((error) => {
+      throw (refusal = error);
+    });
+    simulation?.stop?.();
     for (const reply of replies) tally.add(reply);
-    return `${tally.report(feed, file.name)} ${notes && `Note: ${notes}`}`;
+    const stopped = simulation?.stop && "The simulation was stopped.";
+    return [tally.report(feed, file.name), notes && `Note: ${notes}`, stopped]
+      .filter(Boolean)
+      .join(" ");
   });
+  const feed = feeds.get(session.id);
+  if (simulation) simulation.held = tracking;
+  await tracking;
+  if (!refusal) return;
+  const shown = simulation?.running ? simulation : feed;
+  if (shown !== feed) feeds.set(session.id, Object.assign(shown, { remark: `${feed.text}.` }));
+  if (refusal.line && / in column /.test(refusal.message))
+    shown.skipBad = () => upload(session, file, { ...options, skipBad: true });
 }
 
 function readColumns(text) {
@@ -196,11 +219,13 @@ function readColumns(text) {
 
 export async function askToUpload(session, signal) {
   const info = await session.info();
-  const { observe = {}, inputs = {}, increments = [] } = await modelOf(info);
-  const known = [...new Set(["t", ...Object.keys({ ...observe, ...inputs }), ...increments])];
+  const { observe = {}, inputs = {}, increments = [], attributes = {} } = await modelOf(info);
+  const known = [
+    ...new Set(["t", ...Object.keys({ ...observe, ...inputs, ...attributes }), ...increments]),
+  ];
   const file = el("input", { type: "file", required: true });
   const by = el("input", { placeholder: "key", spellcheck: false });
-  const reset = el("input", { type: "checkbox" });
+  const [reset, skip] = [0, 1].map(() => el("input", { type: "checkbox" }));
   const columns = el("textarea", {
     rows: 2,
     spellcheck: false,
@@ -212,6 +237,7 @@ export async function askToUpload(session, signal) {
   const reading = el(
     "div.group",
     {},
+    el("label.tools", {}, skip, "Skip rows with a cell that can't be read"),
     field("Columns", columns, "One a line, as name = header."),
     el(
       "div.fields",
@@ -235,6 +261,7 @@ export async function askToUpload(session, signal) {
     action: "Upload",
     async submit() {
       const options = { columns: readColumns(columns.value), reset: reset.checked };
+      options.skipBad = skip.checked;
       options.by = by.value.trim() || undefined;
       for (const { option, input } of hints) options[option] = input.value.trim() || undefined;
       upload(session, file.files[0], options);

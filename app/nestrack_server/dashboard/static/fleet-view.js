@@ -1,54 +1,41 @@
-// A fleet's page: all its members on one plot, and in a list. Either leads to a member's own page.
+// A fleet's page: all its members in one scene, and in a list. Either leads to a member's own page.
 
+import { alertPanels, followAlerts } from "./alerts.js";
 import { sessionLink } from "./connection.js";
-import { button, card, el, select, setText, table } from "./dom.js";
-import { FleetPlot, valueOf } from "./fleet-plot.js";
+import { button, el, select } from "./dom.js";
+import { readFleet } from "./fleet.js";
+import { isReplaced } from "./follower.js";
 import * as format from "./format.js";
+import { correlationOf, regionsIn } from "./geometry.js";
 import { Poll, pollRefused } from "./hindsight.js";
-import { settingsPanel, startPanel, swatch, tiles } from "./panels.js";
+import { sceneCard, thingOf } from "./map-panel.js";
+import { MemberList, STATUSES, conditionOf } from "./member-list.js";
+import { absenceOf, startPanel, swatch, tiles } from "./panels.js";
 import { parametersPanel } from "./parameters.js";
 import { refusedPanel } from "./sensor-panels.js";
 import { actions, feedBar, pageHeader } from "./session-actions.js";
+import { settingsPanel } from "./settings-panel.js";
 import { planeOf } from "./space-figures.js";
 
-const MOST_MEMBERS = 20_000;
-const PAGE = 2500; // Members a request; reading a longer reply would stall the page.
-const LISTED = 100;
-const STATUSES = ["ok", "recovered", "outlier", "lost"];
+const USUAL_SILENCE = 600; // Seconds, where no rule says.
 
-/** Returns the session's state and its members; `old` itself if nothing has changed. */
-async function readFleet(session, old, signal) {
-  const [info, time] = [await session.info(), performance.now()];
-  const same = old && JSON.stringify(info) === JSON.stringify(old.info);
-  // Resetting one member changes nothing in the session's state, so look again now and then.
-  if (same && time - old.time < 10_000) return old.rate ? { ...old, rate: 0 } : old;
-  const members = [];
-  let after;
-  do {
-    const page = await session.members({ after, limit: PAGE });
-    for (const { key, latest } of page.items) {
-      const kept = latest && {
-        t: latest.t,
-        mean: latest.mean,
-        std: latest.std,
-        status: latest.status,
-      };
-      members.push({ key, latest: kept });
-    }
-    after = page.next;
-  } while (after != null && members.length < MOST_MEMBERS && !signal.aborted);
-  const rate = old ? (1000 * (info.index - old.info.index)) / (time - old.time) : 0;
-  return { info, members, time, rate: Math.max(rate, 0) };
+/** Returns the members, each with its `alerts` and whether it is `silent`. */
+function marked({ info, members, now }, standing) {
+  const hasRule = Object.values(info.alerts ?? {}).some(({ silent }) => silent);
+  return members.map((member) => {
+    const { silent, alerts } = standing.marksOf(member.key) ?? {};
+    return { ...member, alerts, silent: hasRule ? silent : now - member.latest?.t > USUAL_SILENCE };
+  });
 }
 
 export function fleetView(session, info, model, signal, reload) {
-  let shown = { info, members: [], rate: 0 };
+  let shown = { info, members: [], rate: 0, loading: info.members > 0 };
   let connected = true;
   let paused = false;
   const read = async (old) => {
     try {
       const fleet = await readFleet(session, old, signal);
-      if (fleet.info.created !== info.created && !signal.aborted) reload();
+      if (isReplaced(info, fleet.info) && !signal.aborted) reload();
       if (!connected) redraw((connected = true));
       return fleet;
     } catch (error) {
@@ -59,21 +46,34 @@ export function fleetView(session, info, model, signal, reload) {
   };
   const fleet = new Poll(read, signal, redraw);
   const refused = pollRefused(session, signal, redraw);
+  const standing = followAlerts(
+    session,
+    () => (fleet.value ?? shown).info,
+    undefined,
+    signal,
+    redraw,
+  );
+  let alerts = standing();
   const pause = button("Pause", () => {
     paused = !paused;
     pause.textContent = paused ? "Resume" : "Pause";
     redraw();
   });
+  const onChanged = (state) => {
+    if (fleet.value) fleet.value = { ...fleet.value, info: state };
+    shown = { ...shown, info: state };
+    redraw();
+  };
+  const page = { session, signal, onChanged };
+  const { states } = info;
+  const guess = states.length > 1 ? planeOf(states) : { x: "t", y: states[0] };
   const cards = [
     startPanel(info, model),
     fleetSummary(),
-    ...membersPanels(info, signal, redraw),
+    ...membersPanels(page, info, guess, redraw),
+    ...alertPanels(page, guess),
     refusedPanel(),
-    parametersPanel(session, info, model, (state) => {
-      if (fleet.value) fleet.value = { ...fleet.value, info: state };
-      shown = { ...shown, info: state };
-      redraw();
-    }),
+    parametersPanel(session, info, model, onChanged),
     settingsPanel(info),
   ];
 
@@ -85,37 +85,43 @@ export function fleetView(session, info, model, signal, reload) {
     const draw = async () => {
       await new Promise(requestAnimationFrame);
       queued = false;
-      if (!paused) shown = fleet.value ?? shown;
-      const live = { ...shown, index: shown.info.index, connected, refused };
+      if (!paused) [shown, alerts] = [fleet.value ?? shown, standing()];
+      const members = marked(shown, alerts);
+      const live = { ...shown, members, index: shown.info.index, connected, refused, alerts };
       for (const { update } of cards) if (!signal.aborted) await update(live);
     };
     drawing = drawing.then(draw).catch(reportError);
   }
+  redraw();
   matchMedia("(prefers-color-scheme: dark)").addEventListener("change", redraw, { signal });
 
-  const header = pageHeader(info, [pause, el("span.divider"), actions(session, signal)]);
+  const header = pageHeader(info, [pause, el("span.divider"), actions(session, info, signal)]);
   const elements = cards.map(({ element }) => element);
   return [header, feedBar(info.id, signal), el("div.session", {}, elements)];
 }
 
 function fleetSummary() {
-  const labels = ["Most members", "Members", "Lost", "Outliers", "Rows", "Rows a second", "Time"];
-  return tiles(labels, ({ info, members, rate, connected }) => {
-    const having = (status) => members.filter(({ latest }) => latest?.status === status).length;
-    const commonest = STATUSES.reduce((a, b) => (having(b) > having(a) ? b : a));
-    const counts = [info.members, having("lost"), having("outlier"), info.index, Math.round(rate)];
+  const counted = ["Members", "Alerting", "Silent", "Lost", "Outliers"];
+  const labels = ["Most members", ...counted, "Rows", "Rows a second", "Time"];
+  return tiles(labels, ({ info, members, rate, connected, loading }) => {
+    const having = (test) => (loading ? "–" : format.count(members.filter(test).length));
+    const groups = [...Map.groupBy(members, conditionOf)];
+    const [[commonest] = ["waiting"]] = groups.sort(([, a], [, b]) => b.length - a.length);
     return [
-      connected ? (members.length ? commonest : "waiting") : "offline",
-      ...counts.map(format.count),
+      connected ? (loading ? "loading" : commonest) : "offline",
+      format.count(info.members),
+      having(({ alerts }) => alerts?.length),
+      having(({ silent }) => silent),
+      ...["lost", "outlier"].map((status) => having(({ latest }) => latest?.status === status)),
+      format.count(info.index),
+      format.rate(rate, connected),
       info.latest ? format.time(info.latest.t) : "–",
     ];
   });
 }
 
-/** Returns the plot and the list. The list's search also picks members out on the plot. */
-function membersPanels({ id, states }, signal, redraw) {
-  const plot = new FleetPlot(signal, (key) => (location.hash = sessionLink(id, key)));
-  const guess = states.length > 1 ? planeOf(states) : { x: "t", y: states[0] };
+/** Returns the scene and the list. */
+function membersPanels(page, { id, states }, guess, redraw) {
   const choices = [...states, "t"].map((name) => [name, name]);
   const choose = (value, ariaLabel) => select(choices, { value, ariaLabel, onchange: redraw });
   const [across, up] = [choose(guess.x, "Horizontal axis"), choose(guess.y, "Vertical axis")];
@@ -123,100 +129,35 @@ function membersPanels({ id, states }, signal, redraw) {
     const [x, y] = [across.value, up.value];
     return x === guess.x && y === guess.y ? guess : { x, y };
   };
-  const legend = STATUSES.map((name) => swatch(name === "ok" ? "series-1" : name, name));
-  const fit = button("Show all", () => redraw(plot.fit()), "link");
-  const map = card("Fleet", [legend, across, up, fit], plot.element);
-  map.classList.add("fleet");
+  const legend = [
+    STATUSES.map((name) => swatch(name === "ok" ? "series-1" : name, name)),
+    ["alerting", "silent", "region"].map((name) => swatch(name, name)),
+    swatch("band", "95% ellipse"),
+  ];
+  const open = (key) => (location.hash = sessionLink(id, key));
+  const options = { title: "Fleet", legend, tools: [across, up], open };
+  const { scene, element } = sceneCard(page, plane, options);
+  element.classList.add("fleet");
 
-  const list = new MemberList(id, plot, redraw);
-  const update = ({ info, members }) => {
-    const chosen = list.choose(members);
-    list.show(chosen, members.length, info.members, plane());
-    return plot.draw(members, new Set(chosen), plane());
+  const list = new MemberList(id, scene, redraw);
+  const update = (live) => {
+    const [chosen, shown] = [list.choose(live.members), plane()];
+    list.show(chosen, live, shown);
+    const [picked, { x, y }] = [new Set(chosen), shown];
+    const things = live.members
+      .filter(({ latest }) => latest)
+      .map((member) => {
+        const { key, label, latest, silent, alerts } = member;
+        const trail = member.trail.map(({ mean, t }) => [mean[x] ?? t, mean[y] ?? t]);
+        const thing = thingOf(latest, shown, trail, correlationOf(latest, states, shown));
+        const marks = { key, name: label ?? key, trail, silent, alerts };
+        return Object.assign(thing, marks, { chosen: picked.has(member) });
+      });
+    const regions = regionsIn(live.info, shown);
+    return scene.draw({ plane: shown, things, regions }, absenceOf(live));
   };
   return [
-    { element: map, update },
+    { element, update },
     { element: list.element, update() {} },
   ];
-}
-
-class MemberList {
-  #id;
-  #body;
-  #headings;
-  #members = [];
-  #most = LISTED;
-  #search = el("input", { type: "search", placeholder: "Search", ariaLabel: "Search members" });
-  #status = select([["", "Any status"], ...STATUSES.map((name) => [name, name])], {
-    ariaLabel: "Status of members",
-  });
-  #total = el("small", { role: "status" });
-  #more;
-  #direct = el("a.link", { hidden: true }, "Open the member with exactly this key");
-
-  constructor(id, plot, redraw) {
-    const [scroll, body] = table(["Key", "Status", "Time", "", ""]);
-    [this.#id, this.#body, this.#headings] = [id, body, scroll.querySelectorAll("thead th")];
-    this.#search.oninput = this.#status.onchange = () => redraw((this.#most = LISTED));
-    this.#search.onkeydown = ({ key }) => {
-      const [first] = key === "Enter" ? this.choose(this.#members) : [];
-      if (first) location.hash = sessionLink(id, first.key);
-    };
-    this.#more = button("Show more", () => redraw((this.#most += 4 * LISTED)), "link");
-    body.onpointerover = ({ target }) => plot.mark(target.closest("tr")?.dataset.key);
-    body.onpointerleave = () => plot.mark();
-    body.onclick = ({ target }) =>
-      target.closest("a") || target.closest("tr")?.querySelector("a").click();
-    const filters = el("div.tools", {}, this.#search, this.#status);
-    const footer = el("div.tools", {}, this.#more, this.#direct);
-    this.element = card("Members", this.#total, filters, scroll, footer);
-    this.element.classList.add("members");
-  }
-
-  /** Returns the members that match the search; one whose key is the whole of it comes first. */
-  choose(members) {
-    this.#members = members;
-    const [query, status] = [this.#search.value, this.#status.value];
-    const words = query.toLowerCase().match(/\S+/g) ?? [];
-    const chosen = members.filter(
-      ({ key, latest }) =>
-        (!status || latest?.status === status) &&
-        words.every((word) => key.toLowerCase().includes(word)),
-    );
-    return query ? chosen.sort((a, b) => (b.key === query) - (a.key === query)) : chosen;
-  }
-
-  // Rows are kept from one drawing to the next, so that focus and clicks aren't lost.
-  show(chosen, fetched, all, { x, y }) {
-    const [body, listed] = [this.#body, chosen.slice(0, this.#most)];
-    const states = [x, y].map((name) => (name === "t" ? "" : name));
-    states.forEach((name, place) => setText(this.#headings[3 + place], name));
-    while (body.rows.length > listed.length) body.deleteRow(-1);
-    listed.forEach((member, place) => {
-      const { key, latest } = member;
-      const row = body.rows[place] ?? body.appendChild(emptyRow());
-      if (row.dataset.key !== key) {
-        const link = { href: sessionLink(this.#id, key), textContent: key, title: key };
-        Object.assign(row.querySelector("a"), link);
-        row.dataset.key = key;
-      }
-      const status = latest?.status ?? "waiting";
-      const texts = [status, latest ? format.time(latest.t) : "–"];
-      texts.push(...states.map((x) => x && format.number(valueOf(member, x), latest?.std[x])));
-      texts.forEach((text, column) => setText(row.cells[column + 1], text));
-      row.cells[1].className = `status ${status}`;
-    });
-    const partial = fetched >= MOST_MEMBERS && all > fetched;
-    const whole = partial ? `the first ${format.count(fetched)}` : format.count(fetched);
-    const part = chosen.length < fetched ? `${format.count(chosen.length)} of ` : "";
-    setText(this.#total, `${part}${whole}${partial ? ` of ${format.count(all)}` : ""}`);
-    this.#more.hidden = listed.length === chosen.length;
-    this.#direct.hidden = !(partial && this.#search.value);
-    this.#direct.href = sessionLink(this.#id, this.#search.value.toWellFormed());
-  }
-}
-
-function emptyRow() {
-  const cells = Array.from({ length: 4 }, () => el("td"));
-  return el("tr", {}, el("th", { scope: "row" }, el("a.link")), cells);
 }

@@ -2,12 +2,30 @@
 
 import { sleep } from "./dom.js";
 import { History } from "./history.js";
+import { withAngles } from "./rotations.js";
 
 const CLOUD_SIZE = 300;
 const CLOUD_PATIENCE = 250; // Milliseconds.
 const CLOUD_NUMBERS = 30_000; // A model with many states gets a smaller sample.
 
-const settingsOf = ({ params, gate, late, tuning }) => [params, gate, late, tuning];
+const LOADING_PATIENCE = 3000; // Milliseconds before asking whether there is any history.
+
+const settingsOf = ({ index, latest, sources, members, ...settings }) => settings;
+const identityOf = ({ created, seed, states, model }) =>
+  JSON.stringify([created, seed, states, model]);
+
+/** Tells whether a session's page must be built again: it is another one, or has another model. */
+export const isReplaced = (old, info) =>
+  info.index < old.index || identityOf(info) !== identityOf(old);
+
+/** Returns `{ key, label, latest }`, or nothing, from a list that starts just before the key. */
+async function memberOf(session, key) {
+  const characters = [...key];
+  const last = characters.pop().codePointAt(0);
+  const after = [...characters, String.fromCodePoint(last - 1), "\u{10ffff}"].slice(0, 256);
+  const { items } = await session.members({ after: after.join("").toWellFormed(), limit: 2 });
+  return items.find((member) => member.key === key);
+}
 
 export class Follower {
   /** The session's state. */
@@ -16,6 +34,8 @@ export class Follower {
   key;
   /** Whether the fleet has no such member. Its history may still be there. */
   absent = false;
+  /** Whether rows are known of, or may be, that have yet to arrive. */
+  loading = true;
   history;
   /** `{ particles, modes, points, latest }`: a sample, and the end of the history when it came. */
   cloud = null;
@@ -28,6 +48,7 @@ export class Follower {
   #signal;
   #sampling = null;
   #sampled; // The estimate that `cloud` goes with.
+  #began;
   #heard = 0; // A member's rows, counted from where the watch began.
   #watching = new AbortController();
 
@@ -43,7 +64,7 @@ export class Follower {
   show(span) {
     this.#watching.abort();
     this.#watching = new AbortController();
-    [this.history, this.cloud] = [new History(span), null];
+    [this.history, this.cloud, this.loading] = [new History(span), null, true];
     this.version++;
     this.#watch(this.history, this.#watching.signal);
   }
@@ -82,10 +103,13 @@ export class Follower {
   async #watch(history, signal) {
     const { key } = this;
     let after;
+    this.#began = performance.now();
     while (!signal.aborted && !this.#signal.aborted) {
       try {
         after ??= await this.#start(history.span);
-        for await (const estimate of this.#session.watch({ after, key, signal })) {
+        for await (const estimate of this.#session.watch({ after, key, runs: true, signal })) {
+          this.loading = false;
+          withAngles(estimate, this.info);
           history.add(estimate, key === undefined ? estimate.index : ++this.#heard);
           after = estimate.index;
           this.version++;
@@ -99,16 +123,15 @@ export class Follower {
   /** Returns the index after which the last `span` rows are to be found. */
   async #start(span) {
     const { index, latest, members } = this.info;
-    if (this.key === undefined) return latest ? Math.max(0, index - span) : index; // After a reset.
+    const member = this.key === undefined ? { latest } : await memberOf(this.#session, this.key);
+    [this.absent, this.loading] = [!member, Boolean(member?.latest)];
+    this.version++;
+    if (member && !member.latest) return index; // It has been reset.
+    if (this.key === undefined) return Math.max(0, index - span);
     // A member's rows are taken to be its share of the fleet's, unless it has none that recent.
     const after = Math.max(0, index - 2 * span * Math.max(members, 1));
     const silent = after && (await this.#session.estimates({ after, key: this.key }).next()).done;
     return silent ? 0 : after;
-  }
-
-  #isAbsent() {
-    const missing = (error) => error.status === 404;
-    return this.#session.particles(1, { key: this.key }).then(() => false, missing);
   }
 
   async #poll() {
@@ -121,30 +144,42 @@ export class Follower {
       const asked = performance.now();
       const old = this.info;
       const shown = () =>
-        JSON.stringify([this.rate, this.connected, this.absent, settingsOf(this.info)]);
+        JSON.stringify([
+          this.rate,
+          this.connected,
+          this.absent,
+          this.loading,
+          settingsOf(this.info),
+        ]);
       const was = shown();
       const reached = this.history.latest?.index;
+      let member;
       try {
         this.info = await this.#session.info();
         [this.connected, spent] = [true, performance.now() - asked];
-        if (this.key !== undefined) this.absent = await this.#isAbsent();
+        member = this.key === undefined ? this.info : await memberOf(this.#session, this.key);
+        this.absent = !member;
+        if (this.loading && asked - this.#began > LOADING_PATIENCE) {
+          // Every row may have been erased.
+          const after = Math.max((member?.latest?.index ?? 1) - 1, 0);
+          if ((await this.#session.estimates({ after, key: this.key }).next()).done)
+            this.loading = false;
+        }
       } catch (error) {
         if (error.status === 401 || error.status === 404) return;
         this.connected = false;
       }
-      const { index, seed, states, latest, created } = this.info;
-      if (created !== old.created) return;
-      if (index < old.index || seed !== old.seed || String(states) !== String(old.states)) return;
+      const { index } = this.info;
+      if (isReplaced(old, this.info)) return;
       const now = performance.now();
       const rows =
         this.key === undefined ? index - old.index : this.#heard - (heard ?? this.#heard);
       this.rate = (1000 * rows) / (now - before);
       [before, heard] = [now, this.#heard];
       if (was !== shown()) this.version++;
-      if (this.key !== undefined) continue;
-      const wasReset = !latest && this.history.latest?.index <= index;
+      const wasReset = member && !member.latest && this.history.latest?.index <= index;
       // Rows that would scroll out before they were seen aren't worth fetching.
-      const farBehind = old.index - reached > this.history.span;
+      const farBehind = this.key === undefined && old.index - reached > this.history.span;
       if (wasReset || farBehind) this.show(this.history.span);
     }
   }

@@ -26,6 +26,16 @@ export function number(x, spread) {
   return size >= 10 ** digits - 0.5 ? x.toFixed(0) : x.toPrecision(digits);
 }
 
+/** Rows a second are not known while the server is out of reach. */
+export const rate = (perSecond, connected) => (connected ? count(Math.round(perSecond)) : "–");
+
+export function duration(seconds) {
+  const units = Object.entries({ d: 86_400, h: 3600, min: 60 });
+  const [unit, size] = units.find(([, size]) => seconds >= 2 * size) ?? ["s", 1];
+  const value = seconds / size;
+  return `${value < 10 ? Number(value.toPrecision(2)) : Math.round(value)} ${unit}`;
+}
+
 export const modelName = ({ model }) => (typeof model === "string" ? model : "custom model");
 
 const FILTER_NAMES = {
@@ -33,12 +43,13 @@ const FILTER_NAMES = {
   bootstrap: "Bootstrap",
   kalman: "Kalman",
   "gaussian-sum": "Gaussian sum",
+  enkf: "EnKF",
 };
 export const filterName = (kind) => FILTER_NAMES[kind] ?? kind.toUpperCase();
 
-export function filterSummary({ kind, particles, outer, inner }) {
+export function filterSummary({ kind, particles, outer, inner, members }) {
   if (kind === "auto") return "filter chosen automatically";
-  const size = [particles, outer, inner].filter(Boolean).map(count).join(" × ");
+  const size = [particles, outer, inner, members].filter(Boolean).map(count).join(" × ");
   return `${filterName(kind)} ${size}`.trim();
 }
 

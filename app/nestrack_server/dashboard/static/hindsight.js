@@ -1,9 +1,13 @@
 // What a session says of its past rows: predictions, diagnostics, refusals and the smoothed track.
+// And what it expects of the time ahead.
 
 import { sleep } from "./dom.js";
 import { MOST_POINTS } from "./history.js";
+import { withAngles } from "./rotations.js";
 
-export const MOST_READINGS = 2000;
+const MOST_READINGS = 2000; // Rows; a model with many states gets fewer.
+const MOST_READING_NUMBERS = 100_000;
+const FORECAST_STEPS = 8;
 const SHORTEST_REST = 1000; // Milliseconds.
 const LONGEST_REST = 30_000;
 
@@ -55,11 +59,14 @@ export function pollRefused(session, signal, changed) {
 
 export class Hindsight {
   #smoothing = false;
+  #horizon = 0;
   #polls;
 
   /** `live` is the session's follower; `changed` is called when there is something to draw. */
   constructor(session, live, signal, changed) {
-    const { key } = live;
+    const { key, info } = live;
+    const most = Math.min(MOST_READINGS, Math.ceil(MOST_READING_NUMBERS / info.states.length));
+    const described = async (rows) => (await rows).map((row) => withAngles(row, info));
     /** Polls `read(points, old)` only when the rows on show, or `extra()`, have changed. */
     const onRows = (read, extra = () => "") => {
       let seen, seenHistory, refusal;
@@ -80,14 +87,19 @@ export class Hindsight {
       return new Poll(whenNew, signal, changed);
     };
     this.#polls = {
-      readings: onRows((history, old) => readingsOf(session, key, history, old ?? [])),
+      readings: onRows((history, old) => readingsOf(session, key, history, old ?? [], most)),
       diagnostics: onRows(
         () => session.diagnostics({ key }),
         () => JSON.stringify(live.info.params),
       ),
       smoothed: onRows(
-        (history) => (this.#smoothing ? smoothedOf(session, key, history, signal) : null),
+        (history) =>
+          this.#smoothing ? described(smoothedOf(session, key, history, signal)) : null,
         () => this.#smoothing,
+      ),
+      forecast: onRows(
+        () => (this.#horizon ? described(forecastOf(session, key, this.#horizon)) : null),
+        () => [this.#horizon, JSON.stringify(live.info.params)],
       ),
       refused: pollRefused(session, signal, changed),
     };
@@ -99,16 +111,23 @@ export class Hindsight {
     this.#polls.smoothed.hurry();
   }
 
+  /** Looks so many seconds ahead from now on; with 0, not at all. */
+  lookAhead(horizon) {
+    this.#horizon = horizon;
+    this.#polls.forecast.hurry();
+  }
+
   /** Returns each poll's `{ value, problem }` as it is now. */
   freeze() {
     const frozen = Object.entries(this.#polls).map(([name, poll]) => [name, { ...poll }]);
-    return { ...Object.fromEntries(frozen), ...(!this.#smoothing && { smoothed: null }) };
+    const unwanted = [!this.#smoothing && { smoothed: null }, !this.#horizon && { forecast: null }];
+    return Object.assign(Object.fromEntries(frozen), ...unwanted);
   }
 }
 
 /** Returns the newest rows' readings and predictions, fetching only those that `known` lacks. */
-async function readingsOf(session, key, { latest, span }, known) {
-  const [last, after] = [Math.min(span, MOST_READINGS), known.at(-1)?.index];
+async function readingsOf(session, key, { latest, span }, known, most) {
+  const [last, after] = [Math.min(span, most), known.at(-1)?.index];
   const near = latest.index - after <= last || (key !== undefined && after !== undefined);
   const rows = near ? [...known] : [];
   for await (const row of session.innovations(near ? { after, key } : { last, key })) {
@@ -116,6 +135,12 @@ async function readingsOf(session, key, { latest, span }, known) {
     if (row.index >= latest.index) break;
   }
   return rows.slice(-last);
+}
+
+async function forecastOf(session, key, horizon) {
+  const steps = Array.from({ length: FORECAST_STEPS }, (_, step) => (step + 1) / FORECAST_STEPS);
+  const path = await Promise.all(steps.map((share) => session.forecast(share * horizon, { key })));
+  return path.sort((a, b) => a.t - b.t);
 }
 
 /** Returns the smoothed estimates of the rows on show, thinned as those are, in order of time. */

@@ -21,8 +21,7 @@ export class History {
   add({ cov, quantiles, innovations, ...given }, row = given.index) {
     const estimate = { ...given, row };
     if (estimate.withdrawn?.length) this.#withdraw(Math.min(...estimate.withdrawn));
-    // Otherwise time goes back only when the session is reset.
-    else if (estimate.t < this.latest?.t) [this.points, this.#stride, this.#recent] = [[], 1, []];
+    else if (estimate.starts_run || estimate.t < this.latest?.t) this.clear();
     this.#recent = [...this.#recent.slice(1 - MOST_WITHDRAWN), this.points.at(-1)];
     this.latest = estimate;
     this.#merge(estimate);
@@ -37,6 +36,11 @@ export class History {
     }
   }
 
+  /** Forgets every row, as after a reset. */
+  clear() {
+    [this.points, this.latest, this.#stride, this.#recent] = [[], null, 1, []];
+  }
+
   copy() {
     const copy = new History(this.span);
     [copy.points, copy.latest, copy.#withdrawn] = [[...this.points], this.latest, this.#withdrawn];
@@ -45,7 +49,7 @@ export class History {
 
   /** Tells whether a row is among those on show. */
   holds({ index }) {
-    const within = index >= this.points[0]?.index && index <= this.latest.index;
+    const within = index >= this.points[0]?.index && index <= this.latest?.index;
     return within && !this.#withdrawn.includes(index);
   }
 
@@ -71,7 +75,7 @@ export class History {
     for (const point of this.points) {
       let error = point.mean[state] - truthOf(point, state);
       if (Number.isNaN(error)) continue;
-      if (isAngle) error = wrap(error);
+      if (isAngle) error = wrap(error, state);
       total += 1;
       squares += error ** 2;
       inside += Math.abs(error) <= Z_95 * point.std[state];
@@ -80,7 +84,11 @@ export class History {
   }
 }
 
-export const wrap = (angle) => Math.atan2(Math.sin(angle), Math.cos(angle));
+/** Returns an angle within half a turn of 0. It is in radians, unless its `name` says degrees. */
+export function wrap(angle, name = "") {
+  const turn = name.endsWith("(°)") ? 360 : 2 * Math.PI;
+  return angle - turn * Math.round(angle / turn);
+}
 
 /** Returns NaN if the row had no truth for this state. */
 export function truthOf({ truth }, state) {

@@ -1,12 +1,14 @@
-// Chooses the view from the address: #/, #/new, #/copy/ID, #/sessions/ID or #/sessions/ID/KEY.
+// Chooses the view from the address: #/, #/new, #/copy/ID, #/model/ID,
+// #/sessions/ID or #/sessions/ID/KEY.
 
 import { askForKey, client, sessionLink } from "./connection.js";
-import { createView } from "./create-view.js";
+import { changeModelView, createView } from "./create-view.js";
 import { el, fill, sleep } from "./dom.js";
 import { SessionList } from "./session-list.js";
 import { sessionView } from "./session-view.js";
 
 const view = document.getElementById("view");
+const menu = document.getElementById("menu");
 const list = new SessionList();
 let leaving = new AbortController();
 
@@ -33,6 +35,7 @@ async function build(signal) {
   list.select(page === "sessions" ? name : null);
   document.title = page === "sessions" ? `${name} · Nestrack` : "Nestrack";
   if (page === "sessions" && name) return sessionView(name, key || undefined, signal);
+  if (page === "model" && name) return changeModelView(name, signal);
   return page === "new" || page === "copy" ? createView(name, signal) : home(signal);
 }
 
@@ -51,10 +54,16 @@ function show(content) {
   view.inert = false;
 }
 
+/** On a phone, the list of sessions is folded away until it is asked for. */
+function showMenu(open) {
+  menu.ariaExpanded = String(open);
+}
+
 async function route() {
   leaving.abort();
   const { signal } = (leaving = new AbortController());
   view.inert = true; // The last page stays in sight until the next has loaded, but must not act.
+  showMenu(false);
   try {
     const content = await build(signal);
     if (!signal.aborted) show(content);
@@ -72,6 +81,7 @@ async function route() {
 }
 
 document.getElementById("change-key").onclick = askForKey;
+menu.onclick = () => showMenu(menu.ariaExpanded !== "true");
 addEventListener("hashchange", route);
 addEventListener("nestrack-reload", route);
 route();

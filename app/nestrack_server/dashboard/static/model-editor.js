@@ -22,17 +22,28 @@ const asText = (model) =>
 
 export class ModelEditor {
   #form = new ModelForm();
-  #text = el("textarea", { rows: 26, spellcheck: false, ariaLabel: "Model as YAML or JSON" });
+  #text = el("textarea", {
+    rows: 26,
+    wrap: "off",
+    spellcheck: false,
+    ariaLabel: "Model as YAML or JSON",
+  });
+  #numbers = el("pre.line-numbers", { ariaHidden: "true" });
+  #lined = el("div.lined", {}, this.#numbers, this.#text);
   #problem = alertBox();
   #onchange;
   #source = null; // How the form read when it was last filled from the text.
   #formTab = button("Equations", () => this.#switch(false), "tab");
   #textTab = button("YAML or JSON", () => this.#switch(true), "tab");
   tabs = el("div.tabs", {}, this.#formTab, this.#textTab);
-  element = el("div.editor", {}, this.#problem, this.#form.element, this.#text);
+  element = el("div.editor", {}, this.#problem, this.#form.element, this.#lined);
 
+  /** `onchange(edited)` is called after an edit, and after a change of tab. */
   constructor(onchange) {
-    this.#onchange = this.element.oninput = onchange;
+    this.#onchange = onchange;
+    this.element.oninput = () => onchange(true);
+    this.#text.oninput = () => this.#number();
+    this.#text.onscroll = () => (this.#numbers.scrollTop = this.#text.scrollTop);
     this.#reveal(false);
   }
 
@@ -42,6 +53,45 @@ export class ModelEditor {
     this.#text.value = model === undefined ? text : asText(model);
     if (fitsForm(model)) this.#fillForm(model);
     else this.#reveal(true);
+    this.#number();
+  }
+
+  /** Returns what `load` would show again; nothing while the form has a mistake of its own. */
+  text() {
+    try {
+      return this.#text.hidden ? JSON.stringify(this.#form.read()) : this.#text.value;
+    } catch {
+      return undefined;
+    }
+  }
+
+  /** Numbers the lines of the text, and marks the `faulty` one. */
+  #number(faulty) {
+    const numbers = this.#text.value.split("\n").map((_, place) => `${place + 1}\n`);
+    const [before, after] = [numbers.slice(0, (faulty ?? 1) - 1), numbers.slice(faulty ?? 0)];
+    fill(
+      this.#numbers,
+      before.join(""),
+      faulty && el("mark", {}, `${faulty}\n`),
+      after.join(""),
+      "\n",
+    );
+    this.#text.onscroll();
+  }
+
+  /** Returns the line of the text that an error is about, if that can be told. */
+  #lineOf({ line, equation }) {
+    if (line || !equation) return line;
+    const lines = this.#text.value.split("\n");
+    const [section, name] = equation.split(".");
+    const opens = (key) => (text) =>
+      text
+        .replace(/["' ]/g, "")
+        .split(/[{,](?![^[]*\])/)
+        .some((part) => part.startsWith(`${key}:`));
+    const first = lines.findIndex(opens(section));
+    const offset = first < 0 || !name ? 0 : lines.slice(first).findIndex(opens(name));
+    return first < 0 ? undefined : first + Math.max(offset, 0) + 1;
   }
 
   /** Returns the model, or throws an error for `mark`. */
@@ -58,16 +108,18 @@ export class ModelEditor {
       fill(problem);
     }
     fill(this.#problem);
+    const line = error && !this.#text.hidden ? this.#lineOf(error) : undefined;
+    this.#number(line);
     if (!error) return null;
     const row = this.#text.hidden ? this.#form.rowOf(error) : null;
     if (row) row.value.ariaInvalid = "true";
     const place = row?.problem ?? this.#problem;
-    fill(place, explanation(error));
+    fill(place, line && !error.line ? `line ${line}: ` : null, explanation(error));
     return place;
   }
 
   #fillForm(model) {
-    this.#form.show(model, this.#onchange);
+    this.#form.show(model, () => this.#onchange(true));
     try {
       this.#source = JSON.stringify(this.#form.read());
     } catch {
@@ -92,7 +144,8 @@ export class ModelEditor {
   }
 
   #reveal(text) {
-    [this.#form.element.hidden, this.#text.hidden] = [text, !text];
+    [this.#form.element.hidden, this.#text.hidden, this.#lined.hidden] = [text, !text, !text];
+    if (text) this.#number();
     [this.#formTab.ariaPressed, this.#textTab.ariaPressed] = [String(!text), String(text)];
   }
 }

@@ -8,7 +8,10 @@ const GROUPS = {
   transition: ["Transition", "Each state's next value; dt is the time step"],
   rates: ["Rates", "Each state's time derivative, in place of a transition"],
   diffusion: ["Diffusion", "The noise of each rate, per √s"],
+  jumps: ["Jumps", "Amounts added to states at a row's own time"],
   observe: ["Observations", "Each one's distribution, given the state"],
+  constraints: ["Constraints", "Distributions that are read as 0 on each row that moves"],
+  bounds: ["Bounds", "As [0, null], for a state or an observation"],
   outputs: ["Outputs", "Functions of the state to estimate too"],
   let: ["Definitions", "Names for parts of equations"],
   noise: ["Correlated noise", "Names, and their covariance matrix"],
@@ -16,7 +19,11 @@ const GROUPS = {
   params: ["Parameters", "Numbers, or lists of them, that a session can override or learn"],
   tables: ["Tables", 'As {"axes": [[0, 1]], "values": [3, 4.2]}'],
   inputs: ["Inputs", "Values that rows set: how each starts, or the observation to fall back on"],
+  attributes: ["Attributes", "Values of one row or detection, each with its default"],
+  targets: ["Targets", "Defaults for tracking several targets in clutter"],
+  other: ["Other keys", "Any other part of the model, with its value as JSON"],
 };
+const AS_JSON = ["bounds", "targets", "other"];
 const ALWAYS_SHOWN = ["initial", "transition", "observe", "params"];
 const LISTS = {
   angles: ["Angles", "States and observations that wrap"],
@@ -40,13 +47,22 @@ const textInput = (value, ariaLabel) =>
     autocapitalize: "off",
   });
 
-export function parseOr(text, fallback) {
+/** Returns what JSON text holds; or nothing if it is not JSON, or gives an object a key twice. */
+export function parseOr(text) {
   try {
-    return JSON.parse(text);
+    const value = JSON.parse(text);
+    const keysIn = (json) =>
+      [...json.matchAll(/"(?:[^"\\]|\\.)*"(\s*:)?/g)].filter((x) => x[1]).length;
+    return keysIn(text) === keysIn(JSON.stringify(value)) ? value : undefined;
   } catch {
-    return fallback;
+    return undefined;
   }
 }
+
+const spaced = (value) =>
+  JSON.stringify(value, null, 1)
+    .replace(/([[{])\n *|\n *([\]}])/g, "$1$2")
+    .replace(/\n */g, " ");
 
 /** One section of a model, as rows of `name = value`. */
 class Group {
@@ -65,8 +81,8 @@ class Group {
         ? (content ?? []).map(({ names, cov }) => [names.join(", "), cov])
         : Object.entries(content ?? {});
     for (const [name, value] of entries) {
-      const text = typeof value === "string" ? value : JSON.stringify(value).replaceAll(",", ", ");
-      this.add(name, text).wasNumber = typeof value === "number";
+      const text = typeof value === "string" ? value : spaced(value);
+      Object.assign(this.add(name, text), { given: value, givenText: text });
     }
   }
 
@@ -114,6 +130,8 @@ class Group {
   }
 
   #parse(text, row) {
+    if (text === row.givenText) return row.given;
+    if (AS_JSON.includes(this.key)) return parseOr(text) ?? text;
     if (this.key === "noise") {
       const cov = parseOr(text);
       if (Array.isArray(cov)) return cov;
@@ -125,12 +143,12 @@ class Group {
       throw mistake('Write the table as JSON, with "axes" and "values".', { row });
     }
     const isNumber = text.trim() && Number.isFinite(Number(text));
-    if (!["params", "inputs", "indices"].includes(this.key)) {
-      return row.wasNumber && isNumber ? Number(text) : text;
+    if (!["params", "inputs", "attributes", "indices"].includes(this.key)) {
+      return typeof row.given === "number" && isNumber ? Number(text) : text;
     }
     if (this.key === "inputs" && ["", "null"].includes(text.trim())) return null;
     if (isNumber) return Number(text);
-    if (this.key === "inputs") return text.trim();
+    if (["inputs", "attributes"].includes(this.key)) return text.trim();
     if (this.key === "params" && Array.isArray(parseOr(text))) return parseOr(text);
     throw mistake("This must be a number.", { row });
   }
@@ -140,25 +158,24 @@ class Group {
     const [, key, name] = equation.match(/^(\w+)[.[](.*)/s) ?? [];
     if (key !== this.key) return undefined;
     if (key === "noise") return this.#filled()[parseInt(name)];
-    const written = key === "tables" ? name.split(".")[0] : name;
+    const written = ["tables", "bounds", "targets"].includes(key) ? name.split(".")[0] : name;
     return this.rows.find((row) => row.name.value.trim() === written);
   }
 }
 
-/** Whether the form can hold this JSON without losing any of it. */
-export function fitsForm(model) {
+/** Whether a key of a model has a section of its own that can hold this content. */
+function hasSection([key, content]) {
   const isNames = (list) => Array.isArray(list) && list.every((name) => typeof name === "string");
   const isNoise = (item) => isNames(item?.names) && item.cov && Object.keys(item).length === 2;
-  const fits = ([key, content]) => {
-    if (key === "description" || content === null) return true;
-    if (key === "max_step") return content > 0 && typeof content === "number";
-    if (key === "noise") return Array.isArray(content) && content.every(isNoise);
-    return Object.hasOwn(LISTS, key)
-      ? isNames(content)
-      : Object.hasOwn(GROUPS, key) && isObject(content);
-  };
-  return isObject(model) && Object.entries(model).every(fits);
+  if (key === "description" || content === null) return true;
+  if (key === "max_step") return content > 0 && typeof content === "number";
+  if (key === "noise") return Array.isArray(content) && content.every(isNoise);
+  if (key === "targets" && !Object.keys(content).length) return false; // Even empty, it counts.
+  if (Object.hasOwn(LISTS, key)) return isNames(content);
+  return key !== "other" && Object.hasOwn(GROUPS, key) && isObject(content);
 }
+
+export const fitsForm = isObject;
 
 export class ModelForm {
   element = el("div.equations");
@@ -167,7 +184,9 @@ export class ModelForm {
   #maxStep;
   #description;
 
-  show(model, onchange) {
+  show(whole, onchange) {
+    const { true: own = [], false: rest = [] } = Object.groupBy(Object.entries(whole), hasSection);
+    const model = { ...Object.fromEntries(own), other: Object.fromEntries(rest) };
     this.#description = model.description;
     this.#groups = Object.keys(GROUPS).map((key) => new Group(key, model[key], onchange));
     const sections = this.#groups.map(({ key, element, rows }) => {
@@ -220,7 +239,9 @@ export class ModelForm {
       ["max_step", Number(step)],
       ...Object.entries(this.#lists).map(([key, { value }]) => [key, splitNames(value)]),
     ];
-    return Object.fromEntries(entries.filter(([, content]) => content && content.length !== 0));
+    const used = entries.filter(([, content]) => content && content.length !== 0);
+    const { other, ...model } = Object.fromEntries(used);
+    return { ...model, ...other };
   }
 
   get rows() {

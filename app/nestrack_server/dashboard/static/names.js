@@ -40,3 +40,16 @@ export function parametersOf({ params, indices }) {
   }
   return values;
 }
+
+/** Returns a copy of a model whose parameters have a session's values. */
+export function withParameters(model, values) {
+  if (!Object.keys(values).length) return model;
+  const params = structuredClone(model.params ?? {});
+  for (const [name, value] of Object.entries(values)) {
+    const [stem, ...place] = partsOf(name);
+    if (Array.isArray(params[stem]) && place.length) {
+      place.slice(0, -1).reduce((list, number) => list[number], params[stem])[place.at(-1)] = value;
+    } else params[name] = value;
+  }
+  return { ...model, params };
+}

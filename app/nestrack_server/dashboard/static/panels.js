@@ -4,22 +4,31 @@ import { Chart, seriesName } from "./chart.js";
 import { hasKey } from "./connection.js";
 import { card, el, fill, select, setText, table } from "./dom.js";
 import * as format from "./format.js";
+import { regionsIn } from "./geometry.js";
 import { truthOf } from "./history.js";
+import { anglesOf } from "./rotations.js";
 import * as inSpace from "./space-figures.js";
 import * as overTime from "./time-figures.js";
 
-const WAITING = "Waiting for rows";
+const MOST_LISTED = 200; // States.
 const MOST_TUNED = 6;
+const MOST_ROTATIONS = 4;
 const MOST_OUTPUTS = 8;
 
 export const swatch = (kind, label) => el("span", { className: `swatch ${kind}` }, label);
+
+/** Returns why a chart has nothing to show. */
+export const absenceOf = ({ loading }) => (loading ? "Loading" : "Waiting for rows");
 
 /** A card with one chart. `figure(follower)` is asked only once there are points. */
 export function chartCard(kind, title, tools, signal, figure) {
   const chart = new Chart(signal);
   const element = card(title, tools, chart.element);
   element.classList.add(kind);
-  return { element, update: (live) => chart.draw(live.history.latest ? figure(live) : WAITING) };
+  return {
+    element,
+    update: (live) => chart.draw(live.history.latest ? figure(live) : absenceOf(live)),
+  };
 }
 
 /** A small chart above its legend, which `figure(follower, legend)` may fill. */
@@ -52,11 +61,11 @@ export function summaryPanel({ filter, fleet }) {
     "Effective sample size",
     "Log-likelihood",
   ];
-  return tiles(labels, ({ history: { latest }, index, rate, connected }) => [
-    connected ? (latest?.status ?? "waiting") : "offline",
+  return tiles(labels, ({ history: { latest }, index, rate, connected, loading }) => [
+    connected ? (latest?.status ?? (loading ? "loading" : "waiting")) : "offline",
     format.filterName(latest?.filter ?? filter.kind),
     format.count(index),
-    format.count(Math.round(rate)),
+    format.rate(rate, connected),
     latest ? format.time(latest.t) : "–",
     format.percent(latest?.ess),
     format.number(latest?.loglik),
@@ -66,10 +75,11 @@ export function summaryPanel({ filter, fleet }) {
 /** Says why something that was asked for is not on show. */
 export function cautionPanel() {
   const element = el("p.caution", { role: "status", hidden: true });
-  function update({ absent, smoothed }) {
+  function update({ absent, smoothed, forecast }) {
     const texts = [
       absent && "The fleet has no member with this key now. Any history that it left is shown.",
       smoothed?.problem && `No smoothed track: ${smoothed.problem}`,
+      forecast?.problem && `No forecast: ${forecast.problem}`,
     ].filter(Boolean);
     element.hidden = !texts.length;
     setText(element, texts.join(" "));
@@ -78,8 +88,10 @@ export function cautionPanel() {
 }
 
 /** Returns the smoothed estimates of the rows on show. */
-const smoothedRows = ({ history, smoothed }) =>
+export const smoothedRows = ({ history, smoothed }) =>
   (smoothed?.value ?? []).filter(history.holds, history);
+
+const othersOf = (live) => ({ smoothed: smoothedRows(live), forecast: live.forecast?.value ?? [] });
 
 /** Returns the track and a close-up of its end; with one state, a histogram and nothing. */
 export function trackPanels({ states }, signal, redraw) {
@@ -100,13 +112,10 @@ export function trackPanels({ states }, signal, redraw) {
     return x === guess.x && y === guess.y ? guess : { x, y };
   };
   const track = (live) =>
-    inSpace.trackFigure(
-      live.history.points,
-      live.history.latest,
-      live.cloud,
-      plane(),
-      smoothedRows(live),
-    );
+    inSpace.trackFigure(live.history.points, live.history.latest, live.cloud, plane(), {
+      ...othersOf(live),
+      regions: regionsIn(live.info, plane()),
+    });
   const closeUp = ({ cloud, absent }) =>
     cloud ? inSpace.closeUpFigure(cloud, plane()) : absent ? "None" : "Sampling";
   const legend = [
@@ -120,32 +129,65 @@ export function trackPanels({ states }, signal, redraw) {
   ];
 }
 
-export function statesPanel({ states }, angles, plotted, signal, redraw) {
-  const truth = swatch("truth", "truth");
-  const smoothed = swatch("smoothed", "smoothed");
+export function statesPanel(states, angles, plotted, signal, redraw) {
+  const chosen = () => states.filter((state) => plotted.has(state));
+  return bandsPanel("states", "States", chosen, angles, signal, redraw);
+}
+
+/** Returns a card of roll, pitch and yaw for each of the first few rotations. */
+export function rotationPanels({ rotations = [] }, angles, signal, redraw) {
+  return rotations
+    .slice(0, MOST_ROTATIONS)
+    .map((name) =>
+      bandsPanel("rotation", `Rotation ${name}`, () => anglesOf(name), angles, signal, redraw),
+    );
+}
+
+/** A card of the `chosen()` states over time, each with its band. */
+function bandsPanel(kind, title, chosen, angles, signal, redraw) {
+  const [truth, smoothed, forecast, adapted] = ["truth", "smoothed", "forecast", "adapted"].map(
+    (name) => Object.assign(swatch(name, name), { hidden: true }),
+  );
   const mode = select(
     [
       ["values", "Values"],
       ["errors", "Errors"],
     ],
-    { ariaLabel: "Plot", onchange: redraw },
+    { ariaLabel: kind === "states" ? "Plot" : `Plot ${title} as`, onchange: redraw },
   );
-  const tools = [swatch("estimate", "estimate"), swatch("band", "95% band"), smoothed, truth, mode];
-  return chartCard("states", "States", tools, signal, (live) => {
+  const always = [swatch("estimate", "estimate"), swatch("band", "95% band")];
+  const tools = [always, smoothed, forecast, adapted, truth, mode];
+  return chartCard(kind, title, tools, signal, (live) => {
     const { points } = live.history;
     smoothed.hidden = !live.smoothed;
     setText(smoothed, live.smoothed?.value || live.smoothed?.problem ? "smoothed" : "smoothing…");
     truth.hidden = !points.some((point) => point.truth);
-    if (!plotted.size) return "Tick a state in the table below to plot it";
-    const chosen = states.filter((state) => plotted.has(state));
-    return overTime.statesFigure(
-      points,
-      chosen,
-      angles,
-      mode.value === "errors",
-      smoothedRows(live),
-    );
+    [forecast.hidden, adapted.hidden] = [!live.forecast, !points.some((point) => point.adapted)];
+    if (!chosen().length) return "Tick a state in the table below to plot it";
+    return overTime.statesFigure(points, chosen(), angles, mode.value === "errors", othersOf(live));
   });
+}
+
+/** The noise levels in force, over the stated ones. It shows only while some point has any. */
+export function adaptedPanel(signal) {
+  const legend = el("div.tools");
+  const figure = ({ history: { points, latest } }) => {
+    const newestFirst = points.toReversed().flatMap((x) => [...overTime.factorsOf(x).keys()]);
+    const names = [...new Set(newestFirst)].slice(0, MOST_TUNED).sort();
+    const now = overTime.factorsOf(latest);
+    const label = (name) =>
+      now.has(name) ? `${name}: ×${format.number(now.get(name))}` : `${name}: as stated`;
+    fill(
+      legend,
+      names.map((name, place) => swatch(seriesName(place), label(name))),
+    );
+    return overTime.adaptedFigure(points, names);
+  };
+  const { element, update } = chartCard("noise", "Adapted noise levels", legend, signal, figure);
+  element.hidden = true;
+  const show = (live) =>
+    (element.hidden = !live.history.points.some((point) => point.adapted)) || update(live);
+  return { element, update: show };
 }
 
 /** Returns a card of the model's outputs, or nothing if it has none. */
@@ -153,14 +195,19 @@ export function outputsPanels({ outputs }, isAngle, signal) {
   if (!Object.keys(outputs ?? {}).length) return [];
   const shown = el("small");
   const tools = [shown, swatch("estimate", "estimate"), swatch("band", "95% band")];
-  const figure = ({ history: { points, latest } }) => {
+  const figure = ({ history: { points, latest }, forecast }) => {
     const names = Object.keys(latest.outputs ?? {});
     if (!names.length) return "The newest estimate has no outputs";
     setText(
       shown,
       names.length > MOST_OUTPUTS ? `The first ${MOST_OUTPUTS} of ${names.length}` : "",
     );
-    return overTime.outputsFigure(points, names.slice(0, MOST_OUTPUTS), isAngle);
+    return overTime.outputsFigure(
+      points,
+      names.slice(0, MOST_OUTPUTS),
+      isAngle,
+      forecast?.value ?? [],
+    );
   };
   return [chartCard("outputs", "Outputs", tools, signal, figure)];
 }
@@ -210,23 +257,27 @@ export function tuningPanel(signal) {
 }
 
 /** The newest estimate of every state. Its tick boxes change the set `plotted`. */
-export function tablePanel({ states }, angles, plotted, redraw) {
+export function tablePanel(states, angles, plotted, redraw) {
   const headings = ["State", "Mean", "Std", "Truth", "RMSE", "Truth in band"];
-  const rows = states.map((state) => {
+  const [scroll, body] = table(headings);
+  const search = el("input", { type: "search", placeholder: "Search", ariaLabel: "Search states" });
+  let listed;
+  function row(state) {
     const onchange = ({ target }) =>
       redraw(target.checked ? plotted.add(state) : plotted.delete(state));
     const box = el("input", { type: "checkbox", checked: plotted.has(state), onchange });
-    const name = el("th", { scope: "row" }, el("label", {}, box, state));
-    return el(
-      "tr",
-      {},
-      name,
-      headings.slice(1).map(() => el("td")),
-    );
-  });
+    const cells = headings.slice(1).map(() => el("td"));
+    return el("tr", {}, el("th", { scope: "row" }, el("label", {}, box, state)), cells);
+  }
+  function list() {
+    listed = states.filter((state) => state.includes(search.value.trim())).slice(0, MOST_LISTED);
+    fill(body, listed.map(row));
+  }
+  search.oninput = () => redraw(list());
+  list();
   function update({ history }) {
     const { latest } = history;
-    states.forEach((state, place) => {
+    listed.forEach((state, place) => {
       const [mean, std] = [latest?.mean[state], latest?.std[state]];
       const { rmse, coverage } = history.score(state, angles.has(state));
       const truth = latest && truthOf(latest, state);
@@ -234,36 +285,15 @@ export function tablePanel({ states }, angles, plotted, redraw) {
         format.number(...pair),
       );
       [...numbers, format.percent(coverage)].forEach((text, column) =>
-        setText(rows[place].cells[column + 1], text),
+        setText(body.rows[place].cells[column + 1], text),
       );
     });
   }
-  const [scroll, body] = table(headings);
-  fill(body, rows);
-  const element = card(
-    "Latest estimate",
-    el("small", {}, "Errors are over the points on show"),
-    scroll,
-  );
+  const many = states.length > MOST_LISTED;
+  const hint = many ? `${MOST_LISTED} at a time` : "Errors are over the points on show";
+  const element = card("Latest estimate", [el("small", {}, hint), many && search], scroll);
   element.classList.add("table");
   return { element, update };
-}
-
-function settingsText({ id, index, latest, members, sources, states, model, ...settings }) {
-  const line = ([key, value]) => `${key}: ${JSON.stringify(value, null, 1).replace(/\n */g, " ")}`;
-  return Object.entries(settings).map(line).join("\n");
-}
-
-export function settingsPanel(info) {
-  const text = el("pre.scroll", { tabIndex: 0 }, settingsText(info));
-  const copy = el(
-    "a.link.changes",
-    { href: `#/copy/${encodeURIComponent(info.id)}` },
-    "Edit a copy of the model",
-  );
-  const element = card("Settings", copy, text);
-  element.classList.add("settings");
-  return { element, update: (live) => setText(text, settingsText(live.info)) };
 }
 
 /** Until the first row: how to send one. */

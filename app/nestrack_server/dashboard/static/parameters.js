@@ -21,9 +21,9 @@ export function parametersPanel(session, info, model, onChanged) {
     .map(([name, value]) =>
       entry(name, name, ({ params }) => (Object.hasOwn(params, name) ? params[name] : value), true),
     );
-  const settings = Object.entries(SETTINGS).map(([name, label]) =>
-    entry(label, name, (state) => state[name], false),
-  );
+  const settings = Object.entries(SETTINGS)
+    .filter(([name]) => !(info.targets && name === "gate")) // Clutter takes its place there.
+    .map(([name, label]) => entry(label, name, (state) => state[name], false));
   const entries = [...parameters, ...settings];
   const isEdited = ({ input, shown }) => input.value.trim() !== shown;
   const problem = alertBox();

@@ -45,32 +45,42 @@ function readingsPanel(ticks, hear, isAngle, signal, redraw) {
   });
 }
 
+const figuresOf = ({ count, set_aside: aside, bias, nis, autocorrelation }) => [
+  ...[count, aside].map((number) => format.count(Math.round(number))),
+  ...[bias, nis, autocorrelation].map(format.score),
+];
+
 function diagnosticsPanel(ticks, hear, redraw) {
   const [scroll, body] = table(["Sensor", "Count", "Set aside", "Bias", "NIS", "Autocorr."]);
-  const advice = el("div.advice");
+  const advice = el("div.advice", {}, el("small", {}, "Loading"));
+  const footnote = el("small", { hidden: true }, "In grey: over about the last 100 readings.");
   const rows = new Map();
   let told;
   function rowOf(name) {
     const onchange = ({ target }) => redraw(ticks.set(name, target.checked));
     const label = el("label", {}, el("input", { type: "checkbox", onchange }), name);
-    const cells = Array.from({ length: 5 }, () => el("td"));
+    const cells = Array.from({ length: 5 }, () => el("td", {}, el("div"), el("small")));
     rows.set(name, body.appendChild(el("tr", {}, el("th", { scope: "row" }, label), cells)));
   }
-  function update({ diagnostics: { value, problem } }) {
+  function update({ diagnostics: { value, problem }, history, loading }) {
     const sensors = Object.entries(value?.sensors ?? {}).filter(([, { count }]) => count > 0);
     const listed = new Map(sensors.slice(0, MOST_LISTED));
-    for (const [name, { count, set_aside: aside, bias, nis, autocorrelation }] of listed) {
+    for (const [name, { recent, ...whole }] of listed) {
       hear(name);
       if (!rows.has(name)) rowOf(name);
       const { cells } = rows.get(name);
       cells[0].querySelector("input").checked = ticks.get(name);
-      const texts = [count, aside].map(format.count);
-      texts.push(...[bias, nis, autocorrelation].map(format.score));
-      texts.forEach((text, column) => setText(cells[column + 1], text));
+      const lately = recent?.count < whole.count ? figuresOf(recent) : [];
+      figuresOf(whole).forEach((text, column) => {
+        setText(cells[column + 1].firstChild, text);
+        setText(cells[column + 1].lastChild, lately[column] ?? "");
+      });
     }
+    footnote.hidden = !sensors.some(([, { recent, count }]) => recent?.count < count);
     for (const [name, row] of rows) row.hidden = !listed.has(name);
     const warnings = problem ? [problem] : (value?.advice ?? []);
-    const calm = sensors.length ? "Nothing speaks against the model." : "No readings yet.";
+    const none = loading || (history.latest && !value) ? "Loading" : "No readings yet.";
+    const calm = sensors.length ? "Nothing speaks against the model." : none;
     const more = sensors.length > MOST_LISTED && `The first ${MOST_LISTED} sensors are listed.`;
     if (told === (told = JSON.stringify([warnings, calm, more]))) return;
     const notes = [!warnings.length && calm, more].filter(Boolean);
@@ -81,7 +91,7 @@ function diagnosticsPanel(ticks, hear, redraw) {
     );
   }
   const hint = el("small", {}, "A right model has NIS near 1, and the others near 0");
-  const element = card("Diagnostics", hint, advice, scroll);
+  const element = card("Diagnostics", hint, advice, scroll, footnote);
   element.classList.add("diagnostics");
   return { element, update };
 }

@@ -1,11 +1,15 @@
 // What can be done to a session from its page. Each dialog closes when that page is left.
 
 import { client, sessionLink } from "./connection.js";
-import { ask, button, el, saveFile, setText } from "./dom.js";
+import { ask, button, el, saveFile, select, setText } from "./dom.js";
 import { askToSimulate, askToUpload, feeds } from "./feeds.js";
 import * as format from "./format.js";
+import { planeOf } from "./space-figures.js";
 
 const FEED_REFRESH = 100; // Milliseconds.
+
+/** A member's page has a bar of its own. No session's id has a slash. */
+const barOf = (id, key) => (key === undefined ? id : `${id}/${key}`);
 
 async function askToReset(session, signal) {
   const { fleet } = await session.info();
@@ -51,7 +55,7 @@ function askToResetMember(session, signal, key) {
     action: "Reset",
     async submit() {
       await session.reset({ key });
-      feeds.set(session.id, {
+      feeds.set(barOf(session.id, key), {
         text: `${key} is back at its prior. Its next row starts a new track.`,
       });
     },
@@ -59,22 +63,28 @@ function askToResetMember(session, signal, key) {
 }
 
 function askToForget(session, signal, key) {
+  const erase = el("input", { type: "checkbox" });
   return ask({
     signal,
     title: `Forget ${key}?`,
-    body: el("p", {}, "It leaves the fleet until its key has another row. Its history is kept."),
+    body: [
+      el("p", {}, "It leaves the fleet until its key has another row."),
+      el("label.tools", {}, erase, "Erase its history too, for good"),
+    ],
     action: "Forget",
     danger: true,
     async submit() {
-      await session.forget(key);
+      await session.forget(key, { history: erase.checked || undefined });
       if (!signal.aborted) location.hash = sessionLink(session.id);
     },
   });
 }
 
-async function exportHistory(session, signal, key) {
+async function exportHistory(session, key, smoothed, format) {
   const member = key === undefined ? "" : `-${key.replace(/[^\p{L}\p{N}-]+/gu, "_").slice(0, 60)}`;
-  saveFile(`${session.id}${member}.csv`, await session.estimatesCsv({ key }));
+  const name = `${session.id}${member}${smoothed ? "-smoothed" : ""}.${format}`;
+  const what = smoothed ? "smoothed" : "estimates";
+  saveFile(name, await session.download(what, { format, key, runs: true }));
 }
 
 /** Returns the top of a session's page, or with a key of its member's. */
@@ -94,12 +104,25 @@ export function pageHeader(info, tools, key) {
   return el("header.page", {}, title, el("div.tools", {}, tools));
 }
 
-export function actions(session, signal, key) {
-  const report = (error) =>
-    feeds.set(session.id, { ...feeds.get(session.id), text: error.message, failed: true });
+/** `isSmoothed()` says which estimates an export is to hold. */
+export function actions(session, info, signal, key, isSmoothed = () => false) {
+  const bar = barOf(session.id, key);
+  const report = ({ message }) => {
+    const feed = feeds.get(bar);
+    if (feed?.running) feed.remark = message;
+    else feeds.set(bar, { text: message, failed: true });
+  };
   const action = (label, act, kind) =>
     button(label, () => act(session, signal, key).catch(report), kind);
-  const exporting = action("Export CSV", exportHistory);
+  const save = (format) => exportHistory(session, key, isSmoothed(), format).catch(report);
+  const places = planeOf(info.states).unit === "degrees" ? ["GeoJSON", "GPX"] : [];
+  const formats = [...places, "Parquet"].map((name) => [name.toLowerCase(), name]);
+  const other = select([["", "Export as"], ...formats], { ariaLabel: "Export as" });
+  other.onchange = () => {
+    save(other.value);
+    other.value = "";
+  };
+  const exporting = [button("Export CSV", () => save("csv")), other];
   if (client.readOnly) return [exporting];
   if (key !== undefined) {
     return [exporting, action("Reset", askToResetMember), action("Forget", askToForget)];
@@ -114,18 +137,22 @@ export function actions(session, signal, key) {
 }
 
 /** Shows how the session's feed is going. */
-export function feedBar(id, signal) {
+export function feedBar(session, signal, key) {
+  const id = barOf(session, key);
   const text = el("span");
   const progress = el("progress");
   const stop = button("Stop", () => feeds.get(id).stop(), "link");
   const dismiss = button("Dismiss", () => feeds.delete(id), "link");
-  const element = el("div.feed", { role: "status", hidden: true }, text, progress, stop, dismiss);
+  const skip = button("Skip such rows", () => feeds.get(id).skipBad(), "link");
+  const parts = [text, progress, skip, stop, dismiss];
+  const element = el("div.feed", { role: "status", hidden: true }, parts);
   function update() {
     const feed = feeds.get(id);
     element.hidden = !feed;
     if (!feed) return;
-    element.classList.toggle("failed", Boolean(feed.failed));
-    setText(text, feed.text);
+    element.classList.toggle("failed", Boolean(feed.failed || feed.remark));
+    setText(text, [feed.remark, feed.text].filter(Boolean).join(" "));
+    skip.hidden = !feed.skipBad;
     progress.hidden = !feed.running;
     if (feed.progress) progress.value = feed.progress;
     else progress.removeAttribute("value");

@@ -62,8 +62,13 @@ export class SessionList extends EventTarget {
         if (sessions.push(session) > this.#most) break;
       }
     } catch (error) {
-      if (error.status === 401) this.#report("locked", "Key needed");
-      else this.#report("offline", "Reconnecting");
+      if (error.status === 401) {
+        this.#report("locked", "Key needed");
+        this.#show([], false);
+      } else {
+        this.#report("offline", "Reconnecting");
+        for (const link of this.#links.values()) link.classList.remove("live");
+      }
       throw error;
     }
     this.#rest = words.length && 20 * (performance.now() - start);
@@ -93,7 +98,11 @@ export class SessionList extends EventTarget {
         el("a", { href: sessionLink(id), title: id }, el("strong", {}, id), el("small"));
       link.classList.toggle("live", index > link.dataset.index);
       link.dataset.index = index;
-      const kind = session.fleet ? "fleet" : session.targets ? "targets" : format.modelName(session);
+      const kind = session.fleet
+        ? "fleet"
+        : session.targets
+          ? "targets"
+          : format.modelName(session);
       setText(link.lastChild, `${kind} · ${format.rows(index)}`);
       links.set(id, link);
     }

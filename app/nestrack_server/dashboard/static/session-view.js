@@ -1,21 +1,29 @@
 // The page of one target, a session's or a fleet's member: its actions, and the loop that redraws its panels.
 
+import { alertPanels, followAlerts } from "./alerts.js";
 import { client, modelOf } from "./connection.js";
 import { button, el, select, sleep } from "./dom.js";
+import { fieldPanels, fieldsOf } from "./field-panels.js";
 import { fleetView } from "./fleet-view.js";
 import { Follower } from "./follower.js";
 import * as format from "./format.js";
 import { Hindsight } from "./hindsight.js";
+import { MOST_POINTS } from "./history.js";
+import { trackMapPanel } from "./map-panel.js";
 import { angleTest } from "./names.js";
 import * as panels from "./panels.js";
 import { parametersPanel } from "./parameters.js";
+import { shownStates } from "./rotations.js";
 import { refusedPanel, sensorPanels } from "./sensor-panels.js";
 import { actions, feedBar, pageHeader } from "./session-actions.js";
+import { settingsPanel } from "./settings-panel.js";
+import { planeOf } from "./space-figures.js";
 import { targetsView } from "./targets-view.js";
 
 const SPANS = [100, 300, 1000, 10_000, 100_000];
 const SPAN_KEY = "nestrack-span";
 const FIRST_PLOTTED = 4;
+const MOST_NUMBERS = 500_000; // States times points on show.
 const SHORTEST_REST = 100; // Milliseconds between drawings.
 const LONGEST_REST = 1500;
 
@@ -35,15 +43,29 @@ export async function sessionView(id, key, signal) {
 
 function targetView(session, info, model, key, signal) {
   const isAngle = angleTest(model);
-  const angles = new Set(info.states.filter(isAngle));
-  const plotted = new Set(info.states.slice(0, FIRST_PLOTTED));
+  const states = shownStates(info);
+  const turns = new Set(states).difference(new Set(info.states));
+  const angles = turns.union(new Set(states.filter(isAngle)));
+  const others = states.filter((state) => !turns.has(state));
+  const plotted = new Set((others.length ? others : states).slice(0, FIRST_PLOTTED));
+  const fits = (rows, place) =>
+    !place || Math.min(rows, MOST_POINTS) * states.length < MOST_NUMBERS;
+  const spans = SPANS.filter(fits);
+  const usual = Math.min(localStorage.getItem(SPAN_KEY) ?? 300, spans.at(-1));
   const span = select(
-    SPANS.map((rows) => [rows, `Last ${format.rows(rows)}`]),
-    { ariaLabel: "Rows on show", value: localStorage.getItem(SPAN_KEY) ?? 300 },
+    spans.map((rows) => [rows, `Last ${format.rows(rows)}`]),
+    { ariaLabel: "Rows on show", value: usual },
   );
   const follower = new Follower(session, info, key, Number(span.value), signal, reload);
   const hindsight = new Hindsight(session, follower, signal, () => follower.version++);
-  const freeze = () => ({ ...follower.freeze(), ...hindsight.freeze() });
+  const alerts = followAlerts(
+    session,
+    () => follower.info,
+    key,
+    signal,
+    () => follower.version++,
+  );
+  const freeze = () => ({ ...follower.freeze(), ...hindsight.freeze(), alerts: alerts() });
 
   let drawn = null; // The follower's version that is on screen.
   let shown = freeze();
@@ -56,12 +78,19 @@ function targetView(session, info, model, key, signal) {
   const pause = button("Pause", () => {
     paused = !paused;
     pause.textContent = paused ? "Resume" : "Pause";
-    span.disabled = smooth.disabled = paused;
+    span.disabled = smooth.disabled = ahead.disabled = horizon.disabled = paused;
   });
   const smooth = el("input", {
     type: "checkbox",
     onchange: () => redraw(hindsight.smooth(smooth.checked)),
   });
+  const lookAhead = () => {
+    horizon.parentNode.hidden = !ahead.checked;
+    horizon.value ||= usualHorizon(follower.history.points);
+    redraw(hindsight.lookAhead(ahead.checked ? Math.max(horizon.valueAsNumber, 0) : 0));
+  };
+  const ahead = el("input", { type: "checkbox", onchange: lookAhead });
+  const horizon = el("input.short", { type: "number", min: 0, step: "any", onchange: lookAhead });
   span.onchange = () => {
     localStorage.setItem(SPAN_KEY, span.value);
     follower.show(Number(span.value));
@@ -69,13 +98,25 @@ function targetView(session, info, model, key, signal) {
   };
   matchMedia("(prefers-color-scheme: dark)").addEventListener("change", redraw, { signal });
 
+  const onChanged = (state) => redraw((follower.info = state), follower.version++);
+  const page = { session, signal, onChanged };
+  const plane = planeOf(info.states);
   const [track, ...closeUp] = panels.trackPanels(info, signal, redraw);
+  const fields = fieldPanels(fieldsOf(info.states), signal, redraw);
+  const rotations = panels.rotationPanels(info, angles, signal, redraw);
+  const statesPanel = panels.statesPanel(states, angles, plotted, signal, redraw);
+  // What says most about the model comes first. Two states that are no position say little.
+  let first = [plane.unit === "degrees" ? trackMapPanel(page, plane) : track, statesPanel];
+  if (!plane.unit && fields.length) first = [...fields.splice(0), statesPanel];
+  else if (!plane.unit && rotations.length) first = [rotations.shift(), statesPanel];
   const cards = [
     panels.startPanel(info, model),
     panels.cautionPanel(),
     panels.summaryPanel(info),
-    track,
-    panels.statesPanel(info, angles, plotted, signal, redraw),
+    ...first,
+    ...rotations,
+    ...fields,
+    panels.adaptedPanel(signal),
     ...panels.outputsPanels(model, isAngle, signal),
     ...sensorPanels(isAngle, signal, redraw),
     ...(key === undefined ? [refusedPanel()] : []), // A fleet's are on its own page.
@@ -83,9 +124,10 @@ function targetView(session, info, model, key, signal) {
     panels.healthPanel(signal),
     panels.orderingPanel(info, signal),
     panels.tuningPanel(signal),
-    panels.tablePanel(info, angles, plotted, redraw),
-    parametersPanel(session, info, model, (state) => redraw((follower.info = state))),
-    panels.settingsPanel(info),
+    panels.tablePanel(states, angles, plotted, redraw),
+    parametersPanel(session, info, model, onChanged),
+    ...alertPanels(page, plane),
+    settingsPanel(info),
   ];
 
   // Drawing rests twice as long as it works, so the page responds however fast rows arrive.
@@ -113,11 +155,21 @@ function targetView(session, info, model, key, signal) {
     smooth,
     "Smoothed",
   );
-  const tools = [span, smoothing, pause, el("span.divider"), actions(session, signal, key)];
+  const forecasting = [
+    el("label.toggle", { title: "With the inputs held" }, ahead, "Forecast"),
+    el("label.toggle", { hidden: true }, horizon, "s ahead"),
+  ];
+  const doing = actions(session, info, signal, key, () => smooth.checked);
+  const tools = [span, smoothing, forecasting, pause, el("span.divider"), doing];
   const grid = el(
     "div.session",
     {},
     cards.map(({ element }) => element),
   );
-  return [pageHeader(info, tools, key), feedBar(info.id, signal), grid];
+  return [pageHeader(info, tools, key), feedBar(info.id, signal, key), grid];
+}
+
+/** Returns about a tenth of the time on show. */
+function usualHorizon(points) {
+  return Number(((points.at(-1)?.t - points[0]?.t) / 10 || 1).toPrecision(1));
 }

@@ -2,22 +2,48 @@
 
 import { el, field, fill, readNumber, select } from "./dom.js";
 import { filterName } from "./format.js";
+import { TargetsForm } from "./targets-form.js";
 
 const NAME_RULE = "Up to 128 of A–Z, a–z, 0–9 and _ . : ~ -. Spaces become hyphens.";
 const EXAMPLE = '{"late": 2, "filter": {"outer": 200}}';
 
+// What a copy takes over under "More settings", where it is not empty or off.
+const COPIED = [
+  "late",
+  "lag",
+  "keep",
+  "covariance",
+  "innovations",
+  "quantiles",
+  "regions",
+  "alerts",
+];
+
+/** Returns the settings of a session that the form has no field for. */
+function moreOf(original) {
+  const isSet = (value) => (typeof value === "object" ? Object.keys(value ?? {}).length : value);
+  const more = Object.fromEntries(
+    COPIED.map((key) => [key, original[key]]).filter(([, x]) => isSet(x)),
+  );
+  if (!original.durable) more.durable = false;
+  if (original.fleet) more.fleet = { max: original.fleet.max };
+  if (original.targets) return more;
+  for (const key of ["recovery", "adapt"]) if (original[key] === false) more[key] = false;
+  return { ...more, gate: original.gate };
+}
+
 /** A tick box that has SPSA learn one parameter, with its bounds. */
-function learnRow(name, value) {
+function learnRow(name, value, bounds) {
   const bound = (end, x) =>
     el("input.code", {
       type: "text",
       value: Number(x.toPrecision(3)),
       ariaLabel: `${end} ${name}`,
-      disabled: true,
+      disabled: !bounds,
     });
-  const [from, to] = value ? [value / 10, value * 10].sort((a, b) => a - b) : [-1, 1];
+  const [from, to] = bounds ?? (value ? [value / 10, value * 10].sort((a, b) => a - b) : [-1, 1]);
   const [low, high] = [bound("Lowest", from), bound("Highest", to)];
-  const box = el("input", { type: "checkbox" });
+  const box = el("input", { type: "checkbox", checked: Boolean(bounds) });
   box.onchange = () => (low.disabled = high.disabled = !box.checked);
   const element = el("div", {}, el("label", {}, box, name), low, high);
   return { name, value, box, low, high, element };
@@ -52,25 +78,54 @@ export class SettingsForm {
   #idle = el("input", { inputMode: "decimal", placeholder: "Never" });
   #idleField = field("Forget a member after", this.#idle, "Seconds of stream time without a row.");
   #more = el("textarea", { rows: 3, spellcheck: false, placeholder: EXAMPLE });
-  elements = [
-    field("Name", this.#id, NAME_RULE),
-    field("Filter", this.#kind),
-    this.#unsuitable,
-    el("div.fields", {}, field("Rows give time in", this.#unit), field("Seed", this.#seed)),
-    el("label.tools", {}, this.#fleet, "A fleet: each row's key names its target"),
-    this.#idleField,
-    this.#learnField,
-    field("More settings", this.#more, "Any session setting, as JSON."),
-  ];
+  #several = el("input", { type: "checkbox" });
+  #targets;
+  #original;
+  #wasTicked = null; // `#several`, before a model with its own `targets` took it over.
 
-  constructor() {
-    this.#fleet.onchange = () => (this.#idleField.hidden = !this.#fleet.checked);
-    this.#idleField.hidden = true;
+  /** `original` is the state of a session whose settings to start from. */
+  constructor(original) {
+    this.#original = original;
+    this.#targets = new TargetsForm(original?.targets);
+    this.elements = [
+      field("Name", this.#id, NAME_RULE),
+      field("Filter", this.#kind),
+      this.#unsuitable,
+      el("div.fields", {}, field("Rows give time in", this.#unit), field("Seed", this.#seed)),
+      el("label.tick", {}, this.#fleet, "A fleet: each row's key names its target"),
+      this.#idleField,
+      el("label.tick", {}, this.#several, "Several targets in clutter: rows are scans"),
+      this.#targets.element,
+      this.#learnField,
+      field("More settings", this.#more, "Any session setting, as JSON."),
+    ];
+    this.#fleet.onchange = () => this.#arrange((this.#several.checked = false));
+    this.#several.onchange = () => this.#arrange((this.#fleet.checked = false));
+    if (original) {
+      const { fleet, targets, time_unit: unit } = original;
+      [this.#fleet.checked, this.#several.checked] = [Boolean(fleet), Boolean(targets)];
+      [this.#idle.value, this.#unit.value] = [fleet?.idle ?? "", unit === "s" ? "" : (unit ?? "")];
+      this.#more.value = JSON.stringify(moreOf(original));
+    }
+    this.#arrange();
+  }
+
+  #arrange() {
+    this.#idleField.hidden = !this.#fleet.checked;
+    this.#targets.element.hidden = !this.#several.checked;
+    this.#learnField.hidden = this.#several.checked || !this.#rows.length;
   }
 
   /** Offers what suits a model that has passed its check. */
-  offer(report) {
-    const chosen = this.#kind.value;
+  offer(report, { targets }) {
+    this.#targets.offer(report.observations, targets ?? {});
+    const wasTicked = this.#wasTicked ?? this.#several.checked;
+    [this.#several.checked, this.#wasTicked] = targets ? [true, wasTicked] : [wasTicked, null];
+    this.#several.disabled = this.#fleet.disabled = Boolean(targets);
+    if (targets) this.#fleet.checked = false;
+    const { filter, tuning } = this.#original || {}; // They count only the first time.
+    this.#original = null;
+    const chosen = filter && filter.kind !== "auto" ? filter.kind : this.#kind.value;
     const filters = Object.entries(report.filters);
     const options = filters
       .filter(([kind]) => kind !== "auto" || report.default_filter !== "auto")
@@ -94,13 +149,15 @@ export class SettingsForm {
 
     this.#rows = Object.entries(report.params).map(([name, value]) => {
       const old = this.#rows.find((row) => row.name === name);
-      return old && (old.box.checked || old.value === value) ? old : learnRow(name, value);
+      return old && (old.box.checked || old.value === value)
+        ? old
+        : learnRow(name, value, tuning?.params?.[name]);
     });
     fill(
       this.#learn,
       this.#rows.map(({ element }) => element),
     );
-    this.#learnField.hidden = !this.#rows.length;
+    this.#arrange();
   }
 
   read() {
@@ -119,6 +176,8 @@ export class SettingsForm {
       settings.fleet = { ...settings.fleet };
       if (this.#idle.value.trim()) settings.fleet.idle = readNumber(this.#idle, "The idle time");
     }
+    if (this.#several.checked)
+      return { ...settings, targets: { ...this.#targets.read(), ...settings.targets } };
     for (const { name, box, low, high } of this.#rows) {
       if (!box.checked) continue;
       const bounds = [low, high].map((input) => readNumber(input, `Each bound of ${name}`));

@@ -1,6 +1,6 @@
 // The charts of where the target is: its track, its cloud and its modes.
 
-import { axis, axisTitle, colour, line } from "./chart.js";
+import { axis, axisTitle, colour, line, plain } from "./chart.js";
 import { percent } from "./format.js";
 import { Z_95, hasTruth, truthOf } from "./history.js";
 
@@ -40,6 +40,7 @@ export function planeOf(states) {
     [/^(lon|lng|longitude)$/i, /^(lat|latitude)$/i, "degrees"],
     [/^(east|easting)$/i, /^(north|northing)$/i, "length"],
     [/^(p|pos)?_?x_?(pos)?$/i, /^(p|pos)?_?y_?(pos)?$/i, "length"],
+    [/^(position|pos|p)\[0\]$/, /^(position|pos|p)\[1\]$/, "length"],
   ].map(([x, y, unit]) => ({ x: find(x), y: find(y), unit }));
   return pairs.find(({ x, y }) => x && y) ?? { x: states[0], y: states[1] };
 }
@@ -60,8 +61,20 @@ export function scaleOf(unit, height) {
   return unit && { scaleanchor: "x", scaleratio: 1 / shrink };
 }
 
+export function regionShape({ name, rings }) {
+  return {
+    type: "path",
+    path: rings.map((ring) => `M${ring.map(([x, y]) => `${x},${y}`).join("L")}Z`).join(""),
+    layer: "below",
+    fillcolor: colour("region", 0.1),
+    line: { color: colour("region"), width: 1.4 },
+    label: { text: plain(name), font: { color: colour("region") } },
+  };
+}
+
 /** The path of two states, with the cloud at its end. */
-export function trackFigure(history, latest, cloud, { x, y, unit }, smoothed = []) {
+export function trackFigure(history, latest, cloud, { x, y, unit }, others = {}) {
+  const { smoothed = [], forecast = [], regions = [] } = others;
   const points = unit || !isTangled(history, [x, y]) ? history : history.slice(-SHORT_TRAIL);
   const pair = (list, read) => ({ x: list.map((p) => read(p, x)), y: list.map((p) => read(p, y)) });
   const meanOf = (point, state) => point.mean[state];
@@ -71,12 +84,16 @@ export function trackFigure(history, latest, cloud, { x, y, unit }, smoothed = [
     mode: "markers",
     marker: { color, size: 10, line: { color: colour("card"), width: 2 } },
   });
+  const dotted = { mode: "lines", line: { color: colour("forecast"), width: 1.6, dash: "dot" } };
   const modes = separateModes(cloud);
   const data = [
     { name: "truth", ...pair(known, truthOf), ...line(colour("truth"), 1.3) },
     { name: "estimate", ...pair([...points, latest], meanOf), ...line(colour("estimate"), 1.6) },
     ...(trail.length
       ? [{ name: "smoothed", ...pair(trail, meanOf), ...line(colour("smoothed"), 1.6) }]
+      : []),
+    ...(forecast.length
+      ? [{ name: "forecast", ...pair([latest, ...forecast], meanOf), ...dotted }]
       : []),
     {
       name: "particles",
@@ -96,6 +113,7 @@ export function trackFigure(history, latest, cloud, { x, y, unit }, smoothed = [
     xaxis: axis({ title: axisTitle(x), nticks: 7 }),
     yaxis: axis({ title: axisTitle(y), nticks: 7, ...scaleOf(unit, latest.mean[y]) }),
     uirevision: JSON.stringify([x, y]),
+    shapes: regions.map(regionShape),
   };
   return { data, layout };
 }

@@ -1,14 +1,16 @@
 // The charts of several targets: their labelled trails, and the detections that they came from.
 
-import { axis, axisTitle, colour, line, seriesName } from "./chart.js";
+import { axis, axisTitle, colour, line, plain, seriesName } from "./chart.js";
 import { Z_95 } from "./history.js";
-import { scaleOf } from "./space-figures.js";
+import { regionShape, scaleOf } from "./space-figures.js";
 
 const MOST_LABELS = 60;
 const MOST_DOTS = 6000;
+const BOX_TRAIL = 30; // Scans.
 const COLOURS = 5; // The sixth is grey, as clutter is.
 
 export const toneOf = (id) => seriesName(id % COLOURS);
+export const labelOf = (track) => [track.id, track.class ?? []].flat().join(" ");
 const colourOf = (id) => colour(toneOf(id));
 
 /**
@@ -32,6 +34,14 @@ export function locator({ observe = {} }, { x, y }) {
   };
 }
 
+/** A scan's detections may be written as an object of equally long lists. */
+function asList(detections) {
+  if (Array.isArray(detections)) return detections;
+  const columns = Object.entries(detections);
+  const at = (_, place) => Object.fromEntries(columns.map(([name, list]) => [name, list[place]]));
+  return columns[0]?.[1].map(at) ?? [];
+}
+
 /** Returns the newest scans' detections, each with its scan's age and the id of its track. */
 export function detectionsOf(scans, points) {
   const estimates = new Map(points.map((point) => [point.index, point]));
@@ -41,7 +51,7 @@ export function detectionsOf(scans, points) {
     if (!tracks || found.length > MOST_DOTS) continue;
     const ids = new Map(tracks.map(({ detection, id }) => [detection, id]));
     const { t } = estimates.get(index);
-    detections.forEach((z, place) => found.push({ z, t, age, id: ids.get(place) }));
+    asList(detections).forEach((z, place) => found.push({ z, t, age, id: ids.get(place) }));
   }
   return found;
 }
@@ -111,7 +121,7 @@ function plane(x, y, scale) {
   };
 }
 
-export function trailsFigure({ points, latest }, detections, states, locate) {
+export function trailsFigure({ points, latest }, detections, states, locate, regions) {
   const { x, y, unit } = states;
   const placed = (newest) =>
     detections.filter(({ age }) => !age === newest).flatMap(({ z }) => [locate(z)].filter(Boolean));
@@ -125,7 +135,63 @@ export function trailsFigure({ points, latest }, detections, states, locate) {
     dots("truth", truth.map(truePlace), ring),
     headsTrace(latest, states),
   ];
-  return { data, layout: plane(x, y, scaleOf(unit, latest.tracks[0]?.mean[y] ?? 0)) };
+  const layout = plane(x, y, scaleOf(unit, latest.tracks[0]?.mean[y] ?? 0));
+  return { data, layout: { ...layout, shapes: regions.map(regionShape) } };
+}
+
+/** Returns one trace of rectangles, each `{ x, y, w, h }` about its centre. */
+function rectangles(name, boxes, color, width, dash) {
+  const around = (centre, size, signs) =>
+    boxes.flatMap((box) => [...signs.map((sign) => box[centre] + (sign * box[size]) / 2), null]);
+  const [x, y] = [around("x", "w", [-1, 1, 1, -1, -1]), around("y", "h", [-1, -1, 1, 1, -1])];
+  return { name, x, y, mode: "lines", line: { color, width, dash }, hoverinfo: "skip" };
+}
+
+/** Each track's box and id in the image, whose y runs down, over the newest detections' boxes. */
+export function boxesFigure({ points, latest }, detections, [width, height], regions) {
+  const seen = detections
+    .filter(({ age }) => !age)
+    .map(({ z }) => ({
+      x: z.left + z.width / 2,
+      y: z.top + z.height / 2,
+      w: z.width,
+      h: z.height,
+    }));
+  const { tracks, truth } = latest;
+  const present = new Set(tracks.map(({ id }) => id));
+  const recent = points
+    .slice(-BOX_TRAIL)
+    .map((point) => ({ ...point, tracks: point.tracks.filter(({ id }) => present.has(id)) }));
+  const boxes = [...Map.groupBy(tracks, ({ id }) => id % COLOURS)].map(([place, some]) =>
+    rectangles(
+      "boxes",
+      some.map(({ mean }) => mean),
+      colourOf(place),
+      2,
+    ),
+  );
+  const labels = {
+    name: "tracks",
+    x: tracks.map(({ mean }) => mean.x - mean.w / 2),
+    y: tracks.map(({ mean }) => mean.y - mean.h / 2),
+    text: tracks.map((track) => plain(labelOf(track))),
+    mode: "text",
+    textposition: "top right",
+    textfont: { color: tracks.map(({ id }) => colourOf(id)), size: 12, weight: 700 },
+    hovertemplate: "track %{text}<extra></extra>",
+    cliponaxis: false,
+  };
+  const data = [
+    rectangles("detections", seen, colour("muted"), 1),
+    rectangles("truth", Array.isArray(truth) ? truth : [], colour("ink"), 1, "dot"),
+    ...trailTraces(recent, { x: "x", y: "y" }).map((trace) => ({ ...trace, opacity: 0.4 })),
+    ...boxes,
+    labels,
+  ];
+  const frame = { constrain: "domain", showline: true, mirror: true, linecolor: colour("muted") };
+  const layout = plane("x", "y", { ...frame, range: [height, 0], scaleanchor: "x" });
+  Object.assign(layout.xaxis, frame, { range: [0, width] });
+  return { data, layout: { ...layout, shapes: regions.map(regionShape) } };
 }
 
 /** Draws what the sensors read: grey for clutter, and otherwise in its track's colour. */

@@ -1,18 +1,25 @@
 // The page of a session that tracks several targets in clutter.
 
+import { alertPanels, followAlerts } from "./alerts.js";
 import { button, card, el, fill, select, setText, sleep, table } from "./dom.js";
 import { Follower } from "./follower.js";
 import * as format from "./format.js";
 import { pollRefused } from "./hindsight.js";
-import { chartCard, settingsPanel, startPanel, swatch, tiles } from "./panels.js";
+import { regionsIn } from "./geometry.js";
+import { targetsMapPanel } from "./map-panel.js";
+import { parametersOf } from "./names.js";
+import { chartCard, startPanel, swatch, tiles } from "./panels.js";
 import { parametersPanel } from "./parameters.js";
 import { refusedPanel } from "./sensor-panels.js";
 import { actions, feedBar, pageHeader } from "./session-actions.js";
+import { settingsPanel } from "./settings-panel.js";
 import { planeOf } from "./space-figures.js";
 import * as figures from "./targets-figures.js";
 
 const SPANS = [30, 100, 300];
 const SCANS_SHOWN = 10;
+const BOX = ["x", "y", "w", "h"];
+const IMAGE_SIZE = ["image_width", "image_height"];
 const LISTED = 100;
 const SHORTEST_REST = 150; // Milliseconds between drawings.
 
@@ -38,6 +45,15 @@ export function targetsView(session, info, model, signal, reload) {
   let [drawn, paused, scans, shown] = [null, false, [], null];
   const redraw = () => (drawn = null);
   const refused = pollRefused(session, signal, redraw);
+  const alerts = followAlerts(
+    session,
+    () => follower.info,
+    undefined,
+    signal,
+    () => follower.version++,
+  );
+  const onChanged = (state) => redraw((follower.info = state));
+  const page = { session, signal, onChanged };
   const pause = button("Pause", () => {
     paused = span.disabled = !paused;
     pause.textContent = paused ? "Resume" : "Pause";
@@ -49,11 +65,12 @@ export function targetsView(session, info, model, signal, reload) {
   const cards = [
     startPanel(info, model),
     summary(),
-    ...trackPanels(info, model, signal, redraw),
+    ...trackPanels(page, info, model, redraw),
     detectionsPanel(model, signal, redraw),
     chartCard("count", "Number of targets", [counts, swatch("truth", "truth")], signal, count),
+    ...alertPanels(page, planeOf(info.states)),
     refusedPanel(),
-    parametersPanel(session, info, model, (state) => redraw((follower.info = state))),
+    parametersPanel(session, info, model, onChanged),
     settingsPanel(info),
   ];
 
@@ -63,7 +80,7 @@ export function targetsView(session, info, model, signal, reload) {
       rest = SHORTEST_REST;
       if (document.hidden || drawn === (paused ? shown : follower)?.version) continue;
       if (!paused || !shown) {
-        shown = follower.freeze();
+        shown = { ...follower.freeze(), alerts: alerts() };
         const { latest, points } = shown.history;
         if (latest) scans = await scansUpTo(session, latest, scans).catch(() => scans);
         shown.detections = figures.detectionsOf(scans, points);
@@ -76,20 +93,25 @@ export function targetsView(session, info, model, signal, reload) {
   }
   requestAnimationFrame(keepDrawing); // Charts take their size from the page.
 
-  const header = pageHeader(info, [span, pause, el("span.divider"), actions(session, signal)]);
+  const header = pageHeader(info, [
+    span,
+    pause,
+    el("span.divider"),
+    actions(session, info, signal),
+  ]);
   const elements = cards.map(({ element }) => element);
   return [header, feedBar(info.id, signal), el("div.session", {}, elements)];
 }
 
 function summary() {
   const labels = ["Status", "Tracks", "Expected", "Detections", "Rows", "Rows a second", "Time"];
-  return tiles(labels, ({ history: { latest }, detections, index, rate, connected }) => [
-    connected ? (latest?.status ?? "waiting") : "offline",
+  return tiles(labels, ({ history: { latest }, detections, index, rate, connected, loading }) => [
+    connected ? (latest?.status ?? (loading ? "loading" : "waiting")) : "offline",
     latest ? format.count(latest.tracks.length) : "–",
     latest ? latest.count.toFixed(1) : "–",
     latest ? format.count(detections.filter(({ age }) => !age).length) : "–",
     format.count(index),
-    format.count(Math.round(rate)),
+    format.rate(rate, connected),
     latest ? format.time(latest.t) : "–",
   ]);
 }
@@ -103,7 +125,7 @@ function axes(names, { x, y }, what, onchange) {
 }
 
 /** Returns the trails, and the list of tracks in the same two states. */
-function trackPanels({ states }, model, signal, redraw) {
+function trackPanels(page, { states }, model, redraw) {
   const guess = states.length > 1 ? planeOf(states) : { x: "t", y: states[0] };
   const [across, up] = axes(states, guess, "state", redraw);
   const plane = () => {
@@ -111,9 +133,19 @@ function trackPanels({ states }, model, signal, redraw) {
     return x === guess.x && y === guess.y ? guess : { x, y };
   };
   const tools = [swatch("muted", "detections"), swatch("ring", "truth"), across, up];
-  const trails = chartCard("targets", "Targets", tools, signal, ({ history, detections }) =>
-    figures.trailsFigure(history, detections, plane(), figures.locator(model, plane())),
-  );
+  const locate = () => figures.locator(model, plane());
+  const defaults = parametersOf(model);
+  const figure = ({ history, detections, info }) => {
+    const size = IMAGE_SIZE.map((name) => info.params[name] ?? defaults.get(name));
+    const regions = regionsIn(info, plane());
+    return plane() === guess && BOX.every((name) => states.includes(name)) && size.every(Boolean)
+      ? figures.boxesFigure(history, detections, size, regions)
+      : figures.trailsFigure(history, detections, plane(), locate(), regions);
+  };
+  const trails =
+    guess.unit === "degrees"
+      ? targetsMapPanel(page, guess, locate())
+      : chartCard("targets", "Targets", tools, page.signal, figure);
 
   const [scroll, body] = table(["Track", "Existence", "", ""]);
   const total = el("small", { role: "status" });
@@ -124,10 +156,11 @@ function trackPanels({ states }, model, signal, redraw) {
     const shown = [plane().x, plane().y].map((name) => (name === "t" ? "" : name));
     shown.forEach((name, place) => setText(scroll.querySelectorAll("thead th")[2 + place], name));
     setText(total, tracks.length > LISTED ? `${LISTED} of ${format.count(tracks.length)}` : "");
-    const row = ({ id, existence, mean, std }) => {
+    const row = (track) => {
+      const { id, existence, mean, std } = track;
       const banded = (x) => x && `${format.number(mean[x], std[x])} ± ${format.number(std[x])}`;
       const cells = [format.percent(existence), ...shown.map(banded)];
-      const name = el("th", { scope: "row" }, swatch(figures.toneOf(id), String(id)));
+      const name = el("th", { scope: "row" }, swatch(figures.toneOf(id), figures.labelOf(track)));
       return el("tr", {}, name, ...cells.map((text) => el("td", {}, text)));
     };
     fill(body, tracks.slice(0, LISTED).map(row));

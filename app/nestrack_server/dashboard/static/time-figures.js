@@ -5,11 +5,12 @@ import { isDate, number } from "./format.js";
 import { Z_95, hasTruth, truthOf, wrap } from "./history.js";
 
 const STATUS_SYMBOLS = { recovered: "diamond", outlier: "circle", lost: "x" };
+const MOST_SPANS = 50;
 const GOLDEN_RATIO = (1 + Math.sqrt(5)) / 2;
 const MOST_MARKERS = 300; // Of one sensor, beside those set aside. Each is an element of the page.
 
 /** Returns the points' times, in the unit of the axis. */
-function times(points) {
+export function times(points) {
   const scale = points.length && isDate(points[0].t) ? 1000 : 1;
   return points.map(({ t }) => t * scale);
 }
@@ -38,7 +39,7 @@ function overTime(points, panels) {
 }
 
 /** Returns the two traces that fill the 95% band about some means. */
-function band(means, stds, tone, more) {
+export function band(means, stds, tone, more) {
   const edge = (sign) => ({
     y: means.map((mean, place) => mean + sign * Z_95 * stds[place]),
     ...line(colour(tone), 0),
@@ -48,19 +49,19 @@ function band(means, stds, tone, more) {
   return [edge(-1), { ...edge(1), fill: "tonexty", fillcolor: colour(tone, 0.2) }];
 }
 
-const gapOf = (isAngle) => (to, from) => (isAngle ? wrap(to - from) : to - from);
+const gapOf = (isAngle, name) => (to, from) => (isAngle ? wrap(to - from, name) : to - from);
 
 /** An angle is drawn unwrapped, or each turn past π would look like a jump. */
-function unwrapped(values, isAngle) {
+function unwrapped(values, isAngle, name) {
   let level = values.find(Number.isFinite);
-  const next = (value) => (Number.isFinite(value) ? (level += wrap(value - level)) : value);
+  const next = (value) => (Number.isFinite(value) ? (level += wrap(value - level, name)) : value);
   return isAngle ? values.map(next) : values;
 }
 
-function statePanel(points, state, isAngle, asErrors, smoothed) {
-  const gap = gapOf(isAngle);
+function statePanel(points, state, isAngle, asErrors, { smoothed = [], forecast = [] }) {
+  const gap = gapOf(isAngle, state);
   const own = points.map((point) => point.mean[state]);
-  const mean = asErrors ? own.map(() => 0) : unwrapped(own, isAngle);
+  const mean = asErrors ? own.map(() => 0) : unwrapped(own, isAngle, state);
   /** Returns where another value is drawn, beside the estimate of the point at that place. */
   const beside = (value, place) => mean[place] + gap(value, own[place]);
   const stds = (rows) => rows.map(({ std }) => std[state]);
@@ -79,27 +80,80 @@ function statePanel(points, state, isAngle, asErrors, smoothed) {
     traces.push(...band(y, stds(rows), "smoothed", { x }));
     traces.push({ name: "smoothed", x, y, ...line(colour("smoothed"), 1.6) });
   }
-  return { traces, yaxis: { title: axisTitle(state) } };
+  const ahead = [points.at(-1), ...forecast.filter(({ t }) => t > points.at(-1).t)];
+  if (ahead.length > 1) {
+    const path = unwrapped(
+      ahead.map((row) => row.mean[state]),
+      isAngle,
+      state,
+    );
+    const [x, y] = [
+      times(ahead),
+      path.map((value) => (asErrors ? 0 : mean.at(-1) + value - path[0])),
+    ];
+    const dashed = { color: colour("forecast"), width: 1.6, dash: "dot" };
+    traces.push(...band(y, stds(ahead), "forecast", { x }));
+    traces.push({ name: "forecast", x, y, mode: "lines", line: dashed });
+  }
+  // A long name, such as that of a rotation's angle, is cut to its last words.
+  return { traces, yaxis: { title: axisTitle(state.replace(/^\S+ /, "")) } };
 }
 
 /** With `asErrors` the estimate is subtracted, which shows a band that is narrow beside its path. */
-export function statesFigure(points, states, angles, asErrors, smoothed) {
-  return overTime(
+export function statesFigure(points, states, angles, asErrors, others) {
+  const figure = overTime(
     points,
-    states.map((state) => statePanel(points, state, angles.has(state), asErrors, smoothed)),
+    states.map((state) => statePanel(points, state, angles.has(state), asErrors, others)),
   );
+  figure.layout.shapes = adaptedSpans(points);
+  return figure;
 }
 
-export function outputsFigure(points, names, isAngle) {
+/** Shades the stretches in which some noise level was not the stated one. */
+function adaptedSpans(points) {
+  const [x, spans] = [times(points), []];
+  points.forEach(({ adapted }, place) => {
+    if (!adapted) return;
+    if (!points[place - 1]?.adapted) spans.push({ x0: x[Math.max(place - 1, 0)] });
+    spans.at(-1).x1 = x[place];
+  });
+  const look = { fillcolor: colour("outlier", 0.1), line: { width: 0 }, layer: "below" };
+  return spans
+    .slice(-MOST_SPANS)
+    .map((span) => ({ ...span, ...look, yref: "paper", y0: 0, y1: 1 }));
+}
+
+/** Returns the factors on the stated sds that an estimate lists, by what they apply to. */
+export function factorsOf({ adapted }) {
+  const sensors = Object.entries(adapted?.sensors ?? {}).map(([name, x]) => [`sensor ${name}`, x]);
+  return new Map([...(adapted?.process ? [["process", adapted.process]] : []), ...sensors]);
+}
+
+export function adaptedFigure(points, names) {
+  const factors = points.map(factorsOf);
+  const traces = names.map((name, place) => ({
+    name: plain(name),
+    y: factors.map((each) => each.get(name) ?? 1),
+    ...line(colour(seriesName(place)), 1.6),
+  }));
+  const yaxis = { type: "log", tickprefix: "×", dtick: "D2", minorloglabels: "complete" };
+  return overTime(points, [{ traces, yaxis: { ...yaxis, title: axisTitle("sd over stated") } }]);
+}
+
+export function outputsFigure(points, names, isAngle, forecast = []) {
   const moment = (outputs, kind) =>
     Object.fromEntries(names.map((name) => [name, outputs?.[name]?.[kind] ?? NaN]));
-  const asStates = points.map(({ t, outputs }) => {
+  const asState = ({ t, outputs }) => {
     return { t, mean: moment(outputs, "mean"), std: moment(outputs, "std") };
-  });
+  };
+  const [asStates, ahead] = [points.map(asState), { forecast: forecast.map(asState) }];
   const panel = (name) => {
-    const { traces, yaxis } = statePanel(asStates, name, isAngle(name), false, []);
+    const { traces, yaxis } = statePanel(asStates, name, isAngle(name), false, ahead);
     if (!isChance(asStates, name)) return { traces, yaxis };
-    return { traces: traces.slice(-1), yaxis: { ...yaxis, ...SHARE_AXIS, range: [-0.04, 1.04] } };
+    return {
+      traces: traces.filter((trace) => trace.name),
+      yaxis: { ...yaxis, ...SHARE_AXIS, range: [-0.04, 1.04] },
+    };
   };
   return overTime(points, names.map(panel));
 }
