@@ -5,10 +5,12 @@ import secrets
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 from nestrack.simulation import simulate
 from nestrack_client import Client, ConflictError, NestrackError, NotFoundError, Session
+from nestrack_server.host import vans
 
 _MODEL = "wheeled-robot"
 # By default one Gaussian would serve this robot. The demo shows the nested filter instead, with
@@ -31,29 +33,36 @@ _TARGETS = {
     },
 }
 _ROWS_PER_SECOND, _SCANS_PER_SECOND = 10, 4
+_HEAD_START = 180  # Seconds.
 _LINES_PER_HEADING = 30
 _HEADING = f"{'t':>7}  {'estimate x, y':^17}  {'truth x, y':^17}  {'error':>7}  {'RMSE':>7}  status"
 
 
 def run_demo(url: str, api_key: str | None, stop: threading.Event, several: bool = False) -> None:
-    """Feed a live session and print its estimates against the truth, until told to stop."""
-    # The server stopping is the usual way for a connection to end, so don't wait long for it.
-    with Client(url, api_key=api_key or "", retry_for=2) as client:
-        try:
-            if several:
-                session = _create(client, "demo-targets", "radar", durable=False, targets=_TARGETS)
-            else:
-                session = _create(client, "demo", _MODEL, **_SETTINGS)
-            what = (
-                "simulated targets in clutter" if several else "a simulated robot among landmarks"
-            )
-            print(f"Demo: {what}, in session {session.id!r}", flush=True)
-            (_feed_scans if several else _feed)(session, stop)
-        except NotFoundError:
-            print("Demo: the session was deleted, so the demo ends.", flush=True)
-        except NestrackError as error:
-            if not stop.is_set():
-                print(f"Demo: stopped, because {error.detail}", flush=True)
+    """Feed live sessions and print what they make of their rows, until told to stop."""
+
+    def run(what: str, feed: Callable[[Session, threading.Event], None], **settings: Any) -> None:
+        # The server stopping is the usual way for a connection to end, so don't wait long for it.
+        with Client(url, api_key=api_key or "", retry_for=2) as client:
+            try:
+                session = _create(client, **settings)
+                print(f"Demo: {what}, in session {session.id!r}", flush=True)
+                feed(session, stop)
+            except NotFoundError:
+                print(f"Demo: the session of {what} was deleted, so it ends.", flush=True)
+            except NestrackError as error:
+                if not stop.is_set():
+                    print(f"Demo: stopped, because {error.detail}", flush=True)
+
+    if several:
+        settings = {"id": "demo-targets", "model": "radar", "durable": False, "targets": _TARGETS}
+        run("simulated targets in clutter", _feed_scans, **settings)
+        return
+    # The dashboard opens on the first session in order of id, which is this one.
+    fleet = {"id": "delivery-vans", "durable": False, **vans.SETTINGS}
+    arguments = ("simulated vans on a map", _feed_vans)
+    threading.Thread(target=run, args=arguments, kwargs=fleet, daemon=True).start()
+    run("a simulated robot among landmarks", _feed, id="demo", model=_MODEL, **_SETTINGS)
 
 
 def _create(client: Client, id: str, model: str, **settings: Any) -> Session:
@@ -61,6 +70,18 @@ def _create(client: Client, id: str, model: str, **settings: Any) -> Session:
         return client.create_session(model, id=id, **settings)
     except ConflictError:  # Someone's own session has that name.
         return client.create_session(model, id=f"{id}-{secrets.token_hex(2)}", **settings)
+
+
+def _feed_vans(session: Session, stop: threading.Event) -> None:
+    """Send a few minutes of the past at once, so that the map opens with trails and events."""
+    for t, rows in vans.drive(time.time() - _HEAD_START):
+        is_live = t > time.time()
+        if stop.wait(max(t - time.time(), 0)):
+            return
+        for reply in session.send(rows):
+            for event in reply.get("events", ()) if is_live else ():
+                name = event.get("label", event["key"])
+                print(f"Event: {event['alert']} is {event['state']} for {name}", flush=True)
 
 
 def _feed_scans(session: Session, stop: threading.Event) -> None:
