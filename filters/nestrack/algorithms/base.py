@@ -299,6 +299,10 @@ class Filter(ABC):
         """Return a belief's own weighted particles, if it keeps particles of full states."""
         return None
 
+    def from_mixture(self, mixture: GaussianMixture, key: int = 0) -> Belief:
+        """Return the belief that stands for a sum of Gaussians. `key` decides any draws."""
+        return self.from_draws(lambda count: mixture.sample(count, key))
+
     def from_draws(self, draw: Callable[[int], Reals], effort: int = 1) -> Belief:
         """Return a sampler's belief, given a function for so many (columns, count) draws."""
         raise NotImplementedError

@@ -68,6 +68,15 @@ class GaussianMixture(NamedTuple):
             covariance: Reals = np.nan_to_num(products * np.outer(scales, scales))
         return covariance
 
+    def merged(self) -> "GaussianMixture":
+        """Return the one Gaussian with the same mean and covariance. Its root may be tall."""
+        if len(self.weights) == 1:
+            return self
+        mean = self.space.mean(self.means.T, self.weights)
+        rows = np.concatenate([self.space.minus(self.means.T, mean).T[:, None], self.roots], axis=1)
+        root = (rows * np.sqrt(self.weights)[:, None, None]).reshape(1, -1, len(mean))
+        return GaussianMixture(np.ones(1), mean[None], root, self.kinds)
+
     def widened(self, spread: Reals) -> "GaussianMixture":
         """Return the mixture with independent noise of these sds added to its columns."""
         return self._replace(roots=add_noise(self.roots, spread))

@@ -95,6 +95,9 @@ class Switching(Filter):
     def mixture(self, belief: Belief) -> GaussianMixture | None:
         return self.running(belief).mixture(belief)
 
+    def from_mixture(self, mixture: GaussianMixture, key: int = 0) -> Belief:
+        return self.gaussian.from_mixture(mixture)
+
     def points(self, belief: Belief) -> Points | None:
         return self.running(belief).points(belief)
 

@@ -10,6 +10,7 @@ readings took, and that share is learned from the innovations (`kernels.ensemble
 """
 
 import math
+import sys
 from collections.abc import Sequence
 from statistics import NormalDist
 from typing import Any, ClassVar, cast
@@ -42,7 +43,7 @@ from nestrack.kernels.ensemble import serial_update as serial
 from nestrack.model import Model
 from nestrack.model.analysis.structure import DRAWS
 from nestrack.model.language.graph import leaves
-from nestrack.model.tapes.evaluation import evaluate
+from nestrack.model.tapes.evaluation import evaluate, standard_normals
 from nestrack.model.tapes.scalars import TIME
 from nestrack.settings import FilterSettings
 
@@ -281,6 +282,18 @@ class EnsembleFilter(Filter):
         mean, members = np.array([belief.mean]), cast(EnsembleBelief, belief).now.members
         root = (members[:, : self._members].T - mean) / math.sqrt(self._members - 1)
         return GaussianMixture(np.ones(1), mean, root[None], self.space.kinds)
+
+    def from_mixture(self, mixture: GaussianMixture, key: int = 0) -> Belief:
+        """Draw members that have exactly each column's mean and sd."""
+        _, (mean,), (root,), _ = mixture.merged()
+        gaps = np.einsum("rc,rk->ck", root, standard_normals(len(root), self._members, key))
+        gaps -= gaps.mean(axis=1, keepdims=True)
+        drawn, wanted = gaps.std(axis=1, ddof=1), np.hypot.reduce(root, axis=0, initial=0.0)
+        members = np.repeat(mean[:, None], self._lanes, axis=1)
+        members[:, : self._members] += gaps * (wanted / np.where(drawn > 0, drawn, 1))[:, None]
+        # Its time is unknown, so it never joins the past.
+        now = Ensemble(sys.float_info.max, members, np.array([mean, wanted]))
+        return _belief(0.0, now, [], self._unlearned())
 
     def covariance(self, belief: Belief) -> Reals:
         states = len(self.model.states)

@@ -24,7 +24,7 @@ from nestrack.algorithms.base import (
     refuse_rotations,
 )
 from nestrack.algorithms.linear.tapes import KalmanTapes, Motion
-from nestrack.algorithms.mixtures import GaussianMixture, add_noise
+from nestrack.algorithms.mixtures import GaussianMixture, add_noise, square_root
 from nestrack.algorithms.support import continuous, fold
 from nestrack.errors import ModelError, SettingsError
 from nestrack.kernels.core.arrays import NO_MATRIX, Indices, Reals
@@ -222,6 +222,24 @@ class RBPF(Filter):
         full = np.zeros((alive.sum(), self._size, len(values)))
         full[:, :, self._inner] = roots[alive].reshape(len(full), self._size, self._size)
         return GaussianMixture(weights[alive], values[:, alive].T, full, self._angles != 0)
+
+    def from_mixture(self, mixture: GaussianMixture, key: int = 0) -> Belief:
+        """Draw each filter's outer columns, and give it the inner ones' Gaussian given those."""
+        if self._count == 1:
+            mixture = mixture.merged()
+        varies = mixture.roots.any(axis=(0, 1)) & (self._count > 1)
+        outer = np.setdiff1d(np.flatnonzero(varies), self._inner)
+        order, drawn = np.concatenate([outer, self._inner]), len(outer)
+        padding = np.zeros((len(mixture.weights), len(order), len(order)))
+        roots = square_root(np.concatenate([mixture.roots[:, :, order], padding], axis=1))
+        chosen = np.empty(self._count, np.uint32)
+        resample(mixture.weights, STRATIFIED, key, chosen)
+        steps, roots = np.zeros((len(self._angles), self._count)), roots[chosen]
+        normals = standard_normals(drawn, self._count, key + 2)
+        steps[order] = np.einsum("krc,rk->ck", roots[:, :drawn], normals)
+        values = self.space.plus(mixture.means[chosen].T, steps)
+        inner = np.ascontiguousarray(roots[:, drawn:, drawn:]).reshape(self._count, -1)
+        return self._belief(values, inner, np.full(self._count, -math.log(self._count)))
 
     def covariance(self, belief: Belief) -> Reals:
         states = len(self.model.states)
