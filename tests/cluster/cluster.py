@@ -14,6 +14,7 @@ from websockets.exceptions import WebSocketException
 
 from nestrack import simulate
 from tests.cluster.nodes import wait_for
+from tests.server.helpers import assert_events
 from tests.servers import Server
 
 KEYS = ["first-key", "second-key"]
@@ -22,6 +23,7 @@ SETTINGS = {
     "model": "dpf-2d",
     "seed": 5,
     "filter": {"kind": "la-dpf", "outer": 12, "inner": 5, "candidates": 2},
+    "alerts": {"high": {"when": "z > 0", "chance": 0.6}},
 }
 
 
@@ -225,5 +227,6 @@ def assert_exact(server, single, *producers):
     rows, replies = map(list, zip(*pairs, strict=True))
     assert [reply["index"] for reply in replies] == list(range(1, len(rows) + 1))
     assert history(server, id) == replies
+    assert_events(server, id, replies)
     assert observe(single, single.create(**SETTINGS), rows) == replies
     return replies

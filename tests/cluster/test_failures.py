@@ -21,6 +21,7 @@ from tests.cluster.cluster import (
     readings,
 )
 from tests.cluster.nodes import wait_for
+from tests.server.helpers import assert_events
 
 
 def until_closed(socket):
@@ -70,6 +71,7 @@ def test_killing_the_owner(cluster, single):
     assert seconds < 20
     assert metric(other, "session_moves_total") >= 1
     replies = assert_exact(other, single, direct, relayed)
+    assert len(assert_events(other, "s", replies)) > 5
     assert watcher.replies == replies[: len(watcher.replies)]
 
 

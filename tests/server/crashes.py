@@ -15,7 +15,7 @@ from websockets.exceptions import WebSocketException
 from nestrack import RowError, Tracker, simulate
 from nestrack.model import builtin_spec, ring
 from tests.algorithms.targets.scenes import AROUND_A_RADAR
-from tests.server.helpers import eventually, history, receive
+from tests.server.helpers import assert_events, eventually, history, receive
 
 _CONTROLLED = {
     "recovery": True,
@@ -23,20 +23,24 @@ _CONTROLLED = {
     "late": 3,
     "tuning": {"proposal": "guided", "params": {"z_var": [0.1, 100]}},
 }
+_ALERTS = {"alerts": {"right": {"when": "x > 0", "chance": 0.8, "for": 1}}}
 _NESTED = {"model": "dpf-2d", "ordering": {"policy": "exp3"}, **_CONTROLLED}
 _SIZES = {"outer": 20, "inner": 5}
 SESSIONS = {
-    "bootstrap": {"model": "dpf-2d", "filter": {"particles": 200}, **_CONTROLLED},
+    "bootstrap": {"model": "dpf-2d", "filter": {"particles": 200}, **_CONTROLLED, **_ALERTS},
     "dpf": _NESTED | {"filter": _SIZES, "ordering": {"policy": "hedge"}},
     "la-dpf": _NESTED | {"filter": _SIZES},
     "ea-rbpf": _NESTED | {"filter": _SIZES, "tuning": {"params": {"z_var": [0.1, 100]}}},
     "rbpf": {"model": "johansen-toy", "filter": {"outer": 20}},
     "mpf": {"model": ring(6), "filter": {"particles": 30}},
-    "kalman": {"model": "constant-velocity", "filter": {}, "covariance": True},
+    "kalman": {"model": "constant-velocity", "filter": {}, "covariance": True, **_ALERTS},
 }
-_SEVERAL = {"gaussian-sum": {"model": "radar", "filter": {}, "targets": AROUND_A_RADAR, "late": 3}}
+_SEVERAL = {
+    "gaussian-sum": {"model": "radar", "filter": {}, "targets": AROUND_A_RADAR, "late": 3} | _ALERTS
+}
 _FLEETS = {
-    "fleet": {"model": "constant-velocity", "filter": {"kind": "auto"}, "fleet": {"idle": 60}},
+    "fleet": {"model": "constant-velocity", "filter": {"kind": "auto"}, "fleet": {"idle": 60}}
+    | _ALERTS,
     "sampled-fleet": SESSIONS["bootstrap"]
     | {"filter": {"kind": "bootstrap", "particles": 50}, "fleet": {"max": 6, "idle": 20}},
 }
@@ -144,6 +148,8 @@ class Producer:
         estimates = [reply for reply in self.replies if reply["type"] == "estimate"]
         assert history(self._server, self.id) == estimates
         assert [reply["index"] for reply in estimates] == list(range(1, len(estimates) + 1))
+        if "alerts" in self.settings:
+            assert_events(self._server, self.id, estimates)
         if tracker.fleet:
             path = f"/v1/sessions/{self.id}"
             assert self._server.http.get(f"{path}/members").json()["items"] == tracker.members()

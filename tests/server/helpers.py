@@ -34,14 +34,22 @@ def post(server, session, body):
     return response.json()
 
 
-def history(server, session):
+def history(server, session, route="estimates"):
     items, after = [], 0
     while after is not None:
-        response = server.http.get(f"/v1/sessions/{session}/estimates", params={"after": after})
+        response = server.http.get(f"/v1/sessions/{session}/{route}", params={"after": after})
         assert response.status_code == 200, response.text
         items += response.json()["items"]
         after = response.json()["next"]
     return items
+
+
+def assert_events(server, session, replies):
+    """Check that the feed has the events of these replies, each once and with no gap."""
+    caused = [event for reply in replies for event in reply.get("events", ())]
+    assert history(server, session, "events") == caused
+    assert [event["event"] for event in caused] == list(range(1, len(caused) + 1))
+    return caused
 
 
 def stream(server, session, **options):
