@@ -96,7 +96,10 @@ class Cluster:
 
     def place(self, id, **settings):
         """Create the only session, and return its owner and the other server."""
-        self.servers[0].create(id=id, **SETTINGS | settings)
+        usual = {
+            name: x for name, x in SETTINGS.items() if name != "alerts" or "model" not in settings
+        }
+        self.servers[0].create(id=id, **usual | settings)
         assert self.servers[0].http.get(f"/v1/sessions/{id}").status_code == 200
         loads = self.loads()
         assert sorted(loads) == [0, 1]
