@@ -17,6 +17,8 @@ _NAMES = (
     "wheeled-robot",
     "gps",
     "imu-gnss",
+    "ahrs",
+    "ins",
     "terrain",
     "battery",
     "epidemic",
