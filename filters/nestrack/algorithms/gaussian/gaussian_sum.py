@@ -41,7 +41,7 @@ from nestrack.kernels.gaussian.gaussian_sum import (
     gaussian_step,
     summarise,
 )
-from nestrack.kernels.gaussian.reduction import ANGLE, CHEAP, MODE, reduce
+from nestrack.kernels.gaussian.reduction import CHEAP, MODE, reduce
 from nestrack.model import Model
 from nestrack.model.language.graph import leaves
 from nestrack.model.tapes.evaluation import evaluate
@@ -270,7 +270,7 @@ class GaussianSum(Filter):
         weights, gaussians = _own(belief).components
         return GaussianMixture(weights, gaussians[:, 0], gaussians[:, 1:], self.kinds)
 
-    def from_mixture(self, mixture: GaussianMixture) -> GaussianBelief:
+    def from_mixture(self, mixture: GaussianMixture, key: int = 0) -> GaussianBelief:
         """Return the belief of a mixture, reduced to as many components as are kept."""
         weights = mixture.weights / mixture.weights.sum()
         gaussians = np.concatenate([mixture.means[:, None], mixture.roots], axis=1)
@@ -280,8 +280,8 @@ class GaussianSum(Filter):
 
     def from_sample(self, sample: Reals) -> Belief:
         """Return the belief of a sum that is fitted to (columns, count) draws."""
-        angles, modes = self.kinds == ANGLE, self.kinds == MODE
-        return self.from_mixture(fit_mixture(sample, angles, modes, max(self.most, 1)))
+        modes = self.kinds == MODE
+        return self.from_mixture(fit_mixture(sample, self.kinds, modes, max(self.most, 1)))
 
     def _summarised(self, weights: Reals, gaussians: Reals) -> GaussianBelief:
         summary = np.full(SUMMARY_SIZE + 2 * self._size + len(self.model.observations), math.nan)
