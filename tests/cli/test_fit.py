@@ -30,7 +30,7 @@ def test_fit_prints_its_result_and_writes_the_model(nestrack, walk, name):
     learn = "--learn", "sd[1]=0.1:10", "--learn", "sd[0]=0.1:0.8"
     result = nestrack("fit", *walk, *learn, "--param", "q=0.4", "--out", name)
     found = json.loads(result.out)
-    assert list(found) == ["params", "std", "loglik"]
+    assert list(found) == ["params", "std", "loglik", "aic", "count"]
     assert found["params"]["sd[1]"] == pytest.approx(2, abs=4 * found["std"]["sd[1]"])
     assert "sd[0] sits on its upper bound, 0.8" in result.err
     assert "pass 1: loglik" in result.err

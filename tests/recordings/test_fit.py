@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 from nestrack import SettingsError, fit
@@ -90,3 +91,32 @@ def test_it_says_what_the_data_leave_open():
 def test_what_to_learn_is_checked(learn):
     with pytest.raises(SettingsError, match="learn"):
         quietly(readings(), learn)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e-3, 5e3, 1e9])
+@pytest.mark.parametrize("low", [0, 1e-12])
+def test_it_works_in_any_units(unit, low):
+    model = LEVEL | {"initial": {"x": f"normal(0, {100 * unit})"}}
+    y, learn = readings(100), dict.fromkeys("qr", (low, 1e12))
+    found = fit(model, {"y": unit * y}, learn, progress=lambda *_: None)
+    values, errors, loglik = optimum(y)
+    assert [*found.params.values()] == pytest.approx(unit * values, rel=5e-3)
+    assert [*found.std.values()] == pytest.approx(unit * errors, rel=0.05)
+    assert found.loglik == pytest.approx(loglik - len(y) * math.log(unit), abs=1e-3)
+
+
+def test_several_series_share_one_fit():
+    series = readings(300).reshape(3, 100) + np.array([[0], [80], [-50]])
+    series[1, 7] = np.nan
+    data = {"tank": np.tile(["a", "b", "c"], 100), "y": series.T.ravel()}
+    found = fit(LEVEL, data, BOTH, by="tank", progress=lambda *_: None)
+
+    def loglik(q, r):
+        models = [UnobservedComponents(y, "llevel", loglikelihood_burn=0) for y in series]
+        for model in models:
+            model.ssm.initialize_known(np.zeros(1), np.array([[1e4]]))
+        return sum(model.loglike([r * r, q * q]) for model in models)
+
+    best = minimize(lambda x: -loglik(*x), [0.4, 3], method="Nelder-Mead", tol=1e-6)
+    assert [*found.params.values()] == pytest.approx(best.x, rel=2e-3)
+    assert (found.count, found.aic) == (299, pytest.approx(2 * best.fun + 4, abs=1e-3))

@@ -19,7 +19,8 @@ from nestrack.files.identities import IdFinder
 from nestrack.files.reader import in_unit
 from nestrack.kernels.warming import noticing_compilation
 from nestrack.model import builtin_spec, load_model
-from nestrack.recordings.fitting.fit import Progress, describe_progress, fit
+from nestrack.recordings.fitting.fit import describe_progress, fit
+from nestrack.recordings.fitting.search import Progress
 from nestrack_server.cli import engines
 from nestrack_server.cli.arguments import assignment, say
 from nestrack_server.cli.recording import Recording
@@ -44,6 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=LOW:HIGH",
         help="a parameter to fit, and its bounds (repeatable)",
     )
+    parser.add_argument("--by", metavar="COLUMN", help="fit several series, told apart by this")
     parser.add_argument("--out", metavar="FILE", help="write the fitted model, as JSON or YAML")
     add_file_arguments(parser, truth=False)
 
@@ -61,17 +63,22 @@ def run(args: argparse.Namespace) -> int:
     """Print the values, their standard errors and the log-likelihood as JSON."""
     if args.out == "-":
         raise NestrackError("--out needs a file, as standard output has the result")
+    if args.by and args.one_target:
+        raise NestrackError("--by fits many series and --one-target one; choose either")
     check_outputs([args.file, args.model, args.settings], [args.out])
     settings = {k: x for k, x in tracking_settings(args).items() if k not in ("id", "durable")}
     spec, unit = settings.pop("model"), settings.get("time_unit")
     model = load_model(spec)
     with Recording.open(args.file) as recording:
-        ids = None if args.one_target else IdFinder(model.observations)
-        numbered = recording.rows(model, args, dict(args.column), unit=unit, ids=ids)
+        by = args.by or ("key" if settings.get("fleet") is not None else None)
+        ids = None if args.one_target or by else IdFinder(model.observations)
+        numbered = recording.rows(model, args, dict(args.column), unit=unit, by=by, ids=ids)
         numbered = recording.of_one_target(numbered, ids) if ids else numbered
         rows = [in_unit(row, unit) for _, row in numbered]
     with noticing_compilation(partial(say, engines.COMPILING)):
-        result = fit(spec, rows, dict(args.learn), progress=_progress(), **settings)
+        result = fit(
+            spec, rows, dict(args.learn), by=by and "key", progress=_progress(), **settings
+        )
     if sys.stderr.isatty():
         print("\r\033[K", end="", file=sys.stderr)
     for note in result.notes:
@@ -79,7 +86,8 @@ def run(args: argparse.Namespace) -> int:
     for sentence in result.advice:
         say(f"Advice: {sentence}")
     std = {name: x if math.isfinite(x) else None for name, x in result.std.items()}
-    print(json.dumps({"params": result.params, "std": std, "loglik": result.loglik}))
+    scores = {"loglik": result.loglik, "aic": result.aic, "count": result.count}
+    print(json.dumps({"params": result.params, "std": std, **scores}))
     if args.out:
         _write_model(Path(args.out), spec, settings.get("params", {}) | result.params)
         say(f"Wrote {args.out}")

@@ -47,7 +47,7 @@ class Bounds:
         states: Sequence[str],
         observations: Sequence[str],
         params: Mapping[str, float],
-        linearise: bool = False,
+        linearise: bool,
     ) -> None:
         graph, ends = equations.graph, equations.section("bounds")
         self._observations, self._params, self._linearise = observations, params, linearise
@@ -100,14 +100,14 @@ class Bounds:
             return value + call("round", (stopped - value) * _FINE) / _FINE
         return stopped
 
-    def prior(self, initial: Mapping[str, Node], truncate: bool = True) -> dict[str, Node]:
+    def prior(self, initial: Mapping[str, Node]) -> dict[str, Node]:
         """Return the raw initial values within their bounds.
 
         A normal prior is truncated, since clipping a vague one would put all its mass at the ends.
         """
         replacements, inside = {}, set()
         for name, root in initial.items():
-            if self.stops(name) and root.op == "draw" and truncate and not self._linearise:
+            if self.stops(name) and root.op == "draw" and not self._linearise:
                 (kind, site), ends = root.value, self._ends[name]
                 if kind in ("normal", "uniform"):
                     inside.add(name)

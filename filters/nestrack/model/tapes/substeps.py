@@ -70,17 +70,6 @@ class Substeps:
         """Return the share of its move that a sub-step is."""
         return float(scalars[self._place + 2]) or 1.0
 
-    def wanted(self, scalars: Reals, mean: Sequence[float], std: Sequence[float]) -> int:
-        """Return how many equal sub-steps to take."""
-        plan = self.plan(scalars, mean, std)
-        return MOST_SUBSTEPS + 1 if plan.note else len(plan.scalars)
-
-    def placed(self, scalars: Reals, number: int, count: int) -> Reals:
-        """Return the scalars of one of those."""
-        scalars = scalars.copy()
-        scalars[self._place : self._place + 3] = number / count, 1 - (number + 1) / count, 1 / count
-        return scalars
-
     def plan(
         self,
         scalars: Reals,

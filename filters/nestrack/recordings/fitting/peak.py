@@ -11,7 +11,7 @@ from nestrack.kernels.core.arrays import Reals
 
 Function = Callable[[Reals], float]
 
-_FIRST_STEP, _SHORTEST, _LONGEST = 0.01, 1e-9, 0.25
+_FIRST_STEP, _SHORTEST, _LONGEST = 0.01, 1e-32, 0.25
 # A curvature below this share of those along the axes is within the error of its measurement.
 FLAT = 2e-4
 _MOST_CLIMBS, _MOST_NEWTON_STEPS = 6, 6
@@ -56,13 +56,14 @@ class Quadratic(NamedTuple):
 def expand(function: Function, point: Reals, steps: Reals, drop: float) -> Quadratic:
     """Measure a function about a point, over steps at which it falls by about `drop`."""
     steps, axes = steps.copy(), np.eye(len(point))
+    drop = max(drop, 1e-9 * abs(function(point)))  # Well above the rounding error.
     for at, axis in enumerate(axes):
-        for _ in range(6):
+        for _ in range(20):
             middle = np.where(axis, np.clip(point, steps, 1 - steps), point)
             sides = function(middle + axis * steps) + function(middle - axis * steps)
             fall = abs(function(middle) - sides / 2)
             wanted = steps[at] * np.clip(np.sqrt(drop / (fall + 1e-300)), 0.03, 10)
-            wanted = np.clip(wanted, _SHORTEST, _LONGEST)
+            wanted = np.clip(wanted, _SHORTEST + 1e-13 * point[at], _LONGEST)
             if 0.4 < wanted / steps[at] < 2.5:
                 break
             steps[at] = wanted
