@@ -65,6 +65,6 @@ def with_smoothing(
                 if answer.stands and reply["index"] > newest:  # A resent row keeps its old reply.
                     newest = reply["index"]
                     estimate = next(x for x in estimates if x["index"] == newest)
-                    filtered = {key: reply[key] for key in ("t", "mean", "std")}
+                    filtered = {key: reply[key] for key in ("t", "mean", "std") if key in reply}
                     answer = answer._replace(reply={**reply, **estimate, "filtered": filtered})
                 yield answer

@@ -12,6 +12,7 @@ from nestrack.recordings.data import Columns, read_data, read_model
 from nestrack.recordings.members import with_members_smoothed
 from nestrack.recordings.outcome import Answered, Outcome, settled
 from nestrack.recordings.result import Track, TrackBuilder
+from nestrack.recordings.scan_tracking import collect_tracks, read_scans
 from nestrack.recordings.stretches import Stretches
 from nestrack.tracker import Tracker
 
@@ -25,12 +26,17 @@ def track(
     pandas or Polars frame, or a file's path. The settings are those of a session; the seed is 0
     unless given. A row that is refused or withdrawn has NaN for its estimate, and a warning.
     With `by`, that column tells the members of a fleet apart, and each is tracked by itself.
+    With `targets`, the result has an entry for each track of each row, with its `id`; a table has a
+    line for each detection, and with `fps` its column `frame` is the time.
     """
     if by is not None and settings.get("fleet") is None:
         settings["fleet"] = {"max": 2**30}
+    fps = settings.pop("fps", None)
     tracker = Tracker(read_model(model), **{"seed": 0} | settings)
     if tracker.settings.targets:
-        raise SettingsError("targets: tracks come and go, so they aren't arrays; use a Tracker")
+        return _track_targets(tracker, data, smooth, fps)
+    if fps is not None:
+        raise SettingsError("fps: goes with `targets`; for one target, give a column `t`")
     notes: list[str] = []
     by = by or ("key" if tracker.fleet else None)
     rows = read_data(data, tracker.model, tracker.settings.time_unit, notes.append, by)
@@ -55,6 +61,19 @@ def track(
     result = builder.finish(tracker.diagnostics(), data, stretches)
     if isinstance(rows, Columns):
         result._match(rows)
+    return result
+
+
+def _track_targets(tracker: Tracker, data: Any, smooth: bool, fps: float | None) -> Track:
+    notes: list[str] = []
+    rows = enumerate(read_scans(data, tracker, fps, notes.append))
+    with ExitStack() as stack:
+        answers = checked(answered(tracker, rows), tracker, notes)
+        if smooth:
+            answers = with_smoothing(answers, stack.enter_context(tracker.smoother()).estimates)
+        result = collect_tracks(answers, tracker, data)
+    for note in notes:
+        warnings.warn(note, stacklevel=3)
     return result
 
 
