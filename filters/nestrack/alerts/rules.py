@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nestrack.alerts.conditions import check_ranges, read_conditions
 from nestrack.alerts.geojson import read_regions
@@ -64,20 +65,21 @@ class Rules:
         return 3 * sum(region.tree.nbytes for region in self.regions.values())
 
     def levels(self, names: Sequence[str], evidence: Evidence) -> Reals:
-        """Return (names, rows): a probability, or 1 or 0. The names hold every `when`, or none."""
-        rules = [self.by_name[name] for name in names]
-        when = [at for at, rule in enumerate(rules) if rule.when]
-        levels = np.empty((len(names), len(evidence.statuses)))
-        if when and evidence.statuses:
+        """Return (names, rows): a chance, or 1 or 0. Any `when` rules come first, all of them."""
+        chances = np.empty((0, len(evidence.statuses)))
+        if not (names and evidence.statuses):
+            return np.empty((len(names), len(evidence.statuses)))
+        if self.by_name[names[0]].when:
             assert self.conditions and evidence.beliefs
-            levels[when] = self.conditions.chances(evidence.beliefs)
-        for at, rule in enumerate(rules):
-            if rule.status:
-                levels[at] = [status == rule.status for status in evidence.statuses]
-            elif rule.sensor:
-                assert evidence.faults is not None
-                levels[at] = evidence.faults[:, self._watched[names[at]]].any(axis=1)
-        return levels
+            chances = self.conditions.chances(evidence.beliefs)
+        others = [self._level(name, evidence) for name in names[len(chances) :]]
+        return np.vstack([chances, *others]) if others else chances
+
+    def _level(self, name: str, evidence: Evidence) -> ArrayLike:
+        if name not in self._watched:
+            return list(map(self.by_name[name].status.__eq__, evidence.statuses))
+        assert evidence.faults is not None
+        return evidence.faults[:, self._watched[name]].any(axis=1)
 
     def fault(self, name: str, faults: Ints) -> Mapping[str, Any]:
         """Return the `sensor` and the `fault` that turned a rule on, given its row's faults."""

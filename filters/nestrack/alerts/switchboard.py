@@ -57,7 +57,8 @@ class Switchboard:
 
     def __init__(self, rules: Mapping[str, AlertRule], idle: float | None = None) -> None:
         self.rules = rules
-        self.leveled = [name for name, rule in rules.items() if rule.silent is None]
+        self.leveled = [name for name, rule in rules.items() if rule.when]
+        self.leveled += [name for name, rule in rules.items() if rule.status or rule.sensor]
         """The rules that follow a level, in the order of `take`'s."""
         self._needed = np.array([rules[name].chance or 1.0 for name in self.leveled])
         self._delays = np.array([rules[name].delay or 0.0 for name in self.leveled])
@@ -225,8 +226,8 @@ class Switchboard:
                 self._since[self.slots[subject], places[name]] = t
         for subject, event in stored.on:
             name, slot = str(event["alert"]), self.slots[subject]
-            if type(event["event"]) is not int:
-                raise ValueError("an event has no number")
+            if type(event["event"]) is not int or isinstance(event["t"], str):
+                raise ValueError("an event has no number, or no time")
             if name in self.rules:
                 self.on.setdefault(subject, {})[name] = event
             if name in places:

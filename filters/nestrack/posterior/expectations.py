@@ -16,6 +16,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -93,7 +94,7 @@ class Expectations:
         """Those that the functions read."""
 
         self._forms: dict[Node, int] = {}
-        self._linear_forms = [self._form(functions[at]) for at in self.linear]
+        self._linear_forms = np.array([self._form(functions[at]) for at in self.linear], np.int64)
         read = {state.value for form in self._forms for state in leaves([form], "state")}
         self.unwrapped = [at for x, at in self._column.items() if x in read and x in model.angles]
         """The columns of the angles that linear functions read."""
@@ -158,7 +159,8 @@ class Expectations:
         """Give each function its row among the quantities. An averaged angle takes two."""
         functions, conditions = self._functions, self.conditions
         tested = [at for at in conditions if functions[at] in self._tests]
-        self._tested = [2 * len(self._forms) + self._tests[functions[at]] for at in tested]
+        rows_of_tests = [2 * len(self._forms) + self._tests[functions[at]] for at in tested]
+        self._tested = np.array(rows_of_tests, np.int64)
         exact = [*self.linear, *tested]
         self.averaged = [at for at in range(len(functions)) if at not in exact]
         """Which of the functions have no exact form."""
@@ -316,6 +318,8 @@ class Expectations:
         if beliefs.covariances is None:
             values = self.at_means(beliefs)
             return _pooled(beliefs, values, np.zeros_like(values), np.ones_like(values))[0]
+        if beliefs.is_plain and len(self._tested) == len(self._functions):
+            return self._projected(beliefs)[self._tested]
         return self.moments(beliefs)[0]
 
     def moments(self, beliefs: Beliefs) -> tuple[Reals, Reals]:
@@ -330,7 +334,7 @@ class Expectations:
                 means, sds = np.where(is_sound, parts[:2], math.nan)
             else:
                 means, sds = _pooled(beliefs, *parts)
-            for at in (at for at, is_angle in enumerate(self._circular) if is_angle):
+            for at in compress(range(len(self._functions)), self._circular):
                 row = self._rows[at]
                 if at in self.averaged:
                     pair = means[row : row + 2], sds[row : row + 2]
