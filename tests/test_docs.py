@@ -67,7 +67,7 @@ def test_the_python_on_a_page_runs(page, url):
         exec(compile(code, page, "exec"), namespace)
 
 
-@pytest.mark.parametrize("title", ["command-line", "one-sensor"])
+@pytest.mark.parametrize("title", ["command-line", "imu", "one-sensor"])
 def test_the_commands_on_a_page_run(title, clone):
     page = ROOT / f"docs/{title}.md"
     commands = [shlex.split(line) for code in blocks(page, "sh") for line in code.splitlines()]
