@@ -16,7 +16,7 @@ myst_heading_anchors = 6  # As GitHub makes them, so that one link works in both
 suppress_warnings = ["misc.highlighting_failure"]
 
 default_role = "code"  # Docstrings put names in single backticks.
-autodoc_default_options = {"members": True, "member-order": "bysource"}
+autodoc_default_options = {"member-order": "bysource"}
 html_theme = "furo"
 html_show_copyright = html_show_sphinx = html_copy_source = False
 
