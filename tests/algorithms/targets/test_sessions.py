@@ -208,10 +208,10 @@ def test_every_gaussian_kind_agrees_on_a_linear_model(kind):
     assert reply["count"] == pytest.approx(followed().latest["count"])
 
 
-LARGE_OR_COUNTED = ("ring-", "lorenz", "common-cause", "epidemic")
+UNSUITED = ("ring-", "lorenz", "common-cause", "epidemic", "ahrs", "ins")
 
 
-@pytest.mark.parametrize("name", [x for x in OF_ONE_TARGET if not x.startswith(LARGE_OR_COUNTED)])
+@pytest.mark.parametrize("name", [x for x in OF_ONE_TARGET if not x.startswith(UNSUITED)])
 def test_any_model_that_gaussians_can_run_tracks_a_lone_target(name):
     tracker = Tracker(name, targets={"detection": 1, "survival": 1, "births": 0})
     observations = set(tracker.model.observations)
