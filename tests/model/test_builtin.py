@@ -22,9 +22,11 @@ def test_every_built_in_model_simulates_rows_that_fit_it(name):
     rows = list(simulate(name, 30, dt=0.5))
     assert [read_row(row).t for row in rows] == [0.5 * step for step in range(30)]
     for row in rows:
-        assert set(row["values"]) == {*model.observations, *model.inputs}
+        assert set(row["values"]) == {*model.observations, *model.inputs, *model.increments}
         assert tuple(row["truth"]) == model.states
     last = rows[-1]
+    if model.spec.internal:  # A truth lacks those states, which its sensors read.
+        return
     inputs = {key: last["values"][key] for key in model.inputs}
     for key, law in model.marginals.items():
         mean, sd = run(model, [law.location(), law.scale()], states=last["truth"], **inputs)
