@@ -53,6 +53,8 @@ def _refuse_others(settings: Settings, model: Model) -> None:
     if model.rotations or model.spec.constraints:
         part = "rotations" if model.rotations else "`constraints`"
         raise SettingsError(f"targets: the model of one of several targets can't have {part}")
+    if exact := model.noise_free(settings.params):
+        raise SettingsError(f"targets: observe.{exact[0]} needs noise, to be told from clutter")
     if not model.observations:
         raise SettingsError("targets: the model needs `observe`, for what a detection reads")
 
