@@ -7,9 +7,11 @@ nobody wants any more stops at its next step.
 """
 
 import asyncio
+import math
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
+from functools import partial
 from time import perf_counter
 from typing import Any, TypeVar
 
@@ -17,27 +19,52 @@ from nestrack.kernels.core import interrupts
 
 T = TypeVar("T")
 SLICE = 0.005
+_TURN = 0.1  # Of a long job.
 _MOST_OVERRUNS = 256
 Done = Callable[[Any, Exception | None], None]
+
+
+class LongJobs:
+    """While small jobs are about, long ones take turns, so as to leave them a core.
+
+    That also leaves them few rivals for the interpreter's lock, which each row needs many times.
+    """
+
+    def __init__(self, cores: int) -> None:
+        self.small_job_at = -math.inf
+        self._at_once = max(cores - 1, 1)
+        self._queue: deque[Task] = deque()  # The first few may run.
+        self._moved = threading.Condition()
+
+    def take_turn(self, task: "Task") -> None:
+        """Go to the back, and wait. One that is ahead may never come by again, so not for long."""
+        self.leave(task)
+        if perf_counter() < self.small_job_at + 1:
+            with self._moved:
+                self._queue.append(task)
+                wait = 2 * _TURN * len(self._queue)
+                self._moved.wait_for(lambda: self._queue.index(task) < self._at_once, wait)
+
+    def leave(self, task: "Task") -> None:
+        with self._moved:
+            if task in self._queue:
+                self._queue.remove(task)
+                self._moved.notify_all()
 
 
 class Task:
     """A job in a pool."""
 
-    __slots__ = ("done", "is_overrun", "is_unwanted", "job", "started")
+    __slots__ = ("done", "is_overrun", "is_unwanted", "job", "started", "turn_ends")
 
     def __init__(self, job: Callable[[], Any], done: Done) -> None:
         self.job, self.done = job, done
-        self.started = 0.0
+        self.started = self.turn_ends = 0.0
         self.is_overrun = self.is_unwanted = False
 
     def stop(self) -> None:
         """Have it end with `Interrupted`, unless it finishes first."""
         self.is_unwanted = True
-
-    def check(self) -> None:
-        if self.is_unwanted:
-            raise interrupts.Interrupted
 
 
 class Pool:
@@ -46,7 +73,14 @@ class Pool:
     A job that has run for `patience` seconds no longer counts against its threads.
     """
 
-    def __init__(self, name: str, threads: int, patience: float | None = None) -> None:
+    def __init__(
+        self,
+        name: str,
+        threads: int,
+        patience: float | None = None,
+        long_jobs: LongJobs | None = None,
+    ) -> None:
+        self._long_jobs = long_jobs or LongJobs(threads)
         self._name = name
         self._unstarted = threads
         self._patience = patience
@@ -124,6 +158,7 @@ class Pool:
             with self._guard:
                 if task := self._waiting.popleft() if self._waiting else None:
                     task.started = perf_counter()
+                    task.turn_ends = task.started + _TURN
                     self._running.add(task)
                 else:
                     self._sleepers.append(alarm)
@@ -132,14 +167,23 @@ class Pool:
             elif not self._perform(task):
                 return
 
+    def _between_steps(self, task: Task) -> None:
+        if perf_counter() > task.turn_ends:
+            self._long_jobs.take_turn(task)
+            task.turn_ends = perf_counter() + _TURN
+        if task.is_unwanted:
+            raise interrupts.Interrupted
+
     def _perform(self, task: Task) -> bool:
         """Return whether this thread still belongs to the pool."""
-        interrupts.set_hook(task.check)
+        interrupts.set_hook(partial(self._between_steps, task))
         try:
             outcome = task.job(), None
         except Exception as error:
             outcome = None, error  # type: ignore[assignment]
         interrupts.set_hook(None)
+        if task.turn_ends > task.started + _TURN:
+            self._long_jobs.leave(task)
         with self._guard:
             self._running.remove(task)
         done, task.job, task.done = task.done, _nothing, _nothing  # They may hold a tracker.
@@ -158,7 +202,9 @@ class Pools:
     """The server's pools. Sessions whose rows are known to be long have one of their own."""
 
     def __init__(self, threads: int) -> None:
-        self.quick = Pool("quick", threads, patience=4 * SLICE)
-        self.heavy = Pool("heavy", max(threads, 2), patience=1.0)
-        self.chores = Pool("chores", 4, patience=0.1)
-        self.reruns = Pool("reruns", 1)  # However many smooth at once, they take one core.
+        self.long_jobs = long_jobs = LongJobs(threads)
+        self.quick = Pool("quick", threads, 4 * SLICE, long_jobs)
+        self.heavy = Pool("heavy", max(threads, 2), 1.0, long_jobs)
+        self.chores = Pool("chores", 4, 0.1, long_jobs)
+        # However many smooth at once, they take one core; and jobs here run in their order.
+        self.reruns = Pool("reruns", 1, None, long_jobs)

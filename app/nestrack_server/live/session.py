@@ -362,6 +362,8 @@ class Session:
         if error:
             self._fail(error)
             return
+        if self._loader.row_pool is self._pools.quick:
+            self._pools.long_jobs.small_job_at = perf_counter()
         self._unfiltered_rows -= sum(len(frame.rows) for frame in frames)
         if frames and not self.header.durable:
             self._deliver(frames)  # Nothing can read the log before this callback returns.

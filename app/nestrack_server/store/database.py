@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import sqlite3
 import threading
 from collections import defaultdict
@@ -11,6 +12,7 @@ from contextlib import nullcontext, suppress
 from itertools import chain
 from pathlib import Path
 from queue import Empty, SimpleQueue
+from time import monotonic
 from typing import Any, NamedTuple, TypeVar
 
 from nestrack_server.common.errors import Damaged, DiskFull, Internal, Refusal, Unavailable
@@ -50,6 +52,7 @@ class Database:
         self._writer: threading.Thread | None = None
         self.failing = False
         self.space = Space(path)
+        self._added_at = -math.inf
         self.before_adding: Callable[[sqlite3.Connection], None] | None = None
 
     def start(self, prepare: Callable[[sqlite3.Connection], None]) -> None:
@@ -103,8 +106,17 @@ class Database:
         An action may raise a Refusal only before it has changed anything, and may be run again.
         A write that adds data gives its `size` in bytes. Any other may use up the disk's reserve.
         """
+        if inserts:
+            self._added_at = monotonic()
         result: T = await self._queue(action, inserts or {}, size, alone=False)
         return result
+
+    async def give_way(self, since: float) -> None:
+        """Pause after a step of bulk work that began at a monotonic time, if rows are arriving."""
+        if self._added_at > since - 1:
+            # A checkpoint for each step is short. The automatic one would stall a commit.
+            await self.maintain(lambda db: db.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall())
+            await asyncio.sleep(min(monotonic() - since, 1))
 
     async def maintain(self, action: Callable[[sqlite3.Connection], T]) -> T:
         """Run `action` under the write lock, but outside any transaction."""

@@ -8,6 +8,7 @@ import asyncio
 import logging
 from collections.abc import Callable
 from sqlite3 import Connection
+from time import monotonic
 
 from nestrack_server.common.errors import Refusal, Unavailable
 from nestrack_server.common.options import KIB, MIB
@@ -19,7 +20,7 @@ from nestrack_server.store.space import pragma
 logger = logging.getLogger("nestrack.store")
 
 LAST = 2**63 - 1
-_STEP_ROWS, _STEP_BYTES, _STEP_PAGES = 500, 512 * KIB, 128
+_STEP_ROWS, _STEP_BYTES, _STEP_PAGES = 500, 512 * KIB, 256
 _SMALL_STORE = 32 * MIB  # One that can be rewritten while rows wait.
 _RETRY_SECONDS = 2
 Check = Callable[[], None]
@@ -57,8 +58,11 @@ async def delete_all(database: Database, sql: str, values: tuple[int, ...], chec
         check()
         return db.execute(sql, values).rowcount
 
-    while await database.write(some):
-        pass
+    began = monotonic()
+    is_bulk = await database.write(some)
+    while is_bulk and await database.write(some):  # One step, as for most checkpoints, is no bulk.
+        await database.give_way(began)
+        began = monotonic()
 
 
 async def trim(database: Database, key: int, before: Position, check: Check) -> None:
@@ -118,8 +122,10 @@ class Reclaimer:
         while self._hidden:
             await self._sweep(self._hidden[0])
             del self._hidden[0]
+        began = monotonic()
         while await database.maintain(self._shrink):
-            pass
+            await database.give_way(began)
+            began = monotonic()
         for pause in (0.01, 0.05, 0.2, 0):
             if await database.maintain(empty_log):
                 return

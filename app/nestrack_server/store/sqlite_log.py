@@ -4,6 +4,7 @@ from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing, closing
 from functools import partial
 from sqlite3 import Connection
+from time import monotonic
 from typing import Any, cast
 from weakref import WeakValueDictionary
 
@@ -134,7 +135,9 @@ class SQLiteLog(Log):
                     edited.append((data, self._key, *batch.end))
                     size += len(data) + 8192
                     if size > _PAGE_BYTES:
+                        began = monotonic()
                         await self._database.write(partial(put, edited))
+                        await self._database.give_way(began)
                         edited, size = [], 0
         await self._database.write(partial(put, edited))
 
