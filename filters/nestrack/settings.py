@@ -1,10 +1,10 @@
 """A tracker's settings. What is left as None is resolved from the model."""
 
-import json
 import math
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Literal
 
+import orjson
 from pydantic import (
     BaseModel,
     BeforeValidator,
@@ -59,9 +59,9 @@ def _as_geojson(shape: Any) -> Any:
     """Return plain JSON data, also of tuples, arrays and the shapes of Shapely and its like."""
     shape = getattr(shape, "__geo_interface__", shape)
     try:
-        return json.loads(json.dumps(shape, default=lambda array: array.tolist(), allow_nan=False))
-    except (AttributeError, TypeError, ValueError, RecursionError):
-        raise ValueError("must be GeoJSON, with finite numbers") from None
+        return orjson.loads(orjson.dumps(shape, default=lambda array: array.tolist()))
+    except TypeError:
+        raise ValueError("must be GeoJSON") from None
 
 
 _Params = Annotated[dict[str, float], BeforeValidator(_flat)]

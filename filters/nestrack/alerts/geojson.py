@@ -1,10 +1,13 @@
 """Read and check the GeoJSON polygons of the setting `regions`."""
 
+import hashlib
 import re
 from collections.abc import Mapping
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
+import orjson
 
 from nestrack.errors import SettingsError
 from nestrack.kernels.core.arrays import Reals
@@ -19,14 +22,30 @@ _FAULTS = {
     "Interior is disconnected": "its holes cut it in two",
     "Too few points in geometry component": "a ring has no area",
 }
+_MOST_IN_A_POLYGON = 50_000  # Checking that a jagged one doesn't cross itself takes quadratic time.
+# A change of one rule, and a second tracker of a session, find its regions already built.
+_built: WeakValueDictionary[bytes, Region] = WeakValueDictionary()
 
 
 def read_regions(given: Mapping[str, Mapping[str, Any]]) -> dict[str, Region]:
-    polygons = {name: _polygons(f"regions.{name}", shape) for name, shape in given.items()}
-    count = sum(len(ring) for parts in polygons.values() for x in parts.values() for ring in x)
-    if count > MOST_VERTICES:
-        raise SettingsError(f"regions: {count:,} vertices; the limit is {MOST_VERTICES:,}", "limit")
-    return {name: Region(name, _rings_of_union(parts)) for name, parts in polygons.items()}
+    regions, count = {}, 0
+    for name, shape in given.items():
+        digest = hashlib.sha256(orjson.dumps([name, shape])).digest()
+        if (region := _built.get(digest)) is None:
+            parts = _polygons(f"regions.{name}", shape)
+            sizes = {place: sum(map(len, rings)) for place, rings in parts.items()}
+            for place, size in sizes.items():
+                _check_size(place, size, _MOST_IN_A_POLYGON)
+            _check_size("regions", count + sum(sizes.values()), MOST_VERTICES)
+            region = _built[digest] = Region(name, _rings_of_union(parts))
+        regions[name], count = region, count + (len(region.tree) + 1) // 2
+        _check_size("regions", count, MOST_VERTICES)
+    return regions
+
+
+def _check_size(place: str, vertices: int, most: int) -> None:
+    if vertices > most:
+        raise SettingsError(f"{place}: {vertices:,} vertices; the limit is {most:,}", "limit")
 
 
 def _polygons(place: str, shape: Any, depth: int = 0) -> dict[str, list[Reals]]:
