@@ -28,6 +28,7 @@ from nestrack.model.language.graph import Node, call, leaves, rewrite, substitut
 from nestrack.model.language.rotations import Quaternion
 
 MOST_BRANCHES = 64
+_DRAWS = ("gauss", "uniform", "draw")
 _MOST_SCALES, _MOST_BOXES, _EXACT_COUNTS = 5, 9, 3
 # Where a heavy-tailed noise's scales lie, in standard deviations of their logarithm.
 _SCALE_POINTS = {
@@ -62,6 +63,8 @@ def in_stages(model: Model, columns: Mapping[str, Node], prior: bool, most: int)
     A switch is a discrete column that moves by itself, such as one sensor's fault. Each can take
     its turn after the others, and then costs only its own branches.
     """
+    if not any(x.op != "gauss" or is_part(x) for x in leaves(columns.values(), *_DRAWS)):
+        return [Branching(dict(columns), {})]
     if most == 1 or len(_Lowering(model, prior, 1)(columns)) <= most:
         return [branch(model, columns, prior, most)]
     graph = model.graph
@@ -113,7 +116,7 @@ class _Lowering:
             if node.value[:-1] not in self._rotations:
                 tilts = math.ceil(TILTS * self._levels / _MOST_BOXES) if self._levels > 1 else 1
                 self._rotations[node.value[:-1]] = any_rotation(node, tilts, self._choose)
-            return self._rotations[node.value[:-1]][node.value[-1]]  # type: ignore[no-any-return]
+            return self._rotations[node.value[:-1]][node.value[-1]]
         if node.op != "draw":
             return None
         return self._draw(law_of(node).with_parameters(args), node.value[1])

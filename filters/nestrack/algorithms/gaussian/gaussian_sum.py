@@ -23,6 +23,7 @@ from nestrack.algorithms.base import (
     Step,
     Widening,
 )
+from nestrack.algorithms.gaussian.any_rotation import TILTS
 from nestrack.algorithms.gaussian.draws import MOST_BRANCHES
 from nestrack.algorithms.gaussian.programs import NO_PROGRAM, Programs
 from nestrack.algorithms.gaussian.stiff_moves import stiffly_moved
@@ -54,8 +55,6 @@ _NOTHING = np.ones(1), np.empty((1, 1, 0))
 _STRAIGHT = 0.3
 # A sum of many is usually bent since it has many peaks, which stages don't help.
 _FEW, _TOO_BENT_FOR_MANY = 8, 5.0
-# Enough to cover a rotation that is not known at all.
-_LEAST_FOR_ROTATIONS = 24
 _MOST_STAGES, _KEPT_IN_STAGES = 12, 24
 
 
@@ -120,7 +119,7 @@ class GaussianSum(Filter):
         usual = min(default_components(self.model), 200 // branches)
         least = MOST_BRANCHES if self.programs.has_switches else branches
         if self.model.rotations:
-            least = max(least, _LEAST_FOR_ROTATIONS)
+            least = max(least, TILTS)
         self.settings.components = self.settings.components or max(usual, least)
         return self.settings.components
 

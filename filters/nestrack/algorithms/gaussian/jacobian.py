@@ -34,6 +34,7 @@ def jacobian(
     """Expand the outputs that have kinds, by the variables that are not known; None if dense."""
     graph = variables[0].graph
     zero, half = graph.const(0), graph.const(0.5)
+    axes = [[half if each == axis else zero for each in range(3)] for axis in range(3)]
     reals = [graph.state(f"w:{k}") for k in range(len(variable_kinds) // 3)]
     seeds = {x: {number: graph.const(1)} for number, x in enumerate(variables) if x not in known}
     as_quaternions: dict[Node, Node] = {}
@@ -42,7 +43,7 @@ def jacobian(
         q = Quaternion(reals[first // 3], *vector)
         as_quaternions |= zip(vector, q.vector(), strict=True)
         as_quaternions |= zip(Quaternion.from_vector(vector), q, strict=True)
-        changes = [Quaternion(zero, *[zero] * k, half, *[zero] * (2 - k)) @ q for k in range(3)]
+        changes = [Quaternion(zero, *axis) @ q for axis in axes]
         for part, slopes in zip(q, zip(*changes, strict=True), strict=True):
             seeds[part] = dict(enumerate(slopes, first))
 

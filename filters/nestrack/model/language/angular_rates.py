@@ -60,7 +60,7 @@ class AngularRates:
 
     def finish(self, motion: Motion) -> None:
         """Put a motion in terms of the rotations again."""
-        graph, meaning = self._graph, {}
+        graph, meaning = self._graph, dict[Node, Node]()
         read = set(leaves(motion.moves.values(), "state")) if self._turning else set()
         for columns in self._turning:
             own, old = self._leaves("", columns), self._leaves("old:", columns)

@@ -147,9 +147,9 @@ class Model:
                     f"accumulators: {name!r} {problem}", equation=f"accumulators.{name}"
                 )
         self.restarted_by_null = frozenset(named.values())
-        self.restarts = {f"{RESTART}:{source}": (source,) for source in named.values()} or (
-            {RESTART: self.observations} if self.accumulators else {}
-        )
+        self.restarts: dict[str, tuple[str, ...]] = {
+            f"{RESTART}:{source}": (source,) for source in named.values()
+        } or ({RESTART: self.observations} if self.accumulators else {})
         return {x: f"{RESTART}:{named[x]}" if named else RESTART for x in self.accumulators}
 
     def start_note(self, names: Iterable[str]) -> str:
@@ -206,12 +206,16 @@ class Model:
 
     @cached_property
     def predictable(self) -> tuple[str, ...]:
-        """The observations that can be forecast or simulated, as they don't read their own value."""
-        own = {x: self.graph.scalar(f"y:{x}") for x in self.observations if x in self._copied}
-        circular = {x for x, y in own.items() if y in walk(self.marginals[x].parameters())}
-        return tuple(
-            x for x in self.observations if x not in circular and x not in self.constraints
-        )
+        """The observations that can be forecast or simulated: they don't need their own value."""
+        graph = self.graph
+        absent = {graph.scalar(f"has:{name}"): graph.const(0) for name in self._copied}
+
+        def is_circular(name: str) -> bool:
+            given = self.marginals[name].parameters()
+            own = name in self._copied and graph.scalar(f"y:{name}") in walk(given)
+            return own and graph.const(math.nan) in walk(substitute(given, absent))
+
+        return tuple(x for x in self.observations if not (x in self.constraints or is_circular(x)))
 
     def _log_likelihood(self, name: str) -> Node:
         value = self.graph.scalar(f"y:{name}")
@@ -235,10 +239,10 @@ def _reported_states(declared: Declarations) -> tuple[str, ...]:
 def _declare_jump_amounts(declared: Declarations) -> None:
     """A jump that is just a new name, as in `{amount: dose}`, declares that as an increment."""
     sections = [declared.equations[x] for x in ("initial", "let", "observe", "outputs")]
-    sections += [declared.params, declared.inputs, declared.attributes, declared.copies]
     noises = (name for group in declared.noise for name in group.names)
     known = {"t", "dt", "pi", "π", *noises, *declared.indices, *declared.tables}
-    known.update(declared.increments, *sections)
+    known.update(declared.increments, declared.params, declared.inputs, *sections)
+    known.update(declared.attributes, declared.copies)
     stems = {name.partition("[")[0] for name in known}
     for equation in declared.equations["jumps"].values():
         name = equation.text.strip()

@@ -39,8 +39,8 @@ class Quaternion(NamedTuple):
         """Turn by roll about the world's x axis, then by pitch about y, then by yaw about z."""
         zero, turns = angles[0].graph.const(0), []
         for axis, angle in enumerate(angles):
-            sine = call("sin", 0.5 * angle)
-            turns.append(cls(call("cos", 0.5 * angle), *[zero] * axis, sine, *[zero] * (2 - axis)))
+            sines = [call("sin", 0.5 * angle) if each == axis else zero for each in range(3)]
+            turns.append(cls(call("cos", 0.5 * angle), *sines))
         return turns[2] @ turns[1] @ turns[0]
 
     @classmethod
