@@ -1,5 +1,6 @@
 """A row of a stream, and the checks that need no model."""
 
+import functools
 import math
 import numbers
 import re
@@ -7,7 +8,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from itertools import chain
+from itertools import chain, repeat
 from typing import Annotated, Any
 
 import numpy as np
@@ -254,10 +255,42 @@ def _cell(name: str, value: object) -> float | str | None:
     return _plain(value)
 
 
+class DetectionTable(list[dict[str, float | str]]):
+    """Detections that came as arrays of finite numbers, which the filter can use as they are."""
+
+    names: tuple[str, ...]
+    table: Any
+    """(names, detections)"""
+
+
+def _as_table(columns: dict[Any, Any]) -> DetectionTable | None:
+    for column in columns.values():
+        if type(column) is not np.ndarray or column.dtype.kind not in "fiu":
+            return None
+    try:
+        table = np.array([*columns.values()], float)
+    except ValueError:
+        return None
+    if table.ndim != 2 or table.shape[1] > MOST_DETECTIONS or not np.isfinite(table).all():
+        return None
+    names = _checked_names(tuple(columns))
+    found = DetectionTable(map(dict, map(zip, repeat(names), table.T.tolist())))
+    found.names, found.table = names, table
+    return found
+
+
+@functools.lru_cache(64)
+def _checked_names(names: tuple[Any, ...]) -> tuple[str, ...]:
+    _read_list("detections", [dict.fromkeys(names, 0.0)])
+    return names
+
+
 def _read_detections(given: Any) -> list[dict[str, float | str]]:
     """Return a canonical list of a list, or of columns: lists, arrays or those of a data frame."""
     if isinstance(given, list | tuple):
         return _read_list("detections", given)
+    if type(given) is dict and (table := _as_table(given)) is not None:
+        return table
     fields = getattr(getattr(given, "dtype", None), "names", None)
     names = given if isinstance(given, Mapping) else getattr(given, "columns", fields)
     form = 'must be a list of objects, or an object of lists such as {"x": [1, 2], "y": [3, 4]}'
@@ -265,7 +298,7 @@ def _read_detections(given: Any) -> list[dict[str, float | str]]:
         raise RowError(f"detections: {form}")
     names, gaps = list(names), False
     columns: list[Any] = []
-    _read_list("detections", [dict.fromkeys(names, 0.0)])
+    _checked_names(tuple(names))
     for name in names:
         column = given[name]
         column = column.tolist() if hasattr(column, "tolist") else column
