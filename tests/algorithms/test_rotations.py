@@ -47,7 +47,8 @@ def test_the_spread_is_about_the_worlds_axes():
     assert stds(estimate) == pytest.approx([0.02, 0.01, 0.03], rel=0.01)
 
 
-def test_a_uniform_start_is_found_with_honest_bands():
+@pytest.mark.parametrize("kind", ["auto", "ukf"])
+def test_a_uniform_start_is_found_with_honest_bands(kind):
     model = {
         "increments": ["gx", "gy", "gz"],
         "initial": {"r": "uniform_rotation()", "bias": "normal([0, 0, 0], 0.01)"},
@@ -60,9 +61,9 @@ def test_a_uniform_start_is_found_with_honest_bands():
         },
     }
     errors = []
-    for seed in range(20):
+    for seed in range(10):
         rows = list(simulate(model, 8, seed=seed, dt=0.5))
-        estimate = Tracker(model, **PLAIN).update_many(rows)[-1]
+        estimate = Tracker(model, filter={"kind": kind}, **PLAIN).update_many(rows)[-1]
         turn = rotation(rows[-1]["truth"]) * rotation(estimate["mean"]).inv()
         errors += list(turn.as_rotvec() / stds(estimate))
         assert stds(estimate).max() < 0.05

@@ -92,7 +92,6 @@ def _own(belief: Belief) -> GaussianBelief:
 
 class GaussianSum(Filter):
     defaults: ClassVar[dict[str, Any]] = {"components": None}
-    most_branches: ClassVar[int] = MOST_BRANCHES
 
     def __init__(self, model: Model, settings: FilterSettings, splits: Sequence[Split]) -> None:
         super().__init__(model, settings, ())
@@ -100,7 +99,7 @@ class GaussianSum(Filter):
         try:
             if self._size > MOST_STATES:
                 raise SettingsError(f"it has over {MOST_STATES} states")
-            self.programs = Programs(model, self.layout, self.most_branches)
+            self.programs = Programs(model, self.layout, self._limit_branches())
         except SettingsError as error:
             cause = f"{settings.kind} can't take this model, since {error.detail}; use auto"
             raise SettingsError(cause) from None
@@ -113,6 +112,9 @@ class GaussianSum(Filter):
         self.has_bounds = self._support.has_bounds
         noises = len(leaves(self.programs.motion.columns.values(), "gauss"))
         self._variables = self._size + max(noises, self._size)
+
+    def _limit_branches(self) -> int:
+        return MOST_BRANCHES
 
     def _limit_components(self) -> int:
         branches = len(self.programs.motion)

@@ -58,6 +58,10 @@ class Declarations:
         self.fallbacks: dict[str, str] = {}
         for name, (key, bindings) in self._instances("inputs", spec.inputs).items():
             start = spec.inputs[key]
+            if isinstance(start, list):
+                self.inputs |= {spelled(name, place): x for place, x in _entries(start)}
+                limits.require("names", len(self.inputs), "names")
+                continue
             if isinstance(start, str):
                 match = None if start in spec.observe else _COPY_OR.fullmatch(start)
                 self.fallbacks[name] = self._spelled(match[1] if match else start, bindings)
