@@ -1,9 +1,10 @@
 """Does the dashboard stay as light late in a long stream as early in it?
 
-    python -m benchmarks.dashboard [--rows 60000] [--rate 1000] [--members 5000]
+    python -m benchmarks.dashboard [--rows 60000] [--rate 1000] [--members 10000] [--map]
 
 Streams rows at a steady rate to a session that Chromium shows, and reports on each third. With
-`--members` the session is a fleet of that many, whose rows come in turn.
+`--members` the session is a fleet of that many, whose rows come in turn. `--map` puts them
+on the map, with tiles from a server on loopback.
 """
 
 import argparse
@@ -15,6 +16,7 @@ import time
 from nestrack_client import Client
 from tests.dashboard.browser import chromium
 from tests.dashboard.pages import tile
+from tests.dashboard.tiles import TileServer
 from tests.servers import Server
 
 MODEL = "constant-velocity"
@@ -29,11 +31,17 @@ def longest_task(trace):
     return max(x.get("tdur", 0) for x in events if x["name"] == "RunTask" and x["tid"] in own) / 1e3
 
 
-def fleet_rows(members, count):
+def fleet_rows(members, count, on_map):
     gauss = random.Random(1).gauss
     places = [(gauss(0, 8), gauss(0, 8)) for _ in range(members)]
+
+    def values(x, y):
+        if on_map:
+            return {"lon": gauss(x / 100, 5e-5), "lat": gauss(y / 100, 5e-5)}
+        return {"zx": gauss(x, 1), "zy": gauss(y, 1)}
+
     return [
-        {"key": f"van {number % members}", "values": {"zx": gauss(x, 1), "zy": gauss(y, 1)}}
+        {"key": f"van {number % members}", "values": values(x, y)}
         for number in range(count)
         for x, y in [places[number % members]]
     ]
@@ -45,17 +53,20 @@ def main():
     parser.add_argument("--rate", type=float, default=1000, help="rows a second")
     parser.add_argument("--span", default="10000", help="rows on show")
     parser.add_argument("--members", type=int, default=0)
+    parser.add_argument("--map", action="store_true", help="with --members")
     options = parser.parse_args()
     with (
         tempfile.TemporaryDirectory() as folder,
-        Server(folder) as server,
+        TileServer() as tiles,
+        Server(folder, "--tiles", tiles.template) as server,
         Client(server.url) as client,
         chromium() as browser,
     ):
         fleet = {"fleet": {}} if options.members else {}
-        session = client.create_session(MODEL, id="long", filter={"kind": "kalman"}, **fleet)
+        model = "gps" if fleet and options.map else MODEL
+        session = client.create_session(model, id="long", filter={"kind": "kalman"}, **fleet)
         if fleet:
-            rows = fleet_rows(options.members, options.rows // 3)
+            rows = fleet_rows(options.members, options.rows // 3, options.map)
             session.send(rows[: options.members])
         else:
             rows = [
@@ -66,7 +77,7 @@ def main():
         page.goto(server.url)
         if not fleet:
             page.get_by_label("Rows on show").select_option(options.span)
-        page.locator(".js-plotly-plot" if fleet else ".summary").wait_for()
+        page.locator(".js-plotly-plot, .map[data-view]" if fleet else ".summary").first.wait_for()
         tools = page.context.new_cdp_session(page)
         tools.send("Performance.enable", {"timeDomain": "threadTicks"})
 

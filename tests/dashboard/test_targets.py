@@ -29,6 +29,13 @@ def test_the_page_shows_labelled_tracks_among_the_detections(page, server):
     clutter, tracked = traces(page, "Detections")
     assert len(clutter["x"] + tracked["x"]) == sum(len(row["detections"]) for row in rows[-10:])
 
+    box(page, "Smoothed").check()
+    items = server.http.get(f"/v1/sessions/{session}/smoothed").json()["items"]
+    wanted = sorted(track["mean"]["x"] for item in items for track in item["tracks"])
+    drawn = traces(page, "Targets", f"data.some(({{ x }}) => x.includes({wanted[0]}))")
+    trails = [x for trace in drawn if not trace.get("name") for x in trace["x"] if x is not None]
+    assert sorted(trails) == wanted
+
 
 def test_simulating_feeds_scans(page, server):
     visit(page, server.create(model=LINE, targets=ON_A_LINE))

@@ -46,9 +46,7 @@ def test_a_read_only_key_watches_under_a_prefix_and_is_offered_no_change(tmp_pat
             client.session(session).update(y=1)
 
         # A revoked key's sessions leave the list, and the key can be dropped.
-        keys.write_text("writing-key lab\n")
-        server.kill()
-        server.start()
+        page.route("**/v1/**", lambda route: route.continue_(headers=server.headers("revoked")))
         expect(page.locator("#connection")).to_have_text("Key needed")
         expect(page.locator("nav a")).to_have_count(0)
         with page.expect_event("load"):

@@ -19,7 +19,8 @@ _MEDIA_TYPES = {
     ".svg": "image/svg+xml",
 }
 
-# Plotly adds an empty <style> element and fills it through the CSSOM. This is the hash of "".
+# Plotly adds empty styles, as elements and attributes, and fills them through the CSSOM. This is
+# the hash of "", so no other style may be inline.
 _EMPTY_STYLE = "'sha256-47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU='"
 _OPENSTREETMAP = {
     "url": "https://tile.openstreetmap.org/{z}/{x}/{y}.png",
@@ -46,7 +47,7 @@ def _headers(tiles: dict[str, Any] | None) -> dict[str, str]:
         "default-src 'none'",
         "script-src 'self'",
         "worker-src blob:",  # MapLibre's.
-        f"style-src 'self' {_EMPTY_STYLE}",
+        f"style-src 'self' 'unsafe-hashes' {_EMPTY_STYLE}",
         f"img-src 'self' data: blob:{other}",  # Plotly makes a heat map an image.
         f"connect-src 'self'{other}",
         "base-uri 'none'",

@@ -118,21 +118,21 @@ export async function askForAlert({ session, signal, onChanged }, plane) {
       () => "condition",
       () => when(condition.value),
     ],
+    silent: [
+      "It falls silent",
+      ["silence"],
+      () => "silent",
+      () => ({ silent: readNumber(silence, "The time") }),
+    ],
     ...(!info.targets && {
-      silent: [
-        "It falls silent",
-        ["silence"],
-        () => "silent",
-        () => ({ silent: readNumber(silence, "The time") }),
-      ],
       sensor: ["A sensor is faulty", ["sensor"], () => "faulty", () => ({ sensor: sensor.value })],
-      status: [
-        "The estimate has a status",
-        ["status", "lasting"],
-        () => status.value,
-        () => ({ status: status.value, ...lasts() }),
-      ],
     }),
+    status: [
+      "The estimate has a status",
+      ["status", "lasting"],
+      () => status.value,
+      () => ({ status: status.value, ...lasts() }),
+    ],
   };
   const kind = select(Object.entries(kinds).map(([value, [label]]) => [value, label]));
   const name = text();

@@ -148,7 +148,7 @@ function eventsPanel(session) {
   function update({ info, key, alerts: { count, events } }) {
     element.hidden = !info.events && !Object.keys(info.alerts ?? {}).length;
     const part = key === undefined && events.length < count ? ` of ${format.count(count)}` : "";
-    const none = count < info.events ? "Loading" : "None yet";
+    const none = info.events && !count ? "Loading" : "None yet";
     setText(total, events.length ? `The newest ${events.length}${part}` : none);
     if (shown !== (shown = events)) fill(body, events.map(line).reverse());
   }

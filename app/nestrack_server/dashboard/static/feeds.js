@@ -21,6 +21,7 @@ const READING = {
   timeUnit: ["Time unit", "ms"],
   timeFormat: ["Time format", "%d/%m/%Y %H:%M"],
   timezone: ["Time zone", "Europe/Paris"],
+  fps: ["Frames a second", "30"],
 };
 
 async function run(session, text, work) {
@@ -252,7 +253,7 @@ export async function askToUpload(session, signal) {
       field(
         "File",
         file,
-        `CSV, TSV, JSON Lines, GPX or NMEA. The model reads ${format.names(known, 12)}.`,
+        `CSV, TSV, JSON Lines, Parquet, GPX or NMEA. The model reads ${format.names(known, 12)}.`,
       ),
       info.fleet && field("Key column", by, "The column that names each row's member."),
       info.index > 0 && el("label.tools", {}, reset, "Reset the session first"),

@@ -6,14 +6,17 @@ const TRAIL = 60; // Estimates.
 const MOST_TRAIL_ROWS = 3000; // Of history, read at one time.
 const MOST_TRAILED = 500; // In a larger fleet, trails grow only while the page looks.
 const SHORT_TRAIL = 8;
+const RATE_LOOKS = 4; // Rows a second are counted over so many readings of the fleet.
 const WILD_LEAP = 86_400; // Seconds.
 
 /** Returns the session's state and its members; `old` itself if nothing has changed. */
 export async function readFleet(session, old, signal) {
   const [info, time] = [await session.info(), performance.now()];
   const same = old && JSON.stringify(info) === JSON.stringify(old.info);
+  const looks = [...(old?.looks.slice(-RATE_LOOKS) ?? []), { time, index: info.index }];
+  const rate = Math.max((1000 * (info.index - looks[0].index)) / (time - looks[0].time) || 0, 0);
   // Resetting one member changes nothing in the session's state, so look again now and then.
-  if (same && time - old.time < 10_000) return old.rate ? { ...old, rate: 0 } : old;
+  if (same && time - old.time < 10_000) return old.rate ? { ...old, looks, rate } : old;
   const trails = new Map(old?.members.map(({ key, trail }) => [key, trail]));
   const isSmall = info.members <= MOST_TRAILED;
   const extend = (key, { index, t, mean, withdrawn, starts_run: starts }) => {
@@ -42,9 +45,8 @@ export async function readFleet(session, old, signal) {
     }
     after = page.next;
   } while (after != null && members.length < MOST_MEMBERS && !signal.aborted);
-  const rate = old ? (1000 * (info.index - old.info.index)) / (time - old.time) : 0;
   const partial = after != null;
-  return { info, members, partial, time, rate: Math.max(rate, 0), now: streamTime(members) };
+  return { info, members, partial, time, looks, rate, now: streamTime(members) };
 }
 
 /** Returns the latest time of any member, but not of a lone one whose clock is far ahead. */

@@ -144,7 +144,7 @@ async function forecastOf(session, key, horizon) {
 }
 
 /** Returns the smoothed estimates of the rows on show, thinned as those are, in order of time. */
-async function smoothedOf(session, key, { points, latest }, signal) {
+export async function smoothedOf(session, key, { points, latest }, signal) {
   const wanted = new Set(points.map(({ index }) => index));
   const rows = [];
   for await (const row of session.smoothed({ after: points[0].index - 1, key })) {

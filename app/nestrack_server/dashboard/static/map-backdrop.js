@@ -57,6 +57,7 @@ export class MapBackdrop {
   #wanted = el("input", { type: "checkbox", onchange: () => this.#showTiles(true) });
   tools = tiles ? el("label.toggle", {}, this.#wanted, tiles.name) : [];
   #map;
+  #moved;
   #ready;
   #following = true; // Until the user moves the map.
   #bounds = null;
@@ -65,6 +66,7 @@ export class MapBackdrop {
 
   /** `moved` is called whenever places come to lie at other pixels. */
   constructor(signal, moved) {
+    this.#moved = moved;
     const chosen = localStorage.getItem(`${TILES_KEY} ${tiles?.url}`);
     this.#wanted.checked = Boolean(tiles) && (chosen ? chosen === "true" : tiles.shown);
     this.#ready = this.#open(signal, moved).catch((error) =>
@@ -90,7 +92,11 @@ export class MapBackdrop {
     map.on("movestart", ({ originalEvent }) => originalEvent && this.hold());
     map.on("wheel", () => this.hold());
     map.on("move", moved);
-    const resized = new ResizeObserver(() => this.#follow());
+    const resized = new ResizeObserver(() => {
+      this.#fitted = false;
+      this.#map?.resize();
+      this.#follow();
+    });
     resized.observe(this.element);
     signal.addEventListener("abort", () => resized.disconnect());
     const report = (failed) => {
@@ -102,7 +108,7 @@ export class MapBackdrop {
     map.on("error", ({ sourceId }) => sourceId && report(true));
     map.on("sourcedata", ({ tile }) => tile?.state === "loaded" && report(false));
     await map.once("load");
-    [this.#map, this.moved] = [map, moved];
+    this.#map = map.resize();
   }
 
   /** Stops following the things, so that the map stays where it is. */
@@ -130,7 +136,7 @@ export class MapBackdrop {
     } else map.removeLayer("tiles").removeSource("tiles");
     this.#tilesFail = false;
     this.#showCredit();
-    this.moved();
+    this.#moved();
   }
 
   #showCredit() {
@@ -149,7 +155,7 @@ export class MapBackdrop {
     this.#showTiles(false); // Only now, so that no tiles of another place are fetched.
   }
 
-  /** While following, it moves only when something is about to leave the view. */
+  /** While following, it moves only when something is about to leave the view, or all is far off. */
   #follow() {
     const [bounds, view] = [this.#bounds, this.view()];
     if (!bounds || !view || !this.#following) return;
@@ -157,10 +163,12 @@ export class MapBackdrop {
     const [{ right, bottom }, edge] = [view.box, PADDING / 4];
     const inside = ([left, top]) =>
       left > edge && left < right - edge && top > edge && top < bottom - edge;
-    if (this.#fitted && view.toPixels(corners, true).every(inside)) return;
+    const padding = Math.min(PADDING, right / 4, bottom / 4);
+    const camera = this.#map.cameraForBounds(corners, { padding, maxZoom: CLOSEST_FIT });
+    const isClose = camera?.zoom < this.#map.getZoom() + 1.5;
+    if (!camera || (this.#fitted && isClose && view.toPixels(corners, true).every(inside))) return;
     this.#fitted = true;
-    this.#map.resize();
-    this.#map.fitBounds(corners, { padding: PADDING, maxZoom: CLOSEST_FIT, animate: false });
+    this.#map.jumpTo(camera);
   }
 
   /** Returns the `box` in view, and the conversions between places and pixels; or null. */

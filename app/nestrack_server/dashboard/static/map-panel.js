@@ -7,7 +7,7 @@ import * as geometry from "./geometry.js";
 import { hasTruth, truthOf } from "./history.js";
 import { absenceOf, smoothedRows, swatch } from "./panels.js";
 import { Scene } from "./scene.js";
-import { toneOf } from "./targets-figures.js";
+import { toneOf, trailsOf } from "./targets-figures.js";
 
 export const TONES = { ok: "estimate", recovered: "recovered", outlier: "outlier", lost: "lost" };
 
@@ -89,7 +89,7 @@ export function targetsMapPanel(page, plane, locate) {
   function update(live) {
     const { history, detections, info, alerts } = live;
     const trails = Map.groupBy(
-      history.points.flatMap(({ tracks }) => tracks),
+      trailsOf(live).points.flatMap(({ tracks }) => tracks),
       ({ id }) => id,
     );
     const things = (history.latest?.tracks ?? []).map((track) => {

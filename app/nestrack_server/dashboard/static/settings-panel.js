@@ -18,6 +18,7 @@ const TERMS = {
   ],
   ordering: ["Outer states"],
   tuning: ["Tuning"],
+  clutter: ["False detections a scan"],
   recovery: ["Recovery after a jump", onOrOff],
   adapt: ["Adapting noise levels", onOrOff],
   gate: ["Outliers", (gate) => (gate ? `set aside if rarer than ${gate}` : "none are set aside")],
@@ -45,8 +46,13 @@ function plain(value, isInner = false) {
   return isInner && parts.length > 1 ? `(${text})` : text;
 }
 
+const prefixed = (observe = {}) =>
+  Object.fromEntries(Object.entries(observe).map(([name, where]) => [`a false ${name}`, where]));
+
 function termsOf(info) {
-  return Object.entries(info).flatMap(([key, value]) => {
+  const { clutter, ...targets } = info.targets ?? {};
+  const parts = { ...info, targets, clutter: clutter?.rate, ...prefixed(clutter?.observe) };
+  return Object.entries(parts).flatMap(([key, value]) => {
     const [term = key[0].toUpperCase() + key.slice(1), describe = plain] = TERMS[key] ?? [];
     const unused = info.targets && ["gate", "recovery", "tuning", "innovations"].includes(key);
     const automatic = key === "ordering" && info.filter.kind === "auto";

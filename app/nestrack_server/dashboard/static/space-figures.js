@@ -128,7 +128,8 @@ export function closeUpFigure(cloud, { x, y }) {
     const farthest = Math.max(...sample.map((value) => Math.abs(value - mean)));
     const usual = separateModes(cloud).length ? 1.5 * farthest : 4 * cloud.latest.std[state];
     const reach = Math.max(usual, 1.05 * farthest) || 1;
-    return axis({ range: [mean - reach, mean + reach], nticks: 5, tickangle: 0, fixedrange: true });
+    const nticks = Math.abs(mean) > 1000 * reach ? 3 : 5; // Such numbers are long.
+    return axis({ range: [mean - reach, mean + reach], nticks, tickangle: 0, fixedrange: true });
   };
   return {
     data,

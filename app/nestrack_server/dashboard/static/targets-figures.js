@@ -56,6 +56,12 @@ export function detectionsOf(scans, points) {
   return found;
 }
 
+/** Returns the estimates to draw trails of: the smoothed ones, if those are on show. */
+export function trailsOf({ history, smoothed }) {
+  const points = smoothed?.value?.points.filter(history.holds, history);
+  return points?.length ? { points, latest: history.latest } : history;
+}
+
 function dots(name, places, marker) {
   const [x, y] = [0, 1].map((side) => places.map((place) => place[side]));
   return { name, x, y, mode: "markers", marker, hoverinfo: "x+y+name" };
@@ -170,10 +176,15 @@ export function boxesFigure({ points, latest }, detections, [width, height], reg
       2,
     ),
   );
+  // The id of a box that is partly outside the image is written at its edge.
+  const corner = (centre, size, end) => {
+    const [low, high] = [-0.5, 0.5].map((side) => centre + side * Math.abs(size));
+    return high > 0 && low < end ? Math.max(low, 0) : low;
+  };
   const labels = {
     name: "tracks",
-    x: tracks.map(({ mean }) => mean.x - mean.w / 2),
-    y: tracks.map(({ mean }) => mean.y - mean.h / 2),
+    x: tracks.map(({ mean }) => corner(mean.x, mean.w, width)),
+    y: tracks.map(({ mean }) => corner(mean.y, mean.h, height)),
     text: tracks.map((track) => plain(labelOf(track))),
     mode: "text",
     textposition: "top right",

@@ -4,11 +4,11 @@ import { alertPanels, followAlerts } from "./alerts.js";
 import { button, card, el, fill, select, setText, sleep, table } from "./dom.js";
 import { Follower } from "./follower.js";
 import * as format from "./format.js";
-import { pollRefused } from "./hindsight.js";
+import { Poll, pollRefused, smoothedOf } from "./hindsight.js";
 import { regionsIn } from "./geometry.js";
 import { targetsMapPanel } from "./map-panel.js";
 import { parametersOf } from "./names.js";
-import { chartCard, startPanel, swatch, tiles } from "./panels.js";
+import { cautionPanel, chartCard, startPanel, swatch, tiles } from "./panels.js";
 import { parametersPanel } from "./parameters.js";
 import { refusedPanel } from "./sensor-panels.js";
 import { actions, feedBar, pageHeader } from "./session-actions.js";
@@ -54,6 +54,15 @@ export function targetsView(session, info, model, signal, reload) {
   );
   const onChanged = (state) => redraw((follower.info = state));
   const page = { session, signal, onChanged };
+  const smooth = el("input", { type: "checkbox", onchange: () => redraw(smoothed.hurry()) });
+  const smoothTrails = async (old) => {
+    const { history } = follower;
+    if (!smooth.checked || !history.latest) return null;
+    const [last, first] = [history.latest.index, history.points[0].index];
+    if (old?.last === last && old.first === first) return old;
+    return { first, last, points: await smoothedOf(session, undefined, history, signal) };
+  };
+  const smoothed = new Poll(smoothTrails, signal, redraw);
   const pause = button("Pause", () => {
     paused = span.disabled = !paused;
     pause.textContent = paused ? "Resume" : "Pause";
@@ -64,6 +73,7 @@ export function targetsView(session, info, model, signal, reload) {
   const count = ({ history }) => figures.countFigure(history);
   const cards = [
     startPanel(info, model),
+    cautionPanel(),
     summary(),
     ...trackPanels(page, info, model, redraw),
     detectionsPanel(model, signal, redraw),
@@ -87,18 +97,22 @@ export function targetsView(session, info, model, signal, reload) {
       }
       const start = performance.now();
       drawn = shown.version;
-      for (const { update } of cards) if (!signal.aborted) await update({ ...shown, refused });
+      for (const { update } of cards)
+        if (!signal.aborted)
+          await update({ ...shown, refused, smoothed: smooth.checked && smoothed });
       rest = Math.max(rest, 2 * (performance.now() - start));
     }
   }
   requestAnimationFrame(keepDrawing); // Charts take their size from the page.
 
-  const header = pageHeader(info, [
-    span,
-    pause,
-    el("span.divider"),
-    actions(session, info, signal),
-  ]);
+  const smoothing = el(
+    "label.toggle",
+    { title: "Trails given all the scans so far" },
+    smooth,
+    "Smoothed",
+  );
+  const doing = actions(session, info, signal, undefined, () => smooth.checked);
+  const header = pageHeader(info, [span, smoothing, pause, el("span.divider"), doing]);
   const elements = cards.map(({ element }) => element);
   return [header, feedBar(info.id, signal), el("div.session", {}, elements)];
 }
@@ -135,10 +149,14 @@ function trackPanels(page, { states }, model, redraw) {
   const tools = [swatch("muted", "detections"), swatch("ring", "truth"), across, up];
   const locate = () => figures.locator(model, plane());
   const defaults = parametersOf(model);
-  const figure = ({ history, detections, info }) => {
+  const figure = (live) => {
+    const [{ detections, info }, history] = [live, figures.trailsOf(live)];
     const size = IMAGE_SIZE.map((name) => info.params[name] ?? defaults.get(name));
     const regions = regionsIn(info, plane());
-    return plane() === guess && BOX.every((name) => states.includes(name)) && size.every(Boolean)
+    const isImage =
+      plane() === guess && BOX.every((x) => states.includes(x)) && size.every(Boolean);
+    trails.element.classList.toggle("image", isImage);
+    return isImage
       ? figures.boxesFigure(history, detections, size, regions)
       : figures.trailsFigure(history, detections, plane(), locate(), regions);
   };
