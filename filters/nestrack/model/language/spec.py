@@ -72,6 +72,11 @@ def _as_input(value: Any) -> float | str | None:
     return None if value is None else _as_number(value)
 
 
+def _as_held(value: Any) -> Any:
+    is_vector = isinstance(value := _plain(value), list | tuple)
+    return _as_parameter(value) if is_vector else _as_input(value)
+
+
 def _plain(value: Any) -> Any:
     """Return NumPy arrays, alone or in a list, as lists."""
     if isinstance(value, list) and value and hasattr(value[0], "tolist"):
@@ -149,9 +154,11 @@ class ModelSpec(BaseModel):
         default_factory=dict, description="Tunable constants, or lists of them."
     )
     tables: dict[_Name, TableSpec] = Field(default_factory=dict)
-    inputs: dict[_Name, Annotated[float | str | None, BeforeValidator(_as_input)]] = Field(
-        default_factory=dict,
-        description="Held values; null if a row must give the first; or an observation to copy.",
+    inputs: dict[_Name, Annotated[list[float] | float | str | None, BeforeValidator(_as_held)]] = (
+        Field(
+            default_factory=dict,
+            description="Held values; null if a row must give the first; or an observation to copy.",
+        )
     )
     increments: list[_Name] = Field(default_factory=list, description="Inputs that apply once.")
     attributes: dict[_Name, Annotated[float | str, BeforeValidator(_as_input)]] = Field(
