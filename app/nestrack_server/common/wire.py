@@ -56,9 +56,9 @@ def _with_array(fields: dict[str, Any]) -> dict[str, Any]:
 def dumps(value: Any) -> bytes:
     """Return JSON on one line."""
     try:
-        return orjson.dumps(value)
+        return orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY)
     except orjson.JSONEncodeError:  # A lone surrogate or a huge integer, quoted from a request.
-        return json.dumps(value, separators=(",", ":")).encode()
+        return json.dumps(value, separators=(",", ":"), default=np.ndarray.tolist).encode()
 
 
 def array(items: list[bytes]) -> bytes:

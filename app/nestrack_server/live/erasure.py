@@ -1,4 +1,4 @@
-"""Taking all trace of one member out of a fleet's log."""
+"""Taking all trace of one member out of a fleet's tracker, checkpoints and log."""
 
 from contextlib import aclosing
 from functools import partial
@@ -9,14 +9,39 @@ import orjson
 from nestrack_server.common.errors import Damaged
 from nestrack_server.common.wire import dumps
 from nestrack_server.live.changes import NOTHING
+from nestrack_server.live.jobs import InTurn
 from nestrack_server.live.journal import Journal
+from nestrack_server.live.loader import Loader
 from nestrack_server.live.pools import Pool
 from nestrack_server.store import Batch, Position, records
 from nestrack_server.store.links import relinked
 from nestrack_server.store.records import ERASED, Entry
 
 
-async def erase_from_log(journal: Journal, key: str, end: Position, pool: Pool) -> bool:
+async def erase_member(key: str, journal: Journal, loader: Loader, in_turn: InTurn) -> bool:
+    """Return whether there was any trace of it.
+
+    A checkpoint without the member comes first, so that its rows are never needed for a replay.
+    Nothing that names the member is logged, so there is no such record to erase afterwards.
+    """
+    was_member, end = False, journal.end
+
+    async def forget() -> None:
+        nonlocal was_member, end
+        ledger = await loader.load()
+        assert journal.heads
+        was_member = await loader.side_pool.run(partial(ledger.erase, key))
+        if was_member or journal.heads.of(key)[0]:
+            await loader.checkpoint_afresh()
+            if journal.log:
+                await loader.retention.clear_of(key, loader.side_pool)
+        end = journal.end
+
+    await in_turn(forget)
+    return await _erase_from_log(journal, key, end, loader.side_pool) or was_member
+
+
+async def _erase_from_log(journal: Journal, key: str, end: Position, pool: Pool) -> bool:
     """Erase a member from the batches up to `end`; return whether any had it.
 
     Its links would lead to its rows, but not to its refused rows, changes and events of silence.
@@ -24,7 +49,7 @@ async def erase_from_log(journal: Journal, key: str, end: Position, pool: Pool) 
     quoted = dumps(key)
 
     async def edit(batch: Batch) -> bytes | None:
-        return await pool.run(partial(without, key, batch)) if quoted in batch.data else None
+        return await pool.run(partial(_without, key, batch)) if quoted in batch.data else None
 
     async with aclosing(journal.source.read(0)) as batches:
         async for batch in batches:
@@ -39,7 +64,7 @@ async def erase_from_log(journal: Journal, key: str, end: Position, pool: Pool) 
     return True
 
 
-def without(key: str, batch: Batch) -> bytes | None:
+def _without(key: str, batch: Batch) -> bytes | None:
     """Return a batch's bytes without a member, or None if they would be the same."""
     try:
         record = records.decode(batch)

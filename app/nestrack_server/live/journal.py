@@ -1,5 +1,6 @@
 """A session's log of batches: adding to it, and reading rows and events back."""
 
+import math
 import time
 from collections import deque
 from collections.abc import AsyncGenerator, Sequence
@@ -46,6 +47,7 @@ class Journal:
         self.heads: Heads | None = None  # Of a fleet's links, while its tracker is loaded.
         self._history = options.history
         self._events: deque[Event] = deque(maxlen=_RECENT_EVENTS)  # The newest, with no gap.
+        self._last_event = math.inf if log else 0  # The log has no event after this.
 
     @classmethod
     async def claim(cls, log: Log, options: Options) -> "Journal":
@@ -107,6 +109,7 @@ class Journal:
         if record.events or records.EVENTS in batch.data:
             for event in records.events_of(record):
                 self._events.append(event)
+                self._last_event = event["event"]
                 metrics.EVENTS[event["state"]].inc()
 
     def set_watched(self, watched: bool) -> None:
@@ -219,6 +222,8 @@ class Journal:
                     yield event
 
     async def _events_after(self, after: int, span: Span | None) -> AsyncGenerator[Event, None]:
+        if after >= self._last_event:
+            return
         if self._events and self._events[0]["event"] <= after + 1:
             for event in list(self._events):
                 yield event

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
@@ -121,6 +122,10 @@ class Loader:
                 journal.end.rows - retention.checkpointed.rows,
             )
         return self.ledger
+
+    def hasten_checkpoint(self) -> None:
+        if self.ledger:
+            self.ledger.seconds = math.inf
 
     def checkpoint_due(self) -> bool:
         ledger, writing = self.ledger, self._checkpointer and not self._checkpointer.done()

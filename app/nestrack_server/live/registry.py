@@ -119,8 +119,13 @@ class Registry:
             session = self._sessions.get(key)
             if session:
                 session.deleting = True
+
+            def close() -> None:
+                if session:
+                    session.close(_absent(key))
+
             try:
-                await self._store.delete(header, lambda: session and session.close(_absent(key)))
+                await self._store.delete(header, close)
             finally:
                 if session:
                     session.deleting = False

@@ -21,8 +21,8 @@ from typing import Any, TypeVar
 from nestrack import NestrackError, Tracker
 from nestrack_server.common import metrics
 from nestrack_server.common.errors import Internal, Moved, NotFound, Refusal, Unavailable
-from nestrack_server.live.changes import Change, Event, apply_change
-from nestrack_server.live.erasure import erase_from_log
+from nestrack_server.live.changes import Change, Event, apply_change, changes_model
+from nestrack_server.live.erasure import erase_member
 from nestrack_server.live.jobs import JobQueue, Step
 from nestrack_server.live.journal import Journal
 from nestrack_server.live.ledger import Frame
@@ -157,6 +157,8 @@ class Session:
             await self.upkeep.prepare(tracker)
             await self.journal.commit(self.journal.of_change(change, events))
             self._loader.count_memory(changed=True)
+            if change and changes_model(change):  # Loading it again is too slow to repeat.
+                self._loader.hasten_checkpoint()
             await self._follow(tracker)
 
         await self._in_turn(step)
@@ -173,7 +175,13 @@ class Session:
         async def work() -> None:
             try:
                 async with self.upkeep.erasing:
-                    _resolve(future, await self._erase(key))
+                    found = await erase_member(key, self.journal, self._loader, self._in_turn)
+                    found |= await self.refusals.erase(key)
+                    for rerun in self.reruns.values():
+                        await rerun.unload()
+                    if self.journal.log:
+                        await self.journal.log.scrub()
+                _resolve(future, found)
             except Refusal as refusal:
                 _reject(future, refusal)
 
@@ -181,30 +189,6 @@ class Session:
         self._jobs.spawn(work)
         if not await self._outcome(future):
             raise NotFound(f"the fleet has no member {key!r}, and no rows of one")
-
-    async def _erase(self, key: str) -> bool:
-        journal, loader = self.journal, self._loader
-        was_member, end = False, journal.end
-
-        async def step() -> None:
-            nonlocal was_member, end
-            ledger = await loader.load()
-            assert journal.heads
-            was_member = await loader.side_pool.run(partial(ledger.erase, key))
-            if was_member or journal.heads.of(key)[0]:
-                await loader.checkpoint_afresh()
-                if journal.log:
-                    await loader.retention.clear_of(key, loader.side_pool)
-            end = journal.end
-
-        await self._in_turn(step)
-        had_rows = await erase_from_log(journal, key, end, self._pools.chores)
-        was_refused = await self.refusals.erase(key)
-        for rerun in self.reruns.values():
-            await rerun.unload()
-        if journal.log:
-            await journal.log.scrub()
-        return was_member or had_rows or was_refused
 
     async def _in_turn(self, step: Step) -> None:
         self._admit()

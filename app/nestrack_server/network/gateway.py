@@ -105,7 +105,7 @@ class Gateway:
         if self._open.total >= (most := self._options.max_connections):
             raise TooMany(f"the limit of {most} connections is reached (--max-connections)")
         if scope["type"] == "http":
-            receive = self._bounded(path, headers, receive)
+            receive = self._bounded(scope, headers, receive)
         gauge = metrics.CONNECTIONS.labels(scope["type"])
         self._open.add(1)
         gauge.inc()
@@ -127,13 +127,14 @@ class Gateway:
         else:
             await self._app(scope, receive, send)
 
-    def _bounded(self, path: str, headers: dict[bytes, bytes], receive: Receive) -> Receive:
+    def _bounded(self, scope: Scope, headers: dict[bytes, bytes], receive: Receive) -> Receive:
         """Return `receive`, held to the route's limit on size, whatever length was declared."""
+        path = scope["path"]
         declared = headers.get(b"content-type", b"").partition(b";")[0].strip().lower()
         file = path.endswith("/observations") and declared != b"application/json"
         upload = file or path == "/v1/snapshots"
         limit = self._options.max_upload if upload else self._options.max_body
-        size, more, times = 0, True, 2 if path in _TAKES_MODEL else 1
+        size, more, times = 0, True, 2 if path in _TAKES_MODEL or scope["method"] == "PATCH" else 1
 
         def check(length: int) -> None:
             if length > times * limit:

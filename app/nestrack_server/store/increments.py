@@ -38,7 +38,9 @@ class Increment(NamedTuple):
 def encode(increment: Increment) -> bytes:
     snapshot, base, revision, members, heads, configured, tables = increment
     fields = {"base": base, "revision": revision, "members": members, "configured": configured}
-    text = orjson.dumps(fields | {"tables": tables}, default=list)
+    text = orjson.dumps(
+        fields | {"tables": tables}, default=list, option=orjson.OPT_SERIALIZE_NUMPY
+    )
     envelope = _ENVELOPE.pack(_MAGIC, VERSION, zlib.crc32(text + heads), len(text), len(heads))
     return b"".join([envelope, text, heads, snapshot])
 
