@@ -23,9 +23,15 @@ EXPLICIT, IMPLICIT, AS_STATED = range(3)
 # The error allowed in a step, as shares of a state's spread, its change in the step, its travel
 # so far and its size.
 _OF_SPREAD, _OF_CHANGE, _OF_TRAVEL, _OF_SIZE = 1e-4, 3e-8, 1e-9, 1e-13
+# The stiff method converges slowly to the last digits of a state that is known exactly.
+_STIFF_OF_SIZE = 1e-7
 _STATED_OF_SPREAD, _STATED_OF_CHANGE = 0.1, 0.02
 # The same where a state makes a rate jump, so that shorter steps gain little.
 _JUMP_OF_SPREAD, _JUMP_OF_TRAVEL = 0.03, 1e-3
+# The error allowed for a function of time, as a share of the most that it can do.
+_OF_FORCING = 1e-12
+# Each such jump counts as so many steps. While more are counted, the rate is taken to chatter.
+_JUMP_WEIGHT, _CHATTER = 10, 25
 # A point that leaves the equations' domain in a step this short, which suits the rest, is dropped.
 _SHORT = 1 / 64
 # Halves would miss a forcing whose period divides the move, as a daily one does with daily rows.
@@ -48,27 +54,37 @@ _move = linked(_move_part)
 
 
 @piece
-def _differ(a: Reals, b: Reals) -> bool:
+def _differ(a: Reals, b: Reals, first: int) -> bool:
     found = False
-    for row in range(len(a)):
+    for row in range(first, len(a)):
         found |= abs(a[row, 0] - b[row, 0]) > 0
     return found
 
 
-@kernel(INTS, VECTOR, INT, REAL, MATRIX)
-def _next_switch(markers: Ints, scalars: Reals, place: int, start: float, points: Reals) -> float:
-    """Return the last time before a marker changes, or infinity if none does in this move."""
-    count = len(markers) - markers[OUTPUTS]
+@kernel(INTS, VECTOR, INT, REAL, MATRIX, VECTOR)
+def _next_switch(
+    markers: Ints, scalars: Reals, place: int, start: float, points: Reals, floors: Reals
+) -> float:
+    """Return the last time before a marker changes, or infinity if none does in this move.
+
+    The tape gives each column's rate, and then the markers. `floors` gets an error that is
+    negligible beside what the time does to the rate until then: a pulse's foot needs no care.
+    """
+    count, size, now, elapsed = len(markers) - markers[OUTPUTS], len(floors), scalars[0], scalars[1]
     first, other = np.empty((count, 1)), np.empty((count, 1))
     _move(markers, scalars, place, start, 1.0, points, first)
     _move(markers, scalars, place, 1.0, 1.0, points, other)
-    if not _differ(first, other):
-        return math.inf
-    low, high = start, 1.0
-    for _ in range(54):
+    low, high = (start, 1.0) if _differ(first, other, size) else (math.inf, 1.0)
+    for _ in range(54 if low <= 1 else 0):
         middle = (low + high) / 2
         _move(markers, scalars, place, middle, 1.0, points, other)
-        low, high = (low, middle) if _differ(first, other) else (middle, high)
+        low, high = (low, middle) if _differ(first, other, size) else (middle, high)
+    _move(markers, scalars, place, min(low, 1.0), 1.0, points, other)
+    # A time like 1.8e9 s is itself rounded.
+    seconds = _OF_FORCING * (min(low, 1.0) - start) * elapsed + 1e-16 * abs(now)
+    for column in range(size):
+        change = abs(other[column, 0] - first[column, 0])
+        floors[column] = change * seconds if change < math.inf else 0.0
     return low
 
 
@@ -112,7 +128,7 @@ def _scatter(
 
 @piece
 def _judge(
-    start: Reals, whole: Reals, finer: Reals, travel: Reals, alive: Reals, each: int,
+    start: Reals, whole: Reals, finer: Reals, travel: Reals, floors: Reals, alive: Reals, each: int,
     method: int, share: float, seconds: float, errors: Reals,
 ) -> None:  # fmt: skip
     """Fill `errors`, (2, points), with the error over its allowance, and over that at a jump."""
@@ -135,7 +151,10 @@ def _judge(
             for point in range(centre, centre + each):
                 value, way = finer[column, point], travel[column, point]
                 error, change = abs(whole[column, point] - value), abs(value - start[column, point])
-                floor = _OF_TRAVEL * (way + first_spread) + _OF_SIZE * abs(value) + 1e-300
+                floor = _OF_TRAVEL * (way + first_spread) + _OF_SIZE * abs(value)
+                floor += floors[column] + 1e-300
+                if method == IMPLICIT and not spread:
+                    floor += _STIFF_OF_SIZE * abs(value)
                 if not (way or start[column, point]):  # A high power of t is alike at every scale.
                     floor += change * min(_OF_CHANGE / share**2, 0.5)
                 smooth = error / (of_spread * spread + of_change * change + floor)
@@ -162,30 +181,28 @@ def _has_run_away(points: Reals, point: int, mean: Reals, std: Reals) -> bool:
     return found
 
 
-@kernel(INTS, INTS, VECTOR, INT, MATRIX, MATRIX, INT, REAL, MATRIX)
+@kernel(INTS, INTS, VECTOR, INT, MATRIX, MATRIX, INT, INT, REAL, MATRIX)
 def choose_steps(
     tape: Ints, markers: Ints, scalars: Reals, place: int, moments: Reals, directions: Reals,
-    method: int, longest: float, steps: Reals,
+    method: int, kinked: int, longest: float, steps: Reals,
 ) -> tuple[int, int, float]:  # fmt: skip
     """Fill `steps` with starts and lengths; return their count, the outcome and the largest value.
 
     The tape gives the columns after a step, their diffusions, and `fastest` and `longest` of
     `Rates`. `markers` may be empty. The scalars that place a step begin at `place`, and are written
     to. `moments` has a row of means and one of sds for each belief.
-    `directions` is (columns, points), and its first point is the mean.
+    `directions` is (columns, points), and its first point is the mean. `kinked` is as in `Rates`.
     """
     size, each = directions.shape
     width, reach = len(moments) // 2 * each, 0.0
     tables = np.zeros((7, 2 * size + 2, width))
     points, start, whole, part = tables[0], tables[1], tables[2], tables[3]
     finer, levels, travel = tables[4], tables[5], tables[6, : 2 * size]
-    errors, alive = np.empty((2, width)), np.ones(width)
+    errors, alive, floors = np.empty((2, width)), np.ones(width), np.zeros(size)
     for column in range(size):
         for point in range(width):
-            mean, sd = (
-                moments[point // each * 2, column],
-                moments[point // each * 2 + 1, column],
-            )
+            own = point // each * 2
+            mean, sd = moments[own, column], moments[own + 1, column]
             points[column, point] = mean + sd * directions[column, point % each]
             travel[size + column, point] = sd
     now, elapsed = scalars[0], scalars[1]
@@ -196,8 +213,9 @@ def choose_steps(
             alive[point] *= abs(levels[column, point]) < math.inf
     # Steps keep this far from a switch, so that rounding can't put a stage on its other side.
     margin = min(1e-15 * (1 + abs(now) / elapsed), 1e-3)
-    switch = _switch(markers, scalars, place, 0.0, points) if len(markers) else math.inf
+    switch = _switch(markers, scalars, place, 0.0, points, floors) if len(markers) else math.inf
     count, outcome, done, wish, refused, larger = 0, FOLLOWED, 0.0, 1.0, 0.0, math.inf
+    jumps = 0
     for _ in range(8 * len(steps) + 200):
         if count == len(steps):
             break
@@ -217,7 +235,7 @@ def choose_steps(
         _move(tape, scalars, place, done, share, start, whole)
         _move(tape, scalars, place, done, _CUT * share, start, part)
         _move(tape, scalars, place, done + _CUT * share, (1 - _CUT) * share, part, finer)
-        _judge(start, whole, finer, travel, alive, each, method, share, seconds, errors)
+        _judge(start, whole, finer, travel, floors, alive, each, method, share, seconds, errors)
         error, culprit = _worst(errors[0], alive, False)
         rest = _worst(errors[0], alive, True)[0]
         if error == math.inf and 0 <= rest <= 1 and (share <= _SHORT or method == AS_STATED):
@@ -225,8 +243,9 @@ def choose_steps(
                 alive[point] *= errors[0, point] < math.inf
             error = rest
         # With smooth rates, the error falls as the fifth power of the step.
-        at_jump = _worst(errors[1], alive, False)[0] <= 1 and refused > 0
-        at_jump = at_jump and error > max(1, larger * (share / refused) ** 2.5)
+        slow = kinked != 0 and refused > 0 and error > larger * (share / refused) ** 2.5
+        rough = _worst(errors[1], alive, False)[0]
+        at_jump = rough <= 1 < error and (slow or jumps > _CHATTER)
         if error > 1 and not at_jump:
             if method == AS_STATED:
                 return count, UNFINISHED, reach
@@ -240,7 +259,7 @@ def choose_steps(
                         return count, DIVERGED, reach
                     outcome = PARTLY_DIVERGED
                 if not alive.sum():
-                    break
+                    return count, DIVERGED, reach
             continue
 
         steps[count, 0], steps[count, 1] = done, share
@@ -255,9 +274,10 @@ def choose_steps(
             return count, outcome, reach
         if parts == 1:
             done = min(switch + margin, 1.0)
-            switch = _switch(markers, scalars, place, done, points)
+            switch = _switch(markers, scalars, place, done, points, floors)
+        jumps = min(jumps + _JUMP_WEIGHT, 4 * _CHATTER) if at_jump and slow else max(jumps - 1, 0)
         if at_jump:
-            wish = refused
+            wish = refused or share * min(0.8 / rough, 2.0)
         elif method != AS_STATED:
             growth = min(0.85 * max(error, 1e-10) ** -0.2, 1.0 if refused else 5.0)
             wish = max(share * growth, wish if parts == 1 else 0.0)

@@ -19,7 +19,7 @@ from nestrack.model.language.components import components
 from nestrack.model.language.graph import Node, call, leaves, substitute, walk
 from nestrack.model.language.integrators import Integrator, Jacobian, Values, jacobian
 from nestrack.model.language.linear_rates import exact_move
-from nestrack.model.language.switching_times import time_markers
+from nestrack.model.language.switching_times import is_kinked, time_markers
 
 DONE, LEFT, SHARE, STIFF = PLACING = "~done", "~left", "~share", "~stiff"
 # The scalar that is 1 in a move before which the accumulators restart, if they are a list.
@@ -43,6 +43,10 @@ class Rates:
     """The diffusion of each that has no exact move."""
     markers: list[Node]
     """As in `switching_times`, at the start of the sub-step."""
+    at_start: Values
+    """The rates at that time, if there are markers."""
+    kinked: bool
+    """Whether a rate may jump or have a corner as a state changes."""
     fastest: Node | None
     """The highest rate of decay, per second; None if the model has no stiff method."""
     longest: Node
@@ -189,6 +193,8 @@ class Motion:
             {name: self._bounds.clip(name, self.moves[name]) for name in self._rates},
             self._at(levels, self._before, self._start + 0.5 * self._step),
             substitute(markers, {graph.scalar("t"): self._start}),
+            self._at(rates if markers else {}, {}, self._start),
+            is_kinked(list(stopped.values()), moving),
             fastest,
             longest,
         )

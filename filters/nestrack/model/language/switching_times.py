@@ -12,6 +12,19 @@ from collections.abc import Collection
 from nestrack.model.language.graph import Node, call, readers, walk
 
 _JUMPS = ("lt", "le", "eq", "ne", "floor", "round", "sign", "cell")
+_KINKS = (
+    *_JUMPS,
+    "abs",
+    "min",
+    "max",
+    "hypot",
+    "sqrt",
+    "pow",
+    "atan2",
+    "wrap",
+    "linear",
+    "bilinear",
+)
 _TURN_AT_ZERO = ("abs", "hypot", "pow", "tanh", "logistic", "erf", "atan", "atan2")
 
 
@@ -35,3 +48,8 @@ def time_markers(roots: Collection[Node], moving: Collection[Node]) -> list[Node
         elif op in ("linear", "bilinear"):
             markers += [call("floor", arg) for arg in args]
     return list(dict.fromkeys(markers))
+
+
+def is_kinked(roots: Collection[Node], moving: Collection[Node]) -> bool:
+    """Tell whether the roots may have a jump or a corner that a `moving` state decides."""
+    return any(node.op in _KINKS for node in readers(roots, moving.__contains__))

@@ -64,6 +64,7 @@ class Substeps:
         self._model = model
         self._rates = rates
         self._layout = layout
+        self._kinked = int(rates.kinked)
         self._place = layout.places[DONE]
 
     def share(self, scalars: Reals) -> float:
@@ -121,9 +122,10 @@ class Substeps:
         spread = abs(offsets).max(axis=0) / math.sqrt(2)
         directions = np.ascontiguousarray((offsets / np.where(spread, spread, 1)).T)
         spans, scalars = np.empty((MOST_SUBSTEPS, 2)), scalars.copy()
+        longest = min((self._rates.max_step or math.inf) / scalars[ELAPSED], 1.0)
         count, outcome, _ = choose_steps(
             self._tape, self._markers, scalars, self._place, np.array([mean, spread]), directions,
-            IMPLICIT, min((self._rates.max_step or math.inf) / scalars[ELAPSED], 1.0), spans,
+            IMPLICIT, self._kinked, longest, spans,
         )  # fmt: skip
         points, root = np.ascontiguousarray((mean + offsets).T), np.empty((len(mean), len(mean)))
         tape, noises = self._stiff_step
@@ -146,15 +148,16 @@ class Substeps:
         if not self._rates.fastest:
             return self._choose(scalars, moments, EXPLICIT, longest, most)
         stiff = self._choose(scalars, moments, IMPLICIT, longest, most)
-        room = min(2 * len(stiff.spans), most) if stiff.outcome == FOLLOWED else most
+        followed = stiff.outcome == FOLLOWED
+        if followed and 8 * len(stiff.spans) * steps.spans[:, 1].max(initial=0) < 1:
+            return stiff
+        room = min(2 * len(stiff.spans), most) if followed else most
         steps = self._choose(scalars, moments, EXPLICIT, longest, room)
-        if steps.outcome == stiff.outcome == UNFINISHED:
-            return max(steps, stiff, key=lambda each: each.spans[:, 1].sum())
-        return (
-            stiff
-            if steps.outcome == UNFINISHED or stiff.outcome == FOLLOWED != steps.outcome
-            else steps
-        )
+        if followed or steps.outcome != UNFINISHED:
+            return stiff if followed and steps.outcome != FOLLOWED else steps
+        if stiff.outcome != UNFINISHED:
+            return stiff
+        return max(steps, stiff, key=lambda each: each.spans[:, 1].sum())
 
     def _choose(
         self, scalars: Reals, moments: Reals, method: int, longest: float, room: int
@@ -162,7 +165,7 @@ class Substeps:
         spans = np.empty((room, 2))
         count, outcome, reach = choose_steps(
             self._tape, self._markers, scalars.copy(), self._place, moments, self._directions,
-            method, longest, spans,
+            method, self._kinked, longest, spans,
         )  # fmt: skip
         return _Steps(spans[:count], outcome, method == IMPLICIT, reach)
 
@@ -206,7 +209,11 @@ class Substeps:
 
     @cached_property
     def _markers(self) -> Ints:
-        return self._compile("markers", self._rates.markers) if self._rates.markers else _NO_TAPE
+        if not self._rates.markers:
+            return _NO_TAPE
+        zero = self._model.graph.const(0)
+        rates = [self._rates.at_start.get(column, zero) for column in self._model.columns]
+        return self._compile("markers", [*rates, *self._rates.markers])
 
     @cached_property
     def _directions(self) -> Reals:
