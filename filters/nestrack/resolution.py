@@ -20,6 +20,7 @@ from nestrack.model.language.tables import with_tables
 from nestrack.settings import FilterSettings, Kind, OrderingSettings, Settings, TuningSettings
 
 _PARTICLE_KINDS = "bootstrap, dpf, la-dpf or ea-rbpf"
+_TAKE_EXACT_READINGS = [FILTERS[kind] for kind in ("kalman", "ukf", "gaussian-sum")]
 _ANY_SAMPLER = {"resampling", "resample_below"}
 # Ancestors are 32-bit numbers, and a rescue doubles the cloud.
 _MOST_PARTICLES = 2**30
@@ -42,6 +43,12 @@ def resolve(asked: Settings, model: Model, kinds: Sequence[Kind] = ()) -> tuple[
         settings.seed = secrets.randbits(32)
     kind = settings.filter.kind = settings.filter.kind or _implied_kind(settings, model)
     algorithm = _build_auto(settings, model, kinds) if kind == "auto" else _build(settings, model)
+    exact = model.noise_free(settings.params)
+    if exact and any(type(x) not in _TAKE_EXACT_READINGS for x in algorithm.parts):
+        raise SettingsError(
+            f"observe.{exact[0]} has no noise, so no particle could match it; give it a small sd, "
+            "or use kalman, ukf or gaussian-sum"
+        )
     if algorithm.particle_count > _MOST_PARTICLES:
         raise SettingsError(f"filter: at most {_MOST_PARTICLES} particles in all", "limit")
 
@@ -117,7 +124,10 @@ def _build_auto(settings: Settings, model: Model, kinds: Sequence[Kind]) -> Filt
         particles = "la-dpf" if block_defaults(model) else particle_kind(model)
     # These ask for a proposal, which only particles have.
     proposes = model.proposal or tuning.proposal == "guided" or tuning.cost == "ess"
-    kinds = kinds or ([particles] if proposes else choose_kinds(model, particles))
+    if not kinds:
+        kinds = [particles] if proposes else choose_kinds(model, particles)
+        if model.noise_free(settings.params) and kinds[0] in ("gaussian-sum", "rbpf", "enkf"):
+            kinds = ["gaussian-sum"]
     if "la-dpf" in kinds:
         settle_blocks(settings, model)
     defaults: dict[str, Any] = {}
