@@ -27,6 +27,7 @@ from nestrack.kernels.core.jit import (
     piece,
     routine,
 )
+from nestrack.kernels.core.pointers import ahead, as_matrix, as_vector
 from nestrack.kernels.gaussian.edges import truncated_moments
 from nestrack.kernels.gaussian.linearised import linear_room, linear_step
 from nestrack.kernels.gaussian.programs import (
@@ -222,15 +223,7 @@ def refine(
     size, variables, curved = len(kinds), program[VARIABLES], len(section(program, CURVED))
     count = len(weights) * program[BRANCHES]
     sensors = len(section(program, SENSORS)) // SENSOR_SIZE
-    linear, none = np.empty(sensors + linear_room(program) * (power == 1)), np.empty(0, np.uint32)
-    scores, linear = linear[:sensors], linear[sensors:]
-    if len(linear) and count == 1:
-        result = np.empty((1, 1 + size, size))
-        loglik = linear_step(program, scalars, linear, none, gaussians[0], result[0], scores)
-        if not math.isnan(loglik):
-            summary[EVIDENCE] += loglik
-            _note_scores(program, size, scores, summary)
-            return np.ones(1), result
+    linear = np.empty(linear_room(program) * (power == 1))
     grows = most and (curved or _has_angle_sensor(program))
     room = max(ROOM * most, count + most) if grows else count
     w = prepare(program, scalars)
@@ -241,8 +234,8 @@ def refine(
     for i in range(count):
         parent, branches[i] = divmod(i, program[BRANCHES])
         logs[i] = math.log(weights[parent])
-        if len(linear) and count > 1:
-            loglik = linear_step(program, scalars, linear, none, gaussians[i], results[i], scores)
+        if len(linear):
+            loglik = linear_step(program, scalars, linear, gaussians[i], results[i], w.scores)
             if not math.isnan(loglik):
                 reports[i].fill(0.0)
                 reports[i, LOGLIK] = loglik
@@ -351,6 +344,27 @@ def summarise(kinds: Ints, weights: Reals, gaussians: Reals, summary: Reals) -> 
 _summarise = linked(summarise)
 
 
+@piece
+def _step_narrow(
+    move: Ints, sense: Ints, scalars: Reals, work: Reals, room: int, prior: Reals, result: Reals,
+    summary: Reals,
+) -> bool:  # fmt: skip
+    """Take a whole step by the Jacobians, and tell whether that could be done."""
+    size = result.shape[1]
+    moved = as_matrix(ahead(work, room), 1 + size, size) if len(sense) else result
+    sensors = len(section(sense, SENSORS)) // SENSOR_SIZE if len(sense) else 0
+    scores = as_vector(ahead(work, room + result.size), sensors)
+    if len(move) and math.isnan(linear_step(move, scalars, work, prior, moved, scores[:0])):
+        return False
+    if len(sense):
+        loglik = linear_step(sense, scalars, work, moved if len(move) else prior, result, scores)
+        if math.isnan(loglik):
+            return False
+        summary[EVIDENCE] = loglik
+        _note_scores(sense, size, scores, summary)
+    return True
+
+
 @kernel(INTS, INTS, VECTOR, INTS, MATRIX, INT, REAL, VECTOR, STACK, VECTOR)
 def gaussian_step(
     move: Ints, sense: Ints, scalars: Reals, kinds: Ints, bounds: Reals, most: int, power: float,
@@ -362,6 +376,14 @@ def gaussian_step(
     """
     for at in range(len(summary)):
         summary[at] = 0.0 if at < SUMMARY_SIZE + 2 * len(kinds) else math.nan
+    size, room = len(kinds), max(linear_room(move), linear_room(sense))
+    if room and len(weights) == 1 and power == 1 and not (len(bounds) and len(sense)):
+        # One narrow Gaussian is the usual case, and takes less time than `refine` needs to set up.
+        stepped = np.empty((1, 1 + size, size))
+        work = np.empty(room + stepped.size + len(sense))
+        if _step_narrow(move, sense, scalars, work, room, gaussians[0], stepped[0], summary):
+            own_moments(kinds, stepped[0], summary[SUMMARY_SIZE:], summary[SUMMARY_SIZE + size :])
+            return np.ones(1), stepped
     if len(move):
         weights, gaussians = _refine(move, scalars, kinds, most, 1.0, weights, gaussians, summary)
         summary[EVIDENCE] = 0.0 if len(weights) else -math.inf
@@ -370,13 +392,13 @@ def gaussian_step(
             sense, scalars, kinds, most, power, weights, gaussians, summary
         )
         if len(bounds):
-            work = np.empty((len(kinds) + 1, len(kinds)))
+            rows = np.empty((size + 1, size))
             for i in range(len(weights)):
                 origin = gaussians[i, 0].copy()
                 for column in range(len(bounds)):
                     for end in range(2):
                         side, bound = 1.0 - 2 * end, bounds[column, end]
-                        kept = _truncate(gaussians[i], column, bound, side, work)
+                        kept = _truncate(gaussians[i], column, bound, side, rows)
                         weights[i] = max(weights[i] * kept, 1e-300)
                 settle(kinds, gaussians[i], 1 + len(kinds), origin)
             _compact(weights, gaussians)

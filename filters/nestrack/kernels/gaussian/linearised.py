@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nestrack.kernels.core.arrays import Indices, Ints, Reals
+from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.kernels.core.instructions import MEMORY
-from nestrack.kernels.core.jit import INDICES, INTS, MATRIX, REAL, VECTOR, piece, routine
+from nestrack.kernels.core.jit import INTS, MATRIX, REAL, VECTOR, piece, routine
 from nestrack.kernels.core.pointers import ahead, as_matrix, as_vector
 from nestrack.kernels.core.quaternions import Quaternion, inverse, product
-from nestrack.kernels.core.simd import WIDTH, Lanes, Memory, Variable, emitted, muladd, steps
+from nestrack.kernels.core.simd import WIDTH, Lanes, Memory, Variable, emitted, muladd, real, steps
 from nestrack.kernels.core.state_space import (
     ANGLE,
     ROTATION_X,
@@ -101,7 +101,7 @@ def _places(program: Ints) -> _Places:
 @piece
 def linear_room(program: Ints) -> int:
     """Return how many floats `linear_step` works in; 0 if the program has no Jacobian."""
-    if program[LINEAR_TAPE] == program[LINEAR_TAPE + 1]:
+    if not len(program) or program[LINEAR_TAPE] == program[LINEAR_TAPE + 1]:
         return 0
     return int(_places(program).memory + program[program[LINEAR_TAPE] + MEMORY] + 2 * WIDTH)
 
@@ -131,26 +131,37 @@ def _spread_probes(work: Memory, to: Lanes, column: Lanes, count: Lanes, table: 
 
 
 @emitted()
+def _clear(work: Memory, count: Lanes) -> None:
+    for at in steps(count):
+        work[at] = real(0)
+
+
+@emitted()
 def _shift(work: Memory, to: Lanes, source: Lanes, shift: Lanes) -> None:
     work[to] = work[source] + shift.broadcast()
 
 
 @piece
-def _place_probes(program: Ints, work: Reals, at: _Places, prior: Reals) -> None:
-    """Lay out the root and the points. A rotation's point is a quaternion, with w after the rest.
+def _place_probes(program: Ints, work: Reals, at: _Places, prior: Reals) -> int:
+    """Lay out the root and the points; return the column from which none has any spread.
 
-    Its turn is taken by tangents of half angles, which needs no sines, and is undone in the same
-    way when a rotation comes out.
+    A rotation's point is a quaternion, with w after the rest. Its turn is taken by tangents of
+    half angles, which needs no sines, and is undone in the same way when a rotation comes out.
     """
     inputs, variables, kinds = program[INPUTS], program[VARIABLES], section(program, KINDS)
     flat, given = ahead(work, 0), ahead(prior, 0)
-    for place in range(at.points):
-        flat[place] = 0.0
+    _clear(work, at.points)
+    spread, rows = 0, 0
+    for row in range(inputs):
+        entries, last = ahead(given, (1 + row) * prior.shape[1]), inputs
+        while last and entries[last - 1] == 0:
+            last -= 1
+        for column in range(last):
+            flat[column * at.height + row] = entries[column]
+        spread, rows = max(spread, last), row + 1 if last else rows
     for column in range(inputs):
-        for row in range(inputs):
-            flat[column * at.height + row] = given[(1 + row) * prior.shape[1] + column]
-    for column in range(inputs):
-        _spread_probes(work, at.steps + WIDTH * column, column * at.height, inputs, _PROBES)
+        count = rows if column < spread else 0
+        _spread_probes(work, at.steps + WIDTH * column, column * at.height, count, _PROBES)
         _shift(work, at.points + WIDTH * column, at.steps + WIDTH * column, given[column])
     for noise in range(inputs, variables):
         for lane in range(WIDTH):
@@ -161,13 +172,14 @@ def _place_probes(program: Ints, work: Reals, at: _Places, prior: Reals) -> None
         if kinds[column] == ROTATION_X:
             centre, step = rotation_at(prior[0], column), ahead(flat, at.steps + WIDTH * column)
             parts = ahead(flat, at.points + WIDTH * column)
-            real = ahead(flat, at.points + WIDTH * (variables + column // 3))
+            ws = ahead(flat, at.points + WIDTH * (variables + column // 3))
             for lane in range(WIDTH):
                 x, y, z = step[lane] / 2, step[WIDTH + lane] / 2, step[2 * WIDTH + lane] / 2
                 scale = 1 / math.sqrt((1 + z * z) * (1 + x * x + y * y))
                 turn = scale, scale * (x - z * y), scale * (y + z * x), scale * z
                 q = product(turn, centre)
-                real[lane], parts[lane], parts[WIDTH + lane], parts[2 * WIDTH + lane] = q
+                ws[lane], parts[lane], parts[WIDTH + lane], parts[2 * WIDTH + lane] = q
+    return spread
 
 
 @piece
@@ -235,9 +247,11 @@ def _error_share(work: Reals, at: _Places, number: int, mean: float, variance: f
 def _move(program: Ints, work: Reals, at: _Places, moved: Reals) -> float:
     """Make the root square again by modified Gram-Schmidt, whose R is as good as Householder's."""
     size, means, share = moved.shape[1], ahead(work, at.means + program[INPUTS]), 0.0
+    spread = 0
     for number in range(size):
         column = at.outputs + number * at.height
         (variance,) = _dot(work, column, column, at.height)
+        spread = number + 1 if variance else spread
         share += _error_share(work, at, number, means[number], variance)
         share += 0.0 if variance < 1e280 and not 0 < variance < 1e-250 else math.inf
     # The errors of a move's sub-steps add up.
@@ -253,10 +267,10 @@ def _move(program: Ints, work: Reals, at: _Places, moved: Reals) -> float:
             row[other] = 0.0
         if square > 1e-290:
             row[number], scale = length, 1 / length
-            for other in range(number + 1, size):
+            for other in range(number + 1, spread):
                 (shared,) = _dot(work, column, at.outputs + other * at.height, at.height)
                 row[other] = shared * scale
-            for other in range(number + 1, size):
+            for other in range(number + 1, spread):
                 factor = -row[other] * scale
                 _add_scaled(work, at.outputs + other * at.height, column, at.height, factor)
     return 0.0
@@ -265,7 +279,7 @@ def _move(program: Ints, work: Reals, at: _Places, moved: Reals) -> float:
 @piece
 def _weigh(
     program: Ints, scalars: Reals, work: Reals, at: _Places, prior: Reals, posterior: Reals,
-    scores: Reals,
+    scores: Reals, spread_to: int,
 ) -> float:  # fmt: skip
     """Take the sensors in turn, by Potter's square-root update."""
     size, tape, flat = program[INPUTS], section(program, LINEAR_TAPE), ahead(work, 0)
@@ -294,8 +308,8 @@ def _weigh(
             spread = math.sqrt(variance)
             pull, shrink = gap / variance, -1 / (variance + sd * spread)
             loglik -= 0.5 * gap * pull + math.log(spread) + LOG_ROOT_TAU
-            for other in range(size + program[EXPANDED]):
-                if other < size or other > own:
+            for first, last in ((0, spread_to), (own + 1, size + program[EXPANDED])):
+                for other in range(first, last):
                     (shared,) = _dot(work, column, other * at.height, at.height)
                     means[other] += pull * shared
                     _add_scaled(work, other * at.height, column, at.height, shrink * shared)
@@ -308,24 +322,27 @@ def _weigh(
     return loglik
 
 
-@routine(INTS, VECTOR, VECTOR, INDICES, MATRIX, MATRIX, VECTOR, returns=REAL)
+@routine(INTS, VECTOR, VECTOR, MATRIX, MATRIX, VECTOR, returns=REAL)
 def linear_step(
-    program: Ints, scalars: Reals, room: Reals, none: Indices, prior: Reals, result: Reals,
+    program: Ints, scalars: Reals, room: Reals, prior: Reals, result: Reals,
     scores: Reals,
 ) -> float:  # fmt: skip
     """Move or weigh a Gaussian, and return the log likelihood; or NaN, if it is not narrow.
 
-    `room` has `linear_room` floats, `none` is empty, and `scores` has a place for each sensor.
+    `room` has `linear_room` floats, and `scores` has a place for each sensor.
     """
+    if not linear_room(program):
+        return math.nan
+    none = room[:0].view(np.uint32)
     work, at = room[-(np.int64(room.ctypes.data) // 8) % WIDTH :], _places(program)
     tape, memory = section(program, LINEAR_TAPE), work[at.memory :]
     points = as_matrix(ahead(work, at.points), (at.means - at.points) // WIDTH, WIDTH)
-    _place_probes(program, work, at, prior)
+    spread_to = _place_probes(program, work, at, prior)
     run_prelude(tape, memory, scalars)
     run_block(tape, memory, scalars, 0, points, none, points, 1, 0, WIDTH)
     _expand(program, work, at)
     if len(scores):
-        loglik = _weigh(program, scalars, work, at, prior, result, scores)
+        loglik = _weigh(program, scalars, work, at, prior, result, scores, spread_to)
     else:
         loglik = _move(program, work, at, result)
     for column in range(result.shape[1]):

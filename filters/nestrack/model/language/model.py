@@ -206,16 +206,16 @@ class Model:
 
     @cached_property
     def predictable(self) -> tuple[str, ...]:
-        """The observations that can be forecast or simulated: they don't need their own value."""
-        graph = self.graph
-        absent = {graph.scalar(f"has:{name}"): graph.const(0) for name in self._copied}
+        """The observations that can be forecast or simulated.
 
-        def is_circular(name: str) -> bool:
-            given = self.marginals[name].parameters()
-            own = name in self._copied and graph.scalar(f"y:{name}") in walk(given)
-            return own and graph.const(math.nan) in walk(substitute(given, absent))
-
-        return tuple(x for x in self.observations if not (x in self.constraints or is_circular(x)))
+        That leaves out constraints, and those whose own value decides whether they are used.
+        """
+        graph, left_out = self.graph, set(self.constraints)
+        for name in self._copied:
+            read = set(walk([self.marginals[name].scale()]))
+            if {graph.scalar(f"y:{name}"), graph.const(math.inf)} <= read:
+                left_out.add(name)
+        return tuple(name for name in self.observations if name not in left_out)
 
     def _log_likelihood(self, name: str) -> Node:
         value = self.graph.scalar(f"y:{name}")

@@ -117,6 +117,12 @@ class Scope:
             for name in getattr(declared, section):
                 if name in columns:
                     raise self._error(section, name, "is part of a rotation, so it can't be here")
+        for name, source in declared.copies.items():
+            if source not in self.observations:
+                problem = f"must be a number or an observation, and {source[:128]!r} is none"
+                raise self._error(
+                    "attributes", name, problem + self.hint(source, self.observations)
+                )
         for name, source in declared.fallbacks.items():
             if source not in self.observations:
                 problem = f"must be a number, null or an observation, and {source[:128]!r} is none"
