@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from nestrack.algorithms.targets.surroundings import read_by
-from nestrack.kernels.targets.noise_roots import NO_NOISE, Noise
+from nestrack.kernels.targets.linear_maps import NO_NOISE, Noise
 from nestrack.model import Model
 from nestrack.model.language.calculus import derivative, is_affine
 from nestrack.model.language.distributions import Normal

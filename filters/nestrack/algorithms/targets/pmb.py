@@ -30,7 +30,7 @@ from nestrack.kernels.gaussian.reduction import MODE
 from nestrack.kernels.targets.absorbing import CLUTTER, CODE, LOG_ODDS, MARKS, POSITION, absorb
 from nestrack.kernels.targets.advancing import advance
 from nestrack.kernels.targets.detectability import chances_of, miss_tracks
-from nestrack.kernels.targets.noise_roots import NO_NOISE, Noise, evaluate_lines
+from nestrack.kernels.targets.linear_maps import NO_NOISE, Noise, evaluate_lines
 from nestrack.kernels.targets.pairing import Hypotheses, pair
 from nestrack.kernels.targets.scan_sensors import Sensors
 from nestrack.kernels.targets.shifting import shift_tracks
@@ -228,7 +228,7 @@ class PoissonMultiBernoulli(Filter):
     def _judged(self, belief: TracksBelief) -> tuple[Reals, Reals]:
         """Return the moments of the likely tracks that lie furthest out, or of the undetected."""
         tracks = belief.tracks
-        rows = summarise_tracks(tracks, self.kinds, 0.1)[1][:, FIELDS + 1 :]
+        rows = summarise_tracks(tracks, self.kinds, 0.1, NO_VECTOR)[1][:, FIELDS + 1 :]
         if len(rows):
             means = rows[:, : self._size]
             rows = rows[np.unique(abs(means).argmax(axis=0))[:4]]
@@ -239,7 +239,7 @@ class PoissonMultiBernoulli(Filter):
         return rows[:, : self._size], rows[:, self._size :]
 
     def _shifted(self, tracks: Tracks, scan: Scan, scalars: Reals, shift: Reals) -> Tracks:
-        group, world = max(scan, key=lambda group: len(group.readings)), self.surroundings
+        group, world = max(scan, key=_count) if scan[1:] else scan[0], self.surroundings
         if self._sensed_attributes:
             scalars = self._with_attributes(scalars, np.median(group.attributes, axis=0))
         chance = 0.9 if len(world.columns) else world.levels(scalars)[0]
@@ -339,11 +339,8 @@ class PoissonMultiBernoulli(Filter):
 
     def summarise(self, belief: TracksBelief, least: float) -> tuple[float, Reals]:
         """Return what `summarise_tracks` does, with the error of the shift in the sds."""
-        count, rows = summarise_tracks(belief.tracks, self.kinds, least)
-        if belief.shift is not None:
-            stds = rows[:, -self._size :]
-            np.sqrt(stds * stds + belief.shift[1], out=stds)
-        return count, rows
+        shared = NO_VECTOR if belief.shift is None else belief.shift[1]
+        return summarise_tracks(belief.tracks, self.kinds, least, shared)
 
     def track(self, belief: TracksBelief, number: int) -> GaussianMixture:
         _, starts, weights, gaussians = belief.tracks
@@ -397,6 +394,10 @@ class PoissonMultiBernoulli(Filter):
             raise ValueError("the tracks' components or existences are impossible")
         tracks = table, starts.astype(np.int64), weights, gaussians
         return TracksBelief(0.0, 1.0, [], [], tracks, *clock.tolist(), shift if shifts else None)
+
+
+def _count(group: Group) -> int:
+    return len(group.readings)
 
 
 def _strongest(tracks: Tracks, count: int) -> Tracks:

@@ -16,6 +16,7 @@ from nestrack.kernels.core.arrays import NO_VECTOR, Ints, Reals
 from nestrack.model import Model
 from nestrack.model.language.components import components
 from nestrack.model.language.names import suggestion
+from nestrack.rows import DetectionTable
 
 Detection = Mapping[str, float | str]
 MOST_KINDS = 64
@@ -53,6 +54,10 @@ class _Kind(NamedTuple):
     names: tuple[str, ...]
     observed: int
     ignored: frozenset[str]
+    columns: Ints
+    """Where its names are among those given."""
+    attribute_columns: Ints
+    """The same of the model's attributes; 0 for one that is not given."""
 
 
 @functools.lru_cache(1024)
@@ -77,6 +82,10 @@ class ScanReader:
         if not detections:
             return Sorted([[]], 0, frozenset(), {})
         classes: dict[float, str | int] = {}
+        if isinstance(detections, DetectionTable):
+            kind = self._kind(detections.names, 0)
+            group = self._group_of_table(detections, kind, classes)
+            return _sorted([[group]], kind.observed, kind.ignored, classes)
         first = detections[0]
         kind = self._kind(tuple(first), 0)
         if sum(map(len, detections)) == len(first) * len(detections):
@@ -110,6 +119,20 @@ class ScanReader:
         scans = [[groups[k] for k in part] for part in components(len(groups), links)]
         return _sorted(scans, observed, frozenset(ignored), classes)
 
+    def _group_of_table(
+        self, detections: DetectionTable, kind: _Kind, classes: dict[float, str | int]
+    ) -> Group:
+        lines, given = detections.table.T, detections.names
+        attributes = lines.take(kind.attribute_columns, axis=1)
+        for number, (name, usual) in enumerate(self._model.attributes.items()):
+            if name not in given:
+                attributes[:, number] = usual
+        codes = NO_VECTOR
+        if self._has_classes and CLASS in given:
+            codes = _codes(lines[:, given.index(CLASS)].tolist(), classes)
+        readings = lines.take(kind.columns, axis=1)
+        return Group(kind.names, readings, np.arange(len(lines)), attributes, codes)
+
     def _group(
         self,
         detections: Sequence[Detection],
@@ -124,14 +147,7 @@ class ScanReader:
         attributes = _matrix(numbers, len(defaults), len(detections)).T.copy()
         codes = NO_VECTOR
         if has_class and self._has_classes:
-            given = [x.get(CLASS) for x in detections]
-            known: dict[float | str | None, float] = {None: 0.0}
-            for value in dict.fromkeys(given):
-                if value is not None:
-                    label = value if isinstance(value, str) else int(value)
-                    known[value] = class_code(label) if label == value else 0.0
-                    classes[known[value]] = label
-            codes = np.array([known[value] for value in given])
+            codes = _codes([x.get(CLASS) for x in detections], classes)
         cells: Iterable[Any] = map(itemgetter(*names), detections)
         cells = list(chain.from_iterable(cells) if len(names) > 1 else cells)
         return Group(
@@ -151,10 +167,25 @@ class ScanReader:
             raise RowError(f"detections.{position} has none of the model's observations{hint}")
         names = tuple(name for name in self._names if name in given)
         ignored = unknown.difference(model.attributes, [CLASS])
-        kind = _Kind(names, sum(map(self._bits.__getitem__, names)), ignored)
+        columns = (
+            np.array([given.index(x) if x in given else 0 for x in part], np.int64)
+            for part in (names, model.attributes)
+        )
+        kind = _Kind(names, sum(map(self._bits.__getitem__, names)), ignored, *columns)
         if len(self._kinds) < MOST_KINDS and len(unknown) < 32:
             self._kinds[given] = kind
         return kind
+
+
+def _codes(given: list[Any], classes: dict[float, str | int]) -> Reals:
+    """Return the code of each class, or 0 for None, and add the classes to `classes`."""
+    known: dict[float | str | None, float] = {None: 0.0}
+    for value in dict.fromkeys(given):
+        if value is not None:
+            label = value if isinstance(value, str) else int(value)
+            known[value] = class_code(label) if label == value else 0.0
+            classes[known[value]] = label
+    return np.array([known[value] for value in given])
 
 
 def _sorted(

@@ -39,6 +39,8 @@ CLUTTER, LOG_ODDS, POSITION, CODE, MARKS = range(5)
 # Tracks are dropped below this existence, or below a share of what a lone detection can reach.
 # A faint target spends many scans near that level, so a higher one would lose it.
 _DROPPED, _OF_A_BIRTH = 1e-4, 0.01
+# A track that is probably hidden spreads until it would take any new target, so it goes sooner.
+_DROPPED_IF_HIDDEN = 0.02
 # A part with less than this share of its track is dropped.
 _SLIGHTEST = 1e-5
 # Where clutter and new targets are both impossible, they get this log density, or that much less
@@ -214,6 +216,8 @@ def absorb(
             fields[IN_SIGHT] = max(1 - hidden, 0.0)
         else:
             fields[IN_SIGHT] = 1.0
+        if fields[IN_SIGHT] < 0.1 and existence < _DROPPED_IF_HIDDEN:
+            continue
 
         parts = 0
         for i in range(start, end):

@@ -10,8 +10,13 @@ from nestrack.kernels.core.records import plain
 from nestrack.kernels.gaussian.gaussian_sum import SUMMARY_SIZE, augment
 from nestrack.kernels.gaussian.programs import BRANCHES, CURVED, VARIABLES, section
 from nestrack.kernels.gaussian.unscented import CURABLE, DIRECTION, LOGLIK, predict, prepare
-from nestrack.kernels.targets.affine import affine_form, compress_quickly, is_affine, transform
-from nestrack.kernels.targets.noise_roots import NOISE, Noise, linked_noise_roots
+from nestrack.kernels.targets.affine import affine_form, is_affine, map_mean, slopes_of
+from nestrack.kernels.targets.linear_maps import (
+    NOISE,
+    Noise,
+    linked_mapped_roots,
+    linked_noise_over,
+)
 from nestrack.kernels.targets.tracks import (
     DETECTION,
     EXISTENCE,
@@ -34,18 +39,22 @@ from nestrack.kernels.targets.tracks import (
 @kernel(TRACKS, INTS, NOISE, VECTOR)
 def _move_affinely(tracks: Tracks, program: Ints, noise: Noise, scalars: Reals) -> Tracks:
     table, starts, weights, gaussians = tracks
-    size, form, scaled = gaussians.shape[2], affine_form(program, scalars), len(noise[0]) > 0
-    rows = 2 * size if scaled else program[VARIABLES]
-    moved, work = np.empty(gaussians.shape), np.empty((rows + 1, size))
-    roots = linked_noise_roots(noise, scalars, gaussians, size)[0] if scaled else moved
+    size, form = gaussians.shape[2], affine_form(program, scalars)
+    if len(noise[0]):
+        added = linked_noise_over(noise, scalars, gaussians, size)[0]
+    else:
+        added = np.empty((size, size, 1))
+        added.fill(0.0)
+        for i in range(size):
+            for draw in range(1 + size, 1 + program[VARIABLES]):
+                for j in range(i, size if form[i, draw] else i):
+                    added[i, j, 0] += form[i, draw] * form[j, draw]
+    roots = linked_mapped_roots(slopes_of(form, size, size, False), gaussians, added)
+    moved = np.empty(gaussians.shape)
     for i in range(len(moved)):
-        transform(form, gaussians[i], moved[i, 0], work)
-        for row in range(size, rows):
-            for column in range(size):
-                work[row, column] = (
-                    roots[i, row - size, column] if scaled else form[column, 1 + row]
-                )
-        compress_quickly(work, rows, moved[i])
+        map_mean(form, gaussians[i], moved[i, 0])
+        for at in range(np.uint64(size * size)):
+            moved[i].flat[np.uint64(size) + at] = roots[i].flat[at]
     return table, starts, weights, moved
 
 

@@ -5,7 +5,17 @@ import math
 import numpy as np
 
 from nestrack.kernels.core.arrays import Ints, Reals
-from nestrack.kernels.core.jit import INT, INTS, MATRIX, VECTOR, kernel, linked, piece, routine
+from nestrack.kernels.core.jit import (
+    INT,
+    INTS,
+    MATRIX,
+    VECTOR,
+    array_piece,
+    kernel,
+    linked,
+    piece,
+    routine,
+)
 from nestrack.kernels.gaussian.programs import (
     BRANCHES,
     CURVED,
@@ -20,11 +30,10 @@ from nestrack.kernels.gaussian.reduction import MODE
 from nestrack.kernels.gaussian.roots import compress
 from nestrack.kernels.gaussian.sigma_points import evaluate_points
 from nestrack.kernels.tape.runner import run_prelude
+from nestrack.kernels.targets.linear_maps import PRECISE
 
 # Any step gives a linear function's slope, and a long one keeps it precise beside a large offset.
 _STEP = 2.0**24
-# A Cholesky pivot below this share of its variance has lost too many digits.
-_PRECISE = 1e-6
 
 
 @piece
@@ -61,19 +70,26 @@ affine_form = linked(_affine_form, MATRIX)
 
 
 @piece
-def transform(form: Reals, gaussian: Reals, means: Reals, root: Reals) -> None:
-    """Write the outputs' means, and the rows that a Gaussian's own give their root."""
-    size = np.uint64(gaussian.shape[1])
+def map_mean(form: Reals, gaussian: Reals, means: Reals) -> None:
+    """Write the outputs' means."""
     for output in range(np.uint64(len(means))):
-        means[output] = form[output, 0]
-        for row in range(size):
-            root[row, output] = 0.0
-        for column in range(size):
+        total = form[output, 0]
+        for column in range(np.uint64(gaussian.shape[1])):
             slope = form[output, column + np.uint64(1)]
-            if slope != 0:
-                means[output] += slope * gaussian[0, column]
-                for row in range(size):
-                    root[row, output] += slope * gaussian[row + np.uint64(1), column]
+            total += slope * gaussian[0, column] if slope != 0 else 0.0
+        means[output] = total
+
+
+@array_piece
+def slopes_of(form: Reals, outputs: int, size: int, with_state: bool) -> Reals:
+    """Return the (outputs, columns) slopes of a form, perhaps followed by the columns' own."""
+    slopes = np.empty((outputs + size * with_state, size))
+    for row in range(len(slopes)):
+        for column in range(size):
+            slopes[row, column] = (
+                form[row, 1 + column] if row < outputs else row - outputs == column
+            )
+    return slopes
 
 
 @routine(MATRIX, INT, MATRIX)
@@ -92,7 +108,7 @@ def compress_quickly(work: Reals, rows: int, gaussian: Reals) -> None:
             for k in range(i):
                 rest -= gaussian[k + one, i] * gaussian[k + one, j]
             if j == i:
-                if not _PRECISE * product + 1e-280 < rest < 1e280:
+                if not PRECISE * product + 1e-280 < rest < 1e280:
                     compress(work, rows, gaussian)
                     return
                 scale = 1 / math.sqrt(rest)

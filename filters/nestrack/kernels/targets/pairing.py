@@ -24,7 +24,7 @@ from nestrack.kernels.core.jit import (
 from nestrack.kernels.core.records import plain
 from nestrack.kernels.gaussian.gaussian_sum import EVIDENCE, LEFT_IN_UPDATE, SUMMARY_SIZE
 from nestrack.kernels.gaussian.roots import wrapped
-from nestrack.kernels.targets.affine import affine_form, is_affine, transform
+from nestrack.kernels.targets.affine import affine_form, is_affine, slopes_of
 from nestrack.kernels.targets.expectation import (
     EXPECTATION,
     Expectation,
@@ -37,9 +37,9 @@ from nestrack.kernels.targets.expectation import (
     measure,
 )
 from nestrack.kernels.targets.gating import linked_strips_of, within
+from nestrack.kernels.targets.linear_maps import EVEN, linked_evaluate_lines, linked_mapped_roots
 from nestrack.kernels.targets.localising import linked_locate, linked_weigh_located, search, survey
-from nestrack.kernels.targets.noise_roots import EVEN, linked_evaluate_lines
-from nestrack.kernels.targets.scan_sensors import SENSORS, Sensors, add_any_noise, sensor_roots
+from nestrack.kernels.targets.scan_sensors import SENSORS, Sensors, expect_linearly, sensor_noise
 from nestrack.kernels.targets.tracks import (
     EXISTENCE,
     MILD,
@@ -129,25 +129,26 @@ def _weigh_rescaled(
         logs[at] = math.nan
         for row in range(1, posteriors.shape[1]):
             posteriors[at, row].fill(0.0)
-    used, left = sensor_roots(noise, e.scalars, posteriors, names)[0], len(found)
-    tried = np.empty(len(found))
+    used, left = sensor_noise(noise, e.scalars, form, posteriors, names)[0], len(found)
+    tried, priors = np.empty(len(found)), np.empty(posteriors.shape)
+    slopes = slopes_of(form, names, prior.shape[1], True)
+    for at in range(len(found)):
+        copy_gaussian(prior, priors[at])
     for _ in range(_MOST_RESCALINGS):
+        joints = linked_mapped_roots(slopes, priors, used)
         for at in range(len(found)):
             if math.isnan(logs[at]):
-                transform(form, prior, e.means, e.joint)
-                add_any_noise(e, form, used, at)
-                factorise_joint(e.joint, len(e.joint) - 1, prior)
-                square = measure(e.joint, e.means, e.circular, readings[found[at]], e.gap)
-                tried[at] = log_peak(e.joint, names) - square / 2
-                condition(e.joint, e.gap, prior, posteriors[at])
-        roots, uneven = sensor_roots(noise, e.scalars, posteriors, names)
+                square = measure(joints[at], e.means, e.circular, readings[found[at]], e.gap)
+                tried[at] = log_peak(joints[at], names) - square / 2
+                condition(joints[at], e.gap, prior, posteriors[at])
+        there, uneven = sensor_noise(noise, e.scalars, form, posteriors, names)
         for at in range(len(found)):
             settled = math.isnan(logs[at]) and uneven[at] < EVEN
             for name in range(names):
-                settled &= abs(roots[at, name, name] / used[at, name, name] - 1) < EVEN / 4
+                settled &= abs(there[name, name, at] / used[name, name, at] - 1) < EVEN / 2
             if settled:
                 logs[at], left = tried[at], left - 1
-        used = roots
+        used = there
         if not left:
             break
 
@@ -157,11 +158,18 @@ _linked_rescaled = linked(_weigh_rescaled)
 
 
 @piece
-def _nearest(e: Expectation, readings: Reals, gate: float, found: Ints, squares: Reals) -> int:
+def _nearest(
+    e: Expectation, joint: Reals, readings: Reals, gate: float, found: Ints, squares: Reals
+) -> int:
     """Keep the few of the found detections that are nearest, and within the gate."""
     kept = 0
     for detection in found:
-        square = measure(e.joint, e.means, e.circular, readings[detection], e.gap)
+        if (
+            not e.circular[0]
+            and (readings[detection, 0] - e.means[0]) ** 2 > gate * e.spreads[0] ** 2
+        ):
+            continue
+        square = measure(joint, e.means, e.circular, readings[detection], e.gap)
         if square < (gate if kept < MOST_PAIRS else squares[kept - 1]):
             at, kept = min(kept, MOST_PAIRS - 1), min(kept + 1, MOST_PAIRS)
             while at and squares[at - 1] > square:
@@ -172,12 +180,18 @@ def _nearest(e: Expectation, readings: Reals, gate: float, found: Ints, squares:
 
 @piece
 def _likeliest(
-    e: Expectation, readings: Reals, log_weight: float, margin: float, best: Reals, found: Ints
+    e: Expectation,
+    joint: Reals,
+    readings: Reals,
+    log_weight: float,
+    margin: float,
+    best: Reals,
+    found: Ints,
 ) -> int:
     """List the detections that a part of the undetected explains about as well as the best."""
-    count, peak = 0, log_weight + log_peak(e.joint, len(e.gap))
+    count, peak = 0, log_weight + log_peak(joint, len(e.gap))
     for detection in range(len(readings)):
-        log = peak - measure(e.joint, e.means, e.circular, readings[detection], e.gap) / 2
+        log = peak - measure(joint, e.means, e.circular, readings[detection], e.gap) / 2
         best[detection] = log if log > best[detection] else best[detection]
         if log >= best[detection] - margin and log > -math.inf:
             found[count], count = detection, count + 1
@@ -204,8 +218,11 @@ def pair(
     form = affine_form(program, scalars) if affine else e.values
     located = e if affine else expectation(program, scalars, circular)
     s = search(e, columns, normals)
-    roots, uneven = sensor_roots(noise, scalars, gaussians, names)
-    spare = len(readings) if len(roots) else 0
+    joints, uneven = np.empty((0, 0, 0)), np.empty(0)
+    if affine:
+        added, uneven = sensor_noise(noise, scalars, form, gaussians, names)
+        joints = linked_mapped_roots(slopes_of(form, names, size, True), gaussians, added)
+    spare = len(readings) if len(noise[0]) else 0
     rescaled_logs, rescaled = np.empty(spare), np.empty((spare, size + 1, size))
     out, count = _room(2 * len(readings) + len(weights), size), 0
     found, best = np.empty(len(readings), np.int64), np.empty(len(readings))
@@ -220,10 +237,9 @@ def pair(
         i = number + undetected if number < 0 else number
         while i >= starts[track + 1]:
             track += 1
+        joint, prior = (joints[i], gaussians[i]) if affine else (e.joint, e.prior)
         if affine:
-            copy_gaussian(gaussians[i], e.prior)
-            transform(form, e.prior, e.means, e.joint)
-            add_any_noise(e, form, roots, i)
+            expect_linearly(e, form, prior, joint)
             bent = 0.0
         else:
             turn(gaussians[i], columns, e.prior)
@@ -235,21 +251,22 @@ def pair(
         near = within(strips, e.means, reach, circular, found) if track else len(readings)
         if not near:
             continue
-        factorise_joint(e.joint, len(e.joint) - 1, e.prior)
+        if not affine:
+            factorise_joint(joint, len(joint) - 1, prior)
         log_weight = math.log(weights[i])
         if track:
-            near = _nearest(e, readings, gate, found[:near], squares)
+            near = _nearest(e, joint, readings, gate, found[:near], squares)
         else:
             margin = _LOG_MARGIN if simple else _COSTLY_LOG_MARGIN
-            near = _likeliest(e, readings, log_weight, margin, best, found)
+            near = _likeliest(e, joint, readings, log_weight, margin, best, found)
         if number < 0 or not near:
             continue
 
-        rescaling = len(roots) > 0 and not uneven[i] < EVEN
+        rescaling = affine and not uneven[i] < EVEN
         if rescaling:
             for at in range(near):
-                measure(e.joint, e.means, circular, readings[found[at]], e.gap)
-                condition(e.joint, e.gap, e.prior, rescaled[at])
+                measure(joint, e.means, circular, readings[found[at]], e.gap)
+                condition(joint, e.gap, prior, rescaled[at])
             _linked_rescaled(
                 sensors, e, form, gaussians[i], readings, found[:near], rescaled_logs, rescaled
             )
@@ -259,7 +276,7 @@ def pair(
         if needed > len(out[0]):
             out = _linked_enlarge(out, count, 2 * needed)
         owners, detections, logs, posteriors = out
-        peak, wide = log_peak(e.joint, names), not (affine or bent < _TOO_BENT)
+        peak, wide = log_peak(joint, names), not (affine or bent < _TOO_BENT)
         limit = int(most * math.sqrt(weights[i])) if track else most
         if wide:
             survey(e, s)
@@ -268,8 +285,8 @@ def pair(
             reading, power, made = readings[detection], 1.0, 1
             logs[count] = log_weight
             if simple:
-                logs[count] += peak - measure(e.joint, e.means, circular, reading, e.gap) / 2
-                condition(e.joint, e.gap, e.prior, posteriors[count])
+                logs[count] += peak - measure(joint, e.means, circular, reading, e.gap) / 2
+                condition(joint, e.gap, prior, posteriors[count])
                 power = 0.0
             elif rescaling and rescaled_logs[at] > -math.inf:
                 logs[count], power = log_weight + rescaled_logs[at], 0.0
@@ -286,7 +303,7 @@ def pair(
                     logs[count] += linked_weigh_located(e, s, _NARROWING, posteriors[count])
                     power = 1 - _NARROWING
             else:
-                copy_gaussian(e.prior, posteriors[count])
+                copy_gaussian(prior, posteriors[count])
             if power:
                 made = _linked_weigh(
                     sensors, scalars, kinds, limit, power, reading, logs[count:], posteriors[count:]

@@ -17,7 +17,7 @@ from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.kernels.core.jit import INTS, MATRIX, REAL, VECTOR, array_piece, kernel, piece
 from nestrack.kernels.gaussian.reduction import ANGLE
 from nestrack.kernels.gaussian.roots import column_length, factorise, reflect, whiten, wrapped
-from nestrack.kernels.targets.affine import affine_form, is_affine, transform
+from nestrack.kernels.targets.affine import affine_form, is_affine, slopes_of
 from nestrack.kernels.targets.expectation import (
     distance,
     expect,
@@ -26,15 +26,15 @@ from nestrack.kernels.targets.expectation import (
     log_peak,
 )
 from nestrack.kernels.targets.gating import Strips, linked_strips_of, within
-from nestrack.kernels.targets.noise_roots import linked_evaluate_lines
-from nestrack.kernels.targets.scan_sensors import SENSORS, Sensors, add_any_noise, sensor_roots
+from nestrack.kernels.targets.linear_maps import linked_evaluate_lines, linked_mapped_roots
+from nestrack.kernels.targets.scan_sensors import SENSORS, Sensors, expect_linearly, sensor_noise
 from nestrack.kernels.targets.tracks import EXISTENCE, IN_SIGHT, TRACKS, Tracks, copy_gaussian, turn
 
 # So many tracks are enough to find the shift; so many propose shifts, and so many judge those.
 _MOST_ANCHORS, _PROPOSERS, _PROPOSALS, _JUDGES = 200, 4, 24, 24
 _ROUNDS = 3
-# Unless this share of the anchors match, larger shifts are tried.
-_ENOUGH = 0.6
+# Unless over this share of the anchors match, larger shifts are tried.
+_ENOUGH = 0.5
 # The prior of no shift weighs as much as so many tracks. It and each match have heavy tails.
 _PRIOR_WEIGHT, _PRIOR_FREEDOM, _MATCH_FREEDOM = 1.5, 4.0, 6.0
 
@@ -86,6 +86,9 @@ def _match(a: _Anchors, strips: Strips, anchor: int, shift: Reals) -> float:
             mean += a.slopes[anchor, k, name] * shift[k]
         a.work[0, name] = wrapped(mean) if a.circular[name] else mean
     for at in range(within(strips, a.work[0], a.reaches[anchor], a.circular, a.found)):
+        gap = gap_between(a.readings[a.found[at], 0], a.work[0, 0], a.circular[0])
+        if abs(gap) > a.reaches[anchor, 0]:
+            continue
         most = min(_gate(names) / 2, a.logs[anchor] - a.clutter[a.found[at]])
         gain = most - _square(a, anchor, shift, a.found[at]) / 2
         if gain > best:
@@ -166,25 +169,27 @@ def _support(a: _Anchors, strips: Strips, usual: Reals, shift: Reals) -> float:
     for anchor in range(0, len(a.logs), 1 + (len(a.logs) - 1) // _JUDGES):
         gain = _match(a, strips, anchor, shift)
         total, matched, judges = total + gain, matched + (gain > 0), judges + 1
+        if judges > 3 * matched + 3:  # Most shifts are plainly wrong.
+            break
     return total if matched >= 2 and 2 * matched >= judges else min(total, 0.0)
 
 
 @piece
-def _search(a: _Anchors, strips: Strips, usual: Reals, shifts: Reals, normal: Reals) -> bool:
+def _search(
+    a: _Anchors, strips: Strips, usual: Reals, shifts: Reals, normal: Reals, squares: Reals
+) -> bool:
     """Replace the first of three shifts by a much better one, if there is any."""
     shift, tried, zero, found = shifts[0], shifts[1], shifts[2], False
     best = max(_support(a, strips, usual, shift), 0.0) + _gate(len(a.circular)) / 4
     for anchor in range(0, len(a.logs), max(len(a.logs) // _PROPOSERS, 1)):
-        reached = -1.0
-        for _ in range(_PROPOSALS):
-            nearest, least = -1, math.inf
-            for detection in range(len(a.readings)):
-                square = _square(a, anchor, zero, detection)
-                if reached < square < least:
-                    nearest, least = detection, square
-            if nearest < 0:
-                break
-            reached = _square(a, anchor, zero, nearest)
+        for detection in range(len(squares)):
+            squares[detection] = _square(a, anchor, zero, detection)
+        for _ in range(min(_PROPOSALS, len(squares))):
+            nearest = 0
+            for detection in range(len(squares)):
+                nearest = detection if squares[detection] < squares[nearest] else nearest
+            squares[nearest] = math.inf
+            _square(a, anchor, zero, nearest)
             normal.fill(0.0)
             tried.fill(0.0)
             _add(a, anchor, a.work[1], 1.0, normal)
@@ -200,11 +205,14 @@ def _search(a: _Anchors, strips: Strips, usual: Reals, shifts: Reals, normal: Re
 
 @array_piece
 def _likely(tracks: Tracks) -> Ints:
-    """Return the number of each anchor's track, and of its heaviest Gaussian."""
+    """Return the number of each of the surest tracks, and of its heaviest Gaussian."""
     table, starts, weights, _ = tracks
     chosen, count = np.empty((len(table), 2), np.int64), 0
+    least = 0.3
     for track in range(1, len(table)):
-        if table[track, EXISTENCE] * table[track, IN_SIGHT] > 0.5 and count < _MOST_ANCHORS:
+        least = max(least, 0.9 * table[track, EXISTENCE] * table[track, IN_SIGHT])
+    for track in range(1, len(table)):
+        if table[track, EXISTENCE] * table[track, IN_SIGHT] > least and count < _MOST_ANCHORS:
             heaviest = starts[track]
             for i in range(starts[track], starts[track + 1]):
                 heaviest = i if weights[i] > weights[heaviest] else heaviest
@@ -230,11 +238,6 @@ def shift_tracks(
             readings[at, name] = wrapped(readings[at, name])
     strips = linked_strips_of(readings)
     linked_evaluate_lines(clutter_tape, scalars, readings, clutter)
-    a = _Anchors(
-        np.empty((count, names)), np.empty((count, names, names)), np.empty((count, names)),
-        np.empty((count, free, names)), np.empty((count, free, names)), np.empty(count), readings,
-        circular, clutter[0], np.empty(len(readings), np.int64), np.empty((3, names)),
-    )  # fmt: skip
     own, usual = np.empty((count, size + 1, size)), np.empty(free)
     for anchor in range(count):
         copy_gaussian(gaussians[chosen[anchor, 1]], own[anchor])
@@ -243,23 +246,32 @@ def shift_tracks(
         expectation(program, scalars, circular),
     )
     form = affine_form(program, scalars) if affine else e.values
-    roots, _ = sensor_roots(noise, scalars, own, names)
+    if affine:
+        added = sensor_noise(noise, scalars, form, own, names)[0]
+        roots = linked_mapped_roots(slopes_of(form, names, size, False), own, added)
+    else:
+        roots = np.empty((count, names, names))
+    a = _Anchors(
+        np.empty((count, names)), roots, np.empty((count, names)), np.empty((count, free, names)),
+        np.empty((count, free, names)), np.empty(count), readings, circular, clutter[0],
+        np.empty(len(readings), np.int64), np.empty((3, names)),
+    )  # fmt: skip
     usual.fill(0.0)
     for anchor in range(count):
         if affine:
-            transform(form, own[anchor], e.means, e.joint)
-            add_any_noise(e, form, roots, anchor)
+            expect_linearly(e, form, own[anchor], roots[anchor])
         else:
             turn(own[anchor], columns, e.prior)
             expect(e)
+            for name in range(names):
+                reflect(e.joint, name, len(e.joint) - 1, name, name, names)
+                for other in range(names):
+                    roots[anchor, name, other] = e.joint[name, other]
         for name in range(names):
-            reflect(e.joint, name, len(e.joint) - 1, name, name, names)
             a.means[anchor, name] = e.means[name]
             a.reaches[anchor, name] = math.sqrt(_gate(names)) * e.spreads[name]
-            for other in range(names):
-                a.roots[anchor, name, other] = e.joint[name, other]
         seen = chance * table[chosen[anchor, 0], EXISTENCE] * table[chosen[anchor, 0], IN_SIGHT]
-        a.logs[anchor] = math.log(seen / max(1 - seen, 0.01)) + log_peak(e.joint, names)
+        a.logs[anchor] = math.log(seen / max(1 - seen, 0.01)) + log_peak(roots[anchor], names)
         for k in range(free):
             step = 0.1 * column_length(own[anchor], 1, 1 + size, shifted[k]) + 1e-9
             if not affine:
@@ -275,8 +287,8 @@ def shift_tracks(
     shifts, normal = np.empty((3, free)), np.empty((free + 1, free))
     shifts.fill(0.0)
     matched = _refine(a, strips, usual, shifts[0], normal)
-    if matched < _ENOUGH * count:
-        _search(a, strips, usual, shifts, normal)
+    squares = np.empty(len(readings))
+    if matched <= _ENOUGH * count and _search(a, strips, usual, shifts, normal, squares):
         matched = _refine(a, strips, usual, shifts[0], normal)
     if matched < 2 or not _length(usual, shifts[0]) < math.inf:
         return tracks

@@ -5,6 +5,8 @@ Row i of the table describes track i, whose components are those from `starts[i]
 detected, and its existence is their expected number.
 """
 
+import math
+
 import numba
 import numpy as np
 
@@ -110,12 +112,14 @@ def merge(weights: Reals, gaussians: Reals, kinds: Ints, most: int, fineness: fl
 linked_merge = linked(merge)
 
 
-@kernel(TRACKS, INTS, REAL)
-def summarise_tracks(tracks: Tracks, kinds: Ints, least: float) -> tuple[float, Reals]:
+@kernel(TRACKS, INTS, REAL, VECTOR)
+def summarise_tracks(
+    tracks: Tracks, kinds: Ints, least: float, shared: Reals
+) -> tuple[float, Reals]:
     """Return the expected number of targets, and a row for each track that is likely enough.
 
     That goes by the chance that it exists and is in sight. A row has the track's fields, its
-    number, each column's mean, and each column's sd.
+    number, each column's mean, and each column's sd. Any `shared` variances are added to those.
     """
     table, starts, weights, gaussians = tracks
     size, count, expected = len(kinds), 0, table[0, EXISTENCE]
@@ -130,6 +134,9 @@ def summarise_tracks(tracks: Tracks, kinds: Ints, least: float) -> tuple[float, 
             rows[count, FIELDS] = track
             for at in range(2 * size):
                 rows[count, FIELDS + 1 + at] = summary[SUMMARY_SIZE + at]
+            for column in range(len(shared)):
+                at = FIELDS + 1 + size + column
+                rows[count, at] = math.hypot(rows[count, at], math.sqrt(shared[column]))
             count += 1
     return expected, rows[:count]
 
