@@ -27,3 +27,11 @@ AROUND_A_RADAR = {
 
 def scan(t, *readings, **values):
     return {"t": t, "values": values, "detections": [{"z": z} for z in readings]}
+
+
+def box(left, top, height=200, **more):
+    return {"left": left, "top": top, "width": 0.5 * height, "height": height, **more}
+
+
+def ids(reply):
+    return [track["id"] for track in reply["tracks"]]
