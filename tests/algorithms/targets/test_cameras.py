@@ -92,7 +92,9 @@ def test_tracks_keep_their_ids_and_their_bands_when_all_shift(sensor, jolt):
     for t in range(30):
         places += rng.normal(0, jolt, (2, 1)) + rng.normal(0, 0.1, (2, 8))
         reply = tracker.update({"t": t, "detections": read(*rng.normal(places, 1))})
-        assert [(x["id"], x["detection"]) for x in reply["tracks"]] == [(k + 1, k) for k in range(8)]
+        assert [(x["id"], x["detection"]) for x in reply["tracks"]] == [
+            (k + 1, k) for k in range(8)
+        ]
         for track, (x, _) in zip(reply["tracks"], places.T, strict=True):
             inside.append(abs(track["mean"]["x"] - x) < 1.96 * track["std"]["x"])
     assert np.mean(inside) > 0.85  # Some 30 of these are independent: an sd of 0.04.
@@ -132,7 +134,9 @@ def test_columns_of_any_kind_give_what_a_list_does():
     for form in (*forms, {name: x.astype(np.float32) for name, x in arrays.items()}):
         assert Tracker("boxes").update({"seq": 1, "detections": form}) == right
         assert tracker.update({"seq": 1, "detections": form}) == right  # It is a resent row.
-    assert tracker.update({"detections": {x: np.empty(0) for x in arrays}})["count"] < right["count"]
+    assert (
+        tracker.update({"detections": {x: np.empty(0) for x in arrays}})["count"] < right["count"]
+    )
 
 
 @pytest.mark.parametrize(
@@ -179,7 +183,9 @@ def test_a_session_replaces_only_the_keys_of_its_models_targets_that_it_gives():
 def test_a_new_box_has_the_correlated_noise_of_its_own_height(height):
     tracker = Tracker("boxes", covariance=True)
     (track,) = tracker.update({"detections": [box(700, 100, height)]})["tracks"]
-    sds = [tracker.model.params[f"{x}_sd"] * height for x in ("centre", "centre", "width", "height")]
+    sds = [
+        tracker.model.params[f"{x}_sd"] * height for x in ("centre", "centre", "width", "height")
+    ]
     assert np.array(track["cov"])[:4, :4] / np.outer(sds, sds) == pytest.approx(np.eye(4), abs=0.04)
 
 

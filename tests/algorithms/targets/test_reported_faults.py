@@ -38,10 +38,15 @@ def test_rates_that_are_given_stay_per_second_and_a_long_outage_still_ends_track
 
 
 @pytest.mark.parametrize("clutter", [0, 0.01])
-@pytest.mark.parametrize(("before", "after"), [(1, 2), (1, 4), (2, 3), (2, 4), (3, 7), (2, 1), (5, 2)])
+@pytest.mark.parametrize(
+    ("before", "after"), [(1, 2), (1, 4), (2, 3), (2, 4), (3, 7), (2, 1), (5, 2)]
+)
 def test_coinciding_detections_give_as_many_tracks_as_they_are(before, after, clutter):
     tracker = Tracker(LINE, targets={"clutter": ON_A_LINE["clutter"] | {"rate": clutter}})
-    counts = [len(ids(tracker.update(scan(t, *[3.0] * n)))) for t, n in enumerate([before] * 3 + [after] * 8)]
+    counts = [
+        len(ids(tracker.update(scan(t, *[3.0] * n))))
+        for t, n in enumerate([before] * 3 + [after] * 8)
+    ]
     assert max(counts) == max(before, after) and counts[-1] == after
 
 
@@ -53,7 +58,9 @@ def test_the_same_scans_again_change_nothing(late):
     tracker = Tracker.restore(tracker.snapshot())
     twice = tracker.update_many(rows)[-1]
     assert "repeats" in twice["note"] and twice["count"] == pytest.approx(once["count"])
-    assert [x["mean"] for x in twice["tracks"]] == [pytest.approx(x["mean"]) for x in once["tracks"]]
+    assert [x["mean"] for x in twice["tracks"]] == [
+        pytest.approx(x["mean"]) for x in once["tracks"]
+    ]
     assert "note" not in tracker.update(rows[-1] | {"source": "another sensor"})
 
 

@@ -24,7 +24,9 @@ def test_a_lone_target_is_smoothed_as_one_target_is(model):
     found = track(model, scans, smooth=True, targets=LONE, filter=plain["filter"])
     tolerance = 1e-6 if model == "constant-velocity" else 0.15
     for state, std in right.std.items():
-        assert (found.mean[state] - right.mean[state]) / std == pytest.approx(0 * std, abs=tolerance)
+        assert (found.mean[state] - right.mean[state]) / std == pytest.approx(
+            0 * std, abs=tolerance
+        )
         assert found.std[state] == pytest.approx(std, rel=tolerance)
 
 
@@ -43,7 +45,9 @@ def test_it_fills_a_gap_starts_at_the_first_detection_and_drops_a_false_track():
 
 
 def test_a_track_ends_at_its_last_detection():
-    live, after = smoothed(Tracker(LINE, targets=ON_A_LINE), [scan(t, *[2.0] * (t < 6)) for t in range(14)])
+    live, after = smoothed(
+        Tracker(LINE, targets=ON_A_LINE), [scan(t, *[2.0] * (t < 6)) for t in range(14)]
+    )
     assert ids(live[6]) == [1] and [len(ids(x)) for x in after] == [1] * 6 + [0] * 8
 
 
