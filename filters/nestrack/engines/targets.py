@@ -11,7 +11,7 @@ import numpy as np
 
 from nestrack.algorithms.base import Belief
 from nestrack.algorithms.mixtures import GaussianMixture
-from nestrack.algorithms.targets.pmb import TracksBelief
+from nestrack.algorithms.targets.beliefs import TracksBelief
 from nestrack.algorithms.targets.resolution import resolve_targets
 from nestrack.algorithms.targets.scans import class_code
 from nestrack.control.clock import unit_note
@@ -42,7 +42,7 @@ class SeveralTargets(Engine):
         self.settings, self._filter, kind = resolve_targets(asked, model, limits)
         assert self.settings.targets
         self.kinds, self._targets = [kind], self.settings.targets
-        self._names = TrackNames(model)
+        self._names = TrackNames(model, self.settings.params)
         self._smoother: TrackSmoother | None = None
         self.reset()
 
@@ -61,7 +61,7 @@ class SeveralTargets(Engine):
         settings = resolve_targets(asked, self.model, self._limits)[0]
         stepper = ScanStepper(self._filter, settings.params)
         self._timeline = self._timeline.under(stepper, settings, given)
-        self.settings, self._stepper = settings, stepper
+        self.settings, self._stepper, self._names.params = settings, stepper, settings.params
         self._readout = Readout(stepper, settings.quantiles)
 
     @property

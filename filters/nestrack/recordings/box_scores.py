@@ -123,7 +123,7 @@ def overlaps_by_frame(truth: Reals, tracks: Reals) -> Iterator[tuple[Ints, Ints,
     frames, parts = np.intersect1d(truth[:, _FRAME], tracks[:, _FRAME]), []
     for table in (truth, tracks):
         order = np.argsort(table[:, _FRAME], kind="stable")
-        ends = (np.searchsorted(table[order, _FRAME], frames, side) for side in ("left", "right"))  # type: ignore[call-overload]
+        ends = (np.searchsorted(table[order, _FRAME], frames, side) for side in ("left", "right"))
         parts.append([order[start:end] for start, end in zip(*ends, strict=True)])
     for own, found in zip(*parts, strict=True):
         a, b = truth[own, None, _BOX], tracks[None, found, _BOX]

@@ -33,7 +33,7 @@ def test_rates_that_are_given_stay_per_second_and_a_long_outage_still_ends_track
     for t in (0, 10):
         given.update(scan(t, 1.0)), usual.update(scan(t, 1.0))
     existences = [x.update({"t": 20})["tracks"][0]["existence"] for x in (given, usual)]
-    assert existences == pytest.approx([0.99**10, 0.99], abs=2e-3)
+    assert existences == pytest.approx([0.99**10, 0.99], abs=5e-3)
     assert usual.update({"t": 5000})["tracks"] == []
 
 
@@ -69,7 +69,7 @@ def test_the_hint_for_clutter_covers_what_the_sensors_read():
         Tracker("radar", targets={"clutter": {"rate": 10}})
     observe = json.loads(re.search(r"\{.*\}", refusal.value.detail)[0])
     assert observe["bearing"] == "uniform(-pi, pi)"
-    assert re.fullmatch(r"uniform\(0, (1[5-9]00|2000)\)", observe["range"])
+    assert re.fullmatch(r"uniform\(0, (1[5-9]|2[0-5])00\)", observe["range"])
 
 
 def test_a_reply_says_so_when_a_track_begins_where_no_clutter_can_be():

@@ -20,7 +20,8 @@ def test_a_lone_target_is_smoothed_as_one_target_is(model):
     rows = list(simulate(model, 300 if model == "constant-velocity" else 25, seed=1))
     plain = {"filter": {"kind": "ukf"}, "recovery": False, "gate": 0}
     right = track(model, rows, smooth=True, **plain)
-    scans = [{"t": row["t"], "detections": [row["values"]]} for row in rows]
+    names = Tracker(model).model.observations
+    scans = [{"t": row["t"], "detections": [{x: row["values"][x] for x in names}]} for row in rows]
     found = track(model, scans, smooth=True, targets=LONE, filter=plain["filter"])
     tolerance = 1e-6 if model == "constant-velocity" else 0.15
     for state, std in right.std.items():
@@ -33,7 +34,7 @@ def test_a_lone_target_is_smoothed_as_one_target_is(model):
 def test_it_fills_a_gap_starts_at_the_first_detection_and_drops_a_false_track():
     def seen(k):
         walker = [box(100 + 4 * k, 300, score=0.4 if k < 2 else 0.95)] * (not 20 <= k < 40)
-        return {"t": k / 30, "detections": walker + [box(1500, 600, score=0.9)] * (k == 5)}
+        return {"t": k / 30, "detections": walker + [box(1500, 600, score=0.9)] * (k in (4, 5))}
 
     live, after = smoothed(Tracker("boxes", covariance=True), map(seen, range(130)))
     assert ids(live[0]) == ids(live[30]) == [] and len(ids(live[5])) == 2
@@ -42,6 +43,16 @@ def test_it_fills_a_gap_starts_at_the_first_detection_and_drops_a_false_track():
     assert hidden["mean"]["x"] == pytest.approx(150 + 4 * 30, abs=3) and hidden["detection"] is None
     assert hidden["std"]["x"] > after[10]["tracks"][0]["std"]["x"]
     assert hidden["cov"][0][0] == pytest.approx(hidden["std"]["x"] ** 2)
+
+
+def test_a_lone_detection_is_less_likely_a_target_once_nothing_follows_it():
+    live, after = smoothed(
+        Tracker(LINE, targets=ON_A_LINE), [scan(0, 2.0), *map(scan, range(1, 12))]
+    )
+    first, dies_unseen = live[0]["tracks"][0]["existence"], 0.05 / (1 - 0.95 * 0.2)
+    right = first * dies_unseen / (1 - first + first * dies_unseen)
+    assert first > 0.5 and after[0]["tracks"] == []
+    assert after[0]["count"] - (live[0]["count"] - first) == pytest.approx(right, abs=1e-3)
 
 
 def test_a_track_ends_at_its_last_detection():

@@ -18,6 +18,7 @@ import numpy as np
 from nestrack.algorithms.base import MOVE, Belief, Filter, Step
 from nestrack.algorithms.gaussian.gaussian_sum import GaussianSum, default_components
 from nestrack.algorithms.mixtures import GaussianMixture, even_normals
+from nestrack.algorithms.targets.beliefs import TracksBelief, from_arrays
 from nestrack.algorithms.targets.linear_noise import move_noise, sensor_noise
 from nestrack.algorithms.targets.scans import Group, Scan
 from nestrack.algorithms.targets.surroundings import Surroundings, read_by, sight_over
@@ -35,11 +36,9 @@ from nestrack.kernels.targets.pairing import Hypotheses, pair
 from nestrack.kernels.targets.scan_sensors import Sensors
 from nestrack.kernels.targets.shifting import shift_tracks
 from nestrack.kernels.targets.tracks import (
-    DETECTION,
     EXISTENCE,
     FAINTEST,
     FIELDS,
-    IN_SIGHT,
     Tracks,
     summarise_tracks,
 )
@@ -56,24 +55,13 @@ _POINTS, _PATTERNS_KEPT = 128, 256
 _FINENESS = 30.0
 # A row of a model with rates moves no more Gaussians than this, over all its sub-steps.
 _MOST_MOVES = 1_000_000
+_MOST_LINEARISATIONS = 3
 
 
 _NO_CLUTTER = (
     "a detection lies where `targets.clutter.observe` gives no clutter, so it was taken for a new "
     "target; if clutter can lie there, widen that"
 )
-
-
-@dataclass(slots=True, eq=False)
-class TracksBelief(Belief):
-    tracks: Tracks
-    pace: float = 0.0
-    """The usual time between scans; 0 until there have been two."""
-    waited: float = 0.0
-    """The time since the last scan."""
-    shift: Reals | None = None
-    """(2, columns): the shift in its row, and the variance of the last that was found. All tracks
-    share that error, and the next scan mends it, so it is not put into their Gaussians."""
 
 
 @dataclass(slots=True)
@@ -105,14 +93,11 @@ class PoissonMultiBernoulli(Filter):
         read = leaves(model.initial.values(), "scalar")
         self._read_by_prior = [self.layout.places[leaf.value] for leaf in read]
         self._prior: tuple[list[float], tuple[Reals, Reals]] | None = None
-        laws = [*model.observe.values(), *self.surroundings.laws.values()]
+        laws = [*model.marginals.values(), *self.surroundings.laws.values()]
         sensed = {x.value for law in laws for x in leaves(law.parameters(), "scalar")}
-        self._sensed_attributes = {
-            number: self.layout.places[name]
-            for number, name in enumerate(model.attributes)
-            if name in sensed
-        }
-        """The places among the scalars of those that the sensors or the clutter read."""
+        self._own_values = [x for x in model.attributes if x in sensed]
+        self._own_values += [x for x in model.observations if sensed & {f"y:{x}", f"has:{x}"}]
+        """The attributes and readings of a detection that its sensors or the clutter read."""
         self._nothing: Tracks = (
             np.zeros((1, FIELDS)),
             np.zeros(2, np.int64),
@@ -240,13 +225,22 @@ class PoissonMultiBernoulli(Filter):
 
     def _shifted(self, tracks: Tracks, scan: Scan, scalars: Reals, shift: Reals) -> Tracks:
         group, world = max(scan, key=_count) if scan[1:] else scan[0], self.surroundings
-        if self._sensed_attributes:
-            scalars = self._with_attributes(scalars, np.median(group.attributes, axis=0))
+        if self._own_values:
+            places, values = self._own_scalars(group)
+            scalars = scalars.copy()
+            scalars[places] = np.median(values, axis=0)
         chance = 0.9 if len(world.columns) else world.levels(scalars)[0]
-        return shift_tracks(
-            tracks, self._sensors_of(group.names), scalars, self.kinds, world.shifted,
-            group.readings, chance, shift,
-        )  # fmt: skip
+        sensors = self._sensors_of(group.names)
+        is_curved = sensors[0][CURVED] < sensors[0][CURVED + 1]
+        for _ in range(_MOST_LINEARISATIONS if is_curved else 1):
+            before = shift[0].copy() if is_curved else None
+            tracks = shift_tracks(
+                tracks, sensors, scalars, self.kinds, world.shifted, group.readings, chance, shift
+            )
+            # Curved sensors are linearised again after a shift of over ten of its own sds.
+            if before is None or ((shift[0] - before) ** 2 <= 100 * shift[1]).all():
+                break
+        return tracks
 
     def _update(self, tracks: Tracks, scan: Scan, step: ScanStep) -> tuple[Tracks, float, str]:
         scalars, world = step.scalars, self.surroundings
@@ -267,7 +261,7 @@ class PoissonMultiBernoulli(Filter):
 
     def _pair_all(self, tracks: Tracks, scan: Scan, scalars: Reals) -> tuple[Hypotheses, Reals]:
         """Return a scan's hypotheses, and the marks of its detections."""
-        if len(scan) == 1 and not self._sensed_attributes:
+        if len(scan) == 1 and not self._own_values:
             return self._pair(tracks, scan[0], scalars)
         none, empty = np.empty(0, np.int64), self._nothing
         parts, all_marks, first = [(none, none, empty[2], empty[3])], [np.empty((MARKS, 0))], 0
@@ -279,20 +273,26 @@ class PoissonMultiBernoulli(Filter):
         owners, detections, logs, gaussians = map(np.concatenate, zip(*parts, strict=True))
         return (owners, detections, logs, gaussians), np.hstack(all_marks)
 
-    def _alike(self, group: Group, scalars: Reals) -> Iterator[tuple[Group, Reals]]:
-        """Yield the parts of a group whose sensors read the same attributes, with their scalars."""
-        parts: dict[tuple[float, ...], list[int]] = {}
-        for at, line in enumerate(group.attributes[:, [*self._sensed_attributes]].tolist()):
-            parts.setdefault(tuple(line), []).append(at)
-        for own in parts.values():
-            part = Group(group.names, *(x[own] if len(x) else x for x in group[1:]))
-            yield part, self._with_attributes(scalars, part.attributes[0])
+    def _own_scalars(self, group: Group) -> tuple[list[int], Reals]:
+        """Return the places of the scalars that each detection sets, and their values in each."""
+        columns = dict(zip(self.model.attributes, group.attributes.T, strict=True))
+        columns = {name: columns[name] for name in self._own_values if name in columns}
+        for name, readings in zip(group.names, group.readings.T, strict=True):
+            if name in self._own_values:
+                columns |= {f"y:{name}": readings, f"has:{name}": np.ones(len(readings))}
+        values = np.array([*columns.values()]).reshape(len(columns), len(group.readings))
+        return [self.layout.places[name] for name in columns], values.T
 
-    def _with_attributes(self, scalars: Reals, attributes: Reals) -> Reals:
-        scalars = scalars.copy()
-        for number, place in self._sensed_attributes.items():
-            scalars[place] = attributes[number]
-        return scalars
+    def _alike(self, group: Group, scalars: Reals) -> Iterator[tuple[Group, Reals]]:
+        """Yield the parts of a group whose detections set the same scalars, with those."""
+        (places, values), parts = self._own_scalars(group), dict[tuple[float, ...], list[int]]()
+        for at, line in enumerate(values.tolist()):
+            parts.setdefault(tuple(line), []).append(at)
+        names, readings, positions, attributes, codes = group
+        for line, own in parts.items():
+            given, own_codes = scalars.copy(), codes[own] if len(codes) else codes
+            given[places] = line
+            yield Group(names, readings[own], positions[own], attributes[own], own_codes), given
 
     def _pair(self, tracks: Tracks, group: Group, scalars: Reals) -> tuple[Hypotheses, Reals]:
         sensors, marks = self._sensors_of(group.names), np.zeros((MARKS, len(group.readings)))
@@ -303,7 +303,13 @@ class PoissonMultiBernoulli(Filter):
             evaluate_lines(tape, scalars, group.attributes, marks[LOG_ODDS : LOG_ODDS + 1])
         normals, clutter = even_normals(len(sensors[1]) or 1, _POINTS), marks[CLUTTER : CLUTTER + 1]
         kinds, most = self.kinds, self._most
-        return pair(tracks, sensors, scalars, kinds, most, group.readings, normals, clutter), marks
+        hypotheses = pair(tracks, sensors, scalars, kinds, most, group.readings, normals, clutter)
+        if self.model.spec.bounds:  # A detection outside them is set aside.
+            places = [self.model.observations.index(name) for name in group.names]
+            low, high = self.model.bounds.readings(self.layout.params(scalars))[places].T
+            outside = ((group.readings < low) | (group.readings > high)).any(axis=1)
+            marks[CLUTTER, outside], marks[LOG_ODDS, outside] = 0.0, -math.inf
+        return hypotheses, marks
 
     def _sensors_of(self, names: tuple[str, ...]) -> Sensors:
         if (sensors := self._sensors.get(names)) is None:
@@ -356,44 +362,11 @@ class PoissonMultiBernoulli(Filter):
 
     def export(self, belief: Belief) -> list[Reals]:
         assert isinstance(belief, TracksBelief)
-        table, starts, weights, gaussians = belief.tracks
-        shift = np.empty((0, self._size)) if belief.shift is None else belief.shift
-        clock = np.array([belief.pace, belief.waited], float)
-        return [table, starts.astype(float), weights, gaussians, clock, shift]
+        return belief.as_arrays()
 
     def rebuild(self, arrays: list[Reals]) -> TracksBelief:
-        shifts = 2 * bool(len(self.surroundings.shifted))
-        if len(arrays) == 4 and arrays[0].shape[1:] == (DETECTION + 1,):  # Format 2.
-            table = np.pad(arrays[0], [(0, 0), (0, FIELDS - DETECTION - 1)])
-            table[:, IN_SIGHT] = 1.0
-            arrays = [table, *arrays[1:], np.zeros(2), np.zeros((shifts, self._size))]
-        table, starts, weights, gaussians, clock, shift = arrays
-        shaped = (
-            table.shape[1:] == (FIELDS,)
-            and 1 <= len(table) <= 1 + self._most_tracks
-            and starts.shape == (len(table) + 1,)
-            and weights.ndim == 1
-            and gaussians.shape == (len(weights), self._size + 1, self._size)
-            and (clock.shape, shift.shape) == ((2,), (shifts, self._size))
-        )
-        if not (shaped and all((abs(array) < 1e150).all() for array in arrays)):
-            raise ValueError("the tracks have the wrong shape, or are not finite")
-        counts, existence = np.diff(starts), table[:, EXISTENCE]
-        sound = (
-            (starts[0], starts[-1]) == (0, len(weights))
-            and (starts == np.rint(starts)).all()
-            and 0 <= counts[0] <= self._most_undetected
-            and ((counts[1:] >= 1) & (counts[1:] <= max(self._most, 1))).all()
-            and ((weights > 0) & (weights <= 1)).all()
-            and (existence >= 0).all()
-            and (existence[1:] <= 1).all()
-            and all((x >= 0).all() for x in (table[:, IN_SIGHT:], clock, shift[1:]))
-            and (table[:, IN_SIGHT] <= 1).all()
-        )
-        if not sound:
-            raise ValueError("the tracks' components or existences are impossible")
-        tracks = table, starts.astype(np.int64), weights, gaussians
-        return TracksBelief(0.0, 1.0, [], [], tracks, *clock.tolist(), shift if shifts else None)
+        limits = self._most_tracks, self._most, self._most_undetected
+        return from_arrays(arrays, self._size, len(self.surroundings.shifted) > 0, *limits)
 
 
 def _count(group: Group) -> int:

@@ -19,6 +19,7 @@ _REFUSED = {
     "ordering": "each track is a sum of Gaussians, which has no outer states",
     "recovery": "a target that is lost is found again as a new track",
     "gate": "a detection that fits no track is taken as clutter, or as a new target",
+    "adapt": "no detection is known to be a track's own, from which to learn the noise",
     "lag": "tracks are smoothed only over the whole stream",
     "innovations": "no detection is known to be a track's own; read each track's `detection`",
 }

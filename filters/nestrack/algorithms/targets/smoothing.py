@@ -7,13 +7,15 @@ they are averaged over it, and serve any model that the filter can move. The ass
 the filter made them.
 """
 
+from collections.abc import Container
 from typing import NamedTuple
 
 import numpy as np
 
 from nestrack.algorithms.base import Step
 from nestrack.algorithms.mixtures import Flags, wrap
-from nestrack.algorithms.targets.pmb import PoissonMultiBernoulli, TracksBelief
+from nestrack.algorithms.targets.beliefs import TracksBelief
+from nestrack.algorithms.targets.pmb import PoissonMultiBernoulli
 from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.kernels.gaussian.reduction import ANGLE, MODE
 from nestrack.kernels.targets.tracks import CLASS, DETECTION, EXISTENCE, IN_SIGHT, LABEL, Tracks
@@ -21,6 +23,8 @@ from nestrack.model.tapes.scalars import ELAPSED
 
 # In sds.
 _NUDGE = 0.5
+# A track with so few detections is false, if under this share of the targets would end so soon.
+_FEW_DETECTIONS, _RARE_ENDING = 3, 0.05
 _UNCHANGED = 1.0, 0.0, 1.0, 0.0
 
 
@@ -29,13 +33,47 @@ class Smoothed(NamedTuple):
 
     existences: dict[float, float]
     """By label."""
-    count: float
+    expected: float
+    """The number of targets."""
     table: Reals
     """Their fields. IN_SIGHT is 1 if a track is detected now or later."""
     means: Reals
     covariances: Reals
     detected: Flags
     """Whether it is detected now or later."""
+
+
+class Lifetimes:
+    """Finds the tracks that proved false by ending almost as soon as they began.
+
+    The filter takes clutter to be new at each scan, and so is sure of any that lasts for two.
+    """
+
+    def __init__(self, algorithm: PoissonMultiBernoulli, labels: Container[float]) -> None:
+        """Only tracks with these labels are judged."""
+        self._filter, self._labels = algorithm, labels
+        self._seen: dict[float, tuple[int, float, float]] = {}
+        """How often each was detected, and when first and last."""
+
+    def add(self, t: float, belief: TracksBelief) -> None:
+        table = belief.tracks[0][1:]
+        for label in table[table[:, DETECTION] >= 0, LABEL].tolist():
+            if label in self._labels:
+                count, first, _ = self._seen.get(label, (0, t, t))
+                self._seen[label] = count + 1, first, t
+
+    def false(self, last: TracksBelief, least: float) -> set[float]:
+        """Return their labels, given the last belief. Tracks that it reports have not ended."""
+        if self._filter.surroundings.rate.equals(0):
+            return set()
+        going_on = set(self._filter.summarise(last, least)[1][:, LABEL].tolist())
+        return {
+            label
+            for label, (count, first, end) in self._seen.items()
+            if count <= _FEW_DETECTIONS
+            and label not in going_on
+            and self._filter.lives(last, end - first + last.pace)[0] > 1 - _RARE_ENDING
+        }
 
 
 class TrackSmoothing:

@@ -22,8 +22,8 @@ _SPARE = 64
 class TrackNames:
     """Its methods take rows as `summarise_tracks` gives them."""
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
+    def __init__(self, model: Model, params: Mapping[str, float]) -> None:
+        self._model, self.params = model, params
         self.ids: dict[float, int] = {}
         """By label."""
         self.classes: dict[float, str | int] = {}
@@ -42,6 +42,8 @@ class TrackNames:
     ) -> list[dict[str, Any]]:
         """Return tracks that have ids as a reply has them, in order of id."""
         ids, states, size = self.ids, self._model.states, len(self._model.columns)
+        if self._model.spec.bounds:
+            self._model.bounds.confine(rows[:, FIELDS + 1 : FIELDS + 1 + size], self.params)
         moments = rows[:, FIELDS + 1 :].reshape(-1, size)  # Each track's mean, and then its std.
         # Filling copies takes half the time of `dict(zip(...))`, which shows with many tracks.
         blank: dict[str, Any] = dict.fromkeys(states)

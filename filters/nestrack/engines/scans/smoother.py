@@ -14,8 +14,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from nestrack.algorithms.mixtures import GaussianMixture
-from nestrack.algorithms.targets.pmb import PoissonMultiBernoulli, TracksBelief
-from nestrack.algorithms.targets.smoothing import Smoothed, TrackSmoothing
+from nestrack.algorithms.targets.beliefs import TracksBelief
+from nestrack.algorithms.targets.pmb import PoissonMultiBernoulli
+from nestrack.algorithms.targets.smoothing import Lifetimes, Smoothed, TrackSmoothing
 from nestrack.control.stepping import FilterState, Reading
 from nestrack.engines.scans.names import TrackNames
 from nestrack.engines.scans.stepper import ScanStepper, tracks_of
@@ -68,7 +69,8 @@ class TrackSmoother:
             TrackSmoothing(algorithm, confirm),
         )
         self._confirm, self._extras, self._kinds = confirm, extras, algorithm.kinds
-        self._names = TrackNames(algorithm.model)
+        self._filter, self._names = algorithm, TrackNames(algorithm.model, {})
+        self._false: set[float] = set()
         self._runs: list[_Run] = []
         self._withdrawn: set[int] = set()
         self._rows, self._results = _Shelf(), _Shelf()
@@ -102,6 +104,7 @@ class TrackSmoother:
 
     def learn(self, names: TrackNames) -> None:
         """Remember the ids and classes in use, since the tracker forgets those that have gone."""
+        self._names.params = names.params
         self._names.ids |= names.ids
         self._names.classes |= names.classes
 
@@ -145,15 +148,18 @@ class TrackSmoother:
                 np.append(min(run.indices, default=1) - 1, indices)
             )
             stretches, state, start = [], run.start, 0
+            lifetimes = Lifetimes(self._filter, self._names.ids)
             while start < len(places):
                 stretches.append((start, self._results.put(state)))
                 size = 0
                 for _, _, after in self._filter_again(state, places[start : start + _STRETCH_ROWS]):
                     start, state, size = start + 1, after, size + tracks_of(after).nbytes
+                    lifetimes.add(after.t, tracks_of(after))
                     yield True
                     if size > _STRETCH_BYTES:
                         break
 
+            self._false = lifetimes.false(tracks_of(state), self._confirm) if start else set()
             later: tuple[Reading, Reals, TracksBelief, Smoothed] | None = None
             end = len(places)
             for start, place in reversed(stretches):
@@ -187,7 +193,8 @@ class TrackSmoother:
         table, ids, shift = smoothed.table, self._names.ids, tracks_of(state).shift
         likely = np.flatnonzero(table[:, EXISTENCE] * table[:, IN_SIGHT] >= self._confirm).tolist()
         # After a late scan, two labels may have had one id.
-        by_id = {ids[x]: at for at in likely if (x := table.item(at, LABEL)) in ids}
+        labels = {table.item(at, LABEL): at for at in likely}
+        by_id = {ids[x]: at for x, at in labels.items() if x in ids and x not in self._false}
         shown = [*by_id.values()]
         means, covariances = smoothed.means[shown], smoothed.covariances[shown]
         covariances += 0 if shift is None else np.diag(shift[1])
@@ -201,5 +208,5 @@ class TrackSmoother:
             root = np.sqrt(np.maximum(variances, 0))[:, None] * axes.T * scales
             mixture = GaussianMixture(np.ones(1), mean[None], root[None], self._kinds)
             extras.append(self._extras(state, mixture, np.append(mean, std)))
-        result = index, state.t, smoothed.count, rows, extras
+        result = index, state.t, smoothed.expected, rows, extras
         self._result_places[index - 1 - self.first] = self._results.put(result)

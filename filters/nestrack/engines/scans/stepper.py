@@ -4,7 +4,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from nestrack.algorithms.base import Step
-from nestrack.algorithms.targets.pmb import PoissonMultiBernoulli, ScanStep, TracksBelief
+from nestrack.algorithms.targets.beliefs import TracksBelief
+from nestrack.algorithms.targets.pmb import PoissonMultiBernoulli, ScanStep
 from nestrack.algorithms.targets.scans import Detection, ScanReader, Sorted
 from nestrack.control.stepping import FilterState, Reading, Stepper
 from nestrack.engines.single import read_number

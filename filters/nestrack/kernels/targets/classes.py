@@ -24,7 +24,7 @@ def log_agreement(fields: Reals, code: float) -> float:
     for slot in range(CLASS, FIELDS, 2):
         votes += fields[slot + 1] if fields[slot] == code else 0.0
     share = (votes - fields[STRAYS]) / fields[CLASS + 1]
-    return (1 + fields[STRAYS]) * math.log(share if share > _RAREST else _RAREST)
+    return float(1 + fields[STRAYS]) * math.log(share if share > _RAREST else _RAREST)
 
 
 @piece
