@@ -21,7 +21,7 @@ from nestrack_server.store import Batch, Log, Position, records
 from nestrack_server.store.links import Heads, starts_in
 from nestrack_server.store.memory import MemoryLog
 from nestrack_server.store.records import Entry, Record
-from nestrack_server.store.zones import Span, ZoneMap
+from nestrack_server.store.zones import Contents, Span, ZoneMap
 
 _RECENT_EVENTS = 200
 _START = Position(0, 0)
@@ -31,7 +31,7 @@ class Addition(NamedTuple):
     """The next batch of a log, and what it holds."""
 
     batch: Batch
-    record: Record
+    contents: Contents
 
 
 class Journal:
@@ -60,28 +60,33 @@ class Journal:
 
     def of_frames(self, frames: list[Frame]) -> Addition | None:
         """Return what these frames add to the log, if anything."""
-        accepted, refused, last_seqs = [], [], {}
+        accepted, refused, last_seqs, times, row_times = [], [], {}, [], []
         for frame in frames:
             accepted += frame.accepted
             refused += frame.refused
+            times += frame.times
+            row_times += frame.row_times
             last_seqs.update(frame.last_seqs)
         if not accepted:
             return None
         keys = [key for frame in frames for key in frame.keys] if self.heads else []
         links = self.heads.link(self.end.rows, keys, accepted) if self.heads else b""
-        return self._next(Record(accepted, refused, links=links, arrived=time.time()), last_seqs)
+        record = Record(accepted, refused, links=links, arrived=time.time())
+        batch = self._next(record, last_seqs)
+        events = records.events_of(record) if any(x.has_events for x in frames) else ()
+        return Addition(batch, Contents(times, row_times, events))
 
     def of_change(self, change: Change | None, events: Sequence[Event] = ()) -> Addition:
         """Return what a change adds to the log; with none, a reset."""
         text, caused = dumps(change) if change else b"", [*map(dumps, events)]
-        added = self._next(Record((), (), not change, text, b"", caused, time.time()), {})
+        batch = self._next(Record((), (), not change, text, b"", caused, time.time()), {})
         if self.heads and change:
-            self.heads.note(added.batch.end, change)
-        return added
+            self.heads.note(batch.end, change)
+        return Addition(batch, Contents(events=events))
 
-    def _next(self, record: Record, last_seqs: dict[str, int]) -> Addition:
+    def _next(self, record: Record, last_seqs: dict[str, int]) -> Batch:
         end = Position(self.end.number + 1, self.end.rows + len(record.accepted))
-        return Addition(records.encode(end, last_seqs, record), record)
+        return records.encode(end, last_seqs, record)
 
     async def commit(self, added: Addition | None, *, frees: bool = False) -> None:
         """Make a batch durable; with none, make sure that this server still has the session."""
@@ -100,17 +105,16 @@ class Journal:
         self.note(added)
 
     def note(self, added: Addition) -> None:
-        batch, record = added
+        batch, contents = added
         self.end = batch.end
         if self.room:
             self.recent.add(batch, self.room)
         if self.zones:
-            self.zones.add(batch, record)
-        if record.events or records.EVENTS in batch.data:
-            for event in records.events_of(record):
-                self._events.append(event)
-                self._last_event = event["event"]
-                metrics.EVENTS[event["state"]].inc()
+            self.zones.add(batch, contents)
+        for event in contents.events:
+            self._events.append(event)
+            self._last_event = event["event"]
+            metrics.EVENTS[event["state"]].inc()
 
     def set_watched(self, watched: bool) -> None:
         if self.log:

@@ -37,15 +37,18 @@ class Frame:
         "arrived",
         "cost",
         "done",
+        "has_events",
         "keys",
         "known",
         "last_seqs",
         "refused",
         "refused_at",
         "replies",
+        "row_times",
         "rows",
         "spare",
         "statuses",
+        "times",
     )
 
     def __init__(
@@ -61,6 +64,9 @@ class Frame:
         self.statuses: dict[str, int] = {}
         self.accepted: list[Entry] = []
         self.keys: list[Any] = []  # Of the accepted rows; None outside a fleet.
+        self.times: list[float] = []  # Those of their estimates, or at least the extremes.
+        self.row_times: list[float] = []
+        self.has_events = False
         self.refused: list[Entry] = []
         self.refused_at: list[tuple[int, int]] = []  # Each refusal's place, and the index by then.
         self.last_seqs: dict[str, int] = {}
@@ -89,9 +95,10 @@ class Ledger:
         count, resumed = 0, bool(queue[0].replies)
         while queue and type(frame := queue[0]) is Frame and now - start < SLICE:
             if len(frame.replies) < len(frame.rows):
-                taken = self._answer_calm(frame)
+                events, taken = self.tracker.event_count, self._answer_calm(frame)
                 if not (taken or self._answer(frame, frame.rows[len(frame.replies)])):
                     break
+                frame.has_events |= self.tracker.event_count > events
                 count += taken or 1
                 now = perf_counter()
             elif frame.replies:  # It wasn't JSON, and came with its reply.
@@ -133,6 +140,9 @@ class Ledger:
         frame.replies += replies
         frame.accepted += entries
         frame.keys += columns.keys
+        times = run.estimates[:, 0]
+        frame.times += float(times.min()), float(times.max())
+        frame.row_times += [row["t"] for row in columns.rows if "t" in row]
         frame.known.update(zip(zip(columns.sources, columns.seqs), entries))  # noqa: B905
         for source, at in run.last_of_sources().items():
             frame.last_seqs[source] = columns.seqs[at]
@@ -176,6 +186,8 @@ class Ledger:
         entry = dumps(row.canonical), dumps(estimate)
         frame.accepted.append(entry)
         frame.keys.append(row.key)
+        frame.times.append(estimate["t"])
+        frame.row_times += [] if row.t is None else [row.t]
         if seq is not None:
             if self._refused:
                 self._keep_refusals(frame, source, seq)

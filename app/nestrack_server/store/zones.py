@@ -9,6 +9,7 @@ import asyncio
 import math
 import re
 import zlib
+from collections.abc import Sequence
 from contextlib import aclosing, suppress
 from typing import Any, NamedTuple
 
@@ -19,12 +20,10 @@ from nestrack_server.common.errors import Damaged, Refusal
 from nestrack_server.common.options import KIB
 from nestrack_server.store import records
 from nestrack_server.store.interface import Batch, Log, Position
-from nestrack_server.store.records import Record
 
 _ZONE_BYTES = 128 * KIB
 _SAVED_AT_ONCE = 8
 _TIMES = re.compile(rb'"t":(-?[0-9][0-9.eE+-]*)')
-_EVENT_NUMBERS = re.compile(rb'"event":([0-9]+)[,}]')
 # A zone holds the batches with a number in (start, end], and the rows in (after, until].
 _ZONE = np.dtype(
     [(name, "<i8") for name in ("start", "after", "end", "until", "last_event")]
@@ -45,6 +44,24 @@ class Span(NamedTuple):
         return self.since <= t <= self.until
 
 
+class Contents(NamedTuple):
+    """What a zone notes of a batch. Of its times, the least and the greatest will do."""
+
+    estimate_times: Sequence[float] = ()
+    row_times: Sequence[float] = ()
+    """In the session's unit."""
+    events: Sequence[dict[str, Any]] = ()
+
+
+def _contents(batch: Batch) -> Contents:
+    try:
+        accepted, events = records.decode(batch).accepted, records.events_in(batch)
+    except Damaged:  # Every query must come across that.
+        return Contents((-math.inf, math.inf), (), [{"event": 2**62, "t": 0}])
+    rows, replies = (_TIMES.findall(b"".join(entry[at] for entry in accepted)) for at in (0, 1))
+    return Contents([*map(float, replies)], [*map(float, rows)], events)
+
+
 class _Open:
     """A zone that is still growing."""
 
@@ -53,20 +70,16 @@ class _Open:
         self.size = self._last_event = 0
         self._times = [math.inf, -math.inf] * 2
 
-    def add(self, batch: Batch, record: Record | None) -> None:
-        """Without a record the batch is damaged, and every query must come across that."""
+    def add(self, batch: Batch, contents: Contents) -> None:
         self.end, self.size = batch.end, self.size + len(batch.data)
-        if record is None:
-            self._times, self._last_event = [-math.inf, math.inf] * 2, 2**62
-            return
-        rows, replies = zip(*record.accepted, strict=True) if record.accepted else ((), ())
-        answers = b"".join([*replies, *record.events])
-        for at, text in ((0, answers), (2, b"".join(rows))):
-            if times := [*map(float, _TIMES.findall(text))]:
+        of_estimates, of_rows, events = contents
+        if events:
+            self._last_event = max(self._last_event, events[-1]["event"])
+            of_estimates = [*of_estimates, *(event["t"] for event in events)]
+        for at, times in ((0, of_estimates), (2, of_rows)):
+            if times:
                 self._times[at] = min(self._times[at], min(times))
                 self._times[at + 1] = max(self._times[at + 1], max(times))
-        if record.events or records.EVENTS in answers:
-            self._last_event = max(self._last_event, *map(int, _EVENT_NUMBERS.findall(answers)), 0)
 
     def closed(self) -> tuple[Any, ...]:
         return *self.start, *self.end, self._last_event, *self._times
@@ -83,8 +96,8 @@ class ZoneMap:
         self._saved: Zones | None = None  # Read at the first query.
         self._turn = asyncio.Lock()
 
-    def add(self, batch: Batch, record: Record) -> None:
-        self._open.add(batch, record)
+    def add(self, batch: Batch, contents: Contents) -> None:
+        self._open.add(batch, contents)
         if self._open.size >= _ZONE_BYTES:
             self._close()
 
@@ -145,10 +158,7 @@ class ZoneMap:
                 if batch.end.number > end.number:
                     break
                 if batch.end.number > start.number:
-                    try:
-                        zone.add(batch, records.decode(batch))
-                    except Damaged:
-                        zone.add(batch, None)
+                    zone.add(batch, _contents(batch))
                     if zone.size >= _ZONE_BYTES:
                         made.append(zone.closed())
                         zone = _Open(zone.end)
