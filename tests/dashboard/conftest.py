@@ -24,9 +24,15 @@ def server(tmp_path_factory, tile_server):
         yield server
 
 
-@pytest.fixture(scope="module")
-def tab(server, tile_server):
-    """Yield one tab for a file's tests, since loading Plotly is slow, and a list of its faults."""
+@pytest.fixture(scope="package")
+def browser():
+    with chromium() as browser:
+        yield browser
+
+
+@pytest.fixture(scope="package")
+def tab(browser, server, tile_server):
+    """Return one tab for all tests, since loading Plotly is slow, and a list of its faults."""
     faults = []
 
     def check_address(address):
@@ -34,21 +40,20 @@ def tab(server, tile_server):
         if not re.match(own, address) or KEY in address:
             faults.append(f"request to {address}")
 
-    with chromium() as browser:
-        page = browser.new_page(viewport=DESKTOP)
-        page.set_default_timeout(PATIENCE)
-        page.on("pageerror", lambda error: faults.append(error.stack))
-        page.on("console", lambda line: "Policy" in line.text and faults.append(line.text))
-        page.on("request", lambda request: check_address(request.url))
-        page.on("websocket", lambda socket: check_address(socket.url))
-        page.goto(server.url)
-        enter_key(page, KEY)
-        expect(page.locator("#connection")).to_have_text("Connected")
-        yield page, faults
+    page = browser.new_page(viewport=DESKTOP)
+    page.set_default_timeout(PATIENCE)
+    page.on("pageerror", lambda error: faults.append(error.stack))
+    page.on("console", lambda line: "Policy" in line.text and faults.append(line.text))
+    page.on("request", lambda request: check_address(request.url))
+    page.on("websocket", lambda socket: check_address(socket.url))
+    page.goto(server.url)
+    enter_key(page, KEY)
+    expect(page.locator("#connection")).to_have_text("Connected")
+    return page, faults
 
 
 @pytest.fixture
-def page(tab):
+def page(tab, server):
     """Every test also shows that the page works offline, and inside its security policy."""
     page, faults = tab
     yield page
@@ -56,6 +61,9 @@ def page(tab):
     page.set_viewport_size(DESKTOP)
     page.evaluate("location.hash = '#/sessions/none'")
     expect(page.get_by_role("heading", name="Not found")).to_be_visible()
+    for item in server.http.get("/v1/sessions").json()["items"]:  # The sidebar lists only 50.
+        server.http.delete(f"/v1/sessions/{item['id']}")
+    page.evaluate("import('./static/drafts.js').then((x) => x.drafts.forEach(x.dropDraft))")
     found = faults.copy()
     faults.clear()
     assert not found

@@ -1,12 +1,12 @@
 """How the dashboard's files are served, and the parts of it that need no browser."""
 
-import asyncio
 import subprocess
 from pathlib import Path
 from types import SimpleNamespace
 
 import httpx
 import pytest
+from anyio.from_thread import start_blocking_portal
 from fastapi import FastAPI
 
 from nestrack_server import dashboard
@@ -33,7 +33,8 @@ def test_with_no_tiles_the_page_is_told_of_none_and_may_reach_no_other_server():
     app.state.service = SimpleNamespace(options=Options(tiles="none"))
     dashboard.install(app)
     client = httpx.AsyncClient(transport=httpx.ASGITransport(app), base_url="http://127.0.0.1")
-    response = asyncio.run(client.get("/static/server.js"))
+    with start_blocking_portal() as portal:  # The browser's driver may hold this thread's loop.
+        response = portal.call(client.get, "/static/server.js")
     assert response.text == "export const tiles = null;\n"
     assert "connect-src 'self';" in response.headers["content-security-policy"]
 

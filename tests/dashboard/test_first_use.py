@@ -37,8 +37,14 @@ def rows(times, y, **fields):
 def test_a_reset_starts_the_charts_again_and_exports_hold_what_is_on_show(page, server):
     session = server.create(model=WALK)
     send(server, session, rows(range(4), 50))
-    visit(page, session)
+    assert "Loading" in server.http.get("/").text
+    held = []
+    page.route("**/diagnostics*", lambda route: held.append(route), times=1)
+    with page.expect_request("**/diagnostics*"):
+        visit(page, session)
     traces(page, "States", "data[0].x.length == 4")
+    expect(page.locator(".advice")).to_have_text("Loading")
+    held[0].continue_()
     text = "t,y,truth_x\n10,0,0\n11,1,0\n12,0,0\n"
     path = f"/v1/sessions/{session}"
     replies = server.http.post(f"{path}/observations?reset=true", content=text).json()
@@ -147,7 +153,6 @@ def test_a_pasted_model_outlasts_the_picker_and_the_page_and_its_faults_have_lin
     visit(page, server.create(**QUICK))
     page.get_by_role("link", name="New session").click()
     expect(text).to_have_value(pasted)
-    page.evaluate("import('./static/drafts.js').then((x) => x.drafts.forEach(x.dropDraft))")
 
 
 def test_a_refused_upload_leaves_a_simulation_running_and_can_skip_its_bad_row(page, server):
@@ -170,17 +175,6 @@ def test_a_refused_upload_leaves_a_simulation_running_and_can_skip_its_bad_row(p
     expect(page.locator(".refused tbody td").first).to_have_text(str(before))
 
 
-def test_a_page_says_that_it_is_loading(page, server):
-    assert "Loading" in server.http.get("/").text
-    session, held = server.create(model=WALK), []
-    send(server, session, rows(range(3), 1))
-    page.route("**/diagnostics*", lambda route: held.append(route))
-    visit(page, session)
-    traces(page, "States")
-    expect(page.locator(".advice")).to_have_text("Loading")
-    page.unroute_all(behavior="ignoreErrors")
-
-
 @pytest.mark.parametrize("fleet", [{}, None])
 def test_no_column_is_cut_off_and_a_phone_folds_the_sidebar_away(page, server, fleet):
     session = server.create(model="constant-velocity", fleet=fleet)
@@ -194,7 +188,7 @@ def test_no_column_is_cut_off_and_a_phone_folds_the_sidebar_away(page, server, f
     assert not cut_off(page)
     page.set_viewport_size(PHONE)
     assert page.locator(".sidebar").bounding_box()["height"] < 60
-    page.wait_for_function("document.documentElement.scrollWidth == innerWidth")
+    page.wait_for_function("() => document.documentElement.scrollWidth == innerWidth")
     assert not cut_off(page)
     press(page, "Sessions")
     expect(page.locator("nav").get_by_text(session)).to_be_visible()

@@ -39,7 +39,9 @@ def test_a_click_on_a_dot_opens_that_member_whatever_its_key(page, server):
     for corner, act in (((0, 0), page.mouse.down), ((19, -9), page.mouse.up)):
         page.mouse.move(*plot.evaluate(PIXEL_OF, corner), steps=3)
         act()
-    page.wait_for_function("document.querySelector('.fleet .plot').layout.xaxis.range[0] > -10")
+    page.wait_for_function(
+        "() => document.querySelector('.fleet .plot').layout.xaxis.range[0] > -10"
+    )
     page.mouse.move(*plot.evaluate(PIXEL_OF, (own[-1]["x"], own[-1]["y"])), steps=2)
     expect(page.locator(".tip")).to_have_text(ODD)
     page.mouse.down()

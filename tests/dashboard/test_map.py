@@ -120,11 +120,10 @@ def test_ten_thousand_members_across_the_180th_meridian_are_found_and_opened(pag
     send(server, session, [fix(key, 0, *place) for key, place in places.items()])
     visit(page, session)
     expect(page.locator(".members [role=status]")).to_have_text("10,000")
-    page.wait_for_function("document.querySelector('.map').dataset.view?.split(',')[2] > 6")
+    page.wait_for_function("() => document.querySelector('.map').dataset.view?.split(',')[2] > 6")
     box(page, "Search members").fill("buoy 5025")
     expect(page.locator(".members tbody a")).to_have_count(1)
     lon, lat = places["buoy 5025"]
     lon -= 360 * page.locator(".map").get_attribute("data-view").startswith("-")
     page.locator(".map").click(position=pixel(page, lon, lat))
     expect(page.get_by_role("heading", level=1)).to_have_text("buoy 5025")
-    server.http.delete(f"/v1/sessions/{session}")

@@ -7,7 +7,6 @@ import pytest
 from playwright.sync_api import expect
 
 from nestrack_server.cli import main
-from tests.dashboard.browser import chromium
 from tests.dashboard.pages import MARKUP
 
 MODEL = f"""
@@ -24,7 +23,7 @@ def drawn(page, heading):
     return plot, dict(found)
 
 
-def test_the_report_has_advice_refusals_readings_outputs_and_both_estimates(tmp_path):
+def test_the_report_has_advice_refusals_readings_outputs_and_both_estimates(tmp_path, browser):
     values = np.random.default_rng(1).normal(0, 1.6, 300).tolist()
     rows = [("t", MARKUP), *enumerate(values), (300, 900), (5, 0), (301, 0)]
     data, model, out, report = (tmp_path / x for x in ("a.csv", "m.yaml", "b.csv", "r.html"))
@@ -37,8 +36,7 @@ def test_the_report_has_advice_refusals_readings_outputs_and_both_estimates(tmp_
     assert main([*map(str, command), "--plot", str(report)]) == 0 and out.read_text() == plain
     lines = [line for line in csv.DictReader(plain.splitlines()) if line["x"]]
 
-    with chromium() as browser:
-        page = browser.new_page()
+    with browser.new_page() as page:
         page.goto(report.as_uri())
         expect(page.locator(".advice").first).to_contain_text(MARKUP)
         expect(page.get_by_role("row").filter(has_text="before the newest")).to_contain_text("303")

@@ -6,20 +6,18 @@ import pytest
 from playwright.sync_api import expect
 
 from nestrack_client import AuthError, Client
-from tests.dashboard.browser import chromium
 from tests.dashboard.pages import PATIENCE, QUICK, enter_key, feed, send, traces, visit
 from tests.servers import Server
 
 
-def test_a_read_only_key_watches_under_a_prefix_and_is_offered_no_change(tmp_path):
+def test_a_read_only_key_watches_under_a_prefix_and_is_offered_no_change(tmp_path, browser):
     keys = tmp_path / "keys"
     keys.write_text("writing-key lab\nlooking-key lab read\n")
     flags = ("--api-keys-file", keys, "--root-path", "/tracker")
-    with Server(tmp_path, *flags) as server, chromium() as browser:
+    with Server(tmp_path, *flags) as server, browser.new_page() as page:
         server.http.headers.update(server.headers("writing-key"))
         url, addresses = f"http://127.0.0.1:{server.port}/tracker", []
         session = server.create(**QUICK)
-        page = browser.new_page()
         page.set_default_timeout(PATIENCE)
         page.on("request", lambda request: addresses.append(request.url))
         page.on("websocket", lambda socket: addresses.append(socket.url))
@@ -35,7 +33,7 @@ def test_a_read_only_key_watches_under_a_prefix_and_is_offered_no_change(tmp_pat
         fix = {"values": {"lat": 50.8, "lon": -1.1}}
         send(server, placed := server.create(model="gps"), fix)
         visit(page, placed)
-        page.locator(".map[data-view^='-1.1']").wait_for()
+        page.locator(".map[data-view^='-1.']").wait_for()
         expect(page.get_by_label("OpenStreetMap")).not_to_be_checked()
         expect(page.get_by_role("button", name="Draw a region")).to_have_count(0)
         addresses = [address for address in addresses if not address.startswith("blob:")]

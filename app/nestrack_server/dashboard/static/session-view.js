@@ -13,7 +13,7 @@ import { trackMapPanel } from "./map-panel.js";
 import { angleTest } from "./names.js";
 import * as panels from "./panels.js";
 import { parametersPanel } from "./parameters.js";
-import { shownStates } from "./rotations.js";
+import { anglesOf, shownStates } from "./rotations.js";
 import { refusedPanel, sensorPanels } from "./sensor-panels.js";
 import { actions, feedBar, pageHeader } from "./session-actions.js";
 import { settingsPanel } from "./settings-panel.js";
@@ -44,8 +44,8 @@ export async function sessionView(id, key, signal) {
 function targetView(session, info, model, key, signal) {
   const isAngle = angleTest(model);
   const states = shownStates(info);
-  const turns = new Set(states).difference(new Set(info.states));
-  const angles = turns.union(new Set(states.filter(isAngle)));
+  const turns = new Set((info.rotations ?? []).flatMap(anglesOf));
+  const angles = new Set([...turns, ...states.filter(isAngle)]);
   const others = states.filter((state) => !turns.has(state));
   const plotted = new Set((others.length ? others : states).slice(0, FIRST_PLOTTED));
   const fits = (rows, place) =>
