@@ -10,7 +10,7 @@ from nestrack.algorithms.gaussian.gaussian_sum import default_components
 from nestrack.algorithms.multiple.mpf import MultipleFilter
 from nestrack.algorithms.nested.defaults import block_defaults, settle_blocks
 from nestrack.algorithms.registry import FILTERS
-from nestrack.control.recovery.monitor import DEFAULT_GATE
+from nestrack.control.layout import DEFAULT_GATE
 from nestrack.control.tuning.learning import params_in_use
 from nestrack.errors import SettingsError
 from nestrack.model import Model

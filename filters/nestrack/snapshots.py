@@ -2,7 +2,8 @@
 
 The layout, little-endian: the 8 bytes `NESTRACK`, the version (uint32), the CRC-32 of all that
 follows (uint32), the header's length (uint64), the header in JSON, then the float64 arrays of each
-belief, whose shapes the header lists. Format 1 differs from 2 in the names of the header's keys.
+belief, whose shapes the header lists. `engines.stored` has the schema of an engine's state, and
+reads format 2. Format 1 differs from that in the names of the header's keys.
 
 A model's large tables follow: the float64 axes and values of each, their length (uint64), their own
 CRC-32 (uint32) and the 8 bytes `NTTABLES`. A length of 0 means that another snapshot has them.
@@ -28,7 +29,7 @@ from nestrack.model.language.spec import TableSpec
 from nestrack.model.language.tables import with_tables
 from nestrack.settings import Kind, Settings
 
-VERSION = 2
+VERSION = 3
 _MAGIC = b"NESTRACK"
 _PREFIX = struct.Struct("<8sII")
 _LENGTH = struct.Struct("<Q")

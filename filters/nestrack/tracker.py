@@ -9,6 +9,7 @@ from datetime import datetime
 from itertools import chain, islice
 from typing import Any, NamedTuple, cast
 
+import numpy as np
 from pydantic import ValidationError
 
 from nestrack import snapshots
@@ -18,9 +19,9 @@ from nestrack.alerts.switchboard import Event
 from nestrack.alerts.watch import Watch
 from nestrack.control.clock import PER_SECOND
 from nestrack.engines.base import Engine, Reply
-from nestrack.engines.calm_run import CalmRun
 from nestrack.engines.columns import read_columns
 from nestrack.engines.fleet.engine import Fleet
+from nestrack.engines.runs import Run
 from nestrack.engines.single import SingleTarget
 from nestrack.errors import NestrackError, RowError, SettingsError, SnapshotError, describe
 from nestrack.kernels.core.arrays import Reals
@@ -276,8 +277,8 @@ class Tracker:
 
     def update_calm(
         self, rows: Sequence[Any], start: int = 0, most: int = _LONGEST_RUN
-    ) -> CalmRun | None:
-        """Take rows from `start` in one kernel call, up to any that is amiss or needs a controller.
+    ) -> Run | None:
+        """Take rows from `start` in one kernel call, up to any that is amiss or needs Python.
 
         Get the run's replies before the next row.
         """
@@ -286,12 +287,12 @@ class Tracker:
             return None
         columns = read_columns(rows[start : start + count], names, self._per_second, self.read_row)
         columns = columns.first(columns.count_new(self._sources.seqs))
-        run = self._engine.take_calm(self.index, columns)
+        run = self._engine.take_run(self.index, columns)
         # What is read beyond a run's end is read in vain, so go by the last run's length.
         self._run_length = min(max(4 * len(run or ()), self._run_length // 4, 2), _LONGEST_RUN)
         if run:
             if self.fleet or self._watch.has_rules:
-                run = cast(CalmRun, self._watch.after_run(run, names))
+                run = cast(Run, self._watch.after_run(run, names))
             self.index, (self.latest,) = self.index + len(run), run.replies(len(run) - 1)
             last = run.last_of_sources()
             self._sources.note({source: columns.seqs[at] for source, at in last.items()})
@@ -305,13 +306,22 @@ class Tracker:
         """The values in a row of `update_table`, after its time; None if that takes no rows."""
         return None if self._watch.has_rules else self._engine.table_columns
 
+    @property
+    def estimate_width(self) -> int:
+        """The width at which `update_table` also gives all else that a reply is made from."""
+        return self._engine.estimate_width
+
     def update_table(self, table: Reals, out: Reals) -> int:
-        """Take the leading rows of a table that need no controller, and return how many.
+        """Take the leading rows of a table that a kernel can, and return how many.
 
         Times are in seconds, and NaN is missing. Each row of `out` gets the time, the `loglik`, the
         means and the stds. Both are C-ordered float64 matrices of as many rows.
         """
-        widths = 1 + len(self.table_columns or ()), 2 + 2 * len(self.states)
+        is_whole = np.shape(out)[-1:] == (self.estimate_width,)
+        widths = (
+            1 + len(self.table_columns or ()),
+            self.estimate_width if is_whole else 2 + 2 * len(self.states),
+        )
         for array, width in zip((table, out), widths, strict=True):
             if array.shape != (len(table), width) or array.dtype != float or not array.flags.carray:
                 raise NestrackError(f"the table and its estimates need widths of {widths}")

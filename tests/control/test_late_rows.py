@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from nestrack import RowError, Tracker, simulate
-from nestrack.control.history import MOST_ROWS, MOST_SEGMENTS
+from nestrack.control.timeline import MOST_ROWS, MOST_SPANS
 from tests.streams import walk
 
 DRIVEN = walk() | {
@@ -91,8 +91,8 @@ def test_a_huge_window_keeps_bounded_memory():
     tracker = Tracker(walk(), seed=1, late=1e9, filter={"particles": 50}, recovery=False, gate=0)
     for t in range(MOST_ROWS + 1500):
         tracker.update({"t": t, "values": {"z": 0}})
-    segments = tracker._engine._supervisor.export().history.segments
-    assert len(segments) <= MOST_SEGMENTS
+    segments = tracker._engine.detach().spans
+    assert len(segments) <= MOST_SPANS
     assert sum(len(segment.readings) for segment in segments) <= MOST_ROWS + 100
     assert tracker.update({"t": MOST_ROWS - 1500.5, "values": {"z": 0}})["type"] == "estimate"
     with pytest.raises(RowError, match="can be replayed"):

@@ -111,7 +111,7 @@ def test_a_belief_with_two_peaks_is_smoothed_as_on_a_grid(kind):
 
 def test_late_withdrawn_and_impossible_rows_leave_the_clean_streams_answer(monkeypatch):
     monkeypatch.setattr(trail, "_LONGEST_STRETCH", 16)
-    monkeypatch.setattr(trail, "_UNSETTLED", 40)
+    monkeypatch.setattr(trail, "_UNSETTLED", 90)
     y = readings(300)
     rows = rows_of(y)
     y[100], rows[100]["values"]["y"] = np.nan, 1e7
@@ -231,9 +231,9 @@ def test_a_target_that_was_lost_and_found_is_smoothed_on_both_sides(kind):
     truth = np.where(np.arange(120) < 60, 0, 50.0)
     rows = rows_of(truth + np.random.default_rng(0).normal(0, 0.5, 120))
     replies, estimates = smoothed(rows, model, filter={"kind": kind})
-    assert "lost" in {x["status"] for x in replies}
+    assert "recovered" in {x["status"] for x in replies}
     (mean,), _ = as_arrays(estimates)
-    assert abs(np.delete(mean - truth, range(60, 64))).max() < 1
+    assert abs(mean - truth).max() < 1
 
 
 @pytest.mark.parametrize("kind", ["auto", "la-dpf"])
@@ -283,7 +283,7 @@ def test_a_lag_goes_on_from_a_snapshot_bit_for_bit(kind):
 def test_a_snapshots_lag_is_checked():
     tracker = Tracker(MOVING, lag=6)
     [*map(tracker.update, rows_of(readings(10)))]
-    tracker._engine.detach().state.lag.rows[0].values = np.zeros((2, 3))
+    tracker._engine.detach().now.lag.rows[0].values = np.zeros((2, 3))
     with pytest.raises(SnapshotError, match="within its lag"):
         Tracker.restore(tracker.snapshot())
 

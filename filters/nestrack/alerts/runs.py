@@ -10,7 +10,7 @@ import orjson
 
 from nestrack.alerts.switchboard import Event
 from nestrack.engines.base import Reply
-from nestrack.engines.calm_run import CalmRun
+from nestrack.engines.runs import Run
 
 
 @lru_cache(maxsize=2**15)
@@ -22,7 +22,7 @@ class WatchedRun:
     """`events` are by the place of their row. `labels` are those of all rows, or empty."""
 
     def __init__(
-        self, run: CalmRun, events: dict[int, list[Event]], labels: Sequence[str | None]
+        self, run: Run, events: dict[int, list[Event]], labels: Sequence[str | None]
     ) -> None:
         self._run, self._events, self._labels = run, events, labels
 

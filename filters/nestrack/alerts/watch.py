@@ -16,8 +16,8 @@ from nestrack.alerts.rules import Evidence, Rules
 from nestrack.alerts.runs import WatchedRun
 from nestrack.alerts.switchboard import Event
 from nestrack.engines.base import Engine, Reply
-from nestrack.engines.calm_run import CalmRun
 from nestrack.engines.fleet.engine import Fleet
+from nestrack.engines.runs import Run
 from nestrack.model import ModelLimits
 from nestrack.rows import CheckedRow
 from nestrack.settings import Settings
@@ -70,7 +70,7 @@ class Watch:
         if events:
             reply["events"] = self.with_labels(events)
 
-    def after_run(self, run: CalmRun, names: Sequence[str]) -> WatchedRun:
+    def after_run(self, run: Run, names: Sequence[str]) -> WatchedRun:
         """`names` are those of the values in the run's table."""
         alerts, columns, first = self.alerts, run.columns, run.first_index
         keys: Sequence[Any] = columns.keys
@@ -79,7 +79,7 @@ class Watch:
             read = [at for at, name in enumerate(names, 1) if name in self._observations]
             has_reading = ~np.isnan(columns.table[:, read]).all(axis=1) | (not read)
             beliefs = interim.of_run(self._engine, run) if alerts.rules.conditions else None
-            evidence = Evidence(["ok"] * len(run), beliefs, None)
+            evidence = Evidence(run.statuses(), beliefs, None)
             times = run.estimates[:, 0].copy()
             events = alerts.take(first, keys, times, has_reading.astype(np.int64), evidence)
         labels: list[str | None] = []

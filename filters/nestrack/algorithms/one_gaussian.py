@@ -1,4 +1,4 @@
-"""The filters whose belief is mostly one Gaussian, in the form that a frame kernel takes."""
+"""The filters whose belief is mostly one Gaussian, in the form that the row kernels take."""
 
 import itertools
 from abc import ABC, abstractmethod
@@ -12,32 +12,41 @@ from nestrack.algorithms.gaussian.programs import NO_PROGRAM
 from nestrack.algorithms.linear.kalman import Kalman
 from nestrack.kernels.core.arrays import NO_VECTOR, Ints, Reals
 from nestrack.kernels.core.plans import bundle
-from nestrack.kernels.frames.kalman_rows import brief_kalman_frame, kalman_frame
-from nestrack.kernels.frames.sigma_rows import PROGRAMS, brief_sigma_frame, sigma_frame
 from nestrack.kernels.gaussian.programs import BRANCH, DENSITY, OBSERVATION, SENSOR_SIZE, SENSORS
-from nestrack.model.language.distributions import Normal
+from nestrack.kernels.rows.kalman_rows import brief_kalman_rows, kalman_rows
+from nestrack.kernels.rows.kalman_series import kalman_series
+from nestrack.kernels.rows.sigma_rows import brief_sigma_rows, sigma_rows
+from nestrack.kernels.rows.sigma_series import sigma_series
+from nestrack.kernels.rows.sigma_steps import PROGRAMS
 
 # The sensors that a row has are the bits of one number.
 _MOST_SENSORS, _MOST_PATTERNS = 62, 256
 
-FrameKernel = Callable[[Ints, Reals, Reals, Ints, Reals, Reals, int], int]
+RowsKernel = Callable[[Ints, Reals, Reals, Reals, Ints, Reals, Reals, Reals, int, int], int]
 
 
 class OneGaussian(ABC):
-    """A frame kernel gives the same bits as its filter's `step`, on the rows that it takes."""
+    """Its kernel gives the same bits as its filter's `step`, on the rows that it takes."""
 
-    size: int
-    """How many floats the Gaussian has."""
+    inner: list[int]
+    """The columns that aren't known for sure. A Gaussian is the value of each column, and then
+    the root of these."""
+    is_linear: bool
     work: int
     """Roughly the nanoseconds that a row takes."""
-    frame: FrameKernel
-    brief_frame: FrameKernel
+    kernel: RowsKernel
+    brief_kernel: RowsKernel
     """The same, keeping the GIL."""
+    series: Callable[[Ints, Reals, Reals, Reals, Reals, float, Reals, Reals], int]
 
     @property
     @abstractmethod
-    def plan(self) -> Ints:
-        """The filter's section of a frame kernel's plan."""
+    def joint_rows(self) -> int:
+        """How many rows the root of a move's joint has."""
+
+    @abstractmethod
+    def plan(self, with_joints: bool) -> Ints:
+        """Return the filter's section of the kernels' plan."""
 
     @abstractmethod
     def flattened(self, belief: Belief) -> Reals | None:
@@ -48,7 +57,7 @@ class OneGaussian(ABC):
         """Undo `flattened`."""
 
     def numbers(self, scalars: Reals) -> Reals:
-        """Return the filter's part of a frame kernel's numbers, under these parameters."""
+        """Return the filter's part of the kernel's numbers, under these parameters."""
         return NO_VECTOR
 
     def learn_sensors(self, observed: int) -> bool:
@@ -59,12 +68,17 @@ class OneGaussian(ABC):
 class _Linear(OneGaussian):
     def __init__(self, algorithm: Kalman) -> None:
         self._filter = algorithm
-        self.size = algorithm.flat_size
+        self.inner = [algorithm.model.columns.index(x) for x in algorithm.structure.inner]
+        self.is_linear = True
         self.work = 300 + 2 * len(algorithm.structure.inner) ** 3
-        self.frame, self.brief_frame = kalman_frame, brief_kalman_frame
+        self.kernel, self.brief_kernel = kalman_rows, brief_kalman_rows
+        self.series = kalman_series
 
     @property
-    def plan(self) -> Ints:
+    def joint_rows(self) -> int:
+        return self._filter.move_sources
+
+    def plan(self, with_joints: bool) -> Ints:
         return self._filter.plan
 
     def flattened(self, belief: Belief) -> Reals:
@@ -78,12 +92,16 @@ class _Sigma(OneGaussian):
     def __init__(self, algorithm: GaussianSum) -> None:
         self._filter, self._columns = algorithm, len(algorithm.kinds)
         self._patterns: dict[int, Ints | None] = {}
-        self.size = self._columns * (1 + self._columns)
+        self.inner, self.is_linear = list(range(self._columns)), False
         self.work = 2000 + 20 * self._columns**3
-        self.frame, self.brief_frame = sigma_frame, brief_sigma_frame
+        self.kernel, self.brief_kernel = sigma_rows, brief_sigma_rows
+        self.series = sigma_series
 
     @property
-    def plan(self) -> Ints:
+    def joint_rows(self) -> int:
+        return 2 * self._columns
+
+    def plan(self, with_joints: bool) -> Ints:
         algorithm = self._filter
         known = {bits: program for bits, program in self._patterns.items() if program is not None}
         programs = {id(program): program for program in known.values()}
@@ -94,6 +112,7 @@ class _Sigma(OneGaussian):
             NO_PROGRAM,
             algorithm.kinds,
             [algorithm.most, self._columns * algorithm.has_bounds],
+            algorithm.programs.joint_move if with_joints else NO_PROGRAM,
             [x for bits, program in known.items() for x in (bits, parts[id(program)])],
             *programs.values(),
         )
@@ -115,22 +134,21 @@ class _Sigma(OneGaussian):
     def flattened(self, belief: Belief) -> Reals | None:
         if type(belief) is not GaussianBelief or belief.gaussians_handled > 1:
             return None
-        return np.ravel(belief.arrays[1])
+        return np.ravel(belief.gaussians)
 
     def belief(self, gaussian: Reals) -> Belief:
         return self._filter.rebuild([np.ones(1), gaussian.reshape(1, -1, self._columns)])
 
 
 def one_gaussian(algorithm: Filter) -> OneGaussian | None:
-    """Return a filter's form for frames, if it has one. Sub-steps and accumulators need Python."""
+    """Return a filter's form for the row kernels, if it has one. Sub-steps need Python."""
     model = algorithm.model
-    if model.rates or model.accumulators:
+    if model.rates:
         return None
     if isinstance(algorithm, Kalman) and len(algorithm.structure.sensors) == len(model.observe):
         return _Linear(algorithm)
     algorithm = algorithm.running(None)
     if isinstance(algorithm, GaussianSum) and len(model.observations) <= _MOST_SENSORS:
-        normal = any(isinstance(law, Normal) for law in model.observe.values())
         branches = len(algorithm.programs.motion) > 1 or algorithm.programs.has_switches
-        return _Sigma(algorithm) if normal and not branches else None
+        return None if branches else _Sigma(algorithm)
     return None

@@ -5,15 +5,17 @@ for again and again, of many sensors.
 """
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 from nestrack.kernels.core.arrays import Reals
+from nestrack.kernels.posterior.scores import SUMS
+from nestrack.kernels.rows.target_record import NOTABLE, RECENT
 from nestrack.model import Model
 from nestrack.model.language.calculus import derivative
 from nestrack.model.language.distributions import Normal
-from nestrack.model.language.graph import Node, leaves
+from nestrack.model.language.graph import Node, leaves, substitute
 
 _FEWEST_SCORES = 30
 # In standard errors.
@@ -21,7 +23,7 @@ _SURE = 4.5
 _BIAS, _HIGH_NIS, _LOW_NIS, _CORRELATION = 0.3, 1.5, 0.5, 0.25
 _SHARE_SET_ASIDE, _SHARE_LOST, _FEWEST_UNUSED = 0.02, 0.05, 5
 _MOST_SENTENCES, _MOST_DRAWS = 20, 32
-_PROCESS_NOISES: WeakKeyDictionary[Model, str] = WeakKeyDictionary()
+_PROCESS_NOISES: WeakKeyDictionary[Model, list[Node]] = WeakKeyDictionary()
 
 
 class _Sums(NamedTuple):
@@ -30,12 +32,16 @@ class _Sums(NamedTuple):
     readings: float
     set_aside: float
     lost: float
+    repeats: float
     weight: float
     weight_squares: float
     total: float
     squares: float
     fourths: float
     products: float
+    adapted_squares: float
+    log_levels: float
+    log_process_levels: float
     last: float
 
     @property
@@ -60,19 +66,31 @@ class _Sums(NamedTuple):
         """How many equally weighted scores would tell as much."""
         return self.weight * self.weight / self.weight_squares if self.weight_squares > 0 else 0.0
 
+    def figures(self) -> dict[str, float | None]:
+        scored = ("bias", "nis", "autocorrelation")
+        counts = {"count": round(self.readings), "set_aside": round(self.set_aside)}
+        return counts | {key: getattr(self, key) if self.weight > 0 else None for key in scored}
 
-def diagnose(model: Model, sums: Reals) -> dict[str, Any]:
-    """Return `sensors` and `advice`, from the (observations, SUMS) sums."""
-    sensors, advice = {}, list[str]()
-    for name, row in zip(model.observations, sums.tolist(), strict=True):
-        own = _Sums(*row)
-        sensors[name] = {"count": int(own.readings), "set_aside": int(own.set_aside)} | {
-            key: getattr(own, key) if own.weight > 0 else None
-            for key in ("bias", "nis", "autocorrelation")
-        }
-        advice += _on_unused(name, own)
-        if own.effective >= _FEWEST_SCORES:
-            advice += _on_scores(model, name, own)
+
+def diagnose(
+    model: Model, params: Mapping[str, float], blocks: Reals, means: Sequence[Sequence[float]]
+) -> dict[str, Any]:
+    """Return `sensors` and `advice`, from a record's sensors' blocks and some targets' means."""
+    sensors, advice, wholes = {}, list[str](), list[_Sums]()
+    for name, block in zip(model.observations, blocks.tolist(), strict=True):
+        if name in model.constraints:
+            continue
+        own, recent = _Sums(*block[:SUMS]), _Sums(*block[RECENT : RECENT + SUMS])
+        sensors[name] = own.figures() | {"recent": recent.figures()}
+        found = _on_sensor(model, params, name, own)
+        advice += found.values()
+        # What has gone wrong lately hardly shows in the sums of a long stream.
+        for kind, text in _on_sensor(model, params, name, recent).items():
+            if kind not in found and own.readings > 2 * recent.readings:
+                advice.append(f"Of its recent readings: {text}")
+        wholes.append(own)
+    advice += _on_process_level(model, params, wholes)
+    advice += dict.fromkeys(text for mean in means for text in model.advice(mean, params))
     if len(advice) > _MOST_SENTENCES:
         advice[_MOST_SENTENCES:] = [
             f"There are {len(advice) - _MOST_SENTENCES} more such findings."
@@ -80,22 +98,87 @@ def diagnose(model: Model, sums: Reals) -> dict[str, Any]:
     return {"sensors": sensors, "advice": advice}
 
 
-def _on_unused(name: str, sums: _Sums) -> Iterable[str]:
-    count = f"of {sums.readings:,.0f} readings of {name}"
-    if sums.set_aside >= max(_SHARE_SET_ASIDE * sums.readings, _FEWEST_UNUSED):
+def _on_sensor(model: Model, params: Mapping[str, float], name: str, sums: _Sums) -> dict[str, str]:
+    """Return a sentence for each kind of fault."""
+    found = dict(_on_unused(name, sums))
+    if sums.effective >= _FEWEST_SCORES:
+        found |= _on_scores(model, name, sums)
+        level = math.exp(sums.log_levels / sums.weight)
+        if not 1 / NOTABLE <= level <= NOTABLE:
+            # The levels are a coarse ladder, and the scores under them tell the rest.
+            factor = level * math.sqrt(sums.adapted_squares / sums.weight)
+            cure = _cure(model, params, [model.marginals[name].scale()], factor)
+            found["level"] = (
+                f"The noise of {name} is about {_rounded(factor)} times its stated sd.{cure}"
+            )
+    return found
+
+
+def _on_process_level(model: Model, params: Mapping[str, float], sums: list[_Sums]) -> list[str]:
+    weight = sum(own.weight for own in sums)
+    if max((own.effective for own in sums), default=0) < _FEWEST_SCORES:
+        return []
+    factor = math.exp(sum(own.log_process_levels for own in sums) / weight)
+    if 1 / NOTABLE <= factor <= NOTABLE:
+        return []
+    cure = _cure(model, params, _process_gains(model), factor)
+    return [f"The process noise is about {_rounded(factor)} times its stated sd.{cure}"]
+
+
+def _cure(model: Model, params: Mapping[str, float], sds: list[Node], factor: float) -> str:
+    """Name the parameters that some sds are in proportion to, and the values that scale them so."""
+    graph, cures = model.graph, []
+    read = leaves(sds, "scalar", "state")
+    at = {x: graph.const(params.get(x.value, 1.0) or 1.0) for x in read}
+    usual = substitute(sds, at)
+    for leaf in (
+        x for x in read if x.op == "scalar" and params.get(x.value) and x.value in model.params
+    ):
+        doubled = substitute(sds, at | {leaf: graph.const(2 * params[leaf.value])})
+        pairs = [
+            (a.value, b.value)
+            for a, b in zip(usual, doubled, strict=True)
+            if a.op == b.op == "const"
+        ]
+        powers = {round(math.log2(b / a), 2) for a, b in pairs if a and 0 < b / a < math.inf} - {0}
+        if len(powers) == 1 and (power := powers.pop()) in (1, 0.5):  # An sd, or a variance.
+            cures.append(
+                f"{leaf.value} to about {_rounded(params[leaf.value] * factor ** (1 / power))}"
+            )
+    return f" Set {' and '.join(cures)}." if 0 < len(cures) <= 4 else " Multiply the sd by that."
+
+
+def _on_unused(name: str, sums: _Sums) -> Iterable[tuple[str, str]]:
+    count, wild = f"of {sums.readings:,.0f} readings of {name}", sums.set_aside - sums.repeats
+    least = max(_SHARE_SET_ASIDE * sums.readings, _FEWEST_UNUSED)
+    if wild >= least:
         yield (
-            f"{sums.set_aside:,.0f} {count} were set aside as impossible. Check its units and "
-            "raise its sd; if it does give wild values, observe it with student_t or a mixture."
+            "wild",
+            (
+                f"{wild:,.0f} {count} were set aside as impossible. Check its units and "
+                "raise its sd; if it does give wild values, observe it with student_t or a mixture."
+            ),
         )
-    # One search takes eight rows or so, and may well be the target's doing.
+    if sums.repeats >= least:
+        yield (
+            "repeats",
+            (
+                f"{sums.repeats:,.0f} {count} only repeated the one before, and were set aside. "
+                "The sensor has frozen, or its value is sent more often than it is measured."
+            ),
+        )
+    # Finding a target takes eight rows or so, and may well be the target's doing.
     if sums.lost >= max(_SHARE_LOST * sums.readings, 4 * _FEWEST_UNUSED):
         yield (
-            f"The target was lost for {sums.lost:,.0f} {count}. Raise the process noise or the sd "
-            f"of {name}, and check `initial` and the unit of time."
+            "lost",
+            (
+                f"The target was lost for {sums.lost:,.0f} {count}. Raise the process noise or "
+                f"the sd of {name}, and check `initial` and the unit of time."
+            ),
         )
 
 
-def _on_scores(model: Model, name: str, sums: _Sums) -> Iterable[str]:
+def _on_scores(model: Model, name: str, sums: _Sums) -> Iterable[tuple[str, str]]:
     law, root = model.marginals[name], math.sqrt(sums.effective)
     correlation = sums.autocorrelation
     # Scores that follow each other tell less than as many independent ones.
@@ -105,9 +188,12 @@ def _on_scores(model: Model, name: str, sums: _Sums) -> Iterable[str]:
     biased = abs(sums.bias) > max(_BIAS, _SURE * slack * math.sqrt(sums.variance) / root)
     if biased:
         yield (
-            f"{name} reads {'high' if sums.bias > 0 else 'low'}, by {abs(sums.bias):.2g} of its sd "
-            f"on average. Check its offset, scale and units{_named(model, [law.location()])}, "
-            "or add a state for its bias."
+            "bias",
+            (
+                f"{name} reads {'high' if sums.bias > 0 else 'low'}, by {abs(sums.bias):.2g} of "
+                "its sd on average. Check its offset, scale and units"
+                f"{_named(model, [law.location()])}, or add a state for its bias."
+            ),
         )
     spread = sums.variance if biased else sums.nis
     error = math.sqrt(max(sums.fourths / sums.weight - sums.nis * sums.nis, 0.0)) / root
@@ -118,39 +204,52 @@ def _on_scores(model: Model, name: str, sums: _Sums) -> Iterable[str]:
     alternates = -correlation > max(_CORRELATION, _SURE / root)
     wide = spread > _HIGH_NIS and math.log(spread) > _SURE * error
     narrow = 0 < spread < _LOW_NIS and -math.log(spread) > _SURE * error
-    process = _process_noise(model) if wide or narrow or persists or alternates else ""
+    process = (
+        f"the process noise{_named(model, _process_gains(model))}"
+        if wide or narrow or persists or alternates
+        else ""
+    )
     if wide:
         # Ranks can't show how far beyond all the simulated readings one lies.
         factor = f"{'' if isinstance(law, Normal) else 'at least '}{_times(spread)}"
         cure = f"{process}, or else {noise}" if persists else f"{noise}, or else {process}"
-        yield f"{name} misses by {factor} times its stated sd. Raise {cure}."
+        yield "spread", f"{name} misses by {factor} times its stated sd. Raise {cure}."
     elif narrow:
         cure = f"{process}, or else {noise}" if alternates else f"{noise}, or else {process}"
-        yield f"{name} misses by only {_times(spread)} times its stated sd. Lower {cure}."
+        yield "spread", f"{name} misses by only {_times(spread)} times its stated sd. Lower {cure}."
     elif alternates:
         yield (
-            f"The misses of {name} alternate in sign (autocorrelation {correlation:.2f}), so the "
-            f"estimate chases its noise. Lower {process}, or raise {noise}."
+            "spread",
+            (
+                f"The misses of {name} alternate in sign (autocorrelation {correlation:.2f}), so "
+                f"the estimate chases its noise. Lower {process}, or raise {noise}."
+            ),
         )
     if persists:
         yield (
-            f"The misses of {name} persist from one reading to the next (autocorrelation "
-            f"{correlation:.2f}). Either the estimate lags, so raise {process}; or the sensor's "
-            "error drifts, so add a state for it."
+            "persistence",
+            (
+                f"The misses of {name} persist from one reading to the next (autocorrelation "
+                f"{correlation:.2f}). Either the estimate lags, so raise {process}; or the "
+                "sensor's error drifts, so add a state for it."
+            ),
         )
 
 
+def _rounded(number: float) -> str:
+    return f"{float(f'{number:.2g}'):g}"
+
+
 def _times(variance: float) -> str:
-    return f"{float(f'{math.sqrt(variance):.2g}'):g}"
+    return _rounded(math.sqrt(variance))
 
 
-def _process_noise(model: Model) -> str:
-    """Name the process noise. Finding its parameters is slow in a large model, so they are kept."""
+def _process_gains(model: Model) -> list[Node]:
+    """Return the sds of the process noise. They are kept, as finding them can be slow."""
     if model not in _PROCESS_NOISES:
         moves = list(model.transition.values())
         draws = leaves(moves, "gauss")[:_MOST_DRAWS]
-        gains = [gain for draw in draws for gain in derivative(moves, draw)]
-        _PROCESS_NOISES[model] = f"the process noise{_named(model, gains)}"
+        _PROCESS_NOISES[model] = [gain for draw in draws for gain in derivative(moves, draw)]
     return _PROCESS_NOISES[model]
 
 

@@ -1,16 +1,16 @@
 """The stream's usual step, and the rules for times that leap far ahead of it."""
 
-from nestrack.kernels.frames.row_rules import JUMP
+from nestrack.kernels.rows.opening import LEAP
 
-# After a jump, so many rows are provisional.
+# After a leap, so many rows are provisional.
 PROVISIONAL_ROWS = 3
 _UNITS = {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
-def carries_on(old: float, pace: float, jumped: float, t: float) -> bool:
-    """Tell whether a time goes on from `old`, rather than from the time that was `jumped` to."""
-    return old <= t <= old + min(JUMP * pace or (jumped - old) / JUMP, (jumped - old) / 2)
+def carries_on(old: float, pace: float, leapt: float, t: float) -> bool:
+    """Tell whether a time goes on from `old`, rather than from the time that was `leapt` to."""
+    return old <= t <= old + min(LEAP * pace or (leapt - old) / LEAP, (leapt - old) / 2)
 
 
 def unit_note(t: float) -> str:

@@ -5,19 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from nestrack.algorithms.base import MOVE, Belief, Step
+from nestrack.algorithms.base import MOVE, Step
 from nestrack.algorithms.mixtures import GaussianMixture, wrap
-from nestrack.algorithms.particle.cloud import CloudFilter
+from nestrack.algorithms.particle.cloud import CloudBelief
 from nestrack.algorithms.simulator import Simulator
 from nestrack.control.stepping import FilterState, Purpose, Reading, Stepper, void
-from nestrack.kernels.core.arrays import NO_MATRIX, Ints, Reals
-from nestrack.kernels.posterior.drawn_scores import DRAWS, add_drawn_scores
+from nestrack.kernels.core.arrays import NO_MATRIX, Reals
+from nestrack.kernels.posterior.drawn_scores import DRAWS, draw_scores
 
 _MANY_DRAWS = 4096
 _NO_TAPE = np.empty(0, np.int64)
 _STEP = math.sqrt(3)
 # These draws take their random keys from far away from the filter's.
-APART = 1 << 56
+_APART = 1 << 56
 
 
 class Innovations:
@@ -27,20 +27,20 @@ class Innovations:
         model = stepper.model
         self._names = model.observations
         self._circular = [name in model.angles for name in self._names]
-        self.normal = self._simulator.normal
-        places = [stepper.targets[name][0] for name in self._names]
-        self._sensors = np.array([places, self._circular, self.normal], np.int64).T.ravel()
+        normal = self._simulator.normal
+        places = [stepper.filter.layout.places[f"y:{name}"] for name in self._names]
+        self._sensors = np.array([places, self._circular, normal], np.int64).T.ravel()
 
     def describe(self, before: FilterState, reading: Reading) -> dict[str, dict[str, float]]:
         """Return `value`, `predicted` and `std` of each of a row's readings, set aside or not."""
         stepper, key = self._stepper, self._key(reading)
-        blind = replace(reading, observed=0, effort=1)
+        blind = replace(reading, observed=0, effort=1, rounds=0)
         step = stepper.step_for(before, blind)
         moved = stepper.complete(before, blind, step)
         if moved.belief is None or void(moved):
             return {}
         running, found = stepper.filter.running(moved.belief), {}
-        mixture = running.mixture(moved.belief) if hasattr(running, "mixture") else None
+        mixture = running.mixture(moved.belief)
         points = _points(mixture) if mixture else running.sample(moved.belief, _MANY_DRAWS, key)
         table = self._simulator.sense(np.ascontiguousarray(points), step, key + 8)
         with np.errstate(all="ignore"):
@@ -55,40 +55,26 @@ class Innovations:
                         found[name] = {"value": reading.values[name], "predicted": mean, "std": std}
         return found
 
-    def score(self, sensor: int, value: float, predicted: float, std: float) -> float:
-        """Return a standardised innovation, or NaN if there is no spread to measure it by."""
-        gap = value - predicted
-        if not (0 < std < math.inf and math.isfinite(gap)):
-            return math.nan
-        return (math.remainder(gap, math.tau) if self._circular[sensor] else gap) / std
-
-    def scoring(self) -> tuple[Ints, Ints, Ints]:
-        """Return the first three arguments of `add_drawn_scores`, for a row that moves."""
-        return self._simulator.move_tape, self._simulator.sensor_tape, self._sensors
-
-    def add_sampled_scores(
-        self, before: FilterState, reading: Reading, step: Step, weights: Reals, sums: Reals
-    ) -> None:
-        """Score the sensors whose weights aren't negative, from a few draws of the prediction."""
+    def draw_scores(self, before: FilterState, reading: Reading, step: Step, out: Reals) -> None:
+        """Fill in what is NaN of each reading's rank and then of each one's score, by drawing."""
         simulator, key, belief = self._simulator, self._key(reading), before.belief
         move, summary = simulator.move_tape if step.motion == MOVE else _NO_TAPE, NO_MATRIX
         running = self._stepper.filter.running(belief)
         if belief is None:
             draws = simulator.start(step, DRAWS, key)
-        elif type(belief) is Belief and isinstance(running, CloudFilter) and not running.substeps:
-            draws, summary, _ = belief.arrays
+        elif type(belief) is CloudBelief and not running.substeps:
+            draws, summary = belief.cloud, belief.summary
         else:
             draws = np.ascontiguousarray(running.sample(belief, DRAWS, key))
             if running.substeps:
                 substeps = simulator.substeps(step, belief.mean, belief.std)
                 draws, move = simulator.move(draws, substeps, key + 8), _NO_TAPE
-        add_drawn_scores(
-            move, simulator.sensor_tape, self._sensors, step.scalars, key, draws, summary, weights,
-            sums,
+        draw_scores(
+            move, simulator.sensor_tape, self._sensors, step.scalars, key, draws, summary, out,
         )  # fmt: skip
 
     def _key(self, reading: Reading) -> int:
-        return self._stepper.key(reading.index, Purpose.GATE) ^ APART
+        return self._stepper.key(reading.index, Purpose.GATE) ^ _APART
 
 
 def _points(mixture: GaussianMixture) -> Reals:

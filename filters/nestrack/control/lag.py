@@ -5,38 +5,35 @@ is composed, half from each end, so that a row costs the same however long the l
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-from pydantic import Field, PlainValidator
 
 from nestrack.algorithms.base import Belief
 from nestrack.algorithms.smoothing.links import GaussianLink, Link, SameState
 from nestrack.algorithms.smoothing.marginals import Marginal
-from nestrack.control.following import RowLinker
-from nestrack.control.stepping import Count, FilterState, Reading, Stepper
-from nestrack.control.stored import StoredArray
+from nestrack.control.linking import RowLinker
+from nestrack.control.stepping import FilterState, Reading, Stepper
 from nestrack.kernels.core.arrays import Reals
+from nestrack.kernels.rows.bank import HINDSIGHT
 
 MOST_BYTES = 24 * 2**20
 _ROW_BYTES = 1500
 _DRAWS = 1024
-_SOME_BELIEF = Belief((), 0.0, 1.0, [], [])
-# Made again when it is missing.
-_Derived = Annotated[Any, PlainValidator(lambda _: None), Field(exclude=True)]
+_SOME_BELIEF = Belief(0.0, 1.0, [], [])
 
 
 @dataclass(slots=True)
 class LagRow:
     reading: Reading
-    scalars: StoredArray
+    scalars: Reals
     after: FilterState
     """Without its belief."""
-    values: StoredArray
+    values: Reals
     is_gaussian: bool
-    link: _Derived = None
+    link: Link | None = None
     """Back to the row before."""
-    span: _Derived = None
+    span: Link | None = None
     """Up to the pivot, the link back from the pivot to this row; later, from this row to it."""
 
     @property
@@ -54,23 +51,24 @@ class LagRow:
 @dataclass(slots=True)
 class LagState:
     rows: list[LagRow] = field(default_factory=list)
-    pivot: Count = 0
+    pivot: int = 0
     """The position among the rows at which the two halves meet."""
-    size: Count = 0
+    size: int = 0
     """In bytes, about."""
-    sampled: Count = 0
+    sampled: int = 0
     """How many rows' marginals are draws."""
+    earlier: list[LagRow] = field(default_factory=list)
+    """The last few Gaussian rows that left the window, which a rival may yet explain otherwise."""
 
 
 class Lag:
-    def __init__(self, stepper: Stepper, seconds: float) -> None:
-        self.state = LagState()
+    def __init__(self, stepper: Stepper, seconds: float, revised: bool) -> None:
+        """Rows may be `revised` by the rivals' kernel."""
+        self.state, self._revised = LagState(), revised
         self._stepper, self._seconds = stepper, seconds
         self._linker = RowLinker(stepper, _DRAWS)
 
-    def add(
-        self, before: FilterState, reading: Reading, scalars: Reals, after: FilterState
-    ) -> None:
+    def add(self, reading: Reading, scalars: Reals, after: FilterState) -> None:
         marginal = self._linker.marginal(reading, after)
         row = LagRow(replace(reading), scalars, replace(after, belief=None), *marginal)
         self.state.rows.append(row)
@@ -78,10 +76,20 @@ class Lag:
 
     def undo(self, count: int) -> None:
         state = self.state
+        del state.earlier[max(len(state.earlier) + len(state.rows) - count, 0) :]
         for _ in range(min(count, len(state.rows))):
             self._count(state.rows.pop(), -1)
         if state.pivot >= len(state.rows):
             self._move_pivot(0)
+
+    def recall(self) -> list[LagRow]:
+        """Bring the earlier rows back into the window until the next estimate, and return all."""
+        state = self.state
+        for row in state.earlier:
+            self._count(row, 1)
+        state.rows[:0], state.earlier = state.earlier, []
+        self._move_pivot(0)
+        return state.rows.copy()
 
     def _count(self, row: LagRow, sign: int) -> None:
         self.state.size += sign * row.size
@@ -98,7 +106,11 @@ class Lag:
         # Rounding in the rows' times must not make one too young.
         oldest = now.t - self._seconds + 4 * np.spacing(max(abs(now.t), self._seconds))
         while len(rows) > 1 and (rows[1].after.t <= oldest or state.size > MOST_BYTES):
-            self._count(rows.pop(0), -1)
+            self._count(gone := rows.pop(0), -1)
+            kept = gone.is_gaussian and self._revised
+            state.earlier = (
+                [*state.earlier[-HINDSIGHT:], replace(gone, link=None, span=None)] if kept else []
+            )
             state.pivot -= 1
         if state.pivot < 0:
             self._move_pivot(len(rows) - 1)
@@ -120,7 +132,12 @@ class Lag:
             if smoothed is newest
             else np.nan_to_num(moments).tolist()
         )
-        states = self._stepper.model.states
+        states, bounds = self._stepper.model.states, self._stepper.model.bounds
+        if bounds.limits_states:
+            bounds.confine(
+                within := np.array(mean), self._stepper.filter.layout.params(rows[0].scalars)
+            )
+            mean = within.tolist()
         keys["lagged"] = {
             "t": rows[0].after.t,
             "mean": dict(zip(states, mean, strict=False)),
@@ -143,8 +160,7 @@ class Lag:
             before = replace(earlier.after, belief=_SOME_BELIEF)
             ends = earlier.marginal, row.marginal
             row.link = self._linker.link(before, row.reading, row.scalars, ends)
-        link: Link = row.link
-        return link
+        return row.link
 
     def _earlier_span(self) -> Link | None:
         rows, pivot = self.state.rows, self.state.pivot
@@ -173,9 +189,8 @@ class Lag:
             and all(
                 row.values.shape == shapes[row.is_gaussian]
                 and row.scalars.shape == stepper.scalars.shape
-                and row.after.held.keys() <= stepper.model.inputs.keys()
                 and stepper.could_take(row.reading)
-                for row in rows
+                for row in (*state.earlier, *rows)
             )
         )
         if not sound:

@@ -13,8 +13,8 @@ from pydantic import Field
 
 from nestrack.algorithms.base import MOVE, Belief, Step
 from nestrack.algorithms.nested.base import NestedFilter
-from nestrack.control.stepping import Bounded, Count, Purpose, Stepper, StoredBelief
-from nestrack.control.surprise import Surprise
+from nestrack.control.adaptation.surprise import Surprise
+from nestrack.control.stepping import Bounded, Count, Purpose, Stepper
 from nestrack.kernels.core.random import python_uniform
 from nestrack.settings import OrderingSettings
 
@@ -31,7 +31,7 @@ class Trial:
     """One split's run since the last move."""
 
     split: Count
-    belief: StoredBelief
+    belief: Belief
     tally: Bounded = 0.0
     """The log-likelihood, or the squared prediction error, so far."""
 

@@ -16,21 +16,13 @@ import numpy as np
 from nestrack.algorithms.base import MOVE, Belief, Step
 from nestrack.algorithms.switching import Switching
 from nestrack.control.renewal import Renewal
-from nestrack.control.stepping import (
-    Bounded,
-    Count,
-    FilterState,
-    Purpose,
-    Reading,
-    Stepper,
-    StoredBelief,
-    void,
-)
+from nestrack.control.stepping import FilterState, Purpose, Reading, Stepper, void
 from nestrack.kernels.core.arrays import Reals
-from nestrack.kernels.frames.row_rules import STRAINED, mean_strain
+from nestrack.kernels.rows.row_loop import TOO_NONLINEAR, mean_nonlinearity
+from nestrack.kernels.rows.target_record import NEXT_TRIAL, NONLINEARITY, WAIT, WEIGHED
 
 # Particles that work are given up only for a sum that doesn't split at all.
-_CALM = 0.02
+_NEARLY_LINEAR = 0.02
 # How many times the noise's volume the belief may fill for particles to start, and to go on.
 _CELLS_TO_START, _CELLS_TO_STOP = 8.0, 64.0
 _FEWEST_EFFECTIVE = 20
@@ -45,22 +37,18 @@ _BLOCKS_PER_WAIT = 8
 
 @dataclass(slots=True)
 class SelectionState:
+    """Its counts are in the target's record, since the row kernels keep them too."""
+
     sampled: bool = False
-    rows: Count = 0
-    """Observed rows since the last change."""
-    strain: Bounded = 0.0
-    """The sum's running mean."""
-    wait: Count = 1
-    next_trial: Count = 0
-    shadow: StoredBelief | None = None
-    """The sum that is on trial beside the particles."""
-    lead: Bounded = 0.0
+    on_trial: Belief | None = None
+    """The sum that runs beside the particles."""
+    lead: float = 0.0
     """Its log-likelihood, less theirs."""
 
 
 class Selection:
-    def __init__(self, stepper: Stepper, algorithm: Switching) -> None:
-        self.state = SelectionState()
+    def __init__(self, stepper: Stepper, algorithm: Switching, record: Reals) -> None:
+        self.state, self._record = SelectionState(), record
         self._stepper = stepper
         self._filter = algorithm
         self._renewal = Renewal(algorithm)
@@ -71,8 +59,8 @@ class Selection:
         self._patience = max(1, len(blocks) // _BLOCKS_PER_WAIT)
 
     def check(self) -> None:
-        shadow = self.state.shadow
-        if shadow and self._filter.running(shadow) is not self._filter.gaussian:
+        on_trial = self.state.on_trial
+        if on_trial and self._filter.running(on_trial) is not self._filter.gaussian:
             raise ValueError("the sum that is on trial is no sum")
 
     def review(
@@ -88,19 +76,19 @@ class Selection:
                 self._stepper.advance(before, replace(reading, sampled=True)), reading, step
             )
         if after.belief is None or void(after):
-            self.state.shadow = None
+            self.state.on_trial = None
         elif step.sampled:
             self._try_the_sum(reading, step, after.belief)
-        elif step.observed and before.belief and self._is_strained(after.belief):
+        elif step.observed and before.belief and self._is_too_nonlinear(after.belief):
             return self._try_particles(before, reading, step, after) or after
         return after
 
-    def _is_strained(self, belief: Belief) -> bool:
-        state = self.state
-        state.rows += 1
-        strain = self._filter.gaussian.strain(belief)
-        state.strain = mean_strain(state.strain, strain, state.rows)
-        return min(strain, state.strain) > STRAINED and state.rows >= state.next_trial
+    def _is_too_nonlinear(self, belief: Belief) -> bool:
+        record, latest = self._record, self._filter.gaussian.nonlinearity(belief)
+        record[WEIGHED] += 1
+        mean = mean_nonlinearity(record[NONLINEARITY], latest, record[WEIGHED])
+        record[NONLINEARITY] = mean
+        return bool(min(latest, mean) > TOO_NONLINEAR and record[WEIGHED] >= record[NEXT_TRIAL])
 
     def _try_particles(
         self, before: FilterState, reading: Reading, step: Step, after: FilterState
@@ -118,40 +106,46 @@ class Selection:
 
     def _hand_over(self, tried: FilterState, reading: Reading, step: Step) -> FilterState:
         reading.sampled = step.sampled = True
-        self.state = SelectionState(True, wait=_FIRST_WAIT, next_trial=_FIRST_WAIT * self._patience)
+        self._change(True, _FIRST_WAIT, _FIRST_WAIT * self._patience)
         return tried
+
+    def _change(self, sampled: bool, wait: int, next_trial: int) -> None:
+        self.state = SelectionState(sampled)
+        self._record[[WEIGHED, NONLINEARITY, WAIT, NEXT_TRIAL]] = 0, 0, wait, next_trial
 
     def _has_count_below(self, variance: float, belief: Belief, step: Step) -> bool:
         gaussian = self._filter.gaussian
         return step.motion == MOVE and gaussian.least_count_variance(belief, step) < variance
 
     def _try_the_sum(self, reading: Reading, step: Step, after: Belief) -> None:
-        state, gaussian = self.state, self._filter.gaussian
-        state.rows += bool(step.observed)
+        state, record, gaussian = self.state, self._record, self._filter.gaussian
+        record[WEIGHED] += bool(step.observed)
         if self._has_count_below(_LARGE_COUNT, after, step):
-            state.shadow = None
-        elif state.shadow:
-            state.shadow = gaussian.apply(state.shadow, step)
-            state.lead += max(state.shadow.loglik - after.loglik, -1e50) if step.observed else 0.0
-            failed = state.shadow.loglik == -math.inf or state.lead < -_TRIAL_SLACK
+            state.on_trial = None
+        elif state.on_trial:
+            state.on_trial = gaussian.apply(state.on_trial, step)
+            state.lead += max(state.on_trial.loglik - after.loglik, -1e50) if step.observed else 0.0
+            failed = state.on_trial.loglik == -math.inf or state.lead < -_TRIAL_SLACK
             # A sum that was fitted to draws takes a row or two to settle.
-            settled = state.rows > state.next_trial + 2
-            if failed or gaussian.strain(state.shadow) > (_CALM if settled else STRAINED):
+            settled = record[WEIGHED] > record[NEXT_TRIAL] + 2
+            if failed or gaussian.nonlinearity(state.on_trial) > (
+                _NEARLY_LINEAR if settled else TOO_NONLINEAR
+            ):
                 self._postpone()
-            elif state.rows >= state.next_trial + _TRIAL_ROWS:
-                self.state = SelectionState()
-        elif state.rows >= state.next_trial and step.motion == MOVE:
+            elif record[WEIGHED] >= record[NEXT_TRIAL] + _TRIAL_ROWS:
+                self._change(False, 1, 0)
+        elif record[WEIGHED] >= record[NEXT_TRIAL] and step.motion == MOVE:
             if self._cells(after, reading, step) > _CELLS_TO_STOP:
-                self.state = SelectionState(wait=_FIRST_WAIT, next_trial=_FIRST_WAIT)
+                self._change(False, _FIRST_WAIT, _FIRST_WAIT)
             else:
-                state.shadow = self._filter.hand_over(after, replace(step, sampled=False))[1]
-                state.lead, state.next_trial = 0.0, state.rows
+                state.on_trial = self._filter.hand_over(after, replace(step, sampled=False))[1]
+                state.lead, record[NEXT_TRIAL] = 0.0, record[WEIGHED]
 
     def _postpone(self) -> None:
-        state = self.state
-        wait = state.wait * (self._patience if state.sampled else 1)
-        state.shadow, state.next_trial = None, state.rows + wait
-        state.wait = min(2 * state.wait, _LONGEST_WAIT)
+        state, record = self.state, self._record
+        wait = record[WAIT] * (self._patience if state.sampled else 1)
+        state.on_trial, record[NEXT_TRIAL] = None, record[WEIGHED] + wait
+        record[WAIT] = min(2 * record[WAIT], _LONGEST_WAIT)
 
     def _cells(self, belief: Belief, reading: Reading, step: Step) -> float:
         """Return the belief's volume over that of the noise, in the block where that is largest."""

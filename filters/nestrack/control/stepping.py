@@ -1,4 +1,4 @@
-"""The row rules: how one row takes the filter from one state to the next.
+"""How one row takes a filter from one state to the next, when Python takes the step.
 
 A `Reading` carries every decision that was made about its row, so replaying readings from an old
 state gives the same result, and changing a decision is editing a reading.
@@ -6,44 +6,31 @@ state gives the same result, and changing a decision is editing a reading.
 
 import hashlib
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property, partial
+from itertools import repeat
 from typing import Annotated
 
 import numpy as np
-from pydantic import Field, PlainSerializer, PlainValidator
+from pydantic import Field
 
-from nestrack.algorithms.base import (
-    KEYS_PER_STEP,
-    LOOSE,
-    MOVE,
-    START,
-    STAY,
-    Belief,
-    Filter,
-    Step,
-    Widening,
-)
-from nestrack.algorithms.gradual import gradual_step
+from nestrack.algorithms.base import KEYS_PER_STEP, LOOSE, Belief, Filter, Step, Widening
 from nestrack.algorithms.rejuvenation import rejuvenate
 from nestrack.algorithms.support import Support
+from nestrack.control.plans import is_static, row_plan, unstarted_carried, value_names
 from nestrack.errors import RowError
-from nestrack.kernels.core.arrays import Reals
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.rows.opening import carry_one, open_one
+from nestrack.kernels.rows.target_record import NULL
 from nestrack.model.analysis.guide import GUIDE_SCALE, GUIDE_SHARE
+from nestrack.model.analysis.levels import PROCESS_LEVEL
 from nestrack.model.language.graph import Node, leaves
-from nestrack.model.language.rates import RESTART
-from nestrack.model.tapes.scalars import ELAPSED, TIME
 
 MOST_EFFORT, MOST_ROUNDS = 16, 40
+MISSING = repeat(math.nan)
 
-# In a snapshot, a belief is its number in the list of stored beliefs.
-StoredBelief = Annotated[
-    Belief,
-    PlainValidator(lambda number, info: info.context[number]),
-    PlainSerializer(lambda belief, info: info.context.setdefault(belief, len(info.context))),
-]
 Count = Annotated[int, Field(ge=0, lt=2**48)]
 Bits = Annotated[int, Field(ge=0)]
 Bounded = Annotated[float, Field(ge=-1e100, le=1e100)]
@@ -59,34 +46,36 @@ class Purpose(IntEnum):
 class Reading:
     """A row as the model understands it, and how it is to be filtered."""
 
-    index: Count
+    index: int
     t: float
     values: dict[str, float]
-    observed: Bits
+    """One that is NULL is missing, but restarts its accumulators."""
+    observed: int
     """Bit i is set if observation i is present and has not been set aside."""
     shifts: bool
     """Whether the row has an increment."""
     truth: dict[str, float] | None = None
-    split: Count = 0
-    guided: bool = False
-    effort: Annotated[int, Field(ge=1, le=MOST_EFFORT)] = 1
-    rounds: Annotated[int, Field(ge=0, le=MOST_ROUNDS)] = 0
-    """Unless 0, the observations are weighed gradually, in at most so many rounds."""
-    widening: tuple[Annotated[float, Field(ge=0)], ...] = ()
-    """The sd of the noise that is added to each column before they are."""
-    sampled: bool = False
-    """Where a Gaussian sum and particles take turns, whether it is the particles' turn."""
-    renewed: Bits = 0
-    """The columns in which particles are rejuvenated before the move."""
     params: dict[str, float] | None = None
     """Those that have been changed since, with the values that it was filtered with."""
     detections: list[dict[str, float | str]] | None = None
     """A scan of several targets."""
-
-    @property
-    def is_search(self) -> bool:
-        """Whether it widened the belief to find a lost target. A challenge takes fewer rounds."""
-        return bool(self.widening) and self.rounds == MOST_ROUNDS
+    split: int = 0
+    guided: bool = False
+    effort: int = 1
+    rounds: int = 0
+    """Unless 0, the observations are weighed gradually, in at most so many rounds."""
+    widening: tuple[float, ...] = ()
+    """A jump: the sd of the noise that is added to each column before they are."""
+    sampled: bool = False
+    """Where a Gaussian sum and particles take turns, whether it is the particles' turn."""
+    renewed: int = 0
+    """The bits of the columns in which particles are rejuvenated before the move."""
+    levels: tuple[float, ...] = ()
+    """The factors on the sd of the process noise and of each sensor, unless all are 1."""
+    wild: int = 0
+    """The bits of the observations that the gate set aside."""
+    stale: int = 0
+    """The bits of those that were set aside as mere repeats."""
 
     def take_decisions(self, other: "Reading") -> None:
         """Be filtered as a changed copy of this reading was."""
@@ -98,25 +87,16 @@ class Reading:
 class FilterState:
     """Where the filter stands between two rows. The first has no belief, and its time is unused."""
 
-    belief: StoredBelief | None
+    belief: Belief | None
     t: float
-    held: dict[str, float] = field(default_factory=dict)
-    """The inputs that rows have given."""
-    reported: bool = False
-    """Whether the model has accumulators and a row at time `t` gave an observation."""
+    carried: Reals
+    """The held inputs or NaN, the pending restarts, and the increments' times. Never written."""
+    inputs: tuple[str, ...]
 
-
-@dataclass(slots=True)
-class Outcome:
-    """What became of a reading."""
-
-    filtered: FilterState
-    status: str
-    set_aside: int = 0
-    """The bits of the observations that were not used."""
-    withdrawn: Sequence[int] = ()
-    """The indices of the rows that it undid."""
-    innovations: dict[str, dict[str, float]] | None = None
+    @property
+    def held(self) -> dict[str, float]:
+        """The inputs that rows have given."""
+        return {k: x for k, x in zip(self.inputs, self.carried.tolist(), strict=False) if x == x}
 
 
 class Stepper:
@@ -129,23 +109,34 @@ class Stepper:
         """What a reading's `split` picks from: for a nested filter, the splits, then them loose."""
         if algorithm.nested:
             self.splits = [*self.splits, *((*split, LOOSE) for split in self.splits)]
-        self._places = places = algorithm.layout.places
+        places = algorithm.layout.places
         digest = hashlib.sha256(str(seed).encode()).digest()
         self._seed = int.from_bytes(digest[:8]) >> 2
 
-        # Where each name in a row goes: a place, and the bit of an observation.
-        self.targets = {name: (places[name], 0) for name in (*model.inputs, *model.increments)}
-        for bit, name in enumerate(model.observations):
-            self.targets[name] = (places[f"y:{name}"], 1 << bit)
+        self.names = value_names(model)
+        """What a row's numbers are, after its time."""
+        self.bits = dict.fromkeys(self.names, 0)
+        """Each name that a row may give, with its bit if it is an observation."""
+        self.bits |= {name: 1 << bit for bit, name in enumerate(model.observations)}
+        for name in model.constraints:
+            del self.bits[name]
+        self._increments = frozenset(model.increments)
+        self._presence = np.array([places[f"has:{name}"] for name in model.observations], np.int64)
         given = {name: value for name, value in model.inputs.items() if value is not None}
         start = {GUIDE_SCALE: 1.0, GUIDE_SHARE: 0.1, **model.params, **params, **given}
         self.scalars = algorithm.layout.vector(start)
-        self._inputs = algorithm.layout.inputs if model.inputs else None
-        self.static = not model.proposal and all(
-            node is model.graph.state(column) for column, node in model.transition.items()
-        )
+        bounds = model.bounds.readings({**model.params, **params})
+        self._numbers = np.concatenate([self.scalars, [0.0, 0.0], bounds.ravel()])
+        self._kernel_decides = bool(model.constraints) or bool(np.isfinite(bounds).any())
+        first = places.get(PROCESS_LEVEL, 0)
+        self.level_places = slice(first, first + 1 + len(model.observations))
+        self.static = is_static(model)
+        self.unstarted = FilterState(None, 0.0, unstarted_carried(model), tuple(model.inputs))
+        self.switches = (0.0, False, False)
+        """The settings `gate`, `adapt` and `recovery`, for a filter that adapts by itself."""
 
         self._awaited = {name for name in model.inputs if name not in given}
+        self.awaits_inputs = bool(self._awaited)
         self._needed_to_start = self._awaited_in(model.initial.values())
         self._needed_to_move = self._awaited_in(model.transition.values())
         self._needed_to_weigh = [self._awaited_in(y.parameters()) for y in model.marginals.values()]
@@ -161,26 +152,39 @@ class Stepper:
     def key(self, index: int, purpose: Purpose) -> int:
         return self._seed + index * _KEYS_PER_ROW + purpose * KEYS_PER_STEP
 
+    @cached_property
+    def _plan(self) -> Ints:
+        return row_plan(self.model, self.filter.layout, {}, {})
+
+    def reading(self, index: int, t: float, values: dict[str, float]) -> Reading:
+        """Return a row as a reading. Its values must be among `bits`."""
+        reading = Reading(index, t, values, 0, not self._increments.isdisjoint(values))
+        reading.observed = self.given(reading)
+        return reading
+
+    def reading_at(self, index: int, row: list[float]) -> Reading:
+        """Undo `row_of`."""
+        values = {name: x for name, x in zip(self.names, row[1:], strict=True) if x == x}
+        return self.reading(index, row[0], values)
+
+    def row_of(self, reading: Reading) -> Reals:
+        return np.array([reading.t, *map(reading.values.get, self.names, MISSING)])
+
     def given(self, reading: Reading) -> int:
         """Return the bits of all that a row observed, whether set aside or not."""
-        return sum(self.targets[name][1] for name in reading.values)
+        return sum(self.bits.get(name, 0) for name, x in reading.values.items() if x != NULL)
 
     def could_take(self, reading: Reading) -> bool:
         """Tell whether a stored reading fits the model."""
         model = self.model
         return (
-            reading.values.keys() <= self.targets.keys()
+            reading.values.keys() <= self.bits.keys()
             and reading.split < len(self.splits)
-            and reading.observed >> len(model.observations) == 0
+            and (reading.observed | reading.wild) >> len(model.observations) == 0
             and len(reading.widening) in (0, len(model.columns))
+            and len(reading.levels) in (0, 1 + len(model.observations))
             and (reading.params or {}).keys() <= model.params.keys()
         )
-
-    def fall_back(self, values: dict[str, float]) -> None:
-        """Give each input that a row lacks the observation that the model names for it."""
-        for name, observation in self.model.fallbacks.items():
-            if observation in values:
-                values.setdefault(name, values[observation])
 
     def varied(self, values: Mapping[str, float]) -> Reals:
         """Return the scalars in force, with some changed."""
@@ -199,7 +203,8 @@ class Stepper:
             moves = started and (reading.t > t or reading.shifts)
             lacking = missing & self._needed_to_move if moves else set()
             hint = "; the move uses the value held before this row, so send it in an earlier one"
-            missing = missing - reading.values.keys()
+            copied = {x for x, other in self.model.fallbacks.items() if other in reading.values}
+            missing = missing - reading.values.keys() - copied
             if not lacking:
                 hint = ", here or in an earlier row"
                 lacking = set() if started else missing & self._needed_to_start
@@ -214,39 +219,25 @@ class Stepper:
     def step_for(self, before: FilterState, reading: Reading, scalars: Reals | None = None) -> Step:
         """Return what the filter needs to know about a row."""
         scalars = (self.scalars if scalars is None else scalars).copy()
-        scalars[TIME] = reading.t
         if reading.params:
             scalars = self.filter.layout.vector(reading.params, scalars)
-        if before.belief is None:
-            motion = START
-        else:
-            scalars[ELAPSED] = elapsed = reading.t - before.t
-            motion = MOVE if (elapsed > 0 or reading.shifts) and not self.static else STAY
-            if before.reported and elapsed > 0 and self.model.accumulators:
-                scalars[self._places[RESTART]] = 1.0
-        if self._inputs:
-            for name, value in before.held.items():
-                scalars[self._places[name]] = value
-            scalars[self.filter.layout.held] = scalars[self._inputs]
-        observed = reading.observed
-        for name, value in reading.values.items():
-            place, bit = self.targets[name]
-            scalars[place] = value
-            if bit & observed:
-                scalars[place + 1] = 1.0
-        key = self._seed + reading.index * _KEYS_PER_ROW
-        split = self.splits[reading.split]
-        return Step(
-            motion,
-            scalars,
-            observed,
-            key,
-            split,
-            reading.guided,
-            reading.effort,
-            reading.rounds,
-            reading.sampled,
+        if reading.levels:
+            scalars[self.level_places] = reading.levels
+        clock, observed = math.nan if before.belief is None else before.t, reading.observed
+        motion = open_one(
+            self._plan, self._numbers, scalars, clock, before.carried, self.row_of(reading)
         )
+        if self._kernel_decides or observed.bit_count() != len(reading.values):
+            unused = self.given(reading) & ~observed
+            if unused:
+                scalars[self._presence[bits_of(unused)]] = 0.0
+            if self._kernel_decides:
+                observed = as_bits(scalars[self._presence] != 0)
+        return Step(
+            motion, scalars, observed, self._seed + reading.index * _KEYS_PER_ROW,
+            self.splits[reading.split], reading.guided, reading.effort, reading.rounds,
+            reading.sampled, *self.switches,
+        )  # fmt: skip
 
     def advance(
         self, before: FilterState, reading: Reading, scalars: Reals | None = None
@@ -262,19 +253,15 @@ class Stepper:
         if reading.rounds and step.observed:
             key = self.key(reading.index, Purpose.TEMPER)
             widening = self.widening(belief, step, reading.widening)
-            gradually = partial(gradual_step, self.filter, widening=widening, key=key)
+            gradually = partial(self.filter.step_widened, widening=widening, key=key)
             belief = self.filter.apply(belief, step, gradually)
         else:
             belief = self.filter.apply(belief, step)
-        held = before.held
-        if self._inputs:
-            inputs = self.model.inputs
-            held = held | {name: x for name, x in reading.values.items() if name in inputs}
-        # An observation that was set aside still closes the accumulators' period.
-        reported = bool(self.model.accumulators) and (
-            self.given(reading) > 0 or (before.reported and reading.t == before.t)
-        )
-        return FilterState(belief, reading.t, held, reported)
+        carried = before.carried
+        if len(carried):
+            carried, row = carried.copy(), self.row_of(reading)
+            carry_one(self._plan, self._numbers, step.scalars, carried, row, step.motion)
+        return FilterState(belief, reading.t, carried, before.inputs)
 
     @cached_property
     def _support(self) -> Support:
@@ -288,9 +275,9 @@ class Stepper:
         inside = (bounds[:, 0] <= belief.mean) & (belief.mean <= bounds[:, 1])
         return np.where(inside[:, None], bounds, [-np.inf, np.inf])
 
-    def widening(self, belief: Belief | None, step: Step, spread: Sequence[float]) -> Widening:
+    def widening(self, belief: Belief | None, step: Step, spread: Iterable[float]) -> Widening:
         bounds = self.bounds(belief, step)
-        return Widening(np.array(spread) if spread else np.zeros(len(bounds)), bounds)
+        return Widening(np.array(list(spread) or [0.0] * len(bounds)), bounds)
 
     def _rejuvenated(self, belief: Belief, reading: Reading, step: Step) -> Belief:
         bounds, key = self.bounds(belief, step), self.key(reading.index, Purpose.TEMPER) + 8
@@ -319,3 +306,16 @@ def void(filtered: FilterState) -> bool:
 
 def unobserved(reading: Reading) -> Reading:
     return replace(reading, observed=0)
+
+
+def bits_of(bits: int) -> list[int]:
+    """Return the numbers of the bits that are set."""
+    found = []
+    while bits:
+        found.append((bits & -bits).bit_length() - 1)
+        bits &= bits - 1
+    return found
+
+
+def as_bits(flags: Iterable[object]) -> int:
+    return sum(1 << at for at in np.flatnonzero(np.asarray(flags)).tolist())

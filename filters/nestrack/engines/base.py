@@ -7,11 +7,13 @@ from typing import Any, Literal, NamedTuple
 from pydantic import BaseModel, ConfigDict, model_validator
 
 from nestrack.control.stepping import Count
-from nestrack.engines.calm_run import CalmRun, Reply
 from nestrack.engines.columns import RowColumns
+from nestrack.engines.estimates import Reply
+from nestrack.engines.runs import Run
 from nestrack.errors import NestrackError
-from nestrack.kernels.core.arrays import Reals
+from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.model import Model
+from nestrack.posterior.beliefs import Beliefs
 from nestrack.posterior.smoother import Smoother
 from nestrack.rows import CheckedRow
 from nestrack.settings import Kind, Settings
@@ -66,6 +68,8 @@ class Engine(ABC):
     """As resolved."""
     kinds: list[Kind]
     """The filters that it runs."""
+    keeps_beliefs = False
+    """Whether `beliefs` may be asked for."""
 
     @property
     @abstractmethod
@@ -91,13 +95,29 @@ class Engine(ABC):
         """The values in a table's row, after its time; None if no rows are taken as tables."""
         return None
 
-    def take_calm(self, index: int, columns: RowColumns) -> CalmRun | None:
-        """Take the leading rows that need no controller, if any, after the row with this index."""
+    @property
+    def estimate_width(self) -> int:
+        """How many numbers a table's row is answered with."""
+        return 2 + 2 * len(self.model.states)
+
+    def take_run(self, index: int, columns: RowColumns) -> Run | None:
+        """Take the leading rows that a kernel can, if any, after the row with this index."""
         return None
 
     def take_table(self, index: int, table: Reals, out: Reals) -> tuple[int, Reply | None]:
-        """Take calm rows as `CalmRows.run` does. Return their count, and the last one's reply."""
+        """Do the same for a table. `out` gets as much of each estimate as it has room for.
+
+        Returns the count of rows, and the last one's reply.
+        """
         return 0, None
+
+    def beliefs(self) -> Beliefs:
+        """Return the belief after each row of the last run, or after the last row."""
+        raise NotImplementedError
+
+    def faults(self) -> Ints | None:
+        """Return what was wrong with each reading of those rows, as `Estimates.faults` does."""
+        return None
 
     @abstractmethod
     def reset(self) -> None:

@@ -1,7 +1,7 @@
-"""A frame of rows as columns, for the frame kernels.
+"""A batch of rows as columns, for the row kernels.
 
-Most frames are of rows with one shape. Those are taken apart a column at a time, with no Python
-loop; any other is read row by row. Either way a row that is amiss only ends the frame, and is left
+Most batches are of rows with one shape. Those are taken apart a column at a time, with no Python
+loop; any other is read row by row. Either way a row that is amiss only ends the batch, and is left
 for `Tracker.update` to judge.
 """
 
@@ -31,7 +31,7 @@ class RowColumns(NamedTuple):
     rows: Sequence[Mapping[str, Any]]
     """Equal to their canonical forms."""
     table: Reals
-    """As `CalmRows.run` takes it."""
+    """Each row's time and values, with NaN for what is missing."""
     keys: Sequence[str | None]
     """Text, but not known to be printable."""
     seqs: Sequence[int]
@@ -123,7 +123,7 @@ def _read_each(
         for row in map(read, rows):
             values = row.canonical["values"]
             line = math.nan if row.t is None else row.t, *map(values.get, names, _MISSING)
-            if str in map(type, line) or row.detections is not None:
+            if str in map(type, line) or None in line or row.detections is not None:
                 break
             checked.append(row)
             lines.append(line)

@@ -2,118 +2,106 @@
 
 from __future__ import annotations
 
-import itertools
+import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict
 
-from nestrack.algorithms.base import Belief
 from nestrack.algorithms.registry import kinds_of
 from nestrack.control import advice, lag
+from nestrack.control.adaptation.budget import rescue_effort
 from nestrack.control.adjustment import Adjustment
-from nestrack.control.calm import CalmRows
-from nestrack.control.cloud_rows import CloudRows, has_cloud_rows
-from nestrack.control.history import MOST_ROWS, MOST_SEGMENTS
-from nestrack.control.recovery.budget import rescue_effort
-from nestrack.control.stepping import FilterState, Purpose, Reading, Stepper, void
-from nestrack.control.supervisor import ControlState, Provisional, Supervisor
+from nestrack.control.clock import unit_note
+from nestrack.control.gaussian_rows import GaussianRows
+from nestrack.control.stepping import MISSING, FilterState, Purpose, Reading, Stepper, void
+from nestrack.control.target import Target, TargetState
+from nestrack.control.timeline import MOST_ROWS, MOST_SPANS, Timeline
 from nestrack.engines.base import Engine, Reply, Stored
-from nestrack.engines.calm_run import CalmRun
-from nestrack.engines.calm_target import CalmTarget
 from nestrack.engines.columns import RowColumns
 from nestrack.engines.estimates import Estimates
+from nestrack.engines.runs import Run
+from nestrack.engines.stored.target import Tracked, export_tracked, restore_tracked
 from nestrack.errors import NestrackError, RowError
 from nestrack.forecast import forecast
-from nestrack.kernels.core.arrays import Reals
-from nestrack.kernels.frames.calm import INDEX, MOMENTS
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.rows.target_record import NULL, TIME
 from nestrack.model import Model
+from nestrack.model.analysis.levels import LevelledModel
 from nestrack.model.tapes.evaluation import uniforms
 from nestrack.posterior import find_modes
+from nestrack.posterior.beliefs import Beliefs
 from nestrack.posterior.smoother import Smoother
 from nestrack.posterior.trail import Trail
 from nestrack.resolution import resolve
 from nestrack.rows import CheckedRow, as_number
 from nestrack.settings import Kind, Settings
 
-# The Python objects of the controllers, around an array, and of a column's mean and std.
-_STATE_BYTES, _ARRAY_BYTES, _COLUMN_BYTES = 2500, 160, 64
-
-
-class Supervision(BaseModel):
-    """All that is one target's own. The members of a fleet each have one."""
-
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, defer_build=True)
-
-    state: ControlState
-    provisional: Provisional | None = None
-
 
 class SingleTarget(Engine):
     def __init__(self, asked: Settings, model: Model, kinds: Sequence[Kind] = ()) -> None:
         self.model, self._states = model, model.states
-        self.settings, self._filter = resolve(asked, model, kinds)
+        self.settings, self._filter = resolve(asked, LevelledModel(model), kinds)
         self.kinds = kinds_of(self._filter)
-        self._increments = frozenset(model.increments)
         self._wants_truth = self.settings.tuning.cost == "mse"
         self._trail: Trail | None = None
         self.reset()
 
     def reset(self) -> None:
         settings, stepper = self.settings, self._new_stepper()
-        self._target = CalmTarget(Supervisor(stepper, settings, self._trail))
-        supervisor = self._supervisor
-        is_alone = not settings.fleet  # A frame of a fleet mixes its members' rows.
-        self._cloud = CloudRows(supervisor) if is_alone and has_cloud_rows(supervisor) else None
-        self._estimates = Estimates(supervisor, settings)
-        self._names = stepper.targets
-        self._index = 0
-        """Of the last row that `take` was given."""
-        self.plain_replies = not (
-            settings.covariance or settings.innovations or self._estimates.readout
+        self.target = target = Target(stepper, settings, self._trail)
+        self.layout = layout = target.layout
+        self._timeline = Timeline(target, settings.late, stepper.reading_at)
+        self.estimates = Estimates(target, settings)
+        one_by_one = settings.innovations or settings.quantiles or settings.lag is not None
+        self.rows: GaussianRows | None = None if one_by_one else target.rows
+        """What takes tables of rows, for any targets with these settings, if they allow that."""
+        self._row, self._out = (
+            np.empty((1, 1 + len(stepper.names))),
+            np.empty((1, layout.wide_width)),
         )
-        """Whether a calm row's reply needs nothing but what the frame kernel gives."""
+        self.latest_estimates = self._out[:0]
+        """Of the last row or run."""
 
     def _new_stepper(self) -> Stepper:
         return Stepper(self._filter, self.settings.params, self.settings.seed or 0)
 
-    def _renew(self, target: Supervision) -> None:
-        """Go on with a target's state, under a supervisor that is made afresh."""
-        index = self._index
+    def _renew(self, tracked: Tracked) -> None:
+        """Go on from a state, with a target that is made afresh."""
         self.reset()
-        self.attach(target)
-        self._index = index
+        self.attach(tracked)
 
     def configure(self, asked: Settings, given: Collection[str]) -> None:
         # What was learned of a parameter stays in force when its learning ends.
         ended = self.settings.tuning.params.keys() - asked.tuning.params.keys() - set(given)
-        asked.params |= {k: x for k, x in self._supervisor.tuned().items() if k in ended}
+        asked.params |= {k: x for k, x in self.target.stepped.tuned().items() if k in ended}
         self.adjust(asked, given)
 
     def adjust(self, asked: Settings, given: Collection[str]) -> Adjustment:
         """Take on changed settings, and return what carries other targets' states over to them."""
-        settings, target = resolve(asked, self.model, self.kinds)[0], self.detach()
-        adjustment = Adjustment(self._supervisor.stepper, self.settings, settings, given)
-        adjustment.apply(target.state)
-        if target.provisional:
-            adjustment.apply(target.provisional.before)
+        settings, tracked = resolve(asked, self.layout.model, self.kinds)[0], self.detach()
+        adjustment = Adjustment(
+            self.layout, self.target.stepped.fresh, self.settings, settings, given
+        )
+        tracked.adjust(adjustment, bool(settings.late))
         self.settings = settings
-        self._renew(target)
+        self._renew(tracked)
         return adjustment
 
     def diagnostics(self) -> dict[str, Any]:
-        return advice.diagnose(self.model, self._supervisor.diagnostics.sums)
+        belief, params = self.target.now.belief, self.params_in_force
+        blocks = self.layout.blocks(self.target.record)
+        return advice.diagnose(self.model, params, blocks, [belief.mean] if belief else [])
+
+    @property
+    def params_in_force(self) -> dict[str, float]:
+        return self._filter.layout.params(self.target.stepper.scalars)
 
     def smoother(self, index: int) -> Smoother:
-        smoother = Smoother(self._new_stepper(), index, self.settings.quantiles)
+        smoother = Smoother(self._new_stepper(), index, self.settings)
         self._trail = smoother.trail
         self._renew(self.detach())
         return smoother
-
-    @property
-    def _supervisor(self) -> Supervisor:
-        return self._target.awake()
 
     @property
     def particle_count(self) -> int:
@@ -121,124 +109,150 @@ class SingleTarget(Engine):
 
     @property
     def memory_bytes(self) -> int:
-        settings, supervisor = self.settings, self._supervisor
-        # A jump in time keeps a second history.
-        beliefs = 4 + 2 * (MOST_SEGMENTS if settings.late else supervisor.least_segments)
+        settings, segments = self.settings, self.target.stepped.segments_kept
+        # A leap in time keeps a second past.
+        states = 2 * (1 + MOST_SPANS * bool(settings.late))
+        beliefs = 2 + states + 2 * segments
         if settings.recovery:
             beliefs += 2 * rescue_effort(self._filter)
         if settings.ordering and settings.ordering.policy == "hedge":
             beliefs += len(self._filter.splits)
-        rows = MOST_ROWS if settings.late else 32 * supervisor.least_segments
+        rows = MOST_ROWS if settings.late else 32 * segments
         window = 0 if settings.lag is None else lag.MOST_BYTES
-        return beliefs * self._filter.belief_bytes + rows * self._row_bytes + window
+        records = 8 * states * (self.layout.width + self.layout.bank_width)
+        return beliefs * self._filter.belief_bytes + rows * self.row_bytes + window + records
 
     @property
-    def _row_bytes(self) -> int:
-        return 400 + 100 * len(self._names)
+    def row_bytes(self) -> int:
+        return 400 + 100 * self._row.size
 
     def take(
         self, index: int, t: float | None, given: Mapping[str, Any], row: CheckedRow | None
     ) -> Reply:
-        targets, values, ignored = self._names, {}, []
+        known, values, ignored = self.target.stepper.bits, {}, []
         for name, value in given.items():
             if type(value) is not float or value - value != 0:
-                value = read_number(name, value, name in targets)
+                is_null = value is None and name in self.model.restarted_by_null
+                value = NULL if is_null else read_number(name, value, name in known)
                 if value is None:
                     continue
-            if name in targets:
+            if name in known:
                 values[name] = value
             else:
                 ignored.append(str(name))
-        if self.plain_replies and (estimate := self._target.take(index, t, values)):
-            reply = self._estimates.calm(index, estimate, sorted(ignored))
-        else:
-            reply = self._supervised_reply(index, t, values, sorted(ignored), row)
-        self._index = index
+        reply = self._table_reply(index, t, values) or self._placed_reply(index, t, values, row)
+        if ignored:
+            reply["ignored"] = sorted(ignored)
         return reply
+
+    def _table_reply(self, index: int, t: float | None, values: dict[str, float]) -> Reply | None:
+        """Take a row as a table of one, if it can be."""
+        if self.rows is None or self.target.is_elsewhere:
+            return None
+        self._row[0] = (
+            math.nan if t is None else t,
+            *map(values.get, self.target.stepper.names, MISSING),
+        )
+        if not self._take_table(index - 1, self._row, self._out):
+            return None
+        if self.estimates.is_wide:
+            return self.estimates.replies(index, self._out)[0]
+        return self.estimates.plain(index, self._out[0, : self.layout.estimate_width].tolist())  # type: ignore[return-value]
+
+    def _placed_reply(
+        self, index: int, t: float | None, values: dict[str, float], row: CheckedRow | None
+    ) -> Reply:
+        """Take a row whose time may be late or leap ahead, and whose step may need Python."""
+        clock = self.target.clock
+        is_first = math.isnan(clock)
+        t = (0.0 if is_first else clock + 1) if t is None else t
+        reading = self.target.stepper.reading(index, t, values)
+        if self._wants_truth and row and (truth := row.truth):
+            reading.truth = {k: x for k, x in truth.items() if k in self._states and x is not None}
+        own, newest, withdrawn = self._timeline.take(reading)
+
+        move: dict[str, float] = {}
+        if self.estimates.readout and not t < clock:
+            move = {k: x for k, x in values.items() if k in self.model.increments}
+            move["dt"] = 0.0 if is_first else t - clock
+        reply = self.estimates.of_outcome(index, own, newest, move)
+        self.latest_estimates = newest.estimate[None]
+        if is_first and (note := self.first_note(t, values)):
+            reply["note"] = note
+        if withdrawn:
+            reply["withdrawn"] = list(withdrawn)
+        return reply
+
+    def first_note(self, t: float, values: Mapping[str, float]) -> str:
+        """Return any remark on a target's first row."""
+        unused = [name for name in self.model.unused_at_start if values.get(name)]
+        note = "" if self.settings.time_unit else unit_note(t)
+        return note or (self.model.start_note(unused) if unused else "")
 
     @property
     def table_columns(self) -> list[str] | None:
-        if not self.plain_replies or self.settings.lag is not None:
-            return None
-        return self._cloud.names if self._cloud and self._cloud.is_ready else self._target.names
+        return self.target.stepper.names if self.rows else None
 
-    def take_calm(self, index: int, columns: RowColumns) -> CalmRun | None:
-        keyed = (at for at, key in enumerate(columns.keys) if key is not None)
-        table = columns.table[: next(keyed)] if set(columns.keys) - {None} else columns.table
-        if self._cloud:
-            estimates, ess = self._cloud.run(index, table)
-        else:
-            estimates, ess = np.empty((len(table), MOMENTS + 2 * len(self._states))), None
-            estimates = estimates[: self._target.run(index, table, estimates) if len(table) else 0]
-        if not (count := len(estimates)):
-            return None
-        self._index = index + count
-        return CalmRun(index + 1, columns.first(count), estimates, self._own_replies, ess)
-
-    def _own_replies(self, first_index: int, estimates: Reals) -> list[Reply]:
-        return [*map(self._estimates.calm, itertools.count(first_index), estimates.tolist())]
-
-    def take_table(self, index: int, table: Reals, out: Reals) -> tuple[int, Reply | None]:
-        count = self._target.run(index, table, out) if self.plain_replies else 0
-        return count, self._estimates.calm(
-            index + count, out[count - 1].tolist()
-        ) if count else None
-
-    def _supervised_reply(
-        self,
-        index: int,
-        t: float | None,
-        values: dict[str, float],
-        ignored: list[str],
-        row: CheckedRow | None,
-    ) -> Reply:
-        supervisor, observed = self._supervisor, 0
-        for name in values:
-            observed |= self._names[name][1]
-        if self.model.fallbacks:
-            supervisor.stepper.fall_back(values)
-        first = supervisor.now.belief is None
-        t = (0.0 if first else supervisor.now.t + 1) if t is None else t
-        reading = Reading(index, t, values, observed, not self._increments.isdisjoint(values))
-        if self._wants_truth and row and (truth := row.truth):
-            reading.truth = {k: x for k, x in truth.items() if k in self._states and x is not None}
-
-        earlier = None if first else supervisor.now.t
-        outcome = supervisor.take(reading)
-        return self._estimates.supervised(supervisor, reading, outcome, earlier, ignored)
+    def _take_table(self, index: int, table: Reals, out: Reals) -> int:
+        """Take the leading rows that need no Python, after the row with this index."""
+        target, timeline, done = self.target, self._timeline, 0
+        if math.isnan(target.clock) or timeline.leap:  # A first row's reply may need a note.
+            return 0
+        if not timeline.late:
+            done = target.take_table(table, out, index)
+        while timeline.late and done < len(table):
+            span = timeline.next_span()
+            part = slice(done, min(done + target.span_rows - span.count, len(table)))
+            if count := target.take_table(table[part], out[part], index + done):
+                taken = table[done : done + count].copy()
+                taken[:, 0] = out[done : done + count, TIME]
+                timeline.keep_table(span, index + done + 1, taken)
+            if (done := done + count) < part.stop:
+                break
+        if done:
+            self.latest_estimates = out if done == len(out) else out[:done]
+        return done
 
     @property
-    def calm(self) -> CalmRows | None:
-        """What takes frames of calm rows, for any targets with these settings; if they have any."""
-        return self._target.current_rows()
+    def estimate_width(self) -> int:
+        is_wide = self.estimates.is_wide or self.keeps_beliefs
+        return self.layout.wide_width if is_wide else self.layout.estimate_width
 
-    def replies(self, first_index: int, estimates: Reals) -> list[Reply]:
-        """Return the replies to calm rows, given what `CalmRows.run` wrote for records."""
-        own, self._estimates.chances = self._estimates.chances, self._estimates.first_chances
-        replies = self._own_replies(first_index, estimates)
-        self._estimates.chances = own
-        return replies
+    def take_run(self, index: int, columns: RowColumns) -> Run | None:
+        keyed = (at for at, key in enumerate(columns.keys) if key is not None)
+        table = columns.table[: next(keyed)] if set(columns.keys) - {None} else columns.table
+        out = np.empty((len(table), self.estimate_width))
+        if not (count := self._take_table(index, table, out) if len(table) else 0):
+            return None
+        return Run(index + 1, columns.first(count), out[:count], self.estimates)
 
-    def load(self, record: Reals) -> None:
-        """Become the target that a record describes."""
-        self._target.load(record)
-        self._index, self._estimates.chances = int(record[INDEX]), self._estimates.first_chances
+    def take_table(self, index: int, table: Reals, out: Reals) -> tuple[int, Reply | None]:
+        own = (
+            out
+            if out.shape[1] >= self.estimate_width
+            else np.empty((len(out), self.estimate_width))
+        )
+        if not (count := self._take_table(index, table, own) if self.rows and len(table) else 0):
+            return 0, None
+        if own is not out:
+            out[:count] = own[:count, : out.shape[1]]
+        return count, self.estimates.replies(index + count, own[count - 1 : count])[0]
 
-    def save(self, record: Reals) -> bool:
-        """Write the target's whole state after the last `take` in a record, if it fits one."""
-        return self._target.save(self._index, record)
+    def beliefs(self) -> Beliefs:
+        key = self.target.stepper.key(self.target.count, Purpose.SAMPLE)
+        return self.estimates.beliefs(self.latest_estimates, key)
+
+    def faults(self) -> Ints:
+        return self.estimates.faults(self.latest_estimates)
 
     def forecast(self, horizon: float, index: int) -> dict[str, Any]:
-        supervisor, now = self._supervisor, self._present(index)
+        target, now = self.target, self.present(index)
         return forecast(
-            supervisor.stepper, now, supervisor.pace, horizon, index, self._estimates.readout
+            target.stepper_ahead(), now, target.pace, horizon, index, self.estimates.readout
         )
 
     def particles(self, count: int, index: int) -> dict[str, list[float]]:
-        belief, key = (
-            self._present(index).belief,
-            self._supervisor.stepper.key(index, Purpose.SAMPLE),
-        )
+        belief, key = self.present(index).belief, self.target.stepper.key(index, Purpose.SAMPLE)
         assert belief is not None
         # Resampling leaves relatives side by side; shuffled, any part is a fair sample too.
         order = np.argsort(uniforms(1, count, key + 8)[0], kind="stable")
@@ -246,13 +260,13 @@ class SingleTarget(Engine):
         return dict(zip(self._states, sample.tolist(), strict=True))
 
     def modes(self, index: int) -> list[dict[str, Any]]:
-        belief = self._present(index).belief
+        belief = self.present(index).belief
         assert belief is not None
-        return find_modes(self._filter, belief, self._supervisor.stepper.key(index, Purpose.SAMPLE))
+        return find_modes(self._filter, belief, self.target.stepper.key(index, Purpose.SAMPLE))
 
-    def _present(self, index: int) -> FilterState:
+    def present(self, index: int) -> FilterState:
         """Return the present state: before the first row, the prior at time 0."""
-        stepper, now = self._supervisor.stepper, self._supervisor.now
+        stepper, now = self.target.stepper, self.target.now
         if now.belief is None:
             reading = Reading(index, 0.0, {}, 0, False)
             stepper.check_inputs(now, (reading,))
@@ -261,43 +275,27 @@ class SingleTarget(Engine):
                 raise NestrackError("`initial` gives NaN or infinity for every particle")
         return now
 
-    @property
-    def pace(self) -> float:
-        """The usual time between moves, or 0 before the first."""
-        return self._supervisor.pace
+    def detach(self) -> Tracked:
+        """Return the target's state and past, uncopied: `attach` another before the next row."""
+        timeline = self._timeline
+        for span in timeline.all_spans():
+            timeline.readings(span)
+        return Tracked(self.target.state(), timeline.spans, timeline.leap)
 
-    def detach(self) -> Supervision:
-        """Return the target's state, uncopied: `attach` another before the next row."""
-        state, provisional = self._supervisor.export(), self._supervisor.provisional
-        return Supervision.model_construct(state=state, provisional=provisional)
+    def attach(self, tracked: Tracked) -> None:
+        self.target.become(tracked.now)
+        self._timeline.spans, self._timeline.leap = tracked.spans, tracked.leap
+        self.estimates.follow()
 
-    def attach(self, target: Supervision) -> None:
-        self._supervisor.resume(target.state, target.provisional)
-        self._estimates.follow(self._supervisor)
-
-    def held_bytes(self) -> int:
-        """Return about how much memory the target's state takes now."""
-        supervisor = self._supervisor
-        state = supervisor.export()
-        beliefs = {state.now.belief, state.selection.shadow if state.selection else None}
-        beliefs.update(segment.start.belief for segment in state.history.segments)
-        size = _STATE_BYTES + self._row_bytes * sum(len(x.readings) for x in state.history.segments)
-        for belief in filter(None, beliefs):
-            arrays = (getattr(array, "nbytes", 0) + _ARRAY_BYTES for array in belief.arrays)
-            size += sum(arrays) + _COLUMN_BYTES * len(belief.mean)
-        size += state.lag.size if state.lag else 0
-        return size * (2 if supervisor.provisional else 1)
+    def blank(self) -> Tracked:
+        """Return the state of a target before any row."""
+        return Tracked(TargetState(self.layout.blank), [], None)
 
     def export(self) -> Stored:
-        beliefs: dict[Belief, int] = {}
-        fields = self.detach().model_dump(context=beliefs)
-        return Stored(fields, [*map(self._filter.export, beliefs)])
+        return export_tracked(self.detach(), self.layout)
 
     def restore(self, stored: Stored) -> None:
-        beliefs = dict(enumerate(map(self._filter.rebuild, stored.arrays)))
-        target = Supervision.model_validate(stored.fields, context=beliefs)
-        self._supervisor.restore(target.state, target.provisional)
-        self._estimates.follow(self._supervisor)
+        self.attach(restore_tracked(stored, self.target, self.settings))
 
 
 def read_number(name: str, value: object, known: bool) -> float | None:

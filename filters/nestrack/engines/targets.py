@@ -15,8 +15,8 @@ from nestrack.algorithms.targets.beliefs import TracksBelief
 from nestrack.algorithms.targets.resolution import resolve_targets
 from nestrack.algorithms.targets.scans import class_code
 from nestrack.control.clock import unit_note
-from nestrack.control.history import MOST_SEGMENTS
 from nestrack.control.stepping import FilterState, Reading
+from nestrack.control.timeline import MOST_SPANS
 from nestrack.engines.base import Engine, Reply, Stored
 from nestrack.engines.scans.names import TrackNames
 from nestrack.engines.scans.smoother import TrackSmoother
@@ -70,7 +70,7 @@ class SeveralTargets(Engine):
 
     @property
     def memory_bytes(self) -> int:
-        beliefs = 6 + bool(self.settings.late) * MOST_SEGMENTS // 2
+        beliefs = 6 + bool(self.settings.late) * MOST_SPANS // 2
         scans = _ROWS_KEPT if self.settings.late else 2
         detections = (self._targets.max_tracks or 0) // 20
         return beliefs * self._filter.belief_bytes + scans * detections * _DETECTION_BYTES
@@ -88,7 +88,7 @@ class SeveralTargets(Engine):
         classes = self._stepper.sort(reading.detections).classes if reading.detections else {}
         smoother = self._smoother if self._smoother and not self._smoother.closed else None
         before_jump = timeline.recent(True) if smoother and timeline.is_provisional else None
-        filtered, withdrawn = timeline.take(reading)
+        filtered, withdrawn = timeline.place(reading)
 
         now, own, belief = timeline.now, tracks_of(filtered), tracks_of(timeline.now)
         count, rows = self._filter.summarise(belief, self._targets.confirm)

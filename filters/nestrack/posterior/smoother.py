@@ -7,21 +7,27 @@ links. The results wait in a temporary file, each row's at a place that its inde
 
 import math
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import IO, Any, Self
 
 import numpy as np
 
-from nestrack.algorithms.base import Belief
-from nestrack.algorithms.mixtures import GaussianMixture
+from nestrack.algorithms.base import MOVE, Belief
+from nestrack.algorithms.mixtures import GaussianMixture, wrap
 from nestrack.algorithms.smoothing.marginals import Marginal
-from nestrack.control.following import RowLinker
+from nestrack.algorithms.state_space import StateSpace
+from nestrack.control.layout import Layout
+from nestrack.control.linking import RowLinker
 from nestrack.control.stepping import FilterState, Reading, Stepper
 from nestrack.kernels.core.arrays import Reals
+from nestrack.kernels.posterior.rts import smooth_series
+from nestrack.kernels.rows.series import MOTION, STATE
 from nestrack.posterior.points import Points
 from nestrack.posterior.readout import Readout
-from nestrack.posterior.trail import Stretch, Trail
+from nestrack.posterior.refiltering import Refilter, Series, Stepped
+from nestrack.posterior.trail import Trail
+from nestrack.settings import Settings
 
 _IN_MEMORY = 2**20
 _NUMBERS_AT_ONCE = 2**14
@@ -31,9 +37,11 @@ Moments = tuple[Reals, Reals]
 class Smoother:
     """Follows a tracker from the row after `first`. Close it to free its files."""
 
-    def __init__(self, stepper: Stepper, first: int, levels: Sequence[float] | None) -> None:
+    def __init__(self, stepper: Stepper, first: int, settings: Settings) -> None:
         """`levels` are those of the quantiles to give. The stepper must be its own."""
-        self.trail = Trail(stepper)
+        self.trail = Trail(Layout(stepper, settings))
+        self._refilter, levels = Refilter(self.trail, bool(settings.recovery)), settings.quantiles
+        self._kinds = StateSpace.of(stepper.model).kinds
         self.first = self.end = self._done_after = first
         """The results are of the rows with an index in (first, end], given those up to `end`."""
         self._stepper, model = stepper, stepper.model
@@ -101,58 +109,118 @@ class Smoother:
             }
         return estimate
 
-    def _go_back(self) -> Iterator[bool]:
-        linker, states = self._linker, len(self._stepper.model.states)
-        smoothed: Marginal | None = None
-        moments: Moments | None = None
-        for number in reversed(range(len(self.trail))):
-            stretch, filtered, marginals = self.trail[number], [], []
-            for state, marginal in self._filter_again(stretch):
-                filtered.append(state)
-                marginals.append(marginal)
-                yield True
+    def table(self) -> Reals:
+        """Return each row's index, time, means and sds, in order; all 0 if it was withdrawn."""
+        for _ in self.smooth():
+            pass
+        self._results.seek(0)
+        table = np.frombuffer(self._results.read()).reshape(-1, self._width)
+        return table[:, : 2 + 2 * len(self._stepper.model.states)]
 
-            table = np.empty((len(stretch.rows), self._width))
-            for at, (reading, scalars) in reversed(list(enumerate(stretch.rows))):
-                earlier, own, belief = marginals[at], marginals[at + 1], filtered[at + 1].belief
-                assert own and belief
-                if not (smoothed and moments and math.isfinite(sum(moments).sum())):  # type: ignore[union-attr]
-                    smoothed, moments = own, (np.array(belief.mean), np.array(belief.std))
-                line = table[at]
-                line[0], line[1], line[2 : 2 + states] = (
-                    reading.index,
-                    reading.t,
-                    moments[0][:states],
+    def _go_back(self) -> Iterator[bool]:
+        smoothed: Marginal | None = None
+        for number in reversed(range(len(self.trail))):
+            parts: list[tuple[Series | Stepped, Marginal | None, Marginal]] = []
+            for part in self._refilter.forward(number):
+                # Only its marginals are needed, which take far less room than a belief may.
+                key = (
+                    part.reading
+                    if isinstance(part, Stepped)
+                    else Reading(int(part.indices[-1]), 0, {}, 0, False)
                 )
-                line[2 + states : 2 + 2 * states] = moments[1][:states]
-                if self._readout:
-                    ends = filtered[at], filtered[at + 1]
-                    line[2 + 2 * states :] = self._read_out(
-                        reading, scalars, ends, smoothed, moments
-                    )
-                if earlier is None:  # The stream's first row, or the first after a reset.
-                    smoothed = None
-                else:
-                    link = linker.link(filtered[at], reading, scalars, (earlier, own))
-                    later, smoothed = smoothed, link.back(smoothed)
-                    moments = moments if smoothed is later else smoothed.moments(linker.angles)
+                earlier = (
+                    parts[-1][2]
+                    if parts
+                    else part.before.belief and self._linker.marginal(key, part.before)
+                )
+                light = part._replace(before=_light(part.before), after=_light(part.after))
+                parts.append((light, earlier, self._linker.marginal(key, part.after)))
                 yield True
-            self._write(table)
+            tables = []
+            for part, earlier, own in reversed(parts):
+                if isinstance(part, Series):
+                    table, smoothed = self._back_over_series(part, earlier, smoothed or own)
+                else:
+                    table, smoothed = self._back_over_row(part, earlier, own, smoothed)
+                tables.append(table)
+                yield True
+            self._write(np.concatenate(tables))
             self._done_after = self.trail.newest_before[number]
 
-    def _filter_again(self, stretch: Stretch) -> Iterator[tuple[FilterState, Marginal | None]]:
-        """Yield the state before a stretch and after each row, with only its belief's moments."""
-        filtered = stretch.start
-        for number, (reading, scalars) in enumerate([stretch.rows[0], *stretch.rows]):
-            filtered = self._stepper.replay(filtered, reading, scalars) if number else filtered
-            if belief := filtered.belief:
-                light = Belief((), 0.0, 1.0, belief.mean, belief.std)
-                yield (
-                    FilterState(light, filtered.t, filtered.held, filtered.reported),
-                    self._linker.marginal(reading, filtered),
-                )
-            else:
-                yield filtered, None
+    def _back_over_row(
+        self, row: Stepped, earlier: Marginal | None, own: Marginal, smoothed: Marginal | None
+    ) -> tuple[Reals, Marginal | None]:
+        """Return a row's result, and the smoothed state before it; None at a stream's first row."""
+        belief, states = row.after.belief, len(self._stepper.model.states)
+        assert belief is not None
+        moments = smoothed.moments(self._linker.angles) if smoothed else None
+        if not (smoothed and moments and math.isfinite(np.sum(moments))):
+            smoothed, moments = own, (np.array(belief.mean), np.array(belief.std))
+        line = [row.reading.index, row.reading.t, *moments[0][:states], *moments[1][:states]]
+        if self._readout:
+            line += self._read_out(
+                row.reading, row.scalars, (row.before, row.after), smoothed, moments
+            )
+        table = self._confined(np.array([line], float), row.scalars)
+        if earlier is None:
+            return table, None
+        return table, self._linker.link(row.before, row.reading, row.scalars, (earlier, own)).back(
+            smoothed
+        )
+
+    def _back_over_series(
+        self, series: Series, earlier: Marginal | None, smoothed: Marginal
+    ) -> tuple[Reals, Marginal | None]:
+        """Do the same for rows that a kernel has filtered."""
+        layout, angles, count = self.trail.layout, self._linker.angles, len(series.indices)
+        assert layout.gaussian is not None
+        inner, columns, states = layout.gaussian.inner, len(angles), len(layout.model.states)
+        flat = np.empty((count + 1, layout.flat.stop - layout.flat.start))
+        flat[1:] = series.kept[:, -flat.shape[1] :]
+        flat[0] = layout.flattened(earlier.gaussian(angles)) if earlier else flat[1]
+        if np.isfinite(last := layout.flattened(smoothed.gaussian(angles))).all():
+            flat[-1] = last
+        gaussians = np.concatenate([flat[:, inner], flat[:, columns:]], axis=1)
+        gaussians = gaussians.reshape(count + 1, 1 + len(inner), len(inner))
+        moves = (series.kept[:, MOTION] == MOVE).astype(np.int64)
+        smooth_series(series.joints, moves, self._kinds[inner], gaussians)
+
+        means, sds = flat[:, :columns], np.zeros((count + 1, columns))
+        means[:, inner], sds[:, inner] = gaussians[:, 0], _column_lengths(gaussians[:, 1:])
+        means[:, angles], sds[:, angles] = (
+            wrap(means[:, angles]),
+            np.minimum(sds[:, angles], math.pi),
+        )
+
+        def marginal(at: int) -> Marginal:
+            values = np.zeros((1 + columns, columns))
+            values[0], values[1 : 1 + len(inner), inner] = means[at], gaussians[at, 1:]
+            return Marginal(values, True)
+
+        table = np.empty((count, self._width))
+        table[:, 0], table[:, 1] = series.indices, series.rows[:, 0]
+        table[:, 2 : 2 + states], table[:, 2 + states : 2 + 2 * states] = (
+            means[1:, :states],
+            sds[1:, :states],
+        )
+        before = series.before
+        for at in range(count if self._readout else 0):
+            reading = self._stepper.reading_at(int(series.indices[at]), series.rows[at].tolist())
+            carried = series.kept[at, STATE + 1 : -flat.shape[1]]
+            after, moments = (
+                replace(series.after, t=reading.t, carried=carried),
+                (means[at + 1], sds[at + 1]),
+            )
+            found = self._read_out(
+                reading, series.scalars, (before, after), marginal(at + 1), moments
+            )
+            table[at, 2 + 2 * states :], before = found, after
+        return self._confined(table, series.scalars), earlier and marginal(0)
+
+    def _confined(self, table: Reals, scalars: Reals) -> Reals:
+        if self._stepper.model.bounds.limits_states:
+            self.trail.layout.confine(table, scalars)
+        return table
 
     def _read_out(
         self,
@@ -167,9 +235,7 @@ class Smoother:
         stepper.scalars = scalars
         move = {x: reading.values[x] for x in stepper.model.increments if x in reading.values}
         move |= {"dt": reading.t - before.t if before.belief else 0.0, **(reading.params or {})}
-        state = replace(
-            after, belief=Belief((), 0.0, 1.0, moments[0].tolist(), moments[1].tolist())
-        )
+        state = replace(after, belief=Belief(0.0, 1.0, moments[0].tolist(), moments[1].tolist()))
         if smoothed.is_gaussian:
             mixture = GaussianMixture(np.ones(1), values[:1], values[None, 1:], self._linker.angles)
             found = self._readout.describe(state, reading.index, move, mixture)
@@ -186,3 +252,17 @@ class Smoother:
             if len(run):
                 self._results.seek((int(run[0, 0]) - 1 - self.first) * 8 * self._width)
                 self._results.write(run.tobytes())
+
+
+def _light(state: FilterState) -> FilterState:
+    """Return a state with only its belief's moments."""
+    belief = state.belief
+    return replace(state, belief=Belief(0.0, 1.0, belief.mean, belief.std)) if belief else state
+
+
+def _column_lengths(roots: Reals) -> Reals:
+    """Return the sds that (count, rows, columns) roots give, in any units."""
+    units = np.maximum(abs(roots).max(axis=(0, 1), initial=0.0), 1e-300)
+    scaled = roots / units
+    lengths: Reals = units * np.sqrt(np.einsum("krc,krc->kc", scaled, scaled))
+    return lengths

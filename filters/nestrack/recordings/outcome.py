@@ -6,13 +6,17 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from nestrack.control.clock import PROVISIONAL_ROWS
+from nestrack.engines.estimates import STATUSES
 from nestrack.errors import NestrackError
 from nestrack.files.base import listing
-from nestrack.kernels.frames.row_rules import JUMP
+from nestrack.kernels.core.arrays import Ints
+from nestrack.kernels.rows.opening import LEAP
 
 _MOST_HELD = 100_000
-_LEAP = JUMP / 10  # Far short of a jump, as the usual step is known only roughly here.
+_LEAP = LEAP / 10  # Far short of a jump, as the usual step is known only roughly here.
 
 
 class Answered(NamedTuple):
@@ -93,7 +97,8 @@ class Outcome:
     """Counts the rows by what became of them."""
 
     def __init__(self, observations: Iterable[str]) -> None:
-        self._observations = set(observations)
+        self._names = list(observations)
+        self._observations = set(self._names)
         self.statuses: Counter[str] = Counter()
         self.refusals: Counter[str] = Counter()
         self._with_readings = self._unused = 0
@@ -113,13 +118,29 @@ class Outcome:
             self._given.update(readings)
             self._set_aside.update(set_aside)
             self._with_readings += 1
-            self._unused += reply["status"] == "lost" or 2 * len(set_aside) >= len(readings)
+            mostly = reply["status"] != "ok" and 2 * len(set_aside) >= len(readings)
+            self._unused += reply["status"] == "lost" or mostly
 
-    def add_calm(self, count: int, with_readings: int, readings: Mapping[str, int]) -> None:
-        """Count rows that were all "ok". `readings` says how many had each observation."""
-        self.statuses += Counter(ok=count)
-        self._with_readings += with_readings
-        self._given.update(readings)
+    def merge(self, other: "Outcome") -> None:
+        """Add another's counts of rows that were taken."""
+        self.statuses += other.statuses
+        self._with_readings += other._with_readings
+        self._unused += other._unused
+        self._given += other._given
+        self._set_aside += other._set_aside
+
+    def add_table(self, statuses: Ints, given: Ints, set_aside: Ints) -> None:
+        """Count many rows. The last two are flags, (sensors, rows), in the model's order."""
+        counts, readings = np.bincount(statuses, minlength=len(STATUSES)), given.sum(axis=0)
+        self.statuses += Counter(dict(zip(STATUSES, counts.tolist(), strict=True)))
+        self._with_readings += int(np.count_nonzero(readings))
+        self._given += Counter(dict(zip(self._names, given.sum(axis=1).tolist(), strict=True)))
+        if counts[0] < len(statuses):
+            unused = (statuses == STATUSES.index("lost")) | (2 * set_aside.sum(axis=0) >= readings)
+            self._unused += int(np.count_nonzero(unused & (readings > 0) & (statuses > 0)))
+            self._set_aside += Counter(
+                dict(zip(self._names, set_aside.sum(axis=1).tolist(), strict=True))
+            )
 
     def summary(self) -> str:
         """Return the counts as a sentence."""

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from nestrack.control.clock import PER_SECOND
+from nestrack.engines.estimates import STATUSES
 from nestrack.errors import NestrackError
 from nestrack.kernels.core.arrays import Reals
 from nestrack.model import Model
@@ -151,7 +152,7 @@ class TrackBuilder:
         self._statuses.append(reply["status"])
 
     def _merged(self, stretches: Stretches) -> tuple[Reals, Any]:
-        """Return every row's numbers and status: those that were added, amid the calm ones."""
+        """Return every row's numbers and status: those that were added, amid the others."""
         added = np.frombuffer(self._numbers).reshape(-1, self._width)
         statuses = np.array(self._statuses)
         if not stretches.count:
@@ -160,13 +161,31 @@ class TrackBuilder:
         for part in stretches.estimates:
             own = numbers[first : (first := first + len(part))]
             own[:, :2], own[:, 2], own[:, 3:] = part[:, :2], 1.0, part[:, 2:]
-        merged = np.full(len(numbers), "ok", np.result_type(statuses, "U2"))
+        merged = np.array(STATUSES, np.result_type(statuses, "U9"))[
+            np.concatenate(stretches.statuses)
+        ]
         numbers[stretches.others], merged[stretches.others] = added, statuses
         return numbers, merged
 
-    def finish(self, diagnostics: dict[str, Any], data: Any, stretches: Stretches) -> Track:
-        """`data` is what the rows came from."""
+    def finish(
+        self,
+        diagnostics: dict[str, Any],
+        data: Any,
+        stretches: Stretches,
+        smoothed: Reals | None = None,
+    ) -> Track:
+        """`data` is what the rows came from. `smoothed` is as `Smoother.table` gives it."""
         numbers, statuses = self._merged(stretches)
+        if smoothed is not None:
+            accepted = np.ones(len(numbers), bool)
+            accepted[stretches.others] = np.isin(
+                statuses[stretches.others], [*STATUSES, "withdrawn"]
+            )
+            stands = smoothed[:, 0] > 0
+            rows = (
+                slice(None) if accepted.all() and stands.all() else np.flatnonzero(accepted)[stands]
+            )
+            numbers[rows, 0], numbers[rows, 3:] = smoothed[stands, 1], smoothed[stands, 2:]
         t, loglik, ess, *rest = numbers.T
         count, library = len(self._states), type(data).__module__.partition(".")[0]
         return Track(

@@ -1,6 +1,7 @@
-"""Take the calm stretches of a recording as arrays, with no Python for each of their rows."""
+"""Take the stretches of a recording that a kernel can as arrays, with no Python for each row."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice, repeat
 from typing import Any
@@ -8,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from nestrack.control.clock import PER_SECOND
-from nestrack.kernels.core.arrays import Reals
+from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.rows.target_record import LEVELS, MOMENTS, STATUS
 from nestrack.recordings.data import Columns
+from nestrack.recordings.outcome import Outcome
 from nestrack.tracker import Tracker
 
 _CHUNK = 8192
@@ -21,11 +24,15 @@ _NOT_PLAIN = -math.inf
 
 
 class Stretches:
-    """Iterating gives the rows that are not calm. Answer each before asking for the next."""
+    """Iterating gives the rows that need Python. Answer each before asking for the next."""
 
     def __init__(self, tracker: Tracker, rows: Iterable[Any], in_arrays: bool = True) -> None:
         self._tracker, self._rows = tracker, rows
-        self._names = tracker.table_columns if in_arrays else None
+        self._names = (
+            tracker.table_columns
+            if in_arrays and not (tracker.model.outputs or tracker.settings.covariance)
+            else None
+        )
         keys = rows.keys if isinstance(rows, Columns) else None
         self._slots = None
         if tracker.fleet:
@@ -37,17 +44,18 @@ class Stretches:
         """The position of each row that was given out."""
         self.estimates: list[Reals] = []
         """For every row, in parts, as `Tracker.update_table` gives them; NaN for the others."""
-        self.count = self.with_readings = 0
-        """Of the calm rows: all, and those with an observation."""
-        self.readings = dict.fromkeys(tracker.model.observations, 0)
-        """How many of those had each observation."""
+        self.statuses: list[Ints] = []
+        """Likewise, the number of each one's status."""
+        self.count = 0
+        self.outcome = Outcome(tracker.model.observations)
+        """Both of the rows that were taken as arrays."""
 
     @property
     def in_arrays(self) -> bool:
         return self._names is not None
 
     def _take(self, first: int, table: Reals, out: Reals) -> int:
-        """Take the calm rows from position `first` on, and return how many there were."""
+        """Take the rows from position `first` on, and return how many there were."""
         if (fleet := self._tracker.fleet) and self._slots is not None:
             return fleet.run(self._slots[first:], table, out)
         return self._tracker.update_table(table, out)
@@ -57,25 +65,31 @@ class Stretches:
         if self._names is None:
             yield from enumerate(self._rows, 1)
             return
-        first, width = 0, 2 + 2 * len(self._tracker.states)
+        first, width = 0, self._tracker.estimate_width
         for table, row_at in self._tables(self._names):
             table[:, 0] /= self._per_second
-            out, at = np.empty((len(table), width)), 0
+            out, at, others = np.empty((len(table), width)), 0, len(self.others)
             while (at := at + self._take(first + at, table[at:], out[at:])) < len(table):
                 table[at] = out[at] = math.nan
                 self.others.append(first + at)
                 yield first + at + 1, row_at(at)
                 at += 1
+            self._keep(table, out, np.array(self.others[others:], int) - first)
             first += len(table)
-            self.estimates.append(out)
-            self._count_readings(table)
         self.count = first - len(self.others)
 
-    def _count_readings(self, table: Reals) -> None:
-        given = ~np.isnan(table[:, table.shape[1] - len(self.readings) :].T, order="C")
-        self.with_readings += int(np.count_nonzero(given.any(axis=0)))
-        for name, flags in zip(self.readings, given, strict=True):
-            self.readings[name] += int(np.count_nonzero(flags))
+    def _keep(self, table: Reals, out: Reals, others: Ints) -> None:
+        findings, sensors = (
+            MOMENTS + 2 * len(self._tracker.states),
+            len(self._tracker.model.observations),
+        )
+        out[others, findings:] = 0
+        statuses, faults = out[:, findings + STATUS].astype(int), findings + LEVELS + 1 + sensors
+        self.estimates.append(out[:, :findings])
+        self.statuses.append(statuses)
+        given = ~np.isnan(table[:, table.shape[1] - sensors :].T, order="C")
+        self.outcome.add_table(statuses, given, out[:, faults : faults + sensors].T != 0)
+        self.outcome.statuses -= Counter(ok=len(others))
 
     def _tables(self, names: Sequence[str]) -> Iterator[tuple[Reals, Callable[[int], Any]]]:
         """Yield the rows in parts: as a table, and as what gives one of them."""

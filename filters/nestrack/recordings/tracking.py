@@ -43,22 +43,26 @@ def track(
     builder = TrackBuilder(tracker.model, tracker.settings)
     with ExitStack() as stack:
         smoother = stack.enter_context(tracker.smoother()) if smooth and not by else None
-        stretches = Stretches(tracker, rows, in_arrays=not smooth)
+        # Columns have no resent rows, so the smoother's rows are simply those that were accepted.
+        as_table = smoother is not None and isinstance(rows, Columns)
+        stretches = Stretches(tracker, rows, in_arrays=as_table or not smooth)
+        as_table = as_table and stretches.in_arrays
         answers = checked(
             answered(tracker, stretches, bool(by) and stretches.in_arrays),
             tracker,
             notes,
             stretches,
         )
-        if smoother is not None:
+        if smoother is not None and not as_table:
             answers = with_smoothing(answers, smoother.estimates)
-        elif smooth:
+        elif smooth and by:
             answers = with_members_smoothed(answers, Tracker.restore(tracker.snapshot()))
         for answer in answers:
             builder.add(answer)
+        smoothed = smoother.table() if smoother is not None and as_table else None
     for note in notes:
         warnings.warn(note, stacklevel=2)
-    result = builder.finish(tracker.diagnostics(), data, stretches)
+    result = builder.finish(tracker.diagnostics(), data, stretches, smoothed)
     if isinstance(rows, Columns):
         result._match(rows)
     return result
@@ -107,7 +111,7 @@ def checked(
 ) -> Iterator[Answered]:
     """Pass answers on, and add what the user should know to `notes`.
 
-    Raises NestrackError at the end if most were refused, the rows of calm `stretches` included.
+    Raises NestrackError at the end if most were refused, the rows of `stretches` included.
     """
     outcome, told = Outcome(tracker.model.observations), dict[str, str]()
     for answer in answers:
@@ -124,7 +128,7 @@ def checked(
             told.setdefault("ignored", f"the model doesn't take {', '.join(reply['ignored'][:12])}")
         yield answer
     if stretches:
-        outcome.add_calm(stretches.count, stretches.with_readings, stretches.readings)
+        outcome.merge(stretches.outcome)
     if "unused" in told:
         told["unused"] = f"{outcome.summary()}; {told['unused']}"
         if outcome.refusals.total() > outcome.statuses.total():

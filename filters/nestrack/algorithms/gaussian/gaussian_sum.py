@@ -31,7 +31,6 @@ from nestrack.algorithms.mixtures import GaussianMixture, fit_mixture
 from nestrack.algorithms.support import Support
 from nestrack.errors import SettingsError
 from nestrack.kernels.core.arrays import NO_MATRIX, Ints, Reals
-from nestrack.kernels.frames.row_rules import step_strain
 from nestrack.kernels.gaussian.gaussian_sum import (
     EVIDENCE,
     LEFT_IN_UPDATE,
@@ -55,6 +54,8 @@ _NOTHING = np.ones(1), np.empty((1, 1, 0))
 _STRAIGHT = 0.3
 # A sum of many is usually bent since it has many peaks, which stages don't help.
 _FEW, _TOO_BENT_FOR_MANY = 8, 5.0
+# With this many splits a step costs about as much as one of the default particle filter.
+_MANY_SPLITS = 32
 _MOST_STAGES, _KEPT_IN_STAGES = 12, 24
 
 
@@ -250,9 +251,10 @@ class GaussianSum(Filter):
             NO_PROGRAM, wider.components, replace(step, motion=STAY), bounds
         )
 
-    def strain(self, belief: Belief) -> float:
+    def nonlinearity(self, belief: Belief) -> float:
+        """Return 0 if a belief's step was linear, and up to 1 if it split or erred a lot."""
         splits, in_move, in_update = _own(belief).summary[SPLITS:SUMMARY_SIZE].tolist()
-        return step_strain(splits, in_move + in_update)
+        return float(min(splits / _MANY_SPLITS + in_move + in_update, 1.0))
 
     def least_count_variance(self, belief: Belief, step: Step) -> float:
         """Return how small a count a move from a belief takes for Gaussian; infinity for none."""

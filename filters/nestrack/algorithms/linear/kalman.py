@@ -14,6 +14,7 @@ import numpy as np
 from nestrack.algorithms.base import START, STAY, Belief, Step
 from nestrack.algorithms.linear.rbpf import (
     RBPF,
+    KalmanBank,
     general_kind,
     has_inner_state,
     linear_structure,
@@ -23,7 +24,7 @@ from nestrack.errors import SettingsError
 from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.kernels.core.instructions import MEMORY, OUTPUTS
 from nestrack.kernels.core.plans import bundle
-from nestrack.kernels.frames.kalman_rows import kalman_step
+from nestrack.kernels.rows.kalman_steps import kalman_step
 from nestrack.kernels.tape.single_runs import MEMORY_HEADER
 from nestrack.model.analysis.linear import LinearStructure
 from nestrack.model.tapes.cache import cache_of
@@ -33,8 +34,8 @@ from nestrack.model.tapes.single import for_one_state
 _CERTAIN, _ONE = np.zeros(1), np.ones(1)
 
 
-@dataclass(slots=True, eq=False, kw_only=True)
-class _KalmanBelief(Belief):
+@dataclass(slots=True, eq=False)
+class _KalmanBelief(KalmanBank):
     numbers: Reals
     """What `kalman_step` gave. The arrays are views of it."""
 
@@ -56,9 +57,14 @@ class Kalman(RBPF):
     def flat_size(self) -> int:
         return len(self._angles) + self._size**2
 
+    @property
+    def move_sources(self) -> int:
+        """How many inner states and noises a move reads."""
+        return self._tapes.move.sources
+
     @cached_property
     def plan(self) -> Ints:
-        """Laid out as in `kernels.frames.kalman_rows`."""
+        """Laid out as in `kernels.rows.kalman_steps`."""
         return cache_of(self.model).get("kalman", self._plan)
 
     def _plan(self) -> Ints:
@@ -109,6 +115,5 @@ class Kalman(RBPF):
         kalman_step(self.plan, before, scalars, motion, int(weighs), after)
         loglik, *moments = after[size : size + 1 + 2 * columns].tolist()
         values, roots = after[:columns].reshape(-1, 1), after[columns:size].reshape(1, -1)
-        arrays = values, roots, _CERTAIN, _ONE, 0.0
         mean, std = moments[:columns], moments[columns:]
-        return _KalmanBelief(arrays, loglik, 1.0, mean, std, numbers=after)
+        return _KalmanBelief(loglik, 1.0, mean, std, values, roots, _CERTAIN, _ONE, 0.0, after)

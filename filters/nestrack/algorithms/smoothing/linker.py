@@ -18,12 +18,12 @@ from nestrack.algorithms.smoothing.links import (
     SampledLink,
 )
 from nestrack.algorithms.smoothing.marginals import Marginal
+from nestrack.algorithms.state_space import StateSpace
 from nestrack.algorithms.support import continuous
 from nestrack.algorithms.switching import Switching
 from nestrack.errors import SettingsError
-from nestrack.kernels.core.arrays import NO_MATRIX, Reals
+from nestrack.kernels.core.arrays import NO_MATRIX, Ints, Reals
 from nestrack.kernels.gaussian.gaussian_sum import SUMMARY_SIZE, gaussian_step
-from nestrack.kernels.gaussian.reduction import PLAIN
 from nestrack.kernels.posterior.rts import condition
 from nestrack.model.analysis.structure import transition_reads
 from nestrack.model.tapes.evaluation import standard_normals
@@ -41,7 +41,7 @@ class Linker:
         self.count = max(count, 2 * len(self._model.columns))
         self._simulator = Simulator(algorithm)
         self.angles = np.array([column in self._model.angles for column in self._model.columns])
-        self._angle_flags = self.angles.astype(np.int64)
+        self._kinds = StateSpace.of(self._model).kinds
         self._no_widening = np.zeros(len(self.angles))
 
     @cached_property
@@ -113,12 +113,14 @@ class Linker:
         size, whole = gaussian.shape[1], None
         for number in range(max(len(substeps), 1)):
             joint = (
-                _joint(programs, gaussian, substeps[number]) if substeps else np.tile(gaussian, 2)
+                _joint(programs, self._kinds, gaussian, substeps[number])
+                if substeps
+                else np.tile(gaussian, 2)
             )
             link, last = np.empty((2 + 2 * size, size)), number + 1 >= len(substeps)
             if joint is None or not condition(joint, spread if last else self._no_widening, link):
                 return None
-            part = GaussianLink(link, self._angle_flags)
+            part = GaussianLink(link, self._kinds)
             whole = whole.then(part) if whole else part
             if not last:
                 gaussian = np.concatenate([joint[:1, :size], np.linalg.qr(joint[1:, :size], "r")])
@@ -139,11 +141,11 @@ class Linker:
         return SampledLink(before, after, self._parts, self.angles, key + 2)
 
 
-def _joint(programs: Programs, gaussian: Reals, scalars: Reals) -> Reals | None:
+def _joint(programs: Programs, kinds: Ints, gaussian: Reals, scalars: Reals) -> Reals | None:
     """Return the Gaussian of the columns after a move and before it, unless it isn't finite."""
     size = 2 * gaussian.shape[1]
     _, joint = gaussian_step(
-        programs.joint_move, NO_PROGRAM, scalars, np.full(size, PLAIN), NO_MATRIX, 0, 1.0, _ONE,
+        programs.joint_move, NO_PROGRAM, scalars, np.tile(kinds, 2), NO_MATRIX, 0, 1.0, _ONE,
         gaussian[None], np.empty(SUMMARY_SIZE + 2 * size),
     )  # fmt: skip
     return joint[0] if len(joint) else None

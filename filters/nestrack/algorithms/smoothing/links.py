@@ -20,6 +20,7 @@ from nestrack.algorithms.mixtures import Flags, wrap
 from nestrack.algorithms.smoothing.marginals import Marginal, centred
 from nestrack.algorithms.support import continuous
 from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.core.state_space import ANGLE
 from nestrack.kernels.posterior.regression_tree import draw, grow
 from nestrack.kernels.posterior.rts import step_back
 from nestrack.model.tapes.evaluation import uniforms
@@ -55,21 +56,21 @@ class NoLink(Link):
 
 
 class GaussianLink(Link):
-    def __init__(self, link: Reals, angles: Ints) -> None:
+    def __init__(self, link: Reals, kinds: Ints) -> None:
         """`link` is as in `kernels.posterior.rts`."""
-        self._link, self._angles = link, angles
+        self._link, self._kinds = link, kinds
 
     def back(self, after: Marginal) -> Marginal:
-        gaussian = after.values if after.is_gaussian else after.gaussian(self._angles != 0)
+        gaussian = after.values if after.is_gaussian else after.gaussian(self._kinds == ANGLE)
         before = np.empty(gaussian.shape)
-        step_back(self._link, gaussian, self._angles, before)
+        step_back(self._link, gaussian, self._kinds, before)
         return Marginal(before, True)
 
     def then(self, later: "GaussianLink") -> "GaussianLink":
         """Return the link across this move and the next."""
         both = np.empty_like(self._link)
-        step_back(self._link, later._link, self._angles, both)
-        return GaussianLink(both, self._angles)
+        step_back(self._link, later._link, self._kinds, both)
+        return GaussianLink(both, self._kinds)
 
 
 class Part(NamedTuple):

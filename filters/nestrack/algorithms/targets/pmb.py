@@ -24,10 +24,10 @@ from nestrack.algorithms.targets.scans import Group, Scan
 from nestrack.algorithms.targets.surroundings import Surroundings, read_by, sight_over
 from nestrack.errors import NestrackError
 from nestrack.kernels.core.arrays import NO_MATRIX, NO_VECTOR, Reals
-from nestrack.kernels.frames.row_rules import next_pace
 from nestrack.kernels.gaussian.gaussian_sum import SUMMARY_SIZE, refine
 from nestrack.kernels.gaussian.programs import BRANCHES, CURVED
 from nestrack.kernels.gaussian.reduction import MODE
+from nestrack.kernels.rows.opening import next_pace
 from nestrack.kernels.targets.absorbing import CLUTTER, CODE, LOG_ODDS, MARKS, POSITION, absorb
 from nestrack.kernels.targets.advancing import advance
 from nestrack.kernels.targets.detectability import chances_of, miss_tracks

@@ -1,7 +1,7 @@
 """The engine of a fleet: one single-target engine, which takes on each member's state in turn.
 
 A member numbers its own rows and has the session's seed, so its random numbers and its estimates
-are exactly those of a session of its own. One that is a calm Gaussian is a row of an array.
+are exactly those of a session of its own. One that is a single Gaussian is a row of an array.
 """
 
 from __future__ import annotations
@@ -17,10 +17,9 @@ from numpy.typing import ArrayLike
 from nestrack.control.advice import diagnose
 from nestrack.control.clock import PER_SECOND, PROVISIONAL_ROWS
 from nestrack.engines.base import Engine, Reply, Stored
-from nestrack.engines.calm_run import CalmRun
 from nestrack.engines.columns import RowColumns, read_columns
-from nestrack.engines.fleet import stored as storing
-from nestrack.engines.fleet.frames import take_frame
+from nestrack.engines.fleet import storing
+from nestrack.engines.fleet.batches import take_batch, take_rows
 from nestrack.engines.fleet.idle import SWEEP_ROWS, Idleness
 from nestrack.engines.fleet.members import (
     CLOCK,
@@ -32,12 +31,14 @@ from nestrack.engines.fleet.members import (
     Members,
 )
 from nestrack.engines.fleet.states import MemberStates, numbered
+from nestrack.engines.runs import Run
 from nestrack.engines.single import SingleTarget
 from nestrack.errors import NestrackError, RowError
 from nestrack.kernels.core.arrays import Ints, Reals
-from nestrack.kernels.frames import calm as record
-from nestrack.kernels.frames.row_rules import JUMP
+from nestrack.kernels.rows import target_record as record
+from nestrack.kernels.rows.opening import LEAP
 from nestrack.model import Model
+from nestrack.posterior.beliefs import Beliefs
 from nestrack.posterior.smoother import Smoother
 from nestrack.resolution import resolve
 from nestrack.rows import KEY_LENGTH, CheckedRow, read_key, read_row
@@ -46,6 +47,7 @@ from nestrack.settings import Kind, Settings
 # The shares of its room past which a fleet takes no new member, lets none leave its record, and
 # lets none grow.
 _ROOM_FOR_NEW, _ROOM_TO_UNPACK, _ROOM_FOR_GROWTH = 0.75, 0.85, 0.95
+_MEMBERS_ADVISED = 200
 NEEDS_KEY = "this session is a fleet; name a member with `key`"
 
 
@@ -82,7 +84,9 @@ class Fleet(Engine):
         self.oldest_base = self.revision = self.revision + 1
 
     def diagnostics(self) -> dict[str, Any]:
-        return diagnose(self.model, self._states.pooled_scores())
+        means = self._states.some_means(_MEMBERS_ADVISED if self.model.spec.advice else 0)
+        params = self.model.params | self.settings.params
+        return diagnose(self.model, params, self._states.pooled_blocks(), means)
 
     def smoother(self, index: int) -> Smoother:
         raise NestrackError(NEEDS_KEY)
@@ -103,7 +107,7 @@ class Fleet(Engine):
             raise RowError("key: this session is a fleet, so each row needs one")
         if (names := self.table_columns) is not None:
             columns = read_columns([row], names, self._per_second, read_row)
-            if run := self.take_calm(index - 1, columns):
+            if run := self.take_run(index - 1, columns):
                 return run.replies()[0]
         members, key = self._members, row.key
         slot, displaced = members.slots.get(key), None
@@ -135,30 +139,44 @@ class Fleet(Engine):
 
     @property
     def table_columns(self) -> list[str] | None:
-        return self.single.table_columns
+        return self.single.table_columns if self._states.takes_tables else None
 
-    def take_calm(self, index: int, columns: RowColumns) -> CalmRun | None:
-        single, members, calm = self.single, self._members, self.single.calm
-        assert calm is not None
+    @property
+    def estimate_width(self) -> int:
+        return self.single.estimate_width
+
+    def beliefs(self) -> Beliefs:
+        return self.single.beliefs()
+
+    def faults(self) -> Ints:
+        return self.single.faults()
+
+    def take_run(self, index: int, columns: RowColumns) -> Run | None:
+        single, members = self.single, self._members
+        single.keeps_beliefs = self.keeps_beliefs
         if self._idleness:
             columns = columns.first(SWEEP_ROWS - index % SWEEP_ROWS)
         keys, table = columns.keys, columns.table
         spare = (_ROOM_FOR_NEW * self.room - self.memory_bytes) / (members.slot_bytes + KEY_LENGTH)
         vacancies = int(min(self._limits.max - len(members), spare))
-        notes_units, idle = not self.settings.time_unit, self._limits.idle
         self.revision += 1
-        slots, estimates, first_rows = take_frame(
-            members, calm, keys, table, vacancies, notes_units, idle, self.revision
+        slots, estimates, first_rows = take_batch(
+            members, single, keys, table, vacancies, self._limits.idle, self.revision
         )
         if not (count := len(slots)):
             return None
 
-        run = CalmRun(index + 1, columns := columns.first(count), estimates, single.replies)
+        single.latest_estimates, columns = estimates, columns.first(count)
+        run = Run(index + 1, columns, estimates, single.estimates, self._states)
         counters = np.empty((count, 4), np.int64)
         counters[:, REVISION], counters[:, INDEX] = self.revision, np.arange(count) + (index + 1)
         counters[:, SEQ] = columns.seqs
-        counters[:, ROWS] = members.records[slots, record.INDEX]
-        members.counters[slots], members.estimates[slots] = counters, estimates
+        np.add.at(members.counters[:, ROWS], slots, 1)
+        counters[:, ROWS] = members.counters[slots, ROWS]
+        members.counters[slots], members.estimates[slots] = (
+            counters,
+            estimates[:, : members.estimates.shape[1]],
+        )
         numbers = slots.tolist()
         for slot, source in zip(numbers, map(sys.intern, columns.sources), strict=True):
             members.sources[slot] = source
@@ -174,21 +192,19 @@ class Fleet(Engine):
 
     def enrol(self, keys: Sequence[str]) -> Ints | None:
         """Give an empty fleet a recording's members, for `run`; return their slots if it may."""
-        members, calm = self._members, self._states.calm
-        if calm is None or self._idleness or len(keys) > self._limits.max:
+        members = self._members
+        if not self._states.takes_tables or self._idleness or len(keys) > self._limits.max:
             return None
         members.extend(len(keys))
         slots = np.array([*map(members.add, keys)], np.int64)
-        members.records[slots] = calm.blank
-        self._states.close_record(
-            slots[0]
-        )  # Its first row's reply may have a note on the unit of time.
+        members.records[slots] = self.single.layout.blank
+        # Its first row's reply may have a note on the unit of time.
+        self._states.close_record(slots[0])
         return slots
 
     def run(self, slots: Ints, table: Reals, out: Reals) -> int:
-        """Take calm rows as `CalmRows.run` does. `listed` and `export` learn nothing of them."""
-        assert self._states.calm is not None
-        return self._states.calm.run(self._members.records, slots, table, out) if len(table) else 0
+        """Take the leading rows that a kernel can. `listed` and `export` learn nothing of them."""
+        return take_rows(self._members, self.single, slots, table, out)
 
     def _make_place(self, t: float | None) -> int | None:
         """Return the idle member that a new one must displace, if any; or refuse the new one."""
@@ -219,9 +235,9 @@ class Fleet(Engine):
         gap = t - self._members.times[slot, CLOCK]
         if gap <= idleness.seconds:
             return False
-        # A jump may be a wrong time, which the member can withdraw if it isn't forgotten.
-        is_jump = gap > JUMP * (self.single.pace or 1.0)
-        return not is_jump or idleness.idle_among(np.array([slot]), index).size > 0
+        # A leap may be a wrong time, which the member can withdraw if it isn't forgotten.
+        is_leap = gap > LEAP * (self.single.target.pace or 1.0)
+        return not is_leap or idleness.idle_among(np.array([slot]), index).size > 0
 
     def _note_times(self, slots: ArrayLike, times: ArrayLike, index: int) -> None:
         """Set members' clocks after their rows, of which the last has this index."""
@@ -257,6 +273,12 @@ class Fleet(Engine):
         slot = self.find(key, index)
         self.revision += 1
         self._members.remove(slot, self.revision)
+
+    def erase(self, key: str) -> None:
+        """Remove a member, even if it is idle; or do nothing if there is none."""
+        if (slot := self._members.slots.get(key)) is not None:
+            self.revision += 1
+            self._members.remove(slot, self.revision)
 
     def restart(self, key: object, index: int) -> None:
         """Take one member back to the prior."""
@@ -313,10 +335,12 @@ class Fleet(Engine):
         self.revision = fields.revision
         members = self._members
         slots = members.changed(fields.since)
-        if self._states.calm:
-            self._states.calm.check(members.records[slots])
         running = slots[members.counters[slots, ROWS] > 0]
-        closed = members.records[running, record.AWAY] != 0 if self._states.calm else slice(None)
+        closed = (
+            members.records[running, record.ELSEWHERE] != 0
+            if members.records.shape[1]
+            else slice(None)
+        )
         whole = members.unpacked.keys() & (members.replies.keys())
         if len(members) > self._limits.max or not whole.issuperset(running[closed].tolist()):
             raise ValueError("its members don't match its settings")

@@ -15,7 +15,7 @@ import numpy as np
 
 from nestrack.engines.fleet.members import CLOCK, HEARD, INDEX, REVISION, Members
 from nestrack.kernels.core.arrays import Ints
-from nestrack.kernels.frames.row_rules import JUMP
+from nestrack.kernels.rows.opening import LEAP
 
 SWEEP_ROWS = 128
 _FEWEST_VOTERS = 3
@@ -39,7 +39,7 @@ class Idleness:
         newest = median_low(islice(reversed(self.recent), self._deciding_rows()))
         if newest < self.recent[-1] <= newest + self.seconds:
             newest = self.recent[-1]
-        return newest if usual < newest <= usual + JUMP * self.seconds else usual
+        return newest if usual < newest <= usual + LEAP * self.seconds else usual
 
     def _deciding_rows(self) -> int:
         return max(1, len(self._members) // _MEMBERS_PER_ROW)

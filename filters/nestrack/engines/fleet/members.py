@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import mmap
 import sys
 from bisect import bisect_right
 from collections.abc import Iterator
@@ -9,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nestrack.engines.single import Supervision
-from nestrack.kernels.core.arrays import Ints
+from nestrack.engines.stored.target import Tracked
+from nestrack.kernels.core.arrays import Ints, Reals
 
 # The columns of `Members.counters`: the fleet's revision when the slot last changed, the session's
 # index and the seq (or -1) of the member's newest row, and how many rows it has had.
@@ -26,11 +27,17 @@ _BYTES_IN_TABLES = 150  # A member's entries in the lists and dictionaries.
 class Unpacked:
     """The state of a member that doesn't fit a record."""
 
-    state: Supervision
+    state: Tracked
     recent: list[int]
     """The session's indices of its last few rows, which a later one may withdraw."""
     size: int
     """In bytes."""
+
+
+def _untouched(rows: int, width: int) -> Reals:
+    """Return zeros that take memory a small page at a time, as they are written."""
+    pages = mmap.mmap(-1, max(8 * rows * width, 1), access=mmap.ACCESS_COPY)
+    return np.frombuffer(pages, count=rows * width).reshape(rows, width)
 
 
 class Members:
@@ -43,7 +50,10 @@ class Members:
         self.counters = np.zeros((0, 4), np.int64)
         self.times = np.zeros((0, 2))
         self.records = np.zeros((0, 0))
-        """The whole state of each member that is one calm Gaussian."""
+        """The state of each member that is one Gaussian."""
+        self.banks = np.zeros((0, 0))
+        """Their rival explanations. Only the rows of those that are `woken` take any memory."""
+        self.woken: set[int] = set()
         self.estimates = np.zeros((0, 0))
         """Each one's newest estimate, unless it is in `replies`."""
         self.replies: dict[int, bytes] = {}
@@ -58,7 +68,8 @@ class Members:
 
     @property
     def memory_bytes(self) -> int:
-        return len(self.keys) * self.slot_bytes + self._object_bytes
+        banks = len(self.woken) * 8 * self.banks.shape[1]
+        return len(self.keys) * self.slot_bytes + banks + self._object_bytes
 
     def add(self, key: str) -> int:
         """Return the slot of a new member. Its rows of the arrays are the caller's to fill."""
@@ -79,12 +90,15 @@ class Members:
                 larger = np.zeros((capacity, array.shape[1]), array.dtype)
                 larger[:old] = array[:old]
                 setattr(self, name, larger)
+            banks, woken = _untouched(capacity, self.banks.shape[1]), list(self.woken)
+            banks[woken] = self.banks[woken]
+            self.banks = banks
         self.keys += [None] * (count - old)
         self.sources += [""] * (count - old)
         self._free += range(old, count)
 
-    def drop_records(self, record_width: int, estimate_width: int) -> None:
-        """Have empty records and estimates of other widths."""
+    def set_widths(self, record_width: int, bank_width: int, estimate_width: int) -> None:
+        self.banks = _untouched(len(self.counters), bank_width)
         self.records = np.zeros((len(self.counters), record_width))
         self.estimates = np.zeros((len(self.counters), estimate_width))
         self.slot_bytes = int(_GROWTH * 8 * (6 + record_width + estimate_width)) + _BYTES_IN_TABLES
@@ -97,13 +111,15 @@ class Members:
         self._object_bytes -= sys.getsizeof(key)
         self.set_reply(slot, None)
         self.set_unpacked(slot, None)
+        self.set_bank(slot, None)
         self.counters[slot] = revision, 0, -1, 0
         self._free.append(slot)
 
     def replace(self, slots: list[int], keys: list[str | None]) -> None:
         """Give slots to other members, or to none; raise ValueError if a key then has two."""
         held, known = self.keys, len(self.slots)
-        for slot in slots if self.replies or self.unpacked else ():
+        for slot in slots if self.replies or self.unpacked or self.woken else ():
+            self.set_bank(slot, None)
             self.set_reply(slot, None)
             self.set_unpacked(slot, None)
         moved = [(slot, key) for slot, key in zip(slots, keys, strict=True) if held[slot] != key]
@@ -126,6 +142,14 @@ class Members:
         if reply:
             self.replies[slot] = bytes(memoryview(reply))  # orjson's own hold a kilobyte or more.
             self._object_bytes += len(reply) + _BYTES_IN_TABLES
+
+    def set_bank(self, slot: int, bank: Reals | None) -> None:
+        if bank is not None:
+            self.banks[slot] = bank
+            self.woken.add(slot)
+        elif slot in self.woken:
+            self.banks[slot] = 0.0
+            self.woken.remove(slot)
 
     def set_unpacked(self, slot: int, unpacked: Unpacked | None) -> None:
         if old := self.unpacked.pop(slot, None):

@@ -40,13 +40,13 @@ class ScanStepper(Stepper):
         """Return a row as a reading, and the names in it that the model doesn't take."""
         model, values, shared, ignored = self.model, {}, {}, set()
         for name, value in given.items():
-            known = name in self.targets or name in model.attributes
+            known = name in self.bits
             if (number := read_number(name, value, known)) is None:
                 continue
             if name in model.observations:
                 cure = f'send "detections": [{{"{name}": ...}}], an object for each detection'
                 raise RowError(f"values.{name}: this session tracks several targets; {cure}")
-            if name in self.targets:
+            if name in self.bits and name not in model.attributes:
                 values[name] = number
             if name in model.attributes:
                 shared[name] = number

@@ -24,7 +24,9 @@ class StoredMoment(_Record):
     held: dict[str, float]
     """The inputs that rows had given."""
     reported: bool = False
-    """Whether the accumulators restart when time moves on."""
+    """In format 2, whether the accumulators restart when time moves on."""
+    carried: list[float] = []
+    """Each accumulator's pending restart, and each increment's time."""
 
 
 class StoredRow(_Record):
@@ -41,8 +43,8 @@ class StoredSegment(_Record):
 
     start: StoredMoment
     rows: list[StoredRow]
-    times: _Count
-    """At how many different times they detected something."""
+    pace: Annotated[float, Field(ge=0)] | None = None
+    """The usual time between rows at its start."""
 
 
 class StoredPast(_Record):
@@ -90,7 +92,6 @@ def _from_format_2(fields: dict[str, Any]) -> dict[str, Any]:
                 "rows": [
                     {x: row.get(x) for x in StoredRow.model_fields} for row in segment["readings"]
                 ],
-                "times": segment["times"],
             }
             for segment in state["history"]["segments"]
         ]

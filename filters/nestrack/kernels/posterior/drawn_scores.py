@@ -2,26 +2,28 @@
 
 A sensor that isn't normal may have no variance to speak of. Its score is the normal quantile of its
 rank among simulated readings, which is standard normal under any right model (Dunn and Smyth,
-1996).
+1996). Alarms go by such ranks for every sensor, since a prediction may have any shape.
 """
 
 import math
+from statistics import NormalDist
 
 import numpy as np
 
 from nestrack.kernels.core.arrays import Ints, Reals
-from nestrack.kernels.core.jit import INT, INTS, MATRIX, VECTOR, kernel, linked, piece
+from nestrack.kernels.core.jit import INT, INTS, MATRIX, VECTOR, kernel, piece
 from nestrack.kernels.core.pointers import ahead, keep_alive
 from nestrack.kernels.core.random import substream, uniform_at
 from nestrack.kernels.gaussian.roots import wrapped
 from nestrack.kernels.particles.resampling import STRATIFIED, allocate
-from nestrack.kernels.posterior.scores import add_score
 from nestrack.kernels.tape.counts import normal_quantile
 from nestrack.kernels.tape.runner import linked_evaluate
 
 DRAWS = 256
 # What is known of each sensor: its reading's place among the scalars, and two flags.
 PLACE, CIRCULAR, NORMAL, SENSOR_SIZE = range(4)
+# A normal sensor's noise for each draw: even quantiles, in an order that follows no other.
+_NOISES = np.array([NormalDist().inv_cdf((at * 159 % DRAWS + 0.5) / DRAWS) for at in range(DRAWS)])
 
 
 @piece
@@ -48,12 +50,12 @@ def _rank_score(readings: Reals, value: float, circular: int, mean: float, chanc
     return normal_quantile((below + chance * equal) / count)
 
 
-@kernel(INTS, INTS, INTS, VECTOR, INT, MATRIX, MATRIX, VECTOR, MATRIX, brief=True)
-def add_drawn_scores(
+@kernel(INTS, INTS, INTS, VECTOR, INT, MATRIX, MATRIX, VECTOR, brief=True)
+def draw_scores(
     move: Ints, sense: Ints, sensors: Ints, scalars: Reals, key: int, cloud: Reals, summary: Reals,
-    weights: Reals, sums: Reals,
+    out: Reals,
 ) -> None:  # fmt: skip
-    """Add to `sums` the score of each sensor whose weight is not negative.
+    """Fill in `out`, each sensor's rank and then each one's score, where a reading has none.
 
     `cloud` and `summary` are as in `weights`; or `summary` is empty and `cloud` has DRAWS draws.
     `move` takes them to the row's time, or is empty. `sense` gives three outputs for each sensor:
@@ -66,10 +68,11 @@ def add_drawn_scores(
         moved = np.empty((len(cloud) - 2 * (len(summary) > 0), DRAWS))
         linked_evaluate(move, scalars, key + 8, cloud, ancestors, cloud, 1, moved, 0, DRAWS)
         cloud, ancestors = moved, ancestors[:0]
-    tables = np.empty((3 * len(weights), DRAWS))
+    count = len(out) // 2
+    tables = np.empty((3 * count, DRAWS))
     linked_evaluate(sense, scalars, key + 9, cloud, ancestors, cloud, 1, tables, 0, DRAWS)
-    for number in range(len(weights)):
-        if weights[number] >= 0:
+    for number in range(count):
+        if scalars[sensors[SENSOR_SIZE * number + PLACE] + 1] and math.isnan(out[number]):
             sensor, table = ahead(sensors, SENSOR_SIZE * number), ahead(tables, 3 * DRAWS * number)
             value, circular, first = scalars[sensor[PLACE]], sensor[CIRCULAR], 0
             while first < DRAWS - 1 and not abs(table[first]) < math.inf:
@@ -78,11 +81,11 @@ def add_drawn_scores(
             if circular:
                 mean, std = _moments(table, circular, mean)
             score = (wrapped(value - mean) if circular else value - mean) / std
-            if not sensor[NORMAL]:
-                chance = uniform_at(substream(key, 10), number)
-                score = _rank_score(ahead(table, 2 * DRAWS), value, circular, mean, chance)
-            add_score(sums, number, score if abs(score) < math.inf else math.nan, weights[number])
+            readings, chance = ahead(table, 2 * DRAWS), uniform_at(substream(key, 10), number)
+            for at in range(DRAWS if sensor[NORMAL] else 0):
+                readings[at] = table[at] + table[DRAWS + at] * _NOISES[at]
+            rank = _rank_score(readings, value, circular, mean, chance)
+            score = score if sensor[NORMAL] else rank
+            if abs(score) + abs(rank) < math.inf and std < math.inf:
+                out[number], out[count + number] = rank, score
     keep_alive(tables)
-
-
-linked_drawn_scores = linked(add_drawn_scores)

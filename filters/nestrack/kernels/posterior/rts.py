@@ -5,11 +5,13 @@ A *link* is the Gaussian of the state before a move, given the state x after it.
 x's distance from that shifts the mean. Gaussians are as in `roots`.
 """
 
+import numba
 import numpy as np
 
 from nestrack.kernels.core.arrays import Ints, Reals
-from nestrack.kernels.core.jit import INTS, MATRIX, VECTOR, kernel
-from nestrack.kernels.gaussian.roots import column_length, compress, reflect, wrapped
+from nestrack.kernels.core.jit import INTS, MATRIX, STACK, VECTOR, kernel, linked
+from nestrack.kernels.core.state_space import from_tangent, to_tangent
+from nestrack.kernels.gaussian.roots import column_length, compress, reflect
 
 # What is left of a column below these shares of its spread and its size is rounding error.
 _OF_SPREAD, _OF_SIZE = 1e-13, 4e-15
@@ -59,28 +61,49 @@ def condition(joint: Reals, widening: Reals, link: Reals) -> bool:
 
 
 @kernel(MATRIX, MATRIX, INTS, MATRIX, brief=True)
-def step_back(link: Reals, after: Reals, angles: Ints, before: Reals) -> None:
-    """Fill in the Gaussian before a move, given that after it. `angles` flags the columns.
+def step_back(link: Reals, after: Reals, kinds: Ints, before: Reals) -> None:
+    """Fill in the Gaussian before a move, given that after it. `kinds` are its columns'.
 
     If both are links, `before` becomes the link across both moves.
     """
     size = link.shape[1]
-    work = np.zeros((2 * size + 1, size))
+    work, gaps = np.zeros((2 * size + 1, size)), after[: 1 + size].copy()
+    to_tangent(kinds, gaps, link[1 + size])
     for at in range(size):
-        before[0, at] = link[0, at]
+        before[0, at] = 0.0
     for column in range(size):
-        gap = after[0, column] - link[1 + size, column]
-        gap = wrapped(gap) if angles[column] else gap
         for at in range(size):
             gain = link[2 + size + column, at]
-            before[0, at] += gap * gain
+            before[0, at] += gaps[0, column] * gain
             work[size + column, at] = link[1 + column, at]
             for row in range(size):
-                work[row, at] += after[1 + row, column] * gain
+                work[row, at] += gaps[1 + row, column] * gain
     compress(work, 2 * size, before)
+    from_tangent(kinds, before[: 1 + size], link[0])
     for at in range(size if len(after) > 1 + size else 0):
         before[1 + size, at] = after[1 + size, at]
         for row in range(2 + size, 2 + 2 * size):
             before[row, at] = 0.0
             for column in range(size):
                 before[row, at] += after[row, column] * link[2 + size + column, at]
+
+
+_condition, _step_back = linked(condition, numba.boolean), linked(step_back)
+
+
+@kernel(STACK, INTS, INTS, STACK)
+def smooth_series(joints: Reals, moves: Ints, kinds: Ints, gaussians: Reals) -> None:
+    """Work back from the last of the `gaussians`, which are one more than the rows.
+
+    `moves` flags the rows that have a joint. The others hold the filter's Gaussians at first, which
+    stand where a link is not finite.
+    """
+    size = len(kinds)
+    link, none = np.empty((2 + 2 * size, size)), np.zeros(size)
+    for at in range(len(moves) - 1, -1, -1):
+        if not moves[at]:
+            for row in range(1 + size):
+                for column in range(size):
+                    gaussians[at, row, column] = gaussians[at + 1, row, column]
+        elif _condition(joints[at], none, link):
+            _step_back(link, gaussians[at + 1], kinds, gaussians[at])

@@ -1,0 +1,1 @@
+"""Rival explanations for the rows whose step is taken in Python, and rescues for particles."""

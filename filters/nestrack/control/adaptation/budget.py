@@ -1,0 +1,55 @@
+"""How much work rescues and rivals may do for any one row."""
+
+from collections.abc import Iterable
+
+from nestrack.algorithms.base import MOST_EVALUATIONS, Filter
+from nestrack.algorithms.gaussian.gaussian_sum import GaussianBelief, GaussianSum
+from nestrack.algorithms.particle.tempering import MOST_TEMPERED
+from nestrack.algorithms.switching import Switching
+from nestrack.control.stepping import MOST_EFFORT, FilterState, Reading
+
+# A large filter may go past MOST_EVALUATIONS, up to so many ordinary steps.
+_MOST_STEPS = 32
+_RESCUE_BYTES = 2**23
+
+
+def rescue_effort(algorithm: Filter) -> int:
+    """Return how many times larger a rescue's cloud is."""
+    return min(MOST_EFFORT, max(2, _RESCUE_BYTES // algorithm.belief_bytes))
+
+
+class RowBudget:
+    """The evaluations that are left for the present row.
+
+    Particles are paid for beforehand. A Gaussian sum adapts its size, so it is charged as it goes.
+    """
+
+    def __init__(self, algorithm: Filter) -> None:
+        self._particles = 0 if isinstance(algorithm, GaussianSum) else algorithm.particle_count
+        self._switches = isinstance(algorithm, Switching)
+        gaussian = algorithm.running(None)
+        self._per_gaussian = gaussian.evaluations_each if isinstance(gaussian, GaussianSum) else 0
+        self._most = self.left = max(MOST_EVALUATIONS, _MOST_STEPS * self._particles)
+        self._substeps = 1
+
+    def renew(self, after: FilterState) -> None:
+        """Begin a row. Recent ones are taken to need as many sub-steps as it did."""
+        self.left, self._substeps = self._most, after.belief.substeps if after.belief else 1
+
+    def pay(self, readings: Iterable[Reading], times: int = 1) -> bool:
+        """Take the most that some readings' particles can cost, or tell that too little is left."""
+        cost = 0
+        for reading in readings:
+            size = self._particles * reading.effort * (reading.sampled or not self._switches)
+            cost += times * (size * self._substeps + reading.rounds * min(size, MOST_TEMPERED))
+        if affordable := cost <= self.left:
+            self.left -= cost
+        return affordable
+
+    def charge(self, filtered: FilterState) -> bool:
+        """Take what the step to a state cost, if it was a sum's; tell whether anything is left."""
+        if isinstance(filtered.belief, GaussianBelief):
+            self.left -= (
+                self._per_gaussian * filtered.belief.gaussians_handled * filtered.belief.substeps
+            )
+        return self.left >= 0

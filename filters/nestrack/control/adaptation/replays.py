@@ -1,0 +1,211 @@
+"""Weigh rival explanations by letting the filter itself redo its last few rows under each.
+
+These are the rivals of `kernels.rows.rivals`, with the same alarm and levels, for beliefs that no
+one Gaussian can stand for. Each costs a whole filter, so only the best is kept.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from operator import gt
+from typing import NamedTuple
+
+from nestrack.algorithms.base import Step
+from nestrack.control.adaptation.budget import RowBudget
+from nestrack.control.adaptation.gate import Gate, wild_loglik
+from nestrack.control.adaptation.jumps import Jumps
+from nestrack.control.adaptation.surprise import Surprise
+from nestrack.control.history import SEGMENT_TIMES, History, redo
+from nestrack.control.layout import Layout
+from nestrack.control.stepping import MOST_ROUNDS, FilterState, Reading, loglik, void
+from nestrack.kernels.rows.explanations import (
+    PROCESS_LEVELS,
+    SENSOR_LEVELS,
+    WILD_AGAIN,
+    WILD_READING,
+)
+
+# The nats by which a rival must predict the rows better. The alarm has given the rest of its
+# evidence. A level that is in force has to earn its keep, so going back takes none.
+_CONVINCING = 5.0
+# The rounds in which a jump's row is weighed, and each later one: if it is near, and if it is far.
+_ROUNDS = {False: (16, 3), True: (MOST_ROUNDS, 8)}
+# A row that fits worse than this, for each of its readings, is tested by the gate.
+_POOR_FIT = -8.0
+
+
+class Rival(NamedTuple):
+    log_odds: float
+    readings: list[Reading]
+
+
+class Replays:
+    def __init__(
+        self, layout: Layout, surprise: Surprise, gate: Gate | None, budget: RowBudget
+    ) -> None:
+        """Without a `gate`, no reading is wild."""
+        self._layout, self._stepper = layout, layout.stepper
+        self._surprise, self._gate, self._budget = surprise, gate, budget
+        self._jumps = Jumps(layout.stepper, layout.model, surprise)
+        self._stated = (1.0,) * len(layout.free_levels)
+
+    def weigh(
+        self, history: History, age: int, suspects: int, steps: Sequence[int], effort: int
+    ) -> tuple[FilterState | None, int]:
+        """Redo the rows since `age` rows back under the best rival, if one is better than they are.
+
+        `suspects` are the bits of the sensors in question. `steps` says how far up or down their
+        ladders to try levels. `effort` is that of a jump's particles, or 0 to try no jump. Returns
+        the state before the last row or None, and the ordinary rows' worth of work.
+        """
+        segment = history.rewound(min(age + 1, 2 * SEGMENT_TIMES))
+        onset, start = max(len(segment.readings) - 1 - age, 0), segment.start
+        for reading in segment.readings[:onset]:
+            start = self._stepper.replay(start, reading)
+        recent = segment.readings[onset:]
+        plain = [_plainly(reading) for reading in recent]
+        usual = [replace(x, effort=max(effort, 1), observed=x.observed | x.wild) for x in recent]
+        rivals = [Rival(-_CONVINCING * any(x.widening for x in recent), usual)]
+        rivals += self._jumped(start, recent, suspects, effort)
+        rivals += self._with_other_levels(plain, suspects, steps)
+
+        best, top, work = 0, -math.inf, onset
+        # The usual way comes first, so that running out of budget never favours a rival.
+        for number, rival in enumerate(rivals):
+            if not self._budget.pay(rival.readings):
+                if number:
+                    continue
+                break
+            work += sum(x.effort + x.rounds for x in rival.readings)
+            if (evidence := rival.log_odds + self._evidence(start, rival.readings)) > top:
+                best, top = number, evidence
+        if not best:
+            return None, work
+        return redo(self._stepper, segment, segment.readings[:onset] + rivals[best].readings), work
+
+    def _evidence(self, filtered: FilterState, readings: list[Reading]) -> float:
+        """Return the log-likelihood of some rows, and set aside those that prove wild."""
+        stepper, total, chance = self._stepper, 0.0, WILD_READING
+        for reading in readings:
+            step = stepper.step_for(filtered, reading)
+            after = stepper.complete(filtered, reading, step)
+            misses = self._outliers(filtered, reading, step, after)
+            reading.wild = sum(1 << bit for bit in misses)
+            if misses:
+                reading.observed &= ~reading.wild
+                after = stepper.advance(filtered, reading)
+                total += math.log(chance) + wild_loglik(misses)
+            chance = WILD_AGAIN if misses else WILD_READING if reading.observed else chance
+            if void(after) or not self._budget.charge(after):
+                return -math.inf
+            filtered, total = after, total + (loglik(after) if reading.observed else 0.0)
+        return total
+
+    def _outliers(
+        self, before: FilterState, reading: Reading, step: Step, after: FilterState
+    ) -> dict[int, float]:
+        if not (self._gate and reading.observed and after.belief) or reading.widening:
+            return {}
+        fit = self._surprise.fit(after.belief, step, reading.levels)
+        if fit > _POOR_FIT - reading.observed.bit_count():
+            return {}
+        return self._gate.outliers(before, reading, step, void(after))
+
+    def _with_other_levels(
+        self, readings: list[Reading], suspects: int, steps: Sequence[int]
+    ) -> Iterator[Rival]:
+        now, free = readings[-1].levels or self._stated, self._layout.free_levels
+        tried = {now}
+        for step in (0, *steps) if steps else ():
+            process = _shifted(now[0], PROCESS_LEVELS, step) if free[0] else now[0]
+            sensors = [
+                _shifted(level, SENSOR_LEVELS, step)
+                if free[1 + bit] and suspects >> bit & 1
+                else level
+                for bit, level in enumerate(now[1:])
+            ]
+            for levels in ((process, *now[1:]), (now[0], *sensors)):
+                if levels not in tried:
+                    tried.add(levels)
+                    is_nearer = _distance(levels) < _distance(now)
+                    own = () if levels == self._stated else levels
+                    changed = [replace(reading, levels=own) for reading in readings]
+                    yield Rival(0.0 if is_nearer else -_CONVINCING, changed)
+
+    def _jumped(
+        self, start: FilterState, readings: list[Reading], suspects: int, effort: int
+    ) -> Iterator[Rival]:
+        """Yield a mild jump, and those that reach the readings in question."""
+        wild = any(x.wild & suspects for x in readings)
+        first = next(
+            (at for at, x in enumerate(readings) if (x.wild if wild else x.observed) & suspects),
+            None,
+        )
+        # On its own row a jump can't be told from a wild reading.
+        if first is None or first == len(readings) - 1 or not effort:
+            return
+        stepper, readings = self._stepper, [*map(_plainly, readings)]
+        for reading in readings[:first]:
+            start = stepper.replay(start, reading)
+        # Misses that a jump explains need no higher levels.
+        levels = tuple(min(level, 1.0) for level in readings[first].levels)
+        levels = () if levels == self._stated else levels
+        row = replace(readings[first], levels=levels, effort=effort)
+        moved = stepper.advance(start, replace(row, observed=0, effort=1))
+        if moved.belief is None or void(moved):
+            return
+        step, sensors, jumps = stepper.step_for(start, row), row.observed & suspects, self._jumps
+        sizes = list(jumps.widenings(moved.belief, step, row.observed, iter((8.0, 64.0)), False))
+        near = sizes.copy()
+        for bold in (False, True) if wild else (False,):
+            far = jumps.least_widening(moved.belief, row, step, sensors, bold)
+            is_beyond = far and (wild or not near or any(map(gt, far, near[-1])))
+            sizes += [far] if far and is_beyond and far not in sizes else []
+        for size in reversed(sizes[-3:]):
+            rounds, later = _ROUNDS[wild or size not in near]
+            rest = [
+                replace(x, levels=levels, effort=effort, rounds=later * bool(x.observed))
+                for x in readings[first + 1 :]
+            ]
+            jump = replace(row, widening=tuple(size), rounds=rounds)
+            changed = [*map(replace, readings[:first]), jump, *rest]
+            yield Rival(-_CONVINCING, changed)
+
+    def take_back(self, history: History, wild: int) -> FilterState | None:
+        """Undo a recent jump, if the newest row's `wild` readings fit where the target was.
+
+        A sensor that gave nonsense for a while has then come to its senses. Another jump would find
+        the target too, but not what was known of its constants.
+        """
+        readings = [reading for segment in history.segments[-2:] for reading in segment.readings]
+        first = next((at for at, x in enumerate(readings[:-1]) if x.widening), None)
+        if first is None or not self._budget.pay(map(_plainly, readings), 2):
+            return None
+        *since, newest = map(_plainly, readings[first:])
+        since = [replace(x, observed=x.observed & ~wild, wild=x.observed & wild) for x in since]
+        changed, stepper = [*readings[:first], *since, newest], self._stepper
+        filtered = history.segments[-2:][0].start
+        for reading in changed[:-1]:
+            filtered = stepper.replay(filtered, reading)
+        step = stepper.step_for(filtered, newest)
+        if self._outliers(filtered, newest, step, stepper.complete(filtered, newest, step)):
+            return None
+        segment = history.rewound(len(readings))
+        return redo(stepper, segment, changed) if len(segment.readings) == len(changed) else None
+
+
+def _plainly(reading: Reading) -> Reading:
+    """Return a reading with nothing wild, at no more than an ordinary row's cost."""
+    observed = reading.observed | reading.wild
+    return replace(reading, observed=observed, wild=0, effort=1, rounds=0, widening=())
+
+
+def _shifted(level: float, ladder: Sequence[float], steps: int) -> float:
+    """Return the level that is so many up a ladder; or the stated one, for 0 steps."""
+    rungs = sorted(ladder)
+    at = min(range(len(rungs)), key=lambda rung: abs(math.log(rungs[rung] / level)))
+    return rungs[min(max(at + steps, 0), len(rungs) - 1)] if steps else 1.0
+
+
+def _distance(levels: Sequence[float]) -> float:
+    return sum(abs(math.log(level)) for level in levels)

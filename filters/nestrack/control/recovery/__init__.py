@@ -1,1 +1,0 @@
-"""The gate, and what is done when a filter loses its target."""

@@ -1,0 +1,326 @@
+"""One target: its state, and the path of a row through it.
+
+The row kernels take a row whenever they can. If they can't, the same row's step is taken in Python.
+Which of the two it is depends on the target's state and the row, and on no setting that only
+describes or orders rows.
+"""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nestrack.algorithms.base import Belief
+from nestrack.control.following import Followers, Recorder
+from nestrack.control.gaussian_rows import ONE_TARGET, GaussianRows
+from nestrack.control.history import History
+from nestrack.control.lag import Lag, LagState
+from nestrack.control.layout import Layout
+from nestrack.control.stepped_rows import Controllers, SteppedRows
+from nestrack.control.stepping import FilterState, Reading, Stepper, unobserved, void
+from nestrack.errors import RowError
+from nestrack.kernels.core.arrays import NO_MATRIX, Reals
+from nestrack.kernels.rows import target_record as at
+from nestrack.kernels.rows.bank import UNITS
+from nestrack.settings import Settings
+
+# The rows between the states that are kept for late rows: if a kernel takes them, and else.
+_SPAN_ROWS, _STEPPED_SPAN_ROWS = 64, 5
+
+
+@dataclass(slots=True)
+class Stepped:
+    """What a target keeps beside its record while Python takes its steps."""
+
+    belief: Belief | None
+    history: History
+    controllers: Controllers
+
+
+@dataclass(slots=True)
+class TargetState:
+    """Everything that the same rows need, to get the same replies."""
+
+    record: Reals
+    bank: Reals | None = None
+    """None until the rivals have been awake."""
+    stepped: Stepped | None = None
+    lag: LagState | None = None
+
+
+@dataclass(slots=True)
+class Outcome:
+    """What became of a reading."""
+
+    estimate: Reals
+    """As in `kernels.rows.target_record`. It is wide if a kernel took the row."""
+    belief: Belief | None = None
+    """After it, if its step was taken in Python."""
+    innovations: dict[str, dict[str, float]] | None = None
+
+
+class Target:
+    def __init__(self, stepper: Stepper, settings: Settings, trail: Recorder | None = None) -> None:
+        stepper.switches = settings.gate or 0.0, bool(settings.adapt), bool(settings.recovery)
+        self.stepper, self.layout = stepper, Layout(stepper, settings)
+        layout, self._describes = self.layout, settings.innovations
+        self._records, self._banks = layout.blank[None].copy(), np.zeros((1, layout.bank_width))
+        self.record: Reals = self._records[0]
+        # SPSA's probes need every row's reading, so a target that learns takes none in a kernel.
+        takes = layout.gaussian and not settings.tuning.params
+        self.rows = GaussianRows(layout, layout.gaussian) if layout.gaussian and takes else None
+        self.stepped = SteppedRows(layout, settings, self.record, self._wake)
+        self._is_stepped = not takes
+        """Whether `stepped` holds anything that a fresh one doesn't."""
+        self._now: FilterState | None = stepper.unstarted
+        self.lag = (
+            None if settings.lag is None else Lag(stepper, settings.lag, bool(layout.bank_width))
+        )
+        self.trail, self._followers = trail, Followers(layout, self.lag, trail)
+        self._taken = self.record[:0]
+
+    @property
+    def clock(self) -> float:
+        """The time of the newest row; NaN before the first."""
+        return self.record.item(at.CLOCK)
+
+    @property
+    def pace(self) -> float:
+        """The usual time between moves, or 0 before the first."""
+        return self.record.item(at.PACE)
+
+    @property
+    def count(self) -> int:
+        """How many rows its state rests on."""
+        return int(self.record[at.INDEX])
+
+    @property
+    def is_elsewhere(self) -> bool:
+        """Whether its belief is not the Gaussian in its record."""
+        return self.record.item(at.ELSEWHERE) != 0
+
+    def stepper_ahead(self) -> Stepper:
+        """Return a stepper for forecasts. They keep the levels, but no lowered process noise."""
+        stepper, levels = copy.copy(self.stepper), self.record[self.layout.levels]
+        stepper.scalars = stepper.scalars.copy()
+        stepper.scalars[stepper.level_places] = max(levels[0], 1.0), *levels[1:]
+        return stepper
+
+    @property
+    def span_rows(self) -> int:
+        return _STEPPED_SPAN_ROWS if self.record[at.ELSEWHERE] or not self.rows else _SPAN_ROWS
+
+    @property
+    def now(self) -> FilterState:
+        if self._now is None:
+            self._now = self._filter_state(self.record, None)
+        return self._now
+
+    def _filter_state(self, record: Reals, belief: Belief | None) -> FilterState:
+        layout, unstarted = self.layout, self.stepper.unstarted
+        if math.isnan(record[at.CLOCK]):
+            return unstarted
+        if belief is None:
+            assert layout.gaussian is not None
+            belief = layout.gaussian.belief(record[layout.flat].copy())
+        carried = record[layout.carried].copy()
+        return FilterState(belief, record.item(at.CLOCK), carried, unstarted.inputs)
+
+    def check(self, readings: Sequence[Reading], state: TargetState | None = None) -> None:
+        """Raise RowError if the model can't take these rows, from the present or another state."""
+        record, stepper = self.record if state is None else state.record, self.stepper
+        is_first = math.isnan(record[at.CLOCK])
+        if not (is_first or stepper.awaits_inputs):
+            return
+        before = self.now
+        if state is not None:
+            before = self._filter_state(record, state.stepped.belief if state.stepped else None)
+        stepper.check_inputs(before, readings)
+        if is_first and void(stepper.advance(before, unobserved(readings[0]))):
+            raise RowError("`initial` gives NaN or infinity for every particle at this row")
+
+    def take_table(self, table: Reals, out: Reals, index: int = 0) -> int:
+        """Take the leading rows of a table that need no Python, and return how many there were.
+
+        They follow the row with this index.
+        """
+        assert self.rows is not None
+        if self.trail is None:
+            count = self.rows.take(self._records, self._banks, ONE_TARGET, table, out)
+        else:
+            before, path = self.now, self.trail.path_for(len(table), self.count)
+            count = self.rows.take(self._records, self._banks, ONE_TARGET, table, out, *path)
+            self.trail.add_table(before, index, table[:count], out[:count], self.stepper.scalars)
+        if count:
+            self._after_kernel()
+        return count
+
+    def _after_kernel(self) -> None:
+        self._now = None
+        if self._is_stepped:
+            stepped = self.stepped
+            kept = replace(stepped.controllers, review=copy.deepcopy(stepped.fresh.review))
+            stepped.history, stepped.controllers = History(), kept
+            self._is_stepped = kept != stepped.fresh
+
+    def _in_kernel(self, reading: Reading) -> bool:
+        """Offer a row to the kernel. If that takes it, `_taken` is its estimate."""
+        rows, stepper = self.rows, self.stepper
+        if rows is None or self.record[at.ELSEWHERE]:
+            return False
+        out, index = np.empty((1, self.layout.wide_width)), int(self.record[at.INDEX])
+        path = self.trail.path_for(1, index) if self.trail is not None else (NO_MATRIX, 0)
+        numbers = rows.numbers_under(stepper.varied(reading.params)) if reading.params else None
+        row = stepper.row_of(reading)[None]
+        if not rows.take(self._records, self._banks, ONE_TARGET, row, out, *path, True, numbers):
+            return False
+        self._taken = out[0]
+        if stepper.awaits_inputs:  # Outputs must not read the 0 that stands for such an input.
+            held = self.record[self.layout.carried][: len(stepper.model.inputs)]
+            lacking = np.isnan(held) & [x is None for x in stepper.model.inputs.values()]
+            out[0, self.layout.found_flat.stop :][stepper.filter.layout.inputs][lacking] = np.nan
+        return True
+
+    def _wake(self, reading: Reading, age: int) -> bool:
+        if not self.layout.bank_width or math.isnan(self.clock):
+            return False
+        self.record[at.WAKE] = age + 1
+        taken, self.record[at.WAKE] = self._in_kernel(reading), 0
+        return taken
+
+    def take(self, reading: Reading) -> Outcome:
+        """Filter one reading, which has been checked and is no earlier than the last."""
+        layout, stepped = self.layout, self.stepped
+        before = self.now if self._describes or self._followers else None
+        levels = tuple(self.record[layout.levels].tolist()) if self._describes else ()
+        estimate, row, previous = np.empty(layout.estimate_width), None, None
+        if not self._in_kernel(reading):
+            last = (
+                stepped.history.segments[-1].readings[-1]
+                if before and stepped.history.segments
+                else None
+            )
+            row, previous = stepped.take(self.now, reading, estimate), last
+        if row is None:
+            self._after_kernel()
+            outcome = Outcome(self._taken)
+            if before is not None and self._followers:
+                self._followers.add_taken(
+                    before, reading, self._taken, self.now, self._banks[0], self.count
+                )
+        else:
+            self._put(row.after)
+            if layout.model.bounds.limits_states:
+                layout.confine(estimate, row.step.scalars)
+            outcome = Outcome(estimate, row.after.belief)
+            if self._followers:
+                self._followers.add_stepped(
+                    stepped.history, previous, row.before, reading, row.after
+                )
+        if before is not None and self._describes:
+            outcome.innovations = stepped.innovations.describe(
+                before, replace(reading, levels=levels)
+            )
+        return outcome
+
+    def _put(self, after: FilterState) -> None:
+        """Make a state the present one. Its belief goes in the record if the kernel can go on."""
+        layout, record, stepped = self.layout, self.record, self.stepped
+        self._now, self._is_stepped, flat = after, True, None
+        if layout.gaussian and after.belief and not (stepped.is_sampling or stepped.is_settling):
+            flat = layout.gaussian.flattened(after.belief)
+        if flat is not None:
+            record[layout.flat], record[at.ELSEWHERE], self._now = flat, 0, None
+        elif not record[at.ELSEWHERE]:
+            record[layout.flat], record[at.ELSEWHERE] = 0, 1
+        if record[at.ALARMS] and layout.bank_width:
+            record[at.ADAPTED] = flat is not None and (record[layout.levels] != 1).any()
+            first = UNITS + len(layout.gaussian.inner if layout.gaussian else ())
+            self._banks[0, first : first + layout.flat.stop - layout.flat.start] = record[
+                layout.flat
+            ]
+
+    def take_again(self, readings: Sequence[Reading]) -> Outcome | None:
+        """Take readings whose replies aren't wanted, and return the outcome of the last."""
+        done, last = 0, len(readings) - 1
+        while done < last:
+            rest = readings[done:last]
+            if self.rows and not (self._followers or any(x.params for x in rest)):
+                table = np.array([*map(self.stepper.row_of, rest)])
+                done += self.take_table(table, np.empty((len(rest), self.layout.estimate_width)))
+            if done < last:
+                self.take(replace(readings[done]))
+                done += 1
+        return self.take(replace(readings[last])) if readings else None
+
+    def check_state(self, state: TargetState) -> None:
+        """Become a stored state; or raise ValueError if these settings couldn't have made it."""
+        stepped, record, own = self.stepped, state.record, self.stepped.fresh
+        given = state.stepped.controllers if state.stepped else own
+        names = ("selection", "ordering", "guidance", "learning")
+        has_belief = bool(state.stepped and state.stepped.belief)
+        is_elsewhere = bool(record[at.ELSEWHERE] or not self.layout.gaussian)
+        if any(bool(getattr(own, x)) != bool(getattr(given, x)) for x in names) or (
+            state.lag and not self.lag
+        ):
+            raise ValueError("its controllers don't match its settings")
+        if has_belief != (is_elsewhere and not math.isnan(record[at.CLOCK])):
+            raise ValueError("its belief is missing")
+        if state.bank is None and (record[at.RIVALS] or record[at.ADAPTED]):
+            raise ValueError("its rival explanations are missing")
+        for tuner, pair in ((stepped.guidance, given.guidance), (stepped.learning, given.learning)):
+            if tuner and pair:
+                tuner.spsa.state = pair[1]
+                tuner.spsa.check()
+        self._is_stepped = True
+        self.become(state)
+        for part in (stepped.ordering, stepped.selection, self.lag):
+            if part:
+                part.check()
+
+    def saved(self, with_lag: bool = False) -> TargetState:
+        """Return the present state, which later rows leave as it is."""
+        state = self.state(with_lag)
+        if stepped := state.stepped:
+            stepped.history = stepped.history.copy()
+            stepped.controllers = copy.deepcopy(stepped.controllers)
+        return replace(state, lag=copy.deepcopy(state.lag))
+
+    def state(self, with_lag: bool = True) -> TargetState:
+        """Return the present state, which shares its parts with this target until `become`."""
+        record, stepped = self.record.copy(), None
+        if self._is_stepped:
+            belief = self.now.belief if record[at.ELSEWHERE] else None
+            stepped = Stepped(belief, self.stepped.history, self.stepped.controllers)
+        bank = self._banks[0].copy() if record[at.ALARMS] and self.layout.bank_width else None
+        return TargetState(record, bank, stepped, self.lag.state if self.lag and with_lag else None)
+
+    def resume(self, state: TargetState) -> None:
+        """Go back to a state that was `saved`, which stays as it is."""
+        undone = int(self.record[at.INDEX] - state.record[at.INDEX])
+        stepped = state.stepped and Stepped(
+            state.stepped.belief,
+            state.stepped.history.copy(),
+            copy.deepcopy(state.stepped.controllers),
+        )
+        self._followers.undo(undone)
+        self.become(replace(state, stepped=stepped, lag=state.lag or (self.lag and self.lag.state)))
+
+    def become(self, state: TargetState) -> None:
+        """Take on a state of a target with the same model and settings, and its parts."""
+        stepped = state.stepped
+        if self.record[at.ALARMS] or state.bank is not None:
+            self._banks[0] = 0.0 if state.bank is None else state.bank
+        self.record[:] = state.record
+        if stepped or self._is_stepped:
+            self.stepped.history = stepped.history if stepped else History()
+            fresh = self.stepped.fresh
+            self.stepped.controllers = stepped.controllers if stepped else copy.deepcopy(fresh)
+        self._is_stepped = bool(stepped) or self.rows is None
+        self._now = (
+            self._filter_state(self.record, stepped.belief) if stepped and stepped.belief else None
+        )
+        if self.lag:
+            self.lag.state = state.lag or LagState()

@@ -1,0 +1,1 @@
+"""What snapshots hold of targets and fleets, and how older formats are read."""

@@ -1,1 +1,0 @@
-"""Take a whole frame of rows in one call, up to any that needs a controller."""
