@@ -49,7 +49,7 @@ class SnapshotError(NestrackError):
 
 def describe(error: ValidationError) -> str:
     """Return pydantic's first few complaints as one line."""
-    complaints = []
+    complaints: dict[str, str] = {}  # By place: each alternative of a union has one there.
     for item in error.errors(include_url=False)[:3]:
         place = ".".join(str(part)[:60] for part in item["loc"] if not _MEMBER.match(str(part)))
         message = item["msg"].removeprefix("Value error, ")
@@ -57,5 +57,5 @@ def describe(error: ValidationError) -> str:
             message = "unknown key"
         elif item["type"] in ("model_type", "dict_type"):  # Pydantic would name a class.
             message = "must be an object"
-        complaints.append(f"{place}: {message}" if place else message)
-    return "; ".join(complaints).encode(errors="replace").decode()
+        complaints.setdefault(place, f"{place}: {message}" if place else message)
+    return "; ".join(complaints.values()).encode(errors="replace").decode()

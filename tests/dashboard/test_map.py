@@ -111,7 +111,26 @@ def test_a_region_is_drawn_and_its_alert_marks_the_ship_that_enters(page, server
     press(page, "Show all")
     page.locator(".map").click(position=pixel(page, -1.10, 50.79))
     expect(page.get_by_role("heading", level=1)).to_have_text("ferry")
-    expect(page.locator(".rules .badge")).to_have_text(["on"])
+    expect(page.locator(".session > .caution")).to_have_text("Alerts that are on: in_the_port.")
+
+
+def test_targets_in_longitude_and_latitude_are_on_the_map_with_their_ellipses(page, server):
+    model = {
+        "initial": {"lon": "normal(10, 0.1)", "lat": "normal(60, 0.1)"},
+        "observe": {"lon": "normal(lon, 0.02)", "lat": "normal(lat, 0.01)"},
+    }
+    session = server.create(model=model, targets={"at_start": 2})
+    scan = [{"lon": 9.9, "lat": 59.95}, {"lon": 10.1, "lat": 60.05}]
+    track = send(server, session, [{"detections": scan}] * 3)[-1]["tracks"][0]
+    visit(page, session)
+    page.locator(".map[data-view*=',60.'], .map[data-view*=',59.']").wait_for()
+    (lon, lat), sd = track["mean"].values(), track["std"]["lon"]
+    page.locator(".map").hover(position=pixel(page, lon, lat))
+    expect(page.locator(".tip")).to_have_text(str(track["id"]))
+    inward = math.copysign(sd, 10 - lon)
+    painted = "(x, { x: left, y }) => x.getContext('2d').getImageData(left, y, 1, 1).data[3] > 0"
+    places = [pixel(page, lon + reach * inward, lat - 0.002) for reach in (2.1, 2.7)]
+    assert [page.locator(".overlay").evaluate(painted, at) for at in places] == [True, False]
 
 
 def test_ten_thousand_members_across_the_180th_meridian_are_found_and_opened(page, server):

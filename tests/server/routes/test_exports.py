@@ -74,4 +74,4 @@ def test_a_fault_in_a_models_text_has_its_line(server, text):
 def test_errors_name_no_classes(server, targets):
     body = {"model": "radar", "targets": targets}
     detail = server.http.post("/v1/sessions", json=body).json()["detail"]
-    assert detail.startswith("targets") and "Settings" not in detail and "constrained" not in detail
+    assert detail.count("targets") == 1 and "Settings" not in detail and "constrained" not in detail

@@ -72,11 +72,13 @@ export function summaryPanel({ filter, fleet }) {
   ]);
 }
 
-/** Says why something that was asked for is not on show. */
+/** Names the target's alerts that are on, and says why something asked for is not on show. */
 export function cautionPanel() {
   const element = el("p.caution", { role: "status", hidden: true });
-  function update({ absent, smoothed, forecast }) {
+  function update({ absent, smoothed, forecast, alerts }) {
+    const on = alerts.on.filter(({ id }) => id === undefined).map(({ alert }) => alert);
     const texts = [
+      on.length && `Alerts that are on: ${format.names(on, 8)}.`,
       absent && "The fleet has no member with this key now. Any history that it left is shown.",
       smoothed?.problem && `No smoothed track: ${smoothed.problem}`,
       forecast?.problem && `No forecast: ${forecast.problem}`,
