@@ -16,7 +16,7 @@ from contextlib import suppress
 
 from nestrack.algorithms.base import Filter, Split, refuse_rotations
 from nestrack.algorithms.ensemble.locality import locality_of
-from nestrack.algorithms.ensemble.suitable import obstacle, sees_by_regression
+from nestrack.algorithms.ensemble.suitable import obstacle, sees_by_regression, stated
 from nestrack.algorithms.gaussian.dependence import is_plainly_nonlinear
 from nestrack.algorithms.gaussian.gaussian_sum import MOST_STATES, GaussianSum
 from nestrack.algorithms.linear.rbpf import linear_structure
@@ -84,7 +84,7 @@ def _suits_ensemble(model: Model, particles: Kind) -> bool:
     size = len(model.states)
     if size <= _MOST_FOR_SIGMA_POINTS or obstacle(model):
         return False
-    locality = locality_of(model)
+    locality = locality_of(stated(model))
     local, regular = locality.hubs.sum() <= _MOST_HUBS, sees_by_regression(model)
     if local and regular and locality.largest_group > _MOST_FOR_NESTING:
         return True

@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from nestrack.algorithms.mixtures import GaussianMixture
 from nestrack.algorithms.state_space import StateSpace
@@ -99,21 +99,8 @@ class Points(NamedTuple):
     """(points,), summing to 1. Where one is 0, the values may be anything."""
 
 
-class _TakesArrays(type):
-    """Lets the beliefs that have no named fields yet be made from a leading tuple of arrays."""
-
-    if not TYPE_CHECKING:
-
-        def __call__(cls, *given, **named):
-            if not given or type(given[0]) is not tuple:
-                return super().__call__(*given, **named)
-            belief = super().__call__(*given[1:5], **named)
-            belief.arrays, belief.note = given[0], "".join(given[5:])
-            return belief
-
-
-@dataclass(eq=False)
-class Belief(metaclass=_TakesArrays):
+@dataclass(slots=True, eq=False)
+class Belief:
     """A filter's knowledge after a step. Nothing writes to its arrays once it is made.
 
     This is what every belief shows. Each filter has a subclass that adds the distribution itself.

@@ -8,8 +8,6 @@ A kernel also blurs peaks. So a state that moves gets only enough to fill the ga
 particles, and any kernel is narrowed where the particles show peaks that are narrower.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from nestrack.algorithms.base import Belief, Filter
@@ -26,10 +24,6 @@ _BLUR, _CHANCE, _FINEST = 0.05, 2.0, 1e-3
 def gap_width(count: float, dimensions: int) -> float:
     """Return the noise, in sds, that fills the gaps between so many particles."""
     return float(3 * count ** (-1 / dimensions))
-
-
-def renewable_columns(algorithm: Filter) -> Sequence[str]:
-    return algorithm.renewable_columns
 
 
 def rejuvenate(algorithm: Filter, belief: Belief, slow: int, bounds: Reals, key: int) -> Belief:

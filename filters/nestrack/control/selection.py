@@ -120,6 +120,8 @@ class Selection:
     def _try_the_sum(self, reading: Reading, step: Step, after: Belief) -> None:
         state, record, gaussian = self.state, self._record, self._filter.gaussian
         record[WEIGHED] += bool(step.observed)
+        if not state.on_trial and record[WEIGHED] < record[NEXT_TRIAL]:
+            return
         if self._has_count_below(_LARGE_COUNT, after, step):
             state.on_trial = None
         elif state.on_trial:
@@ -137,9 +139,18 @@ class Selection:
         elif record[WEIGHED] >= record[NEXT_TRIAL] and step.motion == MOVE:
             if self._cells(after, reading, step) > _CELLS_TO_STOP:
                 self._change(False, _FIRST_WAIT, _FIRST_WAIT)
+            elif self._is_bent_by_noise(after, step):
+                self._postpone()
             else:
                 state.on_trial = self._filter.hand_over(after, replace(step, sampled=False))[1]
                 state.lead, record[NEXT_TRIAL] = 0.0, record[WEIGHED]
+
+    def _is_bent_by_noise(self, belief: Belief, step: Step) -> bool:
+        """This spares fitting a sum to the particles, which costs as much as many rows."""
+        if not step.observed or self._filter.substeps:
+            return False
+        probe = self._filter.sum_after_a_point(belief, step)
+        return self._filter.gaussian.nonlinearity(probe) > 4 * _NEARLY_LINEAR
 
     def _postpone(self) -> None:
         state, record = self.state, self._record

@@ -22,7 +22,7 @@ from nestrack.kernels.core.threads import thread_count
 Progress = Callable[[int, int, str], None]
 
 # With what they import, these modules and folders have all that most models need by default.
-_USUAL = {"bootstrap", "drawn_scores", "frames", "groups", "step_errors"}
+_USUAL = {"bootstrap", "drawn_scores", "rows", "groups", "step_errors"}
 # What imports one of these is about half of the work, and the other half doesn't need it.
 _ASIDE = {"reduction", "sigma_points"}
 _all_loaded = threading.Event()

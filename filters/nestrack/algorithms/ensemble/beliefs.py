@@ -41,10 +41,6 @@ class EnsembleBelief(Belief):
     """(sensors, findings), after a step that had readings."""
     jumped: bool = False
 
-    @property
-    def arrays(self) -> tuple[Reals, ...]:
-        return (self.now.members,)
-
     def exported(self) -> list[Reals]:
         times, members, moments = zip(*self.past, self.now, strict=True)
         return [np.array(times), np.array(members), np.array(moments), *self.learned]

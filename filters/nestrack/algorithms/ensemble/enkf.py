@@ -30,7 +30,7 @@ from nestrack.algorithms.base import (
 )
 from nestrack.algorithms.ensemble.beliefs import Ensemble, EnsembleBelief, Learned, rebuilt
 from nestrack.algorithms.ensemble.locality import locality_of, taper
-from nestrack.algorithms.ensemble.suitable import obstacle
+from nestrack.algorithms.ensemble.suitable import obstacle, stated
 from nestrack.algorithms.ensemble.tapes import EnsembleTapes
 from nestrack.algorithms.mixtures import GaussianMixture
 from nestrack.errors import SettingsError
@@ -67,6 +67,7 @@ class EnsembleFilter(Filter):
 
     def __init__(self, model: Model, settings: FilterSettings, splits: Sequence[Split]) -> None:
         super().__init__(model, settings, ())
+        model = stated(model)  # This filter learns its own noise levels.
         if reason := obstacle(model):
             raise SettingsError(f"enkf can't take this model, since {reason}; use auto")
         self._members = members = settings.members or _USUAL_MEMBERS

@@ -2,9 +2,15 @@
 
 from nestrack.algorithms.support import discrete_columns
 from nestrack.model import Model
+from nestrack.model.analysis.levels import LevelledModel
 from nestrack.model.analysis.structure import DRAWS
 from nestrack.model.language.distributions import law_of
 from nestrack.model.language.graph import leaves, walk
+
+
+def stated(model: Model) -> Model:
+    """Return a model without the factors by which other filters scale its noise."""
+    return model.stated if isinstance(model, LevelledModel) else model
 
 
 def obstacle(model: Model) -> str:

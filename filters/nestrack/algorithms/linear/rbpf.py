@@ -9,7 +9,7 @@ noise that it shares with them. The weight is the Kalman filter's density of the
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -56,15 +56,9 @@ class KalmanBank(Belief):
     def normalised_log_weights(self) -> Reals:
         return self.log_weights - self.log_total
 
-    @property
-    def arrays(self) -> tuple[Any, ...]:
-        return self.values, self.roots
 
-
-def _bank(belief: Any) -> KalmanBank:
-    if isinstance(belief, KalmanBank):
-        return belief
-    return KalmanBank(belief.loglik, belief.ess, belief.mean, belief.std, *belief.arrays)
+def _bank(belief: Belief) -> KalmanBank:
+    return cast(KalmanBank, belief)
 
 
 class RBPF(Filter):

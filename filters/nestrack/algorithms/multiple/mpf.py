@@ -52,10 +52,6 @@ class MultipleBelief(Belief):
     densities: Reals | None = None
     """After observations, each one's own log predictive density."""
 
-    @property
-    def arrays(self) -> tuple[Any, ...]:
-        return self.cloud, self.log_weights, self.summary
-
 
 class MultipleFilter(Filter):
     defaults: ClassVar[dict[str, Any]] = {

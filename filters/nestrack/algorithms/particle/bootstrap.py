@@ -12,7 +12,7 @@ from nestrack.algorithms.base import MOVE, START, Belief, Split, Step, Widening
 from nestrack.algorithms.particle.cloud import CloudFilter
 from nestrack.algorithms.particle.tempering import temper
 from nestrack.kernels.core.instructions import BLOCK
-from nestrack.kernels.core.threads import spread
+from nestrack.kernels.core.threads import is_threaded, spread
 from nestrack.kernels.particles.bootstrap import (
     BRIEF_WORK,
     KEEP,
@@ -59,6 +59,8 @@ class Bootstrap(CloudFilter):
         arguments = tape, step.scalars, step.key, scheme, old, old_summary, cloud, summary
         if count * len(tape) <= BRIEF_WORK:
             brief_bootstrap_step(*arguments)
+        elif not is_threaded(count):
+            bootstrap_step(*arguments, 0, count)
         elif spread(bootstrap_step, count, count, *arguments, grain=BLOCK) > 1:
             summarise(summary)
         return self.belief(cloud, summary, 1)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, cast
+from typing import ClassVar, cast
 
 import numpy as np
 
@@ -30,10 +30,6 @@ class CloudBelief(Belief):
     """How many consecutive particles form a group."""
     outer_ess: float = 0.0
     """The ESS of the groups' weights, if the step found it along the way."""
-
-    @property
-    def arrays(self) -> tuple[Any, ...]:
-        return self.cloud, self.summary, self.width
 
 
 class CloudFilter(Filter):

@@ -7,7 +7,7 @@ independent: each is a weighted cloud or a Gaussian.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -55,10 +55,6 @@ class BlockBelief(Belief):
             log_weights = np.repeat(np.log(weights / layout.width), layout.width)
         particles = layout.fill_groups(self.factors, self.key)
         return layout.filter.from_particles(particles, log_weights, layout.width)
-
-    @property
-    def arrays(self) -> tuple[Any, ...]:
-        return self.joint().arrays
 
 
 class BlockLayout:
