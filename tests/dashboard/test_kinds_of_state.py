@@ -81,3 +81,23 @@ def test_boxes_start_by_name_and_are_drawn_in_the_image_with_ids_that_never_over
         return boxes.length > 1 && boxes.length < 8
             && boxes.slice(1).every((box, n) => box.left >= boxes[n].right);
     }""")
+
+
+def test_a_sensor_that_turns_noisy_is_seen_adapted_and_in_the_recent_figures(page, server):
+    model = {
+        "params": {"sensor_sd": 1},
+        "initial": {"x": "normal(0, 1)"},
+        "transition": {"x": "normal(x, 0.01)"},
+        "observe": {"y": "normal(x, sensor_sd)"},
+    }
+    noise = np.random.default_rng(1).normal(size=600) * np.repeat([1, 5], [450, 150])
+    session = server.create(model=model)
+    last = send(server, session, [{"values": {"y": y}} for y in noise.tolist()])[-1]
+    visit(page, session)
+    (factors,) = named(traces(page, "Adapted", "data[0].x.at(-1) == 599"), "sensor y")
+    assert (factors["y"][0], factors["y"][-1]) == (1, last["adapted"]["sensors"]["y"])
+    expect(page.locator(".states .shapelayer path").last).to_be_attached()
+    found = server.http.get(f"/v1/sessions/{session}/diagnostics").json()
+    recent = found["sensors"]["y"]["recent"]["nis"]
+    expect(page.locator(".diagnostics td small").nth(3)).to_have_text(f"{recent:.2f}")
+    expect(page.locator(".advice .caution")).to_have_text(found["advice"])
