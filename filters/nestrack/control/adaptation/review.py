@@ -99,6 +99,8 @@ class Review:
         fit, threshold = self._fit(row), self._rescue.threshold(usual)
         row.is_poor = fit < usual.mean - 3 * usual.deviation
         rescues = fit < threshold and self._recovers and not state.settling and state.saved > 0
+        # What a rescue couldn't explain on the last row is left to the rivals, with its budget.
+        rescues = rescues and not self._blocks[bits_of(row.reading.observed), at.WILD_RUN].any()
         rescues = rescues and self._stepper.filter.running(belief).has_cloud
         if rescues and (before := self._rescue.attempt(history, belief, threshold - fit)):
             state.saved -= row.reading.effort * len(history.segments[-1].readings)
