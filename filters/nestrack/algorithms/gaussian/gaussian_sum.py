@@ -78,10 +78,6 @@ class GaussianBelief(Belief):
         return self.weights, self.gaussians
 
     @property
-    def arrays(self) -> tuple[Any, ...]:
-        return self.weights, self.gaussians, self.summary
-
-    @property
     def gaussians_handled(self) -> int:
         """About how many Gaussians its step worked through."""
         return len(self.weights) + 3 * int(self.summary[SPLITS])
