@@ -83,6 +83,32 @@ class Fleet(Engine):
         self.settings, self._working_bytes = self.single.settings, self.single.memory_bytes
         self.oldest_base = self.revision = self.revision + 1
 
+    def take_over(self, old: Fleet, carry: Callable[[Reply], Reply]) -> None:
+        """Take the members of a fleet with another model.
+
+        `carry` gives `single` the state of `old.single`, and restates its latest estimate.
+        """
+        members, theirs = self._members, old._members
+        self.room, self.on_start = old.room, old.on_start
+        self.oldest_base = self.revision = old.revision + 1
+        members.extend(len(theirs))
+        for key, before in theirs.slots.items():
+            self._check_room(_ROOM_FOR_GROWTH)
+            slot = members.add(key)
+            members.counters[slot], members.times[slot] = (
+                theirs.counters[before],
+                theirs.times[before],
+            )
+            members.counters[slot, REVISION] = self.revision
+            self._states.close_record(slot)
+            if latest := old._states.latest(before):
+                old._states.take_on(before)
+                members.set_reply(slot, orjson.dumps(carry(latest)))
+                self._states.put_away(slot, [])
+        if self._idleness and old._idleness:
+            self._idleness.recent += old._idleness.recent
+            self._idleness.settled = old._idleness.settled
+
     def diagnostics(self) -> dict[str, Any]:
         means = self._states.some_means(_MEMBERS_ADVISED if self.model.spec.advice else 0)
         params = self.model.params | self.settings.params
