@@ -9,6 +9,7 @@ A model's large tables follow: the float64 axes and values of each, their length
 CRC-32 (uint32) and the 8 bytes `NTTABLES`. A length of 0 means that another snapshot has them.
 """
 
+import io
 import json
 import math
 import struct
@@ -19,7 +20,7 @@ from functools import reduce
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 
 from nestrack.control.stepping import MOST_ROUNDS, Count
 from nestrack.engines.base import Stored, StoredReply
@@ -35,6 +36,8 @@ _PREFIX = struct.Struct("<8sII")
 _LENGTH = struct.Struct("<Q")
 _TABLES, _TABLES_END = b"NTTABLES", struct.Struct("<QI8s")
 _NO_TABLES = _TABLES_END.pack(0, 0, _TABLES)
+_PLAIN: TypeAdapter[Any] = TypeAdapter(Any)
+_AT_ONCE = 128
 _DAMAGED = "the snapshot is damaged or cut short: its checksum doesn't match"
 
 
@@ -80,9 +83,13 @@ def write(header: Header, stored: Stored, tables: Mapping[str, TableSpec], whole
     header.settings = header.settings.model_copy(update={"model": outline})
     header.engine, exported = stored
     header.shapes = [[list(array.shape) for array in arrays] for arrays in exported]
-    text = json.dumps(
-        header.model_dump(), separators=(",", ":"), default=np.ndarray.tolist
-    ).encode()
+    large_parts = {"sources", "tracker", "engine", "shapes"}
+    fields = header.model_dump(exclude=large_parts)
+    pieces = (
+        f'"{name}":{_as_json(value) if name in large_parts else _dumps(fields[name])}'
+        for name, value in header
+    )
+    text = f"{{{','.join(pieces)}}}".encode()
     arrays = (np.ascontiguousarray(x, "<f8").reshape(-1).data for part in exported for x in part)
     body: list[Any] = [_LENGTH.pack(len(text)), text, *arrays]
     checksum = reduce(lambda so_far, piece: zlib.crc32(piece, so_far), body, 0)
@@ -91,7 +98,36 @@ def write(header: Header, stored: Stored, tables: Mapping[str, TableSpec], whole
         kept = (x for table in tables.values() if whole for x in (*table.axes, table.values))
         numbers = b"".join(array.astype("<f8", copy=False).data for array in kept)
         parts += [numbers, _TABLES_END.pack(len(numbers), zlib.crc32(numbers), _TABLES)]
-    return b"".join(parts)
+    return _joined(parts)
+
+
+def _as_json(value: Any, depth: int = 0) -> str:
+    """Encode a few members at a time: in one call, a fleet would keep other threads waiting."""
+    if type(value) not in (dict, list) or (len(value) <= _AT_ONCE and depth > 3):
+        return _dumps(value)
+    kind, items = type(value), list(value.items() if type(value) is dict else value)
+    if len(items) > _AT_ONCE // 8:
+        starts = range(0, len(items), _AT_ONCE)
+        pieces = [_dumps(kind(items[at : at + _AT_ONCE]))[1:-1] for at in starts]
+    elif kind is dict:
+        pieces = [f"{json.dumps(str(name))}:{_as_json(x, depth + 1)}" for name, x in items]
+    else:
+        pieces = [_as_json(x, depth + 1) for x in items]
+    return ("{%s}" if kind is dict else "[%s]") % ",".join(pieces)
+
+
+def _dumps(value: Any) -> str:
+    return json.dumps(_PLAIN.dump_python(value), separators=(",", ":"), default=np.ndarray.tolist)
+
+
+def _joined(parts: list[Any]) -> bytes:
+    """Copy a megabyte at a time, for the same reason."""
+    joined = io.BytesIO()
+    for part in parts:
+        data = memoryview(part).cast("B") if len(part) else b""
+        for at in range(0, len(data), 2**20):
+            joined.write(data[at : at + 2**20])
+    return joined.getvalue()
 
 
 def lacks_tables(data: bytes) -> bool:
