@@ -1,6 +1,6 @@
 """Rows in, replies out, exactly once: the part of a session that may run in a worker thread."""
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from functools import partial
 from time import perf_counter
@@ -95,7 +95,7 @@ class Ledger:
         count, resumed = 0, bool(queue[0].replies)
         while queue and type(frame := queue[0]) is Frame and now - start < SLICE:
             if len(frame.replies) < len(frame.rows):
-                events, taken = self.tracker.event_count, self._answer_calm(frame)
+                events, taken = self.tracker.event_count, self._answer_run(frame)
                 if not (taken or self._answer(frame, frame.rows[len(frame.replies)])):
                     break
                 frame.has_events |= self.tracker.event_count > events
@@ -129,8 +129,8 @@ class Ledger:
         self._refused = {id: x for id, x in held if orjson.loads(x[0]).get("key") != key}
         return self.tracker.erase(key)
 
-    def _answer_calm(self, frame: Frame) -> int:
-        """Add the replies to a run of new rows that need no controller; return how many."""
+    def _answer_run(self, frame: Frame) -> int:
+        """Add the replies to a run of new rows that one kernel call takes; return how many."""
         most = int(SLICE / (self.row_seconds or SLICE)) + 2
         run = self.tracker.update_calm(frame.rows, len(frame.replies), most)
         if run is None:
@@ -149,7 +149,8 @@ class Ledger:
         if self._refused:
             for source, seq in zip(columns.sources, columns.seqs, strict=True):
                 self._keep_refusals(frame, source, seq)
-        frame.statuses["ok"] = frame.statuses.get("ok", 0) + len(run)
+        for status, count in Counter(run.statuses()).items():
+            frame.statuses[status] = frame.statuses.get(status, 0) + count
         return len(run)
 
     def _answer(self, frame: Frame, data: Any) -> bool:
@@ -228,7 +229,7 @@ def _error(data: Any, error: RowError) -> bytes:
 
 
 def replay(tracker: Tracker, records: list[Record]) -> Iterator[None]:
-    """Apply stored records to a tracker, yielding after each row or calm run of them."""
+    """Apply stored records to a tracker, yielding after each row or run of them."""
     for record in records:
         if record.reset:
             tracker.reset()

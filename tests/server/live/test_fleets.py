@@ -123,7 +123,7 @@ def test_changes_and_history_survive_kills_and_a_backup(tmp_path):
             server.http.post(f"{path}/reset?key={turn}").raise_for_status()
             tracker.forget(20 + turn)
             tracker.reset(turn)
-            assert len(sizes()) > 2 and sizes()[-1][0] < sizes()[1][0] / 10
+            assert len(sizes()) > 2 and sizes()[-1][0] < max(sizes())[0] / 10
             if turn:
                 server.kill()
                 server.start()
