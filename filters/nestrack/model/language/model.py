@@ -205,6 +205,17 @@ class Model:
         return [x for x, sd in normal.items() if not sd.varying and number_of(sd, values) == 0]
 
     @cached_property
+    def self_weighted(self) -> frozenset[str]:
+        """The constraints, and the sensors whose sd the model works out in `internal` states.
+
+        Such an sd is a weight, which allows for errors that last. Their misses show no fault.
+        """
+        internal = {self.graph.state(name) for name in self.spec.internal}
+        laws = self.marginals.items() if internal else ()
+        own = (name for name, law in laws if not internal.isdisjoint(walk([law.scale()])))
+        return frozenset([*own, *self.constraints])
+
+    @cached_property
     def predictable(self) -> tuple[str, ...]:
         """The observations that can be forecast or simulated.
 
