@@ -70,8 +70,8 @@ class Verdict(NamedTuple):
     """The bits of the observations that were taken to be wild."""
     process: float
     """The factor in force on the stated sd of the process noise."""
-    sensors: dict[str, float]
-    """The same for each sensor whose factor is far from 1."""
+    sensors: Reals
+    """The same for each sensor."""
 
 
 class Lagged(NamedTuple):

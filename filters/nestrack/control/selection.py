@@ -75,7 +75,7 @@ class Selection:
             return self._hand_over(
                 self._stepper.advance(before, replace(reading, sampled=True)), reading, step
             )
-        if after.belief is None or void(after):
+        if after.belief is None or after.belief.is_impossible:
             self.state.on_trial = None
         elif step.sampled:
             self._try_the_sum(reading, step, after.belief)
@@ -119,8 +119,8 @@ class Selection:
 
     def _try_the_sum(self, reading: Reading, step: Step, after: Belief) -> None:
         state, record, gaussian = self.state, self._record, self._filter.gaussian
-        record[WEIGHED] += bool(step.observed)
-        if not state.on_trial and record[WEIGHED] < record[NEXT_TRIAL]:
+        weighed = record[WEIGHED] = record.item(WEIGHED) + bool(step.observed)
+        if not state.on_trial and weighed < record.item(NEXT_TRIAL):
             return
         if self._has_count_below(_LARGE_COUNT, after, step):
             state.on_trial = None

@@ -79,6 +79,7 @@ class SteppedRows:
         self.segments_kept = 3 if self.learning else 2 if rewinds else 0
         self.history = History()
         self._columns, self._sensors = len(layout.model.columns), len(layout.model.observations)
+        self._no_moments = np.full(2 * (self._columns + self._sensors), math.nan)
         self._numbers = layout.numbers(stepper.scalars)
         self._tuned: dict[str, float] = {}
         self._apply_tuning()
@@ -121,11 +122,13 @@ class SteppedRows:
     def tuned(self) -> dict[str, float]:
         """Return the values that SPSA has in force, by the names that replies give them."""
         guided = self.guidance is not None and self.guidance.state.on and self.is_sampling
-        return {_SHOWN.get(x, x): v for x, v in self._tuned.items() if guided or x not in _SHOWN}
+        return (self._shown_guided if guided else self._shown).copy()
 
     def _apply_tuning(self) -> None:
         for tuner in (self.learning, self.guidance):
             self._tuned |= tuner.spsa.values() if tuner else {}
+        self._shown = {x: value for x, value in self._tuned.items() if x not in _SHOWN}
+        self._shown_guided = {_SHOWN.get(x, x): value for x, value in self._tuned.items()}
         self._stepper.scalars = self._stepper.varied(self._tuned)
         self._review.surprise.forget()
 
@@ -141,7 +144,7 @@ class SteppedRows:
         line, step = stepper.row_of(reading), stepper.step_for(before, reading)
         needs = closing.start_one(layout.plan, record, step.scalars, line, estimate)
         reading.observed &= step.observed
-        moments = np.full(2 * (self._columns + self._sensors), math.nan)
+        moments = self._no_moments.copy()
         scores = moments[2 * self._columns :]
         if needs & closing.HAS_REPEAT and self._gates:
             step = self._without_stale(before, reading, step, estimate[layout.faults])
@@ -153,13 +156,13 @@ class SteppedRows:
         first = stepper.complete(before, reading, step)
         if self.selection:
             first = self.selection.review(before, reading, step, first)
-        row, drawn = Attempt(before, reading, step, first), False
-        if void(first) and void(stepper.advance(before, unobserved(reading))):
+        row, drawn, failed = Attempt(before, reading, step, first), False, void(first)
+        if failed and void(stepper.advance(before, unobserved(reading))):
             # Nothing survived the move. Staying put lets a later row mend the cause.
             row.after, row.status = replace(first, belief=before.belief), at.LOST
             reading.wild, reading.observed = reading.observed, 0
         elif reading.observed:
-            if reviews := self._reviews or void(first):
+            if reviews := self._reviews or failed:
                 self._review.screen(self.history, row)
             drawn = self._score(row, scores, bool(needs) or row.is_poor)
             if reviews and not self._decide(row, scores):
@@ -168,7 +171,7 @@ class SteppedRows:
 
         if sampling or self.learning:
             # A row that needed a rescue still tells how the split and the proposal did.
-            telling = row.status != at.LOST and not (reading.wild or step.rounds or void(first))
+            telling = row.status != at.LOST and not (reading.wild or step.rounds or failed)
             self._learn(before, reading, step, first.belief if telling else None, sampling)
         return row
 
@@ -204,9 +207,10 @@ class SteppedRows:
         """Settle a row, unless the rivals' kernel takes it."""
         layout, record, alarming = self._layout, self._record, scores[: self._sensors]
         age = closing.alarm_in_one(layout.plan, self._numbers, record, alarming)
-        is_sound = not (void(row.after) or self.is_sampling or self.is_settling)
-        if (age >= 0 or row.misses) and is_sound and self._wake(row.reading, max(age, 0)):
-            return False
+        if age >= 0 or row.misses:
+            is_sound = not (void(row.after) or self.is_sampling or self.is_settling)
+            if is_sound and self._wake(row.reading, max(age, 0)):
+                return False
         if self._review.decide(self.history, row, age):
             layout.blocks(record)[:, at.CUSUMS : at.ONSETS], record[at.PAST_ROWS] = 0, 0
             alarming[:] = math.nan
@@ -219,8 +223,7 @@ class SteppedRows:
         assert belief is not None
         if verdict := self._stepper.filter.verdict(belief):
             row.status, reading.wild = _STATUSES[verdict.status], verdict.set_aside
-            sensors = (verdict.sensors.get(name, 1.0) for name in layout.model.observations)
-            estimate[layout.found_levels] = verdict.process, *sensors
+            estimate[layout.found_levels] = np.append(verdict.process, verdict.sensors)
         else:
             estimate[layout.found_levels] = reading.levels or 1.0
         if reading.wild:

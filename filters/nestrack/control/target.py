@@ -75,9 +75,9 @@ class Target:
         self._is_stepped = not takes
         """Whether `stepped` holds anything that a fresh one doesn't."""
         self._now: FilterState | None = stepper.unstarted
-        self.lag = (
-            None if settings.lag is None else Lag(stepper, settings.lag, bool(layout.bank_width))
-        )
+        self.lag = None
+        if settings.lag is not None and not stepper.filter.keep_past(settings.lag):
+            self.lag = Lag(stepper, settings.lag, bool(layout.bank_width))
         self.trail, self._followers = trail, Followers(layout, self.lag, trail)
         self._taken = self.record[:0]
 

@@ -175,6 +175,12 @@ class Estimates:
             whole |= self.readout.describe(target.now, index, move)
         if target.lag:
             whole |= target.lag.estimate(target.now)
+        elif self._settings.lag is not None and belief and (lagged := self._filter.lagged(belief)):
+            mean, std = (
+                dict(zip(self._states, x, strict=False)) for x in (lagged.mean, lagged.std)
+            )
+            whole["lagged"] = {"t": lagged.t, "mean": mean, "std": std}
+            whole |= {"note": lagged.note} if lagged.note else {}
         return whole
 
     def beliefs(self, estimates: Reals, key: int) -> Beliefs:

@@ -56,7 +56,6 @@ _SAMPLING_ERROR, _MOST_WIDENING = 0.8, math.log(1e12)
 _TAPER_MEMORY, _FEW_PAIRS = 50.0, 20.0
 # The mean squared standardised miss from which the estimate is not to be trusted.
 _LOST = 4.0
-_REPORTED = 1.5
 # Each row within the lag costs about as much as the newest.
 _MOST_PAST, _MOST_PAST_BYTES = 100, 12 * 2**20
 
@@ -261,9 +260,7 @@ class EnsembleFilter(Filter):
             set_aside = int.from_bytes(wild.tobytes(), "little")
         status = "recovered" if own.jumped else "outlier" if set_aside else "ok"
         status = "lost" if own.learned.whole[kept.MEAN_MISFIT] > _LOST else status
-        factors, names = np.sqrt(own.learned.sensors[:, kept.IN_FORCE]), self.model.observations
-        far = np.flatnonzero((factors > _REPORTED) | (factors < 1 / _REPORTED))
-        sensors = {names[at]: x for at, x in zip(far.tolist(), factors[far].tolist(), strict=True)}
+        sensors = np.sqrt(own.learned.sensors[:, kept.IN_FORCE])
         return Verdict(status, set_aside, own.learned.process.item(), sensors)
 
     def densities(self, belief: Belief) -> Reals | None:
