@@ -7,7 +7,7 @@ describes or orders rows.
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -241,6 +241,16 @@ class Target:
             self._banks[0, first : first + layout.flat.stop - layout.flat.start] = record[
                 layout.flat
             ]
+
+    def start_from(self, belief: Belief, held: Mapping[str, float], other: "Target") -> None:
+        """Become a target with this belief and these inputs, at the time of another model's."""
+        self.become(TargetState(self.layout.blank))
+        record, inputs = self.record, self.stepper.unstarted.inputs
+        for place in (at.INDEX, at.PACE, at.CLOCK):
+            record[place] = other.record[place]
+        carried = record[self.layout.carried]
+        carried[: len(inputs)] = [held.get(name, math.nan) for name in inputs]
+        self._put(FilterState(belief, self.clock, carried.copy(), inputs))
 
     def take_again(self, readings: Sequence[Reading]) -> Outcome | None:
         """Take readings whose replies aren't wanted, and return the outcome of the last."""
