@@ -63,6 +63,11 @@ class Outcome:
 
 class Target:
     def __init__(self, stepper: Stepper, settings: Settings, trail: Recorder | None = None) -> None:
+        model = stepper.model
+        if model.self_weighted and len(model.self_weighted) == len(model.observations):
+            # No miss can show that such a model has stopped holding.
+            off = {"gate": 0.0, "recovery": False, "adapt": False}
+            settings = settings.model_copy(update=off)
         stepper.switches = settings.gate or 0.0, bool(settings.adapt), bool(settings.recovery)
         self.stepper, self.layout = stepper, Layout(stepper, settings)
         layout, self._describes = self.layout, settings.innovations
