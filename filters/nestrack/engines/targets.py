@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
+from zlib import crc32
 
 import numpy as np
 
@@ -124,13 +124,13 @@ class SeveralTargets(Engine):
         """Return a scan's time and digest. Two sensors may both see nothing, so that has none."""
         if not reading.detections:
             return None
-        digest = hashlib.blake2s(ascii([source, *sorted(reading.values.items())]).encode())
+        rest = ascii([source, *sorted(reading.values.items())]) if source or reading.values else ""
+        digest = crc32(rest.encode())
         for scan in self._stepper.sort(reading.detections).scans:
-            for group in scan:
-                digest.update(ascii(group.names).encode())
-                for numbers in (group.readings, group.attributes, group.codes):
-                    digest.update(numbers.tobytes())
-        return reading.t, int.from_bytes(digest.digest()[:6])
+            for names, readings, _, attributes, codes in scan:
+                digest = crc32(" ".join(names).encode(), digest)
+                digest = crc32(codes.data, crc32(attributes.data, crc32(readings.data, digest)))
+        return reading.t, digest
 
     def _remember(self, scan: tuple[float, int] | None, now: float, withdrew: bool) -> None:
         scans, oldest = self._scans, now - self.settings.late

@@ -28,11 +28,11 @@ from nestrack.kernels.gaussian.gaussian_sum import SUMMARY_SIZE, refine
 from nestrack.kernels.gaussian.programs import BRANCHES, CURVED
 from nestrack.kernels.gaussian.reduction import MODE
 from nestrack.kernels.rows.opening import next_pace
-from nestrack.kernels.targets.absorbing import CLUTTER, CODE, LOG_ODDS, MARKS, POSITION, absorb
-from nestrack.kernels.targets.advancing import advance
+from nestrack.kernels.targets.absorbing import CLUTTER, LOG_ODDS, MARKS, absorb
+from nestrack.kernels.targets.advancing import Lives, Motion, advance
 from nestrack.kernels.targets.detectability import chances_of, miss_tracks
-from nestrack.kernels.targets.linear_maps import NO_NOISE, Noise, evaluate_lines
-from nestrack.kernels.targets.pairing import Hypotheses, pair
+from nestrack.kernels.targets.linear_maps import NO_NOISE, Noise
+from nestrack.kernels.targets.pairing import Hypotheses
 from nestrack.kernels.targets.scan_sensors import Sensors
 from nestrack.kernels.targets.shifting import shift_tracks
 from nestrack.kernels.targets.tracks import (
@@ -42,6 +42,7 @@ from nestrack.kernels.targets.tracks import (
     Tracks,
     summarise_tracks,
 )
+from nestrack.kernels.targets.whole_scan import mark_and_pair, take_scan
 from nestrack.model import ModelLimits
 from nestrack.model.language.distributions import Normal
 from nestrack.model.language.graph import leaves
@@ -134,24 +135,25 @@ class PoissonMultiBernoulli(Filter):
     def step(self, belief: Belief | None, step: Step) -> Belief:
         """Take a whole row: its sub-steps too, since targets are born and die once for all."""
         assert isinstance(step, ScanStep) and isinstance(belief, TracksBelief | None)
-        tracks, note = self.predict(belief, step)
-        loglik = 0.0 if belief or len(self._born(step.scalars)[0]) else -math.inf
-        pace, waited = (
-            (belief.pace, belief.waited + step.scalars.item(ELAPSED)) if belief else (0, 0)
-        )
+        scalars, scans = step.scalars, step.scans
+        tracks, motion, note = self._motion_after(belief, step)
+        loglik = 0.0 if belief or len(self._born(scalars)[0]) else -math.inf
+        pace, waited = (belief.pace, belief.waited + scalars.item(ELAPSED)) if belief else (0, 0)
         shift = np.zeros((2, self._size)) if len(self.surroundings.shifted) else None
-        if shift is not None and belief and belief.shift is not None and not step.scans:
+        if shift is not None and belief and belief.shift is not None and not scans:
             shift[1] = belief.shift[1]
-        for scan in step.scans:
-            if shift is not None and scan:
-                tracks = self._shifted(tracks, scan, step.scalars, shift)
-            tracks, evidence, remark = self._update(tracks, scan, step)
-            loglik, note, pace, waited = (
-                loglik + evidence,
-                note or remark,
-                next_pace(pace, waited),
-                0,
-            )
+        if len(scans) == 1 and len(scans[0]) == 1 and self._is_plain(scans[0][0]):
+            tracks, evidence, remark = self._take_whole(tracks, motion, scans[0][0], step, shift)
+            loglik, note = loglik + evidence, note or remark
+        else:
+            tracks = advance(tracks, motion, self.kinds, self._most)
+            for scan in scans:
+                if shift is not None and scan:
+                    tracks = self._shifted(tracks, scan, scalars, shift)
+                tracks, evidence, remark = self._update(tracks, scan, step)
+                loglik, note = loglik + evidence, note or remark
+        if scans:
+            pace, waited = next_pace(pace, waited), 0
         if len(tracks[0]) > 1 + self._most_tracks:
             tracks = _strongest(tracks, self._most_tracks)
             note = f"there were over {self._most_tracks:,} tracks (`targets.max_tracks`)"
@@ -160,30 +162,31 @@ class PoissonMultiBernoulli(Filter):
             loglik, 1.0, [], [], tracks, min(pace, 1e100), min(waited, 1e100), shift, note=note
         )
 
-    def lives(self, belief: TracksBelief, elapsed: float) -> tuple[float, float, float, float]:
+    def lives(self, belief: TracksBelief, elapsed: float) -> Lives:
         """Return what `advance` needs to know of so much time after a belief."""
         # Until the scans' pace is known, the time since the last is taken for it.
         scans = elapsed / (belief.pace or belief.waited + elapsed or 1.0)
         return *self._targets.over(elapsed, scans), *sight_over(self._targets.hidden, elapsed)
 
-    def predict(self, belief: TracksBelief | None, step: Step) -> tuple[Tracks, str]:
-        """Return the tracks just before a row's scans, and any note."""
+    def _motion_after(self, belief: TracksBelief | None, step: Step) -> tuple[Tracks, Motion, str]:
+        """Return the tracks that a row starts from, what happens to them first, and any note."""
         tracks, moves, note = self._nothing, NO_MATRIX, ""
         lives = 0.0, self._targets.at_start, 1.0, 0.0
         if belief is not None:
             lives = self.lives(belief, step.scalars.item(ELAPSED))
             if lives[0] > FAINTEST:
                 tracks = belief.tracks
-                moves, note = self.moves(belief, step)
-        return self.advance(tracks, moves, lives, step.scalars), note
+                moves, note = self._moves(belief, step)
+        return tracks, self._motion(moves, lives, step.scalars), note
 
-    def advance(
-        self, tracks: Tracks, moves: Reals, lives: tuple[float, float, float, float], scalars: Reals
-    ) -> Tracks:
-        return advance(
-            tracks, self._programs.move, self._noise, moves, lives, *self._born(scalars),
-            self.kinds, self._most, self._most_undetected, self._fineness,
-        )  # fmt: skip
+    def _motion(self, moves: Reals, lives: Lives, scalars: Reals) -> Motion:
+        limits = self._most_undetected, self._fineness
+        return self._programs.move, self._noise, moves, lives, *self._born(scalars), *limits
+
+    def move(self, tracks: Tracks, belief: TracksBelief, step: Step) -> Tracks:
+        """Move any tracks as a step does those of a belief, with no births or deaths."""
+        motion = self._motion(self._moves(belief, step)[0], (1.0, 0.0, 1.0, 0.0), step.scalars)
+        return advance(tracks, motion, self.kinds, self._most)
 
     def _born(self, scalars: Reals) -> tuple[Reals, Reals]:
         """Return the weights and Gaussians of a new target."""
@@ -195,7 +198,7 @@ class PoissonMultiBernoulli(Filter):
             )  # fmt: skip
         return self._prior[1]
 
-    def moves(self, belief: TracksBelief, step: Step) -> tuple[Reals, str]:
+    def _moves(self, belief: TracksBelief, step: Step) -> tuple[Reals, str]:
         """Return the scalars of each sub-step, and a note if there are too few."""
         scalars = step.scalars
         if step.motion != MOVE:
@@ -223,6 +226,25 @@ class PoissonMultiBernoulli(Filter):
         rows = rows if len(rows) else np.zeros((1, 2 * self._size))
         return rows[:, : self._size], rows[:, self._size :]
 
+    def _is_plain(self, group: Group) -> bool:
+        """Tell whether `take_scan` does all that these detections need."""
+        world = self.surroundings
+        if self._own_values or len(world.columns) or self.model.spec.bounds:
+            return False
+        return not (len(world.shifted) and _is_curved(self._sensors_of(group.names)))
+
+    def _take_whole(
+        self, tracks: Tracks, motion: Motion, group: Group, step: ScanStep, shift: Reals | None
+    ) -> tuple[Tracks, float, str]:
+        world, sensors = self.surroundings, self._sensors_of(group.names)
+        chance, rate = world.levels(step.scalars)
+        tracks, loglik, strays = take_scan(
+            tracks, motion, self.kinds, self._most, sensors, step.scalars, group[1:],
+            world.odds_tape, even_normals(len(sensors[1]) or 1, _POINTS), world.shifted,
+            NO_MATRIX if shift is None else shift, chance, float(step.index * MOST_DETECTIONS),
+        )  # fmt: skip
+        return tracks, loglik - rate, _NO_CLUTTER if strays and rate else ""
+
     def _shifted(self, tracks: Tracks, scan: Scan, scalars: Reals, shift: Reals) -> Tracks:
         group, world = max(scan, key=_count) if scan[1:] else scan[0], self.surroundings
         if self._own_values:
@@ -231,7 +253,7 @@ class PoissonMultiBernoulli(Filter):
             scalars[places] = np.median(values, axis=0)
         chance = 0.9 if len(world.columns) else world.levels(scalars)[0]
         sensors = self._sensors_of(group.names)
-        is_curved = sensors[0][CURVED] < sensors[0][CURVED + 1]
+        is_curved = _is_curved(sensors)
         for _ in range(_MOST_LINEARISATIONS if is_curved else 1):
             before = shift[0].copy() if is_curved else None
             tracks = shift_tracks(
@@ -295,15 +317,11 @@ class PoissonMultiBernoulli(Filter):
             yield Group(names, readings[own], positions[own], attributes[own], own_codes), given
 
     def _pair(self, tracks: Tracks, group: Group, scalars: Reals) -> tuple[Hypotheses, Reals]:
-        sensors, marks = self._sensors_of(group.names), np.zeros((MARKS, len(group.readings)))
-        marks[POSITION] = group.positions
-        if len(group.codes):
-            marks[CODE] = group.codes
-        if (tape := self.surroundings.odds_tape) is not None:
-            evaluate_lines(tape, scalars, group.attributes, marks[LOG_ODDS : LOG_ODDS + 1])
-        normals, clutter = even_normals(len(sensors[1]) or 1, _POINTS), marks[CLUTTER : CLUTTER + 1]
-        kinds, most = self.kinds, self._most
-        hypotheses = pair(tracks, sensors, scalars, kinds, most, group.readings, normals, clutter)
+        sensors, odds = self._sensors_of(group.names), self.surroundings.odds_tape
+        normals = even_normals(len(sensors[1]) or 1, _POINTS)
+        hypotheses, marks = mark_and_pair(
+            tracks, sensors, scalars, self.kinds, self._most, group[1:], odds, normals
+        )
         if self.model.spec.bounds:  # A detection outside them is set aside.
             places = [self.model.observations.index(name) for name in group.names]
             low, high = self.model.bounds.readings(self.layout.params(scalars))[places].T
@@ -367,6 +385,10 @@ class PoissonMultiBernoulli(Filter):
     def rebuild(self, arrays: list[Reals]) -> TracksBelief:
         limits = self._most_tracks, self._most, self._most_undetected
         return from_arrays(arrays, self._size, len(self.surroundings.shifted) > 0, *limits)
+
+
+def _is_curved(sensors: Sensors) -> bool:
+    return sensors[0].item(CURVED) < sensors[0].item(CURVED + 1)
 
 
 def _count(group: Group) -> int:

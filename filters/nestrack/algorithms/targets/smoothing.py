@@ -25,7 +25,6 @@ from nestrack.model.tapes.scalars import ELAPSED
 _NUDGE = 0.5
 # A track with so few detections is false, if under this share of the targets would end so soon.
 _FEW_DETECTIONS, _RARE_ENDING = 3, 0.05
-_UNCHANGED = 1.0, 0.0, 1.0, 0.0
 
 
 class Smoothed(NamedTuple):
@@ -142,10 +141,7 @@ class TrackSmoothing:
         table, starts, weights, gaussians = _picked(belief.tracks, numbers.repeat(len(signs)))
         gaussians[:, 0] += offsets.repeat(np.diff(starts[1:]), axis=0)
         table[:, EXISTENCE], table[:, LABEL] = 1.0, np.arange(-1, len(offsets))
-        moves = self._filter.moves(belief, step)[0]
-        moved = self._filter.advance(
-            (table, starts, weights, gaussians), moves, _UNCHANGED, step.scalars
-        )
+        moved = self._filter.move((table, starts, weights, gaussians), belief, step)
         left = moved[0][1:, LABEL].astype(np.int64)  # One that the equations can't move is gone.
         means, after = np.full(offsets.shape, np.nan), np.zeros((count, size, size))
         means[left] = self._moments(moved, covariances=False)[0]

@@ -52,17 +52,17 @@ class Surroundings:
         self._constant = self.chance.op == self.rate.op == "const"
         self.odds = twin.outputs[_ODDS]
         self.odds_tape = self._odds_tape()
-        """Of the log odds, whose rows are the attributes; None if they are always even."""
+        """Of the log odds, whose rows are the attributes; empty if they are always even."""
         self.shifted = self._shifted(settings.shift or [])
         """The columns that shift."""
 
-    def _odds_tape(self) -> Ints | None:
+    def _odds_tape(self) -> Ints:
         if read_by([self.odds]):
             raise SettingsError("targets.odds: reads a detection's `attributes`, and no state")
         if self.odds.op == "const" and not self.odds.value > 0:
             raise SettingsError("targets.odds: must be above 0")
         if self.odds.equals(1):
-            return None
+            return np.empty(0, np.int64)
         graph, odds = self.odds.graph, self.odds
         odds = call("where", call("eq", odds, odds), odds, 1)  # NaN tells nothing.
         log = call("log", call("min", call("max", odds, 1 / _MOST_ODDS), _MOST_ODDS))

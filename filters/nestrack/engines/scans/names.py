@@ -5,13 +5,14 @@ The filter labels a track by its first detection. It gets an id when it is first
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import repeat
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 from nestrack.kernels.core.arrays import Reals
-from nestrack.kernels.targets.tracks import CLASS, DETECTION, FIELDS, LABEL
+from nestrack.kernels.targets.tracks import CLASS, FIELDS, LABEL
 from nestrack.model import Model
 
 # What a late scan may shift a track by, squared and in sds per column, for it to keep its id.
@@ -44,15 +45,14 @@ class TrackNames:
         ids, states, size = self.ids, self._model.states, len(self._model.columns)
         if self._model.spec.bounds:
             self._model.bounds.confine(rows[:, FIELDS + 1 : FIELDS + 1 + size], self.params)
-        moments = rows[:, FIELDS + 1 :].reshape(-1, size)  # Each track's mean, and then its std.
+        columns = rows.T.tolist()
         # Filling copies takes half the time of `dict(zip(...))`, which shows with many tracks.
         blank: dict[str, Any] = dict.fromkeys(states)
-        named = [blank.copy() for _ in range(len(moments))]
-        for state, column in zip(states, moments.T.tolist()):  # noqa: B905
-            for numbers, number in zip(named, column):  # noqa: B905
-                numbers[state] = number
-        existences, labels, places = rows[:, : DETECTION + 1].T.tolist()
-        pairs = iter(named)
+        means, stds = (list(map(dict.copy, repeat(blank, len(rows)))) for _ in range(2))
+        for at, state in enumerate(states, FIELDS + 1):
+            for mean, std, a, b in zip(means, stds, columns[at], columns[at + size]):  # noqa: B905
+                mean[state] = a
+                std[state] = b
         tracks = [
             {
                 "id": ids[label],
@@ -61,9 +61,9 @@ class TrackNames:
                 "std": std,
                 "detection": int(place) if place >= 0 else None,
             }
-            for existence, label, place, mean, std in zip(existences, labels, places, pairs, pairs)  # noqa: B905
+            for existence, label, place, mean, std in zip(*columns[:3], means, stds)  # noqa: B905
         ]
-        for track, code in zip(tracks, rows[:, CLASS].tolist() if self.classes else ()):  # noqa: B905
+        for track, code in zip(tracks, columns[CLASS] if self.classes else ()):  # noqa: B905
             if code in self.classes:
                 track["class"] = self.classes[code]
         for track, extra in zip(tracks, extras):  # noqa: B905

@@ -35,6 +35,14 @@ from nestrack.kernels.targets.tracks import (
     room_for,
 )
 
+Lives = tuple[float, float, float, float]
+"""The chance of surviving, the expected births, and the chances of being in sight afterwards if in
+sight before and if hidden before."""
+Motion = tuple[Ints, Noise, Reals, Lives, Reals, Reals, int, float]
+"""The program of a move and its `Noise`, a row of scalars for each move to take, the `Lives`, the
+weights and Gaussians of a new target, and the undetected's limit of Gaussians and fineness."""
+MOTION = plain(INTS, NOISE, MATRIX, plain(*[REAL] * 4), VECTOR, STACK, INT, REAL)
+
 
 @kernel(TRACKS, INTS, NOISE, VECTOR)
 def _move_affinely(tracks: Tracks, program: Ints, noise: Noise, scalars: Reals) -> Tracks:
@@ -92,17 +100,9 @@ def _move(
 _linked_affinely, _linked_move = linked(_move_affinely, TRACKS), linked(_move, TRACKS)
 
 
-@kernel(TRACKS, INTS, NOISE, MATRIX, plain(*[REAL] * 4), VECTOR, STACK, INTS, INT, INT, REAL)
-def advance(
-    tracks: Tracks, program: Ints, noise: Noise, moves: Reals,
-    lives: tuple[float, float, float, float], born_weights: Reals, born: Reals, kinds: Ints,
-    most: int, most_undetected: int, fineness: float,
-) -> Tracks:  # fmt: skip
-    """Take a move for each row of scalars in `moves`.
-
-    `lives` are the chance of surviving, the expected births, and the chances of being in sight
-    afterwards if in sight before and if hidden before.
-    """
+@kernel(TRACKS, MOTION, INTS, INT)
+def advance(tracks: Tracks, motion: Motion, kinds: Ints, most: int) -> Tracks:
+    program, noise, moves, lives, born_weights, born, most_undetected, fineness = motion
     survival, births, stays, returns = lives
     for number in range(len(moves)):
         if len(noise[0]) or is_affine(program, kinds):

@@ -114,17 +114,18 @@ def _weigh(
     return len(weights)
 
 
-@kernel(SENSORS, EXPECTATION, MATRIX, MATRIX, MATRIX, INTS, VECTOR, STACK)
+@kernel(SENSORS, EXPECTATION, MATRIX, MATRIX, MATRIX, INTS, REAL, HYPOTHESES, INT)
 def _weigh_rescaled(
     sensors: Sensors, e: Expectation, form: Reals, prior: Reals, readings: Reals, found: Ints,
-    logs: Reals, posteriors: Reals,
-) -> None:  # fmt: skip
-    """Weigh a wide Gaussian again, with the noise that holds about each detection's posterior.
+    log_weight: float, out: Hypotheses, first: int,
+) -> tuple[int, int]:  # fmt: skip
+    """Weigh the newest hypotheses again, each with the noise that holds about its own posterior.
 
-    `posteriors` come with a first guess at their means. `logs` get the log densities; NaN where the
-    noise doesn't settle, or is uneven over the posterior too.
+    Those whose noise doesn't settle, or is uneven over the posterior too, are taken out, and their
+    detections left in `found`. Returns the counts of the hypotheses and of those.
     """
-    names, noise, posteriors = len(e.means), sensors[8], posteriors[: len(found)]
+    names, noise = len(e.means), sensors[8]
+    logs, posteriors = out[2][first:], out[3][first : first + len(found)]
     for at in range(len(found)):
         logs[at] = math.nan
         for row in range(1, posteriors.shape[1]):
@@ -147,14 +148,22 @@ def _weigh_rescaled(
             for name in range(names):
                 settled &= abs(there[name, name, at] / used[name, name, at] - 1) < EVEN / 2
             if settled:
-                logs[at], left = tried[at], left - 1
+                logs[at], left = log_weight + tried[at], left - 1
         used = there
         if not left:
-            break
+            return first + len(found), 0
+    kept = left = 0
+    for at in range(len(found)):
+        if math.isnan(logs[at]):
+            found[left], left = found[at], left + 1
+        else:
+            copy_gaussian(posteriors[at], posteriors[kept])
+            out[1][first + kept], logs[kept], kept = found[at], logs[at], kept + 1
+    return first + kept, left
 
 
 _linked_enlarge, _linked_weigh = linked(_enlarge, HYPOTHESES), linked(_weigh, INT)
-_linked_rescaled = linked(_weigh_rescaled)
+_linked_rescaled = linked(_weigh_rescaled, plain(INT, INT))
 
 
 @piece
@@ -198,6 +207,21 @@ def _likeliest(
     return count
 
 
+@piece
+def _condition_on_each(
+    e: Expectation, joint: Reals, prior: Reals, readings: Reals, found: Ints, near: int,
+    log_weight: float, track: int, out: Hypotheses, count: int,
+) -> int:  # fmt: skip
+    """Add a hypothesis for each found detection, where sensors are linear; return the new count."""
+    owners, detections, logs, posteriors = out
+    peak = log_weight + log_peak(joint, len(e.gap))
+    for detection in found[:near]:
+        logs[count] = peak - measure(joint, e.means, e.circular, readings[detection], e.gap) / 2
+        condition(joint, e.gap, prior, posteriors[count])
+        owners[count], detections[count], count = track, detection, count + 1
+    return count
+
+
 @kernel(TRACKS, SENSORS, VECTOR, INTS, INT, MATRIX, MATRIX, MATRIX)
 def pair(
     tracks: Tracks, sensors: Sensors, scalars: Reals, kinds: Ints, most: int, readings: Reals,
@@ -222,9 +246,7 @@ def pair(
     if affine:
         added, uneven = sensor_noise(noise, scalars, form, gaussians, names)
         joints = linked_mapped_roots(slopes_of(form, names, size, True), gaussians, added)
-    spare = len(readings) if len(noise[0]) else 0
-    rescaled_logs, rescaled = np.empty(spare), np.empty((spare, size + 1, size))
-    out, count = _room(2 * len(readings) + len(weights), size), 0
+    out, count = _room(2 * (len(readings) + len(weights)), size), 0
     found, best = np.empty(len(readings), np.int64), np.empty(len(readings))
     reach, squares = np.empty(names), np.empty(MOST_PAIRS)
     best.fill(-math.inf)
@@ -263,35 +285,30 @@ def pair(
             continue
 
         rescaling = affine and not uneven[i] < EVEN
-        if rescaling:
-            for at in range(near):
-                measure(joint, e.means, circular, readings[found[at]], e.gap)
-                condition(joint, e.gap, prior, rescaled[at])
-            _linked_rescaled(
-                sensors, e, form, gaussians[i], readings, found[:near], rescaled_logs, rescaled
+        if count + near > len(out[0]):
+            out = _linked_enlarge(out, count, 2 * (count + near))
+        if simple:
+            first = count
+            count = _condition_on_each(
+                e, joint, prior, readings, found, near, log_weight, track, out, count
             )
-            simple = False
-
-        needed = count + near * (1 if simple else max(most, 1))
+            if not rescaling:
+                continue
+            count, near = _linked_rescaled(
+                sensors, e, form, prior, readings, found[:near], log_weight, out, first
+            )
+        needed = count + near * max(most, 1)
         if needed > len(out[0]):
             out = _linked_enlarge(out, count, 2 * needed)
         owners, detections, logs, posteriors = out
-        peak, wide = log_peak(joint, names), not (affine or bent < _TOO_BENT)
+        wide = not (affine or bent < _TOO_BENT)
         limit = int(most * math.sqrt(weights[i])) if track else most
         if wide:
             survey(e, s)
-        for at in range(near):
-            detection = found[at]
+        for detection in found[:near]:
             reading, power, made = readings[detection], 1.0, 1
             logs[count] = log_weight
-            if simple:
-                logs[count] += peak - measure(joint, e.means, circular, reading, e.gap) / 2
-                condition(joint, e.gap, prior, posteriors[count])
-                power = 0.0
-            elif rescaling and rescaled_logs[at] > -math.inf:
-                logs[count], power = log_weight + rescaled_logs[at], 0.0
-                copy_gaussian(rescaled[at], posteriors[count])
-            elif wide and linked_locate(e, s, reading):
+            if wide and linked_locate(e, s, reading):
                 log = log_weight + linked_weigh_located(e, s, 1.0, posteriors[count])
                 odds = log + math.log(table[track, EXISTENCE]) - clutter[0, detection]
                 copy_gaussian(posteriors[count], located.prior)

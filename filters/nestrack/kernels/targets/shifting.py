@@ -32,7 +32,8 @@ from nestrack.kernels.targets.tracks import EXISTENCE, IN_SIGHT, TRACKS, Tracks,
 
 # So many tracks are enough to find the shift; so many propose shifts, and so many judge those.
 _MOST_ANCHORS, _PROPOSERS, _PROPOSALS, _JUDGES = 200, 4, 24, 24
-_ROUNDS = 3
+# The rounds end once a step, squared and in the sds of one reading, is below this.
+_ROUNDS, _SETTLED = 3, 0.25
 # Unless over this share of the anchors match, larger shifts are tried.
 _ENOUGH = 0.5
 # The prior of no shift weighs as much as so many tracks. It and each match have heavy tails.
@@ -157,7 +158,7 @@ def _refine(a: _Anchors, strips: Strips, usual: Reals, shift: Reals, normal: Rea
             normal[i, i] += prior * usual[i]
             normal[-1, i] -= prior * usual[i] * shift[i]
         _solve(normal, shift)
-        if _length(usual, normal[-1]) < 0.01:
+        if _length(usual, normal[-1]) < _SETTLED:
             break
     return matched
 
