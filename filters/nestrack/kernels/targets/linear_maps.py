@@ -25,6 +25,18 @@ from nestrack.kernels.core.jit import (
     routine,
 )
 from nestrack.kernels.core.records import plain
+from nestrack.kernels.core.simd import (
+    WIDTH,
+    Lanes,
+    Memory,
+    Variable,
+    emitted,
+    llvm,
+    muladd,
+    steps,
+    when,
+    where,
+)
 from nestrack.kernels.gaussian.roots import column_length, reflect
 from nestrack.kernels.tape.runner import output, run_block, run_prelude
 
@@ -37,7 +49,6 @@ NO_NOISE: Noise = (np.empty(0, np.int64),) * 3
 EVEN = 0.5
 # A Cholesky pivot below this share of its variance has lost too many digits.
 PRECISE = 1e-6
-_LANES = 64
 
 
 @kernel(INTS, VECTOR, MATRIX, MATRIX)
@@ -124,10 +135,70 @@ def _map_exactly(
             root[out, column] = work[out, column]
 
 
+def _dot(a: Memory, b: Memory, count: Lanes) -> Lanes:
+    total = Variable(0)
+    for at in steps(count * WIDTH):
+        total.set(muladd(a[at], b[at], total.get()))
+    return total.get()
+
+
+@emitted()
+def _factorise_lanes(
+    slopes: Memory, own: Memory, work: Memory, sound: Memory, outputs: Lanes, size: Lanes
+) -> None:
+    """Find Cholesky factors, and whether each is precise enough. The last axis is of the lanes.
+
+    `own` is (columns, rows) of the Gaussians' roots. `work` is (outputs, size + outputs): for each
+    output, its column of the mapped root, and then that of the noise, which the factor's replaces.
+    """
+    stride, fine = (size + outputs) * WIDTH, Variable(1)
+    for out in steps(outputs, 1):
+        for column in steps(size, 1):
+            slope, into = slopes.get(out * size + column), work + out * stride
+            with when(slope.differs(0)):
+                for at in steps(size * WIDTH):
+                    into[at] = muladd(slope.broadcast(), own[column * size * WIDTH + at], into[at])
+    for i in steps(outputs, 1):
+        a, place = work + i * stride, (size + i) * WIDTH
+        variance = a[place] + _dot(a, a, size)
+        pivot = variance - _dot(a + size * WIDTH, a + size * WIDTH, i)
+        usable = (pivot > PRECISE * variance + 1e-280) & (pivot < 1e280)
+        fine.set(where(usable | variance.equals(0), fine.get(), 0))
+        scale = where(usable, 1 / llvm("sqrt", pivot), 0)
+        a[place] = pivot * scale
+        for ahead in steps(outputs - i - 1, 1):
+            b = a + (ahead + 1) * stride
+            rest = b[place] + _dot(a, b, size) - _dot(a + size * WIDTH, b + size * WIDTH, i)
+            b[place] = rest * scale
+    sound[0] = fine.get()
+
+
 @piece
-def _add_product(total: Reals, a: Reals, b: Reals, sign: float, count: int) -> None:
-    for lane in range(np.uint64(count)):
-        total[lane] += sign * a[lane] * b[lane]
+def _map_lanes(
+    slopes: Reals, gaussians: Reals, noise: Reals, roots: Reals, own: Reals, work: Reals,
+    sound: Reals, exact: Reals,
+) -> None:  # fmt: skip
+    outputs, size, noisy = np.uint64(len(slopes)), np.uint64(len(own)), np.uint64(len(noise))
+    one, apart = np.uint64(1), np.uint64(noise.shape[2] > 1)
+    for start in range(0, len(gaussians), WIDTH):
+        first, count = np.uint64(start), np.uint64(min(WIDTH, len(gaussians) - start))
+        for at in range(np.uint64(work.size)):
+            work.flat[at] = 0.0
+        for lane in range(count):
+            for row in range(size):
+                for column in range(size):
+                    own[column, row, lane] = gaussians[first + lane, row + one, column]
+            for j in range(noisy):
+                for i in range(j + one):
+                    work[j, size + i, lane] = noise[i, j, apart * (first + lane)]
+        _factorise_lanes(slopes, own, work, sound, len(slopes), len(own))
+        for lane in range(count):
+            at = first + lane
+            for i in range(outputs):
+                for j in range(i, outputs):
+                    roots[at, i, j] = work[j, size + i, lane]
+            if not sound[lane]:
+                _map_exactly(slopes, gaussians[at], noise, np.int64(apart * at), exact, roots[at])
 
 
 @kernel(MATRIX, STACK, STACK)
@@ -135,62 +206,13 @@ def mapped_roots(slopes: Reals, gaussians: Reals, noise: Reals) -> Reals:
     """Return each Gaussian's triangular root of the outputs, given their (outputs, columns) slopes.
 
     `noise` is that of the leading outputs, as `noise_over` gives it; or one for all the Gaussians.
-    It goes through the covariance wherever that is precise enough, and skips the entries that are 0
-    in every lane, as between the axes of most models.
+    It goes through the covariance wherever that is precise enough.
     """
-    (outputs, size), noisy, total = slopes.shape, len(noise), len(gaussians)
-    lanes, apart = min(total, _LANES), int(noise.shape[2] > 1)
-    roots, exact = np.empty((total, outputs, outputs)), np.empty((size + noisy + 1, outputs))
-    rows, upper = np.empty((size, outputs, lanes)), np.empty((outputs, outputs, lanes))
-    used, scratch = np.empty((size + outputs, outputs), np.int64), np.empty((4, lanes))
-    entry, variance, scale, sound = scratch[0], scratch[1], scratch[2], scratch[3]
-    roots.fill(0.0)
-    for start in range(0, total, _LANES):
-        count, own = min(_LANES, total - start), gaussians[start:]
-        rows.fill(0.0)
-        upper.fill(0.0)
-        used.fill(0)
-        sound.fill(1.0)
-        for row in range(size):
-            for column in range(size):
-                present = False
-                for lane in range(np.uint64(count)):
-                    entry[lane] = own[lane, 1 + row, column]
-                    present |= entry[lane] != 0
-                for out in range(outputs if present else 0):
-                    if slopes[out, column] != 0:
-                        used[row, out], slope, into = 1, slopes[out, column], rows[row, out]
-                        for lane in range(np.uint64(count)):
-                            into[lane] += slope * entry[lane]
-        for i in range(outputs):
-            for j in range(i, outputs):
-                into, present = upper[i, j], False
-                for lane in range(count if j < noisy else 0):
-                    into[lane] = noise[i, j, apart * (start + lane)]
-                    present |= into[lane] != 0
-                for row in range(size):
-                    if used[row, i] and used[row, j]:
-                        _add_product(into, rows[row, i], rows[row, j], 1.0, count)
-                        present = True
-                for lane in range(np.uint64(count if i == j else 0)):
-                    variance[lane] = into[lane]
-                for k in range(i):
-                    if used[size + k, i] and used[size + k, j]:
-                        _add_product(into, upper[k, i], upper[k, j], -1.0, count)
-                        present = True
-                if not present and i == j:
-                    break
-                for lane in range(np.uint64(count if i == j else 0)):
-                    fine = (PRECISE * variance[lane] + 1e-280 < into[lane]) & (into[lane] < 1e280)
-                    scale[lane], sound[lane] = 1 / math.sqrt(into[lane]), sound[lane] * fine
-                used[size + i, j] = present
-                for lane in range(np.uint64(count if present else 0)):
-                    into[lane] *= scale[lane]
-                    roots[np.uint64(start) + lane, i, j] = into[lane]
-        for lane in range(count):
-            if not sound[lane]:
-                at = start + lane
-                _map_exactly(slopes, own[lane], noise, apart * at, exact, roots[at])
+    outputs, size = slopes.shape
+    roots, own = np.zeros((len(gaussians), outputs, outputs)), np.zeros((size, size, WIDTH))
+    work, sound = np.empty((outputs, size + outputs, WIDTH)), np.empty(WIDTH)
+    exact = np.empty((size + len(noise) + 1, outputs))
+    _map_lanes(slopes, gaussians, noise, roots, own, work, sound, exact)
     return roots
 
 
