@@ -201,12 +201,12 @@ def test_a_new_box_has_the_correlated_noise_of_its_own_height(height):
 
 
 def test_noise_that_is_too_uneven_to_take_as_known_is_weighed_in_full():
-    model = {"initial": {"x": "normal(0, 10)"}, "observe": {"z": "normal(x, 0.05 + 3/(1 + x^2))"}}
+    model = {"initial": {"x": "normal(0, 10)"}, "observe": {"z": "normal(x, 0.05 + abs(x)/2)"}}
     tracks = Tracker(model, targets={}).update(scan(0, 20.0, 0.5, -15.0))["tracks"]
     grid = np.linspace(-40, 40, 40_001)
     for track in tracks:
         z = (20, 0.5, -15)[track["detection"]]
-        weights = norm.pdf(grid, 0, 10) * norm.pdf(z, grid, 0.05 + 3 / (1 + grid**2))
+        weights = norm.pdf(grid, 0, 10) * norm.pdf(z, grid, 0.05 + abs(grid) / 2)
         mean = np.average(grid, weights=weights)
         sd = np.average((grid - mean) ** 2, weights=weights) ** 0.5
         assert track["mean"]["x"] == pytest.approx(mean, abs=0.5 * sd)

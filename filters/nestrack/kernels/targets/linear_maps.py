@@ -76,7 +76,8 @@ linked_evaluate_lines = linked(evaluate_lines)
 def noise_over(noise: Noise, scalars: Reals, gaussians: Reals, size: int) -> tuple[Reals, Reals]:
     """Return the upper triangles of (size, size, Gaussians) covariances, and how uneven each is."""
     tape, columns, places = noise
-    read, each, count = len(columns), max(2 * len(columns), 1), len(gaussians)
+    read, each, count = len(columns), 2 * len(columns) + 1, len(gaussians)
+    averaged = max(each - 1, 1)  # The last point is the mean itself.
     points, values = np.empty((each * count, read)), np.empty((len(places), each * count))
     for i in range(count):
         for k in range(read):
@@ -92,14 +93,14 @@ def noise_over(noise: Noise, scalars: Reals, gaussians: Reals, size: int) -> tup
     for entry in range(len(places)):
         row, column = divmod(places[entry], size)
         means = covariances[row, column]
-        for point in range(each):
+        for point in range(averaged):
             own = values[entry, point * count :]
             for i in range(np.uint64(count)):
-                means[i] += own[i] * (1 / each)
+                means[i] += own[i] * (1 / averaged)
         for point in range(each if row == column else 0):
             own = values[entry, point * count :]
             for i in range(np.uint64(count)):
-                excess = own[i] / means[i] - 1
+                excess = abs(own[i] / means[i] - 1)
                 uneven[i] = excess if excess > uneven[i] else uneven[i]
     return covariances, uneven
 
