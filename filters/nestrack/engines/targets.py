@@ -29,6 +29,7 @@ from nestrack.kernels.core.arrays import Reals
 from nestrack.kernels.targets.tracks import DETECTION, EXISTENCE, FIELDS, LABEL
 from nestrack.model import Model, ModelLimits
 from nestrack.posterior import Readout
+from nestrack.posterior.beliefs import Beliefs
 from nestrack.rows import CheckedRow
 from nestrack.settings import Settings
 
@@ -52,6 +53,8 @@ class SeveralTargets(Engine):
         self._timeline = ScanTimeline(self._stepper, self.settings)
         self._readout = Readout(self._stepper, self.settings.quantiles)
         self._names.ids, self._names.classes = {}, {}
+        self._reported: list[tuple[int, int]] = []
+        """With `keeps_beliefs`, the id and the number of each track in the last reply."""
         self._scans: dict[tuple[float, int], None] = {}
         """The time and digest of each scan that a row could still repeat, oldest first."""
         if self._smoother and not self._smoother.closed:
@@ -96,6 +99,8 @@ class SeveralTargets(Engine):
             self._after_late_scan(before, own, rows)
         names.classes |= classes
         names.number(rows)
+        if self.keeps_beliefs:
+            self._reported = sorted((names.ids[x[LABEL]], int(x[FIELDS])) for x in rows.tolist())
         self._remember(scan, now.t, bool(withdrawn))
         reply: Reply = {"type": "estimate", "index": index, "t": now.t}
         reply["count"], reply["tracks"] = count, self._tracks(now, rows)
@@ -119,6 +124,17 @@ class SeveralTargets(Engine):
         if not timeline.is_provisional:  # Tracks that a jump in time has ended may yet come back.
             names.forget_others(belief.tracks[0])
         return reply
+
+    def beliefs(self) -> Beliefs:
+        """Return one for each track in the last reply."""
+        now, size = self._timeline.now, len(self.model.columns)
+        awaited = {name: np.nan for name, value in self.model.inputs.items() if value is None}
+        scalars = self._stepper.varied({"t": now.t, **awaited, **now.held})
+        tracks = (self._filter.track(tracks_of(now), number) for _, number in self._reported)
+        none = Beliefs.of_gaussians(
+            np.empty((0, size)), np.empty((0, size, size)), scalars[None][:0]
+        )
+        return Beliefs.joined([none, *(Beliefs.of_mixture(track, scalars) for track in tracks)])
 
     def _identify(self, reading: Reading, source: str) -> tuple[float, int] | None:
         """Return a scan's time and digest. Two sensors may both see nothing, so that has none."""
