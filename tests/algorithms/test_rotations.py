@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from nestrack import Tracker, simulate
+from nestrack import Tracker, simulate, track
 from nestrack.algorithms.base import MOVE, START, Step
 from nestrack.algorithms.gaussian import programs
 from nestrack.algorithms.gaussian.gaussian_sum import GaussianSum
@@ -161,3 +161,20 @@ def test_a_simulated_path_keeps_to_its_constraints():
     assert all(not row["values"] for row in rows)
     # Each step shrinks by 1/5, and adds a variance of 1/5.
     assert np.var([row["truth"]["x"] for row in rows]) == pytest.approx(0.2 / 0.96, rel=0.3)
+
+
+@pytest.mark.parametrize("kind", ["auto", "bootstrap"])
+def test_smoothing_follows_a_rotation_past_half_a_turn(kind):
+    model = {
+        "initial": {"r": "rotation([0, 3, 0]) @ rotation(normal([0, 0, 0], 0.05))"},
+        "transition": {"r": "r @ rotation(normal([0, 0.02, 0], 0.02))"},
+        "observe": {"pose": "r @ rotation(normal([0, 0, 0], 0.05))"},
+    }
+    rows = list(simulate(model, 40))
+    found = track(model, rows, filter={"kind": kind}, smooth=True)
+    means = Rotation.from_rotvec(np.column_stack([found.mean[name] for name in NAMES]))
+    turns = Rotation.concatenate([rotation(row["truth"]) for row in rows]) * means.inv()
+    # That of a smoothed random walk, far from the ends.
+    exact = np.sqrt(0.02 * 0.05 / np.sqrt(4 + (0.02 / 0.05) ** 2))
+    assert np.median(list(found.std.values())) == pytest.approx(exact, rel=0.15)
+    assert abs(turns.as_rotvec()).max() < 4 * exact

@@ -17,7 +17,7 @@ from nestrack.algorithms.smoothing.links import (
     SameState,
     SampledLink,
 )
-from nestrack.algorithms.smoothing.marginals import Marginal
+from nestrack.algorithms.smoothing.marginals import Marginal, matched
 from nestrack.algorithms.state_space import StateSpace
 from nestrack.algorithms.support import continuous
 from nestrack.algorithms.switching import Switching
@@ -40,9 +40,8 @@ class Linker:
         self._filter, self._model = algorithm, algorithm.model
         self.count = max(count, 2 * len(self._model.columns))
         self._simulator = Simulator(algorithm)
-        self.angles = np.array([column in self._model.angles for column in self._model.columns])
-        self._kinds = StateSpace.of(self._model).kinds
-        self._no_widening = np.zeros(len(self.angles))
+        self.space = StateSpace.of(self._model)
+        self._no_widening = np.zeros(len(self._model.columns))
 
     @cached_property
     def _programs(self) -> Programs | None:
@@ -87,6 +86,9 @@ class Linker:
                 gaussian = np.zeros((1 + size, size))
                 gaussian[0], gaussian[1 : 1 + roots.shape[1]] = means[0], roots[0]
                 return Marginal(gaussian, True)
+            if self._model.rotations and self._programs:
+                # A gyro's noise is too small to keep draws apart, on their way back.
+                return Marginal(matched(mixture, belief.mean), True)
         return Marginal(np.ascontiguousarray(running.sample(belief, self.count, key)), False)
 
     def link(
@@ -99,12 +101,12 @@ class Linker:
         if step.motion != MOVE and not any(widening):
             return SameState()
         spread = np.array(widening) if widening else self._no_widening
-        mean, std = before.moments(self.angles) if self._filter.substeps else (spread, spread)
+        mean, std = before.moments(self.space) if self._filter.substeps else (spread, spread)
         substeps = self._simulator.substeps(step, mean, std)  # type: ignore[arg-type]
         if before.is_gaussian and after.is_gaussian and self._programs:
             link = self._gaussian(self._programs, before.values, list(substeps), spread)
         else:
-            link = self._sampled(before.draws(self.count), substeps, spread, key)
+            link = self._sampled(before.draws(self.count, self.space), substeps, spread, key)
         return link or NoLink(before)
 
     def _gaussian(
@@ -113,14 +115,14 @@ class Linker:
         size, whole = gaussian.shape[1], None
         for number in range(max(len(substeps), 1)):
             joint = (
-                _joint(programs, self._kinds, gaussian, substeps[number])
+                _joint(programs, self.space.kinds, gaussian, substeps[number])
                 if substeps
                 else np.tile(gaussian, 2)
             )
             link, last = np.empty((2 + 2 * size, size)), number + 1 >= len(substeps)
             if joint is None or not condition(joint, spread if last else self._no_widening, link):
                 return None
-            part = GaussianLink(link, self._kinds)
+            part = GaussianLink(link, self.space)
             whole = whole.then(part) if whole else part
             if not last:
                 gaussian = np.concatenate([joint[:1, :size], np.linalg.qr(joint[1:, :size], "r")])
@@ -138,7 +140,7 @@ class Linker:
             before, after = before[:, alive], after[:, alive]
         if before.shape[1] < max(self.count // 16, len(before) + 2):
             return None
-        return SampledLink(before, after, self._parts, self.angles, key + 2)
+        return SampledLink(before, after, self._parts, self.space, key + 2)
 
 
 def _joint(programs: Programs, kinds: Ints, gaussian: Reals, scalars: Reals) -> Reals | None:

@@ -16,11 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nestrack.algorithms.mixtures import Flags, wrap
 from nestrack.algorithms.smoothing.marginals import Marginal, centred
+from nestrack.algorithms.state_space import StateSpace
 from nestrack.algorithms.support import continuous
 from nestrack.kernels.core.arrays import Ints, Reals
-from nestrack.kernels.core.state_space import ANGLE
 from nestrack.kernels.posterior.regression_tree import draw, grow
 from nestrack.kernels.posterior.rts import step_back
 from nestrack.model.tapes.evaluation import uniforms
@@ -56,21 +55,21 @@ class NoLink(Link):
 
 
 class GaussianLink(Link):
-    def __init__(self, link: Reals, kinds: Ints) -> None:
+    def __init__(self, link: Reals, space: StateSpace) -> None:
         """`link` is as in `kernels.posterior.rts`."""
-        self._link, self._kinds = link, kinds
+        self._link, self._space = link, space
 
     def back(self, after: Marginal) -> Marginal:
-        gaussian = after.values if after.is_gaussian else after.gaussian(self._kinds == ANGLE)
+        gaussian = after.gaussian(self._space)
         before = np.empty(gaussian.shape)
-        step_back(self._link, gaussian, self._kinds, before)
+        step_back(self._link, gaussian, self._space.kinds, before)
         return Marginal(before, True)
 
     def then(self, later: "GaussianLink") -> "GaussianLink":
         """Return the link across this move and the next."""
         both = np.empty_like(self._link)
-        step_back(self._link, later._link, self._kinds, both)
-        return GaussianLink(both, self._kinds)
+        step_back(self._link, later._link, self._space.kinds, both)
+        return GaussianLink(both, self._space)
 
 
 class Part(NamedTuple):
@@ -84,19 +83,17 @@ class SampledLink(Link):
     """Its trees predict the change, so a column that no pair varies in is taken to stay put."""
 
     def __init__(
-        self, before: Reals, after: Reals, parts: Sequence[Part], angles: Flags, key: int
+        self, before: Reals, after: Reals, parts: Sequence[Part], space: StateSpace, key: int
     ) -> None:
         """`before` and `after` are (columns, pairs), all finite."""
-        self._parts, self._angles, self._key = parts, angles, key
+        self._parts, self._space, self._key = parts, space, key
         self._count = before.shape[1]
         self._low, self._high = before.min(axis=1, keepdims=True), before.max(axis=1, keepdims=True)
         self._whole = ~continuous(before[:, :16])
         if self._whole.any():
             self._whole &= ~continuous(before)
-        self._centre, given = centred(after, angles)
-        change = before - after
-        if angles.any():
-            change[angles] = wrap(change[angles])
+        self._centre, given = centred(after, space)
+        change = space.minus(before, after)
         self._usual_change = change.mean(axis=1)
         change -= self._usual_change[:, None]
         self._scale = _standardise(given, self._centre)
@@ -110,10 +107,8 @@ class SampledLink(Link):
             self._trees.append((*grow(table, emphasis[sources], residuals), residuals))
 
     def back(self, after: Marginal) -> Marginal:
-        draws, angles = after.draws(self._count), self._angles
-        given, count = draws - self._centre[:, None], draws.shape[1]
-        if angles.any():
-            given[angles] = wrap(given[angles])
+        draws = after.draws(self._count, self._space)
+        given, count = self._space.minus(draws, self._centre), draws.shape[1]
         given /= np.where(self._scale > 0, self._scale, np.inf)[:, None]
         before = np.empty(draws.shape)
         for number, (part, tree) in enumerate(zip(self._parts, self._trees, strict=True)):
@@ -121,7 +116,7 @@ class SampledLink(Link):
             draw(*tree, given[part.sources], self._key ^ number << 44, change)
             before[part.targets] = change
         before *= self._change_scale[:, None]
-        before += draws + self._usual_change[:, None]
+        before = self._space.plus(draws, before + self._usual_change[:, None])
         if (whole := self._whole).any():
             rounded = np.floor(before[whole] + uniforms(whole.sum(), count, self._key + 1))
             before[whole] = rounded.clip(self._low[whole], self._high[whole])
@@ -133,7 +128,7 @@ class SampledLink(Link):
         rules out. Each move back would take them further, so others take their place."""
         margin = _MARGIN * (self._high - self._low) + 1e-9 * np.abs(self._high)
         beyond = (draws < self._low - margin) | (draws > self._high + margin)
-        strays = beyond[~self._angles].any(axis=0)
+        strays = beyond[~(self._space.angles | self._space.rotations)].any(axis=0)
         others = np.flatnonzero(~strays)
         if _FEWEST_WITHIN * len(strays) < len(others) < len(strays):
             chances = uniforms(1, len(strays) - len(others), self._key + 2)[0]

@@ -2,11 +2,13 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from nestrack.algorithms.mixtures import Flags, square_root, wrap
+from nestrack.algorithms.mixtures import GaussianMixture, square_root
+from nestrack.algorithms.state_space import StateSpace
 from nestrack.kernels.core.arrays import Reals
 from nestrack.model.tapes.evaluation import standard_normals
 
@@ -18,54 +20,46 @@ class Marginal(NamedTuple):
     """A Gaussian as in `kernels.gaussian.roots`, or (columns, count) equally weighted draws."""
     is_gaussian: bool
 
-    def gaussian(self, angles: Flags) -> Reals:
+    def gaussian(self, space: StateSpace) -> Reals:
         """Return the Gaussian with the same mean and covariance."""
         if self.is_gaussian:
             return self.values
-        centre, gaps = centred(self.values, angles)
+        centre, gaps = centred(self.values, space)
         shift = gaps.mean(axis=1)
         root = square_root((gaps.T - shift) / math.sqrt(gaps.shape[1]))
-        return np.concatenate([(centre + shift)[None], root])
+        return space.from_tangent(np.concatenate([shift[None], root]), centre)
 
-    def draws(self, count: int) -> Reals:
+    def draws(self, count: int, space: StateSpace) -> Reals:
         """Return the draws, or `count` that have exactly the Gaussian's moments."""
         if not self.is_gaussian:
             return self.values
         mean, root = self.values[0], self.values[1:]
         # einsum, unlike BLAS, sums in an order that doesn't depend on threads.
-        draws: Reals = mean[:, None] + np.einsum("rc,rk->ck", root, _white(len(root), count))
-        return np.ascontiguousarray(draws)
+        return space.plus(mean, np.einsum("rc,rk->ck", root, _white(len(root), count)))
 
-    def moments(self, angles: Flags) -> tuple[Reals, Reals]:
+    def moments(self, space: StateSpace) -> tuple[Reals, Reals]:
         """Return each column's mean and sd; for an angle, the circular ones."""
-        if self.is_gaussian:
-            mean, std = self.values[0], np.hypot.reduce(self.values[1:], axis=0, initial=0.0)
-        else:
-            mean, gaps = centred(self.values, angles)
-            std = np.sqrt(np.einsum("ck,ck->c", gaps, gaps) / gaps.shape[1])
-            if angles.any():
-                shortfall = (2 * np.sin(gaps[angles] / 2) ** 2).mean(axis=1)
-                std[angles] = np.sqrt(-2 * np.log1p(-shortfall.clip(0, 1 - 1e-9)))
-        if angles.any():
-            mean, std = (
-                np.where(angles, wrap(mean), mean),
-                np.where(angles, std.clip(0, np.pi), std),
-            )
+        if not self.is_gaussian:
+            return space.moments(self.values)
+        mean, std = self.values[0], np.hypot.reduce(self.values[1:], axis=0, initial=0.0)
+        if space.angles.any():
+            mean = space.plus(mean, np.zeros(len(mean)))
+            std = np.where(space.angles, std.clip(0, np.pi), std)
         return mean, std
 
 
-def centred(draws: Reals, angles: Flags) -> tuple[Reals, Reals]:
-    """Return the mean of (columns, count) draws, and their distances from it."""
-    origin = draws[:, 0]
-    gaps = draws - origin[:, None]
-    shift = gaps.mean(axis=1)
-    if angles.any():
-        turns = gaps[angles]
-        shift[angles] = np.arctan2(np.sin(turns).sum(axis=1), np.cos(turns).sum(axis=1))
-    gaps -= shift[:, None]
-    if angles.any():
-        gaps[angles] = wrap(gaps[angles])
-    return origin + shift, gaps
+def centred(draws: Reals, space: StateSpace) -> tuple[Reals, Reals]:
+    """Return the mean of (columns, count) draws, and their steps from it."""
+    centre = space.mean(draws)
+    return centre, space.minus(draws, centre)
+
+
+def matched(mixture: GaussianMixture, mean: Sequence[float]) -> Reals:
+    """Return one Gaussian with a mixture's covariance about its mean."""
+    parts = np.concatenate([mixture.means[:, None], mixture.roots], axis=1)
+    space, shares = mixture.space, np.sqrt(mixture.weights)
+    rows = [share * space.to_tangent(x, mean) for share, x in zip(shares, parts, strict=True)]
+    return np.concatenate([[mean], square_root(np.concatenate(rows))])
 
 
 @functools.lru_cache(maxsize=4)
