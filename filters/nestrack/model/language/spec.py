@@ -157,7 +157,7 @@ class ModelSpec(BaseModel):
     inputs: dict[_Name, Annotated[list[float] | float | str | None, BeforeValidator(_as_held)]] = (
         Field(
             default_factory=dict,
-            description="Held values; null if a row must give the first; or an observation to copy.",
+            description="Held values; null if a row must give the first; or a reading to copy.",
         )
     )
     increments: list[_Name] = Field(default_factory=list, description="Inputs that apply once.")
