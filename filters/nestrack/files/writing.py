@@ -52,6 +52,7 @@ class EstimateColumns:
         self._health = ("ess", "loglik", "status") if of_filter else ()
         self._states, self._outputs, levels = states, list(outputs), list(levels)
         self._with_quantiles = [*states, *self._outputs] if levels else []
+        self._gap = [None] * len(levels)
         names = [
             *("t", *states, *(f"{state}_std" for state in states), *self._health),
             *(name + suffix for suffix in ("", "_std") for name in self._outputs),
@@ -61,14 +62,18 @@ class EstimateColumns:
         self.header = [as_text(name) for name in self.names]
 
     def cells(self, estimate: Mapping[str, Any]) -> list[Any]:
-        """Return an estimate's line."""
+        """Return an estimate's line. One of an earlier model may lack some of the columns."""
         kinds, outputs = ("mean", "std"), estimate.get("outputs", {})
         return [
             estimate["t"],
-            *(estimate[kind][state] for kind in kinds for state in self._states),
+            *(estimate[kind].get(state) for kind in kinds for state in self._states),
             *(estimate[key] for key in self._health),
             *(outputs.get(name, {}).get(kind) for kind in kinds for name in self._outputs),
-            *(value for name in self._with_quantiles for value in estimate["quantiles"][name]),
+            *(
+                x
+                for name in self._with_quantiles
+                for x in estimate["quantiles"].get(name, self._gap)
+            ),
         ]
 
     def lines(self, estimate: Mapping[str, Any]) -> list[list[Any]]:

@@ -12,6 +12,7 @@ from nestrack.control.clock import PER_SECOND
 from nestrack.errors import SettingsError
 from nestrack.recordings.answers import with_smoothing
 from nestrack.recordings.outcome import Answered
+from nestrack.settings import OF_THE_TRACKER
 from nestrack.tracker import Tracker
 
 _THE_SESSIONS = ("key", "seq", "source")
@@ -28,7 +29,8 @@ class Follower:
 
     def configure(self, changes: Mapping[str, Any]) -> None:
         """Take a change of the fleet's settings."""
-        self.tracker.configure(**changes)
+        if own := {name: x for name, x in changes.items() if name not in OF_THE_TRACKER}:
+            self.tracker.configure(**own)
 
     def add(self, index: int, row: Mapping[str, Any]) -> None:
         """Take a row that the fleet accepted."""

@@ -41,6 +41,8 @@ class Track:
     _index: Any = None
     key: Any = None
     """With `by`, each row's member."""
+    events: list[dict[str, Any]] = field(default_factory=list)
+    """Those of the setting `alerts`, in order."""
 
     @property
     def loglik(self) -> float:
@@ -131,9 +133,12 @@ class TrackBuilder:
             self._extras[f"{name}_predicted"] = "innovations", name, "predicted"
             self._extras[f"{name}_predicted_std"] = "innovations", name, "std"
         self._width = 3 + 2 * len(self._states) + len(self._extras)
+        self._events: dict[int, dict[str, Any]] = {}  # By number, as a resent row repeats its own.
 
     def add(self, answer: Answered) -> None:
         reply, numbers = answer.reply, self._numbers
+        for event in reply.get("events", ()):
+            self._events[event["event"]] = event
         if self._keys is not None:
             self._keys.append(reply.get("key", answer.row.get("key")))
         if not answer.stands:
@@ -201,4 +206,5 @@ class TrackBuilder:
             library if library in ("pandas", "polars") else None,
             data.index if library == "pandas" else None,
             None if self._keys is None else np.array(self._keys, object),
+            list(self._events.values()),
         )
