@@ -101,7 +101,7 @@ def diagnose(
 def _on_sensor(model: Model, params: Mapping[str, float], name: str, sums: _Sums) -> dict[str, str]:
     """Return a sentence for each kind of fault."""
     found = dict(_on_unused(name, sums))
-    if sums.effective >= _FEWEST_SCORES:
+    if sums.effective >= _FEWEST_SCORES and name not in model.self_weighted:
         found |= _on_scores(model, name, sums)
         level = math.exp(sums.log_levels / sums.weight)
         if not 1 / NOTABLE <= level <= NOTABLE:

@@ -124,9 +124,9 @@ class Lag:
         newest = rows[-1].marginal
         with np.errstate(all="ignore"):
             smoothed = self._smooth(newest)
-            moments = smoothed.moments(self._linker.angles)
+            moments = smoothed.moments(self._linker.space)
             if not np.isfinite(moments).all():
-                moments = rows[0].marginal.moments(self._linker.angles)
+                moments = rows[0].marginal.moments(self._linker.space)
         mean, std = (
             (now.belief.mean, now.belief.std)
             if smoothed is newest

@@ -16,7 +16,7 @@ class RowLinker:
     def __init__(self, stepper: Stepper, count: int) -> None:
         self._stepper = stepper
         self._linker = Linker(stepper.filter, count)
-        self.angles, self.count = self._linker.angles, self._linker.count
+        self.space, self.count = self._linker.space, self._linker.count
 
     def marginal(self, reading: Reading, after: FilterState) -> Marginal:
         assert after.belief is not None

@@ -16,7 +16,6 @@ import numpy as np
 from nestrack.algorithms.base import MOVE, Belief
 from nestrack.algorithms.mixtures import GaussianMixture, wrap
 from nestrack.algorithms.smoothing.marginals import Marginal
-from nestrack.algorithms.state_space import StateSpace
 from nestrack.control.layout import Layout
 from nestrack.control.linking import RowLinker
 from nestrack.control.stepping import FilterState, Reading, Stepper
@@ -41,7 +40,6 @@ class Smoother:
         """`levels` are those of the quantiles to give. The stepper must be its own."""
         self.trail = Trail(Layout(stepper, settings))
         self._refilter, levels = Refilter(self.trail, bool(settings.recovery)), settings.quantiles
-        self._kinds = StateSpace.of(stepper.model).kinds
         self.first = self.end = self._done_after = first
         """The results are of the rows with an index in (first, end], given those up to `end`."""
         self._stepper, model = stepper, stepper.model
@@ -153,7 +151,7 @@ class Smoother:
         """Return a row's result, and the smoothed state before it; None at a stream's first row."""
         belief, states = row.after.belief, len(self._stepper.model.states)
         assert belief is not None
-        moments = smoothed.moments(self._linker.angles) if smoothed else None
+        moments = smoothed.moments(self._linker.space) if smoothed else None
         if not (smoothed and moments and math.isfinite(np.sum(moments))):
             smoothed, moments = own, (np.array(belief.mean), np.array(belief.std))
         line = [row.reading.index, row.reading.t, *moments[0][:states], *moments[1][:states]]
@@ -172,18 +170,19 @@ class Smoother:
         self, series: Series, earlier: Marginal | None, smoothed: Marginal
     ) -> tuple[Reals, Marginal | None]:
         """Do the same for rows that a kernel has filtered."""
-        layout, angles, count = self.trail.layout, self._linker.angles, len(series.indices)
+        layout, space, count = self.trail.layout, self._linker.space, len(series.indices)
+        angles = space.angles
         assert layout.gaussian is not None
         inner, columns, states = layout.gaussian.inner, len(angles), len(layout.model.states)
         flat = np.empty((count + 1, layout.flat.stop - layout.flat.start))
         flat[1:] = series.kept[:, -flat.shape[1] :]
-        flat[0] = layout.flattened(earlier.gaussian(angles)) if earlier else flat[1]
-        if np.isfinite(last := layout.flattened(smoothed.gaussian(angles))).all():
+        flat[0] = layout.flattened(earlier.gaussian(space)) if earlier else flat[1]
+        if np.isfinite(last := layout.flattened(smoothed.gaussian(space))).all():
             flat[-1] = last
         gaussians = np.concatenate([flat[:, inner], flat[:, columns:]], axis=1)
         gaussians = gaussians.reshape(count + 1, 1 + len(inner), len(inner))
         moves = (series.kept[:, MOTION] == MOVE).astype(np.int64)
-        smooth_series(series.joints, moves, self._kinds[inner], gaussians)
+        smooth_series(series.joints, moves, space.kinds[inner], gaussians)
 
         means, sds = flat[:, :columns], np.zeros((count + 1, columns))
         means[:, inner], sds[:, inner] = gaussians[:, 0], _column_lengths(gaussians[:, 1:])
@@ -237,7 +236,9 @@ class Smoother:
         move |= {"dt": reading.t - before.t if before.belief else 0.0, **(reading.params or {})}
         state = replace(after, belief=Belief(0.0, 1.0, moments[0].tolist(), moments[1].tolist()))
         if smoothed.is_gaussian:
-            mixture = GaussianMixture(np.ones(1), values[:1], values[None, 1:], self._linker.angles)
+            mixture = GaussianMixture(
+                np.ones(1), values[:1], values[None, 1:], self._linker.space.kinds
+            )
             found = self._readout.describe(state, reading.index, move, mixture)
         else:
             points = Points(values, np.full(values.shape[1], 1 / values.shape[1]))
