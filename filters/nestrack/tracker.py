@@ -118,6 +118,7 @@ class Tracker:
         with suppress(NestrackError):
             fleet.forget(key, self.index)
             found = True
+        fleet.erase(key)  # One that is idle may still have its state.
         self._watch.forget(key, self.index, quietly=True)
 
         def names_it(reply: Reply) -> bool:

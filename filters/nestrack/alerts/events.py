@@ -23,8 +23,9 @@ class Alerts:
         """How many events there have been."""
         of_tracks = {name: x for name, x in rules.by_name.items() if x.when and settings.targets}
         rest = {name: rule for name, rule in rules.by_name.items() if name not in of_tracks}
-        self._idle = settings.fleet.idle if settings.fleet else None
-        self.board, self._tracks = Switchboard(rest, self._idle), Switchboard(of_tracks)
+        idle = settings.fleet.idle if settings.fleet else None
+        self.board = Switchboard(rest, idle, rules.observations, rules.watched)
+        self._tracks = Switchboard(of_tracks)
 
     @property
     def memory_bytes(self) -> int:
@@ -37,13 +38,12 @@ class Alerts:
         """Return the events of some rows, by the place of each row that has any."""
         board, found = self.board, dict[int, list[Event]]()
         levels = self.rules.levels(board.leveled, evidence)
-        for change in board.take(first_index, keys, times, has_reading, levels):
+        for change in board.take(first_index, keys, times, has_reading, levels, evidence.faults):
             index = first_index + change.row
             if change.alert is None:
                 events = self._end(board, change.subject, change.t, index)
             else:
-                details = self._details(board, change, levels, evidence)
-                events = [self._event(board, change, index, details)]
+                events = [self._event(board, change, index)]
             if events:
                 found.setdefault(change.row, []).extend(events)
         return found
@@ -61,26 +61,12 @@ class Alerts:
         evidence = Evidence(["ok"] * len(ids), beliefs, None)
         levels = self.rules.levels(board.leveled, evidence)
         for change in board.take(index, ids, np.full(len(ids), t), np.ones(len(ids), int), levels):
-            details = self._details(board, change, levels, evidence)
-            events.append(self._event(board, change, index, details))
+            events.append(self._event(board, change, index))
         return events
 
-    def _details(
-        self, board: Switchboard, change: Change, levels: Reals, evidence: Evidence
-    ) -> Mapping[str, Any]:
-        name = str(change.alert)
-        if board.rules[name].when:
-            return {"chance": float(levels[board.leveled.index(name), change.row])}
-        if board.rules[name].sensor and change.is_on:
-            assert evidence.faults is not None
-            return self.rules.fault(name, evidence.faults[change.row])
-        return {}
-
-    def _event(
-        self, board: Switchboard, change: Change, index: int, details: Mapping[str, Any]
-    ) -> Event:
+    def _event(self, board: Switchboard, change: Change, index: int) -> Event:
         self.count += 1
-        _, subject, name, is_on, t = change
+        _, subject, name, is_on, t, details = change
         event: Event = {"type": "event", "event": self.count, "alert": name}
         event |= {"state": "on" if is_on else "off", "t": t, "index": index}
         if isinstance(subject, str):
@@ -104,7 +90,7 @@ class Alerts:
         ending = [x for name, x in board.on.get(subject, {}).items() if name not in kept]
         return [
             self._event(
-                board, Change(0, subject, x["alert"], False, max(x["t"], t)), index, {"ended": True}
+                board, Change(0, subject, x["alert"], False, max(x["t"], t), {"ended": True}), index
             )
             for x in ending
         ]
@@ -117,7 +103,7 @@ class Alerts:
         return events
 
     def wait(self, seconds: float, index: int) -> list[Event]:
-        return [self._event(self.board, x, index, {}) for x in self.board.wait(seconds, index)]
+        return [self._event(self.board, x, index) for x in self.board.wait(seconds, index)]
 
     def forget(self, key: str, index: int, *, quietly: bool = False) -> list[Event]:
         events = [] if quietly else self._end(self.board, key, self.board.now, index)
@@ -127,8 +113,8 @@ class Alerts:
 
     def reset(self, index: int) -> list[Event]:
         events = self._end_all(index)
-        self.board = Switchboard(self.board.rules, self._idle)
-        self._tracks = Switchboard(self._tracks.rules)
+        self.board.clear()
+        self._tracks.clear()
         self.board.enrol((), index)
         return events
 

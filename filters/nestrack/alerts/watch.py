@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from pydantic import TypeAdapter
 
-from nestrack.alerts import interim
 from nestrack.alerts.events import Alerts
 from nestrack.alerts.rules import Evidence, Rules
 from nestrack.alerts.runs import WatchedRun
@@ -18,6 +17,8 @@ from nestrack.alerts.switchboard import Event
 from nestrack.engines.base import Engine, Reply
 from nestrack.engines.fleet.engine import Fleet
 from nestrack.engines.runs import Run
+from nestrack.kernels.core.arrays import Reals
+from nestrack.kernels.rows.target_record import TIME
 from nestrack.model import ModelLimits
 from nestrack.rows import CheckedRow
 from nestrack.settings import Settings
@@ -29,7 +30,7 @@ class Watch:
         self.labels: dict[str, str] = {}
         self._labelled_at = 0  # The index at which a label last changed.
         self.alerts = Alerts(Rules(settings, engine.model, limits), settings)
-        self._observations = frozenset(engine.model.observations)
+        engine.keeps_beliefs = self.alerts.rules.conditions is not None
 
     @property
     def has_rules(self) -> bool:
@@ -38,7 +39,7 @@ class Watch:
     def change(self, rules: Rules, settings: Settings, engine: Engine, index: int) -> list[Event]:
         """Go on under other rules, or with another engine."""
         old, self.alerts = self.alerts, Alerts(rules, settings)
-        self._engine, self._observations = engine, frozenset(engine.model.observations)
+        self._engine, engine.keeps_beliefs = engine, rules.conditions is not None
         return self.with_labels(self.alerts.take_over(old, index))
 
     def enrol(self, latest: Iterable[Reply | None], index: int) -> None:
@@ -54,19 +55,16 @@ class Watch:
                 reply["label"] = label
         if not alerts.rules.by_name:
             return
-        beliefs = interim.of_reply(self._engine, reply) if alerts.rules.conditions else None
-        faults = None
+        given = np.array([[values.get(name) for name in alerts.rules.observations]], float)
+        has_reading = bool(np.isfinite(given).any()) or not given.size
         if "tracks" in reply:
             has_reading = bool(row and row.detections is not None)
-        else:
-            given = (x for name, x in values.items() if name in self._observations)
-            has_reading = any(x is not None and x == x for x in given) or not self._observations
-        evidence = Evidence([reply["status"]], beliefs, faults)
+        evidence = self._evidence([reply["status"]], given)
         times, readings = np.array([reply["t"]], float), np.array([has_reading], np.int64)
         events = alerts.take(index, [key], times, readings, evidence).get(0, [])
         if "tracks" in reply:
             ids = [track["id"] for track in reply["tracks"]]
-            events += alerts.take_tracks(index, reply["t"], ids, beliefs)
+            events += alerts.take_tracks(index, reply["t"], ids, evidence.beliefs)
         if events:
             reply["events"] = self.with_labels(events)
 
@@ -76,12 +74,11 @@ class Watch:
         keys: Sequence[Any] = columns.keys
         events = {}
         if alerts.rules.by_name:
-            read = [at for at, name in enumerate(names, 1) if name in self._observations]
-            has_reading = ~np.isnan(columns.table[:, read]).all(axis=1) | (not read)
-            beliefs = interim.of_run(self._engine, run) if alerts.rules.conditions else None
-            evidence = Evidence(run.statuses(), beliefs, None)
-            times = run.estimates[:, 0].copy()
-            events = alerts.take(first, keys, times, has_reading.astype(np.int64), evidence)
+            read = [1 + names.index(name) for name in alerts.rules.observations]
+            given = columns.table[:, read]
+            has_reading = np.array(np.isfinite(given).any(axis=1) | (not read), np.int64)
+            evidence = self._evidence(run.statuses(), given)
+            events = alerts.take(first, keys, run.estimates[:, TIME].copy(), has_reading, evidence)
         labels: list[str | None] = []
         if keys[0] is not None and any(map(contains, columns.rows, repeat("label"))):
             for at, (key, row) in enumerate(zip(keys, columns.rows, strict=True)):
@@ -94,6 +91,16 @@ class Watch:
             for some in events.values():
                 self.with_labels(some)
         return WatchedRun(run, events, labels)
+
+    def _evidence(self, statuses: Sequence[str], given: Reals) -> Evidence:
+        """`given` is (rows, observations): the readings of the engine's last rows."""
+        rules, engine = self.alerts.rules, self._engine
+        faults = engine.faults() if rules.watched else None
+        return Evidence(
+            statuses,
+            engine.beliefs() if rules.conditions else None,
+            None if faults is None else (given.copy(), np.array(faults, float, order="C")),
+        )
 
     def with_labels(self, events: list[Event]) -> list[Event]:
         for event in events:
