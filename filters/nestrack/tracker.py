@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
-from itertools import chain, islice
+from itertools import islice
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -21,6 +21,7 @@ from nestrack.control.clock import PER_SECOND
 from nestrack.engines.base import Engine, Reply
 from nestrack.engines.columns import read_columns
 from nestrack.engines.fleet.engine import Fleet
+from nestrack.engines.model_change import carry_over, restated, settings_for
 from nestrack.engines.runs import Run
 from nestrack.engines.single import SingleTarget
 from nestrack.errors import NestrackError, RowError, SettingsError, SnapshotError, describe
@@ -372,18 +373,22 @@ class Tracker:
         `regions`, `alerts` and `keep`. Parameters, regions and alerts that aren't named stay, and
         None removes a region or an alert. If this raises, nothing has changed.
         """
-        if isinstance(changes.get("model"), ModelSpec):
-            changes["model"] = changes["model"].model_dump()
-        try:
-            asked = Changes.model_validate(changes)
-        except ValidationError as error:
-            raise SettingsError(describe(error)) from None
-        settings, engine = asked.applied_to(self.settings), self._engine
-        if asked.model is not None:
-            raise SettingsError("model can't change")
-        changes_rules = asked.regions or asked.alerts or engine is not self._engine
-        rules = Rules(settings, engine.model, self._limits) if changes_rules else None
-        if engine is self._engine and not (changes and changes.keys() <= {*OF_THE_TRACKER}):
+        asked = _read_changes(changes)
+        (settings, model), engine = self.settings_after(asked), self._engine
+        is_new = asked.model is not None
+        rules = (
+            Rules(settings, model, self._limits)
+            if is_new or asked.regions or asked.alerts
+            else None
+        )
+        if is_new:
+            engine = _new_engine(settings, model, (), self._limits)
+            carry_over(self._engine, engine)
+            if self.latest:
+                key = self.latest.get("key")
+                own = engine.member(key, self.index) if isinstance(engine, Fleet) else None
+                self.latest = restated(self.latest, *(own or (engine, self.index)))
+        elif not (changes and changes.keys() <= {*OF_THE_TRACKER}):
             engine.configure(_for_an_engine(settings), asked.params or ())
         self._take_on(engine, settings)
         if rules is None:
@@ -394,6 +399,14 @@ class Tracker:
             latest = [x["latest"] for x in self.members()] if self.fleet else [self.latest]
             self._watch.enrol(latest, self.index)
         return events
+
+    def settings_after(self, changes: Changes) -> tuple[Settings, Model]:
+        """Return the settings that some changes ask for, and their model. Nothing is changed."""
+        if changes.model is None:
+            return changes.applied_to(self.settings), self.model
+        model = load_model(changes.model, self._limits)
+        settings = _with_own(settings_for(model, changes.model, self._engine), self.settings)
+        return changes.applied_to(settings), model
 
     def add_innovations(self) -> None:
         """Turn the setting `innovations` on. It changes nothing else in the replies."""
@@ -445,8 +458,14 @@ class Tracker:
             if snapshots.lacks_tables(snapshot):
                 raise ValueError("it was written without its model's tables")
             tracker._set_up(header.settings, load_model(header.model, limits), header.kinds, limits)
-            for base, part in chain(map(snapshots.read, earlier), [(header, stored)]):
-                tracker._engine.restore(part)
+            parts = [*map(snapshots.read, earlier), (header, stored)]
+            # What precedes a whole state may be of another model.
+            whole = max(
+                (at for at, x in enumerate(parts) if not x[1].fields.get("since")), default=0
+            )
+            for at, (base, part) in enumerate(parts):
+                if at >= whole:
+                    tracker._engine.restore(part)
                 tracker._sources.note(base.sources)
                 tracker._watch.restore(base.tracker, base.index)
         except SnapshotError:
@@ -484,6 +503,15 @@ def _read_key(key: object) -> str:
         return read_key(key)
     except ValueError as error:
         raise NestrackError(f"key: {error}") from None
+
+
+def _read_changes(changes: dict[str, Any]) -> Changes:
+    if isinstance(changes.get("model"), ModelSpec):
+        changes = changes | {"model": changes["model"].model_dump()}
+    try:
+        return Changes.model_validate(changes)
+    except ValidationError as error:
+        raise SettingsError(describe(error)) from None
 
 
 def _read_settings(settings: Settings | Mapping[str, Any]) -> Settings:

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from nestrack import NestrackError, RowError, SettingsError, Tracker
+from nestrack import NestrackError, RowError, SettingsError, Tracker, track
 
 WALK = {
     "initial": {"x": "normal(0, 100)", "y": "normal(0, 100)"},
@@ -178,8 +178,8 @@ def test_tracks_have_alerts_of_their_own():
     ]
     replies = tracker.update_many(scans)
     on, off = [event for reply in replies for event in reply.get("events", ())]
-    (track,) = [x for x in replies[20]["tracks"] if x["mean"]["x"] > 0]
-    assert on["id"] == off["id"] == track["id"]
+    (crossing,) = [x for x in replies[20]["tracks"] if x["mean"]["x"] > 0]
+    assert on["id"] == off["id"] == crossing["id"]
     assert 10 < on["t"] < 14 and off["t"] > 20 and off["ended"]
     with pytest.raises(SettingsError, match="sensor"):
         tracker.configure(alerts={"faulty": {"sensor": "*"}})
@@ -206,3 +206,10 @@ def test_an_erased_member_leaves_no_trace():
     assert "secret" in json.dumps(tracker.latest)
     assert (tracker.erase("secret"), tracker.erase("secret")) == (True, False)
     assert b"secret" not in tracker.snapshot() and b"Private" not in tracker.snapshot()
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+def test_a_whole_recording_has_its_events(smooth):
+    data = {"t": range(4), "zx": [-9, 9, 9, -9], "zy": [0] * 4}
+    result = track(WALK, data, smooth=smooth, regions={"yard": YARD}, alerts=INSIDE)
+    assert brief(result.events, "t") == [("on", 1), ("off", 3)]

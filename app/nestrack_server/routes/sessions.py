@@ -159,7 +159,7 @@ async def configure_session(request: Request, id: SessionId) -> Response:
     changes = await read_json(request, Changes)
 
     def check(tracker: Tracker) -> None:
-        settings = changes.applied_to(tracker.settings)
+        settings = tracker.settings_after(changes)[0]
         settings = settings.model_copy(update={"regions": None, "alerts": None})
         limits.check_tracker(Tracker.from_settings(settings, limits.model_limits(options)), options)
 

@@ -120,3 +120,21 @@ def test_erasing_a_member_takes_its_history(server):
     for route in ("estimates", "observations", "events", "alerts", "members"):
         assert set(numbers(server.http.get(f"{path}/{route}"), "key")) <= {"b", "c"}
     assert refusal(server.http.delete(f"{path}/members?key=a&history=true")) == (404, "not_found")
+
+
+def test_history_stays_readable_across_changes_of_alerts_and_model(server):
+    id = server.create(**SETTINGS)
+    path, model = f"/v1/sessions/{id}", server.http.get("/v1/models/gps").json()
+    model["initial"]["draught"] = "normal(5, 1)"
+    post(server, id, ROWS[:15])
+    server.http.patch(path, json={"alerts": {"at_sea": {"when": "1 - port(lon, lat)"}}})
+    post(server, id, ROWS[15:30])
+    assert server.http.patch(path, json={"model": model}).json()["states"][-1] == "draught"
+    assert post(server, id, ROWS[30:])[-1]["mean"]["draught"] == pytest.approx(5)
+    for route in ("estimates", "smoothed"):
+        text = server.http.get(f"{path}/{route}?format=csv&key=a").text
+        assert [bool(x["draught"]) for x in csv.DictReader(io.StringIO(text))] == [0] * 10 + [
+            1
+        ] * 10
+        for format in ("geojson", "parquet"):
+            assert server.http.get(f"{path}/{route}?format={format}").status_code == 200
