@@ -6,6 +6,7 @@ Speeds are ratios of CPU time within the run. `ships` needs the recording `solen
 """
 
 import argparse
+import gc
 import tempfile
 import time
 
@@ -49,6 +50,8 @@ def row_seconds(rows, first, model, **settings):
     for _ in range(3):
         tracker = Tracker(model, seed=1, **settings)
         tracker.update_many(rows[:first])
+        gc.collect()
+        gc.freeze()  # Or the collector would spend its time on the rows that wait.
         began = time.process_time()
         for at in range(first, len(rows), 1000):
             tracker.update_many(rows[at : at + 1000])
@@ -99,7 +102,7 @@ def silent():
 
 
 def outputs():
-    """The target keeps near the border, where an output costs most."""
+    """The target keeps near the border, where an output costs most, and the filter is plain."""
     noise = np.random.default_rng(1).normal(size=(20_000, 2))
     rows = [
         {"t": float(t), "values": {"zx": x, "zy": 50 + y}}
@@ -109,7 +112,9 @@ def outputs():
     spec["initial"]["y"] = "normal(50, 5)"
     texts = ("x > 0", "hypot(x, y) < 50", "hypot(x, y) < 500", "hypot(vx, vy)")
     cases = {f"`{text}`": {"model": spec | {"outputs": {"it": text}}} for text in texts}
-    compare(rows, 100, {"no output": {"model": spec}} | cases)
+    plain = {"adapt": False, "recovery": False, "gate": 0}
+    cases = {"no output": {"model": spec}} | cases
+    compare(rows, 100, {name: settings | plain for name, settings in cases.items()})
 
 
 def real_ships():
