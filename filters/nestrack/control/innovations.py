@@ -1,11 +1,12 @@
 """What each sensor was predicted to read, before its row was weighed."""
 
 import math
+from collections.abc import Container
 from dataclasses import replace
 
 import numpy as np
 
-from nestrack.algorithms.base import MOVE, Step
+from nestrack.algorithms.base import MOVE, Belief, Step
 from nestrack.algorithms.mixtures import GaussianMixture, wrap
 from nestrack.algorithms.particle.cloud import CloudBelief
 from nestrack.algorithms.simulator import Simulator
@@ -39,20 +40,29 @@ class Innovations:
         moved = stepper.complete(before, blind, step)
         if moved.belief is None or void(moved):
             return {}
-        running, found = stepper.filter.running(moved.belief), {}
-        mixture = running.mixture(moved.belief)
-        points = _points(mixture) if mixture else running.sample(moved.belief, _MANY_DRAWS, key)
+        return {
+            name: {"value": reading.values[name], "predicted": mean, "std": std}
+            for name, (mean, std) in self.predict(moved.belief, step, reading.values, key).items()
+        }
+
+    def predict(
+        self, belief: Belief, step: Step, names: Container[str], key: int
+    ) -> dict[str, tuple[float, float]]:
+        """Return the mean and sd of those of some readings that have them, under a belief."""
+        running, found = self._stepper.filter.running(belief), {}
+        mixture = running.mixture(belief)
+        points = _points(mixture) if mixture else running.sample(belief, _MANY_DRAWS, key)
         table = self._simulator.sense(np.ascontiguousarray(points), step, key + 8)
         with np.errstate(all="ignore"):
             for name, circular, rows in zip(self._names, self._circular, table, strict=True):
-                if name in reading.values:
+                if name in names:
                     mean, std = (
                         _from_points(mixture.weights, rows, circular)
                         if mixture
                         else _from_draws(rows, circular)
                     )
                     if math.isfinite(mean) and math.isfinite(std):
-                        found[name] = {"value": reading.values[name], "predicted": mean, "std": std}
+                        found[name] = mean, std
         return found
 
     def draw_scores(self, before: FilterState, reading: Reading, step: Step, out: Reals) -> None:

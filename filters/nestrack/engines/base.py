@@ -1,7 +1,7 @@
 """The interface between a tracker, which numbers rows and knows resent ones, and its engine."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, model_validator
@@ -11,6 +11,7 @@ from nestrack.engines.columns import RowColumns
 from nestrack.engines.estimates import Reply
 from nestrack.engines.runs import Run
 from nestrack.errors import NestrackError
+from nestrack.forecast import PlannedRow
 from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.model import Model
 from nestrack.posterior.beliefs import Beliefs
@@ -126,6 +127,10 @@ class Engine(ABC):
     @abstractmethod
     def forecast(self, horizon: float, index: int) -> dict[str, Any]:
         """Return the estimate `horizon` seconds after the row with this index."""
+
+    def forecast_along(self, rows: Sequence[PlannedRow], index: int) -> list[dict[str, Any]]:
+        """Return the estimate at each of some future rows, and the readings to expect."""
+        raise NestrackError("rows: a forecast of several targets takes only a horizon")
 
     @abstractmethod
     def particles(self, count: int, index: int) -> dict[str, list[float]]:

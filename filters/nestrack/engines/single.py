@@ -23,7 +23,7 @@ from nestrack.engines.estimates import Estimates
 from nestrack.engines.runs import Run
 from nestrack.engines.stored.target import Tracked, export_tracked, restore_tracked
 from nestrack.errors import NestrackError, RowError
-from nestrack.forecast import forecast
+from nestrack.forecast import PlannedRow, forecast, forecast_along
 from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.kernels.rows.target_record import NULL, TIME
 from nestrack.model import Model
@@ -250,6 +250,10 @@ class SingleTarget(Engine):
         return forecast(
             target.stepper_ahead(), now, target.pace, horizon, index, self.estimates.readout
         )
+
+    def forecast_along(self, rows: Sequence[PlannedRow], index: int) -> list[dict[str, Any]]:
+        stepper, readout = self.target.stepper_ahead(), self.estimates.readout
+        return forecast_along(stepper, self.target.now, rows, index, readout)
 
     def particles(self, count: int, index: int) -> dict[str, list[float]]:
         belief, key = self.present(index).belief, self.target.stepper.key(index, Purpose.SAMPLE)

@@ -46,6 +46,8 @@ class Stretches:
         """For every row, in parts, as `Tracker.update_table` gives them; NaN for the others."""
         self.statuses: list[Ints] = []
         """Likewise, the number of each one's status."""
+        self.set_aside: list[Any] = []
+        """Likewise, (rows, observations) flags of the readings that were not used."""
         self.count = 0
         self.outcome = Outcome(tracker.model.observations)
         """Both of the rows that were taken as arrays."""
@@ -88,7 +90,8 @@ class Stretches:
         self.estimates.append(out[:, :findings])
         self.statuses.append(statuses)
         given = ~np.isnan(table[:, table.shape[1] - sensors :].T, order="C")
-        self.outcome.add_table(statuses, given, out[:, faults : faults + sensors].T != 0)
+        self.set_aside.append(out[:, faults : faults + sensors] != 0)
+        self.outcome.add_table(statuses, given, self.set_aside[-1].T)
         self.outcome.statuses -= Counter(ok=len(others))
 
     def _tables(self, names: Sequence[str]) -> Iterator[tuple[Reals, Callable[[int], Any]]]:

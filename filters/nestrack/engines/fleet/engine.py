@@ -334,6 +334,9 @@ class Fleet(Engine):
     def forecast(self, horizon: float, index: int) -> dict[str, Any]:
         raise NestrackError(NEEDS_KEY)
 
+    def forecast_along(self, rows: Sequence[Any], index: int) -> list[dict[str, Any]]:
+        raise NestrackError(NEEDS_KEY)
+
     def particles(self, count: int, index: int) -> dict[str, list[float]]:
         raise NestrackError(NEEDS_KEY)
 
