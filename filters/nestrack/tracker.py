@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
 from itertools import islice
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, cast, overload
 
 import numpy as np
 from pydantic import ValidationError
@@ -345,10 +345,24 @@ class Tracker:
             self._watch.after_row(reply, values, row)
         return reply
 
-    def forecast(self, horizon: float, key: str | int | None = None) -> dict[str, Any]:
-        """Return `t`, `mean` and `std`, `horizon` seconds ahead. Nothing is changed."""
+    @overload
+    def forecast(self, horizon: float, key: str | int | None = None) -> dict[str, Any]: ...
+    @overload
+    def forecast(self, *, rows: Iterable[Any], key: str | int | None = None) -> list[Reply]: ...
+    def forecast(self, horizon: Any = None, key: Any = None, *, rows: Any = None) -> Any:
+        """Return `t`, `mean` and `std`, `horizon` seconds ahead. Nothing is changed.
+
+        With `rows` of future times and inputs, return those and the `readings` to expect for each.
+        """
+        if (horizon is None) == (rows is None):
+            raise NestrackError("a forecast takes either a horizon or rows")
         engine, index = self._picked(key)
-        return engine.forecast(horizon, index)
+        if rows is None:
+            return engine.forecast(horizon, index)
+        checked = map(self.read_row, rows)
+        return engine.forecast_along(
+            [(x.t and x.t / self._per_second, x.values) for x in checked], index
+        )
 
     def particles(self, n: int = 1000, key: str | int | None = None) -> dict[str, list[float]]:
         """Return `n` equally weighted draws of each state. Nothing is changed."""

@@ -15,6 +15,7 @@ from nestrack_server.protocol.messages import (
     Event,
     ModelQuery,
     NewSession,
+    PlannedRows,
     Problem,
     Ready,
     Simulation,
@@ -51,7 +52,9 @@ def openapi(app: FastAPI, prefix: str) -> dict[str, Any]:
         separate_input_output_schemas=False,
     )
     components = document["components"]
-    components["schemas"] |= _schemas(NewSession, Changes, ModelQuery, Simulation, Row, Problem)
+    components["schemas"] |= _schemas(
+        NewSession, Changes, ModelQuery, Simulation, PlannedRows, Row, Problem
+    )
     for name in ("HTTPValidationError", "ValidationError"):
         components["schemas"].pop(name, None)
     components["securitySchemes"] = _BEARER

@@ -6,7 +6,7 @@ through pydantic; the tests hold them to these models.
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, SkipValidation
 
 from nestrack.rows import Row
 from nestrack.settings import Kind, Settings, TargetSettings
@@ -324,6 +324,36 @@ class Forecast(BaseModel):
     tracks: Tracks = None
     outputs: Outputs = None
     quantiles: Quantiles = None
+
+
+class PlannedRows(BaseModel):
+    """Future times, and the inputs that will be given at them."""
+
+    model_config = ConfigDict(
+        extra="forbid", json_schema_extra={"examples": [{"rows": [{"t": 60, "values": {"u": 2}}]}]}
+    )
+
+    rows: list[SkipValidation[Row]]
+
+
+class ExpectedReading(BaseModel):
+    """What a sensor should read, with its own noise."""
+
+    mean: float
+    std: float
+
+
+class PlannedForecast(Forecast):
+    """The state at one future row."""
+
+    readings: dict[str, ExpectedReading]
+    ignored: list[str] | None = Field(None, description="Names that the model doesn't take.")
+
+
+class ForecastPath(BaseModel):
+    """A forecast for each future row."""
+
+    items: list[PlannedForecast]
 
 
 class Mode(BaseModel):

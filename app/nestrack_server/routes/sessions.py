@@ -20,8 +20,10 @@ from nestrack_server.protocol.messages import (
     ID_PATTERN,
     ID_RULE,
     Forecast,
+    ForecastPath,
     Modes,
     NewSession,
+    PlannedRows,
     SessionPage,
     SessionState,
 )
@@ -202,6 +204,24 @@ async def forecast(
         raise OverLimit(f"the horizon is {horizon:g} s; the limit is {limit:g} (--max-horizon)")
     ahead = session.use(lambda tracker: tracker.forecast(horizon, key))
     return json_response(await while_connected(request, ahead))
+
+
+@router.post(
+    "/v1/sessions/{id}/forecast", response_model=ForecastPath, openapi_extra=takes(PlannedRows)
+)
+async def forecast_along(request: Request, id: SessionId, key: MemberKey = None) -> Response:
+    """Predict the state and the readings under known inputs. It changes no later estimate."""
+    options, session = service_of(request).options, await session_of(request, id)
+    rows = (await read_json(request, PlannedRows)).rows
+    limits.check_reply(len(rows) * len(session.summary.states) * 4 * limits.NUMBER_BYTES, options)
+
+    def look(tracker: Tracker) -> bytes:
+        items, limit = tracker.forecast(rows=rows, key=key), options.max_horizon
+        if items and (span := items[-1]["t"] - items[0]["t"]) > limit:
+            raise OverLimit(f"the rows span {span:g} s; the limit is {limit:g} (--max-horizon)")
+        return dumps({"items": items})
+
+    return await large_response(request, await while_connected(request, session.use(look)))
 
 
 @router.get("/v1/sessions/{id}/particles", response_model=dict[str, list[float]])
