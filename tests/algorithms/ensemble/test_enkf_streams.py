@@ -61,3 +61,31 @@ def test_after_every_state_jumps_it_says_lost_and_finds_them_again():
     replies = _run(problem)
     error, coverage = problem.score(_moments(replies), 90)
     assert replies[20]["status"] == "lost" and error < 0.7 and coverage > 0.9
+
+
+def test_a_jump_at_a_sensor_with_no_other_near_it_is_accepted():
+    model = {
+        "indices": {"k": 20, "j": 2},
+        "initial": {"x[k]": "normal(0, 1)"},
+        "transition": {"x[k]": "normal(0.99*x[k] + 0.01*x[max(k - 1, 0)], 0.02)"},
+        "observe": {"y[j]": "normal(x[15*j], 0.1)"},
+    }
+    readings = np.random.default_rng(0).normal(0, 0.1, (60, 2))
+    readings[40:, 0] += 50
+    rows = [{"values": {"y[0]": a, "y[1]": b}} for a, b in readings.tolist()]
+    replies = Tracker(model, seed=1, filter={"kind": "enkf"}).update_many(rows)
+    assert replies[40]["set_aside"] == ["y[0]"]
+    assert replies[-1]["mean"]["x[0]"] == pytest.approx(50, abs=0.4)
+    assert abs(replies[-1]["mean"]["x[15]"]) < 0.4
+
+
+def test_an_ensemble_that_diverges_restarts_and_says_so():
+    model = {
+        "initial": {"x": "normal(2, 0.01)"},
+        "transition": {"x": "normal(x^3, 0.01)"},
+        "observe": {"y": "normal(x, 1)"},
+    }
+    rows = [{"values": {"y": 2.0}}, *[{}] * 6]
+    last = Tracker(model, seed=1, filter={"kind": "enkf"}).update_many(rows)[-1]
+    assert last["status"] == "lost" and "restarted" in last["note"]
+    assert last["mean"]["x"] == pytest.approx(2, abs=0.01)

@@ -17,6 +17,8 @@ class Learned(NamedTuple):
     whole: Reals
     correlations: Reals
     """(2, distances): a fading sum of squared correlations at each distance, and their count."""
+    usual_sds: Reals
+    """(columns,): a running geometric mean, or 0 before there is one."""
     process: Reals
     """(1,): the factor on the sd of the process noise."""
 
@@ -56,7 +58,7 @@ def rebuilt(arrays: list[Reals], shape: tuple[int, int], like: Learned) -> Ensem
     learned = Learned(*rest)
     sound = (
         all(np.isfinite(x).all() for x in arrays)
-        and all((x >= 0).all() for x in (moments[:, 1], learned.correlations))
+        and all((x >= 0).all() for x in (moments[:, 1], learned.correlations, learned.usual_sds))
         and all((x > 0).all() for x in (learned.sensors[:, IN_FORCE], learned.process))
     )
     if not sound:

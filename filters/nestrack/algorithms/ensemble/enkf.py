@@ -12,6 +12,7 @@ readings took, and that share is learned from the innovations (`kernels.ensemble
 import math
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from statistics import NormalDist
 from typing import Any, ClassVar, cast
 
@@ -54,8 +55,7 @@ _MOST_INFLATION = 0.5
 _SAMPLING_ERROR, _MOST_WIDENING = 0.8, math.log(1e12)
 # In rows. With fewer pairs of a state and a sensor than the second, the radius alone tapers.
 _TAPER_MEMORY, _FEW_PAIRS = 50.0, 20.0
-# The mean squared standardised miss from which the estimate is not to be trusted.
-_LOST = 4.0
+_RUNAWAY = 1000.0
 # Each row within the lag costs about as much as the newest.
 _MOST_PAST, _MOST_PAST_BYTES = 100, 12 * 2**20
 
@@ -81,7 +81,7 @@ class EnsembleFilter(Filter):
         self._values = np.array([self.layout.places[f"y:{x}"] for x in model.observations], int)
         self._circular = np.array([x in model.angles for x in model.observations], float)
         infinite = np.full(len(model.columns), math.inf)
-        self._columns = np.array([-infinite, infinite, self.space.angles, locality.hubs])
+        self._columns = np.array([-infinite, infinite, self.space.angles, locality.hubs, infinite])
         self._stops = np.array([model.bounds.stops(name) for name in model.columns])
         self._lag = 0.0
         self._ensemble_bytes = 8 * len(model.columns) * (self._lanes + 3)
@@ -105,6 +105,13 @@ class EnsembleFilter(Filter):
         return True
 
     def step(self, belief: Belief | None, step: Step) -> Belief:
+        after = self._step(belief, step)
+        if after.is_impossible and step.motion == MOVE and _has_run_away(belief):
+            after = self._step(None, replace(step, motion=START))
+            after.note, after.lost = "the ensemble diverged, and restarted from `initial`", True
+        return after
+
+    def _step(self, belief: Belief | None, step: Step) -> Belief:
         t, before = step.scalars.item(TIME), cast(EnsembleBelief, belief)
         if belief is None or step.motion == START:
             learned, past = self._unlearned(), []
@@ -147,7 +154,8 @@ class EnsembleFilter(Filter):
         sensors, whole = np.zeros((len(self._order), kept.SENSOR_FIELDS)), np.zeros(kept.FIELDS)
         sensors[:, kept.IN_FORCE] = whole[kept.MEAN_MISFIT] = 1.0
         whole[kept.WIDENING] = kept.FIRST_WIDENING * min(_USUAL_MEMBERS / self._members, 1)
-        return Learned(sensors, whole, np.zeros((2, len(self._envelope))), np.ones(1))
+        correlations = np.zeros((2, len(self._envelope)))
+        return Learned(sensors, whole, correlations, np.zeros(len(self.model.columns)), np.ones(1))
 
     def _move(self, tape: Ints, old: Reals, learned: Learned, step: Step) -> Reals:
         noise = learned.process * self._is_member
@@ -170,8 +178,14 @@ class EnsembleFilter(Filter):
         inflation = _share_out(learned, step.adapt and self._has_noise)
         biases = readings[:, serial.LASTING_MISFIT]
         may_jump = step.recovery and bool((biases > serial.JUMPED).any())
+        usual = learned.usual_sds
         moments, squares = self._update_states(
-            ensemble, step, tapers, updates, readings, inflation, may_jump
+            ensemble, step, tapers, updates, readings, inflation, usual if may_jump else None
+        )
+        usual[:] = np.where(
+            usual > 0,
+            usual * (moments[1] / np.maximum(usual, 1e-300)).clip(0.5, 1.5) ** 0.1,
+            moments[1],
         )
         if step.motion != START:  # The prior has none of the correlations that moves bring.
             learned.correlations[:] *= 1 - 1 / _TAPER_MEMORY
@@ -234,22 +248,24 @@ class EnsembleFilter(Filter):
         updates: Reals,
         readings: Reals,
         inflation: float = 0.0,
-        may_jump: bool = False,
+        usual_sds: Reals | None = None,
     ) -> tuple[Reals, Reals]:
-        """Return the columns' moments, and the squared correlation of each pair in reach."""
-        columns = self._columns
+        """Return the columns' moments, and the squared correlation of each pair in reach.
+
+        Given their usual sds, columns may be widened for a jump.
+        """
+        columns = self._columns.copy()
+        if usual_sds is not None:
+            columns[serial.USUAL_SD] = np.where(usual_sds > 0, usual_sds, math.inf)
         if self.model.bounds.limits_states:
-            columns, bounds = (
-                columns.copy(),
-                self.model.bounds.states(self.layout.params(step.scalars)),
-            )
+            bounds = self.model.bounds.states(self.layout.params(step.scalars))
             columns[: serial.HIGH + 1, self._stops] = bounds[self._stops].T
         pairs = len(self._heard.targets) if len(readings) else 0
         moments, squares = np.empty((3, len(ensemble))), np.full(pairs, math.nan)
         spread(
             serial.update_states, len(ensemble), pairs * self._lanes // 128, ensemble,
             self._members, columns, *self._heard, tapers, updates, readings, inflation,
-            int(may_jump), moments, squares,
+            int(usual_sds is not None), moments, squares,
         )  # fmt: skip
         return moments, squares
 
@@ -259,7 +275,7 @@ class EnsembleFilter(Filter):
             wild = np.packbits(own.findings[:, serial.OUTCOME] == serial.WILD, bitorder="little")
             set_aside = int.from_bytes(wild.tobytes(), "little")
         status = "recovered" if own.jumped else "outlier" if set_aside else "ok"
-        status = "lost" if own.learned.whole[kept.MEAN_MISFIT] > _LOST else status
+        status = "lost" if own.learned.whole[kept.IS_LOST] else status
         sensors = np.sqrt(own.learned.sensors[:, kept.IN_FORCE])
         return Verdict(status, set_aside, own.learned.process.item(), sensors)
 
@@ -319,6 +335,13 @@ def _belief(
         return impossible()
     mean, std = now.moments.tolist()
     return EnsembleBelief(loglik, 1.0, mean, std, now, past, learned, findings, jumped)
+
+
+def _has_run_away(belief: Belief | None) -> bool:
+    """Tell whether a move that gave no numbers is the ensemble's fault, rather than the row's."""
+    own = cast(EnsembleBelief, belief)
+    usual = own.learned.usual_sds
+    return bool(((own.now.moments[1] > _RUNAWAY * usual) & (usual > 0)).any())
 
 
 def _share_out(learned: Learned, scales_noise: bool) -> float:

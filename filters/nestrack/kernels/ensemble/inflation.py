@@ -21,6 +21,7 @@ from nestrack.kernels.ensemble.serial_update import (
     MISS,
     NOISE,
     OUTCOME,
+    SENSOR_MISFIT,
     SHARE,
     SLOPE,
     SQUARES,
@@ -36,10 +37,10 @@ LAST_MISS, LAST_VARIANCE, LAST_NOISE, LAST_OUTCOME = range(4)
 LEVEL_SUM, LEVEL_WEIGHT, IN_FORCE, BIAS, SUSPICION = range(4, 9)
 SENSOR_FIELDS = 9
 # What is kept of the whole: how much wider the ensemble needs to be, as a logarithm, and the
-# information on that; the recent evidence for more, and its information; and the running mean of
-# the squared misses in sds.
-WIDENING, INFORMATION, RECENT_SCORE, RECENT_INFORMATION, MEAN_MISFIT = range(5)
-FIELDS = 5
+# information on that; the recent evidence for more, and its information; the running mean of
+# the squared misses in sds; and whether that has been too high.
+WIDENING, INFORMATION, RECENT_SCORE, RECENT_INFORMATION, MEAN_MISFIT, IS_LOST = range(6)
+FIELDS = 6
 FIRST_WIDENING = 0.2
 
 # In readings of one sensor, or in rows.
@@ -51,6 +52,8 @@ _VARIANCE_ERROR = 0.1
 _MOST_LEVEL = 1e8
 # No miss counts as more than so many sds, so that a wild reading teaches little.
 _CLIP = 4.0
+# The mean squared miss above which the estimate is lost, and below which it is found again.
+_LOST, _FOUND = 4.0, 1.5
 _PRIOR_INFORMATION, _LONGEST_STEP = 50.0, 0.4
 
 
@@ -75,6 +78,7 @@ def learn_widening(
         misfit += standard**2
         kept[BIAS] += (standard - kept[BIAS]) / _BIAS_MEMORY
         told[MISFIT], told[LASTING_MISFIT] = found[MISS] ** 2 / total, kept[BIAS] ** 2
+        told[SENSOR_MISFIT] = found[MISS] ** 2 / max(total - found[VARIANCE], 1e-9 * total)
         kept[SUSPICION] = _SHORT_MEMORY if found[OUTCOME] == WILD else max(kept[SUSPICION] - 1, 0)
         suspects += kept[SUSPICION] > 0
         if found[OUTCOME] == USED:
@@ -91,6 +95,7 @@ def learn_widening(
         _add_to_level(found, kept)
     # A few readings say little, so they replace only a part of the mean.
     whole[MEAN_MISFIT] += min(count / 30, 1.0) * (misfit / max(count, 1) - whole[MEAN_MISFIT])
+    whole[IS_LOST] = whole[MEAN_MISFIT] > (_FOUND if whole[IS_LOST] else _LOST)
     # A few suspects are faulty sensors, or a local jump. Many are the ensemble's fault.
     heed = (suspects / max(count, 1)) ** 2
     whole[WIDENING] += _widening_step(

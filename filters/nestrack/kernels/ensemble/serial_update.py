@@ -37,12 +37,12 @@ ABSENT, USED, WILD = range(3)
 VALUE, PRESENT, LEVEL, GATE, CIRCULAR = range(5)
 # What the second pass is told of each reading: the share of its miss's variance that was the
 # prediction's, or 0 if it wasn't used; the factor on the prediction's sd; its sum of squares
-# before; the squared miss in sds; and
+# before; the squared miss in its own sds, and in the sensor's; and
 # the square of its recent mean miss in sds, or NaN if there is no reading.
-SHARE, CONTRACTION, SQUARES, MISFIT, LASTING_MISFIT = range(5)
-READING_FIELDS = 5
+SHARE, CONTRACTION, SQUARES, MISFIT, SENSOR_MISFIT, LASTING_MISFIT = range(6)
+READING_FIELDS = 6
 # What the caller says of each column.
-LOW, HIGH, ANGLE, HUB = range(4)
+LOW, HIGH, ANGLE, HUB, USUAL_SD = range(5)
 # Where the readings near a column have missed by two sds for some rows, the state has jumped.
 JUMPED, _MOST_WIDENING = 4.0, 25.0
 _LARGEST = 1e150
@@ -194,21 +194,26 @@ def weigh_readings(
 @piece
 def _widening(
     first: int, last: int, heard: Ints, distances: Ints, strengths: Reals, tapers: Reals,
-    readings: Reals,
+    readings: Reals, wider: float,
 ) -> float:  # fmt: skip
     """Return the factor on a column's variance that the misses near it call for.
 
-    The sensors vote by their tapers, so one that is faulty can't overrule those around it.
+    The sensors vote by their tapers, so one that is faulty can't overrule those around it. The
+    variance is `wider` times its usual already. No reading may narrow this column, so it is not
+    widened beyond what would explain the misses, or it could grow until the model diverges.
     """
-    votes = misfit = lasting = 0.0
+    votes = misfit = lasting = needed = 0.0
     for pair in range(first, last):
         if readings[heard[pair], LASTING_MISFIT] >= 0:
             vote = strengths[pair] * tapers[distances[pair]]
             votes += vote
             misfit += vote * min(readings[heard[pair], MISFIT], _MOST_WIDENING)
+            needed += vote * readings[heard[pair], SENSOR_MISFIT]
             lasting += vote * readings[heard[pair], LASTING_MISFIT]
     votes = max(votes, 1.0)
-    return misfit / votes if min(misfit, lasting) > JUMPED * votes else 1.0
+    if min(misfit, lasting) <= JUMPED * votes:
+        return 1.0
+    return max(min(misfit, JUMPED * needed / wider) / votes, 1.0)
 
 
 @kernel(
@@ -257,7 +262,10 @@ def update_states(
             else:
                 factor = 1 + inflation * max(1 - after / before, 0.0)
                 if may_jump:
-                    jump = _widening(pairs, end, heard, distances, strengths, tapers, readings)
+                    wider = after / (members - 1) / columns[USUAL_SD, column] ** 2
+                    jump = _widening(
+                        pairs, end, heard, distances, strengths, tapers, readings, wider
+                    )
                     factor, moments[2, column] = factor * jump, jump
         offset = ensemble[column, members + 1] - ensemble[column, members]
         low, high = columns[LOW, column], columns[HIGH, column]
