@@ -100,7 +100,8 @@ def diagnose(
 
 def _on_sensor(model: Model, params: Mapping[str, float], name: str, sums: _Sums) -> dict[str, str]:
     """Return a sentence for each kind of fault."""
-    found = dict(_on_unused(name, sums))
+    # A model that decides for itself when to heed a reading gives its own advice on that.
+    found = dict(_on_unused(name, sums)) if name in model.predictable else {}
     if sums.effective >= _FEWEST_SCORES and name not in model.self_weighted:
         found |= _on_scores(model, name, sums)
         level = math.exp(sums.log_levels / sums.weight)
