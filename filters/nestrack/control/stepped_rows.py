@@ -221,7 +221,7 @@ class SteppedRows:
     ) -> None:
         layout, reading, belief = self._layout, row.reading, row.after.belief
         assert belief is not None
-        if verdict := self._stepper.filter.verdict(belief):
+        if row.status != at.LOST and (verdict := self._stepper.filter.verdict(belief)):
             row.status, reading.wild = _STATUSES[verdict.status], verdict.set_aside
             estimate[layout.found_levels] = np.append(verdict.process, verdict.sensors)
         else:
