@@ -13,14 +13,18 @@ from nestrack.algorithms.linear.kalman import Kalman
 from nestrack.kernels.core.arrays import NO_VECTOR, Ints, Reals
 from nestrack.kernels.core.plans import bundle
 from nestrack.kernels.gaussian.programs import BRANCH, DENSITY, OBSERVATION, SENSOR_SIZE, SENSORS
+from nestrack.kernels.gaussian.reduction import CHEAP, reduce
 from nestrack.kernels.rows.kalman_rows import brief_kalman_rows, kalman_rows
 from nestrack.kernels.rows.kalman_series import kalman_series
 from nestrack.kernels.rows.sigma_rows import brief_sigma_rows, sigma_rows
 from nestrack.kernels.rows.sigma_series import sigma_series
 from nestrack.kernels.rows.sigma_steps import PROGRAMS
+from nestrack.kernels.rows.target_record import NO_FORM
+from nestrack.model.language.distributions import Distribution, Normal
 
 # The sensors that a row has are the bits of one number.
 _MOST_SENSORS, _MOST_PATTERNS = 62, 256
+_NARROW_TURN = 0.3
 
 RowsKernel = Callable[[Ints, Reals, Reals, Reals, Ints, Reals, Reals, Reals, int, int], int]
 
@@ -56,6 +60,10 @@ class OneGaussian(ABC):
     def belief(self, gaussian: Reals) -> Belief:
         """Undo `flattened`."""
 
+    def collapsed(self, belief: Belief) -> Reals | None:
+        """Return the one Gaussian that matches a sum, unless that is wide in an angle."""
+        return self.flattened(belief)
+
     def numbers(self, scalars: Reals) -> Reals:
         """Return the filter's part of the kernel's numbers, under these parameters."""
         return NO_VECTOR
@@ -88,10 +96,17 @@ class _Linear(OneGaussian):
         return self._filter.from_flat(gaussian)
 
 
+def _is_plain(law: Distribution) -> bool:
+    return isinstance(law, Normal) and not law.scale().varying
+
+
 class _Sigma(OneGaussian):
     def __init__(self, algorithm: GaussianSum) -> None:
         self._filter, self._columns = algorithm, len(algorithm.kinds)
         self._patterns: dict[int, Ints | None] = {}
+        self._all = (1 << len(algorithm.model.observations)) - 1
+        laws = algorithm.model.observe.values()
+        self._has_one_program = len(laws) > 4 and all(map(_is_plain, laws))
         self.inner, self.is_linear = list(range(self._columns)), False
         self.work = 2000 + 20 * self._columns**3
         self.kernel, self.brief_kernel = sigma_rows, brief_sigma_rows
@@ -111,9 +126,13 @@ class _Sigma(OneGaussian):
             algorithm.programs.move,
             NO_PROGRAM,
             algorithm.kinds,
-            [algorithm.most, self._columns * algorithm.has_bounds],
+            [algorithm.most, self._columns * algorithm.has_bounds, self._has_one_program],
             algorithm.programs.joint_move if with_joints else NO_PROGRAM,
-            [x for bits, program in known.items() for x in (bits, parts[id(program)])],
+            [
+                x
+                for bits, own in self._patterns.items()
+                for x in (bits, parts.get(id(own), NO_FORM))
+            ],
             *programs.values(),
         )
 
@@ -121,20 +140,32 @@ class _Sigma(OneGaussian):
         return self._filter.bounds(scalars).ravel()
 
     def learn_sensors(self, observed: int) -> bool:
-        if not observed or observed in self._patterns or len(self._patterns) >= _MOST_PATTERNS:
+        observed = self._all if self._has_one_program and observed.bit_count() > 1 else observed
+        if not observed or observed in self._patterns:
             return False
+        if len(self._patterns) >= _MOST_PATTERNS:
+            self._patterns.clear()
         # Only normal sensors have scores. The others' diagnostics need draws.
         program, *mixtures = self._filter.programs.sensing(observed)
         sensors = program[program[SENSORS] : program[SENSORS + 1]].reshape(-1, SENSOR_SIZE)
         used = sensors[observed >> sensors[:, OBSERVATION] & 1 == 1]
         normal = not mixtures and (used[:, [DENSITY, BRANCH]] < 0).all()
         self._patterns[observed] = program if normal else None
-        return bool(normal)
+        return True
 
     def flattened(self, belief: Belief) -> Reals | None:
         if type(belief) is not GaussianBelief or belief.gaussians_handled > 1:
             return None
         return np.ravel(belief.gaussians)
+
+    def collapsed(self, belief: Belief) -> Reals | None:
+        space = self._filter.programs.space
+        turns = np.array(belief.std)[space.angles | space.rotations]
+        if not isinstance(belief, GaussianBelief) or (turns > _NARROW_TURN).any():
+            return None
+        weights, gaussians = belief.weights.copy(), belief.gaussians.copy()
+        reduce(weights, gaussians, space.kinds, 1, CHEAP)
+        return np.ravel(gaussians[weights.argmax()])
 
     def belief(self, gaussian: Reals) -> Belief:
         return self._filter.rebuild([np.ones(1), gaussian.reshape(1, -1, self._columns)])

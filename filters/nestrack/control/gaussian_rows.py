@@ -9,6 +9,7 @@ from nestrack.algorithms.one_gaussian import OneGaussian
 from nestrack.control.layout import Layout
 from nestrack.control.stepping import FilterState
 from nestrack.kernels.core.arrays import NO_MATRIX, Ints, Reals
+from nestrack.kernels.rows.target_record import NULL
 
 # Up to this many nanoseconds of work, giving up the GIL and waiting for it would cost more.
 _BRIEF = 50_000
@@ -102,7 +103,7 @@ class GaussianRows:
     def learn_sensors(self, row: Reals) -> bool:
         """Add to the plan what a row with these readings needs, and tell if it lacked that."""
         readings = row[len(row) - len(self._model.observations) :].tolist()
-        observed = sum((y - y == 0) << bit for bit, y in enumerate(readings))
+        observed = sum((y > NULL) << bit for bit, y in enumerate(readings)) & ~self._constraints
         learned = [*map(self._gaussian.learn_sensors, {observed, observed | self._constraints})]
         if any(learned):
             self.__dict__.pop("plan", None)

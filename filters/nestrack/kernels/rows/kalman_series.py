@@ -10,6 +10,7 @@ from nestrack.kernels.rows.kalman_steps import (
     INNER,
     LAYOUT,
     TERMS_AT,
+    choose,
     clear_space,
     evaluate_terms,
     space_size,
@@ -38,7 +39,7 @@ def _joint(plan: Ints, space: Reals, gaussian: Reals, scalars: Reals, out: Reals
             out[1 + row, target] += slope * root[row * size + source]
 
 
-_filter_series = series_loop(step, _joint)
+_filter_series = series_loop(choose, step, _joint)
 
 
 @kernel(INTS, VECTOR, VECTOR, MATRIX, MATRIX, REAL, MATRIX, STACK)

@@ -140,8 +140,19 @@ def kalman_step(
 
 
 @piece
+def choose(plan: Ints, row: Reals, motion: int) -> int:
+    return 0
+
+
+@piece
 def step(
-    plan: Ints, numbers: Reals, space: Reals, gaussian: Reals, scalars: Reals, motion: int
+    plan: Ints,
+    numbers: Reals,
+    space: Reals,
+    gaussian: Reals,
+    scalars: Reals,
+    motion: int,
+    form: int,
 ) -> float:
     shape, weighs = ahead(plan, plan[SHAPE]), 0
     loglik = ahead(space, shape[LEVELS_AT] - shape[GAUSSIAN_AT])

@@ -165,13 +165,15 @@ def is_linear_enough(room: Room) -> bool:
     _, cov, misses, _ = prediction_at(room, 0)
     process, sound = level_of(0, room.digits[0]), True
     for at in range(size):
-        variance = cov[at * (size + 1)] + process * process * line.noise[at * (size + 1)]
-        sound &= line.move_errors[at] <= 4 * _MOST_ERROR * variance + 1e-12 and variance < 1e200
+        sound &= cov[at * (size + 1)] + line.noise[at * (size + 1)] < 1e200
     for place in range(model.present[0]):
         level = sensor_level(sensor_entry(model.plan, model.present[1 + place]), room.digits)
         whole = predicted_variance(room, 0, place, process, level)
         bearable = max(_MOST_ERROR * whole, 0.5 * max(level, 1.0) ** 2 * line.variances[place])
-        sound &= line.errors[place] <= bearable and abs(misses[place]) + whole < math.inf
+        error = line.errors[place]
+        for at in range(size):  # The move's errors count as far as the sensor sees them.
+            error += line.gains[place * size + at] ** 2 * line.move_errors[at]
+        sound &= error <= bearable and abs(misses[place]) + whole < math.inf
     return sound
 
 

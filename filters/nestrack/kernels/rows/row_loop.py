@@ -19,11 +19,13 @@ from nestrack.kernels.rows.repeats import is_repeat, set_stale_aside
 from nestrack.kernels.rows.rivals import linked_rivals
 from nestrack.kernels.rows.target_record import (
     ADAPTED,
+    ALARMS,
     CARRIED,
     CLOCK,
     COLUMNS,
     DECLINED,
     ELSEWHERE,
+    FORM_UNKNOWN,
     GATE,
     GAUSSIAN_AT,
     LEVEL_PLACE,
@@ -46,6 +48,7 @@ from nestrack.kernels.rows.target_record import (
     WAKE,
     WEIGHED,
     WILD,
+    Choose,
     Step,
     copy,
     faults_of,
@@ -110,13 +113,13 @@ def _write_path(plan: Ints, bank: Reals, path: Reals, offset: int) -> None:
             path[at, word] = said[age * words + word]
 
 
-def row_loop(step: Step) -> Callable[..., int]:
+def row_loop(choose: Choose, step: Step) -> Callable[..., int]:
     """Return the piece that takes rows with a filter's step."""
 
     @piece
     def step_as_stated(
         plan: Ints, numbers: Reals, space: Reals, record: Reals, bank: Reals, scalars: Reals,
-        motion: int, results: Reals, findings: Reals,
+        motion: int, form: int, results: Reals, findings: Reals,
     ) -> Reals:  # fmt: skip
         """Take the row again with no level, which the diagnostics judge. Return the scores."""
         shape, stated = ahead(plan, plan[SHAPE]), ahead(bank, _places(plan)[0])
@@ -128,7 +131,7 @@ def row_loop(step: Step) -> Callable[..., int]:
                 scalars[sensor_entry(plan, at - 1)[PLACE] + 1] = 0.0
         record[ADAPTED] = adapted
         taken = findings[STATUS] < RECOVERED
-        taken = taken and step(plan, numbers, space, stated, scalars, motion) != DECLINED
+        taken = taken and step(plan, numbers, space, stated, scalars, motion, form) != DECLINED
         copy(space if taken else results, stated, flat)
         scores = ahead(space, flat + 1 + 2 * shape[COLUMNS])
         for at in range(0 if taken else shape[OBSERVATIONS]):
@@ -147,12 +150,15 @@ def row_loop(step: Step) -> Callable[..., int]:
         flat = shape[LEVELS_AT] - shape[GAUSSIAN_AT]
         scores = ahead(space, flat + 1 + 2 * shape[COLUMNS])
         motion = open_row(plan, numbers, scalars, record[CLOCK], ahead(record, CARRIED), row)
+        form = choose(plan, row, motion)
+        if form == FORM_UNKNOWN:
+            return 0
         present = start_findings(plan, record, scalars, row, findings)
         copy(ahead(findings, LEVELS), ahead(scalars, shape[LEVEL_PLACE]), 1 + shape[OBSERVATIONS])
 
         nonlinearity, stepped = DECLINED, False
         if _has_repeat(plan, numbers, record, scalars):
-            nonlinearity = step(plan, numbers, space, gaussian, scalars, motion)
+            nonlinearity = step(plan, numbers, space, gaussian, scalars, motion, form)
             for number in range(shape[OBSERVATIONS] if nonlinearity == DECLINED else 0):
                 scores[number] = math.nan
             stepped = not set_stale_aside(plan, record, scalars, scores, faults_of(shape, findings))
@@ -161,10 +167,11 @@ def row_loop(step: Step) -> Callable[..., int]:
             awake = record[RIVALS] or record[WAKE]
             if not awake:
                 if not stepped:
-                    nonlinearity = step(plan, numbers, space, gaussian, scalars, motion)
-                if nonlinearity == DECLINED:
+                    nonlinearity = step(plan, numbers, space, gaussian, scalars, motion, form)
+                # Once the model has been wrong, the rivals are worth more than a split would be.
+                if nonlinearity == DECLINED and not (record[ALARMS] and form >= 0):
                     return 0
-                age = alarm_age(plan, numbers, record, scores)
+                age = 0 if nonlinearity == DECLINED else alarm_age(plan, numbers, record, scores)
                 if age == NO_ALARM:
                     break
             if motion == START or plan[LINEARISATION + 1] == plan[LINEARISATION]:
@@ -189,7 +196,7 @@ def row_loop(step: Step) -> Callable[..., int]:
                 results = space
         if record[ADAPTED]:
             scores = step_as_stated(
-                plan, numbers, space, record, bank, scalars, motion, results, findings
+                plan, numbers, space, record, bank, scalars, motion, form, results, findings
             )
         close_row(
             plan, numbers, scalars, record, row, motion, results[flat], ahead(results, flat + 1),

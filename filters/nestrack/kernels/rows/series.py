@@ -21,6 +21,7 @@ from nestrack.kernels.rows.target_record import (
     OBSERVATIONS,
     SCALARS,
     SHAPE,
+    Choose,
     Step,
     copy,
 )
@@ -32,7 +33,7 @@ MOTION, ROW_LOGLIK, STATE = range(3)
 Joint = Callable[[Ints, Reals, Reals, Reals, Reals], None]
 
 
-def series_loop(step: Step, joint: Joint) -> Callable[..., int]:
+def series_loop(choose: Choose, step: Step, joint: Joint) -> Callable[..., int]:
     """Return the piece that filters a series with a filter's step."""
 
     @piece
@@ -50,7 +51,8 @@ def series_loop(step: Step, joint: Joint) -> Callable[..., int]:
             motion = open_row(plan, numbers, scalars, state[0], ahead(state, 1), row)
             for number in range(levels.shape[1]):
                 scalars[shape[LEVEL_PLACE] + number] = levels[at, number]
-            if step(plan, numbers, space, gaussian, scalars, motion) == DECLINED:
+            form = choose(plan, row, motion)
+            if step(plan, numbers, space, gaussian, scalars, motion, form) == DECLINED:
                 return at
             for number in range(shape[OBSERVATIONS] if most < math.inf else 0):
                 if abs(space[scores + number]) > most:

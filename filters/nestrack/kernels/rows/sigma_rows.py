@@ -6,9 +6,9 @@ from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.kernels.core.jit import INT, INTS, MATRIX, VECTOR, kernel, linked
 from nestrack.kernels.core.pointers import ahead, keep_alive
 from nestrack.kernels.rows.row_loop import room_size, row_loop
-from nestrack.kernels.rows.sigma_steps import space_size, step
+from nestrack.kernels.rows.sigma_steps import choose, space_size, step
 
-_take_rows = row_loop(step)
+_take_rows = row_loop(choose, step)
 
 
 @kernel(INTS, VECTOR, MATRIX, MATRIX, INTS, MATRIX, MATRIX, MATRIX, INT, INT)

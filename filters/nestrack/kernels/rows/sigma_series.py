@@ -7,7 +7,7 @@ from nestrack.kernels.core.jit import INTS, MATRIX, REAL, STACK, VECTOR, kernel,
 from nestrack.kernels.core.pointers import ahead, as_stack, as_vector, keep_alive
 from nestrack.kernels.gaussian.gaussian_sum import SUMMARY_SIZE, linked_step
 from nestrack.kernels.rows.series import series_loop
-from nestrack.kernels.rows.sigma_steps import JOINT, KINDS, space_size, step
+from nestrack.kernels.rows.sigma_steps import JOINT, KINDS, choose, space_size, step
 from nestrack.kernels.rows.target_record import COLUMNS, FILTER, SCALARS, SHAPE
 
 
@@ -36,7 +36,7 @@ def _joint(plan: Ints, space: Reals, gaussian: Reals, scalars: Reals, out: Reals
     _linked_joint(as_vector(plan, 0), as_vector(gaussian, 0), as_vector(scalars, 0), out)
 
 
-_filter_series = series_loop(step, _joint)
+_filter_series = series_loop(choose, step, _joint)
 
 
 @kernel(INTS, VECTOR, VECTOR, MATRIX, MATRIX, REAL, MATRIX, STACK)

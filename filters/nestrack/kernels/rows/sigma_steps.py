@@ -22,13 +22,15 @@ from nestrack.kernels.gaussian.gaussian_sum import (
     TOO_BENT,
     linked_step,
 )
-from nestrack.kernels.rows.opening import STAY
+from nestrack.kernels.rows.opening import MOVE, STAY, readings_of
 from nestrack.kernels.rows.target_record import (
     COLUMNS,
+    CONSTRAINT,
     DECLINED,
     FILTER,
+    FORM_UNKNOWN,
+    NULL,
     OBSERVATIONS,
-    PLACE,
     SCALARS,
     SHAPE,
     column_numbers,
@@ -37,22 +39,26 @@ from nestrack.kernels.rows.target_record import (
 )
 
 # A filter's plan is a bundle: the programs of the start and the move, an empty one, and these.
-# SIZES has the most components that it keeps, and how many columns have bounds. PATTERNS has pairs:
-# the bits of some observations, and the part that has their program. Its numbers are the bounds.
+# SIZES has the most components that it keeps, how many columns have bounds, and whether one program
+# serves any two or more readings. PATTERNS has pairs: the bits of some observations, and the part
+# that has their program or NO_FORM. Its numbers are the bounds.
 # JOINT is the program of a move's joint, or empty.
 KINDS, SIZES, JOINT, PATTERNS, PROGRAMS = range(3, 8)
 
 
 @piece
-def _sensing(plan: Ints, own: Ints, scalars: Reals) -> int:
-    """Return the part of the plan that weighs a row's readings, or -1."""
-    observed = 0
-    for bit in range(plan[plan[SHAPE] + OBSERVATIONS]):
-        observed |= (scalars[sensor_entry(plan, bit)[PLACE] + 1] != 0) << bit
+def choose(plan: Ints, row: Reals, motion: int) -> int:
+    """Return the part of the plan that weighs a row's readings. It passes over any set aside."""
+    shape, own, observed = ahead(plan, plan[SHAPE]), ahead(plan, plan[FILTER]), 0
+    for bit in range(shape[OBSERVATIONS]):
+        given = readings_of(shape, row)[bit] > NULL
+        observed |= (motion == MOVE if sensor_entry(plan, bit)[CONSTRAINT] else given) << bit
+    if own[own[SIZES] + 2] and observed & observed - 1:
+        observed = (1 << shape[OBSERVATIONS]) - 1
     for at in range(own[PATTERNS], own[PATTERNS + 1], 2):
         if own[at] == observed:
             return int(own[at + 1])
-    return -1 if observed else STAY
+    return FORM_UNKNOWN if observed else STAY
 
 
 @kernel(INTS, VECTOR, VECTOR, VECTOR, VECTOR, INT, INT)
@@ -87,16 +93,21 @@ def _sigma_step(
 _linked_sigma_step = linked(_sigma_step, REAL)
 
 
-@routine(INT_POINTER, POINTER, POINTER, POINTER, POINTER, INT, returns=REAL)
+@routine(INT_POINTER, POINTER, POINTER, POINTER, POINTER, INT, INT, returns=REAL)
 def step(
-    plan: Ints, numbers: Reals, space: Reals, gaussian: Reals, scalars: Reals, motion: int
+    plan: Ints,
+    numbers: Reals,
+    space: Reals,
+    gaussian: Reals,
+    scalars: Reals,
+    motion: int,
+    form: int,
 ) -> float:
-    sense = _sensing(plan, ahead(plan, plan[FILTER]), scalars)
-    if sense < 0:
+    if form < 0:
         return DECLINED
     return _linked_sigma_step(
         as_vector(plan, 0), as_vector(numbers, 0), as_vector(space, 0), as_vector(gaussian, 0),
-        as_vector(scalars, 0), motion, sense,
+        as_vector(scalars, 0), motion, form,
     )  # fmt: skip
 
 

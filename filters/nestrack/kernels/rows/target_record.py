@@ -81,12 +81,16 @@ SOUND, STALE, WILD = range(3)
 # A level is reported if it is further than this from 1.
 NOTABLE = 1.5
 
-# A step's *results* are the Gaussian, the log predictive density, each column's mean, each one's
-# sd, and each reading's score: NaN if there is none, and UNHEEDED if its sd is infinite.
-# `step(plan, numbers, space, gaussian, scalars, motion)` puts
-# them at the start of its space and returns its nonlinearity, or this if it can't take the row.
+# A filter gives the row kernels two pieces. `choose(plan, row, motion)` returns the number of the
+# *form* of its step that the row needs; or that the plan lacks it, or that there is none.
+FORM_UNKNOWN, NO_FORM = -1, -2
+Choose = Callable[[Ints, Reals, int], int]
+# `step(plan, numbers, space, gaussian, scalars, motion, form)` returns the step's nonlinearity, or
+# DECLINED if it can't take the row. Its *results* begin its space: the Gaussian, the log predictive
+# density, each column's mean, each one's sd, and each reading's score. A score is NaN if there is
+# none, and UNHEEDED if the reading's sd is infinite.
 DECLINED, UNHEEDED = -1.0, float("inf")
-Step = Callable[[Ints, Reals, Reals, Reals, Reals, int], float]
+Step = Callable[[Ints, Reals, Reals, Reals, Reals, int, int], float]
 
 
 @piece
