@@ -112,7 +112,7 @@ def _trial(name: str, params: dict | None, run: int, splits: list, reward: str) 
     )
     ordering = {"policy": "exp3", "splits": splits, "reward": reward}
     tracker = Tracker(model, seed=run, params=params or {}, filter=DPF, ordering=ordering, **PLAIN)
-    bandit, replies, earned = tracker._engine._supervisor.ordering, [], []
+    bandit, replies, earned = tracker._engine.target.stepped.ordering, [], []
     for row in rows:
         replies.append(tracker.update({"t": row["t"], "values": row["values"]}))
         if bandit.state.observed:

@@ -1,0 +1,1 @@
+"""Streams that break their model, as real ones do."""
