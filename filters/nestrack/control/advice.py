@@ -83,11 +83,14 @@ def diagnose(
         own, recent = _Sums(*block[:SUMS]), _Sums(*block[RECENT : RECENT + SUMS])
         sensors[name] = own.figures() | {"recent": recent.figures()}
         found = _on_sensor(model, params, name, own)
+        lately = (
+            _on_sensor(model, params, name, recent) if own.readings > 2 * recent.readings else {}
+        )
+        if "level" in lately:  # It is the present level that matters.
+            found.pop("level", None)
         advice += found.values()
         # What has gone wrong lately hardly shows in the sums of a long stream.
-        for kind, text in _on_sensor(model, params, name, recent).items():
-            if kind not in found and own.readings > 2 * recent.readings:
-                advice.append(f"Of its recent readings: {text}")
+        advice += [f"Lately: {text}" for kind, text in lately.items() if kind not in found]
         wholes.append(own)
     advice += _on_process_level(model, params, wholes)
     advice += dict.fromkeys(text for mean in means for text in model.advice(mean, params))

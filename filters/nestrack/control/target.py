@@ -189,10 +189,18 @@ class Target:
         return True
 
     def _wake(self, reading: Reading, age: int) -> bool:
-        if not self.layout.bank_width or math.isnan(self.clock):
+        """Offer a row to the rivals' kernel. A sum that has split goes to it as one Gaussian."""
+        layout, record, belief = self.layout, self.record, self.now.belief
+        if not (self.rows and layout.gaussian and layout.bank_width and belief):
             return False
-        self.record[at.WAKE] = age + 1
-        taken, self.record[at.WAKE] = self._in_kernel(reading), 0
+        before = record.copy()
+        if record[at.ELSEWHERE]:
+            if (flat := layout.gaussian.collapsed(belief)) is None:
+                return False
+            record[layout.flat], record[at.ELSEWHERE] = flat, 0
+        record[at.WAKE] = age + 1
+        if not (taken := self._in_kernel(reading)):
+            record[:] = before
         return taken
 
     def take(self, reading: Reading) -> Outcome:
