@@ -9,7 +9,7 @@ from nestrack.kernels.rows.kalman_steps import choose, clear_space, space_size, 
 from nestrack.kernels.rows.row_loop import room_size, row_loop
 from nestrack.kernels.rows.target_record import FILTER
 
-_take_rows = row_loop(choose, step)
+_take_rows = row_loop("kalman", choose, step)
 
 
 @kernel(INTS, VECTOR, MATRIX, MATRIX, INTS, MATRIX, MATRIX, MATRIX, INT, INT)

@@ -39,7 +39,7 @@ def _joint(plan: Ints, space: Reals, gaussian: Reals, scalars: Reals, out: Reals
             out[1 + row, target] += slope * root[row * size + source]
 
 
-_filter_series = series_loop(choose, step, _joint)
+_filter_series = series_loop("kalman", choose, step, _joint)
 
 
 @kernel(INTS, VECTOR, VECTOR, MATRIX, MATRIX, REAL, MATRIX, STACK)

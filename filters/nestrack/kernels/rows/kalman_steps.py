@@ -153,6 +153,7 @@ def step(
     scalars: Reals,
     motion: int,
     form: int,
+    exact: int,
 ) -> float:
     shape, weighs = ahead(plan, plan[SHAPE]), 0
     loglik = ahead(space, shape[LEVELS_AT] - shape[GAUSSIAN_AT])

@@ -52,6 +52,7 @@ from nestrack.kernels.rows.target_record import (
     Step,
     copy,
     faults_of,
+    piece_for,
     sensor_entry,
 )
 
@@ -113,10 +114,10 @@ def _write_path(plan: Ints, bank: Reals, path: Reals, offset: int) -> None:
             path[at, word] = said[age * words + word]
 
 
-def row_loop(choose: Choose, step: Step) -> Callable[..., int]:
+def row_loop(kind: str, choose: Choose, step: Step) -> Callable[..., int]:
     """Return the piece that takes rows with a filter's step."""
 
-    @piece
+    @piece_for(kind)
     def step_as_stated(
         plan: Ints, numbers: Reals, space: Reals, record: Reals, bank: Reals, scalars: Reals,
         motion: int, form: int, results: Reals, findings: Reals,
@@ -131,7 +132,7 @@ def row_loop(choose: Choose, step: Step) -> Callable[..., int]:
                 scalars[sensor_entry(plan, at - 1)[PLACE] + 1] = 0.0
         record[ADAPTED] = adapted
         taken = findings[STATUS] < RECOVERED
-        taken = taken and step(plan, numbers, space, stated, scalars, motion, form) != DECLINED
+        taken = taken and step(plan, numbers, space, stated, scalars, motion, form, 0) != DECLINED
         copy(space if taken else results, stated, flat)
         scores = ahead(space, flat + 1 + 2 * shape[COLUMNS])
         for at in range(0 if taken else shape[OBSERVATIONS]):
@@ -139,7 +140,7 @@ def row_loop(choose: Choose, step: Step) -> Callable[..., int]:
             scores[at] = score if findings[STATUS] < RECOVERED and abs(score) < 1e3 else math.nan
         return scores  # type: ignore[no-any-return]
 
-    @piece
+    @piece_for(kind)
     def take_row(
         plan: Ints, numbers: Reals, room: Reals, space: Reals, record: Reals, bank: Reals,
         row: Reals, estimate: Reals,
@@ -156,18 +157,17 @@ def row_loop(choose: Choose, step: Step) -> Callable[..., int]:
         present = start_findings(plan, record, scalars, row, findings)
         copy(ahead(findings, LEVELS), ahead(scalars, shape[LEVEL_PLACE]), 1 + shape[OBSERVATIONS])
 
-        nonlinearity, stepped = DECLINED, False
+        nonlinearity = DECLINED
         if _has_repeat(plan, numbers, record, scalars):
-            nonlinearity = step(plan, numbers, space, gaussian, scalars, motion, form)
+            nonlinearity = step(plan, numbers, space, gaussian, scalars, motion, form, 0)
             for number in range(shape[OBSERVATIONS] if nonlinearity == DECLINED else 0):
                 scores[number] = math.nan
-            stepped = not set_stale_aside(plan, record, scalars, scores, faults_of(shape, findings))
+            set_stale_aside(plan, record, scalars, scores, faults_of(shape, findings))
         results, by_rivals, age = ahead(room, shape[SCALARS]), False, int(record[WAKE]) - 1
         for _ in range(2):  # Rivals that can't go on fall asleep, and leave the row to the step.
             awake = record[RIVALS] or record[WAKE]
             if not awake:
-                if not stepped:
-                    nonlinearity = step(plan, numbers, space, gaussian, scalars, motion, form)
+                nonlinearity = step(plan, numbers, space, gaussian, scalars, motion, form, 1)
                 # Once the model has been wrong, the rivals are worth more than a split would be.
                 if nonlinearity == DECLINED and not (record[ALARMS] and form >= 0):
                     return 0
@@ -205,7 +205,7 @@ def row_loop(choose: Choose, step: Step) -> Callable[..., int]:
         copy(results, gaussian, flat)
         return 1 + by_rivals
 
-    @piece
+    @piece_for(kind)
     def take_rows(
         whole_plan: Ints, given: Reals, records: Reals, banks: Reals, members: Ints, rows: Reals,
         out: Reals, path: Reals, offset: int, checked: int, room: Reals, space: Reals,

@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable
 
 from nestrack.kernels.core.arrays import Ints, Reals
-from nestrack.kernels.core.jit import piece
 from nestrack.kernels.core.pointers import ahead
 from nestrack.kernels.rows.opening import MOVE, carry_over, open_row
 from nestrack.kernels.rows.target_record import (
@@ -24,6 +23,7 @@ from nestrack.kernels.rows.target_record import (
     Choose,
     Step,
     copy,
+    piece_for,
 )
 
 # What is kept of a row begins with its motion and its log predictive density. If there is room, the
@@ -33,10 +33,10 @@ MOTION, ROW_LOGLIK, STATE = range(3)
 Joint = Callable[[Ints, Reals, Reals, Reals, Reals], None]
 
 
-def series_loop(choose: Choose, step: Step, joint: Joint) -> Callable[..., int]:
+def series_loop(kind: str, choose: Choose, step: Step, joint: Joint) -> Callable[..., int]:
     """Return the piece that filters a series with a filter's step."""
 
-    @piece
+    @piece_for(kind)
     def filter_series(
         whole_plan: Ints, given: Reals, whole_state: Reals, rows: Reals, levels: Reals,
         most: float, kept: Reals, joints: Reals, scalars: Reals, space: Reals,
@@ -52,7 +52,7 @@ def series_loop(choose: Choose, step: Step, joint: Joint) -> Callable[..., int]:
             for number in range(levels.shape[1]):
                 scalars[shape[LEVEL_PLACE] + number] = levels[at, number]
             form = choose(plan, row, motion)
-            if step(plan, numbers, space, gaussian, scalars, motion, form) == DECLINED:
+            if step(plan, numbers, space, gaussian, scalars, motion, form, 1) == DECLINED:
                 return at
             for number in range(shape[OBSERVATIONS] if most < math.inf else 0):
                 if abs(space[scores + number]) > most:

@@ -8,7 +8,7 @@ from nestrack.kernels.core.pointers import ahead, keep_alive
 from nestrack.kernels.rows.row_loop import room_size, row_loop
 from nestrack.kernels.rows.sigma_steps import choose, space_size, step
 
-_take_rows = row_loop(choose, step)
+_take_rows = row_loop("sigma", choose, step)
 
 
 @kernel(INTS, VECTOR, MATRIX, MATRIX, INTS, MATRIX, MATRIX, MATRIX, INT, INT)

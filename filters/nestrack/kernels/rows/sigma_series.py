@@ -36,7 +36,7 @@ def _joint(plan: Ints, space: Reals, gaussian: Reals, scalars: Reals, out: Reals
     _linked_joint(as_vector(plan, 0), as_vector(gaussian, 0), as_vector(scalars, 0), out)
 
 
-_filter_series = series_loop(choose, step, _joint)
+_filter_series = series_loop("sigma", choose, step, _joint)
 
 
 @kernel(INTS, VECTOR, VECTOR, MATRIX, MATRIX, REAL, MATRIX, STACK)

@@ -61,14 +61,14 @@ def choose(plan: Ints, row: Reals, motion: int) -> int:
     return FORM_UNKNOWN if observed else STAY
 
 
-@kernel(INTS, VECTOR, VECTOR, VECTOR, VECTOR, INT, INT)
+@kernel(INTS, VECTOR, VECTOR, VECTOR, VECTOR, INT, INT, INT)
 def _sigma_step(
     whole_plan: Ints, numbers: Reals, space: Reals, gaussian: Reals, scalars: Reals, motion: int,
-    sense: int,
+    sense: int, exact: int,
 ) -> float:  # fmt: skip
     plan = ahead(whole_plan, 0)
     shape, own = ahead(plan, plan[SHAPE]), ahead(plan, plan[FILTER])
-    size, most = shape[COLUMNS], own[own[SIZES]]
+    size, most = shape[COLUMNS], own[own[SIZES]] * exact
     flat, moments = size * (1 + size), 2 * size + shape[OBSERVATIONS]
     weight, summary = ahead(space, flat + 1 + moments), ahead(space, flat + 2 + moments)
     weight[0] = 1.0
@@ -93,7 +93,7 @@ def _sigma_step(
 _linked_sigma_step = linked(_sigma_step, REAL)
 
 
-@routine(INT_POINTER, POINTER, POINTER, POINTER, POINTER, INT, INT, returns=REAL)
+@routine(INT_POINTER, POINTER, POINTER, POINTER, POINTER, INT, INT, INT, returns=REAL)
 def step(
     plan: Ints,
     numbers: Reals,
@@ -102,12 +102,13 @@ def step(
     scalars: Reals,
     motion: int,
     form: int,
+    exact: int,
 ) -> float:
     if form < 0:
         return DECLINED
     return _linked_sigma_step(
         as_vector(plan, 0), as_vector(numbers, 0), as_vector(space, 0), as_vector(gaussian, 0),
-        as_vector(scalars, 0), motion, form,
+        as_vector(scalars, 0), motion, form, exact,
     )  # fmt: skip
 
 

@@ -7,7 +7,7 @@ a belief that isn't one Gaussian and the rival explanations, which have a vector
 from collections.abc import Callable
 
 from nestrack.kernels.core.arrays import Ints, Reals
-from nestrack.kernels.core.jit import piece
+from nestrack.kernels.core.jit import Function, piece
 from nestrack.kernels.core.pointers import ahead
 from nestrack.kernels.posterior.scores import SUMS
 
@@ -85,12 +85,28 @@ NOTABLE = 1.5
 # *form* of its step that the row needs; or that the plan lacks it, or that there is none.
 FORM_UNKNOWN, NO_FORM = -1, -2
 Choose = Callable[[Ints, Reals, int], int]
-# `step(plan, numbers, space, gaussian, scalars, motion, form)` returns the step's nonlinearity, or
-# DECLINED if it can't take the row. Its *results* begin its space: the Gaussian, the log predictive
+# `step(plan, numbers, space, gaussian, scalars, motion, form, exact)` returns the step's
+# nonlinearity, or DECLINED if it can't take the row. If it must be `exact`, that includes a row on
+# which the Gaussian should be split.
+# Its *results* begin its space: the Gaussian, the log predictive
 # density, each column's mean, each one's sd, and each reading's score. A score is NaN if there is
 # none, and UNHEEDED if the reading's sd is infinite.
 DECLINED, UNHEEDED = -1.0, float("inf")
-Step = Callable[[Ints, Reals, Reals, Reals, Reals, int, int], float]
+Step = Callable[[Ints, Reals, Reals, Reals, Reals, int, int, int], float]
+
+
+def piece_for(kind: str) -> Callable[[Function], Function]:
+    """Declare a `piece` that is made once for each kind of filter.
+
+    Numba tells the closures of one function apart by a count that each process starts anew. Without
+    a name of their own, two that different processes cached would run the same code.
+    """
+
+    def declare(function: Function) -> Function:
+        function.__qualname__ += f"_{kind}"
+        return piece(function)
+
+    return declare
 
 
 @piece
