@@ -72,7 +72,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--time-unit", metavar="UNIT", help="of times that are numbers: s, ms, us, ns, min, h or d")
     add("--time-format", metavar="FORMAT", help="for strptime, such as '%%d/%%m/%%Y %%H:%%M'")
     add("--timezone", metavar="ZONE", help="of times that name none, such as Europe/Paris")
-    parser.set_defaults(encoding=None, decimal=None, skip_bad=False)
 
 
 def _key_levels(text: str) -> list[int]:

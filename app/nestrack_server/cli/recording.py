@@ -26,9 +26,8 @@ _T = TypeVar("_T")
 
 
 def read_options(args: argparse.Namespace) -> ReadOptions:
-    return ReadOptions(
-        **{field.name: getattr(args, field.name, None) for field in fields(ReadOptions)}
-    )
+    names = {field.name for field in fields(ReadOptions)}
+    return ReadOptions(**{name: x for name, x in vars(args).items() if name in names})
 
 
 class Recording:

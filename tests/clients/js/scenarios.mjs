@@ -349,6 +349,7 @@ const scenarios = {
     assert.deepEqual([items.length, items[0].forecast.t], [1, 30]);
     assert.equal((await collect(session.estimates({ since: new Date(5000) }))).length, 1);
     assert.match(await (await session.download("members", { format: "gpx" })).text(), /<wpt/);
+    assert.equal((await session.forecast([{ t: 10 }, { t: 12 }], { key: "b" }))[1].t, 12);
     await session.forget("b", { history: true });
     assert.equal((await collect(session.observations())).length, 1);
   },

@@ -4,6 +4,7 @@ import json
 from datetime import UTC, datetime
 from itertools import islice
 
+from nestrack import Tracker
 from nestrack_server.cli import main
 
 SETTINGS = {"fleet": {}, "alerts": {"north": {"when": "lat > 50"}}}
@@ -43,3 +44,15 @@ def test_a_replay_writes_the_events_that_a_session_has(client, tmp_path):
     assert [json.loads((tmp_path / "events.jsonl").read_text())] == list(ships.events())
     written = (tmp_path / "events.csv").read_text().splitlines()
     assert written == ships.download("events").decode("utf-8-sig").splitlines()
+
+
+def test_a_forecast_follows_rows_and_a_new_model_takes_over(client):
+    walk = {"inputs": {"push": 0}, "initial": {"x": "normal(0, 1)"}}
+    walk |= {"transition": {"x": "x + normal(push*dt, 1)"}, "observe": {"y": "normal(x, 1)"}}
+    session, rows = client.create_session(walk), [{"t": 1, "values": {"push": 2}}, {"t": 3}]
+    session.update(t=0, y=0)
+    (tracker := Tracker(walk)).update({"t": 0, "values": {"y": 0}})
+    assert session.forecast(rows=[{"t": 1, "push": 2}, {"t": 3}]) == tracker.forecast(rows=rows)
+    more = {key: walk[key] | {"b": "normal(0, 1)"} for key in ("initial", "transition")}
+    session.configure(model=walk | more)
+    assert session.states == [*session.update(t=4, y=0).mean] == ["x", "b"]
