@@ -26,6 +26,7 @@ def rmc(clock, date, status="A"):
 
 def test_the_sentences_of_one_fix_make_one_row():
     values = {"lat": -48.5, "lon": -11.25, "lat0": -48.5, "lon0": -11.25, "hdop": 0.9}
+    values |= {"speed": pytest.approx(2 * 1852 / 3600), "course": 84.4}
     log = gga("000001.10") + rmc("000001.10", "010230")
     assert read(log, GPS) == [{"t": MIDNIGHT + 1.1, "values": values}]
 

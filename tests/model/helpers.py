@@ -23,6 +23,7 @@ def run(model, nodes, count=1, states=None, key=1, **scalars):
         RESTART: 0,
         **model.params,
         **model.inputs,
+        **model.attributes,
         **scalars,
     }
     given |= {f"y:{name}": value for name, value in seen.items()}

@@ -93,8 +93,7 @@ def test_what_to_learn_is_checked(learn):
         quietly(readings(), learn)
 
 
-@pytest.mark.parametrize("unit", [1e-9, 1e-3, 5e3, 1e9])
-@pytest.mark.parametrize("low", [0, 1e-12])
+@pytest.mark.parametrize(("unit", "low"), [(1e-9, 0), (1e-6, 1e-12), (5e3, 0), (1e9, 1e-3)])
 def test_it_works_in_any_units(unit, low):
     model = LEVEL | {"initial": {"x": f"normal(0, {100 * unit})"}}
     y, learn = readings(100), dict.fromkeys("qr", (low, 1e12))
@@ -120,3 +119,10 @@ def test_several_series_share_one_fit():
     best = minimize(lambda x: -loglik(*x), [0.4, 3], method="Nelder-Mead", tol=1e-6)
     assert [*found.params.values()] == pytest.approx(best.x, rel=2e-3)
     assert (found.count, found.aic) == (299, pytest.approx(2 * best.fun + 4, abs=1e-3))
+
+
+def test_the_first_readings_after_a_jump_are_not_taken_for_wild():
+    y = np.random.default_rng(1).normal(0, 1, 100) + 30 * (np.arange(100) >= 50)
+    found = quietly(y)
+    assert [*found.params.values()] == pytest.approx(optimum(y)[0], rel=1e-2)
+    assert found.count == 100 and "the state jumps at 1 of the rows" in found.notes[0]

@@ -16,7 +16,7 @@ import numba
 
 from nestrack.kernels.core.arrays import Reals
 from nestrack.kernels.core.instructions import SCALAR_SIZE
-from nestrack.kernels.core.jit import callback, inlined, piece
+from nestrack.kernels.core.jit import array_piece, callback, inlined, piece
 from nestrack.kernels.core.pointers import POINTER, ahead
 
 # The time is halved until the norm of A h is below this.
@@ -40,7 +40,7 @@ def routine_memory(size: int) -> int:
     return SCALAR_SIZE * (5 * size * size + size + 1)
 
 
-@piece
+@array_piece
 def _multiply(a: Reals, b: Reals, out: Reals, size: int) -> None:
     for i in range(size):
         row = ahead(out, i * size)
@@ -53,7 +53,7 @@ def _multiply(a: Reals, b: Reals, out: Reals, size: int) -> None:
                     row[j] += factor * other[j]
 
 
-@piece
+@array_piece
 def _sum_series(work: Reals, size: int, norm: float) -> None:
     """From A h and S² h, make F - I, G / h and the covariance, by Horner's rule."""
     area = size * size
@@ -64,12 +64,13 @@ def _sum_series(work: Reals, size: int, norm: float) -> None:
         ahead(work, 3 * area),
     )
     first, second, noise = ahead(work, 4 * area), ahead(work, 5 * area), ahead(work, 6 * area)
-    # Noise that passes along a chain of states first shows in a late term.
-    terms, left = 2 * min(size - 1, 6), 1.0
+    terms, left = 0, 1.0
     for order in range(1, _MOST_TERMS):
         terms, left = terms + 1, left * 2 * norm / (order + 1)
         if left < 1e-14:
             break
+    # Noise that passes along a chain of states first shows in a late term.
+    terms = max(terms, 2 * min(size - 1, 6) + terms // 2 + 1)
     for at in range(area):
         integral[at] = cov[at] = 0.0
     for order in range(terms + 1, 0, -1):
@@ -114,7 +115,7 @@ def _double(work: Reals, size: int) -> None:
         change[at] = 2 * change[at] + second[at]
 
 
-@piece
+@array_piece
 def _factor_in_place(cov: Reals, size: int) -> None:
     """Replace a covariance by its lower Cholesky factor. A singular one gets zero columns."""
     for i in range(size):
@@ -138,8 +139,8 @@ def _write(values: Reals, factor: float, count: int, registers: Reals) -> None:
             lanes[lane] = value
 
 
-def _discretise(address: float, states: float) -> float:
-    block, size = _pointer(int(address)), int(states)
+@array_piece
+def _fill_block(block: Reals, size: int) -> None:
     area = size * size
     out = ahead(block, SCALAR_SIZE * (area + size + 1))
     work, time = ahead(out, 3 * SCALAR_SIZE * area), block[SCALAR_SIZE * (area + size)]
@@ -174,6 +175,19 @@ def _discretise(address: float, states: float) -> float:
             ahead(out, number * SCALAR_SIZE * area),
         )
         _write(result, time if number == 1 else 1.0, area, registers)
+
+
+def _discretise(address: float, states: float) -> float:
+    block, size = _pointer(int(address)), int(states)
+    # With the size as a constant, the compiler unrolls the loops, which is several times as fast.
+    if size == 2:
+        _fill_block(block, 2)
+    elif size == 3:
+        _fill_block(block, 3)
+    elif size == 4:
+        _fill_block(block, 4)
+    else:
+        _fill_block(block, size)
     return 0.0
 
 

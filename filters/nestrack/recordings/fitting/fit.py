@@ -14,8 +14,9 @@ from nestrack.errors import SettingsError
 from nestrack.kernels.core.arrays import Reals
 from nestrack.recordings.data import Columns, read_data, read_model
 from nestrack.recordings.fitting.box import Box
-from nestrack.recordings.fitting.likelihood import Likelihood, review
+from nestrack.recordings.fitting.likelihood import Likelihood
 from nestrack.recordings.fitting.peak import FLAT, Quadratic
+from nestrack.recordings.fitting.review import review
 from nestrack.recordings.fitting.search import Progress, Search
 from nestrack.tracker import Tracker
 
@@ -59,7 +60,7 @@ def fit(
     """
     if by is not None and settings.get("fleet") is None:
         settings["fleet"] = {"max": 2**30}
-    tracker = Tracker(read_model(model), **{"seed": 0} | settings)
+    tracker = Tracker(read_model(model), **{"seed": 0, "adapt": False} | settings)
     if tracker.settings.targets:
         raise SettingsError("`fit` takes readings of known targets, not detections with `targets`")
     if tracker.settings.tuning.params:
@@ -83,6 +84,8 @@ def fit(
     std, notes = _errors(box, point, shape)
     if count := len(used.outliers):
         notes.append(f"{count:,} reading{'s were' if count > 1 else ' was'} left out as impossible")
+    if count := reviewed.jumps:
+        notes.append(f"the state jumps at {count:,} of the rows, which counts as process noise")
     notes += [*remarks, *reviewed.notes]
     for note in notes if progress is None else ():
         warnings.warn(note, stacklevel=2)
