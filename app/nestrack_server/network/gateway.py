@@ -167,7 +167,8 @@ def _only_reads(scope: Scope) -> bool:
     """Whatever isn't known to leave everything as it is counts as a change."""
     if scope["type"] == "websocket":
         return bool(scope["path"].endswith(("/watch", "/events")))
-    return scope["method"] in ("GET", "HEAD") or scope["path"] in _QUESTIONS
+    asks = scope["path"] in _QUESTIONS or re.fullmatch("/v1/sessions/[^/]+/forecast", scope["path"])
+    return scope["method"] in ("GET", "HEAD") or bool(asks)
 
 
 def _take_key(scope: Scope, headers: dict[bytes, bytes]) -> bytes | None:
