@@ -56,10 +56,12 @@ class GaussianRows:
         gaussian, count = self._gaussian, len(rows)
         numbers = self.numbers if numbers is None else numbers
         kernel = gaussian.brief_kernel if count * gaussian.work < _BRIEF else gaussian.kernel
-        done = kernel(self.plan, numbers, records, banks, members, rows, out, path, offset, checked)
+        done = kernel(
+            self.plan, numbers, records, banks, members, rows, out, path, offset, int(checked)
+        )
         while done < count and self.learn_sensors(rows[done]):
             rest = members[done:], rows[done:], out[done:]
-            done += kernel(self.plan, numbers, records, banks, *rest, path, offset, checked)
+            done += kernel(self.plan, numbers, records, banks, *rest, path, offset, int(checked))
         if done and self._model.bounds.limits_states:
             self.layout.confine(out[:done], numbers)
         return done

@@ -232,7 +232,7 @@ class SteppedRows:
         moments[: 2 * self._columns] = belief.mean + belief.std
         closing.close_one(
             layout.plan, self._numbers, row.step.scalars, self._record, line, row.step.motion,
-            belief.loglik, moments, drawn, estimate,
+            belief.loglik, moments, int(drawn), estimate,
         )  # fmt: skip
 
     def _prepare_particles(self, before: FilterState, reading: Reading, step: Step) -> None:

@@ -168,7 +168,7 @@ class Stepper:
         return self.reading(index, row[0], values)
 
     def row_of(self, reading: Reading) -> Reals:
-        return np.array([reading.t, *map(reading.values.get, self.names, MISSING)])
+        return np.array([reading.t, *map(reading.values.get, self.names, MISSING)], float)
 
     def given(self, reading: Reading) -> int:
         """Return the bits of all that a row observed, whether set aside or not."""
@@ -223,7 +223,7 @@ class Stepper:
             scalars = self.filter.layout.vector(reading.params, scalars)
         if reading.levels:
             scalars[self.level_places] = reading.levels
-        clock, observed = math.nan if before.belief is None else before.t, reading.observed
+        clock, observed = math.nan if before.belief is None else float(before.t), reading.observed
         motion = open_one(
             self._plan, self._numbers, scalars, clock, before.carried, self.row_of(reading)
         )

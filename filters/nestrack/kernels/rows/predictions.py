@@ -276,7 +276,7 @@ def _find_landing(room: Room, line: Linear, sds: Reals, spreads: Reals) -> None:
 
 
 @piece
-def add_jumps(room: Room, count: int, index: float) -> int:
+def add_jumps(room: Room, count: int, index: float, novelty: float) -> int:
     """Add predictions in which the heaviest rival has jumped, and return the new count.
 
     In the first kind of jump, only what the sensors read has changed. In the second, all that they
@@ -285,7 +285,8 @@ def add_jumps(room: Room, count: int, index: float) -> int:
     model, size, worst = room.model, room.model.size, 0.0
     for place in range(model.present[0]):
         worst = max(worst, abs(room.scores[place]))
-    if worst <= _JUMP_SCORE:
+    # A jump would explain any error that lasts, so where errors do, it takes a larger miss.
+    if worst * worst * novelty <= _JUMP_SCORE**2:
         return count
     first, line = linear_at(model, room.lines, 0), linear_at(model, room.lines, SHARED_LINES)
     length = linear_size(model.columns, size, model.sensors)

@@ -155,9 +155,10 @@ def _weigh(
         scores[number], room.hopeless[number] = UNHEEDED if given else math.nan, 0.0
     for place in range(model.present[0]):
         scores[model.present[1 + place]] = room.scores[place]
-    predictions = add_jumps(room, count, index) if free and room.shape[RECOVERS] else count
+    novelty, pace, predictions = _novelty(room), room.record[PACE], count
+    if free and room.shape[RECOVERS]:
+        predictions = add_jumps(room, count, index, novelty)
 
-    novelty, pace = _novelty(room), room.record[PACE]
     has_readings = novelty > 0
     moves = min(max(model.scalars[1] / pace, 0.1), LONGEST_COUNTED) if pace else 1.0
     # Of a run of rows with no readings, the first branches for them all.
