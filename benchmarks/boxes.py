@@ -7,6 +7,7 @@ if the package `trackers` 2.6 is installed.
 import argparse
 import functools
 import importlib.util
+import itertools
 import operator
 import time
 from collections.abc import Callable, Iterable
@@ -129,14 +130,14 @@ def speed(sequences: list[Sequence], starts: dict[str, Any]) -> dict[str, float]
     seconds = dict.fromkeys(starts, 0.0)
     for sequence in sequences:
         frames = list(enumerate(sequence.by_frame(), 1))
-        for name, start in starts.items():
-            step = start(sequence)
-            for frame in frames[:2]:  # These build the tapes.
-                step(*frame)
-            began = time.process_time()
-            for frame in frames[2:]:
-                step(*frame)
-            seconds[name] += time.process_time() - began
+        steps = {name: start(sequence) for name, start in starts.items()}
+        # The first two frames build the tapes, and are not timed.
+        for first, last in itertools.pairwise([0, *range(2, len(frames), 100), len(frames)]):
+            for name, step in steps.items():
+                began = time.process_time()
+                for frame in frames[first:last]:
+                    step(*frame)
+                seconds[name] += (time.process_time() - began) * (first > 0)
     return {name: sum(x.frames - 2 for x in sequences) / took for name, took in seconds.items()}
 
 

@@ -105,13 +105,10 @@ class SeveralTargets(Engine):
         reply: Reply = {"type": "estimate", "index": index, "t": now.t}
         reply["count"], reply["tracks"] = count, self._tracks(now, rows)
         reply |= {"ess": 1.0, "loglik": own.loglik, "status": "ok", "filter": self.kinds[0]}
-        if (
-            note := note
-            or own.note
-            or (first and not self.settings.time_unit and unit_note(t))
-            or ""
-        ):
-            reply["note"] = note
+        if first and not self.settings.time_unit:
+            note = unit_note(t)
+        if own.note or note:
+            reply["note"] = own.note or note
         if withdrawn:
             reply["withdrawn"] = list(withdrawn)
         if ignored:
@@ -144,8 +141,8 @@ class SeveralTargets(Engine):
         digest = crc32(rest.encode())
         for scan in self._stepper.sort(reading.detections).scans:
             for names, readings, _, attributes, codes in scan:
-                digest = crc32(" ".join(names).encode(), digest)
-                digest = crc32(codes.data, crc32(attributes.data, crc32(readings.data, digest)))
+                numbers = readings.tobytes() + attributes.tobytes() + codes.tobytes()
+                digest = crc32(numbers + " ".join(names).encode(), digest)
         return reading.t, digest
 
     def _remember(self, scan: tuple[float, int] | None, now: float, withdrew: bool) -> None:

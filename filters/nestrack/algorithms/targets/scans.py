@@ -90,9 +90,9 @@ class ScanReader:
         kind = self._kind(tuple(first), 0)
         if sum(map(len, detections)) == len(first) * len(detections):
             with suppress(KeyError, TypeError):  # As a rule they are all alike, and all numbers.
-                if rest := first.keys() - kind.names:
-                    list(map(itemgetter(*rest), detections))
-                positions, has_class = np.arange(len(detections)), CLASS in rest
+                if len(first) > len(kind.names):  # So that none has another key in its place.
+                    list(map(itemgetter(*first.keys() - kind.names), detections))
+                positions, has_class = np.arange(len(detections)), CLASS in first
                 group = self._group(detections, kind.names, positions, classes, has_class)
                 return _sorted([[group]], kind.observed, kind.ignored, classes)
 
@@ -142,9 +142,9 @@ class ScanReader:
         has_class: bool,
     ) -> Group:
         """Add the detections' classes to `classes`."""
-        defaults = self._model.attributes
-        numbers = [x.get(name, usual) for name, usual in defaults.items() for x in detections]
-        attributes = _matrix(numbers, len(defaults), len(detections)).T.copy()
+        attributes = np.empty((len(detections), len(self._model.attributes)))
+        for number, (name, usual) in enumerate(self._model.attributes.items()):
+            attributes[:, number] = array("d", [x.get(name, usual) for x in detections])
         codes = NO_VECTOR
         if has_class and self._has_classes:
             codes = _codes([x.get(CLASS) for x in detections], classes)

@@ -5,7 +5,6 @@ The filter labels a track by its first detection. It gets an id when it is first
 
 import math
 from collections.abc import Mapping, Sequence
-from itertools import repeat
 from operator import itemgetter
 from typing import Any
 
@@ -45,11 +44,11 @@ class TrackNames:
         ids, states, size = self.ids, self._model.states, len(self._model.columns)
         if self._model.spec.bounds:
             self._model.bounds.confine(rows[:, FIELDS + 1 : FIELDS + 1 + size], self.params)
-        columns = rows.T.tolist()
+        fields, columns = rows[:, : DETECTION + 1].T.tolist(), rows[:, FIELDS + 1 :].T.tolist()
         # Filling copies takes half the time of `dict(zip(...))`, which shows with many tracks.
         blank: dict[str, Any] = dict.fromkeys(states)
-        means, stds = (list(map(dict.copy, repeat(blank, len(rows)))) for _ in range(2))
-        for at, state in enumerate(states, FIELDS + 1):
+        means, stds = [blank.copy() for _ in fields[0]], [blank.copy() for _ in fields[0]]
+        for at, state in enumerate(states):
             for mean, std, a, b in zip(means, stds, columns[at], columns[at + size]):  # noqa: B905
                 mean[state] = a
                 std[state] = b
@@ -61,9 +60,9 @@ class TrackNames:
                 "std": std,
                 "detection": int(place) if place >= 0 else None,
             }
-            for existence, label, place, mean, std in zip(*columns[:3], means, stds)  # noqa: B905
+            for existence, label, place, mean, std in zip(*fields, means, stds)  # noqa: B905
         ]
-        for track, code in zip(tracks, columns[CLASS] if self.classes else ()):  # noqa: B905
+        for track, code in zip(tracks, rows[:, CLASS].tolist() if self.classes else ()):  # noqa: B905
             if code in self.classes:
                 track["class"] = self.classes[code]
         for track, extra in zip(tracks, extras):  # noqa: B905

@@ -52,7 +52,7 @@ class ScanStepper(Stepper):
                 shared[name] = number
             if not known:
                 ignored.add(str(name))
-        reading = Reading(index, t, values, 0, any(name in values for name in model.increments))
+        reading = Reading(index, t, values, 0, not self._increments.isdisjoint(values))
         if detections is not None:
             reading.detections = [shared | x for x in detections] if shared else detections
             _, reading.observed, unknown, _ = self.sort(reading.detections)
@@ -68,6 +68,8 @@ class ScanStepper(Stepper):
         return self._newest[1]
 
     def check_inputs(self, before: FilterState, readings: Iterable[Reading]) -> None:
+        if not self._awaited:
+            return
         readings = list(readings)
         super().check_inputs(before, readings)
         missing = self._needed_to_scan - before.held.keys()
