@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from nestrack.kernels.core.arrays import Reals
-from nestrack.kernels.targets.tracks import CLASS, FIELDS, LABEL
+from nestrack.kernels.targets.tracks import CLASS, DETECTION, FIELDS, LABEL
 from nestrack.model import Model
 
 # What a late scan may shift a track by, squared and in sds per column, for it to keep its id.
