@@ -16,5 +16,6 @@ def test_a_narrow_belief_is_where_shapely_puts_its_mean():
 
 
 def test_ships_that_are_moored_on_a_fence_do_not_chatter():
-    raw, events = np.sum([ships.chatter(rows) for rows in ships.moored(ships.fixes())], axis=0)
-    assert raw > 20 and events < raw / 4
+    counts = [ships.chatter(rows) for rows in ships.moored(ships.fixes())]
+    assert max(counts)[0] > 20
+    assert all(events <= max(raw / 4, 1) for raw, events in counts), counts

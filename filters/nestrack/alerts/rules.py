@@ -12,9 +12,11 @@ from nestrack.alerts.geojson import read_regions
 from nestrack.errors import SettingsError
 from nestrack.kernels.core.arrays import Reals
 from nestrack.model import Model, ModelLimits
+from nestrack.model.language.graph import Node, leaves
 from nestrack.model.language.names import suggestion
 from nestrack.posterior.beliefs import Beliefs
 from nestrack.posterior.expectations import Expectations
+from nestrack.posterior.regions import REGION
 from nestrack.settings import Settings
 
 
@@ -37,6 +39,7 @@ class Rules:
         nodes = read_conditions(model, self.regions, texts, limits) if texts or self.regions else []
         check_ranges(model, self.regions, nodes)
         self.conditions = Expectations(model, nodes) if nodes else None
+        self._sensors_of_places = _sensors_of_places(model, nodes)
         self.watched = {
             name: self._sensors_of(name, rule.sensor, settings)
             for name, rule in self.by_name.items()
@@ -59,6 +62,22 @@ class Rules:
         """The trees, their copy among the conditions, and the lists in the settings."""
         return 3 * sum(region.tree.nbytes for region in self.regions.values())
 
+    def widened(self, beliefs: Beliefs, noise_levels: Reals) -> Beliefs:
+        """Undo, for regions' coordinates, the narrowing that lowered sensor noise has caused.
+
+        A lower level shows that errors are small from one reading to the next. It says nothing of
+        an error that lasts, as those of GPS do, and that would walk a moored ship over a fence.
+        `noise_levels` is (beliefs, observations).
+        """
+        if beliefs.covariances is None or not self._sensors_of_places or noise_levels.min() >= 1:
+            return beliefs
+        scales = np.ones((beliefs.means.shape[1], len(noise_levels)))
+        for column, sensors in self._sensors_of_places.items():
+            scales[column] = 1 / noise_levels[:, sensors].max(axis=1).clip(max=1)
+        scales = beliefs.for_each_part(scales).T
+        covariances = beliefs.covariances * scales[:, :, None] * scales[:, None, :]
+        return beliefs._replace(covariances=np.ascontiguousarray(covariances))
+
     def levels(self, names: Sequence[str], evidence: Evidence) -> Reals:
         """Return (names, rows) levels of all the `when` rules or none, and then `status` rules."""
         chances = np.empty((0, len(evidence.statuses)))
@@ -70,3 +89,13 @@ class Rules:
         wanted = (self.by_name[name].status for name in names[len(chances) :])
         others = [list(map(status.__eq__, evidence.statuses)) for status in wanted]
         return np.vstack([chances, *others]) if others else chances
+
+
+def _sensors_of_places(model: Model, nodes: Sequence[Node]) -> dict[int, list[int]]:
+    """Return, for each column in a region's coordinates, the observations that read it."""
+    places = {state.value for state in leaves(leaves(nodes, REGION), "state")}
+    found: dict[int, list[int]] = {}
+    for at, law in enumerate(model.marginals.values() if places else ()):
+        for name in places & {state.value for state in leaves(law.parameters(), "state")}:
+            found.setdefault(model.columns.index(name), []).append(at)
+    return found

@@ -17,6 +17,7 @@ from nestrack.alerts.switchboard import Event
 from nestrack.engines.base import Engine, Reply
 from nestrack.engines.fleet.engine import Fleet
 from nestrack.engines.runs import Run
+from nestrack.engines.single import SingleTarget
 from nestrack.kernels.core.arrays import Reals
 from nestrack.kernels.rows.target_record import TIME
 from nestrack.model import ModelLimits
@@ -96,9 +97,14 @@ class Watch:
         """`given` is (rows, observations): the readings of the engine's last rows."""
         rules, engine = self.alerts.rules, self._engine
         faults = engine.faults() if rules.watched else None
+        beliefs = engine.beliefs() if rules.conditions else None
+        single = engine.single if isinstance(engine, Fleet) else engine
+        if beliefs and isinstance(single, SingleTarget):
+            levels = single.latest_estimates[:, single.layout.found_levels]
+            beliefs = rules.widened(beliefs, levels[:, 1:])
         return Evidence(
             statuses,
-            engine.beliefs() if rules.conditions else None,
+            beliefs,
             None if faults is None else (given.copy(), np.array(faults, float, order="C")),
         )
 
