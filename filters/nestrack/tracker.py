@@ -20,11 +20,17 @@ from nestrack.alerts.watch import Watch
 from nestrack.control.clock import PER_SECOND
 from nestrack.engines.base import Engine, Reply
 from nestrack.engines.columns import read_columns
+from nestrack.engines.creation import (
+    for_an_engine,
+    new_engine,
+    read_changes,
+    read_settings,
+    with_own,
+)
 from nestrack.engines.fleet.engine import Fleet
 from nestrack.engines.model_change import carry_over, restated, settings_for
 from nestrack.engines.runs import Run
-from nestrack.engines.single import SingleTarget
-from nestrack.errors import NestrackError, RowError, SettingsError, SnapshotError, describe
+from nestrack.errors import NestrackError, RowError, SnapshotError, describe
 from nestrack.kernels.core.arrays import Reals
 from nestrack.model import Model, ModelLimits, ModelSpec, load_model
 from nestrack.posterior.smoother import Smoother
@@ -55,7 +61,7 @@ class Tracker:
 
     def __init__(self, model: str | Mapping[str, Any] | ModelSpec, **settings: Any) -> None:
         spec = model.model_dump() if isinstance(model, ModelSpec) else model
-        asked = _read_settings({"model": spec, **settings})
+        asked = read_settings({"model": spec, **settings})
         self._set_up(asked, load_model(asked.model))
 
     @classmethod
@@ -63,7 +69,7 @@ class Tracker:
         cls, settings: Settings | Mapping[str, Any], limits: ModelLimits | None = None
     ) -> Tracker:
         """Make a tracker from the body of a session. It allocates no cloud before its first row."""
-        asked, tracker = _read_settings(settings), cls.__new__(cls)
+        asked, tracker = read_settings(settings), cls.__new__(cls)
         tracker._set_up(asked, load_model(asked.model, limits), limits=limits)
         return tracker
 
@@ -75,7 +81,7 @@ class Tracker:
         limits: ModelLimits | None = None,
     ) -> None:
         self._limits = limits
-        self._take_on(_new_engine(asked, model, kinds, limits), asked)
+        self._take_on(new_engine(asked, model, kinds, limits), asked)
         self._watch = Watch(self.settings, self._engine, limits)
         self.index = 0
         """How many rows have been accepted."""
@@ -88,7 +94,7 @@ class Tracker:
         self._engine, self.model, self.states = engine, engine.model, engine.model.states
         self._model_size = len(engine.model.graph)
         self.fleet = engine if isinstance(engine, Fleet) else None
-        self.settings = _with_own(engine.settings, asked)
+        self.settings = with_own(engine.settings, asked)
         self._per_second = PER_SECOND[self.settings.time_unit or "s"]
         self._reader = RowReader(engine.model, self._per_second)
 
@@ -387,7 +393,7 @@ class Tracker:
         `regions`, `alerts` and `keep`. Parameters, regions and alerts that aren't named stay, and
         None removes a region or an alert. If this raises, nothing has changed.
         """
-        asked = _read_changes(changes)
+        asked = read_changes(changes)
         (settings, model), engine = self.settings_after(asked), self._engine
         is_new = asked.model is not None
         rules = (
@@ -396,14 +402,14 @@ class Tracker:
             else None
         )
         if is_new:
-            engine = _new_engine(settings, model, (), self._limits)
+            engine = new_engine(settings, model, (), self._limits)
             carry_over(self._engine, engine)
             if self.latest:
                 key = self.latest.get("key")
                 own = engine.member(key, self.index) if isinstance(engine, Fleet) else None
                 self.latest = restated(self.latest, *(own or (engine, self.index)))
         elif not (changes and changes.keys() <= {*OF_THE_TRACKER}):
-            engine.configure(_for_an_engine(settings), asked.params or ())
+            engine.configure(for_an_engine(settings), asked.params or ())
         self._take_on(engine, settings)
         if rules is None:
             return []
@@ -419,7 +425,7 @@ class Tracker:
         if changes.model is None:
             return changes.applied_to(self.settings), self.model
         model = load_model(changes.model, self._limits)
-        settings = _with_own(settings_for(model, changes.model, self._engine), self.settings)
+        settings = with_own(settings_for(model, changes.model, self._engine), self.settings)
         return changes.applied_to(settings), model
 
     def add_innovations(self) -> None:
@@ -493,43 +499,8 @@ class Tracker:
         return tracker
 
 
-def _new_engine(
-    asked: Settings, model: Model, kinds: Sequence[Kind], limits: ModelLimits | None
-) -> Engine:
-    if asked.targets is not None or model.spec.targets is not None:
-        from nestrack.engines.targets import SeveralTargets  # Most never need its kernels.
-
-        return SeveralTargets(_for_an_engine(asked), model, limits)
-    return (Fleet if asked.fleet else SingleTarget)(_for_an_engine(asked), model, kinds)
-
-
-def _for_an_engine(settings: Settings) -> Settings:
-    return settings.model_copy(update=dict.fromkeys(OF_THE_TRACKER))
-
-
-def _with_own(resolved: Settings, asked: Settings) -> Settings:
-    own = {name: value for name in OF_THE_TRACKER if (value := getattr(asked, name))}
-    return resolved.model_copy(update=own) if own else resolved
-
-
 def _read_key(key: object) -> str:
     try:
         return read_key(key)
     except ValueError as error:
         raise NestrackError(f"key: {error}") from None
-
-
-def _read_changes(changes: dict[str, Any]) -> Changes:
-    if isinstance(changes.get("model"), ModelSpec):
-        changes = changes | {"model": changes["model"].model_dump()}
-    try:
-        return Changes.model_validate(changes)
-    except ValidationError as error:
-        raise SettingsError(describe(error)) from None
-
-
-def _read_settings(settings: Settings | Mapping[str, Any]) -> Settings:
-    try:
-        return settings if isinstance(settings, Settings) else Settings.model_validate(settings)
-    except ValidationError as error:
-        raise SettingsError(describe(error)) from None

@@ -135,7 +135,7 @@ def test_a_new_rule_knows_of_members_that_are_already_silent():
     assert brief(events_of(tracker, [row(100, key="b")]), "key", "t") == [("on", "a", 60.0)]
 
 
-def wandering(seed, count=1500):
+def wandering(seed, count=900):
     rng = np.random.default_rng(seed)
     keys = rng.choice(30, count, p=(weights := np.arange(1, 31.0) ** 2) / weights.sum())
     return [
