@@ -9,7 +9,7 @@ from nestrack.kernels import set_threads
 from nestrack.kernels.core import threads
 from nestrack.model import ring
 
-RING = lorenz96(84, 0, 110)
+RING = lorenz96(84, 0, 80)
 ENKF = {"kind": "enkf"}
 
 
