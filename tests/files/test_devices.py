@@ -187,3 +187,19 @@ def test_a_lost_report_differs_from_one_that_is_left_out():
     ]
     assert read('{"t":0,"y":null}\n{"t":1,"y":NaN}\n{"t":2,"y":1}', model) == expected
     assert read("t,y\n0,lost\n1,\n2,1\n", model) == expected
+
+
+def test_gps_gets_accuracy_speed_and_course_in_its_own_units():
+    def motion(values):
+        return [values.get(name) for name in ("accuracy", "speed", "course")]
+
+    assert motion(Listener(GPS).read(PHONE)[0]["values"]) == pytest.approx([35, 10, 270])
+    for header, cells in (("SOG,COG", "19.438445,270"), ("Speed (km/h),Course (°)", "36,270")):
+        said = []
+        (row,) = read(f"t,lat,lon,acc,{header}\n0,1,2,1,{cells}\n", GPS, None, said)
+        assert motion(row["values"]) == pytest.approx([None, 10, 270])
+        assert any("to m/s" in remark for remark in said)
+    said = []
+    read("t,lat,lon\n0,1,2\n", GPS, None, said)
+    assert said == []
+    assert read("lat,speed (km/h)\n1,36\n", RECEIVER)[0]["values"]["speed"] == 36
