@@ -1,5 +1,7 @@
 """The built-in `ahrs` and `ins`, by default, on a physical path that neither model describes."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -51,3 +53,31 @@ def test_ins_finds_any_heading_and_mounting():
     assert abs(errors[SETTLED]).max() < 0.4
     assert np.mean(abs(errors) < 1.96 * vector(found.std, "position")) > 0.9
     assert np.degrees(abs(turns(found)[-1])).max() < 3
+
+
+def test_ins_needs_no_tuning_for_an_ordinary_receiver():
+    log, _, positions = carried(40, seed=2, rate=20, fix_sd=1.5)
+    found = nestrack.track("ins", {x: log[x] for x in IMU + FIX})
+    errors = vector(found.mean, "position") - positions
+    assert np.mean(abs(errors) < 1.96 * vector(found.std, "position")) > 0.9
+    assert "lost" not in found.status
+
+
+def test_a_magnet_on_the_sensor_leaves_the_attitude_to_the_gyro():
+    log = {x: LOG[x] + 30 * (x in MAG) * (LOG["t"] > 12) for x in IMU + MAG}
+    found = nestrack.track("ahrs", log)
+    assert np.degrees(abs(turns(found)[SETTLED])).mean() < 1.5
+    assert set(found.status) == {"ok"}
+    assert found.diagnostics["advice"] == []
+
+
+@pytest.mark.parametrize(("model", "names"), [("ahrs", IMU + MAG), ("ins", IMU + FIX)])
+@pytest.mark.parametrize(
+    ("scaled", "by", "words"), [(IMU[1:4], 180 / np.pi, "in degrees"), (IMU[4:], 1 / 9.81, "in g")]
+)
+def test_the_advice_notices_wrong_units(model, names, scaled, by, words):
+    log = {x: LOG[x][:450] * (by if x in scaled else 1) for x in names}
+    with warnings.catch_warnings(action="ignore"):
+        advice = nestrack.track(model, log).diagnostics["advice"]
+    (said,) = (text for text in advice if "seems to read" in text)
+    assert words in said

@@ -1,6 +1,6 @@
 """How expressions depend on the variables that a Gaussian is spread over."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
 from nestrack.model import Model
 from nestrack.model.language.graph import Node, readers, walk
@@ -44,43 +44,39 @@ def is_plainly_nonlinear(model: Model) -> bool:
     return bool(curved_variables(roots, uncertain, (*_LINEAR, "wrap")))
 
 
+def _reached(sections: Sequence[Mapping[str, Node]], is_source: Callable[[Node], bool]) -> set[str]:
+    """Return the columns that read a source, at once or through other columns."""
+    bits = {column: 2 << number for number, column in enumerate(sections[-1])}
+    masks: dict[Node, int] = {}
+    for node in walk(root for section in sections for root in section.values()):
+        mask = is_source(node) | (bits.get(node.value, 0) if node.op == "state" else 0)
+        for arg in node.args:
+            mask |= masks[arg]
+        masks[node] = mask
+    found, earlier = 1, 0
+    while found != earlier:
+        earlier = found
+        for section in sections:
+            for column, root in section.items():
+                found |= bits[column] if masks[root] & found else 0
+    return {column for column, bit in bits.items() if found & bit}
+
+
 def mode_columns(sections: Sequence[Mapping[str, Node]], chosen: Collection[Node]) -> set[str]:
     """Return the columns that choices reach and no noise does, other than running totals."""
-    moves = sections[-1]
-
-    def reached(sources: Collection[Node], op: str = "") -> set[str]:
-        found: set[str] = set()
-
-        def is_source(x: Node) -> bool:
-            return x in sources or x.op == op or (x.op == "state" and x.value in found)
-
-        while True:
-            nodes = readers((root for section in sections for root in section.values()), is_source)
-            more = {c for section in sections for c, root in section.items() if root in nodes}
-            if more == found:
-                return found
-            found.update(more)
-
-    if not chosen:
-        return set()
-    totals = [root for column, root in moves.items() if _accumulates(column, root)]
-    return reached(chosen) - reached(totals, "gauss")
+    modes = _reached(sections, chosen.__contains__) if chosen else set()
+    if modes := modes and modes - _reached(sections, lambda node: node.op == "gauss"):
+        totals = {root for column, root in sections[-1].items() if _accumulates(column, root)}
+        modes -= _reached(sections, totals.__contains__)
+    return modes
 
 
 def known_columns(sections: Sequence[Mapping[str, Node]]) -> set[str]:
     """Return the columns that no draw reaches, such as a running average of an input."""
-    known = set(sections[-1])
-    roots = [root for section in sections for root in section.values()]
-
-    def is_drawn(node: Node) -> bool:
-        return node.varying and not node.args and node.value not in known
-
-    while True:
-        drawn = readers(roots, is_drawn)
-        reached = {c for section in sections for c, root in section.items() if root in drawn}
-        if known.isdisjoint(reached):
-            return known
-        known -= reached
+    columns = set(sections[-1])
+    return columns - _reached(
+        sections, lambda x: x.varying and not x.args and x.value not in columns
+    )
 
 
 def _accumulates(column: str, root: Node) -> bool:

@@ -37,8 +37,7 @@ class Elapsed:
     def beside(self, factor: Iterable[Node], other: Iterable[Node]) -> list[Node]:
         """Return a factor in which `dt` is the time of the increment that the other one reads."""
         factor, dt = list(factor), self._graph.scalar("dt")
-        increment = self.increment_in(other)
-        if increment is None or dt not in walk(factor, skip=self._closed):
+        if dt not in walk(factor, skip=self._closed) or not (increment := self.increment_in(other)):
             return factor
         elapsed = self.of(increment)
         return rewrite(

@@ -154,6 +154,8 @@ class Model:
 
     def start_note(self, names: Iterable[str]) -> str:
         """Return what to say of a first row that gives these of `unused_at_start`."""
+        if self.timed:  # They are rates, and a first sample covers no time.
+            return ""
         return (
             f"{', '.join(sorted(names))} on the first row moved nothing, since `initial` is the "
             "state at that time; an amount in `jumps` is added there too"
