@@ -22,7 +22,7 @@ def test_every_built_in_model_simulates_rows_that_fit_it(name):
     rows = list(simulate(name, 30, dt=0.5))
     assert [read_row(row).t for row in rows] == [0.5 * step for step in range(30)]
     for row in rows:
-        assert set(row["values"]) == {*model.observations, *model.inputs, *model.increments}
+        assert set(row["values"]) == {*model.predictable, *model.inputs, *model.increments}
         assert tuple(row["truth"]) == model.states
     last = rows[-1]
     if model.spec.internal:  # A truth lacks those states, which its sensors read.
@@ -47,7 +47,10 @@ def test_an_unknown_built_in_name_gets_the_nearest():
         ("coordinated-turn", [0, 0, 10, 0, 0.3], {"turn_sd": 0, "turn_time": 1e12}, 6),
         ("beacon-ranging", [1, 2], {}, 6),
         ("wheeled-robot", [0, 0, 1], {"v": 2, "omega": 0.4, "turn_sd": 0, "speed_sd": 0}, 6),
-        *[("gps", [60, 10, 5, -9], {"lat0": 60, "lon0": 10}, span) for span in (0.01, 1, 900)],
+        *[
+            ("gps", [60, 10, 5, -9, 0, 0], {"lat0": 60, "lon0": 10}, span)
+            for span in (0.01, 1, 900)
+        ],
     ],
 )
 def test_one_long_step_equals_three_short_ones(name, start, inputs, span):
@@ -60,7 +63,7 @@ def test_one_long_step_equals_three_short_ones(name, start, inputs, span):
     def move(steps):
         cloud = start
         for key in range(steps):
-            states = dict(zip(model.states, cloud, strict=True))
+            states = dict(zip(model.columns, cloud, strict=True))
             nodes = model.transition.values()
             cloud = run(model, nodes, count, states, key + 9 * steps, dt=span / steps, **inputs)
         return cloud
@@ -74,6 +77,7 @@ def test_gps_measures_in_metres_across_the_antimeridian():
     model = load_model("gps")
     metre = 1 / 55_800  # Of longitude, at 60° north.
     states = {"lat": 60, "lon": np.array([-180 + 5 * metre, 180 - 5 * metre])}
+    states |= dict.fromkeys(model.columns[2:], 0)
     fix = {"lon": -180 + 5 * metre}
     here, across = log_likelihood(model, states, fix, 2, lat0=60, lon0=fix["lon"])
     assert here - across == pytest.approx(0.5 * (10 / 5) ** 2, rel=1e-3)
