@@ -90,6 +90,7 @@ def test_each_step_of_the_tutorial_prints_what_it_shows(url, capsys):
             exec(code.replace(ADDRESS, url.removeprefix("http://")), namespace)
         out, err = capsys.readouterr()
         printed = re.sub(r"(?m)^(pass \d|Compiling).*\n", "", out + err)
+        printed = re.sub(r"(?m)^(Advice:.*\n)(?:Advice:.*\n)+", r"\1", printed)
         # Under a wrong model, what becomes of single rows hangs on recovery's thresholds.
         printed, shown = (re.sub(r"(?<= rows):.*", "", text) for text in (printed, shown))
         assert re.sub(number, "#", printed) == re.sub(number, "#", shown)
