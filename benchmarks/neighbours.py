@@ -1,7 +1,7 @@
 """How long a small session waits while others do the heaviest things that a server allows.
 
 It is due to send a row every 20 ms, and a row's wait is counted from when it was due. So a stall
-counts for every row that it delays.
+counts for every row that it delays. Rows that fell due meanwhile go together in the next frame.
 """
 
 import argparse
@@ -36,15 +36,14 @@ def probing(server, name):
     waits, stop = [], threading.Event()
 
     def probe(client):
-        start = time.perf_counter()
-        for number in count():
-            due = start + number * PERIOD
-            if stop.is_set() and due > time.perf_counter():
-                return
+        due = time.perf_counter()
+        while not stop.is_set():
             time.sleep(max(due - time.perf_counter(), 0))
-            client.send(json.dumps({"values": FIX}).encode())
+            behind = 1 + max(int((time.perf_counter() - due) / PERIOD), 0)
+            client.send(json.dumps([{"values": FIX}] * behind).encode())
             client.receive()
-            waits.append(time.perf_counter() - due)
+            waits.extend(time.perf_counter() - due - PERIOD * np.arange(behind))
+            due += PERIOD * behind
 
     with (
         Client(server.port, f"/v1/sessions/{server.small}/stream") as client,

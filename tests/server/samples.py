@@ -9,12 +9,14 @@ import shutil
 import tempfile
 from pathlib import Path
 
+from nestrack.model import builtin_spec
+from tests.engines.fleets import fix
 from tests.server.crashes import ALL, rows_for
-from tests.server.helpers import post, sql
+from tests.server.helpers import history, post, sql
 from tests.servers import Server
 
 SAMPLES = Path(__file__).parent / "stored"
-FOLDER = SAMPLES / "2"
+FOLDER = SAMPLES / "3"
 SIZES = {"particles": 20, "outer": 5, "inner": 3}
 _CURVE = {"axes": [list(range(1001))], "values": [k / 10 for k in range(1001)]}
 _WITH_A_MAP = {
@@ -30,10 +32,39 @@ _WITH_A_MAP = {
 }
 
 
+def answers_of_watched(server):
+    routes = "estimates", "observations", "events"
+    return {route: history(server, "watched", route) for route in routes} | {
+        route: server.http.get(f"/v1/sessions/watched/{route}").json()
+        for route in ("refused", "alerts", "estimates?since=2&until=3")
+    }
+
+
+def _add_watched(server):
+    """A fleet with what format 3 adds: events, zones, notes, an erased member and a new model."""
+    alerts = {"east": {"when": "x > 50"}, "quiet": {"silent": 1e9}}
+    server.create(id="watched", model="constant-velocity", fleet={}, alerts=alerts, keep=1e10)
+    path = "/v1/sessions/watched"
+    rows = [fix(key, t) | {"label": key.upper()} for t in range(4) for key in "abc"]
+    for row in rows:
+        row["values"]["zx"] += 60
+    post(server, "watched", [*rows[:9], "junk"])
+    server.http.delete(f"{path}/members/b?history=true").raise_for_status()
+    model = builtin_spec("constant-velocity")
+    model["initial"]["bias"], model["transition"]["bias"] = "normal(0, 1)", "bias"
+    server.http.patch(path, json={"model": model}).raise_for_status()
+    server.stop()
+    server.start()
+    post(server, "watched", rows[9:])
+    server.http.delete(f"{path}/members/c").raise_for_status()
+    (FOLDER / "watched.json").write_text(json.dumps(answers_of_watched(server)) + "\n")
+
+
 def main():
     FOLDER.mkdir(parents=True, exist_ok=True)
     contents = {}
     with tempfile.TemporaryDirectory() as folder, Server(folder, "--checkpoint-rows", 8) as server:
+        _add_watched(server)
         for kind, settings in (ALL | _WITH_A_MAP).items():
             sizes = {name: SIZES.get(name, value) for name, value in settings["filter"].items()}
             server.create(**settings | {"id": kind, "seed": 1, "filter": {"kind": kind} | sizes})

@@ -8,7 +8,7 @@ import pytest
 from nestrack_server.common.errors import Damaged
 from nestrack_server.store import Position, records
 from tests.server.helpers import post
-from tests.server.samples import FOLDER, SAMPLES
+from tests.server.samples import FOLDER, SAMPLES, answers_of_watched
 from tests.servers import Server
 
 
@@ -41,10 +41,13 @@ def test_every_stored_session_and_its_snapshot_open_and_go_on(old):
         for id in (kind, copy["id"]):
             reply = post(old, id, last_row | {"seq": 12, "t": last["t"] + 1})
             assert (reply["index"], reply["t"]) == (last["index"] + 1, last["t"] + 1)
+    if (watched := old.samples / "watched.json").exists():
+        assert answers_of_watched(old) == json.loads(watched.read_text())
 
 
-def test_a_batch_with_any_byte_changed_or_cut_is_damaged():
-    record = records.Record([(b'{"seq":1}', b'{"index":1}')], [(b"{}", b"{}")])
+@pytest.mark.parametrize("arrived", [0.0, 1.5e9])
+def test_a_batch_with_any_byte_changed_or_cut_is_damaged(arrived):
+    record = records.Record([(b'{"seq":1}', b'{"index":1}')], [(b"{}", b"{}")], arrived=arrived)
     batch = records.encode(Position(1, 1), {"": 1}, record)
     assert records.decode(batch) == record
     for n, byte in enumerate(batch.data):
