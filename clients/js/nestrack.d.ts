@@ -67,11 +67,13 @@ export interface Targets {
   confirm?: number;
   max_tracks?: number;
   /** An expression of a detection's attributes: how much likelier a target is than clutter. */
-  odds?: number | string;
+  odds?: string;
   /** Targets go out of sight `rate` times a second, for `lasts` seconds on average. */
   hidden?: { rate: number; lasts: number };
   /** States that all targets change by one unknown amount at each scan. */
   shift?: string[];
+  /** Those that count per scan where scans are over a second apart; by default those not given. */
+  per_scan?: ("survival" | "births")[];
 }
 
 /** A GeoJSON polygon or multipolygon, in any plane. */
