@@ -80,3 +80,15 @@ def test_a_real_robots_track_is_smoothed_and_its_radio_calibrated(nestrack):
     found = json.loads(nestrack("fit", events, "--model", PLAZA, *start, *learn).out)["params"]
     assert found["range_scale"] == pytest.approx(1.069, abs=0.005)
     assert found["range_sd"] == pytest.approx(0.57, abs=0.05)
+
+
+def test_fit_takes_several_series(nestrack, walk):
+    header, *lines = Path("rows.csv").read_text().splitlines()
+    both = [f"{tank},{line}" for line in lines[:40] for tank in "ab"]
+    Path("both.csv").write_text("\n".join([f"tank,{header}", *both]))
+    Path("one.csv").write_text("\n".join([header, *lines[:40]]))
+    options = "--model", "walk.json", "--learn", "q=0.01:10"
+    one = json.loads(nestrack("fit", "one.csv", *options).out)
+    two = json.loads(nestrack("fit", "both.csv", *options, "--by", "tank").out)
+    assert two["params"] == pytest.approx(one["params"], rel=1e-2)
+    assert (two["count"], two["loglik"]) == (160, pytest.approx(2 * one["loglik"], abs=1e-2))

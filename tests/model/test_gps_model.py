@@ -109,3 +109,12 @@ def test_a_flight_passes_a_pole(pole, miss):
 
     result = track("gps", {"t": t, **dict(zip(("lat", "lon"), degrees(seen), strict=True))})
     assert metres(result, *degrees(path)).max() < 25 and set(result.status) == {"ok"}
+
+
+@pytest.mark.parametrize("fleet", [None, {}])
+def test_an_impossible_fix_does_not_start_a_track(fleet):
+    tracker, key = Tracker("gps", fleet=fleet), {} if fleet is None else {"key": "a"}
+    fixes = [{"lat": 91, "lon": 181}] * 2 + [{"lat": 50, "lon": 1}] * 2
+    *refused, _, last = tracker.update_many([{"values": fix, **key} for fix in fixes])
+    assert all("outside its bounds" in error.detail for error in refused)
+    assert (last["status"], last["mean"]["lat"]) == ("ok", pytest.approx(50))

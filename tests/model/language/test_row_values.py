@@ -154,3 +154,9 @@ def test_distance_is_that_on_the_ellipsoid():
 )
 def test_mistakes_are_refused(more, words):
     assert words in refusal(TANK | more).detail
+
+
+def test_quantiles_and_samples_keep_within_bounds_too():
+    tracker = Tracker(TANK, filter={"kind": "ukf"}, quantiles=[0.001, 0.999])
+    low, high = tracker.update({"values": {"y": 1}})["quantiles"]["level"]
+    assert 0.5 < low < high == max(tracker.particles(1000)["level"]) == 1

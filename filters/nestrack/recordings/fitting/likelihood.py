@@ -55,7 +55,11 @@ class Likelihood:
             self._tracker = Tracker.from_settings(self._settings | {"seed": seed})
         tracker = self._tracker
         try:
-            tracker.configure(params=values)
+            if tracker.fleet:
+                tracker.configure(params=values)
+            else:  # `configure` would carry the last pass's state over, which costs as much again.
+                tracker.model.check_params(tracker.settings.params | dict(values))
+                tracker.settings.params.update(values)
             tracker.reset()
             stretches = Stretches(tracker, self._rows)
             replies = (tracker.update(row) for _, row in stretches)
