@@ -16,6 +16,7 @@ from tests.dashboard.pages import (
     press,
     send,
     tile,
+    traces,
     visit,
 )
 
@@ -146,3 +147,21 @@ def test_ten_thousand_members_across_the_180th_meridian_are_found_and_opened(pag
     lon -= 360 * page.locator(".map").get_attribute("data-view").startswith("-")
     page.locator(".map").click(position=pixel(page, lon, lat))
     expect(page.get_by_role("heading", level=1)).to_have_text("buoy 5025")
+
+
+def test_a_sessions_model_is_changed_and_its_states_carry_over(page, server):
+    model = {"initial": {"x": "normal(0, 9)"}, "observe": {"y": "normal(x, sd)"}}
+    session = server.create(model=model | {"params": {"sd": 1}}, params={"sd": 2})
+    send(server, session, [{"t": t, "values": {"y": 5}} for t in range(4)])
+    visit(page, session)
+    page.get_by_role("link", name="Change the model").click()
+    box(page, "params.sd").fill("3")
+    press(page, "Add to Initial state")
+    box(page, "Name in initial").last.fill("offset")
+    box(page, "initial.offset").fill("normal(0, 1)")
+    expect(page.locator(".terms dd")).to_have_text(["x", "offset", "none"])
+    press(page, "Change the model")
+    expect(page.locator(".table tbody th")).to_have_text(["x", "offset"])
+    expect(box(page, "sd")).to_have_value("3")
+    send(server, session, {"t": 4, "values": {}})
+    assert traces(page, "States", "data[2].y.length == 5")[2]["y"][-1] == pytest.approx(5, abs=0.1)
