@@ -217,7 +217,7 @@ def test_any_model_that_gaussians_can_run_tracks_a_lone_target(name):
     observations = set(tracker.model.observations)
     for row in simulate(name, 8, seed=2):
         inputs = {k: x for k, x in row["values"].items() if k not in observations}
-        detection = {k: row["values"][k] for k in observations}
+        detection = {k: x for k, x in row["values"].items() if k in observations}
         reply = tracker.update({"t": row["t"], "values": inputs, "detections": [detection]})
     json.dumps(reply, allow_nan=False)
     (track,) = reply["tracks"]

@@ -144,7 +144,8 @@ class ScanReader:
         """Add the detections' classes to `classes`."""
         attributes = np.empty((len(detections), len(self._model.attributes)))
         for number, (name, usual) in enumerate(self._model.attributes.items()):
-            attributes[:, number] = array("d", [x.get(name, usual) for x in detections])
+            given: list[Any] = [x.get(name, usual) for x in detections]
+            attributes[:, number] = array("d", given)
         codes = NO_VECTOR
         if has_class and self._has_classes:
             codes = _codes([x.get(CLASS) for x in detections], classes)

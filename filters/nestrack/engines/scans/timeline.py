@@ -117,7 +117,9 @@ class ScanTimeline:
             return StoredPast(now=moment(state.now), pace=state.pace, segments=segments)
 
         now, leap = past(self.saved(), self._timeline.spans), self._timeline.leap
-        stored = leap and StoredJump(before=past(leap.before, leap.spans), indices=leap.indices)
+        stored = (
+            StoredJump(before=past(leap.before, leap.spans), indices=leap.indices) if leap else None
+        )
         return StoredTimeline(past=now, jump=stored)
 
     def restore(self, stored: StoredTimeline, beliefs: Sequence[Belief]) -> None:

@@ -183,8 +183,8 @@ def _map_lanes(
     one, apart = np.uint64(1), np.uint64(noise.shape[2] > 1)
     for start in range(0, len(gaussians), WIDTH):
         first, count = np.uint64(start), np.uint64(min(WIDTH, len(gaussians) - start))
-        for at in range(np.uint64(work.size)):
-            work.flat[at] = 0.0
+        for cell in range(np.uint64(work.size)):
+            work.flat[cell] = 0.0
         for lane in range(count):
             for row in range(size):
                 for column in range(size):
@@ -199,7 +199,7 @@ def _map_lanes(
                 for j in range(i, outputs):
                     roots[at, i, j] = work[j, size + i, lane]
             if not sound[lane]:
-                _map_exactly(slopes, gaussians[at], noise, np.int64(apart * at), exact, roots[at])
+                _map_exactly(slopes, gaussians[at], noise, int(apart * at), exact, roots[at])
 
 
 @kernel(MATRIX, STACK, STACK)
