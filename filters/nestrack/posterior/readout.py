@@ -83,6 +83,8 @@ class Readout:
             origins, of_states[turns.columns, 0] = of_states[turns.columns, :1], 0.0
             found = own.quantiles(levels, of_states)
             found[turns.columns] += origins
+            if stepper.model.bounds.limits_states:
+                stepper.model.bounds.confine(found.T, stepper.filter.layout.params(scalars))
             quantiles = described["quantiles"] = dict(zip(states, found.tolist(), strict=True))
             quantiles |= {name: [None] * len(levels) for name in names}
             for places, marginals in groups:
