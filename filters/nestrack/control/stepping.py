@@ -203,10 +203,12 @@ class Stepper:
             moves = started and (reading.t > t or reading.shifts)
             lacking = missing & self._needed_to_move if moves else set()
             hint = "; the move uses the value held before this row, so send it in an earlier one"
-            copied = {x for x, other in self.model.fallbacks.items() if other in reading.values}
+            copied = {x for x, y in self.model.fallbacks.items() if self._is_usable(reading, y)}
             missing = missing - reading.values.keys() - copied
             if not lacking:
                 hint = ", here or in an earlier row"
+                if any(self.model.fallbacks.get(name) in reading.values for name in missing):
+                    hint += "; a reading outside its bounds can't stand in"
                 lacking = set() if started else missing & self._needed_to_start
                 if moves and reading.observed:
                     lacking |= missing & self._needed_to_propose
@@ -215,6 +217,13 @@ class Stepper:
             if lacking:
                 raise RowError(f"the model needs a value for {', '.join(sorted(lacking))}{hint}")
             started, t = True, reading.t
+
+    def _is_usable(self, reading: Reading, observation: str) -> bool:
+        """Tell whether a row gives an observation, within its bounds."""
+        bounds = self.model.bounds.readings(self.filter.layout.params(self.scalars))
+        low, high = bounds[self.model.observations.index(observation)]
+        value = reading.values.get(observation, NULL)
+        return bool(value != NULL and low <= value <= high)
 
     def step_for(self, before: FilterState, reading: Reading, scalars: Reals | None = None) -> Step:
         """Return what the filter needs to know about a row."""

@@ -261,6 +261,7 @@ class SingleTarget(Engine):
         # Resampling leaves relatives side by side; shuffled, any part is a fair sample too.
         order = np.argsort(uniforms(1, count, key + 8)[0], kind="stable")
         sample = self._filter.sample(belief, count, key)[: len(self._states), order]
+        self.model.bounds.confine(sample.T, self.params_in_force)
         return dict(zip(self._states, sample.tolist(), strict=True))
 
     def modes(self, index: int) -> list[dict[str, Any]]:
