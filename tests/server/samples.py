@@ -18,6 +18,8 @@ from tests.servers import Server
 SAMPLES = Path(__file__).parent / "stored"
 FOLDER = SAMPLES / "3"
 SIZES = {"particles": 20, "outer": 5, "inner": 3}
+# These get a wild reading and a jump, so that rival explanations are stored too.
+_SURPRISED = "linear", "turning", "fleet"
 _CURVE = {"axes": [list(range(1001))], "values": [k / 10 for k in range(1001)]}
 _WITH_A_MAP = {
     "map": {
@@ -71,6 +73,8 @@ def main():
             drawn = enumerate(itertools.islice(rows_for(settings, 2), 12))
             rows = [row | {"source": "sensor", "seq": seq} for seq, row in drawn]
             rows[5]["t"] = -1000.0  # A refusal, a reset, a checkpoint and a tail to replay.
+            for at, shift in {7: 500, 9: 40, 10: 40, 11: 40}.items() if kind in _SURPRISED else ():
+                rows[at]["values"] = {name: x + shift for name, x in rows[at]["values"].items()}
             replies = post(server, kind, rows[:2])
             server.http.post(f"/v1/sessions/{kind}/reset").raise_for_status()
             replies += post(server, kind, rows[2:10]) + post(server, kind, rows[10:])
