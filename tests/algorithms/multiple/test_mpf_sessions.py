@@ -136,7 +136,7 @@ def test_controllers_that_need_one_cloud_are_refused(asked):
 @pytest.mark.parametrize("value", [40.0, 1e9, 1e200])
 def test_the_gate_sets_one_sensor_aside_and_keeps_the_rest(value):
     *rows, last = simulate(ring(20), 6)
-    spoilt, clean = Tracker(ring(20), seed=1), Tracker(ring(20), seed=1)
+    spoilt, clean = (Tracker(ring(20), seed=1, filter=MPF) for _ in range(2))
     for row in rows:
         assert spoilt.update(row) == clean.update(row)
     reply = spoilt.update({"values": last["values"] | {"y4": value}})
