@@ -50,13 +50,13 @@ class RowReader:
             return given
         for base in [name for name in given if name in vectors]:
             names, value = vectors[base], given[base]
-            if isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+            if isinstance(value, list | tuple) or getattr(value, "ndim", False):
                 if (found := dict(entries(base, value))).keys() != set(names):
                     raise RowError(
                         f"{field}.{base}: needs {len(names)} numbers, for {names[0]} to {names[-1]}"
                     )
                 given = {**{name: x for name, x in given.items() if name != base}, **found}
-        for base, names in self._rotations.items() if field == "values" else ():
-            if len({(x := given.get(name)) is None or x != x for name in names}) > 1:
+        for base, parts in self._rotations.items() if field == "values" else ():
+            if len({(x := given.get(name)) is None or x != x for name in parts}) > 1:
                 raise RowError(f"values.{base}: a rotation needs all three of its numbers")
         return given

@@ -99,7 +99,7 @@ def _as_key(value: object) -> str | None:
 
 
 def _as_label(value: object) -> str | None:
-    return value if value is None or value == "" else read_key(value)  # type: ignore[return-value]
+    return value if value is None or value == "" else read_key(value)
 
 
 def _or_empty(value: object) -> object:

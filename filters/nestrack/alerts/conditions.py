@@ -87,7 +87,7 @@ def _with_period(model: Model, node: Node, args: tuple[Node, ...]) -> Node | Non
     is_longitude = name == "lon" and _state_name(args[1]) == "lat"
     period = math.tau if name in model.angles else 360.0 if is_longitude else 0.0
     region: Region = node.value[0]
-    return region(*args, period=period)
+    return region(args[0], args[1], period)
 
 
 def check_ranges(model: Model, regions: Mapping[str, Region], nodes: Sequence[Node]) -> None:

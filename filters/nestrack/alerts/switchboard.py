@@ -21,7 +21,7 @@ from nestrack.kernels.alerts.silences import (
     SEEN,
     SEEN_INDEX,
 )
-from nestrack.kernels.alerts.thresholds import CHANGE_SIZE, ON, ROW
+from nestrack.kernels.alerts.thresholds import CHANGE_SIZE, ON
 from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.settings import AlertRule
 
@@ -166,7 +166,7 @@ class Switchboard:
             changes += (
                 self._detailed(x, levels, worst) for x in self._read(room[:count], self._switched)
             )
-            changes.sort(key=lambda change: change[ROW])
+            changes.sort(key=lambda change: change.row)
         for subject in idle:
             if self._links[self.slots.get(subject, 0), 0, AHEAD] == OUT:
                 self.remove(subject, first_index + len(times))

@@ -114,7 +114,7 @@ class MessageReader:
         rows = [row | ({"key": key} if key else {}) for _, row in anchored(numbered, self._model)]
         for row in rows:
             if "t" in row:
-                self._clocks.note(row.get("key"), row["t"])
+                self._clocks.note(row.get("key"), float(row["t"]))
         return [in_unit(row, self._unit) for row in rows]
 
     def _maker(self, remarks: Remarks, key: str | None, again: bool) -> RowMaker:

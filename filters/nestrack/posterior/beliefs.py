@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nestrack.algorithms.base import Points
 from nestrack.algorithms.mixtures import GaussianMixture
 from nestrack.kernels.core.arrays import Ints, Reals
-from nestrack.posterior.points import Points
 
 _SMALL = 32
 
