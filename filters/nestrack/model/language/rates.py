@@ -86,7 +86,7 @@ class Motion:
             for state in read:
                 self._readers.get(state.value, set()).add(name)
 
-        exact = [names for names in self._coupled() if self._is_linear(names)]
+        exact = [x for x in self._coupled() if self._is_linear(x) and not self._has_common_cause(x)]
         self.kept: Values = {}
         self.rates: Rates | None = None
         for in_steps in (False, True):
@@ -136,6 +136,20 @@ class Motion:
             # What reads a bounded state must see it stop.
             and not any(self._bounds.stops(x) and self._readers[x] - {x} for x in names)
         )
+
+    def _has_common_cause(self, names: list[str]) -> bool:
+        """Tell whether some noisy states drive three or more parts that are otherwise apart.
+
+        An exact move would tie the parts' noises together, and they could have no separate clouds.
+        """
+        causes = {x for x in names if len(self._readers[x] - {x}) >= 3}
+        while drivers := {x for x in names if x not in causes and self._readers[x] & causes}:
+            causes |= drivers
+        if causes.isdisjoint(self._levels) or _depth(names, self._readers) < 3:
+            return False
+        number = {name: at for at, name in enumerate(x for x in names if x not in causes)}
+        links = ((at, number[other]) for x, at in number.items() for other in self._readers[x])
+        return len(components(len(number), links)) >= 3
 
     def _solve(self, groups: list[list[str]], levels: Values) -> Values:
         """Return the exact moves of those linear groups that have one."""
