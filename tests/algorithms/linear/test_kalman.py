@@ -144,7 +144,8 @@ def test_overflow_never_reaches_a_reply():
 
 
 def test_gps_crosses_the_antimeridian_and_a_gap_of_hours():
-    tracker, step = kalman("gps", gate=1e-9), 10 / 55_800  # 10 m/s east, at 60° north.
+    tracker = kalman("gps", gate=1e-9, adapt=False)
+    step = 10 / 55_800  # 10 m/s east, at 60° north.
 
     def fix(t, lat, lon):
         lon = math.remainder(lon, 360)
