@@ -148,3 +148,14 @@ def test_a_wrong_shape_is_named_where_it_stands(section, name, text, position, w
         load_model(spec | {section: {name: text}})
     assert f"{section}.{name}, position {position}:" in caught.value.detail
     assert words in caught.value.detail
+
+
+def test_a_vector_may_have_bounds_and_a_proposal():
+    spec = {
+        "initial": {"v": "normal([1, 2], 1)", "w": "2*v"},
+        "transition": {"v": "normal(v, 1)"},
+        "observe": {"y": "normal(v, 1)"},
+    }
+    assert list(load_model(spec | {"proposal": {"v": "normal(y, 1)"}}).proposal) == ["v[0]", "v[1]"]
+    bounded = load_model(spec | {"bounds": {"v": [0, None]}})
+    assert bounded.bounds.states(bounded.params)[:, 0].tolist() == [0, 0, -np.inf, -np.inf]

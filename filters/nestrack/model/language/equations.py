@@ -70,7 +70,7 @@ class Equations:
         self._declared, self._tables, self._scope = declared, tables, Scope(declared)
         self._indices = declared.indices
         self._sections = declared.equations
-        self._copies, self._bounds = declared.copies, declared.bounds
+        self._copies = declared.copies
         self.groups = declared.noise
         self._group_of = {name: i for i, group in enumerate(self.groups) for name in group.names}
         self._shaped = has_shapes(declared, self._scope)
@@ -326,7 +326,8 @@ class Equations:
         """Return a state's new value as other equations see it: within its `bounds`."""
         for end, op in enumerate(("max", "min")):
             place = f"bounds.{name}.{end}"
-            if place in self.parsed and len(self._bounds[name]) == 2 and isinstance(value, Node):
+            stops = place in self.parsed and len(self._declared.bounds[name]) == 2
+            if stops and isinstance(value, Node):
                 value = self.graph.apply(
                     op, value, *nodes_of((yield place, equation, step.position))
                 )
@@ -335,7 +336,8 @@ class Equations:
     def proposal_order(self) -> list[str]:
         """Return the proposed states, each after those whose next() it reads."""
         places = [str(key) for context, key in self._values if context == "proposal"]
-        return [p.removeprefix("proposal.") for p in places if p.startswith("proposal.")]
+        names = (p.removeprefix("proposal.") for p in places if p.startswith("proposal."))
+        return [name for name in names if name in self._sections["proposal"]]
 
     def _unknown_name(self, equation: Equation, step: Step) -> ModelError:
         name = step.text[:128]
