@@ -346,6 +346,10 @@ class ExpectedReading(BaseModel):
 class PlannedForecast(Forecast):
     """The state at one future row."""
 
+    model_config = _examples(
+        {"t": 5, "mean": {"x": 3.4}, "std": {"x": 2}, "readings": {"y": {"mean": 3.4, "std": 2.1}}}
+    )
+
     readings: dict[str, ExpectedReading]
     ignored: list[str] | None = Field(None, description="Names that the model doesn't take.")
 
