@@ -156,7 +156,7 @@ def test_diagnostics_and_refused_rows_say_what_is_wrong(server):
 
 @pytest.mark.parametrize(
     "changes",
-    [{"params": {"s": 1}}, {"params": {"r": -1}}, {"model": "gps"}, {"late": -1}, {"x": 1}],
+    [{"params": {"s": 1}}, {"params": {"r": -1}}, {"model": "boxes"}, {"late": -1}, {"x": 1}],
 )
 def test_a_refused_change_leaves_no_trace(server, changes):
     session = Session(server)

@@ -7,7 +7,7 @@ import json
 import pytest
 
 from nestrack import Tracker
-from nestrack.model import builtin_names
+from nestrack.model import builtin_names, load_model
 from nestrack_server.protocol import messages
 from tests.server.helpers import SMALL, expected, history, post, refusal, rows
 
@@ -203,7 +203,7 @@ def test_every_built_in_model_can_be_fetched_and_sent_back(server):
     assert [item.name for item in listed.items] == builtin_names()
     for item in listed.items:
         model = server.http.get(f"/v1/models/{item.name}").json()
-        assert list(model["initial"]) == item.states
+        assert list(load_model(model).states) == item.states
     assert server.http.post("/v1/sessions", json={"model": model}).status_code == 201
     assert refusal(server.http.get("/v1/models/nothing")) == (404, "not_found")
 
