@@ -27,6 +27,8 @@ def gaussian(run):
         ("`update`, coordinated-turn, ukf", "filterpy's UKF", 8, turning_rows),
         ("`track`, 100,000 linear rows", "statsmodels", 2, linear_recording),
         ("the same", "statsmodels, tuned", 2, partial(linear_recording, tuned=True)),
+        ("`track`, smoothed", "statsmodels", 1, partial(linear_recording, smooth=True)),
+        ("`fit`, a local level of 5,000 rows", "statsmodels", 1, local_level),
     ):
         ours, theirs, gap = contest()
         own, other, ratio = in_turns(ours, theirs, run.size(15, 7))
@@ -106,12 +108,41 @@ def turning_rows():
     return beside_filterpy(warmed("coordinated-turn", rows, filter={"kind": "ukf"}), rows, make)
 
 
-def linear_recording(count=100_000, tuned=False):
+def timed(work, count):
+    began = time.process_time()
+    work()
+    return (time.process_time() - began) / count
+
+
+def local_level(count=5000):
+    """Both find the two noise levels by maximum likelihood, with their standard errors."""
+    from statsmodels.tsa.statespace.structural import UnobservedComponents
+
+    rng = np.random.default_rng(0)
+    readings = np.cumsum(rng.normal(0, 0.3, count)) + rng.normal(0, 2, count)
+    model = {
+        "params": {"q": 1, "r": 1},
+        "initial": {"x": "normal(0, 1000)"},
+        "transition": {"x": "normal(x, q)"},
+        "observe": {"y": "normal(x, r)"},
+    }
+    data, learn = {"t": np.arange(float(count)), "y": readings}, dict.fromkeys("qr", (0.01, 10))
+    ours = partial(nestrack.fit, model, data, learn=learn)
+
+    def theirs():
+        return UnobservedComponents(readings, "local level").fit(disp=False)
+
+    found, (r, q) = ours(), np.sqrt(theirs().params)
+    gap = apart(found.params.values(), found.std.values(), [q, r])
+    return partial(timed, ours, count), partial(timed, theirs, count), gap
+
+
+def linear_recording(count=100_000, tuned=False, smooth=False):
     """Both begin with arrays, and end with each row's filtered mean and spread.
 
     A `tuned` peer takes one sensor at a time, and keeps nothing else.
     """
-    from statsmodels.tsa.statespace import kalman_filter
+    from statsmodels.tsa.statespace import kalman_filter, kalman_smoother
 
     rng = np.random.default_rng(0)
     kicks = rng.multivariate_normal(np.zeros(4), 0.25 * KICK, count)
@@ -127,20 +158,17 @@ def linear_recording(count=100_000, tuned=False):
     )
 
     def with_statsmodels():
-        peer = kalman_filter.KalmanFilter(2, 4, tolerance=0, conserve_memory=unused * tuned)
+        kind = kalman_smoother.KalmanSmoother if smooth else kalman_filter.KalmanFilter
+        peer = kind(2, 4, tolerance=0, conserve_memory=unused * tuned)
         peer.bind(readings)
         peer["design"], peer["obs_cov"], peer["transition"] = np.eye(2, 4), np.eye(2), MOVE
         peer["selection"], peer["state_cov"] = np.eye(4), 0.25 * KICK
         peer.initialize_known(np.zeros(4), PRIOR)
         peer.filter_univariate = tuned
-        return peer.filter()
+        states = kalman_smoother.SMOOTHER_STATE | kalman_smoother.SMOOTHER_STATE_COV
+        return peer.smooth(smoother_output=states) if smooth else peer.filter()
 
-    def timed(work):
-        began = time.process_time()
-        work()
-        return (time.process_time() - began) / count
-
-    with_nestrack = partial(nestrack.track, "constant-velocity", data)
+    with_nestrack = partial(nestrack.track, "constant-velocity", data, smooth=smooth)
     result, last = with_nestrack(), with_statsmodels().filtered_state[:, -1]
     gap = apart(*((x[-1] for x in part.values()) for part in (result.mean, result.std)), last)
-    return partial(timed, with_nestrack), partial(timed, with_statsmodels), gap
+    return partial(timed, with_nestrack, count), partial(timed, with_statsmodels, count), gap

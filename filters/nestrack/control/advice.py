@@ -66,6 +66,15 @@ class _Sums(NamedTuple):
         """How many equally weighted scores would tell as much."""
         return self.weight * self.weight / self.weight_squares if self.weight_squares > 0 else 0.0
 
+    @property
+    def noise_factor(self) -> float:
+        """By how much the sensor's sd should be multiplied; 1 unless a level has lasted."""
+        level = math.exp(self.log_levels / self.weight) if self.weight > 0 else 1.0
+        if 1 / NOTABLE <= level <= NOTABLE:
+            return 1.0
+        # The levels are a coarse ladder, and the scores under them tell the rest.
+        return level * math.sqrt(self.adapted_squares / self.weight) or level
+
     def figures(self) -> dict[str, float | None]:
         scored = ("bias", "nis", "autocorrelation")
         counts = {"count": round(self.readings), "set_aside": round(self.set_aside)}
@@ -86,8 +95,9 @@ def diagnose(
         lately = (
             _on_sensor(model, params, name, recent) if own.readings > 2 * recent.readings else {}
         )
-        if "level" in lately:  # It is the present level that matters.
-            found.pop("level", None)
+        change = recent.noise_factor / own.noise_factor
+        if "spread" in lately and not 1 / NOTABLE <= change <= NOTABLE:
+            found.pop("spread", None)  # It is the present level that matters.
         advice += found.values()
         # What has gone wrong lately hardly shows in the sums of a long stream.
         advice += [f"Lately: {text}" for kind, text in lately.items() if kind not in found]
@@ -107,14 +117,10 @@ def _on_sensor(model: Model, params: Mapping[str, float], name: str, sums: _Sums
     found = dict(_on_unused(name, sums)) if name in model.predictable else {}
     if sums.effective >= _FEWEST_SCORES and name not in model.self_weighted:
         found |= _on_scores(model, name, sums)
-        level = math.exp(sums.log_levels / sums.weight)
-        if not 1 / NOTABLE <= level <= NOTABLE:
-            # The levels are a coarse ladder, and the scores under them tell the rest.
-            factor = level * math.sqrt(sums.adapted_squares / sums.weight)
+        if (factor := sums.noise_factor) != 1:
+            fault = f"The noise of {name} is about {_rounded(factor)} times its stated sd."
             cure = _cure(model, params, [model.marginals[name].scale()], factor)
-            found["level"] = (
-                f"The noise of {name} is about {_rounded(factor)} times its stated sd.{cure}"
-            )
+            found["spread"] = found.get("spread", fault) + cure
     return found
 
 

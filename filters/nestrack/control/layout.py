@@ -139,7 +139,7 @@ class Layout:
             if len(inner) < gaussian.shape[1]
             else gaussian[1:]
         )
-        return np.concatenate([gaussian[0], root.ravel()])
+        return np.concatenate([gaussian[0], np.ravel(root)])
 
     def stop_adapting(self, records: Reals) -> None:
         """Go on from each record's belief under the model as stated, with no alarm building up."""

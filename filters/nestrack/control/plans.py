@@ -58,7 +58,7 @@ def row_plan(
         for name, default in model.inputs.items()
     ]
     restarts = list(enumerate(map(set, model.restarts.values())))
-    fields = {
+    fields: dict[int, Sequence[int]] = {
         places.PLACE: [at[f"y:{name}"] for name in observations],
         places.RESTART_BITS: [sum((x in by) << bit for bit, by in restarts) for x in observations],
         places.CONSTRAINT: [name in model.constraints for name in observations],

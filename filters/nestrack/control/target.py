@@ -329,7 +329,9 @@ class Target:
             copy.deepcopy(state.stepped.controllers),
         )
         self._followers.undo(undone)
-        self.become(replace(state, stepped=stepped, lag=state.lag or (self.lag and self.lag.state)))
+        self.become(
+            replace(state, stepped=stepped, lag=state.lag or (self.lag.state if self.lag else None))
+        )
 
     def become(self, state: TargetState) -> None:
         """Take on a state of a target with the same model and settings, and its parts."""

@@ -115,11 +115,10 @@ class Refilter:
                 if count := self.rows.filter_series(
                     numbers, flat, rows, levels, self._most, kept, joints
                 ):
-                    after, taken = (
-                        self.rows.filter_state(flat),
-                        (x[:count] for x in (indices[part], rows, kept, joints)),
+                    after, own = self.rows.filter_state(flat), indices[done : done + count]
+                    yield Series(
+                        state, own, rows[:count], kept[:count], joints[:count], scalars, after
                     )
-                    yield Series(state, *taken, scalars, after)  # type: ignore[call-arg]
                     state, done = after, done + count
                     continue
             reading = stepper.reading_at(int(indices[done]), said.rows[done].tolist())

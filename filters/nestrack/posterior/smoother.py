@@ -13,7 +13,7 @@ from typing import IO, Any, Self
 
 import numpy as np
 
-from nestrack.algorithms.base import MOVE, Belief
+from nestrack.algorithms.base import MOVE, Belief, Points
 from nestrack.algorithms.mixtures import GaussianMixture, wrap
 from nestrack.algorithms.smoothing.marginals import Marginal
 from nestrack.control.layout import Layout
@@ -22,7 +22,6 @@ from nestrack.control.stepping import FilterState, Reading, Stepper
 from nestrack.kernels.core.arrays import Reals
 from nestrack.kernels.posterior.rts import smooth_series
 from nestrack.kernels.rows.series import MOTION, STATE
-from nestrack.posterior.points import Points
 from nestrack.posterior.readout import Readout
 from nestrack.posterior.refiltering import Refilter, Series, Stepped
 from nestrack.posterior.trail import Trail
@@ -126,11 +125,9 @@ class Smoother:
                     if isinstance(part, Stepped)
                     else Reading(int(part.indices[-1]), 0, {}, 0, False)
                 )
-                earlier = (
-                    parts[-1][2]
-                    if parts
-                    else part.before.belief and self._linker.marginal(key, part.before)
-                )
+                earlier = parts[-1][2] if parts else None
+                if part.before.belief and not parts:
+                    earlier = self._linker.marginal(key, part.before)
                 light = part._replace(before=_light(part.before), after=_light(part.after))
                 parts.append((light, earlier, self._linker.marginal(key, part.after)))
                 yield True

@@ -3,7 +3,7 @@
 import pickle
 import tempfile
 from dataclasses import dataclass, field, replace
-from typing import IO, NamedTuple
+from typing import IO, NamedTuple, cast
 
 import numpy as np
 
@@ -148,9 +148,9 @@ class Trail:
             stretch.parts = joined(stretch.parts)
             return stretch
         self._file.seek(self._offsets[number])
-        arrays, stretch = pickle.load(self._file)  # Nothing but `_store` writes to the file.
-        stretch.start.belief = arrays and self.stepper.filter.rebuild(arrays)
-        return stretch
+        arrays, light = pickle.load(self._file)  # Nothing but `_store` writes to the file.
+        light.start.belief = arrays and self.stepper.filter.rebuild(arrays)
+        return cast(Stretch, light)
 
     def close(self) -> None:
         self._file.close()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -76,7 +76,7 @@ class Tracked:
                 segments, choice = stepped.history.segments, stepped.controllers.selection
                 beliefs |= {
                     stepped.belief,
-                    choice and choice.on_trial,
+                    choice.on_trial if choice else None,
                     *(x.start.belief for x in segments),
                 }
                 total += _STATE_BYTES + row_bytes * sum(len(x.readings) for x in segments)
@@ -198,7 +198,11 @@ class _Reader:
 
     def row(self, stored: schema.Row) -> Reading:
         values = {name: at.NULL if x is None else x for name, x in stored.values.items()}
-        own = {"values": values, "widening": tuple(stored.widening), "levels": tuple(stored.levels)}
+        own: dict[str, Any] = {
+            "values": values,
+            "widening": tuple(stored.widening),
+            "levels": tuple(stored.levels),
+        }
         shifts = not values.keys().isdisjoint(self._stepper.model.increments)
         reading = Reading(**dict(stored) | own, shifts=shifts)
         if not self._stepper.could_take(reading):
@@ -209,7 +213,7 @@ class _Reader:
         review, choice, ordering = stored.review, stored.selection, stored.ordering
         usual = {count: UsualFit(**dict(fit)) for count, fit in review.usual.items()}
         own = Controllers(
-            ReviewState(**dict(review) | {"usual": usual}),
+            replace(ReviewState(**dict(review)), usual=usual),
             RejuvenationState(**dict(stored.rejuvenation)),
         )
         if choice:
@@ -218,7 +222,7 @@ class _Reader:
             )
         if ordering:
             trials = [Trial(x.split, self._beliefs[x.belief], x.tally) for x in ordering.trials]
-            own.ordering = OrderingState(**dict(ordering) | {"trials": trials})
+            own.ordering = replace(OrderingState(**dict(ordering)), trials=trials)
         if pair := stored.guidance:
             own.guidance = GuidanceState(**dict(pair[0])), SpsaState(**dict(pair[1]))
         if other := stored.learning:
@@ -251,8 +255,8 @@ class _Reader:
         state = TargetState(
             self._records[stored.record],
             None if stored.bank is None else self._arrays[1][stored.bank],
-            stored.stepped and self.stepped(stored.stepped),
-            stored.lag and self.lag(stored.lag),
+            self.stepped(stored.stepped) if stored.stepped else None,
+            self.lag(stored.lag) if stored.lag else None,
         )
         self._target.check_state(state)
         return state

@@ -20,6 +20,7 @@ from nestrack.kernels.tape.counts import normal_quantile
 from nestrack.kernels.tape.runner import linked_evaluate
 
 DRAWS = 256
+_LAST_RANK, _BEYOND = -NormalDist().inv_cdf(1 / (DRAWS + 1)), 3.5
 # What is known of each sensor: its reading's place among the scalars, and two flags.
 PLACE, CIRCULAR, NORMAL, SENSOR_SIZE = range(4)
 # A normal sensor's noise for each draw: even quantiles, in an order that follows no other.
@@ -85,7 +86,10 @@ def draw_scores(
             for at in range(DRAWS if sensor[NORMAL] else 0):
                 readings[at] = table[at] + table[DRAWS + at] * _NOISES[at]
             rank = _rank_score(readings, value, circular, mean, chance)
+            # A reading beyond all the draws is further out than its rank can show.
+            far = abs(rank) > _LAST_RANK and abs(score) > _BEYOND
             score = score if sensor[NORMAL] else rank
+            rank = math.copysign(_BEYOND, rank) if far else rank
             if abs(score) + abs(rank) < math.inf and std < math.inf:
                 out[number], out[count + number] = rank, score
     keep_alive(tables)

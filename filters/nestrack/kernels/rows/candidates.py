@@ -138,7 +138,7 @@ def _add(room: Room, count: int, number: int, odds: float, novelty: float, gate:
     candidate[PREDICTION], candidate[USED_LOGLIK] = number, used
     candidate[LOG_WEIGHT] = prior + novelty * (used + unused)
     pack(digits, room.parts, ahead(candidate, CANDIDATE_WORDS))
-    return count + (candidate[LOG_WEIGHT] > -math.inf)
+    return count + 1 if candidate[LOG_WEIGHT] > -math.inf else count
 
 
 @piece

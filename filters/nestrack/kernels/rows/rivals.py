@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from nestrack.kernels.core.arrays import Indices, Ints, Reals
+from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.kernels.core.jit import INT, INTS, VECTOR, kernel, linked, piece
 from nestrack.kernels.core.pointers import ahead, as_vector, keep_alive
 from nestrack.kernels.rows.alarms import correlation, novelty_at
@@ -18,7 +18,6 @@ from nestrack.kernels.rows.bank import (
     AGE,
     BEAM,
     BLIND,
-    BRANCHING,
     CANDIDATE_WORDS,
     HINDSIGHT,
     JUMP_AT,
@@ -26,7 +25,6 @@ from nestrack.kernels.rows.bank import (
     PREDICTION,
     REMEMBERED,
     REPORTED,
-    SHARED_LINES,
     SLEPT_AT,
     STEADY,
     UNITS,
@@ -38,12 +36,10 @@ from nestrack.kernels.rows.bank import (
     candidate_at,
     cov_of,
     mean_of,
-    prediction_size,
 )
 from nestrack.kernels.rows.candidates import IS_WILD, list_candidates, mark_parts, sort_readings
 from nestrack.kernels.rows.closing import ROWS_TO_LOSE
 from nestrack.kernels.rows.explanations import (
-    FLAG,
     PROCESS_LEVELS,
     SENSOR_LEVELS,
     count_change,
@@ -51,17 +47,13 @@ from nestrack.kernels.rows.explanations import (
     pack,
     sensor_level,
     unpack,
-    word_count,
 )
 from nestrack.kernels.rows.linearisation import (
-    FLAT,
     INNER,
     KINDS,
     NOISES,
     PARTS,
     SIZES,
-    Model,
-    linear_size,
 )
 from nestrack.kernels.rows.opening import LONGEST_COUNTED, MOVE, carry_over, open_row
 from nestrack.kernels.rows.predictions import (
@@ -70,6 +62,7 @@ from nestrack.kernels.rows.predictions import (
     predict_rivals,
     score_readings,
 )
+from nestrack.kernels.rows.rooms import room_at, room_lengths
 from nestrack.kernels.rows.successors import HASHED, choose_successors, sum_up
 from nestrack.kernels.rows.target_record import (
     ADAPTED,
@@ -161,10 +154,8 @@ def _weigh(
 
     has_readings = novelty > 0
     moves = min(max(model.scalars[1] / pace, 0.1), LONGEST_COUNTED) if pace else 1.0
-    # Of a run of rows with no readings, the first branches for them all.
-    exposure = 1.0 if free and (has_readings or not bank[BLIND]) else 0.0
     mark_parts(room, motion == MOVE)
-    listed = list_candidates(room, predictions, novelty or 1.0, _gate(room), exposure, moves)
+    listed = list_candidates(room, predictions, novelty or 1.0, _gate(room), 1.0 * free, moves)
     if not listed:
         return 0, 0, 0.0
     bank[BLIND] = not has_readings
@@ -290,47 +281,6 @@ def _keep_levels(room: Room) -> None:
 
 
 @piece
-def _lengths(
-    columns: int, size: int, sensors: int, noises: int, parts: int, rival: int
-) -> tuple[int, ...]:
-    """Return the length of each array of floats in a room."""
-    side, points = max(size, sensors), 1 + 2 * size + noises
-    candidates = (BEAM + JUMP_KINDS) * (2 + parts) + BRANCHING * FLAG * parts
-    return (
-        sensors, max((columns + noises + 1) * points, side * side),
-        max(columns, 3 * sensors) * points, columns + 3,
-        (SHARED_LINES + 1) * linear_size(columns, size, sensors),
-        (BEAM + JUMP_KINDS) * prediction_size(columns, size, sensors),
-        candidates * (CANDIDATE_WORDS + word_count(parts)), (BEAM + 1) * rival + HASHED,
-        sensors, sensors, sensors, side * side, 3 * size, side * side,
-    )  # fmt: skip
-
-
-@piece
-def _room(
-    plan: Ints, numbers: Reals, record: Reals, bank: Reals, scalars: Reals, at: Ints, ints: Ints,
-    none: Indices,
-) -> Room:  # fmt: skip
-    """`at` has the offset of each of `_lengths` from the scalars."""
-    shape, own = ahead(plan, plan[SHAPE]), ahead(plan, plan[LINEARISATION])
-    columns, size = own[KINDS + 1] - own[KINDS], own[INNER + 1] - own[INNER]
-    sensors, parts = shape[OBSERVATIONS], own[own[SIZES] + PARTS]
-    _, counts, rivals, rival_size = _bank_places(columns, size, parts)
-    model = Model(
-        plan, own, ahead(own, own[INNER]), columns, size, sensors, own[own[SIZES] + FLAT] != 0,
-        scalars, ahead(bank, UNITS), ints, ahead(scalars, at[0]), ahead(scalars, at[1]),
-        ahead(scalars, at[2]), ahead(scalars, at[3]), none,
-    )  # fmt: skip
-    return Room(
-        model, shape, numbers, record, bank, ahead(bank, counts), ahead(bank, rivals), rival_size,
-        parts, word_count(parts), ahead(scalars, at[4]), ahead(scalars, at[5]),
-        ahead(scalars, at[6]), ahead(scalars, at[7]), ahead(scalars, at[8]), ahead(scalars, at[9]),
-        ahead(scalars, at[10]), ahead(scalars, at[11]), ahead(scalars, at[12]),
-        ahead(scalars, at[13]), ahead(ints, 1 + sensors), ahead(ints, 3 + sensors + 2 * parts),
-    )  # fmt: skip
-
-
-@piece
 def _take(
     room: Room, given: Reals, motion: int, age: int, spare: Reals, results: Reals, findings: Reals
 ) -> int:
@@ -389,7 +339,7 @@ def weigh_rivals(
     columns, size = own[KINDS + 1] - own[KINDS], own[INNER + 1] - own[INNER]
     sensors, parts = shape[OBSERVATIONS], own[own[SIZES] + PARTS]
     places = _bank_places(columns, size, parts)
-    lengths = _lengths(columns, size, sensors, own[own[SIZES] + NOISES], parts, places[3])
+    lengths = room_lengths(columns, size, sensors, own[own[SIZES] + NOISES], parts, places[3])
     ints, end = (
         np.empty(len(lengths) + 4 + sensors + 3 * parts + 3 * HASHED + BEAM, np.int64),
         shape[SCALARS],
@@ -400,7 +350,7 @@ def weigh_rivals(
         np.empty(end + places[2] + places[3] + shape[GAUSSIAN_AT]),
         np.empty(0, np.uint32),
     )
-    room = _room(
+    room = room_at(
         whole, ahead(numbers, 0), ahead(record, 0), ahead(bank, 0), ahead(floats, 0),
         ahead(ints, 0), ahead(ints, len(lengths)), as_vector(ahead(none, 0), 0),
     )  # fmt: skip
