@@ -10,6 +10,7 @@ from nestrack.control.layout import Layout
 from nestrack.control.stepping import FilterState
 from nestrack.kernels.core.arrays import NO_MATRIX, Ints, Reals
 from nestrack.kernels.rows.target_record import NULL
+from nestrack.model.language.distributions import Normal
 
 # Up to this many nanoseconds of work, giving up the GIL and waiting for it would cost more.
 _BRIEF = 50_000
@@ -20,6 +21,9 @@ class GaussianRows:
     def __init__(self, layout: Layout, gaussian: OneGaussian, with_joints: bool = False) -> None:
         self.layout, self._gaussian, self._with_joints = layout, gaussian, with_joints
         self._model = layout.model
+        laws = self._model.observe.values()
+        self.unweighable = sum(1 << bit for bit, x in enumerate(laws) if not isinstance(x, Normal))
+        """The bits of the sensors that only the rivals can weigh here."""
         self._constraints = 0
         for name in self._model.constraints:
             self._constraints |= 1 << self._model.observations.index(name)

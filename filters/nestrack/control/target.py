@@ -102,9 +102,9 @@ class Target:
         return int(self.record[at.INDEX])
 
     @property
-    def is_elsewhere(self) -> bool:
-        """Whether its belief is not the Gaussian in its record."""
-        return self.record.item(at.ELSEWHERE) != 0
+    def was_stepped(self) -> bool:
+        """Whether Python took the step of its last row, or has left anything behind."""
+        return self._is_stepped
 
     def stepper_ahead(self) -> Stepper:
         """Return a stepper for forecasts. They keep the levels, but no lowered process noise."""
@@ -174,6 +174,10 @@ class Target:
         """Offer a row to the kernel. If that takes it, `_taken` is its estimate."""
         rows, stepper = self.rows, self.stepper
         if rows is None or self.record[at.ELSEWHERE]:
+            return False
+        if reading.observed & rows.unweighable and not (
+            self.record[at.RIVALS] or self.record[at.WAKE]
+        ):
             return False
         out, index = np.empty((1, self.layout.wide_width)), int(self.record[at.INDEX])
         path = self.trail.path_for(1, index) if self.trail is not None else (NO_MATRIX, 0)
@@ -245,7 +249,7 @@ class Target:
         if layout.gaussian and after.belief and not (stepped.is_sampling or stepped.is_settling):
             flat = layout.gaussian.flattened(after.belief)
         if flat is not None:
-            record[layout.flat], record[at.ELSEWHERE], self._now = flat, 0, None
+            record[layout.flat], record[at.ELSEWHERE] = flat, 0
         elif not record[at.ELSEWHERE]:
             record[layout.flat], record[at.ELSEWHERE] = 0, 1
         if record[at.ALARMS] and layout.bank_width:

@@ -147,7 +147,7 @@ class SingleTarget(Engine):
 
     def _table_reply(self, index: int, t: float | None, values: dict[str, float]) -> Reply | None:
         """Take a row as a table of one, if it can be."""
-        if self.rows is None or self.target.is_elsewhere:
+        if self.rows is None or self.target.was_stepped:
             return None
         self._row[0] = (
             math.nan if t is None else t,

@@ -34,7 +34,7 @@ from nestrack.kernels.rows.explanations import (
     sensor_level,
     unpack,
 )
-from nestrack.kernels.rows.linearisation import PROCESS_HAS_LEVEL, SIZES, linear_at
+from nestrack.kernels.rows.linearisation import PROCESS_HAS_LEVEL, SIZES, Linear, linear_at
 from nestrack.kernels.rows.predictions import score_readings
 from nestrack.kernels.rows.target_record import (
     ADAPTS,
@@ -51,11 +51,24 @@ from nestrack.kernels.rows.target_record import (
 # In place of a reading's variance: it is wild; or it lies in the tails of its own distribution.
 IS_WILD, IN_TAILS = -1.0, -2.0
 # The score from which a reading may be either.
-_OUTLYING = 2.5
+_OUTLYING, _TAIL_POWER = 2.5, 4.0
 _LOG_ROOT_TAU = 0.5 * math.log(math.tau)
 # What a row says of a part, as bits: it has a reading or a move; its level may change; it has an
 # outlying reading; it is one axis of a device; it is a coordinate of a fix that has been sound.
 ACTIVE, _FREE, _OUTLIES, _AXIS, _BOUND = 1, 2, 4, 8, 16
+
+
+@piece
+def _tail_density(line: Linear, place: int, square: float) -> float:
+    """Return the log density of a squared miss in the tails of its sensor's own distribution.
+
+    That is known at the linearisation's own miss, and is taken to fall as a power beyond it.
+    """
+    core = _OUTLYING**2 * line.variances[place]
+    if square < core:
+        return -math.inf
+    known = max(line.misses[place] ** 2, line.variances[place])
+    return float(line.densities[place] - _TAIL_POWER / 2 * math.log(max(square / known, 1.0)))
 
 
 @piece
@@ -80,11 +93,10 @@ def sort_readings(room: Room, number: int, gate: float) -> float:
             room.noises[place] = IS_WILD
             total -= 0.5 * math.log(WILD_SPREAD**2 * max(square, 9 * variance))
         elif square > min(gate, _OUTLYING) ** 2 * variance and not sensor[CONSTRAINT]:
-            if not sensor[NORMAL] and line.densities[place] > (
-                -0.5 * (square / variance + math.log(variance)) - _LOG_ROOT_TAU
-            ):
+            own = -math.inf if sensor[NORMAL] else _tail_density(line, place, square)
+            if own > -0.5 * (square / variance + math.log(variance)) - _LOG_ROOT_TAU:
                 room.noises[place] = IN_TAILS
-                total += line.densities[place]
+                total += own
             elif square > gate * gate * variance:
                 return -math.inf
     return total
