@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Iterator
 from contextlib import contextmanager
-from tempfile import SpooledTemporaryFile
+from tempfile import SpooledTemporaryFile, TemporaryFile
 from typing import IO, Annotated, Any, TypeVar
 
 from fastapi import Path, Query, Request, Response
@@ -145,8 +145,9 @@ async def large_response(
 ) -> Response:
     """Answer from a file if the body is large, so that a slow reader doesn't hold memory."""
     if len(data) > MIB:
-        spool = new_spool()
         try:
+            # Not a spool, which would first copy it all in memory, and keep other threads waiting.
+            spool = TemporaryFile()  # noqa: SIM115
             await service_of(request).pools.chores.run(lambda: (spool.write(data), spool.flush()))
             return file_response(spool, media_type, headers)
         except OSError:  # The answer matters more: its rows may already be stored.
