@@ -1,12 +1,13 @@
 """python -m benchmarks.surprises [SECTION ...]: the default on streams that break their model."""
 
 import argparse
+from dataclasses import replace
 
 import numpy as np
 
 from benchmarks.surprises import costs
 from benchmarks.surprises.scores import TEXTBOOK, estimates, score
-from benchmarks.surprises.worlds import BROKEN, CAR, RIGHT, TANK, simulate
+from benchmarks.surprises.worlds import BROKEN, CAR, RIGHT, TANK, restless, simulate
 
 
 def worlds(options):
@@ -51,8 +52,8 @@ def cost(options):
 def picture(options):
     from matplotlib import pyplot
 
-    world = BROKEN["tank, one gauge drifts"]
-    rows, truth = simulate(*world, *BROKEN["tank, refills"][1:], seed=3)
+    faults = BROKEN["tank, one gauge drifts"][1], BROKEN["tank, refills"][1]
+    rows, truth = simulate(replace(TANK, spread=[5, 0]), *faults, restless(0.2), seed=3)
     times = [row["t"] for row in rows]
     figure, axes = pyplot.subplots(1, 2, figsize=(10, 3.2), sharey=True, layout="constrained")
     for plot, title, settings in zip(
