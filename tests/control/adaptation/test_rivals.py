@@ -52,14 +52,14 @@ def test_a_wrong_sd_is_reported_with_the_value_to_give_it(kind):
     assert 2.5 < np.median(levels) < 6
     found = tracker.diagnostics()
     assert found["sensors"]["float"]["nis"] > 6  # They judge the model as stated.
-    (value,) = re.findall(r"float_sd to about ([\d.]+)", " ".join(found["advice"]))
+    (value,) = re.findall(r"float_sd to about ([\d.]*\d)", " ".join(found["advice"]))
     assert float(value) == pytest.approx(2, rel=0.25)
 
 
 def test_a_wrong_process_noise_is_named_too():
     tracker = Tracker(CAR.spec)
     tracker.update_many(simulate(CAR, restless(8), seed=1, rows=1000)[0])
-    (value,) = re.findall(r"accel_sd to about ([\d.]+)", " ".join(tracker.diagnostics()["advice"]))
+    (value,) = re.findall(r"accel_sd to about ([\d.]*\d)", " ".join(tracker.diagnostics()["advice"]))
     assert 0.8 < float(value) < 3.2
 
 
@@ -117,3 +117,17 @@ def test_the_rivals_give_the_same_answer_in_any_units(unit):
 
     made = simulate(TANK, kicks([0], 30), seed=1, rows=200)[0]
     assert means(unit) == pytest.approx(means(1.0), rel=1e-5)
+
+
+def test_a_sensor_that_sees_several_beacons_in_turn_is_not_trusted_more_than_stated():
+    model = {
+        "inputs": {"beacon": None},
+        "initial": {"x": "normal(0, 1)"},
+        "transition": {"x": "normal(x, 0.05)"},
+        "observe": {"gap": "normal(beacon - x, 1)"},
+    }
+    offsets, rng = [0.25, -0.05, -0.05, 0.25], np.random.default_rng(1)
+    gaps = [(k % 4, k % 4 + offsets[k % 4] + rng.normal(0, 0.02)) for k in range(400)]
+    replies = Tracker(model).update_many([{"values": {"beacon": b, "gap": z}} for b, z in gaps])
+    assert min(x.get("adapted", {}).get("sensors", {}).get("gap", 1) for x in replies) == 1
+    assert abs(replies[-1]["mean"]["x"]) < 1.96 * replies[-1]["std"]["x"]

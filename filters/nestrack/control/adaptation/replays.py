@@ -32,6 +32,7 @@ _CONVINCING = 5.0
 _ROUNDS = {False: (16, 3), True: (MOST_ROUNDS, 8)}
 # A row that fits worse than this, for each of its readings, is tested by the gate.
 _POOR_FIT = -8.0
+_HIGHER_LEVELS = [level for level in SENSOR_LEVELS if level >= 1]
 
 
 class Rival(NamedTuple):
@@ -115,11 +116,11 @@ class Replays:
         self, readings: list[Reading], suspects: int, steps: Sequence[int]
     ) -> Iterator[Rival]:
         now, free = readings[-1].levels or self._stated, self._layout.free_levels
-        tried = {now}
+        tried, may_fall = {now}, self._layout.model.has_one_source
         for step in (0, *steps) if steps else ():
             process = _shifted(now[0], PROCESS_LEVELS, step) if free[0] else now[0]
             sensors = [
-                _shifted(level, SENSOR_LEVELS, step)
+                _shifted(level, SENSOR_LEVELS if may_fall[bit] else _HIGHER_LEVELS, step)
                 if free[1 + bit] and suspects >> bit & 1
                 else level
                 for bit, level in enumerate(now[1:])

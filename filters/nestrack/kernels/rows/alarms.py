@@ -18,6 +18,7 @@ from nestrack.kernels.rows.target_record import (
     IMPLAUSIBLE,
     INDEX,
     LEVELS_AT,
+    MAY_FALL,
     OBSERVATIONS,
     ONSETS,
     PERSISTENCE,
@@ -61,8 +62,10 @@ def _next_sums(
     block, z = sensor_block(shape, record, number), min(max(score, -1e3), 1e3)
     novelty = novelty_at(correlation(block)) if block[PERSISTENCE] > 0.2 else 1.0
     # Errors that last look smaller than they are, so they are no reason for a level below 1.
-    lowers = novelty >= PERSISTENT or record[shape[LEVELS_AT] + 1 + number] > 1
-    lowers = lowers and shape[ADAPTS] != 0 and sensor_entry(plan, number)[HAS_LEVEL] != 0
+    sensor = sensor_entry(plan, number)
+    lowers = novelty >= PERSISTENT and sensor[MAY_FALL] != 0
+    lowers = lowers or record[shape[LEVELS_AT] + 1 + number] > 1
+    lowers = lowers and shape[ADAPTS] != 0 and sensor[HAS_LEVEL] != 0
     return (
         max(block[CUSUMS] + novelty * (z - 0.5), 0.0),
         max(block[CUSUMS + 1] + novelty * (-z - 0.5), 0.0),

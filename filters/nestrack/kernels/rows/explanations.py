@@ -11,7 +11,7 @@ a jump don't: on its own row it can't be told from a wild reading.
 from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.kernels.core.jit import piece
 from nestrack.kernels.core.pointers import ahead
-from nestrack.kernels.rows.target_record import GROUP, HAS_LEVEL, OWN
+from nestrack.kernels.rows.target_record import GROUP, HAS_LEVEL, MAY_FALL, OWN
 
 PROCESS_LEVELS = (1.0, 1 / 256, 1 / 64, 1 / 16, 1 / 4, 4.0, 16.0, 64.0)
 SENSOR_LEVELS = (1.0, 1 / 9, 1 / 3, 3.0, 9.0, 30.0, 100.0)
@@ -63,7 +63,8 @@ def level_of(part: int, digit: int) -> float:
 def sensor_level(sensor: Ints, digits: Ints) -> float:
     if not sensor[HAS_LEVEL]:
         return 1.0
-    return max(level_of(1, digits[sensor[GROUP]]) * level_of(1, digits[sensor[OWN]]), 1 / 30)
+    level = level_of(1, digits[sensor[GROUP]]) * level_of(1, digits[sensor[OWN]])
+    return max(level, 1 / 30 if sensor[MAY_FALL] else 1.0)
 
 
 @piece

@@ -56,9 +56,10 @@ INCREMENT_SIZE, INPUT_SIZE = 3, 4
 # Each entry of SENSORS has its place, and the bits of the restarts that it sets. Then flags. Then
 # a number that it shares with the sensors that tell of the same states. Then the two *parts* of an
 # explanation that it belongs to: its group's and its own. The group is a DEVICE or the rest of the
-# row, and FAILS_WHOLE if its readings are the coordinates of one fix.
+# row, and FAILS_WHOLE if its readings are the coordinates of one fix. Only a level that MAY_FALL is
+# ever below 1.
 PLACE, RESTART_BITS, CONSTRAINT, CIRCULAR, NORMAL, CONTINUOUS, HAS_LEVEL, FAMILY = range(8)
-GROUP, OWN, DEVICE, FAILS_WHOLE, SENSOR_SIZE = range(8, 13)
+GROUP, OWN, DEVICE, FAILS_WHOLE, MAY_FALL, SENSOR_SIZE = range(8, 14)
 
 # The *numbers* of a plan are the model's scalars, then these two scores: that at which a reading
 # is beyond the gate, or infinity; and that at which it is implausible, whatever the gate.

@@ -109,6 +109,17 @@ class LevelledModel(Model):
         return free
 
     @cached_property
+    def has_one_source(self) -> list[bool]:
+        """Tell of each sensor whether it always looks at the same thing.
+
+        One that reads an input, such as a beacon's place, may have several sources in turn. An
+        error that lasts for each of them then looks like small white noise from row to row.
+        """
+        given = {*self.stated.inputs, *self.stated.attributes}
+        laws = self.stated.marginals.values()
+        return [_names([law.location()], "scalar").isdisjoint(given) for law in laws]
+
+    @cached_property
     def devices(self) -> list[list[int]]:
         """The sensors that may fail together: a vector's entries, or those that share their sd."""
         by_sd: dict[object, list[int]] = {}
