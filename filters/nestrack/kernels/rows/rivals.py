@@ -215,6 +215,19 @@ def _begin(room: Room, gaussian: Reals) -> None:
 
 
 @piece
+def _since_readings(room: Room, age: int) -> int:
+    """Return an onset's age, taken back over the rows before it that had no readings."""
+    shape, kept = room.shape, int(room.record[PAST_ROWS])
+    while age < min(kept, 2 * CHECKPOINT_ROWS):
+        end = shape[PAST_AT] + shape[ROW_WIDTH] * ((kept - age - 1) % (2 * CHECKPOINT_ROWS) + 1)
+        for at in range(end - shape[OBSERVATIONS], end):
+            if not math.isnan(room.record[at]):
+                return age
+        age += 1
+    return age
+
+
+@piece
 def _redo(room: Room, age: int, carried: Reals, scores: Reals) -> int:
     """Begin the rivals `age` rows back, as far as rows were kept, and bring them up to the present
     row. Return their count, or 0 if the model is too nonlinear on the way."""
@@ -290,6 +303,7 @@ def _take(
     places = _bank_places(model.columns, model.size, room.parts)
     length, best, total = places[2] + places[3], 0, 0.0
     copy(room.bank, spare, length if asleep else 0)
+    age = _since_readings(room, age)
     # If the rows since the onset can't be redone, the rivals begin at this one.
     for attempt in range(2 if asleep and age and record[PAST_ROWS] else 1):
         for stage in range(0 if asleep else 1, 2):
