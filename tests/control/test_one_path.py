@@ -212,7 +212,7 @@ def test_late_rows_end_where_the_same_rows_in_order_do():
 def test_a_runs_json_is_that_of_its_replies():
     rows = simulate("constant-velocity", 600, seed=1)
     rows = [{"t": row["t"], "values": row["values"]} for row in rows]
-    rows[1]["values"]["zx"] = rows[300]["values"]["zy"] = 1e4
+    rows[30]["values"]["zx"] = rows[300]["values"]["zy"] = 1e4
     tracker = Tracker("constant-velocity")
     tracker.update(rows[0])
     run = tracker.update_calm(rows, 1)

@@ -41,7 +41,7 @@ class _Sums(NamedTuple):
     products: float
     adapted_squares: float
     log_levels: float
-    log_process_levels: float
+    process_excess: float
     last: float
 
     @property
@@ -128,7 +128,7 @@ def _on_process_level(model: Model, params: Mapping[str, float], sums: list[_Sum
     weight = sum(own.weight for own in sums)
     if max((own.effective for own in sums), default=0) < _FEWEST_SCORES:
         return []
-    factor = math.exp(sum(own.log_process_levels for own in sums) / weight)
+    factor = math.sqrt(max(1 + sum(own.process_excess for own in sums) / weight, 1e-6))
     if 1 / NOTABLE <= factor <= NOTABLE:
         return []
     cure = _cure(model, params, _process_gains(model), factor)

@@ -131,3 +131,18 @@ def test_a_sensor_that_sees_several_beacons_in_turn_is_not_trusted_more_than_sta
     replies = Tracker(model).update_many([{"values": {"beacon": b, "gap": z}} for b, z in gaps])
     assert min(x.get("adapted", {}).get("sensors", {}).get("gap", 1) for x in replies) == 1
     assert abs(replies[-1]["mean"]["x"]) < 1.96 * replies[-1]["std"]["x"]
+
+
+@pytest.mark.parametrize("axes", ["xy", "xyz"])
+@pytest.mark.parametrize("size", [30, 1e4])
+def test_a_lone_spike_in_one_coordinate_is_not_half_taken_for_a_jump(axes, size):
+    model = {
+        "initial": dict.fromkeys(axes, "normal(0, 5)"),
+        "transition": {x: f"normal({x}, 0.5)" for x in axes},
+        "observe": {f"g{x}": f"normal({x}, 1)" for x in axes},
+    }
+    for at in (5, 30):
+        rows = [{"values": {f"g{x}": 0.3 * (-1) ** k for x in axes}} for k in range(at + 1)]
+        rows[at]["values"]["gx"] += size
+        reply = Tracker(model).update_many(rows)[at]
+        assert reply["status"] == "outlier" and abs(reply["mean"]["x"]) < reply["std"]["x"] < 20

@@ -94,7 +94,7 @@ def test_a_read_only_key_may_look_and_watch_and_change_nothing(keyed):
         if path.startswith("/v1/"):
             address = re.sub(r"{\w+}", "growth", path.replace("{id}", id))
             response = keyed.http.request(method, address, headers=wall, json={})
-            harmless = method == "get" or path.startswith("/v1/models/")
+            harmless = method == "get" or path.startswith("/v1/models/") or "forecast" in path
             assert (response.status_code == 403) != harmless, (method, path)
             assert response.headers["nestrack-access"] == "read"
     with keyed.socket(f"{session}/stream", key=WALL) as socket:

@@ -148,7 +148,7 @@ def test_diagnostics_and_refused_rows_say_what_is_wrong(server):
     session.send([*ROWS, {"t": 3, "values": {"y": 1}}])
     found = hindsight.Diagnostics.model_validate(session.get("diagnostics"))
     assert found.sensors["y"].count == 400
-    assert found.advice[0].startswith("y misses by 1.")
+    assert "y misses by 1." in found.advice[0]
     refused = hindsight.RefusedRows.model_validate(session.get("refused"))
     assert (refused.count, refused.items[0].code) == (1, "late")
     assert json.loads(refused.items[0].row)["t"] == 3

@@ -180,7 +180,7 @@ class Replays:
         """
         readings = [reading for segment in history.segments[-2:] for reading in segment.readings]
         first = next((at for at, x in enumerate(readings[:-1]) if x.widening), None)
-        if first is None or not self._budget.pay(map(_plainly, readings), 2):
+        if first is None or not self._gate or not self._budget.pay(map(_plainly, readings), 2):
             return None
         *since, newest = map(_plainly, readings[first:])
         since = [replace(x, observed=x.observed & ~wild, wild=x.observed & wild) for x in since]

@@ -22,7 +22,7 @@ _SUMS = {
     "repeats": scores.REPEATS, "weight": scores.WEIGHT, "weight_squares": scores.WEIGHT_SQUARES,
     "sum": scores.SUM, "squares": scores.SQUARES, "fourths": scores.FOURTHS,
     "products": scores.PRODUCTS, "adapted_squares": scores.ADAPTED_SQUARES,
-    "log_levels": scores.LOG_LEVELS, "log_process_levels": scores.LOG_PROCESS_LEVELS,
+    "log_levels": scores.LOG_LEVELS, "process_excess": scores.PROCESS_EXCESS,
     "last": scores.LAST,
 }  # fmt: skip
 _SENSORS = {

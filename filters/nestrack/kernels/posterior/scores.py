@@ -15,9 +15,9 @@ COUNT, SET_ASIDE, WHILE_LOST, REPEATS = range(4)
 # Weighted sums over those that were scored under the model as stated: of 1, the weight, z, z², z⁴,
 # and z times the z before.
 WEIGHT, WEIGHT_SQUARES, SUM, SQUARES, FOURTHS, PRODUCTS = range(4, 10)
-# Weighted sums of z² under the levels in force, and of the logs of the sensor's and the process
-# noise's levels. Then the last z.
-ADAPTED_SQUARES, LOG_LEVELS, LOG_PROCESS_LEVELS, LAST, SUMS = range(10, 15)
+# Weighted sums of z² under the levels in force; of the log of the sensor's level; and of the
+# process noise's squared level less 1, since its variance adds up over rows. Then the last z.
+ADAPTED_SQUARES, LOG_LEVELS, PROCESS_EXCESS, LAST, SUMS = range(10, 15)
 _LARGEST = 1e30
 _FADING = 1 - 1 / 100
 # A score from draws costs as much as a small filter's row. So after a sensor's first readings,
@@ -74,5 +74,5 @@ def add_score(
     sums[ADAPTED_SQUARES] += weight * (adapted * adapted if abs(adapted) < 4 else 16.0)
     if level != 1 or process != 1:
         sums[LOG_LEVELS] += weight * math.log(level)
-        sums[LOG_PROCESS_LEVELS] += weight * math.log(process)
+        sums[PROCESS_EXCESS] += weight * (process * process - 1)
     sums[LAST] = score

@@ -52,6 +52,8 @@ from nestrack.kernels.rows.target_record import (
 IS_WILD, IN_TAILS = -1.0, -2.0
 # The score from which a reading may be either.
 _OUTLYING, _TAIL_POWER = 2.5, 4.0
+# The chance that a coordinate of a wild fix is sound. It is dropped all the same.
+_SPARED = 0.7
 _LOG_ROOT_TAU = 0.5 * math.log(math.tau)
 # What a row says of a part, as bits: it has a reading or a move; its level may change; it has an
 # outlying reading; it is one axis of a device; it is a coordinate of a fix that has been sound.
@@ -91,7 +93,11 @@ def sort_readings(room: Room, number: int, gate: float) -> float:
         room.noises[place] = noise
         if is_wild(sensor, digits) or room.hopeless[place]:
             room.noises[place] = IS_WILD
-            total -= 0.5 * math.log(WILD_SPREAD**2 * max(square, 9 * variance))
+            density = 1 / (WILD_SPREAD * math.sqrt(max(square, 9 * variance)))
+            if sensor[FAILS_WHOLE] and square < _OUTLYING**2 * variance:
+                sound = math.exp(-0.5 * square / variance - _LOG_ROOT_TAU) / math.sqrt(variance)
+                density += _SPARED * (sound - density)
+            total += math.log(density)
         elif square > min(gate, _OUTLYING) ** 2 * variance and not sensor[CONSTRAINT]:
             own = -math.inf if sensor[NORMAL] else _tail_density(line, place, square)
             if own > -0.5 * (square / variance + math.log(variance)) - _LOG_ROOT_TAU:
