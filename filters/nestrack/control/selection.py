@@ -77,6 +77,11 @@ class Selection:
             )
         if after.belief is None or after.belief.is_impossible:
             self.state.on_trial = None
+            # A sum's few points can all miss a bounded sensor's window, where particles don't.
+            if step.observed and not step.sampled:
+                tried = self._stepper.advance(before, replace(reading, sampled=True))
+                if not void(tried) and self._is_enough(tried):
+                    return self._hand_over(tried, reading, step)
         elif step.sampled:
             self._try_the_sum(reading, step, after.belief)
         elif step.observed and before.belief and self._is_too_nonlinear(after.belief):
@@ -98,11 +103,14 @@ class Selection:
             return None
         if self._cells(after.belief, reading, step) <= _CELLS_TO_START:
             tried = self._stepper.advance(before, replace(reading, sampled=True))
-            effective = tried.belief.ess * self._filter.particle_count if tried.belief else 0
-            if not void(tried) and (effective >= _FEWEST_EFFECTIVE or len(self._parts) > 1):
+            if not void(tried) and self._is_enough(tried):
                 return self._hand_over(tried, reading, step)
         self._postpone()
         return None
+
+    def _is_enough(self, tried: FilterState) -> bool:
+        effective = tried.belief.ess * self._filter.particle_count if tried.belief else 0
+        return effective >= _FEWEST_EFFECTIVE or len(self._parts) > 1
 
     def _hand_over(self, tried: FilterState, reading: Reading, step: Step) -> FilterState:
         reading.sampled = step.sampled = True

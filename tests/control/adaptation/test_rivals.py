@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks.surprises.scores import TEXTBOOK, estimates, score
 from benchmarks.surprises.worlds import BROKEN, CAR, TANK, copies, kicks, noisy, restless, simulate
+from benchmarks.zoo.other_fields import OTHER_FIELDS
 from nestrack import Tracker
 
 # The most that the default's error may be, over the textbook filter's.
@@ -146,3 +147,10 @@ def test_a_lone_spike_in_one_coordinate_is_not_half_taken_for_a_jump(axes, size)
         rows[at]["values"]["gx"] += size
         reply = Tracker(model).update_many(rows)[at]
         assert reply["status"] == "outlier" and abs(reply["mean"]["x"]) < reply["std"]["x"] < 20
+
+
+def test_no_reading_of_a_right_model_with_a_bounded_sensor_is_set_aside():
+    problem = OTHER_FIELDS["coarse-gauge"]
+    for seed in range(4):
+        replies = Tracker(problem.spec, seed=1).update_many(problem.simulate(seed)[0])
+        assert not any("set_aside" in reply for reply in replies)
