@@ -140,6 +140,11 @@ def json_response(value: Any, status: int = 200, headers: dict[str, str] | None 
     return Response(dumps(value), status, headers, JSON)
 
 
+def _write_out(file: IO[bytes], data: bytes) -> None:
+    file.write(data)
+    file.flush()
+
+
 async def large_response(
     request: Request, data: bytes, media_type: str = JSON, headers: dict[str, str] | None = None
 ) -> Response:
@@ -148,7 +153,7 @@ async def large_response(
         try:
             # Not a spool, which would first copy it all in memory, and keep other threads waiting.
             spool = TemporaryFile()  # noqa: SIM115
-            await service_of(request).pools.chores.run(lambda: (spool.write(data), spool.flush()))
+            await service_of(request).pools.chores.run(lambda: _write_out(spool, data))
             return file_response(spool, media_type, headers)
         except OSError:  # The answer matters more: its rows may already be stored.
             pass

@@ -60,7 +60,9 @@ def test_a_wrong_sd_is_reported_with_the_value_to_give_it(kind):
 def test_a_wrong_process_noise_is_named_too():
     tracker = Tracker(CAR.spec)
     tracker.update_many(simulate(CAR, restless(8), seed=1, rows=1000)[0])
-    (value,) = re.findall(r"accel_sd to about ([\d.]*\d)", " ".join(tracker.diagnostics()["advice"]))
+    (value,) = re.findall(
+        r"accel_sd to about ([\d.]*\d)", " ".join(tracker.diagnostics()["advice"])
+    )
     assert 0.8 < float(value) < 3.2
 
 
