@@ -10,8 +10,9 @@ PIP := $(BIN)/python -m pip install --disable-pip-version-check
 run: .venv/installed
 	$(BIN)/nestrack serve --demo $(ARGS)
 
+# Many tests wait on servers and browsers, so three processes pay even on two cores.
 test: .venv/installed-dev
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile -ra $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile -ra $(ARGS)
 
 # The pins hold the newest uvicorn that pyproject.toml allows. This tries the oldest, or UVICORN=X.Y.
 UVICORN ?= $(shell sed -n 's/.*"uvicorn>=\([0-9.]*\).*/\1/p' pyproject.toml)
