@@ -79,9 +79,7 @@ class Selection:
             self.state.on_trial = None
             # A sum's few points can all miss a bounded sensor's window, where particles don't.
             if step.observed and not step.sampled:
-                tried = self._stepper.advance(before, replace(reading, sampled=True))
-                if not void(tried) and self._is_enough(tried):
-                    return self._hand_over(tried, reading, step)
+                return self._hand_over_if_enough(before, reading, step) or after
         elif step.sampled:
             self._try_the_sum(reading, step, after.belief)
         elif step.observed and before.belief and self._is_too_nonlinear(after.belief):
@@ -101,16 +99,21 @@ class Selection:
         assert after.belief is not None
         if step.motion != MOVE:
             return None
-        if self._cells(after.belief, reading, step) <= _CELLS_TO_START:
-            tried = self._stepper.advance(before, replace(reading, sampled=True))
-            if not void(tried) and self._is_enough(tried):
-                return self._hand_over(tried, reading, step)
+        renewed = self._cells(after.belief, reading, step) <= _CELLS_TO_START
+        if renewed and (tried := self._hand_over_if_enough(before, reading, step)):
+            return tried
         self._postpone()
         return None
 
-    def _is_enough(self, tried: FilterState) -> bool:
+    def _hand_over_if_enough(
+        self, before: FilterState, reading: Reading, step: Step
+    ) -> FilterState | None:
+        """Let particles try a row, and take over if enough of them fit it."""
+        tried = self._stepper.advance(before, replace(reading, sampled=True))
         effective = tried.belief.ess * self._filter.particle_count if tried.belief else 0
-        return effective >= _FEWEST_EFFECTIVE or len(self._parts) > 1
+        if not void(tried) and (effective >= _FEWEST_EFFECTIVE or len(self._parts) > 1):
+            return self._hand_over(tried, reading, step)
+        return None
 
     def _hand_over(self, tried: FilterState, reading: Reading, step: Step) -> FilterState:
         reading.sampled = step.sampled = True
