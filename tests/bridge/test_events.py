@@ -125,11 +125,13 @@ def test_the_position_outlives_the_command_but_not_its_session(client):
 def test_the_bridge_publishes_events_also_those_from_before_it_started(client, tmp_path):
     cause(session := create(client), 1)
     flags = "--url", client.url, "--session", session.id, "--topic", "in/+"
+    flags += "--publish-events", "out/{key}/{alert}"
     with (
         Mosquitto(tmp_path) as broker,
         Device(broker, hears="out/#") as device,
-        in_process("bridge", broker.url, *flags, "--publish-events", "out/{key}/{alert}"),
+        in_process("bridge", broker.url, *flags) as running,
     ):
+        running.says("Subscribed")  # A broker keeps nothing for a client that it has never seen.
         device.send("in/van", {"y": 3})
         heard = device.hear(2)
     assert [topic for topic, _ in heard] == ['out/<a>%2F"船"/high', "out/van/high"]
