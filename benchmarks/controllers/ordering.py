@@ -15,6 +15,7 @@ from benchmarks.controllers.runs import (
     track,
 )
 from nestrack import Tracker
+from nestrack.kernels.controllers.controller_state import OBSERVED, TALLY
 
 DPF = {"kind": "dpf", "outer": 40, "inner": 19}
 
@@ -112,11 +113,11 @@ def _trial(name: str, params: dict | None, run: int, splits: list, reward: str) 
     )
     ordering = {"policy": "exp3", "splits": splits, "reward": reward}
     tracker = Tracker(model, seed=run, params=params or {}, filter=DPF, ordering=ordering, **PLAIN)
-    bandit, replies, earned = tracker._engine.target.stepped.ordering, [], []
+    stepped, replies, earned = tracker._engine.target.stepped, [], []
     for row in rows:
         replies.append(tracker.update({"t": row["t"], "values": row["values"]}))
-        if bandit.state.observed:
-            earned += map(bandit.reward_of, bandit.state.trials)
+        if (state := stepped.controllers).numbers[OBSERVED]:
+            earned.append(state.by_split[stepped.ordering.chosen, TALLY])
     gaps = position_errors(replies, truth)[0] if truth else errors(rows, replies)
     chances = [reply["ordering"]["probabilities"] for reply in replies[len(replies) // 2 :]]
     return rms(gaps), np.mean(earned), np.mean(chances, axis=0)

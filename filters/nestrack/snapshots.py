@@ -22,8 +22,8 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 
-from nestrack.control.stepping import MOST_ROUNDS, Count
-from nestrack.engines.base import Stored, StoredReply
+from nestrack.control.stepping import MOST_ROUNDS
+from nestrack.engines.base import Count, Stored, StoredReply
 from nestrack.errors import SnapshotError
 from nestrack.kernels.core.arrays import Reals
 from nestrack.model.language.spec import TableSpec

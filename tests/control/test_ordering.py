@@ -5,6 +5,7 @@ import pytest
 
 from benchmarks.controllers.ordering import DPF, swapping
 from nestrack import Tracker, simulate
+from nestrack.kernels.controllers.controller_state import TALLY
 from tests.streams import PLAIN, follow, rms
 
 
@@ -83,5 +84,5 @@ def test_hedge_takes_the_substeps_of_a_move_under_every_split():
     tracker = Tracker(stiff, filter=DPF, ordering=ordering, seed=1, **PLAIN)
     for row in simulate(stiff, 3):
         reply = tracker.update(row)
-    trials = tracker._engine.target.stepped.ordering.state.trials
-    assert [trial.tally for trial in trials] == pytest.approx([reply["loglik"]] * 2, abs=0.3)
+    tallies = tracker._engine.target.stepped.controllers.by_split[:, TALLY]
+    assert tallies == pytest.approx([reply["loglik"]] * 2, abs=0.3)

@@ -1,12 +1,11 @@
 """Carry a target's state over to changed parameters, gate, `adapt`, `late` or learning."""
 
-import copy
 from collections.abc import Collection
 from dataclasses import replace
 
+from nestrack.control.controllers import Controllers
 from nestrack.control.history import History
 from nestrack.control.layout import Layout
-from nestrack.control.stepped_rows import Controllers
 from nestrack.control.target import Stepped, TargetState
 from nestrack.control.tuning.learning import Learning
 from nestrack.kernels.core.arrays import Reals
@@ -49,8 +48,8 @@ class Adjustment:
         """Change a state in place. Return the values that its changed parameters had."""
         old, new, learned = self._old, self._new, {}
         if state.stepped is None and new.tuning.params:
-            state.stepped = Stepped(None, History(), copy.deepcopy(self._fresh))
-        controllers = state.stepped.controllers if state.stepped else Controllers()
+            state.stepped = Stepped(None, History(), self._fresh.copy())
+        controllers = state.stepped.controllers if state.stepped else self._fresh.copy()
         if controllers.learning and (learning := self._learning(old, self._was)):
             learning.spsa.state = controllers.learning[1]
             learned = learning.spsa.values()
@@ -66,7 +65,7 @@ class Adjustment:
                 replace(x, params=replaced | (x.params or {})) for x in segment.readings
             ]
         if replaced:
-            controllers.review.usual.clear()
+            controllers.usual_fits[:] = 0
         if state.stepped and not (new.recovery or new.adapt or new.tuning.params):
             state.stepped.history = History()  # No more rows will be added to it.
         return replaced

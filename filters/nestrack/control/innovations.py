@@ -65,18 +65,26 @@ class Innovations:
                         found[name] = mean, std
         return found
 
-    def draw_scores(self, before: FilterState, reading: Reading, step: Step, out: Reals) -> None:
-        """Fill in what is NaN of each reading's rank and then of each one's score, by drawing."""
+    def draw_scores(
+        self, before: FilterState, reading: Reading, step: Step, out: Reals,
+        after: Belief | None = None,
+    ) -> None:  # fmt: skip
+        """Fill in what is NaN of each reading's rank and then of each one's score, by drawing.
+
+        The belief `after` the step may have the draws already.
+        """
         simulator, key, belief = self._simulator, self._key(reading), before.belief
         move, summary = simulator.move_tape if step.motion == MOVE else _NO_TAPE, NO_MATRIX
-        running = self._stepper.filter.running(belief)
-        if belief is None:
+        algorithm = self._stepper.filter
+        if type(after) is CloudBelief and after.predicts and after.groups >= DRAWS:
+            draws, move = after.cloud, _NO_TAPE
+        elif belief is None:
             draws = simulator.start(step, DRAWS, key)
-        elif type(belief) is CloudBelief and not running.substeps:
+        elif type(belief) is CloudBelief and not algorithm.substeps:
             draws, summary = belief.cloud, belief.summary
         else:
-            draws = np.ascontiguousarray(running.sample(belief, DRAWS, key))
-            if running.substeps:
+            draws = np.ascontiguousarray(algorithm.sample(belief, DRAWS, key))
+            if algorithm.substeps:
                 substeps = simulator.substeps(step, belief.mean, belief.std)
                 draws, move = simulator.move(draws, substeps, key + 8), _NO_TAPE
         draw_scores(

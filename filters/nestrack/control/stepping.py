@@ -11,10 +11,9 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property, partial
 from itertools import repeat
-from typing import Annotated
+from struct import Struct
 
 import numpy as np
-from pydantic import Field
 
 from nestrack.algorithms.base import KEYS_PER_STEP, LOOSE, Belief, Filter, Step, Widening
 from nestrack.algorithms.rejuvenation import rejuvenate
@@ -29,11 +28,7 @@ from nestrack.model.analysis.levels import PROCESS_LEVEL
 from nestrack.model.language.graph import Node, leaves
 
 MOST_EFFORT, MOST_ROUNDS = 16, 40
-MISSING = repeat(math.nan)
-
-Count = Annotated[int, Field(ge=0, lt=2**48)]
-Bits = Annotated[int, Field(ge=0)]
-Bounded = Annotated[float, Field(ge=-1e100, le=1e100)]
+_MISSING = repeat(math.nan)
 
 
 class Purpose(IntEnum):
@@ -121,7 +116,8 @@ class Stepper:
         for name in model.constraints:
             del self.bits[name]
         self._increments = frozenset(model.increments)
-        self._presence = np.array([places[f"has:{name}"] for name in model.observations], np.int64)
+        self._presence = [places[f"has:{name}"] for name in model.observations]
+        self._pack_row = Struct(f"{1 + len(self.names)}d").pack_into
         given = {name: value for name, value in model.inputs.items() if value is not None}
         start = {GUIDE_SCALE: 1.0, GUIDE_SHARE: 0.1, **model.params, **params, **given}
         self.scalars = algorithm.layout.vector(start)
@@ -168,11 +164,19 @@ class Stepper:
         return self.reading(index, row[0], values)
 
     def row_of(self, reading: Reading) -> Reals:
-        return np.array([reading.t, *map(reading.values.get, self.names, MISSING)], float)
+        row = np.empty(1 + len(self.names))
+        self.write_row(row.data, reading.t, reading.values)
+        return row
+
+    def write_row(self, row: memoryview, t: float, values: Mapping[str, float]) -> None:
+        self._pack_row(row, 0, t, *map(values.get, self.names, _MISSING))
 
     def given(self, reading: Reading) -> int:
         """Return the bits of all that a row observed, whether set aside or not."""
-        return sum(self.bits.get(name, 0) for name, x in reading.values.items() if x != NULL)
+        given = 0
+        for name, value in reading.values.items():
+            given |= self.bits.get(name, 0) if value != NULL else 0
+        return given
 
     def could_take(self, reading: Reading) -> bool:
         """Tell whether a stored reading fits the model."""
@@ -227,21 +231,28 @@ class Stepper:
 
     def step_for(self, before: FilterState, reading: Reading, scalars: Reals | None = None) -> Step:
         """Return what the filter needs to know about a row."""
+        scalars = self.scalars_for(reading, scalars)
+        clock, row = math.nan if before.belief is None else float(before.t), self.row_of(reading)
+        motion = open_one(self._plan, self._numbers, scalars, clock, before.carried, row)
+        return self.opened(reading, motion, scalars)
+
+    def scalars_for(self, reading: Reading, scalars: Reals | None = None) -> Reals:
+        """Return new scalars with a row's parameters and levels, for a kernel to fill in."""
         scalars = (self.scalars if scalars is None else scalars).copy()
         if reading.params:
             scalars = self.filter.layout.vector(reading.params, scalars)
         if reading.levels:
             scalars[self.level_places] = reading.levels
-        clock, observed = math.nan if before.belief is None else float(before.t), reading.observed
-        motion = open_one(
-            self._plan, self._numbers, scalars, clock, before.carried, self.row_of(reading)
-        )
-        if self._kernel_decides or observed.bit_count() != len(reading.values):
-            unused = self.given(reading) & ~observed
-            if unused:
-                scalars[self._presence[bits_of(unused)]] = 0.0
-            if self._kernel_decides:
-                observed = as_bits(scalars[self._presence] != 0)
+        return scalars
+
+    def opened(self, reading: Reading, motion: int, scalars: Reals) -> Step:
+        """Return a row's step, once a kernel has filled in its scalars."""
+        observed = reading.observed
+        if observed.bit_count() != len(reading.values):
+            for bit in bits_of(self.given(reading) & ~observed):
+                scalars[self._presence[bit]] = 0.0
+        if self._kernel_decides:
+            observed = sum([1 << bit for bit, place in enumerate(self._presence) if scalars[place]])
         return Step(
             motion, scalars, observed, self._seed + reading.index * _KEYS_PER_ROW,
             self.splits[reading.split], reading.guided, reading.effort, reading.rounds,

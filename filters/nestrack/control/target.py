@@ -13,12 +13,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nestrack.algorithms.base import Belief
+from nestrack.control.controllers import Controllers
 from nestrack.control.following import Followers, Recorder
 from nestrack.control.gaussian_rows import ONE_TARGET, GaussianRows
 from nestrack.control.history import History
 from nestrack.control.lag import Lag, LagState
 from nestrack.control.layout import Layout
-from nestrack.control.stepped_rows import Controllers, SteppedRows
+from nestrack.control.stepped_rows import SteppedRows
 from nestrack.control.stepping import FilterState, Reading, Stepper, unobserved, void
 from nestrack.errors import RowError
 from nestrack.kernels.core.arrays import NO_MATRIX, Reals
@@ -79,6 +80,8 @@ class Target:
         self.stepped = SteppedRows(layout, settings, self.record, self._wake)
         self._is_stepped = not takes
         """Whether `stepped` holds anything that a fresh one doesn't."""
+        self.was_stepped = not takes
+        """Whether Python may have taken the step of its last row."""
         self._now: FilterState | None = stepper.unstarted
         self.lag = None
         if settings.lag is not None and not stepper.filter.keep_past(settings.lag):
@@ -100,11 +103,6 @@ class Target:
     def count(self) -> int:
         """How many rows its state rests on."""
         return int(self.record[at.INDEX])
-
-    @property
-    def was_stepped(self) -> bool:
-        """Whether Python took the step of its last row, or has left anything behind."""
-        return self._is_stepped
 
     def stepper_ahead(self) -> Stepper:
         """Return a stepper for forecasts. They keep the levels, but no lowered process noise."""
@@ -164,11 +162,10 @@ class Target:
 
     def _after_kernel(self) -> None:
         self._now = None
-        if self._is_stepped:
-            stepped = self.stepped
-            kept = replace(stepped.controllers, review=copy.deepcopy(stepped.fresh.review))
-            stepped.history, stepped.controllers = History(), kept
-            self._is_stepped = kept != stepped.fresh
+        if self.was_stepped:
+            self.stepped.forget_rows()
+            self._is_stepped = not self.stepped.controllers.is_like(self.stepped.fresh)
+            self.was_stepped = False
 
     def _in_kernel(self, reading: Reading) -> bool:
         """Offer a row to the kernel. If that takes it, `_taken` is its estimate."""
@@ -245,7 +242,7 @@ class Target:
     def _put(self, after: FilterState) -> None:
         """Make a state the present one. Its belief goes in the record if the kernel can go on."""
         layout, record, stepped = self.layout, self.record, self.stepped
-        self._now, self._is_stepped, flat = after, True, None
+        self._now, self._is_stepped, self.was_stepped, flat = after, True, True, None
         if layout.gaussian and after.belief and not (stepped.is_sampling or stepped.is_settling):
             flat = layout.gaussian.flattened(after.belief)
         if flat is not None:
@@ -286,7 +283,7 @@ class Target:
         """Become a stored state; or raise ValueError if these settings couldn't have made it."""
         stepped, record, own = self.stepped, state.record, self.stepped.fresh
         given = state.stepped.controllers if state.stepped else own
-        names = ("selection", "ordering", "guidance", "learning")
+        names = ("selection", "guidance", "learning")
         has_belief = bool(state.stepped and state.stepped.belief)
         is_elsewhere = bool(record[at.ELSEWHERE] or not self.layout.gaussian)
         if any(bool(getattr(own, x)) != bool(getattr(given, x)) for x in names) or (
@@ -297,13 +294,13 @@ class Target:
             raise ValueError("its belief is missing")
         if state.bank is None and (record[at.RIVALS] or record[at.ADAPTED]):
             raise ValueError("its rival explanations are missing")
-        for tuner, pair in ((stepped.guidance, given.guidance), (stepped.learning, given.learning)):
-            if tuner and pair:
-                tuner.spsa.state = pair[1]
-                tuner.spsa.check()
+        if stepped.guidance and given.guidance:
+            stepped.guidance.spsa.check(given.guidance)
+        if stepped.learning and given.learning:
+            stepped.learning.spsa.check(given.learning[1])
         self._is_stepped = True
         self.become(state)
-        for part in (stepped.ordering, stepped.selection, self.lag):
+        for part in (stepped.selection, self.lag):
             if part:
                 part.check()
 
@@ -312,7 +309,7 @@ class Target:
         state = self.state(with_lag)
         if stepped := state.stepped:
             stepped.history = stepped.history.copy()
-            stepped.controllers = copy.deepcopy(stepped.controllers)
+            stepped.controllers = stepped.controllers.copy()
         return replace(state, lag=copy.deepcopy(state.lag))
 
     def state(self, with_lag: bool = True) -> TargetState:
@@ -328,9 +325,7 @@ class Target:
         """Go back to a state that was `saved`, which stays as it is."""
         undone = int(self.record[at.INDEX] - state.record[at.INDEX])
         stepped = state.stepped and Stepped(
-            state.stepped.belief,
-            state.stepped.history.copy(),
-            copy.deepcopy(state.stepped.controllers),
+            state.stepped.belief, state.stepped.history.copy(), state.stepped.controllers.copy()
         )
         self._followers.undo(undone)
         self.become(
@@ -346,8 +341,8 @@ class Target:
         if stepped or self._is_stepped:
             self.stepped.history = stepped.history if stepped else History()
             fresh = self.stepped.fresh
-            self.stepped.controllers = stepped.controllers if stepped else copy.deepcopy(fresh)
-        self._is_stepped = bool(stepped) or self.rows is None
+            self.stepped.controllers = stepped.controllers if stepped else fresh.copy()
+        self._is_stepped = self.was_stepped = bool(stepped) or self.rows is None
         self._now = (
             self._filter_state(self.record, stepped.belief) if stepped and stepped.belief else None
         )

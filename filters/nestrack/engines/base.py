@@ -2,11 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
-from pydantic import BaseModel, ConfigDict, model_validator
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from nestrack.control.stepping import Count
 from nestrack.engines.columns import RowColumns
 from nestrack.engines.estimates import Reply
 from nestrack.engines.runs import Run
@@ -19,7 +18,9 @@ from nestrack.posterior.smoother import Smoother
 from nestrack.rows import CheckedRow
 from nestrack.settings import Kind, Settings
 
-__all__ = ["Engine", "Reply", "Stored", "StoredReply"]
+__all__ = ["Count", "Engine", "Reply", "Stored", "StoredReply"]
+
+Count = Annotated[int, Field(ge=0, lt=2**48)]
 
 
 class Stored(NamedTuple):

@@ -158,7 +158,7 @@ class Estimates:
             running, stepped = self._filter.running(belief), target.stepped
             reply["ess"], reply["filter"] = belief.ess, KINDS[type(running)]
             if self._settings.ordering and running.splits:
-                chosen = stepped.ordering.state.chosen if stepped.ordering else 0
+                chosen = stepped.ordering.chosen if stepped.ordering else 0
                 reply["ordering"]["outer"] = list(running.splits[chosen])
             if self._is_tuned:
                 reply["tuning"] = stepped.tuned()

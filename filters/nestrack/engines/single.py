@@ -14,7 +14,7 @@ from nestrack.control.adaptation.budget import rescue_effort
 from nestrack.control.adjustment import Adjustment
 from nestrack.control.clock import unit_note
 from nestrack.control.gaussian_rows import GaussianRows
-from nestrack.control.stepping import MISSING, FilterState, Purpose, Reading, Stepper, void
+from nestrack.control.stepping import FilterState, Purpose, Reading, Stepper, void
 from nestrack.control.target import Target, TargetState
 from nestrack.control.timeline import MOST_ROWS, MOST_SPANS, Timeline
 from nestrack.engines.base import Engine, Reply, Stored
@@ -60,6 +60,7 @@ class SingleTarget(Engine):
             np.empty((1, 1 + len(stepper.names))),
             np.empty((1, layout.wide_width)),
         )
+        self._row_data = self._row.data
         self.latest_estimates = self._out[:0]
         """Of the last row or run."""
 
@@ -149,10 +150,7 @@ class SingleTarget(Engine):
         """Take a row as a table of one, if it can be."""
         if self.rows is None or self.target.was_stepped:
             return None
-        self._row[0] = (
-            math.nan if t is None else t,
-            *map(values.get, self.target.stepper.names, MISSING),
-        )
+        self.target.stepper.write_row(self._row_data, math.nan if t is None else t, values)
         if not self._take_table(index - 1, self._row, self._out):
             return None
         if self.estimates.is_wide:

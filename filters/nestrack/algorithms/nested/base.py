@@ -207,7 +207,8 @@ class NestedFilter(CloudFilter):
             old.cloud, old.summary, old.width, repeats, int(resample_first), cloud, summary,
         )  # fmt: skip
         after = self.belief(cloud, summary, width)
-        after.outer_ess = outer_ess
+        after.outer_ess, is_even = outer_ess, self.resample_below >= 1 and not resample_first
+        after.predicts = is_even and not (step.guided or self.model.proposal)
         return after
 
 

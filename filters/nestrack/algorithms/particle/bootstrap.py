@@ -63,7 +63,9 @@ class Bootstrap(CloudFilter):
             bootstrap_step(*arguments, 0, count)
         elif spread(bootstrap_step, count, count, *arguments, grain=BLOCK) > 1:
             summarise(summary)
-        return self.belief(cloud, summary, 1)
+        after = self.belief(cloud, summary, 1)
+        after.predicts = scheme != KEEP and not (step.guided or self.model.proposal)
+        return after
 
     def step_widened(
         self, belief: Belief | None, step: Step, widening: Widening, key: int

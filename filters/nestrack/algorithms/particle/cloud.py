@@ -30,6 +30,13 @@ class CloudBelief(Belief):
     """How many consecutive particles form a group."""
     outer_ess: float = 0.0
     """The ESS of the groups' weights, if the step found it along the way."""
+    predicts: bool = False
+    """Whether the step moved evenly weighted particles by the model alone, so that without their
+    weights they are draws of its prediction."""
+
+    @property
+    def groups(self) -> int:
+        return int(self.cloud.shape[1] // self.width)
 
 
 class CloudFilter(Filter):

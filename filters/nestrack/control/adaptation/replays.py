@@ -107,7 +107,7 @@ class Replays:
     ) -> dict[int, float]:
         if not (self._gate and reading.observed and after.belief) or reading.widening:
             return {}
-        fit = self._surprise.fit(after.belief, step, reading.levels)
+        fit, _ = self._surprise.fit(after.belief, step, reading.levels)
         if fit > _POOR_FIT - reading.observed.bit_count():
             return {}
         return self._gate.outliers(before, reading, step, void(after))

@@ -5,7 +5,7 @@ rows are then redone with many more particles.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from nestrack.algorithms.base import Belief
 from nestrack.control.adaptation.budget import RowBudget, rescue_effort
@@ -17,38 +17,14 @@ from nestrack.control.stepping import MOST_ROUNDS, FilterState, Stepper
 _MARGIN = 7.0
 # Up to this many nats further, the cause is mostly a noisy reading, so the rescue is a smaller one.
 _MILD = 3.0
-_FEWEST_EFFECTIVE, _FIT_MEMORY = 8, 50
-
-
-@dataclass(slots=True)
-class UsualFit:
-    """How rows with some number of observations usually fit."""
-
-    mean: float
-    deviation: float
-    rows: int = 3
-
-    @classmethod
-    def expected(cls, present: int, worst_of: float) -> "UsualFit":
-        """The worst of many sensors fits worse than any one does."""
-        return cls(-present - 1.5 * math.log(worst_of), math.sqrt(present))
-
-    def learn(self, fit: float) -> None:
-        self.rows += self.rows < _FIT_MEMORY
-        gap = min(max(fit, -1e50), 1e6) - self.mean
-        self.mean += gap / self.rows
-        self.deviation += (abs(gap) - self.deviation) / self.rows
+_FEWEST_EFFECTIVE = 8
 
 
 class Rescue:
     def __init__(self, stepper: Stepper, budget: RowBudget, may_guide: bool) -> None:
         self._stepper, self._budget, self._may_guide = stepper, budget, may_guide
-        self._margin = max(_MARGIN, math.log(stepper.filter.particle_count))
+        self.margin = max(_MARGIN, math.log(stepper.filter.particle_count))
         self.most_effort = rescue_effort(stepper.filter)
-
-    def threshold(self, usual: UsualFit) -> float:
-        """Return the fit below which a cloud is rescued."""
-        return usual.mean - max(self._margin, 4 * usual.deviation)
 
     def is_starved(self, belief: Belief | None, effort: int) -> bool:
         count = self._stepper.filter.running(belief).particle_count

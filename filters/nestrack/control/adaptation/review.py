@@ -1,4 +1,4 @@
-"""Review a row after the filter's first try at it: rescue, gate, alarm, and then the rivals."""
+"""Look closer at a row that the kernels have left open: rescue, gate, and then the rivals."""
 
 import math
 from dataclasses import dataclass, field
@@ -9,38 +9,26 @@ from nestrack.algorithms.base import Step
 from nestrack.control.adaptation.budget import RowBudget
 from nestrack.control.adaptation.gate import Gate
 from nestrack.control.adaptation.replays import Replays
-from nestrack.control.adaptation.rescue import Rescue, UsualFit
+from nestrack.control.adaptation.rescue import Rescue
 from nestrack.control.adaptation.surprise import Surprise
 from nestrack.control.history import SEGMENT_TIMES, History
 from nestrack.control.layout import DEFAULT_GATE, Layout
 from nestrack.control.stepping import MOST_ROUNDS, FilterState, Reading, as_bits, bits_of, void
+from nestrack.kernels.controllers import controller_state as own
 from nestrack.kernels.core.arrays import Reals
-from nestrack.kernels.posterior.scores import ADAPTED_SQUARES, WEIGHT
 from nestrack.kernels.rows import target_record as at
 from nestrack.kernels.rows.closing import ROWS_TO_LOSE
+from nestrack.kernels.rows.stepped import MOST_SAVED
 from nestrack.settings import Settings
 
-# Further work is counted in ordinary rows. Each row earns so much, and so much can be saved up.
-_EARNED, MOST_SAVED, _TEMPERING = 2, 2000, 100
+# What weighing a row gradually costs, in ordinary rows.
+_TEMPERING = 100
 # After a far jump, the belief is wide and may be wrong. So many rows are weighed gradually.
 _SETTLING_ROWS = 8
 # The rows after which levels other than 1 are weighed again: at first, and at most.
 _FIRST_WAIT, _LONGEST_WAIT = SEGMENT_TIMES, 80
 # The nats in a sensor's cumulative sums from which an alarm may be about it.
 _INVOLVED = 2.0
-# The mean squared score, over at least so many recent ones, of a filter that has gone astray.
-_ASTRAY, _FEWEST_SCORES = 4.0, 50
-
-
-@dataclass(slots=True)
-class ReviewState:
-    usual: dict[int, UsualFit] = field(default_factory=dict)
-    """By the number of observations in a row."""
-    saved: int = MOST_SAVED
-    settling: int = 0
-    """How many more rows it takes to count a target that jumped as found."""
-    wait: int = _FIRST_WAIT
-    waited: int = 0
 
 
 @dataclass(slots=True)
@@ -52,104 +40,96 @@ class Attempt:
     step: Step
     after: FilterState
     status: int = at.OK
-    is_poor: bool = False
-    """Whether it fits badly enough to need scores."""
     misses: dict[int, float] = field(default_factory=dict)
     """By bit, those of the readings that are beyond the gate."""
 
 
 class Review:
-    def __init__(self, layout: Layout, settings: Settings, record: Reals, may_guide: bool) -> None:
-        self.state, self.surprise = ReviewState(), Surprise(layout.stepper.filter)
+    def __init__(
+        self, layout: Layout, settings: Settings, record: Reals, options: Reals, state: Reals
+    ) -> None:
+        """It fills in its own part of the `options`, which it does last, and of a fresh `state`."""
         self._layout, self._stepper, self._record = layout, layout.stepper, record
         self._gates, self._recovers = bool(settings.gate), bool(settings.recovery)
         self._adapts, self._blocks = bool(settings.adapt), layout.blocks(record)
-        self._log_gate = math.log(settings.gate or DEFAULT_GATE)
+        self._state = state
+        self._usual_fits = state[len(state) - own.FIT_SIZE * len(self._blocks) :]
+        self.surprise, self.budget = Surprise(self._stepper.filter), RowBudget(self._stepper.filter)
         self._gate = Gate(self._stepper, self.surprise, settings.gate or DEFAULT_GATE)
-        self._budget = RowBudget(self._stepper.filter)
-        self._rescue = Rescue(self._stepper, self._budget, may_guide)
+        self._rescue = Rescue(self._stepper, self.budget, bool(options[own.PROPOSAL]))
         gate = self._gate if self._gates else None
-        self._replays = Replays(layout, self.surprise, gate, self._budget)
+        self._replays = Replays(layout, self.surprise, gate, self.budget)
+
+        sampler = self._stepper.filter.parts[-1]
+        options[own.REVIEWS] = reviews = layout.monitored and not sampler.self_adapting
+        can_mend = self._adapts or self._recovers
+        options[own.WATCHES] = reviews and not can_mend and bool(sampler.renewable_columns)
+        options[own.MARGIN] = self._rescue.margin
+        options[own.LOG_GATE] = math.log(settings.gate or DEFAULT_GATE)
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget all earlier rows."""
+        self._state[: own.LOSS], self._usual_fits[:] = (MOST_SAVED, 0, _FIRST_WAIT, 0), 0
 
     def _effort(self, filtered: FilterState) -> int:
         has_cloud = self._stepper.filter.running(filtered.belief).has_cloud
         return min(4, self._rescue.most_effort) if has_cloud else 1
 
-    def prepare(self, before: FilterState, reading: Reading) -> None:
-        if self.state.settling:
-            reading.effort, reading.rounds = self._effort(before), MOST_ROUNDS // 2
+    def take_gradually(self, before: FilterState, reading: Reading) -> None:
+        """Mark a row that follows a far jump."""
+        reading.effort, reading.rounds = self._effort(before), MOST_ROUNDS // 2
 
     def _redo(self, row: Attempt, before: FilterState) -> None:
         row.before, row.step = before, self._stepper.step_for(before, row.reading)
         row.after = self._stepper.complete(before, row.reading, row.step)
 
-    def _fit(self, row: Attempt) -> float:
-        belief = row.after.belief
-        return self.surprise.fit(belief, row.step, row.reading.levels) if belief else -math.inf
-
-    def screen(self, history: History, row: Attempt) -> None:
-        """Rescue a row that fits badly, and find its readings that are still beyond the gate."""
-        state, count, belief = self.state, row.step.observed.bit_count(), row.after.belief
-        assert belief is not None
-        self._budget.renew(row.after)
-        state.saved = min(state.saved + _EARNED, MOST_SAVED)
-        present = 1 if self.surprise.singly(belief) else count
-        if (usual := state.usual.get(present)) is None:
-            usual = state.usual[present] = UsualFit.expected(present, count / present)
-        fit, threshold = self._fit(row), self._rescue.threshold(usual)
-        row.is_poor = fit < usual.mean - 3 * usual.deviation
-        rescues = fit < threshold and self._recovers and not state.settling and state.saved > 0
+    def rescue(self, history: History, row: Attempt, shortfall: float) -> bool:
+        """Redo a row whose fit is so far below the threshold, if that is possible and may help."""
+        state, belief = self._state, row.after.belief
+        if not (self._recovers and belief and not state[own.SETTLING] and state[own.SAVED] > 0):
+            return False
         # What a rescue couldn't explain on the last row is left to the rivals, with its budget.
-        rescues = rescues and not self._blocks[bits_of(row.reading.observed), at.WILD_RUN].any()
-        rescues = rescues and self._stepper.filter.running(belief).has_cloud
-        if rescues and (before := self._rescue.attempt(history, belief, threshold - fit)):
-            state.saved -= row.reading.effort * len(history.segments[-1].readings)
-            self._redo(row, before)
-            fit, row.status = self._fit(row), at.RECOVERED
-        # Where sharp sensors, or many of them, make all fits low, this spares a test on every row.
-        spared = usual.mean + min(self._log_gate / 2 + 1, 4 - 3 * usual.deviation)
-        if fit < self._log_gate + 3 and (fit < spared or self._record[at.UNUSED_ROWS]):
-            row.misses = self._gate.outliers(row.before, row.reading, row.step, void(row.after))
-        if not row.misses:
-            usual.learn(max(fit, threshold))
+        if self._blocks[bits_of(row.reading.observed), at.WILD_RUN].any():
+            return False
+        has_cloud = self._stepper.filter.running(belief).has_cloud
+        if not (has_cloud and (before := self._rescue.attempt(history, belief, shortfall))):
+            return False
+        state[own.SAVED] -= row.reading.effort * len(history.segments[-1].readings)
+        self._redo(row, before)
+        row.status = at.RECOVERED
+        return True
+
+    def gate(self, row: Attempt) -> None:
+        """Find a row's readings that are beyond the gate."""
+        row.misses = self._gate.outliers(row.before, row.reading, row.step, void(row.after))
 
     def decide(self, history: History, row: Attempt, age: int) -> bool:
         """Settle a screened row, given its alarm's age or -1. Tell if the rivals were weighed."""
-        state, reading = self.state, row.reading
+        state, reading = self._state, row.reading
         if row.misses:
             wild = sum(1 << bit for bit in row.misses)
             if self._recovers and (before := self._replays.take_back(history, wild)):
                 self._redo(row, before)
-                row.status, state.settling = at.RECOVERED, 0
+                row.status, state[own.SETTLING] = at.RECOVERED, 0
                 return True
             self._set_aside(row, wild)
         elif row.status == at.RECOVERED and self._rescue.is_starved(
             row.after.belief, reading.effort
         ):
-            reading.rounds, state.saved = MOST_ROUNDS, state.saved - _TEMPERING
+            reading.rounds, state[own.SAVED] = MOST_ROUNDS, state[own.SAVED] - _TEMPERING
             row.after = self._stepper.replay(row.before, reading)
 
-        state.waited += bool(reading.levels)
         # One wild reading is explained already.
-        due = age >= bool(row.misses) or state.waited >= state.wait
-        weighs = due and (self._adapts or self._recovers) and state.saved > -MOST_SAVED
+        due = age >= bool(row.misses) or state[own.LEVELS_WAITED] >= state[own.LEVELS_WAIT]
+        weighs = due and (self._adapts or self._recovers) and state[own.SAVED] > -MOST_SAVED
         if weighs:
             self._weigh_rivals(history, row, age)
-        if state.settling and not reading.wild:
-            state.settling -= 1
+        if state[own.SETTLING] and not reading.wild:
+            state[own.SETTLING] -= 1
             row.status = at.RECOVERED
-        row.status = at.LOST if state.settling or self._is_astray(row) else row.status
+        row.status = at.LOST if state[own.SETTLING] else row.status
         return bool(weighs)
-
-    def _is_astray(self, row: Attempt) -> bool:
-        """Tell whether particles have long been missing their readings, with nothing to mend it."""
-        if self._adapts or self._recovers or not self._stepper.filter.parts[-1].renewable_columns:
-            return False
-        squares, weight = (
-            self._blocks[:, at.RECENT + ADAPTED_SQUARES],
-            self._blocks[:, at.RECENT + WEIGHT],
-        )
-        return bool(weight.sum() >= _FEWEST_SCORES and squares.sum() > _ASTRAY * weight.sum())
 
     def _set_aside(self, row: Attempt, wild: int) -> None:
         reading, runs = row.reading, self._blocks[:, at.WILD_RUN]
@@ -165,29 +145,31 @@ class Review:
         row.after, row.status = self._stepper.replay(row.before, reading), at.OK
 
     def _weigh_rivals(self, history: History, row: Attempt, age: int) -> None:
-        state, reading = self.state, row.reading
+        state, reading = self._state, row.reading
         sums = self._blocks[:, at.CUSUMS : at.ONSETS]
         rises = age >= 0 and (bool(row.misses) or sums[:, :3].max() >= sums[:, 3].max())
         involved = (sums[:, :3].max(axis=1) if rises else sums[:, 3]) > _INVOLVED
         suspects = as_bits(involved) | sum(1 << bit for bit in row.misses)
         if age < 0:
-            suspects, age = as_bits(np.array(reading.levels[1:]) != 1), state.waited - 1
+            suspects = as_bits(np.array(reading.levels[1:]) != 1)
+            age = int(state[own.LEVELS_WAITED]) - 1
         steps = ((1, 2) if rises else (-1,)) if self._adapts else ()
         may_jump = rises and self._recovers and self._stepper.filter.can_widen
         effort, levels = self._effort(row.after) * may_jump, reading.levels
         suspects = suspects or reading.observed | reading.wild
         before, work = self._replays.weigh(history, age, suspects, steps, effort)
-        state.saved, state.waited = state.saved - work, 0
-        state.wait = _FIRST_WAIT if before else min(2 * state.wait, _LONGEST_WAIT)
+        state[own.SAVED], state[own.LEVELS_WAITED] = state[own.SAVED] - work, 0
+        longer = min(2 * state[own.LEVELS_WAIT], _LONGEST_WAIT)
+        state[own.LEVELS_WAIT] = _FIRST_WAIT if before else longer
         if before is None:
             return
         self._redo(row, before)
         self._record[at.ALARMS] += 1
         self._record[self._layout.levels] = reading.levels or 1.0
         if reading.levels != levels:
-            state.usual.clear()
+            self._usual_fits[:] = 0
         if reading.rounds:
             far = any(x.rounds == MOST_ROUNDS and x.widening for x in history.segments[-1].readings)
-            state.settling, row.status = _SETTLING_ROWS * far, at.RECOVERED
+            state[own.SETTLING], row.status = _SETTLING_ROWS * far, at.RECOVERED
         elif row.status == at.LOST and self._gates:
             row.status = at.OK

@@ -53,34 +53,24 @@ class Surprise:
         """Drop what was computed from the parameters, which have changed."""
         self._known.clear()
 
-    def singly(self, belief: Belief | None) -> bool:
-        """Tell whether `fit` is that of the row's worst observation, not of all together."""
-        if belief is None or belief.loglik == -math.inf:
-            return False
-        return self._filter.densities(belief) is not None
+    def fit(self, belief: Belief, step: Step, levels: tuple[float, ...]) -> tuple[float, bool]:
+        """Return the log of the row's predictive density over the sensors' peak.
 
-    def fit(self, belief: Belief, step: Step, levels: tuple[float, ...]) -> float:
-        """Return the log of the row's predictive density over the sensors' peak."""
-        if self.singly(belief):
-            return self._worst_fit(belief, step)
+        Tell too whether that is of its worst observation, and not of all together.
+        """
+        if belief.loglik == -math.inf:
+            return -math.inf, False
+        if (densities := self._filter.densities(belief)) is not None:
+            # An absent observation has 0 for both its density and its peak.
+            peaks = evaluate(self._each_peak_tape, step.scalars, 1, np.array(belief.mean)[:, None])
+            return float((densities - np.where(np.isfinite(peaks), peaks, 0)[:, 0]).min()), True
         peak = self._known.get((step.observed, levels))
         if peak is None:
-            if belief.loglik == -math.inf:
-                return -math.inf
             peak = evaluate(self._peak_tape, step.scalars, 1, np.array(belief.mean)[:, None]).item()
             peak = peak if math.isfinite(peak) else 0.0
             if self._fixed and len(self._known) < 256:
                 self._known[step.observed, levels] = peak
-        return belief.loglik - peak
-
-    def _worst_fit(self, belief: Belief, step: Step) -> float:
-        """An absent observation has 0 for both its density and its peak."""
-        if belief.loglik == -math.inf or (densities := self._filter.densities(belief)) is None:
-            return -math.inf
-        peaks = evaluate(self._each_peak_tape, step.scalars, 1, np.array(belief.mean)[:, None])[
-            :, 0
-        ]
-        return float((densities - np.where(np.isfinite(peaks), peaks, 0)).min())
+        return belief.loglik - peak, False
 
     def _channels(self, particles: Reals, step: Step) -> list[tuple[int, float, bool, Reals]]:
         """Return the bit, value, circularity and per-particle law of each observation present."""

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from nestrack.control.history import SEGMENT_TIMES, Segment
-from nestrack.control.stepping import Count, FilterState, Purpose, Reading, Stepper, void
+from nestrack.control.stepping import FilterState, Purpose, Reading, Stepper, void
 from nestrack.control.tuning.spsa import Gains, Spsa
 from nestrack.model import Model
 from nestrack.model.language.graph import leaves
@@ -31,7 +31,7 @@ def params_in_use(model: Model) -> tuple[set[str], set[str]]:
 
 @dataclass(slots=True)
 class LearningState:
-    judged: Count = 0
+    judged: int = 0
     """The index of the row at which the last step was taken."""
 
 

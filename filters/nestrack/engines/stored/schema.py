@@ -86,7 +86,8 @@ class Selection(Strict):
 
 class Trial(Strict):
     split: Count
-    belief: Count
+    belief: Count | None
+    """Only Hedge needs it."""
     tally: _Number
 
 

@@ -2,30 +2,22 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from nestrack.algorithms.base import Belief
-from nestrack.control.adaptation.rescue import UsualFit
-from nestrack.control.adaptation.review import ReviewState
 from nestrack.control.adjustment import Adjustment
 from nestrack.control.history import History, Segment
 from nestrack.control.lag import LagRow, LagState
 from nestrack.control.layout import Layout
-from nestrack.control.ordering import OrderingState, Trial
-from nestrack.control.rejuvenation import RejuvenationState
-from nestrack.control.selection import SelectionState
-from nestrack.control.stepped_rows import Controllers
 from nestrack.control.stepping import FilterState, Reading
 from nestrack.control.target import Stepped, Target, TargetState
 from nestrack.control.timeline import Leap, Span, keep_params
-from nestrack.control.tuning.guidance import GuidanceState
-from nestrack.control.tuning.learning import LearningState
-from nestrack.control.tuning.spsa import SpsaState
 from nestrack.engines.base import Stored
 from nestrack.engines.stored import schema
+from nestrack.engines.stored.controllers import export_controllers, restore_controllers
 from nestrack.engines.stored.format_2 import target_from_format_2
 from nestrack.engines.stored.records import export_records, restore_records
 from nestrack.kernels.core.arrays import Reals
@@ -77,15 +69,12 @@ class Tracked:
                 beliefs |= {
                     stepped.belief,
                     choice.on_trial if choice else None,
+                    *stepped.controllers.trials,
                     *(x.start.belief for x in segments),
                 }
                 total += _STATE_BYTES + row_bytes * sum(len(x.readings) for x in segments)
         held = (x.nbytes + _BELIEF_BYTES + _COLUMN_BYTES * len(x.mean) for x in beliefs if x)
         return total + sum(held)
-
-
-def _flat(state: Any) -> dict[str, Any]:
-    return {field.name: getattr(state, field.name) for field in fields(state)}
 
 
 class _Writer:
@@ -112,13 +101,6 @@ class _Writer:
         }
 
     def stepped(self, stepped: Stepped) -> dict[str, Any]:
-        own = stepped.controllers
-        choice, ordering = own.selection, own.ordering
-        trials = (
-            [_flat(x) | {"belief": self.belief(x.belief)} for x in ordering.trials]
-            if ordering
-            else []
-        )
         return {
             "belief": self.belief(stepped.belief),
             "segments": [
@@ -129,13 +111,7 @@ class _Writer:
                 }
                 for x in stepped.history.segments
             ],
-            "review": _flat(own.review)
-            | {"usual": {k: _flat(x) for k, x in own.review.usual.items()}},
-            "rejuvenation": _flat(own.rejuvenation),
-            "selection": choice and _flat(choice) | {"on_trial": self.belief(choice.on_trial)},
-            "ordering": ordering and _flat(ordering) | {"trials": trials},
-            "guidance": own.guidance and [*map(_flat, own.guidance)],
-            "learning": own.learning and [*map(_flat, own.learning)],
+            **export_controllers(stepped.controllers, self.belief),
         }
 
     def lag(self, lag: LagState) -> dict[str, Any]:
@@ -210,23 +186,7 @@ class _Reader:
         return reading
 
     def stepped(self, stored: schema.Stepped) -> Stepped:
-        review, choice, ordering = stored.review, stored.selection, stored.ordering
-        usual = {count: UsualFit(**dict(fit)) for count, fit in review.usual.items()}
-        own = Controllers(
-            replace(ReviewState(**dict(review)), usual=usual),
-            RejuvenationState(**dict(stored.rejuvenation)),
-        )
-        if choice:
-            own.selection = SelectionState(
-                choice.sampled, self.belief(choice.on_trial), choice.lead
-            )
-        if ordering:
-            trials = [Trial(x.split, self._beliefs[x.belief], x.tally) for x in ordering.trials]
-            own.ordering = replace(OrderingState(**dict(ordering)), trials=trials)
-        if pair := stored.guidance:
-            own.guidance = GuidanceState(**dict(pair[0])), SpsaState(**dict(pair[1]))
-        if other := stored.learning:
-            own.learning = LearningState(**dict(other[0])), SpsaState(**dict(other[1]))
+        own = restore_controllers(stored, self._target.stepped, self.belief)
         segments = [
             Segment(self.moment(x.start), [*map(self.row, x.rows)], x.times)
             for x in stored.segments

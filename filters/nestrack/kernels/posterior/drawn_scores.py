@@ -58,13 +58,16 @@ def draw_scores(
 ) -> None:  # fmt: skip
     """Fill in `out`, each sensor's rank and then each one's score, where a reading has none.
 
-    `cloud` and `summary` are as in `weights`; or `summary` is empty and `cloud` has DRAWS draws.
-    `move` takes them to the row's time, or is empty. `sense` gives three outputs for each sensor:
-    a mean, an sd and a reading.
+    `cloud` and `summary` are as in `weights`; or `summary` is empty, and `cloud` has at least DRAWS
+    even draws. `move` takes them to the row's time, or is empty. `sense` gives three outputs for
+    each sensor: a mean, an sd and a reading.
     """
-    ancestors = np.empty(DRAWS if len(summary) else 0, np.uint32)
+    ancestors, stream = np.empty(DRAWS, np.uint32), substream(key, 11)
     if len(summary):
         allocate(cloud, summary, STRATIFIED, key, DRAWS, ancestors, 0)
+    for at in range(0 if len(summary) else DRAWS):
+        point = (at + uniform_at(stream, at)) * (cloud.shape[1] / DRAWS)
+        ancestors[at] = min(int(point), cloud.shape[1] - 1)
     if len(move):
         moved = np.empty((len(cloud) - 2 * (len(summary) > 0), DRAWS))
         linked_evaluate(move, scalars, key + 8, cloud, ancestors, cloud, 1, moved, 0, DRAWS)

@@ -3,7 +3,7 @@
 import math
 
 from nestrack.kernels.core.arrays import Ints, Reals
-from nestrack.kernels.core.jit import INT, INTS, REAL, VECTOR, kernel, piece, routine
+from nestrack.kernels.core.jit import INT, REAL, piece, routine
 from nestrack.kernels.core.pointers import INT_POINTER, POINTER, ahead
 from nestrack.kernels.posterior.scores import (
     COUNT,
@@ -12,9 +12,9 @@ from nestrack.kernels.posterior.scores import (
     fade,
     score_weight,
 )
-from nestrack.kernels.rows.alarms import alarm_age, note_score
+from nestrack.kernels.rows.alarms import note_score
 from nestrack.kernels.rows.opening import START, carry_over, next_pace, readings_of
-from nestrack.kernels.rows.repeats import AGREES, is_frozen, is_repeat, note_value, set_stale_aside
+from nestrack.kernels.rows.repeats import AGREES, is_frozen, note_value
 from nestrack.kernels.rows.target_record import (
     CARRIED,
     CHECKPOINT_ROWS,
@@ -22,7 +22,6 @@ from nestrack.kernels.rows.target_record import (
     CLOCK,
     COLUMNS,
     CONSTRAINT,
-    CUSUMS,
     ELSEWHERE,
     INDEX,
     LEVELS,
@@ -62,8 +61,6 @@ from nestrack.kernels.rows.target_record import (
 
 # After so many rows running with every reading wild, the target is lost.
 ROWS_TO_LOSE = 4
-# Scores from draws are costly. Once a sum has this many nats, no reading goes without one.
-_SUSPICIOUS = 3.0
 _next_pace = piece(next_pace)
 
 
@@ -172,51 +169,3 @@ def close_row(
     for number in range(shape[OBSERVATIONS]):
         remarkable |= faults_of(shape, findings)[number] != SOUND
     findings[REMARKABLE] = remarkable
-
-
-# The kernels below serve rows whose step is taken in Python.
-WANTS_SCORES, HAS_REPEAT = 1, 2
-
-
-@kernel(INTS, VECTOR, VECTOR, VECTOR, VECTOR, brief=True)
-def start_one(
-    whole_plan: Ints, whole_record: Reals, whole_scalars: Reals, row: Reals, estimate: Reals
-) -> int:
-    """Call `start_findings`. Return the bits WANTS_SCORES and HAS_REPEAT."""
-    plan, record, scalars = ahead(whole_plan, 0), ahead(whole_record, 0), ahead(whole_scalars, 0)
-    shape, needs = ahead(plan, plan[SHAPE]), 0
-    start_findings(plan, record, scalars, ahead(row, 0), findings_of(shape, ahead(estimate, 0)))
-    for number in range(shape[OBSERVATIONS]):
-        block, sensor = sensor_block(shape, record, number), sensor_entry(plan, number)
-        if scalars[sensor[PLACE] + 1] and not sensor[CONSTRAINT]:
-            highest = max(block[CUSUMS], block[CUSUMS + 1], block[CUSUMS + 2], block[CUSUMS + 3])
-            needs |= WANTS_SCORES * (highest > _SUSPICIOUS or score_weight(block[COUNT]) >= 0)
-            needs |= (WANTS_SCORES + HAS_REPEAT) * is_repeat(plan, record, scalars, number)
-    return needs
-
-
-@kernel(INTS, VECTOR, VECTOR, VECTOR, VECTOR, brief=True)
-def stale_in_one(plan: Ints, record: Reals, scalars: Reals, scores: Reals, faults: Reals) -> int:
-    """Call `set_stale_aside`."""
-    return set_stale_aside(
-        ahead(plan, 0), ahead(record, 0), ahead(scalars, 0), ahead(scores, 0), ahead(faults, 0)
-    )
-
-
-@kernel(INTS, VECTOR, VECTOR, VECTOR, brief=True)
-def alarm_in_one(plan: Ints, numbers: Reals, record: Reals, scores: Reals) -> int:
-    """Call `alarm_age`."""
-    return alarm_age(ahead(plan, 0), ahead(numbers, 0), ahead(record, 0), ahead(scores, 0))
-
-
-@kernel(INTS, VECTOR, VECTOR, VECTOR, VECTOR, INT, REAL, VECTOR, INT, VECTOR, brief=True)
-def close_one(
-    plan: Ints, numbers: Reals, scalars: Reals, record: Reals, row: Reals, motion: int,
-    loglik: float, moments: Reals, drawn: int, estimate: Reals,
-) -> None:  # fmt: skip
-    """Call `close_row`. The stated scores are the last of the `moments`."""
-    stated = ahead(moments, len(moments) - plan[plan[SHAPE] + OBSERVATIONS])
-    close_row(
-        ahead(plan, 0), ahead(numbers, 0), ahead(scalars, 0), ahead(record, 0), ahead(row, 0),
-        motion, loglik, ahead(moments, 0), stated, drawn, ahead(estimate, 0),
-    )  # fmt: skip
