@@ -464,6 +464,10 @@ class Tracker:
         stored = self._fleet().export(since.revision) if since else self._engine.export()
         return snapshots.write(header, stored, large, tables)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Be copied and pickled as a snapshot, since kernels share arrays with each other."""
+        return type(self).restore, (self.snapshot(), self._limits)
+
     @classmethod
     def restore(
         cls, snapshot: bytes, limits: ModelLimits | None = None, *, earlier: Iterable[bytes] = ()

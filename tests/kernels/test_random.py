@@ -2,12 +2,13 @@
 
 import math
 
+import numba
 import numpy as np
 import pytest
 from scipy import stats
 
 from nestrack.kernels.core.arrays import NO_VECTOR
-from nestrack.kernels.core.random import python_uniform
+from nestrack.kernels.core.random import uniform_at
 from nestrack.model.language.graph import Graph
 from nestrack.model.tapes.compiler import compile_tape
 from nestrack.model.tapes.evaluation import evaluate, standard_normals, uniforms
@@ -89,7 +90,8 @@ def test_a_draw_does_not_depend_on_how_many_are_made():
         np.testing.assert_array_equal(standard_normals(1, count, 2)[0], whole[:count])
 
 
-def test_the_draw_made_in_python_is_uniform_over_evenly_spaced_keys():
-    draws = np.array([python_uniform(16 + 128 * row) for row in range(16384)])
+def test_a_single_draw_is_uniform_over_evenly_spaced_keys():
+    draw = numba.njit(lambda key: uniform_at(0, key))
+    draws = np.array([draw(16 + 128 * row) for row in range(16384)])
     assert stats.kstest(draws, "uniform").pvalue > 1e-4
     assert_independent(draws[::2], draws[1::2])

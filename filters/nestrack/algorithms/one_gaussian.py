@@ -14,9 +14,9 @@ from nestrack.kernels.core.arrays import NO_VECTOR, Ints, Reals
 from nestrack.kernels.core.plans import bundle
 from nestrack.kernels.gaussian.programs import BRANCH, DENSITY, OBSERVATION, SENSOR_SIZE, SENSORS
 from nestrack.kernels.gaussian.reduction import CHEAP, reduce
-from nestrack.kernels.rows.kalman_rows import brief_kalman_rows, kalman_rows
+from nestrack.kernels.rows.kalman_rows import brief_kalman_rows, kalman_room, kalman_rows
 from nestrack.kernels.rows.kalman_series import kalman_series
-from nestrack.kernels.rows.sigma_rows import brief_sigma_rows, sigma_rows
+from nestrack.kernels.rows.sigma_rows import brief_sigma_rows, sigma_room, sigma_rows
 from nestrack.kernels.rows.sigma_series import sigma_series
 from nestrack.kernels.rows.sigma_steps import PROGRAMS
 from nestrack.kernels.rows.target_record import NO_FORM
@@ -26,7 +26,7 @@ from nestrack.model.language.distributions import Distribution, Normal
 _MOST_SENSORS, _MOST_PATTERNS = 62, 256
 _NARROW_TURN = 0.3
 
-RowsKernel = Callable[[Ints, Reals, Reals, Reals, Ints, Reals, Reals, Reals, int, int], int]
+RowsKernel = Callable[[Ints, Reals, Reals, Reals, Ints, Reals, Reals, Reals, int, int, Reals], int]
 
 
 class OneGaussian(ABC):
@@ -41,6 +41,7 @@ class OneGaussian(ABC):
     kernel: RowsKernel
     brief_kernel: RowsKernel
     """The same, keeping the GIL."""
+    room_size: Callable[[Ints], int]
     series: Callable[[Ints, Reals, Reals, Reals, Reals, float, Reals, Reals], int]
 
     @property
@@ -80,7 +81,7 @@ class _Linear(OneGaussian):
         self.is_linear = True
         self.work = 300 + 2 * len(algorithm.structure.inner) ** 3
         self.kernel, self.brief_kernel = kalman_rows, brief_kalman_rows
-        self.series = kalman_series
+        self.room_size, self.series = kalman_room, kalman_series
 
     @property
     def joint_rows(self) -> int:
@@ -110,7 +111,7 @@ class _Sigma(OneGaussian):
         self.inner, self.is_linear = list(range(self._columns)), False
         self.work = 2000 + 20 * self._columns**3
         self.kernel, self.brief_kernel = sigma_rows, brief_sigma_rows
-        self.series = sigma_series
+        self.room_size, self.series = sigma_room, sigma_series
 
     @property
     def joint_rows(self) -> int:

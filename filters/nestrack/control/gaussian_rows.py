@@ -9,18 +9,20 @@ from nestrack.algorithms.one_gaussian import OneGaussian
 from nestrack.control.layout import Layout
 from nestrack.control.stepping import FilterState
 from nestrack.kernels.core.arrays import NO_MATRIX, Ints, Reals
+from nestrack.kernels.rows.series import ROW_LOGLIK, STATE
 from nestrack.kernels.rows.target_record import NULL
 from nestrack.model.language.distributions import Normal
 
 # Up to this many nanoseconds of work, giving up the GIL and waiting for it would cost more.
 _BRIEF = 50_000
+_NO_JOINTS = np.empty((0, 0, 0))
 ONE_TARGET: Ints = np.empty(0, np.int64)
 
 
 class GaussianRows:
     def __init__(self, layout: Layout, gaussian: OneGaussian, with_joints: bool = False) -> None:
         self.layout, self._gaussian, self._with_joints = layout, gaussian, with_joints
-        self._model = layout.model
+        self._model, self._has_bounds = layout.model, layout.model.bounds.limits_states
         laws = self._model.observe.values()
         self.unweighable = sum(1 << bit for bit, x in enumerate(laws) if not isinstance(x, Normal))
         """The bits of the sensors that only the rivals can weigh here."""
@@ -35,6 +37,11 @@ class GaussianRows:
         linearisation = layout.linearised.plan(layout.free_levels[0]) if has_rivals else ()
         return layout.plan_with(linearisation, self._gaussian.plan(self._with_joints))
 
+    @cached_property
+    def _room(self) -> Reals:
+        """The kernel keeps here what the next row may need again. No result depends on it."""
+        return np.zeros(self._gaussian.room_size(self.plan))
+
     def numbers_under(self, scalars: Reals) -> Reals:
         layout = self.layout
         own = layout.column_numbers(scalars).ravel(), self._gaussian.numbers(scalars)
@@ -47,7 +54,7 @@ class GaussianRows:
 
     def take(
         self, records: Reals, banks: Reals, members: Ints, rows: Reals, out: Reals,
-        path: Reals = NO_MATRIX, offset: int = 0, checked: bool = False,
+        path: Reals = NO_MATRIX, offset: int = 0, checked: int = 0,
         numbers: Reals | None = None,
     ) -> int:  # fmt: skip
         """Take rows up to the first that needs Python, and return how many. Nothing is checked.
@@ -61,13 +68,14 @@ class GaussianRows:
         numbers = self.numbers if numbers is None else numbers
         kernel = gaussian.brief_kernel if count * gaussian.work < _BRIEF else gaussian.kernel
         done = kernel(
-            self.plan, numbers, records, banks, members, rows, out, path, offset, int(checked)
-        )
+            self.plan, numbers, records, banks, members, rows, out, path, offset, checked,
+            self._room,
+        )  # fmt: skip
         while done < count and self.learn_sensors(rows[done]):
-            rest = members[done:], rows[done:], out[done:]
-            done += kernel(self.plan, numbers, records, banks, *rest, path, offset, int(checked))
-        if done and self._model.bounds.limits_states:
-            self.layout.confine(out[:done], numbers)
+            rest = members[done:], rows[done:], out[done:], path, offset, checked, self._room
+            done += kernel(self.plan, numbers, records, banks, *rest)
+        if done and self._has_bounds:
+            self.layout.confine(out if done == count else out[:done], numbers)
         return done
 
     @property
@@ -105,6 +113,14 @@ class GaussianRows:
             if not done and not self.learn_sensors(rows[0]):
                 break
         return done
+
+    def loglik(self, rows: Reals, scalars: Reals) -> float | None:
+        """Return the log-likelihood of a series under the model as stated, if one Gaussian can."""
+        state, kept = self.flat_state(self.layout.stepper.unstarted), np.zeros((len(rows), STATE))
+        assert state is not None
+        numbers, no_levels = self.numbers_under(scalars), np.empty((len(rows), 0))
+        count = self.filter_series(numbers, state, rows, no_levels, math.inf, kept, _NO_JOINTS)
+        return float(kept[:, ROW_LOGLIK].sum()) if count == len(rows) else None
 
     def learn_sensors(self, row: Reals) -> bool:
         """Add to the plan what a row with these readings needs, and tell if it lacked that."""

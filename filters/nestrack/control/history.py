@@ -24,12 +24,18 @@ class History:
 
     segments: list[Segment] = field(default_factory=list)
 
-    def append(self, before: FilterState, reading: Reading, most: int) -> None:
-        """Record a reading, and keep at most so many segments."""
-        segment = self.segments[-1] if self.segments else None
-        if segment is None or self._ends(segment, reading):
-            self.segments.append(segment := Segment(before))
+    @property
+    def may_end(self) -> bool:
+        """Whether the next reading may begin a new segment."""
+        last = self.segments[-1] if self.segments else None
+        return last is None or last.times >= SEGMENT_TIMES or len(last.readings) >= SEGMENT_ROWS
+
+    def append(self, before: FilterState | None, reading: Reading, most: int) -> None:
+        """Record a reading, and keep at most so many segments. `before` counts if it `may_end`."""
+        if before and self.may_end and not (self.segments and self._goes_on(reading)):
+            self.segments.append(Segment(before))
             del self.segments[:-most]
+        segment = self.segments[-1]
         if reading.observed:
             last = segment.readings[-1] if segment.readings else None
             segment.times += last is None or last.t != reading.t or not last.observed
@@ -40,17 +46,13 @@ class History:
         recent = [reading for segment in self.segments[-2:] for reading in segment.readings[-2:]]
         return recent[-2] if len(recent) > 1 else None
 
-    @staticmethod
-    def _ends(segment: Segment, reading: Reading) -> bool:
-        if segment.times < SEGMENT_TIMES and len(segment.readings) < SEGMENT_ROWS:
-            return False
+    def _goes_on(self, reading: Reading) -> bool:
         # Prefer to cut before a move, and not to keep a rescue's enlarged cloud. A jump stays
         # whole, so that it can be taken back.
-        last = segment.readings[-1]
-        convenient = reading.t > last.t and last.effort == 1 and not last.rounds
-        return convenient or len(segment.readings) >= (
-            SEGMENT_ROWS if last.t < reading.t else 2 * SEGMENT_ROWS
-        )
+        readings = self.segments[-1].readings
+        last, moves = readings[-1], reading.t > readings[-1].t
+        convenient = moves and last.effort == 1 and not last.rounds
+        return not convenient and len(readings) < (SEGMENT_ROWS if moves else 2 * SEGMENT_ROWS)
 
     def rewound(self, times: int) -> Segment:
         """Return the last segment, joined to the one before if it has observed fewer `times`."""

@@ -11,14 +11,14 @@ from nestrack.algorithms.mixtures import GaussianMixture, wrap
 from nestrack.algorithms.particle.cloud import CloudBelief
 from nestrack.algorithms.simulator import Simulator
 from nestrack.control.stepping import FilterState, Purpose, Reading, Stepper, void
-from nestrack.kernels.core.arrays import NO_MATRIX, Reals
+from nestrack.kernels.core.arrays import NO_MATRIX, Ints, Reals
 from nestrack.kernels.posterior.drawn_scores import DRAWS, draw_scores
 
 _MANY_DRAWS = 4096
 _NO_TAPE = np.empty(0, np.int64)
 _STEP = math.sqrt(3)
 # These draws take their random keys from far away from the filter's.
-_APART = 1 << 56
+APART = 1 << 56
 
 
 class Innovations:
@@ -91,8 +91,13 @@ class Innovations:
             move, simulator.sensor_tape, self._sensors, step.scalars, key, draws, summary, out,
         )  # fmt: skip
 
+    @property
+    def describing_arguments(self) -> tuple[Ints, Ints, Ints]:
+        """Those of the kernel `draw_scores` that describe the model, for a row that moves."""
+        return self._simulator.move_tape, self._simulator.sensor_tape, self._sensors
+
     def _key(self, reading: Reading) -> int:
-        return self._stepper.key(reading.index, Purpose.GATE) ^ _APART
+        return self._stepper.key(reading.index, Purpose.GATE) ^ APART
 
 
 def _points(mixture: GaussianMixture) -> Reals:

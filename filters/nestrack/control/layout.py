@@ -127,8 +127,25 @@ class Layout:
             numbers[:, at.PRIOR_SD] = np.minimum(start.std, numbers[:, at.WIDEST])
         return numbers
 
+    @cached_property
+    def _fixed_limits(self) -> list[tuple[int, float, float]]:
+        """The place in an estimate and the bounds of each mean that has any, if they never vary."""
+        bounds, states = self.model.bounds, len(self.model.states)
+        ends = [] if bounds.params_read else bounds.states({})[:states].tolist()
+        return [
+            (at.MOMENTS + k, low, high)
+            for k, (low, high) in enumerate(ends)
+            if min(-low, high) < math.inf
+        ]
+
     def confine(self, estimates: Reals, scalars: Reals) -> None:
         """Bring the means in estimates within the states' bounds."""
+        if estimates.size == estimates.shape[-1] and (limits := self._fixed_limits):
+            for place, low, high in limits:
+                if not low <= estimates.item(place) <= high:
+                    break
+            else:
+                return
         means = estimates[..., at.MOMENTS : at.MOMENTS + len(self.model.states)]
         self.model.bounds.confine(means, self.stepper.filter.layout.params(scalars))
 

@@ -30,12 +30,15 @@ class Ordering:
         self._surprise = Surprise(algorithm) if settings.reward == "prediction" else None
         self._options, self._state = options, state
         by_split = state[at.SPLITS_AT :][: at.SPLIT_SIZE * self._count].reshape(self._count, -1)
-        self._gains, self._probabilities = by_split[:, at.GAIN], by_split[:, at.PROBABILITY]
+        self._forms, self._probabilities = by_split[:, at.FORM], by_split[:, at.PROBABILITY]
+        self.needs_steps = self.hedges or self._surprise is not None
+        """Whether what a split earns takes further steps."""
 
         options[[at.SPLITS, at.HEDGES, at.ETA]] = self._count, self.hedges, settings.eta or 0.0
         options[at.GAMMA] = 0.0 if self.hedges else settings.gamma or 0.0
         options[at.REWARD] = at.REWARD_KINDS[str(settings.reward)]
         state[at.CHANCE], self._probabilities[:] = 1.0, 1 / self._count
+        self._forms[:] = range(self._count)
 
     @property
     def chosen(self) -> int:
@@ -52,8 +55,7 @@ class Ordering:
         and a slow model takes long to regain them. So only the favourite does that: a split that
         is merely being tried shares its noise instead.
         """
-        gains = self._gains.tolist()
-        return split if gains[split] == max(gains) else split + self._count
+        return int(self._forms[split])
 
     def earn(self, before: Belief, step: Step, after: Belief, earned: Reals) -> None:
         """Note what the chosen split earned by a step. Hedge makes it under the others too."""

@@ -46,8 +46,6 @@ _SHOWN = {GUIDE_SCALE: "proposal.scale", GUIDE_SHARE: "proposal.prior_share"}
 _STATUSES = {"ok": at.OK, "outlier": at.OUTLIER, "recovered": at.RECOVERED, "lost": at.LOST}
 # The score of a reading beyond the gate. One raises no alarm, and two or three running do.
 _WILD_SCORE = 4.0
-_SCREENED_OUT = stepped.FITS_POORLY | stepped.NEEDS_RESCUE | stepped.MAY_BE_WILD
-_LEFT_OPEN = _SCREENED_OUT | stepped.UNSETTLED
 
 
 class SteppedRows:
@@ -79,9 +77,9 @@ class SteppedRows:
         if tuning.params:
             start = stepper.model.params | settings.params
             self.learning = Learning(stepper, start, tuning.params, str(tuning.cost))
-        self._rejuvenation = Rejuvenation(stepper, options, state)
+        self.rejuvenation = Rejuvenation(stepper, options, state)
         self._review = Review(layout, settings, record, options, state)
-        self.innovations = Innovations(stepper)
+        self.innovations, self.surprise = Innovations(stepper), self._review.surprise
         self._has_particles, self._gates = bool(sampler.renewable_columns), bool(settings.gate)
         self._reviews, self._self_adapting = bool(options[own.REVIEWS]), sampler.self_adapting
         rewinds = self._reviews and (settings.recovery or settings.adapt)
@@ -94,10 +92,10 @@ class SteppedRows:
         ends = [own.MOMENTS_AT, first, first + 2 * sensors]
         _, self._moments, self._scores, self._earned = np.split(results, ends)
         self._pack_results, self._no_moments = Struct(f"{first - own.ROW_LOGLIK}d"), [0.0] * columns
-        row, numbers = np.empty(1 + len(stepper.names)), layout.numbers(stepper.scalars)
-        self._row, self._sensors = row.data, sensors
-        self._arrays = layout.plan, numbers, options, record, state, results, row
-        """The first arguments of both kernels."""
+        row, self._numbers = np.empty(1 + len(stepper.names)), layout.numbers(stepper.scalars)
+        self.row, self._sensors = cast("memoryview[float]", row.data), sensors
+        self.arrays = layout.plan, self._numbers, options, record, state, results, row
+        """The first arguments of the kernels, of which `row` is the last."""
         self._tuned: dict[str, float] = {}
         self._apply_tuning()
         self.fresh = self.controllers.copy()
@@ -109,7 +107,7 @@ class SteppedRows:
         return Controllers(
             self._state.copy(),
             self._splits,
-            self._rejuvenation.slow,
+            self.rejuvenation.slow,
             ordering.trials if ordering and self._state[own.ON_TRIAL] else (),
             self.selection.state if self.selection else None,
             guidance.spsa.state if guidance else None,
@@ -118,7 +116,7 @@ class SteppedRows:
 
     @controllers.setter
     def controllers(self, states: Controllers) -> None:
-        self._state[:], self._rejuvenation.slow = states.numbers, states.slow
+        self._state[:], self.rejuvenation.slow = states.numbers, states.slow
         if self.selection and states.selection:
             self.selection.state = states.selection
         if self.ordering:
@@ -152,8 +150,9 @@ class SteppedRows:
             self._tuned |= tuner.spsa.values() if tuner else {}
         self._shown = {x: value for x, value in self._tuned.items() if x not in _SHOWN}
         self._shown_guided = {_SHOWN.get(x, x): value for x, value in self._tuned.items()}
-        self._stepper.scalars = self._stepper.varied(self._tuned)
-        self._review.surprise.forget()
+        self._stepper.scalars = scalars = self._stepper.varied(self._tuned)
+        self._numbers[: len(scalars)] = scalars
+        self.surprise.forget()
 
     def take(self, before: FilterState, reading: Reading, estimate: Reals) -> Attempt | None:
         """Take a row, and fill in its estimate; or return None if the rivals' kernel took it.
@@ -183,12 +182,15 @@ class SteppedRows:
             if first.lost or self._self_adapting:
                 self._write_findings(row, estimate)
             needs = self._close(row, estimate, stepped.FIRST_TRY)
-        if needs & _LEFT_OPEN:
+        if needs & stepped.LEFT_OPEN:
             if not self._review_row(row, estimate, needs, wants_scores):
                 return None
             needs = self._settle(row, estimate)
-        if needs or self.learning:
-            self._tune(before, step, first, row, needs)
+        if needs:
+            self.tune_proposal(before.belief, step, first, reading.index, needs)
+        if self.learning:
+            is_spoilt = row.status == at.LOST or bool(reading.wild or step.rounds or failed)
+            self.learn(before, reading, step, is_spoilt)
         return row
 
     def _open(
@@ -196,19 +198,15 @@ class SteppedRows:
     ) -> tuple[Step, bool]:
         """Make the decisions that precede a row's step. Tell too whether it needs scores."""
         stepper, state, belief = self._stepper, self._state, before.belief
-        if self._record[at.ALARMS]:
-            levels = self._record[self._layout.levels].tolist()
-            reading.levels = tuple(levels) if levels.count(1.0) < len(levels) else ()
+        self.mark_levels(reading)
         if state[own.SETTLING]:
             self._review.take_gradually(before, reading)
-        stepper.write_row(self._row, reading.t, reading.values)
+        stepper.write_row(self.row, reading.t, reading.values)
         scalars, key = stepper.scalars_for(reading), stepper.key(reading.index, Purpose.SPLIT)
         ess = math.nan if not sampling else belief.ess if belief else 1.0
-        needs = stepped.open_step(*self._arrays, scalars, estimate, key, ess)
+        needs = stepped.open_step(*self.arrays, scalars, estimate, key, ess)
         if sampling:
-            reading.sampled, reading.guided = self.selection is not None, bool(state[own.GUIDED])
-            if ordering := self.ordering:
-                reading.split = ordering.form(ordering.chosen)
+            self.mark_sampling(reading)
         step = stepper.opened(reading, needs & stepped.MOTION_BITS, scalars)
         reading.observed &= step.observed
         if needs & stepped.HAS_REPEAT and self._gates:
@@ -216,9 +214,20 @@ class SteppedRows:
         if needs & stepped.RENEWS and belief:
             if state[own.RENEWAL_WAITED] >= state[own.RENEWAL_WAIT]:
                 moves = self._results[own.RECENT_MOVES]
-                self._rejuvenation.measure(belief, step, reading.index, moves)
-            reading.renewed = self._rejuvenation.slow
+                self.rejuvenation.measure(belief, step, reading.index, moves)
+            reading.renewed = self.rejuvenation.slow
         return step, bool(needs & stepped.WANTS_SCORES)
+
+    def mark_levels(self, reading: Reading) -> None:
+        if self._record[at.ALARMS]:
+            levels = self._record[self._layout.levels].tolist()
+            reading.levels = tuple(levels) if levels.count(1.0) < len(levels) else ()
+
+    def mark_sampling(self, reading: Reading) -> None:
+        """Note how particles take a row that has been opened."""
+        reading.sampled, reading.guided = self.selection is not None, bool(self._state[own.GUIDED])
+        if ordering := self.ordering:
+            reading.split = ordering.form(ordering.chosen)
 
     def _without_stale(
         self, before: FilterState, reading: Reading, step: Step, faults: Reals
@@ -247,7 +256,7 @@ class SteppedRows:
         if reading.observed:
             fitted, scores = step.observed.bit_count(), self._scores
             if self._reviews or is_void:
-                fit, is_worst = self._review.surprise.fit(belief, step, reading.levels)
+                fit, is_worst = self.surprise.fit(belief, step, reading.levels)
                 fitted, worst_of = (1, fitted) if is_worst else (fitted, 1)
             known = None if is_void else self._stepper.filter.scores(belief)
             if known is not None:
@@ -258,8 +267,8 @@ class SteppedRows:
                 self.innovations.draw_scores(row.before, reading, step, scores, belief)
         mean, std = (self._no_moments,) * 2 if is_void else (belief.mean, belief.std)
         self._pack_results.pack_into(
-            self._results, 8 * own.ROW_LOGLIK, belief.loglik, fit, fitted, worst_of, drawn, *mean,
-            *std,
+            self._results, 8 * own.ROW_LOGLIK, belief.loglik, fit, fitted, worst_of, drawn,
+            wants_scores or not drawn, *mean, *std,
         )  # fmt: skip
 
     def _write_findings(self, row: Attempt, estimate: Reals) -> None:
@@ -276,16 +285,16 @@ class SteppedRows:
         estimate[layout.findings_at + at.STATUS] = at.LOST if belief.lost else row.status
 
     def _close(self, row: Attempt, estimate: Reals, stage: int) -> int:
-        return stepped.close_step(*self._arrays, row.step.scalars, estimate, row.step.motion, stage)
+        return stepped.close_step(*self.arrays, row.step.scalars, estimate, row.step.motion, stage)
 
     def _review_row(self, row: Attempt, estimate: Reals, needs: int, wants_scores: bool) -> bool:
         """Decide on a row that was left open, unless the rivals' kernel takes it."""
         review, results, alarming = self._review, self._results, self._scores[: self._sensors]
         review.budget.renew(row.after)
-        if needs & _SCREENED_OUT:
+        if needs != stepped.UNSETTLED:
             is_poor, shortfall = bool(needs & stepped.FITS_POORLY), results[own.SHORTFALL]
             rescued = needs & stepped.NEEDS_RESCUE and review.rescue(self.history, row, shortfall)
-            if rescued or (is_poor and not wants_scores):
+            if rescued or is_poor:
                 self._scores[:] = math.nan
                 self._write_results(row, wants_scores or is_poor)
                 needs = self._close(row, estimate, stepped.RESCUED)
@@ -317,21 +326,24 @@ class SteppedRows:
         self._moments[:] = belief.mean + belief.std
         return self._close(row, estimate, stepped.SETTLED)
 
-    def _tune(self, before: FilterState, step: Step, first: Belief, row: Attempt, due: int) -> None:
-        """Run the trials and the probes that are due, after a row's first step and its result."""
-        reading, changed = row.reading, bool(due & stepped.TUNING_DUE)
+    def tune_proposal(
+        self, before: Belief | None, step: Step, after: Belief, index: int, due: int
+    ) -> None:
+        """Run the trial and the probes that are due, given a row's first step."""
         if self.guidance and due & stepped.TRIAL_DUE:
-            self.guidance.try_other(before.belief, step, first)
-        if self.guidance and changed:
-            self.guidance.tune(before.belief, step, reading.index)
-        if learning := self.learning:
-            is_spoilt = row.status == at.LOST or reading.wild or step.rounds or first.is_impossible
-            segments = self.history.segments
-            if learning.by_row and reading.observed and step.motion != STAY and not is_spoilt:
-                learning.learn([Segment(before, [reading])], reading.index)
-                changed = True
-            elif not learning.by_row and learning.due(segments):
-                learning.learn(segments[-3:-1], reading.index)
-                changed = True
-        if changed:
+            self.guidance.try_other(before, step, after)
+        if self.guidance and due & stepped.TUNING_DUE:
+            self.guidance.tune(before, step, index)
+            self._apply_tuning()
+
+    def learn(self, before: FilterState, reading: Reading, step: Step, is_spoilt: bool) -> None:
+        """Take a step of SPSA on the model's parameters, if one is due."""
+        learning, segments = self.learning, self.history.segments
+        if learning is None:
+            return
+        if learning.by_row and reading.observed and step.motion != STAY and not is_spoilt:
+            learning.learn([Segment(before, [reading])], reading.index)
+            self._apply_tuning()
+        elif not learning.by_row and learning.due(segments):
+            learning.learn(segments[-3:-1], reading.index)
             self._apply_tuning()

@@ -6,12 +6,13 @@ state gives the same result, and changing a decision is editing a reading.
 
 import hashlib
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property, partial
 from itertools import repeat
 from struct import Struct
+from typing import Any
 
 import numpy as np
 
@@ -145,7 +146,7 @@ class Stepper:
             return set()
         return self._awaited & {node.value for node in leaves(roots, "scalar")}
 
-    def key(self, index: int, purpose: Purpose) -> int:
+    def key(self, index: int, purpose: int) -> int:
         return self._seed + index * _KEYS_PER_ROW + purpose * KEYS_PER_STEP
 
     @cached_property
@@ -158,17 +159,21 @@ class Stepper:
         reading.observed = self.given(reading)
         return reading
 
-    def reading_at(self, index: int, row: list[float]) -> Reading:
+    def reading_at(self, index: int, row: Sequence[float]) -> Reading:
         """Undo `row_of`."""
-        values = {name: x for name, x in zip(self.names, row[1:], strict=True) if x == x}
-        return self.reading(index, row[0], values)
+        values, observed = {}, 0
+        for name, value in zip(self.names, row[1:]):  # noqa: B905
+            if value == value:
+                values[name] = value
+                observed |= self.bits.get(name, 0) if value != NULL else 0
+        return Reading(index, row[0], values, observed, not self._increments.isdisjoint(values))
 
     def row_of(self, reading: Reading) -> Reals:
         row = np.empty(1 + len(self.names))
         self.write_row(row.data, reading.t, reading.values)
         return row
 
-    def write_row(self, row: memoryview, t: float, values: Mapping[str, float]) -> None:
+    def write_row(self, row: "memoryview[Any]", t: float, values: Mapping[str, float]) -> None:
         self._pack_row(row, 0, t, *map(values.get, self.names, _MISSING))
 
     def given(self, reading: Reading) -> int:

@@ -19,6 +19,7 @@ from nestrack.control.gaussian_rows import ONE_TARGET, GaussianRows
 from nestrack.control.history import History
 from nestrack.control.lag import Lag, LagState
 from nestrack.control.layout import Layout
+from nestrack.control.particle_rows import particle_rows
 from nestrack.control.stepped_rows import SteppedRows
 from nestrack.control.stepping import FilterState, Reading, Stepper, unobserved, void
 from nestrack.errors import RowError
@@ -78,6 +79,11 @@ class Target:
         takes = layout.gaussian and not settings.tuning.params
         self.rows = GaussianRows(layout, layout.gaussian) if layout.gaussian and takes else None
         self.stepped = SteppedRows(layout, settings, self.record, self._wake)
+        self.particles = (
+            None
+            if trail is not None or settings.lag is not None
+            else particle_rows(layout, self.stepped)
+        )
         self._is_stepped = not takes
         """Whether `stepped` holds anything that a fresh one doesn't."""
         self.was_stepped = not takes
@@ -118,7 +124,8 @@ class Target:
     @property
     def now(self) -> FilterState:
         if self._now is None:
-            self._now = self._filter_state(self.record, None)
+            sampled = self.particles if self.record[at.ELSEWHERE] else None
+            self._now = self._filter_state(self.record, sampled.belief() if sampled else None)
         return self._now
 
     def _filter_state(self, record: Reals, belief: Belief | None) -> FilterState:
@@ -160,6 +167,16 @@ class Target:
             self._after_kernel()
         return count
 
+    def take_particles(self, index: int) -> bool:
+        """Offer the particles' kernel the row in `stepped.row`, and tell if it took it."""
+        particles, stepped = self.particles, self.stepped
+        if particles is None or not particles.is_ready:
+            return False
+        needs_state = stepped.learning or (stepped.segments_kept and stepped.history.may_end)
+        if taken := particles.take(index, self.now if needs_state else None):
+            self._now = None
+        return taken
+
     def _after_kernel(self) -> None:
         self._now = None
         if self.was_stepped:
@@ -180,7 +197,7 @@ class Target:
         path = self.trail.path_for(1, index) if self.trail is not None else (NO_MATRIX, 0)
         numbers = rows.numbers_under(stepper.varied(reading.params)) if reading.params else None
         row = stepper.row_of(reading)[None]
-        if not rows.take(self._records, self._banks, ONE_TARGET, row, out, *path, True, numbers):
+        if not rows.take(self._records, self._banks, ONE_TARGET, row, out, *path, 1, numbers):
             return False
         self._taken = out[0]
         if stepper.awaits_inputs:  # Outputs must not read the 0 that stands for such an input.
@@ -226,6 +243,8 @@ class Target:
                 )
         else:
             self._put(row.after)
+            if self.particles:
+                self.particles.learn(row)
             if layout.model.bounds.limits_states:
                 layout.confine(estimate, row.step.scalars)
             outcome = Outcome(estimate, row.after.belief)
@@ -245,6 +264,8 @@ class Target:
         self._now, self._is_stepped, self.was_stepped, flat = after, True, True, None
         if layout.gaussian and after.belief and not (stepped.is_sampling or stepped.is_settling):
             flat = layout.gaussian.flattened(after.belief)
+        if self.particles:
+            self.particles.go_on_from(after.belief)
         if flat is not None:
             record[layout.flat], record[at.ELSEWHERE] = flat, 0
         elif not record[at.ELSEWHERE]:
@@ -346,5 +367,7 @@ class Target:
         self._now = (
             self._filter_state(self.record, stepped.belief) if stepped and stepped.belief else None
         )
+        if self.particles:
+            self.particles.go_on_from(stepped.belief if stepped else None)
         if self.lag:
             self.lag.state = state.lag or LagState()

@@ -6,6 +6,7 @@ from typing import Any, Literal, NotRequired, TypedDict, cast
 
 import numpy as np
 
+from nestrack.algorithms.base import Filter
 from nestrack.algorithms.registry import KINDS
 from nestrack.control.target import Outcome, Target
 from nestrack.kernels.core.arrays import Ints, Reals
@@ -110,6 +111,12 @@ class Estimates:
         if adapted:
             reply["adapted"] = adapted
 
+    def of_one(self, index: int, estimates: Reals) -> Estimate | Reply:
+        """Return the reply to the one row that a kernel took."""
+        if self.is_wide:
+            return self.replies(index, estimates)[0]
+        return self.plain(index, estimates[0, : self._layout.estimate_width].tolist())
+
     def replies(self, first_index: int, estimates: Reals) -> list[Reply]:
         """Return the replies to rows that a kernel took."""
         needed = estimates[:, : self._layout.estimate_width]
@@ -143,6 +150,19 @@ class Estimates:
                     )
                     reply["outputs"][name] = pair
 
+    def of_step(self, index: int, estimate: list[float], ess: float, running: Filter) -> Estimate:
+        """Return the reply to a row that the controllers steered, and that this filter took."""
+        stepped = self._target.stepped
+        if bandit := stepped.ordering:
+            self.chances = bandit.probabilities()
+        reply = self.plain(index, estimate)
+        reply["ess"], reply["filter"] = ess, KINDS[type(running)]
+        if self.chances and running.splits:
+            reply["ordering"]["outer"] = list(running.splits[bandit.chosen if bandit else 0])
+        if self._is_tuned:
+            reply["tuning"] = stepped.tuned()
+        return reply
+
     def of_outcome(
         self, index: int, own: Outcome, newest: Outcome, move: dict[str, float]
     ) -> Reply:
@@ -153,15 +173,7 @@ class Estimates:
             for part in (at.LOGLIK, slice(layout.findings_at, layout.estimate_width)):
                 estimate[part] = own.estimate[part]
         if belief := newest.belief:
-            self.follow()
-            reply = self.plain(index, estimate.tolist())
-            running, stepped = self._filter.running(belief), target.stepped
-            reply["ess"], reply["filter"] = belief.ess, KINDS[type(running)]
-            if self._settings.ordering and running.splits:
-                chosen = stepped.ordering.chosen if stepped.ordering else 0
-                reply["ordering"]["outer"] = list(running.splits[chosen])
-            if self._is_tuned:
-                reply["tuning"] = stepped.tuned()
+            reply = self.of_step(index, estimate.tolist(), belief.ess, self._filter.running(belief))
             if self._settings.covariance:
                 reply["cov"] = self._filter.covariance(belief).tolist()
         else:

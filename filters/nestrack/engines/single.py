@@ -56,11 +56,14 @@ class SingleTarget(Engine):
         one_by_one = settings.innovations or settings.quantiles or settings.lag is not None
         self.rows: GaussianRows | None = None if one_by_one else target.rows
         """What takes tables of rows, for any targets with these settings, if they allow that."""
-        self._row, self._out = (
-            np.empty((1, 1 + len(stepper.names))),
+        needs_more = one_by_one or self.estimates.is_wide or settings.late or self._wants_truth
+        self._particles = None if needs_more else target.particles
+        self._row, self._numbers = target.stepped.arrays[-1][None], target.stepped.row
+        self._blank, self._out = (
+            np.full(self._row.size, math.nan).data,
             np.empty((1, layout.wide_width)),
         )
-        self._row_data = self._row.data
+        self._places = {x: at for at, x in enumerate(stepper.names, 1) if x in stepper.bits}
         self.latest_estimates = self._out[:0]
         """Of the last row or run."""
 
@@ -130,41 +133,42 @@ class SingleTarget(Engine):
     def take(
         self, index: int, t: float | None, given: Mapping[str, Any], row: CheckedRow | None
     ) -> Reply:
-        known, values, ignored = self.target.stepper.bits, {}, []
+        target, numbers, places, ignored = self.target, self._numbers, self._places, []
+        numbers[:] = self._blank
         for name, value in given.items():
             if type(value) is not float or value - value != 0:
                 is_null = value is None and name in self.model.restarted_by_null
-                value = NULL if is_null else read_number(name, value, name in known)
+                value = NULL if is_null else read_number(name, value, name in places)
                 if value is None:
                     continue
-            if name in known:
-                values[name] = value
+            if name in places:
+                numbers[places[name]] = value
             else:
                 ignored.append(str(name))
-        reply = self._table_reply(index, t, values) or self._placed_reply(index, t, values, row)
+        if t is not None:
+            numbers[0] = t
+
+        reply: Any = None
+        particles = self._particles
+        if not target.was_stepped:
+            if self.rows and self._take_table(index - 1, self._row, self._out):
+                reply = self.estimates.of_one(index, self._out)
+        elif particles and not self._timeline.leap and target.take_particles(index):
+            self.latest_estimates, found = particles.estimates, particles.found.tolist()
+            reply = self.estimates.of_step(index, found, found[-1], particles.sampler)
+        reply = reply or self._placed_reply(index, t, row)
         if ignored:
             reply["ignored"] = sorted(ignored)
-        return reply
+        return reply  # type: ignore[no-any-return]
 
-    def _table_reply(self, index: int, t: float | None, values: dict[str, float]) -> Reply | None:
-        """Take a row as a table of one, if it can be."""
-        if self.rows is None or self.target.was_stepped:
-            return None
-        self.target.stepper.write_row(self._row_data, math.nan if t is None else t, values)
-        if not self._take_table(index - 1, self._row, self._out):
-            return None
-        if self.estimates.is_wide:
-            return self.estimates.replies(index, self._out)[0]
-        return self.estimates.plain(index, self._out[0, : self.layout.estimate_width].tolist())  # type: ignore[return-value]
-
-    def _placed_reply(
-        self, index: int, t: float | None, values: dict[str, float], row: CheckedRow | None
-    ) -> Reply:
+    def _placed_reply(self, index: int, t: float | None, row: CheckedRow | None) -> Reply:
         """Take a row whose time may be late or leap ahead, and whose step may need Python."""
         clock = self.target.clock
         is_first = math.isnan(clock)
         t = (0.0 if is_first else clock + 1) if t is None else t
-        reading = self.target.stepper.reading(index, t, values)
+        self._numbers[0] = t
+        reading = self.target.stepper.reading_at(index, self._numbers.tolist())
+        values = reading.values
         if self._wants_truth and row and (truth := row.truth):
             reading.truth = {k: x for k, x in truth.items() if k in self._states and x is not None}
         own, newest, withdrawn = self._timeline.take(reading)

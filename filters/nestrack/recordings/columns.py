@@ -1,8 +1,10 @@
 """A recording as arrays."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from nestrack.kernels.core.arrays import Ints, Reals
 
@@ -39,6 +41,13 @@ class Columns:
         )
         keys = self.keys and self.keys._replace(numbers=self.keys.numbers[rows])
         return Columns(None if self.t is None else self.t[rows], values, truth, keys)
+
+    def table(self, names: Sequence[str]) -> Reals:
+        """Return the time and then these values, with a line for each row."""
+        table = np.empty((len(self), 1 + len(names)))
+        for at, column in enumerate((self.t, *map(self.values.get, names))):
+            table[:, at] = np.nan if column is None else column
+        return table
 
     def row(self, at: int) -> dict[str, Any]:
         """Return one row, without its truth."""

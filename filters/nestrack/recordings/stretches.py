@@ -99,10 +99,7 @@ class Stretches:
         if isinstance(columns := self._rows, Columns):
             for first in range(0, len(columns), _CHUNK):
                 part = columns.part(slice(first, first + _CHUNK))
-                table = np.full((len(part), 1 + len(names)), math.nan)
-                for at, column in enumerate((part.t, *map(part.values.get, names))):
-                    table[:, at] = math.nan if column is None else column
-                yield table, part.row
+                yield part.table(names), part.row
         else:
             rows = iter(self._rows)
             while chunk := list(islice(rows, _CHUNK)):

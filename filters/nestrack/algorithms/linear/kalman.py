@@ -24,7 +24,7 @@ from nestrack.errors import SettingsError
 from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.kernels.core.instructions import MEMORY, OUTPUTS
 from nestrack.kernels.core.plans import bundle
-from nestrack.kernels.rows.kalman_steps import kalman_step
+from nestrack.kernels.rows.kalman_steps import GAIN, kalman_step
 from nestrack.kernels.tape.single_runs import MEMORY_HEADER
 from nestrack.model.analysis.linear import LinearStructure
 from nestrack.model.tapes.cache import cache_of
@@ -74,8 +74,11 @@ class Kalman(RBPF):
         lengths = [
             self.flat_size + 1 + 2 * columns + len(names),
             *(MEMORY_HEADER + part.tape[MEMORY] for part in parts),
-            max(len(part.tape) - part.tape[OUTPUTS] for part in parts),
-            size * (3 + max(start.sources, move.sources, size)),
+            max(len(part.tape) - part.tape[OUTPUTS] for part in (start, move)),
+            len(sensing.tape) - sensing.tape[OUTPUTS],
+            columns + size * (3 + max(start.sources, move.sources, size)),
+            1 + size**2 + sum(len(part.entries) // 3 for part in parts) + 2 * len(names),
+            size * (size + 1) + (GAIN + size) * len(names),
         ]
         return bundle(
             *(for_one_state(part.tape) for part in parts),

@@ -40,6 +40,7 @@ from nestrack.settings import FilterSettings
 
 class NestedFilter(CloudFilter):
     nested: ClassVar[bool] = True
+    repeats = 1
 
     def __init__(self, model: Model, settings: FilterSettings, splits: Sequence[Split]) -> None:
         super().__init__(model, settings, splits)
@@ -51,6 +52,7 @@ class NestedFilter(CloudFilter):
             # Blocks are independent only given the outer values, so their split is never loose.
             block_step = BlockStep(BlockLayout(self, split, separation))
             self._block_steps[split] = self._block_steps[(*split, LOOSE)] = block_step
+        self.fuses = not self._block_steps and all(self.splits or [()])
 
     @property
     def particle_count(self) -> int:
@@ -70,7 +72,10 @@ class NestedFilter(CloudFilter):
         if self._block_steps and (block_step := self._block_step(belief, step)):
             return block_step(belief, step, self.block_sizes)
         if belief is not None and step.motion == MOVE and step.split:
-            return self.move(belief, step)
+            after = self.move(belief, step)
+            if self.predicts(step):
+                cast(CloudBelief, after).predicts = True
+            return after
         return self.step_each(belief, step)
 
     def step_widened(
@@ -93,6 +98,16 @@ class NestedFilter(CloudFilter):
     @abstractmethod
     def move(self, belief: Belief, step: Step) -> Belief:
         """Move the cloud under the step's split, and weigh it."""
+
+    def fused_tapes(self, step: Step) -> tuple[Ints, ...]:
+        if step.motion != MOVE:
+            return super().fused_tapes(step)
+        outer = self.tapes.outer(step.split)
+        move = self.tapes.advance(MOVE, step.observed, step.split, step.guided)
+        return move, outer.draw, outer.density if self.resamples_first else outer.weigh
+
+    def predicts(self, step: Step) -> bool:
+        return super().predicts(step) and self.resample_below >= 1 and not self.resamples_first
 
     def outer_ess(self, belief: Belief) -> float:
         """Return the ESS of the groups' weights, as a fraction."""
@@ -129,18 +144,16 @@ class NestedFilter(CloudFilter):
     def sampling(self, step: Step) -> Sampling:
         return Sampling(step.scalars, step.key, self.scheme, self.resample_below)
 
-    def select(
-        self, belief: Belief, step: Step, repeats: int = 1, resample_first: bool = False
-    ) -> Groups:
-        """Resample whole groups, and repeat each survivor.
+    def select(self, belief: Belief, step: Step) -> Groups:
+        """Resample whole groups, and give each survivor its `repeats`.
 
-        With `resample_first`, `draw_outer` will resample within each group before it draws.
+        If it `resamples_first`, `draw_outer` will resample within each group before it draws.
         """
-        joint = self.joint(belief)
+        joint, repeats = self.joint(belief), self.repeats
         cloud, summary, width = joint.cloud, joint.summary, joint.width
         count, weights = self.outer * step.effort * repeats, np.empty(cloud.shape[1])
         starts, log_weights = np.empty(count, np.uint32), np.empty(count)
-        members = np.empty(count * width, np.uint32) if resample_first else NO_INDICES
+        members = np.empty(count * width, np.uint32) if self.resamples_first else NO_INDICES
         groups = Groups(cloud, weights, width, starts, log_weights, repeats, members)
         select_groups(self.sampling(step), summary, groups)
         return groups
@@ -174,28 +187,23 @@ class NestedFilter(CloudFilter):
             tape, step, groups.cloud, count, width, 0.0, log_weights, ancestors, shared
         )
 
-    def can_fuse(self, step: Step, repeats: int = 1) -> bool:
+    def can_fuse(self, step: Step) -> bool:
         """Tell whether `fused_move` pays: not if threads couldn't share its work out evenly."""
-        parents, offspring = self.outer * step.effort, repeats * self.group_size
+        parents, offspring = self.outer * step.effort, self.repeats * self.group_size
         if not is_threaded(parents * offspring):
             return True
         return parents >= 4 * thread_count() * parents_grain(offspring)
 
-    def fused_move(
-        self, belief: Belief, step: Step, repeats: int = 1, resample_first: bool = False
-    ) -> Belief:
+    def fused_move(self, belief: Belief, step: Step) -> Belief:
         """Return what the four pieces above give in turn, with fewer calls from Python."""
-        width, outer = self.group_size, self.tapes.outer(step.split)
-        parents = self.outer * step.effort
-        count = parents * repeats * width
-        weigh = outer.density if resample_first else outer.weigh
-        move = self.tapes.advance(MOVE, step.observed, step.split, step.guided)
+        width, repeats, parents = self.group_size, self.repeats, self.outer * step.effort
+        count, (move, draw, weigh) = parents * repeats * width, self.fused_tapes(step)
         cloud, summary = self.allocate(count)
         if is_threaded(count):
-            groups = self.select(belief, step, repeats, resample_first)
+            groups = self.select(belief, step)
             spread(
-                draw_and_follow, parents, count, MoveTapes(outer.draw, weigh, move),
-                self.sampling(step), groups, _room_for(outer.draw, parents * repeats),
+                draw_and_follow, parents, count, MoveTapes(draw, weigh, move),
+                self.sampling(step), groups, _room_for(draw, parents * repeats),
                 _room_for_survivors(groups, width), cloud, summary,
                 grain=parents_grain(repeats * width),
             )  # fmt: skip
@@ -203,12 +211,11 @@ class NestedFilter(CloudFilter):
             return self.belief(cloud, summary, width)
         old = self.joint(belief)
         outer_ess = nested_step(
-            outer.draw, weigh, move, step.scalars, step.key, self.scheme, self.resample_below,
-            old.cloud, old.summary, old.width, repeats, int(resample_first), cloud, summary,
+            draw, weigh, move, step.scalars, step.key, self.scheme, self.resample_below,
+            old.cloud, old.summary, old.width, repeats, int(self.resamples_first), cloud, summary,
         )  # fmt: skip
         after = self.belief(cloud, summary, width)
-        after.outer_ess, is_even = outer_ess, self.resample_below >= 1 and not resample_first
-        after.predicts = is_even and not (step.guided or self.model.proposal)
+        after.outer_ess = outer_ess
         return after
 
 

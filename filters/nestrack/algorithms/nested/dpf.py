@@ -6,17 +6,20 @@ Gaussian fitted to that mixture (Chen's equation 16), for which the outer weight
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
-from nestrack.algorithms.base import Belief, Step
+from nestrack.algorithms.base import Belief, Split, Step
 from nestrack.algorithms.nested.base import NestedFilter
 from nestrack.algorithms.particle.cloud import CloudBelief
 from nestrack.kernels.core.arrays import Reals
 from nestrack.kernels.particles.groups import Groups
 from nestrack.kernels.particles.weights import LOG_SCALE
+from nestrack.model import Model
 from nestrack.model.tapes.evaluation import evaluate, standard_normals
+from nestrack.settings import FilterSettings
 
 
 class DPF(NestedFilter):
@@ -28,6 +31,10 @@ class DPF(NestedFilter):
         "resampling": "systematic",
         "resample_below": 1.0,
     }
+
+    def __init__(self, model: Model, settings: FilterSettings, splits: Sequence[Split]) -> None:
+        super().__init__(model, settings, splits)
+        self.fuses &= settings.proposal != "gaussian"
 
     def move(self, belief: Belief, step: Step) -> Belief:
         """The steps are numbered as in Ahmed's figure 2; a belief rests between 1 and 2."""

@@ -19,11 +19,12 @@ class EARBPF(NestedFilter):
         "resampling": "systematic",
         "resample_below": 1.0,
     }
+    resamples_first = True
 
     def move(self, belief: Belief, step: Step) -> Belief:
         if self.can_fuse(step):
-            return self.fused_move(belief, step, resample_first=True)
-        groups = self.select(belief, step, resample_first=True)
+            return self.fused_move(belief, step)
+        groups = self.select(belief, step)
         shared = self.draw_outer(groups, step)
         # Dividing by the mixture is normalising within the group; nothing is resampled again.
         survivors = self.condition(groups, shared, self.group_size, step)

@@ -35,20 +35,21 @@ class LookAheadDPF(NestedFilter):
 
     def __init__(self, model: Model, settings: FilterSettings, splits: Sequence[Split]) -> None:
         super().__init__(model, settings, splits)
-        self._candidates = settings.candidates or 0
+        self.repeats = settings.candidates or 0
         self._trial_size = settings.candidate_inner = settings.candidate_inner or self.group_size
+        self.fuses &= self._trial_size == self.group_size
 
     @property
     def particle_count(self) -> int:
-        trials = self.outer * self._candidates * self._trial_size
+        trials = self.outer * self.repeats * self._trial_size
         if self._trial_size == self.group_size:
             return trials
         # Each candidate still weighs all of its parent's particles.
-        return max(trials, self.outer * self._candidates * self.group_size)
+        return max(trials, self.outer * self.repeats * self.group_size)
 
     @property
     def block_sizes(self) -> Sizes:
-        candidates = self.outer * self._candidates
+        candidates = self.outer * self.repeats
         if self._trial_size == self.group_size:
             return Sizes(candidates, look_ahead=True)
         return Sizes(self.outer, True, candidates, self._trial_size)
@@ -57,9 +58,9 @@ class LookAheadDPF(NestedFilter):
         """The steps are numbered as in the paper's figure 4."""
         # Trial clouds of the full size need no second draw, and the next move selects among them.
         keep_trials = self._trial_size == self.group_size or not step.observed
-        if keep_trials and self.can_fuse(step, self._candidates):
-            return self.fused_move(belief, step, self._candidates)
-        candidates = self.select(belief, step, self._candidates)
+        if keep_trials and self.can_fuse(step):
+            return self.fused_move(belief, step)
+        candidates = self.select(belief, step)
         shared = self.draw_outer(candidates, step)  # 1
         if keep_trials:
             return self._follow(candidates, shared, self.group_size, step)  # 2

@@ -35,6 +35,7 @@ class Bootstrap(CloudFilter):
     def __init__(self, model: Model, settings: FilterSettings, splits: Sequence[Split]) -> None:
         super().__init__(model, settings, splits)
         self._particles = settings.particles or 0
+        self.fuses = self.scheme <= STRATIFIED
 
     @property
     def particle_count(self) -> int:
@@ -64,7 +65,7 @@ class Bootstrap(CloudFilter):
         elif spread(bootstrap_step, count, count, *arguments, grain=BLOCK) > 1:
             summarise(summary)
         after = self.belief(cloud, summary, 1)
-        after.predicts = scheme != KEEP and not (step.guided or self.model.proposal)
+        after.predicts = scheme != KEEP and self.predicts(step)
         return after
 
     def step_widened(

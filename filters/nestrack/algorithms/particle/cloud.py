@@ -13,6 +13,7 @@ from nestrack.algorithms.state_space import StateSpace
 from nestrack.kernels.core.arrays import NO_INDICES, NO_MATRIX, NO_VECTOR, Indices, Ints, Reals
 from nestrack.kernels.core.instructions import BLOCK
 from nestrack.kernels.core.threads import spread
+from nestrack.kernels.particles.cloud_moments import angle_moments, effective_share
 from nestrack.kernels.particles.groups import weigh_groups
 from nestrack.kernels.particles.resampling import SCHEMES, STRATIFIED, allocate_range, resample
 from nestrack.kernels.particles.weights import LOG_SCALE, MOMENTS, SQUARES, advance_range, summarise
@@ -31,8 +32,7 @@ class CloudBelief(Belief):
     outer_ess: float = 0.0
     """The ESS of the groups' weights, if the step found it along the way."""
     predicts: bool = False
-    """Whether the step moved evenly weighted particles by the model alone, so that without their
-    weights they are draws of its prediction."""
+    """Whether, without their weights, the particles are draws of the step's prediction."""
 
     @property
     def groups(self) -> int:
@@ -43,6 +43,10 @@ class CloudFilter(Filter):
     """Starts, weighs, samples and stores a cloud. Subclasses say how it moves."""
 
     has_cloud: ClassVar[bool] = True
+    fuses = False
+    """Whether each ordinary step is one call of `bootstrap_step` or of `nested_step`."""
+    repeats, resamples_first = 0, False
+    """The arguments of the latter that differ between nested filters."""
 
     def __init__(self, model: Model, settings: FilterSettings, splits: Sequence[Split]) -> None:
         super().__init__(model, settings, splits)
@@ -66,6 +70,14 @@ class CloudFilter(Filter):
     def joint(self, belief: Belief) -> CloudBelief:
         """Return one of this filter's beliefs as one cloud of full states."""
         return cast(CloudBelief, belief)
+
+    def fused_tapes(self, step: Step) -> tuple[Ints, ...]:
+        """Return the tape that moves and weighs in such a step, and then any two outer ones."""
+        return (self.tapes.advance(step.motion, step.observed, (), step.guided),)
+
+    def predicts(self, step: Step) -> bool:
+        """Tell whether a step, if it resamples, moves even particles by the model alone."""
+        return self.fuses and not (step.guided or self.model.proposal)
 
     def step_each(self, belief: Belief | None, step: Step) -> Belief:
         """Apply a step to each particle by itself, with no resampling."""
@@ -109,10 +121,8 @@ class CloudFilter(Filter):
         mean, std = totals[MOMENTS:middle], totals[middle:]
         if self.angles:
             self.from_features(mean, std)
-        ess = 1 / (totals[SQUARES] * cloud.shape[1])
-        belief = CloudBelief(
-            totals[LOG_SCALE], 1.0 if ess > 1 else ess, mean, std, cloud, summary, width
-        )
+        ess = effective_share(totals[SQUARES], cloud.shape[1])
+        belief = CloudBelief(totals[LOG_SCALE], ess, mean, std, cloud, summary, width)
         if self._rotations and not belief.is_impossible:
             self._average_rotations(belief)
         return belief
@@ -128,10 +138,7 @@ class CloudFilter(Filter):
     def from_features(self, mean: list[float], std: list[float]) -> None:
         """Turn the moments of each angle's cosine, and its sine at the end, into its own."""
         for at in self._angles_backwards:
-            angle = math.atan2(mean.pop(), mean[at])
-            mean[at] = math.pi if angle == -math.pi else angle
-            # The variances of sine and cosine add to 1 - R², with no cancellation.
-            std[at] = _circular_std(std.pop() ** 2 + std[at] ** 2)
+            mean[at], std[at] = angle_moments(mean[at], mean.pop(), std[at], std.pop())
 
     def ancestors(self, belief: Belief, count: int, scheme: int, key: int) -> Indices:
         """Resample the whole cloud."""
@@ -202,7 +209,3 @@ def covariance_from(products: Reals, std: Reals) -> Reals:
     with np.errstate(over="ignore", invalid="ignore"):
         covariance: Reals = np.nan_to_num(products * np.outer(scales, scales))
     return covariance
-
-
-def _circular_std(variance: float) -> float:
-    return min(math.sqrt(-math.log1p(-variance)), math.pi) if variance < 1 else math.pi

@@ -11,6 +11,7 @@ import numpy as np
 
 from nestrack.algorithms.base import Belief, Filter, Step
 from nestrack.kernels.core.arrays import Ints, Reals
+from nestrack.kernels.posterior.peaks import log_peak
 from nestrack.model.analysis.levels import core_of
 from nestrack.model.language.graph import Node, leaves
 from nestrack.model.tapes.compiler import compile_tape
@@ -35,7 +36,7 @@ class Surprise:
         return compile_tape(outputs, self._filter.layout.places, self._model.columns)
 
     @cached_property
-    def _peak_tape(self) -> Ints:
+    def peak_tape(self) -> Ints:
         return self._compile([self._peaks])
 
     @cached_property
@@ -66,8 +67,7 @@ class Surprise:
             return float((densities - np.where(np.isfinite(peaks), peaks, 0)[:, 0]).min()), True
         peak = self._known.get((step.observed, levels))
         if peak is None:
-            peak = evaluate(self._peak_tape, step.scalars, 1, np.array(belief.mean)[:, None]).item()
-            peak = peak if math.isfinite(peak) else 0.0
+            peak = log_peak(self.peak_tape, step.scalars, np.array(belief.mean))
             if self._fixed and len(self._known) < 256:
                 self._known[step.observed, levels] = peak
         return belief.loglik - peak, False

@@ -10,6 +10,7 @@ from nestrack.kernels.controllers.controller_state import (
     CHANCE,
     CHOSEN,
     ETA,
+    FORM,
     GAIN,
     GAMMA,
     HEDGES,
@@ -90,6 +91,7 @@ def _weigh(options: Reals, state: Reals) -> None:
     for split in range(int(options[SPLITS])):
         own = split_state(state, split)
         own[PROBABILITY] = math.exp(options[ETA] * (own[GAIN] - highest))
+        own[FORM] = split if own[GAIN] == highest else split + options[SPLITS]
         total += own[PROBABILITY]
     for split in range(int(options[SPLITS])):
         split_state(state, split)[PROBABILITY] /= total
@@ -97,7 +99,7 @@ def _weigh(options: Reals, state: Reals) -> None:
 
 @kernel(VECTOR, VECTOR, brief=True)
 def weigh_splits(options: Reals, state: Reals) -> None:
-    """Work out each split's probability from the gains."""
+    """Work out each split's probability and form from the gains."""
     _weigh(ahead(options, 0), ahead(state, 0))
 
 

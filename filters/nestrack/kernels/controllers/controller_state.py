@@ -22,8 +22,9 @@ GUIDED, GUIDABLE_ROWS, LOG_ESS, ESS_GAIN, TRIALS, TRIAL_WAIT, TRIAL_ROW = range(
 # The ordering's: the chosen split, and the chance that it had; whether it is on trial, and has met
 # a reading yet; and the count, running mean and running spread of the rewards.
 CHOSEN, CHANCE, ON_TRIAL, OBSERVED, REWARDS, CENTRE, SPREAD, SPLITS_AT = range(15, 23)
-# Then each split has its gain, its probability before exploration, and its trial's tally.
-GAIN, PROBABILITY, TALLY, SPLIT_SIZE = range(4)
+# Then each split has its gain, its probability before exploration, and its trial's tally. Its
+# *form* is its own number if it is the favourite, and else that plus the number of splits.
+GAIN, PROBABILITY, TALLY, FORM, SPLIT_SIZE = range(5)
 # Last, for each number of readings from 1, how such rows usually fit. With no rows it is unknown.
 FIT_MEAN, FIT_DEVIATION, FIT_ROWS, FIT_SIZE = range(4)
 
@@ -44,8 +45,9 @@ REWARD_KINDS = {"ess": 0, "likelihood": 1, "prediction": 2}
 RECENT_MOVES, SHORTFALL, AGE = range(3)
 # Python writes the ESS of the row's first try, if that teaches anything. Then the step's log
 # predictive density; its *fit*, which is that over the highest that the sensors can give; how many
-# readings the fit is of, or 0; how many it is the worst of; and whether any score is from draws.
-FIRST_ESS, ROW_LOGLIK, FIT, FITTED, WORST_OF, DRAWN, MOMENTS_AT = range(3, 10)
+# readings the fit is of, or 0; how many it is the worst of; whether any score needs draws; and
+# whether all have been made that can be.
+FIRST_ESS, ROW_LOGLIK, FIT, FITTED, WORST_OF, DRAWN, SCORED, MOMENTS_AT = range(3, 11)
 # Then come each column's mean; each one's sd; each reading's score for the alarms, and then for the
 # diagnostics; and what each split earned.
 

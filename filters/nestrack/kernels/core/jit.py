@@ -36,14 +36,17 @@ _HERE = Path(__file__).parents[1]
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def kernel(*signature: Any, brief: bool = False) -> Callable[[Function], Function]:
+def kernel(
+    *signature: Any, brief: bool = False, allocates: bool = True
+) -> Callable[[Function], Function]:
     """Declare a function that Python calls with exactly these argument types.
 
     A `brief` one keeps the GIL, since handing it to another thread and back would take longer.
+    Unless it `allocates`, it counts no references to its arguments, which halves a call's cost.
     """
 
     def declare(function: Function) -> Function:
-        return cast(Function, _declare(function, signature, nogil=not brief))
+        return cast(Function, _declare(function, signature, nogil=not brief, _nrt=allocates))
 
     return declare
 

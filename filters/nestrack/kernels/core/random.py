@@ -96,11 +96,3 @@ def normal_draws(count: Lanes, stream: Lanes, position: Lanes) -> Iterator[tuple
         swap = (bits << 41) < 0
         yield at, radius * where(swap, sine, cosine)
         yield at + WIDTH, radius * where(swap, cosine, sine)
-
-
-def python_uniform(key: int) -> float:
-    """Return one draw from [0, 1) without the cost of calling a kernel."""
-    bits = key * _GAMMA % 2**64
-    for shift, factor in ((30, _FIRST), (27, _SECOND)):
-        bits = (bits ^ bits >> shift) * factor % 2**64
-    return (bits >> 11) * 2.0**-53

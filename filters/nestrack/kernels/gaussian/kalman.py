@@ -116,24 +116,23 @@ def predict_one(
             root[state * size + other] = top[other]
 
 
-@routine(POINTER, INT, INT_POINTER, INT_POINTER, INT, POINTER, POINTER, returns=REAL)
-def weigh_sensor(
-    terms: Reals, stride: int, entries: Ints, sensor: Ints, size: int, root: Reals, shift: Reals
-) -> float:
-    """Narrow a root by one reading, add to the mean's `shift`, and return the log density.
+@routine(POINTER, INT, INT_POINTER, INT_POINTER, INT, POINTER, POINTER, POINTER, returns=REAL)
+def narrow_root(
+    terms: Reals, stride: int, entries: Ints, sensor: Ints, size: int, root: Reals, gain: Reals,
+    slopes: Reals,
+) -> float:  # fmt: skip
+    """Narrow a root by one reading, and return the sd of its prediction. `slopes` is scratch.
 
-    After `shift` comes scratch for twice as many numbers.
+    `gain` gets how far a miss of one such sd moves the mean.
     """
-    gap, sd = terms[sensor[0] * stride], terms[sensor[1] * stride]
-    slopes, gain = ahead(shift, size), ahead(shift, 2 * size)
     for row in range(size):
         slopes[row] = gain[row] = 0.0
     for at in range(sensor[3], sensor[4], 3):
         source, slope = entries[at + 1], terms[entries[at + 2] * stride]
-        gap -= slope * shift[source]
         for row in range(size):
             slopes[row] += slope * root[row * size + source]
     # Each row that the sensor sees is rotated into the row of its noise.
+    sd = terms[sensor[1] * stride]
     spread = sd if sd >= 0 else math.nan
     for row in range(size):
         if slopes[row] != 0:
@@ -142,6 +141,18 @@ def weigh_sensor(
             for state in range(size):
                 a, b = gain[state], root[row * size + state]
                 gain[state], root[row * size + state] = cos * a + sin * b, cos * b - sin * a
+    return float(spread)
+
+
+@piece
+def shift_mean(
+    terms: Reals, stride: int, entries: Ints, sensor: Ints, size: int, gain: Reals, spread: float,
+    shift: Reals,
+) -> float:  # fmt: skip
+    """Add a reading's part to the mean's `shift`, and return its log density."""
+    gap = terms[sensor[0] * stride]
+    for at in range(sensor[3], sensor[4], 3):
+        gap -= terms[entries[at + 2] * stride] * shift[entries[at + 1]]
     gap = wrapped(gap) if sensor[2] else gap
     if spread == 0 and abs(gap) < 1e-9:  # An exact reading of what is known exactly.
         return 0.0
@@ -205,10 +216,10 @@ def update(
         for state in range(size):
             shift[state] = 0.0
         for sensor in range(0, len(sensors), SENSOR_SIZE):
-            log_weights[particle] += weigh_sensor(
-                ahead(terms, particle), terms.shape[1], ahead(entries, 0), ahead(sensors, sensor),
-                size, ahead(roots, particle * size * size), ahead(shift, 0),
-            )  # fmt: skip
+            own = ahead(terms, particle), terms.shape[1], ahead(entries, 0), ahead(sensors, sensor)
+            root, gain = ahead(roots, particle * size * size), ahead(shift, size)
+            spread = narrow_root(*own, size, root, gain, ahead(gain, size))
+            log_weights[particle] += shift_mean(*own, size, gain, spread, ahead(shift, 0))
         for state in range(size):
             values[inner[state], particle] += shift[state]
 

@@ -139,7 +139,7 @@ def weigh_groups(cloud: Reals, summary: Reals, weights: Reals, group_weights: Re
     return total * total / (squares * len(group_weights))
 
 
-_weigh_groups = linked(weigh_groups, REAL)
+linked_weigh_groups = linked(weigh_groups, REAL)
 
 
 @kernel(SAMPLING, MATRIX, _GROUPS)
@@ -154,7 +154,7 @@ def select_groups(sampling: Sampling, summary: Reals, groups: Groups) -> None:
         np.empty(len(starts) // repeats, np.uint32),
         np.empty(len(weights) // width),
     )
-    ess = _weigh_groups(cloud, summary, weights, group_weights)
+    ess = linked_weigh_groups(cloud, summary, weights, group_weights)
     keep = len(parents) == len(group_weights) and ess > below and below < 1
     if not keep:
         resample_into(group_weights, 1.0, scheme, substream(key + 1, 0), 0, parents)
@@ -327,4 +327,7 @@ def nested_step(
     shared = np.empty((len(moves.draw) - moves.draw[OUTPUTS], size))
     _select(draws, old_summary, groups)
     _draw_and_follow(moves, draws, groups, shared, survivors, cloud, summary, 0, size // repeats)
-    return _weigh_groups(cloud, summary, survivors.log_weights, groups.log_weights)
+    return linked_weigh_groups(cloud, summary, survivors.log_weights, groups.log_weights)
+
+
+linked_nested_step = linked(nested_step, REAL)

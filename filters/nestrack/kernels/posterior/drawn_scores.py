@@ -11,7 +11,7 @@ from statistics import NormalDist
 import numpy as np
 
 from nestrack.kernels.core.arrays import Ints, Reals
-from nestrack.kernels.core.jit import INT, INTS, MATRIX, VECTOR, kernel, piece
+from nestrack.kernels.core.jit import INT, INTS, MATRIX, VECTOR, kernel, linked, piece
 from nestrack.kernels.core.pointers import ahead, keep_alive
 from nestrack.kernels.core.random import substream, uniform_at
 from nestrack.kernels.gaussian.roots import wrapped
@@ -96,3 +96,6 @@ def draw_scores(
             if abs(score) + abs(rank) < math.inf and std < math.inf:
                 out[number], out[count + number] = rank, score
     keep_alive(tables)
+
+
+linked_draw_scores = linked(draw_scores)

@@ -8,8 +8,6 @@ from nestrack.kernels.core.pointers import ahead, keep_alive
 from nestrack.kernels.rows.kalman_steps import (
     ENTRIES,
     INNER,
-    LAYOUT,
-    TERMS_AT,
     choose,
     clear_space,
     evaluate_terms,
@@ -25,8 +23,7 @@ from nestrack.kernels.rows.target_record import COLUMNS, FILTER, SCALARS, SHAPE
 def _joint(plan: Ints, space: Reals, gaussian: Reals, scalars: Reals, out: Reals) -> None:
     own, root = ahead(plan, plan[FILTER]), ahead(gaussian, plan[plan[SHAPE] + COLUMNS])
     inner, size = ahead(own, own[INNER]), own[INNER + 1] - own[INNER]
-    evaluate_terms(own, MOVE, space, scalars, gaussian)
-    terms = ahead(space, own[own[LAYOUT] + TERMS_AT])
+    terms = evaluate_terms(own, MOVE, space, scalars, gaussian)
     for column in range(size):
         out[0, column], out[0, size + column] = terms[inner[column]], gaussian[inner[column]]
         for row in range(size):

@@ -7,6 +7,8 @@ from nestrack.kernels.core.jit import INT, INTS, REAL, VECTOR, kernel, piece, ro
 from nestrack.kernels.core.pointers import INT_POINTER, POINTER, ahead
 from nestrack.kernels.rows.target_record import (
     ATTRIBUTES,
+    CARRIED,
+    CLOCK,
     CONSTRAINT,
     INCREMENT_SIZE,
     INCREMENTS,
@@ -14,6 +16,7 @@ from nestrack.kernels.rows.target_record import (
     INPUTS,
     NULL,
     OBSERVATIONS,
+    PACE,
     PLACE,
     READING_BOUNDS,
     RESTART_BITS,
@@ -72,14 +75,21 @@ def _given_input(plan: Ints, numbers: Reals, row: Reals, number: int) -> float:
     return float(value)
 
 
-@routine(INT_POINTER, POINTER, REAL, POINTER, POINTER, returns=INT)
-def lacks_input(plan: Ints, numbers: Reals, clock: float, carried: Reals, row: Reals) -> int:
-    """Tell whether an input with no default has no value yet, which an equation may need."""
+_is_leap = piece(is_leap)
+
+
+@piece
+def needs_checks(plan: Ints, numbers: Reals, record: Reals, row: Reals) -> bool:
+    """Tell whether a row is late, leaps ahead or may lack an input. Python deals with those."""
+    clock, carried = record[CLOCK], ahead(record, CARRIED)
+    elapsed = 1.0 if math.isnan(row[0]) else row[0] - clock
+    if elapsed < 0 or _is_leap(elapsed, record[PACE]) or abs(row[0]) == math.inf:
+        return True
     for number in range(_count(plan, INPUTS) // INPUT_SIZE):
         awaited = plan[plan[INPUTS] + INPUT_SIZE * number + 3] and math.isnan(carried[number])
         if awaited and (clock == clock or math.isnan(_given_input(plan, numbers, row, number))):
-            return 1
-    return 0
+            return True
+    return False
 
 
 @routine(INT_POINTER, POINTER, POINTER, REAL, POINTER, POINTER, returns=INT)
@@ -146,7 +156,7 @@ def carry_over(
             carried[entry[2]] = scalars[0]
 
 
-@kernel(INTS, VECTOR, VECTOR, REAL, VECTOR, VECTOR, brief=True)
+@kernel(INTS, VECTOR, VECTOR, REAL, VECTOR, VECTOR, brief=True, allocates=False)
 def open_one(
     plan: Ints, numbers: Reals, scalars: Reals, clock: float, carried: Reals, row: Reals
 ) -> int:
@@ -157,7 +167,7 @@ def open_one(
     )  # fmt: skip
 
 
-@kernel(INTS, VECTOR, VECTOR, VECTOR, VECTOR, INT, brief=True)
+@kernel(INTS, VECTOR, VECTOR, VECTOR, VECTOR, INT, brief=True, allocates=False)
 def carry_one(
     plan: Ints, numbers: Reals, scalars: Reals, carried: Reals, row: Reals, motion: int
 ) -> None:

@@ -8,13 +8,13 @@ import math
 from collections.abc import Callable
 
 from nestrack.kernels.core.arrays import Ints, Reals
-from nestrack.kernels.core.jit import piece
+from nestrack.kernels.core.jit import INT, INTS, MATRIX, VECTOR, piece
 from nestrack.kernels.core.pointers import ahead, as_vector
 from nestrack.kernels.rows.alarms import NO_ALARM, alarm_age
 from nestrack.kernels.rows.bank import HINDSIGHT, REMEMBERED, WORDS, bank_places
 from nestrack.kernels.rows.closing import close_row, findings_of, start_findings
 from nestrack.kernels.rows.linearisation import INNER, PARTS, SIZES
-from nestrack.kernels.rows.opening import START, is_leap, lacks_input, open_row
+from nestrack.kernels.rows.opening import START, needs_checks, open_row
 from nestrack.kernels.rows.repeats import is_repeat, set_stale_aside
 from nestrack.kernels.rows.rivals import linked_rivals
 from nestrack.kernels.rows.target_record import (
@@ -36,7 +36,6 @@ from nestrack.kernels.rows.target_record import (
     NEXT_TRIAL,
     NONLINEARITY,
     OBSERVATIONS,
-    PACE,
     PLACE,
     RECOVERED,
     RIVALS,
@@ -56,6 +55,7 @@ from nestrack.kernels.rows.target_record import (
     sensor_entry,
 )
 
+ROWS_SIGNATURE = INTS, VECTOR, MATRIX, MATRIX, INTS, MATRIX, MATRIX, MATRIX, INT, INT, VECTOR
 # Above this mean nonlinearity, over so many rows, particles may take over from a Gaussian sum.
 TOO_NONLINEAR, _NONLINEARITY_MEMORY = 0.5, 4
 
@@ -65,8 +65,7 @@ def mean_nonlinearity(mean: float, nonlinearity: float, rows: float) -> float:
     return mean + (nonlinearity - mean) / min(rows, _NONLINEARITY_MEMORY)
 
 
-_is_leap, _mean_nonlinearity = piece(is_leap), piece(mean_nonlinearity)
-_bank_places = piece(bank_places)
+_mean_nonlinearity, _bank_places = piece(mean_nonlinearity), piece(bank_places)
 
 
 @piece
@@ -74,14 +73,6 @@ def _places(plan: Ints) -> tuple[int, int, int, int]:
     own = ahead(plan, plan[LINEARISATION])
     size, parts = own[INNER + 1] - own[INNER], own[own[SIZES] + PARTS]
     return _bank_places(plan[plan[SHAPE] + COLUMNS], size, parts)
-
-
-@piece
-def _needs_checks(plan: Ints, numbers: Reals, record: Reals, row: Reals) -> bool:
-    """Tell whether a row is late, leaps ahead or may lack an input. Python deals with those."""
-    elapsed = 1.0 if math.isnan(row[0]) else row[0] - record[CLOCK]
-    untimely = elapsed < 0 or _is_leap(elapsed, record[PACE]) or abs(row[0]) == math.inf
-    return bool(untimely or lacks_input(plan, numbers, record[CLOCK], ahead(record, CARRIED), row))
 
 
 @piece
@@ -208,9 +199,10 @@ def row_loop(kind: str, choose: Choose, step: Step) -> Callable[..., int]:
     @piece_for(kind)
     def take_rows(
         whole_plan: Ints, given: Reals, records: Reals, banks: Reals, members: Ints, rows: Reals,
-        out: Reals, path: Reals, offset: int, checked: int, room: Reals, space: Reals,
+        out: Reals, path: Reals, offset: int, checked: int, whole_room: Reals,
     ) -> int:  # fmt: skip
         plan, numbers = ahead(whole_plan, 0), ahead(given, 0)
+        room, space = ahead(whole_room, 0), ahead(whole_room, room_size(plan))
         shape = ahead(plan, plan[SHAPE])
         flat = shape[LEVELS_AT] - shape[GAUSSIAN_AT]
         copy(numbers, room, shape[SCALARS])
@@ -219,7 +211,7 @@ def row_loop(kind: str, choose: Choose, step: Step) -> Callable[..., int]:
             record, row = ahead(records, member * records.shape[1]), ahead(rows, at * rows.shape[1])
             if member < 0 or record[ELSEWHERE]:
                 return at
-            if not checked and _needs_checks(plan, numbers, record, row):
+            if not checked and needs_checks(plan, numbers, record, row):
                 return at
             bank, estimate = ahead(banks, member * banks.shape[1]), ahead(out, at * out.shape[1])
             taken = take_row(plan, numbers, room, space, record, bank, row, estimate)

@@ -21,6 +21,7 @@ from nestrack.kernels.controllers.controller_state import (
     REVIEWS,
     ROW_LOGLIK,
     SAVED,
+    SCORED,
     SETTLING,
     SHORTFALL,
     SPLITS,
@@ -29,8 +30,8 @@ from nestrack.kernels.controllers.controller_state import (
 from nestrack.kernels.controllers.schedules import follow_proposal, is_renewal_due
 from nestrack.kernels.controllers.usual_fit import is_poor, learn_fit, may_be_wild, rescue_threshold
 from nestrack.kernels.core.arrays import Ints, Reals
-from nestrack.kernels.core.jit import INT, INTS, REAL, VECTOR, kernel, piece
-from nestrack.kernels.core.pointers import ahead
+from nestrack.kernels.core.jit import INT, INTS, REAL, VECTOR, kernel, piece, routine
+from nestrack.kernels.core.pointers import INT_POINTER, POINTER, ahead
 from nestrack.kernels.posterior.scores import ADAPTED_SQUARES, COUNT, WEIGHT, score_weight
 from nestrack.kernels.rows.alarms import alarm_age
 from nestrack.kernels.rows.closing import close_row, findings_of, start_findings
@@ -55,13 +56,14 @@ from nestrack.kernels.rows.target_record import (
     sensor_entry,
 )
 
-# `open_step` returns the row's motion, plus these bits.
+# `open_stepped` returns the row's motion, plus these bits.
 MOTION_BITS, WANTS_SCORES, HAS_REPEAT, RENEWS = 3, 4, 8, 16
-# How far a row has come when `close_step` is called. It has had its first try; it has been rescued;
+# How far a row has come for `close_stepped`. It has had its first try; it has been rescued;
 # it has been through the gate, which found nothing or something; or all is decided.
 FIRST_TRY, RESCUED, PASSED, GATED, SETTLED = range(5)
-# With one of these bits, `close_step` has left the row open.
+# With one of these bits, that has left the row open.
 FITS_POORLY, NEEDS_RESCUE, MAY_BE_WILD, UNSETTLED = 1, 2, 4, 8
+LEFT_OPEN = FITS_POORLY | NEEDS_RESCUE | MAY_BE_WILD | UNSETTLED
 # With these it is closed, and the guided proposal is due for a trial, or for a step of SPSA.
 TRIAL_DUE, TUNING_DUE = 16, 32
 
@@ -85,38 +87,30 @@ def _needs_of_readings(plan: Ints, record: Reals, scalars: Reals) -> int:
     return needs
 
 
-@kernel(INTS, *[VECTOR] * 8, INT, REAL, brief=True)
-def open_step(
-    whole_plan: Ints, numbers: Reals, options: Reals, whole_record: Reals, state: Reals,
-    results: Reals, whole_row: Reals, whole_scalars: Reals, estimate: Reals, key: int, ess: float,
+@routine(INT_POINTER, *[POINTER] * 8, INT, REAL, returns=INT)
+def open_stepped(
+    plan: Ints, numbers: Reals, options: Reals, record: Reals, state: Reals, results: Reals,
+    row: Reals, scalars: Reals, estimate: Reals, key: int, ess: float,
 ) -> int:  # fmt: skip
     """Fill in a row's scalars and begin its estimate. `ess` is NaN unless particles take it."""
-    plan, record, scalars = ahead(whole_plan, 0), ahead(whole_record, 0), ahead(whole_scalars, 0)
-    shape, row = ahead(plan, plan[SHAPE]), ahead(whole_row, 0)
-    motion = open_row(plan, ahead(numbers, 0), scalars, record[CLOCK], ahead(record, CARRIED), row)
-    start_findings(plan, record, scalars, row, findings_of(shape, ahead(estimate, 0)))
-    for at in range(len(results)):
+    shape = ahead(plan, plan[SHAPE])
+    motion = open_row(plan, numbers, scalars, record[CLOCK], ahead(record, CARRIED), row)
+    start_findings(plan, record, scalars, row, findings_of(shape, estimate))
+    for at in range(MOMENTS_AT + 2 * (shape[COLUMNS] + shape[OBSERVATIONS]) + int(options[SPLITS])):
         results[at] = math.nan
     needs = motion + _needs_of_readings(plan, record, scalars)
     if ess == ess and motion != START and (motion == MOVE or shape[STATIC]):
-        needs |= RENEWS * is_renewal_due(ahead(options, 0), ahead(state, 0), ahead(results, 0), ess)
+        needs |= RENEWS * is_renewal_due(options, state, results, ess)
     if ess == ess and motion == MOVE and options[SPLITS]:
-        choose_split(ahead(options, 0), ahead(state, 0), key)
+        choose_split(options, state, key)
     return needs
-
-
-@kernel(INTS, VECTOR, VECTOR, VECTOR, VECTOR, brief=True)
-def stale_in_step(plan: Ints, record: Reals, scalars: Reals, scores: Reals, faults: Reals) -> int:
-    """Call `set_stale_aside`."""
-    return set_stale_aside(
-        ahead(plan, 0), ahead(record, 0), ahead(scalars, 0), ahead(scores, 0), ahead(faults, 0)
-    )
 
 
 @piece
 def _screen(options: Reals, record: Reals, state: Reals, results: Reals) -> int:
     results[SHORTFALL] = rescue_threshold(options, state, results) - results[FIT]
-    needs = FITS_POORLY * is_poor(options, state, results) + NEEDS_RESCUE * (results[SHORTFALL] > 0)
+    lacks_scores = not results[SCORED] and is_poor(options, state, results)
+    needs = FITS_POORLY * lacks_scores + NEEDS_RESCUE * (results[SHORTFALL] > 0)
     return int(needs + MAY_BE_WILD * may_be_wild(options, state, results, record[UNUSED_ROWS] != 0))
 
 
@@ -144,17 +138,15 @@ def _learn(options: Reals, state: Reals, results: Reals, earned: Reals, motion: 
     return TRIAL_DUE * tries + TUNING_DUE * tunes
 
 
-@kernel(INTS, *[VECTOR] * 8, INT, INT, brief=True)
-def close_step(
-    whole_plan: Ints, given: Reals, whole_options: Reals, whole_record: Reals, whole_state: Reals,
-    whole_results: Reals, row: Reals, scalars: Reals, estimate: Reals, motion: int, stage: int,
+@routine(INT_POINTER, *[POINTER] * 8, INT, INT, returns=INT)
+def close_stepped(
+    plan: Ints, numbers: Reals, options: Reals, record: Reals, state: Reals, results: Reals,
+    row: Reals, scalars: Reals, estimate: Reals, motion: int, stage: int,
 ) -> int:  # fmt: skip
     """Take a row on from a stage: screen its fit, check for an alarm, close it, and learn from it.
 
     A row that has once been left open stops again after each of the first two.
     """
-    plan, numbers, options = ahead(whole_plan, 0), ahead(given, 0), ahead(whole_options, 0)
-    record, state, results = ahead(whole_record, 0), ahead(whole_state, 0), ahead(whole_results, 0)
     shape, moments = ahead(plan, plan[SHAPE]), ahead(results, MOMENTS_AT)
     scores, levels = ahead(moments, 2 * shape[COLUMNS]), ahead(scalars, shape[LEVEL_PLACE])
     stated = ahead(scores, shape[OBSERVATIONS])
@@ -180,9 +172,41 @@ def close_step(
             return UNSETTLED
 
     if options[WATCHES] and results[FITTED] and _is_astray(shape, record):
-        findings_of(shape, ahead(estimate, 0))[STATUS], results[FIRST_ESS] = LOST, math.nan
+        findings_of(shape, estimate)[STATUS], results[FIRST_ESS] = LOST, math.nan
     close_row(
-        plan, numbers, ahead(scalars, 0), record, ahead(row, 0), motion, results[ROW_LOGLIK],
-        moments, stated, int(results[DRAWN]), ahead(estimate, 0),
+        plan, numbers, scalars, record, row, motion, results[ROW_LOGLIK], moments, stated,
+        int(results[DRAWN]), estimate,
     )  # fmt: skip
     return _learn(options, state, results, ahead(stated, shape[OBSERVATIONS]), motion)
+
+
+@kernel(INTS, *[VECTOR] * 8, INT, REAL, brief=True, allocates=False)
+def open_step(
+    plan: Ints, numbers: Reals, options: Reals, record: Reals, state: Reals, results: Reals,
+    row: Reals, scalars: Reals, estimate: Reals, key: int, ess: float,
+) -> int:  # fmt: skip
+    """Call `open_stepped` from Python."""
+    return open_stepped(
+        ahead(plan, 0), ahead(numbers, 0), ahead(options, 0), ahead(record, 0), ahead(state, 0),
+        ahead(results, 0), ahead(row, 0), ahead(scalars, 0), ahead(estimate, 0), key, ess,
+    )  # fmt: skip
+
+
+@kernel(INTS, *[VECTOR] * 8, INT, INT, brief=True, allocates=False)
+def close_step(
+    plan: Ints, numbers: Reals, options: Reals, record: Reals, state: Reals, results: Reals,
+    row: Reals, scalars: Reals, estimate: Reals, motion: int, stage: int,
+) -> int:  # fmt: skip
+    """Call `close_stepped` from Python."""
+    return close_stepped(
+        ahead(plan, 0), ahead(numbers, 0), ahead(options, 0), ahead(record, 0), ahead(state, 0),
+        ahead(results, 0), ahead(row, 0), ahead(scalars, 0), ahead(estimate, 0), motion, stage,
+    )  # fmt: skip
+
+
+@kernel(INTS, VECTOR, VECTOR, VECTOR, VECTOR, brief=True)
+def stale_in_step(plan: Ints, record: Reals, scalars: Reals, scores: Reals, faults: Reals) -> int:
+    """Call `set_stale_aside`."""
+    return set_stale_aside(
+        ahead(plan, 0), ahead(record, 0), ahead(scalars, 0), ahead(scores, 0), ahead(faults, 0)
+    )

@@ -7,11 +7,18 @@ recording at one set of values, and the readings that it kept are all weighed, i
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from nestrack.control.gaussian_rows import GaussianRows
+from nestrack.engines.creation import read_settings
+from nestrack.engines.single import SingleTarget
 from nestrack.errors import ModelError, RowError
+from nestrack.kernels.core.arrays import Reals
+from nestrack.model import load_model
+from nestrack.recordings.columns import Columns
 from nestrack.recordings.fitting.review import Review, closing_reports
 from nestrack.recordings.stretches import Stretches
 from nestrack.tracker import Tracker
@@ -50,21 +57,42 @@ class Likelihood:
 
     def __call__(self, values: Mapping[str, float], draw: int = 0) -> float:
         """Return the log-likelihood, or -inf. Each `draw` has its own random numbers."""
+        try:
+            exact = self._as_one_series(values)
+            return self._tracked(values, draw) if exact is None else exact
+        except (ModelError, RowError):
+            return -math.inf
+
+    @cached_property
+    def _series(self) -> tuple[GaussianRows, Reals] | None:
+        """The kernel for one Gaussian, and the rows as its table, if that is all that it takes."""
+        rows, settings = self._rows, read_settings(self._settings)
+        model = load_model(settings.model)
+        if settings.fleet or model.constraints or not (self.kind and isinstance(rows, Columns)):
+            return None
+        kernel = SingleTarget(settings, model).rows
+        return (kernel, rows.table(kernel.layout.stepper.names)) if kernel else None
+
+    def _as_one_series(self, values: Mapping[str, float]) -> float | None:
+        if self._series is None:
+            return None
+        kernel, table = self._series
+        kernel.layout.model.check_params(self._settings["params"] | dict(values))
+        return kernel.loglik(table, kernel.layout.stepper.varied(values))
+
+    def _tracked(self, values: Mapping[str, float], draw: int) -> float:
         seed = (self._seed + draw) % 2**63
         if self._tracker is None or self._tracker.settings.seed != seed:
             self._tracker = Tracker.from_settings(self._settings | {"seed": seed})
         tracker = self._tracker
-        try:
-            if tracker.fleet:
-                tracker.configure(params=values)
-            else:  # `configure` would carry the last pass's state over, which costs as much again.
-                tracker.model.check_params(tracker.settings.params | dict(values))
-                tracker.settings.params.update(values)
-            tracker.reset()
-            stretches = Stretches(tracker, self._rows)
-            replies = (tracker.update(row) for _, row in stretches)
-            total = sum(-_IMPOSSIBLE if "set_aside" in x else x["loglik"] for x in replies)
-            total += sum(np.nansum(part[:, _LOGLIK]) for part in stretches.estimates)
-        except (ModelError, RowError):
-            return -math.inf
+        if tracker.fleet:
+            tracker.configure(params=values)
+        else:  # `configure` would carry the last pass's state over, which costs as much again.
+            tracker.model.check_params(tracker.settings.params | dict(values))
+            tracker.settings.params.update(values)
+        tracker.reset()
+        stretches = Stretches(tracker, self._rows)
+        replies = (tracker.update(row) for _, row in stretches)
+        total = sum(-_IMPOSSIBLE if "set_aside" in x else x["loglik"] for x in replies)
+        total += sum(np.nansum(part[:, _LOGLIK]) for part in stretches.estimates)
         return float(total)
