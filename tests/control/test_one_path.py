@@ -1,7 +1,9 @@
 """A row takes one path: no batching, and no setting that only describes rows, changes a reply."""
 
+import copy
 import itertools
 import math
+import pickle
 
 import numpy as np
 import orjson
@@ -218,3 +220,32 @@ def test_a_runs_json_is_that_of_its_replies():
     run = tracker.update_calm(rows, 1)
     assert len(run) == 599 and run.statuses().count("outlier") == 2
     assert run.encoded() == [*map(orjson.dumps, run.replies())]
+
+
+def test_a_settled_root_is_used_again_only_while_nothing_that_it_reads_changes():
+    """A tracker that has just been restored has kept nothing from the row before."""
+    rng, t = np.random.default_rng(2), 0.0
+    walk = Tracker(PUSHED | {"observe": {"y": "normal(x, 1 + push)", "z": "normal(2*x, 1)"}})
+    for unbroken in (walk, Tracker("constant-velocity")):
+        for number in range(500):
+            change = number // 70 if number % 70 == 69 else None
+            t += {0: 0.0, 1: 2.0}.get(change, 1.0)
+            names = unbroken.model.observations[: {2: 1, 3: 0}.get(change)]
+            row = {"t": t, "values": {name: rng.normal(0, 0.5) for name in names}}
+            row["values"] |= {"push": 1.0} if change == 4 else {}
+            if change == 5 and unbroken.model.params:
+                unbroken.configure(params={x: 2 * y for x, y in unbroken.model.params.items()})
+            restored = Tracker.restore(unbroken.snapshot()) if number % 70 in (68, 69, 0) else None
+            reply = unbroken.update(row)
+            assert restored is None or repr(restored.update(row)) == repr(reply)
+        assert reply["filter"] == "kalman"
+
+
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+@pytest.mark.parametrize("name", ["late", "turns", "cloud"])
+def test_a_copy_of_a_tracker_goes_on_as_the_original_does(name, copied):
+    settings = (SESSIONS | CLOUDS)[name]
+    rows, original = troubled_rows(settings["model"], 4, 80), Tracker(**settings)
+    original.update_many(rows[:40])
+    other = copied(original)
+    assert [answer(other, x) for x in rows[40:]] == [answer(original, x) for x in rows[40:]]

@@ -124,7 +124,7 @@ class Target:
     @property
     def now(self) -> FilterState:
         if self._now is None:
-            sampled = self.particles if self.record[at.ELSEWHERE] else None
+            sampled = self.particles if self.particles and self.particles.is_ready else None
             self._now = self._filter_state(self.record, sampled.belief() if sampled else None)
         return self._now
 

@@ -74,6 +74,11 @@ def _next_sums(
     )
 
 
+@piece
+def largest_sum(block: Reals) -> float:
+    return float(max(block[CUSUMS], block[CUSUMS + 1], block[CUSUMS + 2], block[CUSUMS + 3]))
+
+
 @routine(INT_POINTER, POINTER, POINTER, POINTER, returns=INT)
 def alarm_age(plan: Ints, numbers: Reals, record: Reals, scores: Reals) -> int:
     """Return how many rows before this one the trouble began, or NO_ALARM. Nothing is changed."""
@@ -85,10 +90,11 @@ def alarm_age(plan: Ints, numbers: Reals, record: Reals, scores: Reals) -> int:
             continue
         if abs(scores[number]) > numbers[shape[SCALARS] + IMPLAUSIBLE]:
             age = max(age, 0)
-        if shape[ADAPTS] or shape[RECOVERS]:
-            block, sums = sensor_block(shape, record, number), _next_sums(
-                plan, record, number, scores[number]
-            )  # fmt: skip
+        block = sensor_block(shape, record, number)
+        # No sum grows by more than this.
+        most = largest_sum(block) + 1 + 0.375 * scores[number] * scores[number]
+        if (shape[ADAPTS] or shape[RECOVERS]) and most > highest:
+            sums = _next_sums(plan, record, number, scores[number])
             for at in range(4):
                 if sums[at] > highest:
                     onset = block[ONSETS + at] if block[CUSUMS + at] else record[INDEX]
@@ -106,8 +112,10 @@ def note_score(
     """
     block = sensor_block(ahead(plan, plan[SHAPE]), record, number)
     sums = _next_sums(plan, record, number, score) if asleep else (0.0, 0.0, 0.0, 0.0)
+    index = record[INDEX]
     for at in range(3 if repeats and asleep else 4):
-        block[ONSETS + at] = block[ONSETS + at] if block[CUSUMS + at] else record[INDEX]
+        onset = block[ONSETS + at]
+        block[ONSETS + at] = onset if block[CUSUMS + at] else index
         block[CUSUMS + at] = min(sums[at], 2 * _FIRST_ALARM)
     sign = math.copysign(1.0, score) if score else 0.0
     block[PERSISTENCE] += ((1.0 if repeats else sign * block[SIGN]) - block[PERSISTENCE]) * (

@@ -136,7 +136,7 @@ def note_value(record: Reals, block: Reals, value: float, score: float, stale: b
         block[USUAL_RUN] = min(max(block[RUN], usual / 2), 2 * usual)
         block[QUANTUM] = change if first else min(block[QUANTUM], change)
         # One wild reading must not pass for the usual change.
-        step = (min(change, 4 * block[CHANGE]) - block[CHANGE]) / _CHANGE_MEMORY
+        step = (min(change, 4 * block[CHANGE]) - block[CHANGE]) * (1 / _CHANGE_MEMORY)
         block[CHANGE] = change if first else block[CHANGE] + step
         block[REPEATING] = max(block[REPEATING] + math.log(1 - _COPIED), 0.0)
     block[VALUE], block[RUN], block[CHANGED_AT] = value, 1.0, record[INDEX]

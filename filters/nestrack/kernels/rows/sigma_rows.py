@@ -1,6 +1,5 @@
 """Take many rows with a Gaussian sum in one call, as long as it is one Gaussian."""
 
-
 from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.kernels.core.jit import INT, INTS, kernel, linked
 from nestrack.kernels.core.pointers import ahead

@@ -33,7 +33,7 @@ from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.kernels.core.jit import INT, INTS, REAL, VECTOR, kernel, piece, routine
 from nestrack.kernels.core.pointers import INT_POINTER, POINTER, ahead
 from nestrack.kernels.posterior.scores import ADAPTED_SQUARES, COUNT, WEIGHT, score_weight
-from nestrack.kernels.rows.alarms import alarm_age
+from nestrack.kernels.rows.alarms import alarm_age, largest_sum
 from nestrack.kernels.rows.closing import close_row, findings_of, start_findings
 from nestrack.kernels.rows.opening import MOVE, START, STAY, open_row
 from nestrack.kernels.rows.repeats import is_repeat, set_stale_aside
@@ -42,7 +42,6 @@ from nestrack.kernels.rows.target_record import (
     CLOCK,
     COLUMNS,
     CONSTRAINT,
-    CUSUMS,
     LEVEL_PLACE,
     LOST,
     OBSERVATIONS,
@@ -81,8 +80,8 @@ def _needs_of_readings(plan: Ints, record: Reals, scalars: Reals) -> int:
     for number in range(shape[OBSERVATIONS]):
         block, sensor = sensor_block(shape, record, number), sensor_entry(plan, number)
         if scalars[sensor[PLACE] + 1] and not sensor[CONSTRAINT]:
-            highest = max(block[CUSUMS], block[CUSUMS + 1], block[CUSUMS + 2], block[CUSUMS + 3])
-            needs |= WANTS_SCORES * (highest > _SUSPICIOUS or score_weight(block[COUNT]) >= 0)
+            is_due = score_weight(block[COUNT]) >= 0
+            needs |= WANTS_SCORES * (is_due or largest_sum(block) > _SUSPICIOUS)
             needs |= (WANTS_SCORES + HAS_REPEAT) * is_repeat(plan, record, scalars, number)
     return needs
 

@@ -162,7 +162,7 @@ def _execute_once(memory: Memory, code: Lanes, to: Lanes, a: Lanes, b: Lanes, c:
 
 
 @routine(INTS, INT, INT, VECTOR, returns=INT)
-def _run_cheap(tape: Ints, start: int, end: int, memory: Reals) -> int:
+def run_cheap(tape: Ints, start: int, end: int, memory: Reals) -> int:
     """Run instructions while they are cheap and unguarded; return where the next one is."""
     while start < end:
         fields = ahead(tape, start)
@@ -213,16 +213,17 @@ def copy_out(register: Memory, out: Memory, start: Lanes, count: Lanes) -> None:
         (out + start).write(at, count, register.read(at, count))
 
 
-@routine(INTS, INT, VECTOR, VECTOR, INT, INT, INT)
-def run_part(
-    tape: Ints, run: int, memory: Reals, scalars: Reals, key: int, start: int, count: int
-) -> None:
-    at, end = np.uint64(tape[run]), np.uint64(tape[run + 1])
+@routine(INTS, INT, INT, VECTOR, VECTOR, INT, INT, INT)
+def run_instructions(
+    tape: Ints, first: int, last: int, memory: Reals, scalars: Reals, key: int, start: int,
+    count: int,
+) -> None:  # fmt: skip
+    at, end = np.uint64(first), np.uint64(last)
     while at < end:
         code, to, a = tape[at], tape[at + np.uint64(1)], tape[at + np.uint64(2)]
         b, c, guard = tape[at + np.uint64(3)], tape[at + np.uint64(4)], tape[at + np.uint64(5)]
         if count <= WIDTH and not guard and 0 <= code < 63 and _CHEAP_BITS >> code & 1:
-            at = np.uint64(_run_cheap(tape, np.int64(at), np.int64(end), memory))
+            at = np.uint64(run_cheap(tape, np.int64(at), np.int64(end), memory))
             continue
         at += np.uint64(INSTRUCTION_SIZE)
         if guard and memory[guard] == 0:
@@ -250,6 +251,13 @@ def run_part(
             elif code == WHERE and not a & 1:
                 code, a = COPY, (c if memory[a] == 0 else a if math.isnan(memory[a]) else b)
             _execute(memory, code, to, a, b, c, start, count)
+
+
+@piece
+def run_part(
+    tape: Ints, run: int, memory: Reals, scalars: Reals, key: int, start: int, count: int
+) -> None:
+    run_instructions(tape, tape[run], tape[run + 1], memory, scalars, key, start, count)
 
 
 @piece

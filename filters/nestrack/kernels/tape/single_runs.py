@@ -8,13 +8,14 @@ from nestrack.kernels.core.instructions import (
     INSTRUCTION_SIZE,
     LOADS,
     OUTPUTS,
+    OWN,
     PRELUDE,
     SCALAR,
     SCALAR_SIZE,
 )
 from nestrack.kernels.core.jit import INT, routine
 from nestrack.kernels.core.pointers import INT_POINTER, POINTER, ahead, as_vector
-from nestrack.kernels.tape.runner import fill, run_part
+from nestrack.kernels.tape.runner import fill, run_cheap, run_instructions, run_part
 
 # The memory of a tape begins with this many floats. The first must be 0 before its first run.
 MEMORY_HEADER = SCALAR_SIZE
@@ -38,10 +39,12 @@ def run_single(
         run_part(as_vector(tape, 0), PRELUDE, registers, as_vector(scalars, 0), 0, 0, SCALAR_SIZE)
         memory[0] = 1.0
     while end < tape[BODY]:
-        fill(registers, tape[end + 1] - 1, SCALAR_SIZE, own[tape[end + 2]])
+        value = own[tape[end + 2]] if tape[end] == OWN else scalars[tape[end + 2]]
+        fill(registers, tape[end + 1] & -2, SCALAR_SIZE, value)
         end += INSTRUCTION_SIZE
     first = tape[OUTPUTS]
+    end = run_cheap(as_vector(tape, 0), end, first, registers)
     if end < first:
-        run_part(as_vector(tape, 0), BODY, registers, as_vector(scalars, 0), 0, 0, 1)
+        run_instructions(as_vector(tape, 0), end, first, registers, as_vector(scalars, 0), 0, 0, 1)
     for number in range(length - first):
         out[number] = memory[MEMORY_HEADER - 1 + tape[first + number]]

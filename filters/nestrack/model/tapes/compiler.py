@@ -100,7 +100,7 @@ class _Registers(dict[Node, int]):
     def __init__(self, vector_size: int) -> None:
         self._vector_size = vector_size
         self.free: list[int] = []
-        self.memory = 0
+        self.memory = SCALAR_SIZE  # 0 stands for an operand that an instruction lacks.
 
     def assign(self, node: Node) -> int:
         if not node.varying:

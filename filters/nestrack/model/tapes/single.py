@@ -18,13 +18,17 @@ from nestrack.kernels.core.instructions import (
 
 def for_one_state(tape: Ints) -> Ints:
     """Return a tape whose prelude begins with all that it reads of the scalars, and whose outputs
-    stay where the prelude left them. The original keeps any tables alive."""
+    stay where the prelude left them. Scalars that only the body reads, as a reading mostly is, are
+    among the loads. The original keeps any tables alive."""
     prelude, loads, body = (
         tape[tape[run] : tape[run + 1]].reshape(-1, INSTRUCTION_SIZE).tolist()
         for run in (PRELUDE, LOADS, BODY)
     )
     reads = [[*instruction[:-1], 0] for instruction in prelude if instruction[0] == SCALAR]
-    prelude = reads + [instruction for instruction in prelude if instruction[0] != SCALAR]
+    rest = [instruction for instruction in prelude if instruction[0] != SCALAR]
+    used = {field & -2 for instruction in rest for field in instruction[2:]}
+    prelude = [x for x in reads if x[1] in used] + rest
+    loads += [x for x in reads if x[1] not in used]
     outputs = tape[tape[OUTPUTS] :].tolist()
     # Such a copy exists only to give an output a value per particle.
     copied = {to: source | 1 for code, to, source, *_ in body if code == COPY and not source & 1}
