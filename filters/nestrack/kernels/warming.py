@@ -22,7 +22,7 @@ from nestrack.kernels.core.threads import thread_count
 Progress = Callable[[int, int, str], None]
 
 # With what they import, these modules and folders have all that most models need by default.
-_USUAL = {"bootstrap", "drawn_scores", "rows", "groups", "step_errors"}
+_USUAL = {"bootstrap", "controllers", "drawn_scores", "rows", "groups", "step_errors"}
 # What imports one of these is about half of the work, and the other half doesn't need it.
 _ASIDE = {"reduction", "sigma_points"}
 _all_loaded = threading.Event()
@@ -115,6 +115,9 @@ class _Rest(threading.Thread):
         super().__init__(name="nestrack-compiler", daemon=True)
         self._stopping = False
         self._child: subprocess.Popen[bytes] | None = None
+
+    def start(self) -> None:
+        super().start()
         atexit.register(self._end)
 
     def run(self) -> None:
