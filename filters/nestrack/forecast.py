@@ -9,7 +9,7 @@ import numpy as np
 from nestrack.algorithms.base import MOVE, Step
 from nestrack.algorithms.gaussian.gaussian_sum import GaussianBelief
 from nestrack.control.innovations import Innovations
-from nestrack.control.stepping import FilterState, Purpose, Stepper, void
+from nestrack.control.stepping import FilterState, Purpose, Stepper
 from nestrack.errors import NestrackError, RowError
 from nestrack.model.language.distributions.discrete import ROUNDING_VARIANCE
 from nestrack.model.language.graph import leaves
@@ -52,7 +52,7 @@ class _Path:
         self._moves += 1
         step.key, step.split = self.key, () if stepper.filter.nested else step.split
         self.state = after = stepper.complete(before, reading, step)
-        if after.belief is None or void(after) or after.belief.lost:
+        if after.belief is None or after.is_impossible or after.belief.lost:
             raise NestrackError(f"the equations give NaN or infinity by t={t}")
         return step
 

@@ -28,9 +28,9 @@ async def erase_member(key: str, journal: Journal, loader: Loader, in_turn: InTu
 
     async def forget() -> None:
         nonlocal was_member, end
-        ledger = await loader.load()
+        intake = await loader.load()
         assert journal.heads
-        was_member = await loader.side_pool.run(partial(ledger.erase, key))
+        was_member = await loader.side_pool.run(partial(intake.erase, key))
         if was_member or journal.heads.of(key)[0]:
             await loader.checkpoint_afresh()
             if journal.log:

@@ -15,7 +15,7 @@ from nestrack_server.common.errors import Refusal
 from nestrack_server.common.options import MIB, Options
 from nestrack_server.common.wire import dumps
 from nestrack_server.live.changes import Change, Event, is_the_users
-from nestrack_server.live.ledger import Frame
+from nestrack_server.live.intake import Frame
 from nestrack_server.live.member_history import Member, rows_of
 from nestrack_server.store import Batch, Log, Position, records
 from nestrack_server.store.links import Heads, starts_in

@@ -15,9 +15,9 @@ from nestrack_server.common.options import MIB, Options
 from nestrack_server.live import checkpoints
 from nestrack_server.live.budget import Budget, Holder, return_freed_memory
 from nestrack_server.live.changes import NOTHING
+from nestrack_server.live.intake import Intake
 from nestrack_server.live.jobs import JobQueue
 from nestrack_server.live.journal import Journal
-from nestrack_server.live.ledger import Ledger
 from nestrack_server.live.pools import Pool, Pools
 from nestrack_server.live.retention import Retention
 from nestrack_server.live.summary import Summary
@@ -52,7 +52,7 @@ class Loader:
     ) -> None:
         self.retention = Retention(session.header.id, journal, context.options, summary.fleet)
         self._on_load = on_load
-        self.ledger: Ledger | None = None
+        self.intake: Intake | None = None
         self._session = session
         self._memory = summary.memory
         self._journal = journal
@@ -63,7 +63,7 @@ class Loader:
 
     @property
     def row_pool(self) -> Pool:
-        seconds = self.ledger.row_seconds if self.ledger else 0
+        seconds = self.intake.row_seconds if self.intake else 0
         heavy = seconds > _HEAVY_ROW if seconds else self._memory > 32 * MIB
         return self._pools.heavy if heavy else self._pools.quick
 
@@ -81,64 +81,64 @@ class Loader:
 
     async def _remember(self) -> None:
         """Keep a checkpoint of a session that isn't durable, for smoothing to start from."""
-        assert self.ledger
-        journal, tracker = self._journal, self.ledger.tracker
+        assert self.intake
+        journal, tracker = self._journal, self.intake.tracker
         journal.recent.unmarked = 0
         is_small = not tracker.fleet and self._memory <= 4 * self._budget.log_room
         if is_small or not tracker.index:
             data = await self.side_pool.run(partial(tracker.snapshot, tables=False))
             journal.recent.mark(journal.end, data, self._budget.log_room)
 
-    def _start(self, tracker: Tracker) -> Ledger:
-        self.ledger = Ledger(tracker)
+    def _start(self, tracker: Tracker) -> Intake:
+        self.intake = Intake(tracker)
         self.count_memory(changed=True)
-        return self.ledger
+        return self.intake
 
     def count_memory(self, changed: bool = False) -> None:
         """A fleet grows and shrinks with its members, and any tracker when it has been changed."""
-        if self.ledger and (fleet := self.ledger.tracker.fleet):
+        if self.intake and (fleet := self.intake.tracker.fleet):
             if changed and self._journal.heads:
                 fleet.on_start = self._journal.heads.starts.append
-            size = self.ledger.tracker.memory_bytes
+            size = self.intake.tracker.memory_bytes
             self._memory = size + min(HEADS_BYTES, size)  # Heads take memory only once used.
             self._budget.resize(self._session, self._memory)
             fleet.room = self._budget.room_for(self._session) - self._memory + fleet.memory_bytes
-        elif self.ledger and changed:
-            self._memory = self.ledger.tracker.memory_bytes
+        elif self.intake and changed:
+            self._memory = self.intake.tracker.memory_bytes
             self._budget.resize(self._session, self._memory)
 
-    async def load(self) -> Ledger:
+    async def load(self) -> Intake:
         """Load as a part of the job that needs it, so that no unload can come in between."""
-        if self.ledger is None:
+        if self.intake is None:
             start, journal, retention = perf_counter(), self._journal, self.retention
             await self._budget.reserve(self._session, self._memory)
-            self.ledger = self._start(await retention.load(self.side_pool, self.row_pool))
-            self.ledger.seconds = retention.replay_seconds  # The next crash would repeat it too.
-            await self._on_load(self.ledger.tracker)
+            self.intake = self._start(await retention.load(self.side_pool, self.row_pool))
+            self.intake.seconds = retention.replay_seconds  # The next crash would repeat it too.
+            await self._on_load(self.intake.tracker)
             self._jobs.spawn(self._return_memory)
             logger.debug(
                 "Session %s loaded at index %d in %.3f s, replaying %d rows",
                 *(self._session.header.id, journal.end.rows, perf_counter() - start),
                 journal.end.rows - retention.checkpointed.rows,
             )
-        return self.ledger
+        return self.intake
 
     def hasten_checkpoint(self) -> None:
-        if self.ledger:
-            self.ledger.seconds = math.inf
+        if self.intake:
+            self.intake.seconds = math.inf
 
     def checkpoint_due(self) -> bool:
-        ledger, writing = self.ledger, self._checkpointer and not self._checkpointer.done()
-        if ledger is None or writing:
+        intake, writing = self.intake, self._checkpointer and not self._checkpointer.done()
+        if intake is None or writing:
             return False
         if not self._session.header.durable:
             return self._journal.recent.unmarked > self._journal.room // 3
-        tracker, retention = ledger.tracker, self.retention
+        tracker, retention = intake.tracker, self.retention
         rows, writing_took = tracker.index - retention.checkpointed.rows, retention.save_seconds
         work = max(_CHECKPOINT_WORK, 10 * writing_took)
         if tracker.fleet and tracker.table_columns is not None:
             work = max(_FLEET_WORK, writing_took / 2)
-        if ledger.seconds > work:
+        if intake.seconds > work:
             return True
         if rows >= self._rows_due:  # What has changed only grows, so it needn't be counted sooner.
             worth = checkpoints.worth_in_rows(tracker, retention.chain)
@@ -147,15 +147,15 @@ class Loader:
 
     async def checkpoint(self) -> None:
         """Take the snapshot now, and write it while rows go on."""
-        if self.ledger is None:
+        if self.intake is None:
             return
         if not self._session.header.durable:
             await self._remember()
             return
         await self._saved()
-        self.ledger.seconds, self._rows_due = 0, self._options.checkpoint_rows
+        self.intake.seconds, self._rows_due = 0, self._options.checkpoint_rows
         if self._journal.end != self.retention.checkpointed:
-            taken = await self.retention.take(self.ledger.tracker, self.row_pool)
+            taken = await self.retention.take(self.intake.tracker, self.row_pool)
             self._checkpointer = self._jobs.spawn(partial(self._save, [taken]))
 
     async def checkpoint_afresh(self) -> None:
@@ -195,7 +195,7 @@ class Loader:
     async def unload(self) -> None:
         """Checkpoint and free the tracker, if it can be loaded again."""
         header = self._session.header
-        if self.ledger and header.durable:
+        if self.intake and header.durable:
             await self.checkpoint()
             await self._saved()
             await self._save_zones(everything=True)
@@ -203,6 +203,6 @@ class Loader:
             logger.debug("Session %s unloaded at index %d", header.id, self._journal.end.rows)
 
     def drop(self) -> None:
-        self.ledger = self._journal.heads = None
+        self.intake = self._journal.heads = None
         self.retention.unloaded()
         self._budget.release(self._session)

@@ -16,8 +16,8 @@ import orjson
 from nestrack.rows import read_key
 from nestrack_server.common.errors import Refusal
 from nestrack_server.common.wire import dumps, loads
+from nestrack_server.live.intake import Frame
 from nestrack_server.live.jobs import JobQueue
-from nestrack_server.live.ledger import Frame
 from nestrack_server.store import Log
 from nestrack_server.store.interface import REFUSED
 

@@ -24,7 +24,7 @@ from nestrack_server.common.options import MIB
 from nestrack_server.common.wire import dumps
 from nestrack_server.live import checkpoints
 from nestrack_server.live.changes import changes_model
-from nestrack_server.live.ledger import replay
+from nestrack_server.live.intake import replay
 from nestrack_server.live.loader import Context
 from nestrack_server.live.session import Session
 from nestrack_server.store import Position

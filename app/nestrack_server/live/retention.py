@@ -22,8 +22,8 @@ from nestrack_server.common.errors import Damaged, OverLimit, Refusal
 from nestrack_server.common.options import WINDOW, Options
 from nestrack_server.live import checkpoints
 from nestrack_server.live.checkpoints import Chain, Taken
+from nestrack_server.live.intake import replay
 from nestrack_server.live.journal import Journal
-from nestrack_server.live.ledger import replay
 from nestrack_server.live.pools import Pool
 from nestrack_server.store import Log, Position
 

@@ -23,9 +23,9 @@ from nestrack_server.common import metrics
 from nestrack_server.common.errors import Internal, Moved, NotFound, Refusal, Unavailable
 from nestrack_server.live.changes import Change, Event, apply_change, changes_model
 from nestrack_server.live.erasure import erase_member
+from nestrack_server.live.intake import Frame
 from nestrack_server.live.jobs import JobQueue, Step
 from nestrack_server.live.journal import Journal
-from nestrack_server.live.ledger import Frame
 from nestrack_server.live.loader import Context, Loader
 from nestrack_server.live.refusals import Refusals
 from nestrack_server.live.shortcut import Shortcut
@@ -91,7 +91,7 @@ class Session:
 
     @property
     def loaded(self) -> bool:
-        return self._loader.ledger is not None
+        return self._loader.intake is not None
 
     async def adopt(self, tracker: Tracker) -> None:
         """Take the tracker of a session that isn't durable."""
@@ -304,23 +304,23 @@ class Session:
         """The job that works on the oldest writes."""
         if self.closed:
             return
-        head, ledger = self._writes[0], self._loader.ledger
+        head, intake = self._writes[0], self._loader.intake
         if not isinstance(head, Frame):
             self._writes.popleft()
             self._run(head, self._end_turn)
-        elif ledger is None or ledger.wanted:
+        elif intake is None or intake.wanted:
             self._run(self._prepare, self._take_turn)
         else:
-            work = partial(ledger.advance, self._writes)
-            is_steady = ledger.tracker.model.rates is None
+            work = partial(intake.advance, self._writes)
+            is_steady = intake.tracker.model.rates is None
             self._shortcut.submit(work, self._loader.row_pool, self._advanced, is_steady)
 
     def _end_turn(self) -> None:
         self._loader.count_memory()
-        head, ledger = self._writes[0] if self._writes else None, self._loader.ledger
-        if ledger:
-            self.upkeep.clock.follow(ledger.tracker)
-        if ledger and isinstance(head, Frame) and (head.replies or ledger.wanted):
+        head, intake = self._writes[0] if self._writes else None, self._loader.intake
+        if intake:
+            self.upkeep.clock.follow(intake.tracker)
+        if intake and isinstance(head, Frame) and (head.replies or intake.wanted):
             self._take_turn()  # Nothing may see the tracker halfway through a frame.
             return
         self._writing = head is not None
@@ -383,10 +383,10 @@ class Session:
 
     async def _prepare(self) -> None:
         """Fetch what the next row needs: the tracker, or the stored reply to a repeat."""
-        ledger = await self._loader.load()
-        if ledger.wanted:
-            record = await self.journal.find(*ledger.wanted)
-            await self._pools.quick.run(partial(ledger.supply, record))
+        intake = await self._loader.load()
+        if intake.wanted:
+            record = await self.journal.find(*intake.wanted)
+            await self._pools.quick.run(partial(intake.supply, record))
 
     async def _unload(self) -> None:
         await self._loader.unload()

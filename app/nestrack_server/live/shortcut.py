@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable
 
 from nestrack.kernels.warming import is_warm
-from nestrack_server.live.ledger import Frame
+from nestrack_server.live.intake import Frame
 from nestrack_server.live.pools import SLICE, Done, Pool, Task
 
 _CHEAP = 0.0005  # Seconds of waiting rows that may be filtered here; some five thread hops.

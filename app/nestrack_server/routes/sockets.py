@@ -14,7 +14,7 @@ from nestrack_server.common import limits
 from nestrack_server.common.errors import Malformed, Refusal
 from nestrack_server.common.options import WINDOW, Options
 from nestrack_server.common.wire import array, loads
-from nestrack_server.live.ledger import Frame
+from nestrack_server.live.intake import Frame
 from nestrack_server.live.member_history import Member
 from nestrack_server.live.session import Session
 from nestrack_server.network.channel import Channel, open_channel

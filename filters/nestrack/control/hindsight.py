@@ -7,7 +7,7 @@ import numpy as np
 from nestrack.control.adaptation.jumps import Jumps
 from nestrack.control.adaptation.surprise import Surprise
 from nestrack.control.layout import DEFAULT_GATE, Layout
-from nestrack.control.stepping import MOST_ROUNDS, FilterState, Purpose, Reading, as_bits, void
+from nestrack.control.stepping import MOST_ROUNDS, FilterState, Purpose, Reading, as_bits
 from nestrack.kernels.core.arrays import Reals
 from nestrack.kernels.rows import target_record as at
 from nestrack.kernels.rows.bank import HINDSIGHT, REMEMBERED, WORDS
@@ -64,7 +64,7 @@ class Hindsight:
         below = _JUMP_CHANCE if jumped else DEFAULT_GATE
         stepper, blind = self._stepper, replace(reading, observed=0)
         moved = stepper.advance(before, blind, scalars)
-        if moved.belief is None or void(moved) or before.belief is None:
+        if moved.belief is None or moved.is_impossible or before.belief is None:
             return reading
         step = stepper.step_for(before, reading, scalars)
         sample = stepper.filter.sample(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from nestrack.control.stepping import FilterState, Reading, Stepper
+from nestrack.control.stepping import FilterState, Reading
 
 # A segment ends after this many observed times or this many rows, whichever comes first.
 SEGMENT_TIMES, SEGMENT_ROWS = 5, 48
@@ -16,6 +16,11 @@ class Segment:
     readings: list[Reading] = field(default_factory=list)
     times: int = 0
     """At how many different times its readings observed something."""
+
+    def revise(self, readings: list[Reading]) -> None:
+        """Take on changed readings. The last is the present row's, so it is changed in place."""
+        self.readings[-1].take_decisions(readings[-1])
+        self.readings[:-1] = readings[:-1]
 
 
 @dataclass(slots=True)
@@ -67,16 +72,3 @@ class History:
     def copy(self) -> "History":
         """Return one that later rows leave as it is. They replace old readings, and change none."""
         return History([Segment(x.start, x.readings.copy(), x.times) for x in self.segments])
-
-
-def redo(stepper: Stepper, segment: Segment, readings: list[Reading]) -> FilterState:
-    """Put changed readings in a segment, and return the state before the last of them.
-
-    The last is the present row's, so it is changed in place.
-    """
-    segment.readings[-1].take_decisions(readings[-1])
-    segment.readings[:-1] = readings[:-1]
-    filtered = segment.start
-    for old in segment.readings[:-1]:
-        filtered = stepper.replay(filtered, old)
-    return filtered

@@ -10,7 +10,7 @@ from nestrack.algorithms.base import MOVE, Belief, Step
 from nestrack.algorithms.mixtures import GaussianMixture, wrap
 from nestrack.algorithms.particle.cloud import CloudBelief
 from nestrack.algorithms.simulator import Simulator
-from nestrack.control.stepping import FilterState, Purpose, Reading, Stepper, void
+from nestrack.control.stepping import FilterState, Purpose, Reading, Stepper
 from nestrack.kernels.core.arrays import NO_MATRIX, Ints, Reals
 from nestrack.kernels.posterior.drawn_scores import DRAWS, draw_scores
 
@@ -38,7 +38,7 @@ class Innovations:
         blind = replace(reading, observed=0, effort=1, rounds=0)
         step = stepper.step_for(before, blind)
         moved = stepper.complete(before, blind, step)
-        if moved.belief is None or void(moved):
+        if moved.belief is None or moved.is_impossible:
             return {}
         return {
             name: {"value": reading.values[name], "predicted": mean, "std": std}

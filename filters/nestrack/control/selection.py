@@ -15,8 +15,8 @@ import numpy as np
 
 from nestrack.algorithms.base import MOVE, Belief, Step
 from nestrack.algorithms.switching import Switching
-from nestrack.control.renewal import Renewal
-from nestrack.control.stepping import FilterState, Purpose, Reading, Stepper, void
+from nestrack.control.mixing import Mixing
+from nestrack.control.stepping import FilterState, Purpose, Reading, Stepper
 from nestrack.kernels.core.arrays import Reals
 from nestrack.kernels.rows.row_loop import TOO_NONLINEAR, mean_nonlinearity
 from nestrack.kernels.rows.target_record import NEXT_TRIAL, NONLINEARITY, WAIT, WEIGHED
@@ -51,7 +51,7 @@ class Selection:
         self.state, self._record = SelectionState(), record
         self._stepper = stepper
         self._filter = algorithm
-        self._renewal = Renewal(algorithm)
+        self._mixing = Mixing(algorithm)
         columns, blocks = algorithm.model.columns, algorithm.settings.blocks or []
         parts = [[columns.index(state) for state in block] for block in blocks]
         rest = sorted(set(range(len(columns))).difference(*parts))
@@ -111,7 +111,7 @@ class Selection:
         """Let particles try a row, and take over if enough of them fit it."""
         tried = self._stepper.advance(before, replace(reading, sampled=True))
         effective = tried.belief.ess * self._filter.particle_count if tried.belief else 0
-        if not void(tried) and (effective >= _FEWEST_EFFECTIVE or len(self._parts) > 1):
+        if not tried.is_impossible and (effective >= _FEWEST_EFFECTIVE or len(self._parts) > 1):
             return self._hand_over(tried, reading, step)
         return None
 
@@ -150,13 +150,13 @@ class Selection:
         elif record[WEIGHED] >= record[NEXT_TRIAL] and step.motion == MOVE:
             if self._cells(after, reading, step) > _CELLS_TO_STOP:
                 self._change(False, _FIRST_WAIT, _FIRST_WAIT)
-            elif self._is_bent_by_noise(after, step):
+            elif self._is_split_by_noise(after, step):
                 self._postpone()
             else:
                 state.on_trial = self._filter.hand_over(after, replace(step, sampled=False))[1]
                 state.lead, record[NEXT_TRIAL] = 0.0, record[WEIGHED]
 
-    def _is_bent_by_noise(self, belief: Belief, step: Step) -> bool:
+    def _is_split_by_noise(self, belief: Belief, step: Step) -> bool:
         """This spares fitting a sum to the particles, which costs as much as many rows."""
         if not step.observed or self._filter.substeps:
             return False
@@ -172,7 +172,7 @@ class Selection:
     def _cells(self, belief: Belief, reading: Reading, step: Step) -> float:
         """Return the belief's volume over that of the noise, in the block where that is largest."""
         key = self._stepper.key(reading.index, Purpose.SAMPLE) + 12
-        spread, noise = self._renewal.measure(belief, step, key)
+        spread, noise = self._mixing.measure(belief, step, key)
 
         def log_volume(covariance: Reals, part: list[int]) -> float:
             block = covariance[np.ix_(part, part)] + 1e-4 * np.eye(len(part))

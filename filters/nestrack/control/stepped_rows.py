@@ -31,7 +31,6 @@ from nestrack.control.stepping import (
     as_bits,
     bits_of,
     unobserved,
-    void,
 )
 from nestrack.control.tuning.guidance import Guidance
 from nestrack.control.tuning.learning import Learning
@@ -170,7 +169,7 @@ class SteppedRows:
         assert first is not None
 
         failed = first.loglik == -math.inf
-        if failed and void(stepper.advance(before, unobserved(reading))):
+        if failed and stepper.advance(before, unobserved(reading)).is_impossible:
             # Nothing survived the move. Staying put lets a later row mend the cause.
             row.after, row.status = replace(after, belief=before.belief), at.LOST
             reading.wild, reading.observed = reading.observed, 0
@@ -212,7 +211,7 @@ class SteppedRows:
         if needs & stepped.HAS_REPEAT and self._gates:
             step = self._without_stale(before, reading, step, estimate[self._layout.faults])
         if needs & stepped.RENEWS and belief:
-            if state[own.RENEWAL_WAITED] >= state[own.RENEWAL_WAIT]:
+            if state[own.MIXING_WAITED] >= state[own.MIXING_WAIT]:
                 moves = self._results[own.RECENT_MOVES]
                 self.rejuvenation.measure(belief, step, reading.index, moves)
             reading.renewed = self.rejuvenation.slow
@@ -252,20 +251,20 @@ class SteppedRows:
         """Tell the kernels what the step gave, as the row now stands."""
         reading, step, belief, count = row.reading, row.step, row.after.belief, self._sensors
         assert belief is not None
-        is_void, fit, fitted, worst_of, drawn = belief.loglik == -math.inf, 0.0, 0, 1, False
+        is_impossible, fit, fitted, worst_of, drawn = belief.loglik == -math.inf, 0.0, 0, 1, False
         if reading.observed:
             fitted, scores = step.observed.bit_count(), self._scores
-            if self._reviews or is_void:
+            if self._reviews or is_impossible:
                 fit, is_worst = self.surprise.fit(belief, step, reading.levels)
                 fitted, worst_of = (1, fitted) if is_worst else (fitted, 1)
-            known = None if is_void else self._stepper.filter.scores(belief)
+            known = None if is_impossible else self._stepper.filter.scores(belief)
             if known is not None:
                 scores[:count] = scores[count:] = known
             unknown = count if known is None else sum(map(math.isnan, known.tolist()))
             drawn = count - unknown < reading.observed.bit_count()
             if drawn and wants_scores and not self._self_adapting:
                 self.innovations.draw_scores(row.before, reading, step, scores, belief)
-        mean, std = (self._no_moments,) * 2 if is_void else (belief.mean, belief.std)
+        mean, std = (self._no_moments,) * 2 if is_impossible else (belief.mean, belief.std)
         self._pack_results.pack_into(
             self._results, 8 * own.ROW_LOGLIK, belief.loglik, fit, fitted, worst_of, drawn,
             wants_scores or not drawn, *mean, *std,
@@ -305,7 +304,7 @@ class SteppedRows:
             self._close(row, estimate, stepped.GATED if row.misses else stepped.PASSED)
         age = int(results[own.AGE])
         if age >= 0 or row.misses:
-            is_sound = not (void(row.after) or self.is_sampling or self.is_settling)
+            is_sound = not (row.after.is_impossible or self.is_sampling or self.is_settling)
             if is_sound and self._wake(row.reading, max(age, 0)):
                 return False
         if review.decide(self.history, row, age):

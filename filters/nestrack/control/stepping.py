@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from itertools import repeat
 from struct import Struct
 from typing import Any
@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from nestrack.algorithms.base import KEYS_PER_STEP, LOOSE, Belief, Filter, Step, Widening
-from nestrack.algorithms.rejuvenation import rejuvenate
+from nestrack.algorithms.regularisation import rejuvenate
 from nestrack.algorithms.support import Support
 from nestrack.control.plans import is_static, row_plan, unstarted_carried, value_names
 from nestrack.errors import RowError
@@ -88,6 +88,11 @@ class FilterState:
     carried: Reals
     """The held inputs or NaN, the pending restarts, and the increments' times. Never written."""
     inputs: tuple[str, ...]
+
+    @property
+    def is_impossible(self) -> bool:
+        """Whether it has no belief, or nothing survived its row."""
+        return self.belief is None or self.belief.is_impossible
 
     @property
     def held(self) -> dict[str, float]:
@@ -267,7 +272,7 @@ class Stepper:
     def advance(
         self, before: FilterState, reading: Reading, scalars: Reals | None = None
     ) -> FilterState:
-        """Return the state after a row. Its belief may be void."""
+        """Return the state after a row. It may be impossible."""
         return self.complete(before, reading, self.step_for(before, reading, scalars))
 
     def complete(self, before: FilterState, reading: Reading, step: Step) -> FilterState:
@@ -313,20 +318,15 @@ class Stepper:
     ) -> FilterState:
         """Like `advance`, but where no particle survives the row, go on without it."""
         after = self.advance(filtered, reading, scalars)
-        if void(after) and reading.observed:
+        if after.is_impossible and reading.observed:
             after = self.advance(filtered, unobserved(reading), scalars)
-        return replace(after, belief=filtered.belief) if void(after) else after
+        return replace(after, belief=filtered.belief) if after.is_impossible else after
+
+    def replay_all(self, filtered: FilterState, readings: Iterable[Reading]) -> FilterState:
+        return reduce(self.replay, readings, filtered)
 
 
 _KEYS_PER_ROW = len(Purpose) * KEYS_PER_STEP
-
-
-def loglik(filtered: FilterState) -> float:
-    return filtered.belief.loglik if filtered.belief else -math.inf
-
-
-def void(filtered: FilterState) -> bool:
-    return filtered.belief is None or filtered.belief.loglik == -math.inf
 
 
 def unobserved(reading: Reading) -> Reading:

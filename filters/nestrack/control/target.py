@@ -21,7 +21,7 @@ from nestrack.control.lag import Lag, LagState
 from nestrack.control.layout import Layout
 from nestrack.control.particle_rows import particle_rows
 from nestrack.control.stepped_rows import SteppedRows
-from nestrack.control.stepping import FilterState, Reading, Stepper, unobserved, void
+from nestrack.control.stepping import FilterState, Reading, Stepper, unobserved
 from nestrack.errors import RowError
 from nestrack.kernels.core.arrays import NO_MATRIX, Reals
 from nestrack.kernels.rows import target_record as at
@@ -148,7 +148,7 @@ class Target:
         if state is not None:
             before = self._filter_state(record, state.stepped.belief if state.stepped else None)
         stepper.check_inputs(before, readings)
-        if is_first and void(stepper.advance(before, unobserved(readings[0]))):
+        if is_first and stepper.advance(before, unobserved(readings[0])).is_impossible:
             raise RowError("`initial` gives NaN or infinity for every particle at this row")
 
     def take_table(self, table: Reals, out: Reals, index: int = 0) -> int:

@@ -14,7 +14,7 @@ from nestrack.control.adaptation.budget import rescue_effort
 from nestrack.control.adjustment import Adjustment
 from nestrack.control.clock import unit_note
 from nestrack.control.gaussian_rows import GaussianRows
-from nestrack.control.stepping import FilterState, Purpose, Reading, Stepper, void
+from nestrack.control.stepping import FilterState, Purpose, Reading, Stepper
 from nestrack.control.target import Target, TargetState
 from nestrack.control.timeline import MOST_ROWS, MOST_SPANS, Timeline
 from nestrack.engines.base import Engine, Reply, Stored
@@ -278,7 +278,7 @@ class SingleTarget(Engine):
             reading = Reading(index, 0.0, {}, 0, False)
             stepper.check_inputs(now, (reading,))
             now = stepper.advance(now, reading)
-            if void(now):
+            if now.is_impossible:
                 raise NestrackError("`initial` gives NaN or infinity for every particle")
         return now
 

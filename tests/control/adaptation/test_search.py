@@ -103,5 +103,4 @@ def test_no_row_evaluates_more_particles_than_the_cap(monkeypatch):
     for reading in np.random.default_rng(1).choice([0, 20, 60, -5], 25):
         work.append(0)
         tracker.update({"values": {"y": reading}})
-    # The cap is on the rivals that are tried. The best of them is then run once more, to keep.
-    assert MOST_EVALUATIONS / 2 < max(work) <= 2 * MOST_EVALUATIONS
+    assert MOST_EVALUATIONS / 2 < max(work) <= 1.25 * MOST_EVALUATIONS

@@ -6,7 +6,7 @@ import threading
 import pytest
 
 from nestrack_server.live import shortcut
-from nestrack_server.live.ledger import Frame
+from nestrack_server.live.intake import Frame
 from nestrack_server.live.pools import Pool
 
 pytestmark = pytest.mark.anyio

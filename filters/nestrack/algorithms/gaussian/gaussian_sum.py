@@ -34,10 +34,10 @@ from nestrack.kernels.core.arrays import NO_MATRIX, Ints, Reals
 from nestrack.kernels.gaussian.gaussian_sum import (
     EVIDENCE,
     LEFT_IN_UPDATE,
+    MOST_NONLINEARITY,
     ROOM,
     SPLITS,
     SUMMARY_SIZE,
-    TOO_BENT,
     gaussian_step,
     summarise,
 )
@@ -52,8 +52,8 @@ MOST_STATES = 300
 _NOTHING = np.ones(1), np.empty((1, 1, 0))
 # The nonlinearity left in an update at which its stages end.
 _STRAIGHT = 0.3
-# A sum of many is usually bent since it has many peaks, which stages don't help.
-_FEW, _TOO_BENT_FOR_MANY = 8, 5.0
+# A sum of many usually seems nonlinear since it has many peaks, which stages don't help.
+_FEW, _MOST_NONLINEARITY_OF_MANY = 8, 5.0
 # With this many splits a step costs about as much as one of the default particle filter.
 _MANY_SPLITS = 32
 _MOST_STAGES, _KEPT_IN_STAGES = 12, 24
@@ -167,8 +167,8 @@ class GaussianSum(Filter):
         after = None
         for sense in self.programs.sensing(step.observed):
             last, after = after, self._run(move, sense, before, step.scalars, bounds)
-            bent = TOO_BENT if len(before[0]) <= _FEW else _TOO_BENT_FOR_MANY
-            if after.summary[LEFT_IN_UPDATE] > bent and (self.most or step.rounds):
+            most = MOST_NONLINEARITY if len(before[0]) <= _FEW else _MOST_NONLINEARITY_OF_MANY
+            if after.summary[LEFT_IN_UPDATE] > most and (self.most or step.rounds):
                 moved = self._run(move, NO_PROGRAM, before, step.scalars)
                 after = self._weigh_in_stages(moved, after, sense, step.scalars, bounds)
             if last:

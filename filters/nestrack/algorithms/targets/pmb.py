@@ -209,10 +209,6 @@ class PoissonMultiBernoulli(Filter):
         plan = self.substeps.plan(scalars, *self._judged(belief), most)
         return np.ascontiguousarray(plan.scalars), plan.note
 
-    def substeps_wanted(self, belief: Belief, scalars: Reals) -> int:
-        assert self.substeps and isinstance(belief, TracksBelief)
-        return len(self.substeps.plan(scalars, *self._judged(belief)).scalars)
-
     def _judged(self, belief: TracksBelief) -> tuple[Reals, Reals]:
         """Return the moments of the likely tracks that lie furthest out, or of the undetected."""
         tracks = belief.tracks

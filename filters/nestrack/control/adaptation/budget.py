@@ -36,15 +36,20 @@ class RowBudget:
         """Begin a row. Recent ones are taken to need as many sub-steps as it did."""
         self.left, self._substeps = self._most, after.belief.substeps if after.belief else 1
 
-    def pay(self, readings: Iterable[Reading], times: int = 1) -> bool:
+    def _cost(self, reading: Reading) -> int:
+        size = self._particles * reading.effort * (reading.sampled or not self._switches)
+        return size * self._substeps + reading.rounds * min(size, MOST_TEMPERED)
+
+    def pay(self, readings: Iterable[Reading]) -> bool:
         """Take the most that some readings' particles can cost, or tell that too little is left."""
-        cost = 0
-        for reading in readings:
-            size = self._particles * reading.effort * (reading.sampled or not self._switches)
-            cost += times * (size * self._substeps + reading.rounds * min(size, MOST_TEMPERED))
+        cost = sum(map(self._cost, readings))
         if affordable := cost <= self.left:
             self.left -= cost
         return affordable
+
+    def charge_again(self, reading: Reading) -> None:
+        """Take the cost of one more step of a reading, which could not be foreseen."""
+        self.left -= self._cost(reading)
 
     def charge(self, filtered: FilterState) -> bool:
         """Take what the step to a state cost, if it was a sum's; tell whether anything is left."""

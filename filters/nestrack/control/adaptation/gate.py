@@ -12,7 +12,6 @@ from nestrack.control.stepping import (
     Stepper,
     as_bits,
     unobserved,
-    void,
 )
 from nestrack.kernels.rows.explanations import WILD_SPREAD
 
@@ -23,7 +22,7 @@ class Gate:
 
     def prediction(self, before: FilterState, reading: Reading) -> Belief | None:
         moved = self._stepper.advance(before, unobserved(reading))
-        return None if void(moved) else moved.belief
+        return None if moved.is_impossible else moved.belief
 
     def outliers(
         self, before: FilterState, reading: Reading, step: Step, impossible: bool
@@ -43,7 +42,11 @@ class Gate:
         if impossible:
             wild = as_bits([bit in found for bit in range(step.observed.bit_length())])
             others = replace(reading, observed=step.observed & ~wild)
-            found = found if wild and not void(stepper.advance(before, others)) else list(chances)
+            found = (
+                found
+                if wild and not stepper.advance(before, others).is_impossible
+                else list(chances)
+            )
         misses = self._surprise.misses(sample, step) if found else {}
         return {bit: misses[bit] for bit in found}
 

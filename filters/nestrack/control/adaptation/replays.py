@@ -15,9 +15,9 @@ from nestrack.control.adaptation.budget import RowBudget
 from nestrack.control.adaptation.gate import Gate, wild_loglik
 from nestrack.control.adaptation.jumps import Jumps
 from nestrack.control.adaptation.surprise import Surprise
-from nestrack.control.history import SEGMENT_TIMES, History, redo
+from nestrack.control.history import SEGMENT_TIMES, History
 from nestrack.control.layout import Layout
-from nestrack.control.stepping import MOST_ROUNDS, FilterState, Reading, loglik, void
+from nestrack.control.stepping import MOST_ROUNDS, FilterState, Reading, unobserved
 from nestrack.kernels.rows.explanations import (
     PROCESS_LEVELS,
     SENSOR_LEVELS,
@@ -60,9 +60,8 @@ class Replays:
         the state before the last row or None, and the ordinary rows' worth of work.
         """
         segment = history.rewound(min(age + 1, 2 * SEGMENT_TIMES))
-        onset, start = max(len(segment.readings) - 1 - age, 0), segment.start
-        for reading in segment.readings[:onset]:
-            start = self._stepper.replay(start, reading)
+        onset = max(len(segment.readings) - 1 - age, 0)
+        start = self._stepper.replay_all(segment.start, segment.readings[:onset])
         recent = segment.readings[onset:]
         plain = [_plainly(reading) for reading in recent]
         usual = [replace(x, effort=max(effort, 1), observed=x.observed | x.wild) for x in recent]
@@ -70,7 +69,7 @@ class Replays:
         rivals += self._jumped(start, recent, suspects, effort)
         rivals += self._with_other_levels(plain, suspects, steps)
 
-        best, top, work = 0, -math.inf, onset
+        best, top, before, work = 0, -math.inf, start, onset
         # The usual way comes first, so that running out of budget never favours a rival.
         for number, rival in enumerate(rivals):
             if not self._budget.pay(rival.readings):
@@ -78,29 +77,36 @@ class Replays:
                     continue
                 break
             work += sum(x.effort + x.rounds for x in rival.readings)
-            if (evidence := rival.log_odds + self._evidence(start, rival.readings)) > top:
-                best, top = number, evidence
+            evidence, own = self._evidence(start, rival.readings)
+            if rival.log_odds + evidence > top:
+                best, top, before = number, rival.log_odds + evidence, own
         if not best:
             return None, work
-        return redo(self._stepper, segment, segment.readings[:onset] + rivals[best].readings), work
+        segment.revise(segment.readings[:onset] + rivals[best].readings)
+        return before, work
 
-    def _evidence(self, filtered: FilterState, readings: list[Reading]) -> float:
-        """Return the log-likelihood of some rows, and set aside those that prove wild."""
+    def _evidence(self, start: FilterState, readings: list[Reading]) -> tuple[float, FilterState]:
+        """Return the log-likelihood of some rows, and the state before the last of them.
+
+        Readings that prove wild are set aside.
+        """
         stepper, total, chance = self._stepper, 0.0, WILD_READING
+        filtered = after = start
         for reading in readings:
-            step = stepper.step_for(filtered, reading)
+            filtered, step = after, stepper.step_for(after, reading)
             after = stepper.complete(filtered, reading, step)
             misses = self._outliers(filtered, reading, step, after)
             reading.wild = sum(1 << bit for bit in misses)
             if misses:
                 reading.observed &= ~reading.wild
                 after = stepper.advance(filtered, reading)
+                self._budget.charge_again(reading)
                 total += math.log(chance) + wild_loglik(misses)
             chance = WILD_AGAIN if misses else WILD_READING if reading.observed else chance
-            if void(after) or not self._budget.charge(after):
-                return -math.inf
-            filtered, total = after, total + (loglik(after) if reading.observed else 0.0)
-        return total
+            if after.is_impossible or not self._budget.charge(after):
+                return -math.inf, filtered
+            total += after.belief.loglik if after.belief and reading.observed else 0.0
+        return total, filtered
 
     def _outliers(
         self, before: FilterState, reading: Reading, step: Step, after: FilterState
@@ -110,7 +116,8 @@ class Replays:
         fit, _ = self._surprise.fit(after.belief, step, reading.levels)
         if fit > _POOR_FIT - reading.observed.bit_count():
             return {}
-        return self._gate.outliers(before, reading, step, void(after))
+        self._budget.charge_again(unobserved(reading))
+        return self._gate.outliers(before, reading, step, after.is_impossible)
 
     def _with_other_levels(
         self, readings: list[Reading], suspects: int, steps: Sequence[int]
@@ -146,14 +153,13 @@ class Replays:
         if first is None or first == len(readings) - 1 or not effort:
             return
         stepper, readings = self._stepper, [*map(_plainly, readings)]
-        for reading in readings[:first]:
-            start = stepper.replay(start, reading)
+        start = stepper.replay_all(start, readings[:first])
         # Misses that a jump explains need no higher levels.
         levels = tuple(min(level, 1.0) for level in readings[first].levels)
         levels = () if levels == self._stated else levels
         row = replace(readings[first], levels=levels, effort=effort)
         moved = stepper.advance(start, replace(row, observed=0, effort=1))
-        if moved.belief is None or void(moved):
+        if moved.belief is None or moved.is_impossible:
             return
         step, sensors, jumps = stepper.step_for(start, row), row.observed & suspects, self._jumps
         sizes = list(jumps.widenings(moved.belief, step, row.observed, iter((8.0, 64.0)), False))
@@ -180,19 +186,20 @@ class Replays:
         """
         readings = [reading for segment in history.segments[-2:] for reading in segment.readings]
         first = next((at for at, x in enumerate(readings[:-1]) if x.widening), None)
-        if first is None or not self._gate or not self._budget.pay(map(_plainly, readings), 2):
+        if first is None or not self._gate or not self._budget.pay(map(_plainly, readings)):
             return None
         *since, newest = map(_plainly, readings[first:])
         since = [replace(x, observed=x.observed & ~wild, wild=x.observed & wild) for x in since]
         changed, stepper = [*readings[:first], *since, newest], self._stepper
-        filtered = history.segments[-2:][0].start
-        for reading in changed[:-1]:
-            filtered = stepper.replay(filtered, reading)
+        filtered = stepper.replay_all(history.segments[-2:][0].start, changed[:-1])
         step = stepper.step_for(filtered, newest)
         if self._outliers(filtered, newest, step, stepper.complete(filtered, newest, step)):
             return None
         segment = history.rewound(len(readings))
-        return redo(stepper, segment, changed) if len(segment.readings) == len(changed) else None
+        if len(segment.readings) != len(changed):
+            return None
+        segment.revise(changed)
+        return filtered
 
 
 def _plainly(reading: Reading) -> Reading:

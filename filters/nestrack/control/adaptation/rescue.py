@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from nestrack.algorithms.base import Belief
 from nestrack.control.adaptation.budget import RowBudget, rescue_effort
-from nestrack.control.history import History, redo
+from nestrack.control.history import History
 from nestrack.control.stepping import MOST_ROUNDS, FilterState, Stepper
 
 # How far below its usual value, in nats, a fit must fall to start a rescue. A cloud of N particles
@@ -42,5 +42,6 @@ class Rescue:
             larger[-1].guided |= self._may_guide
             # The last row may have to be weighed again, gradually.
             if self._budget.pay([*larger, replace(larger[-1], rounds=MOST_ROUNDS)]):
-                return redo(self._stepper, segment, larger)
+                segment.revise(larger)
+                return self._stepper.replay_all(segment.start, larger[:-1])
         return None

@@ -13,7 +13,7 @@ from nestrack.control.adaptation.rescue import Rescue
 from nestrack.control.adaptation.surprise import Surprise
 from nestrack.control.history import SEGMENT_TIMES, History
 from nestrack.control.layout import DEFAULT_GATE, Layout
-from nestrack.control.stepping import MOST_ROUNDS, FilterState, Reading, as_bits, bits_of, void
+from nestrack.control.stepping import MOST_ROUNDS, FilterState, Reading, as_bits, bits_of
 from nestrack.kernels.controllers import controller_state as own
 from nestrack.kernels.core.arrays import Reals
 from nestrack.kernels.rows import target_record as at
@@ -102,7 +102,7 @@ class Review:
 
     def gate(self, row: Attempt) -> None:
         """Find a row's readings that are beyond the gate."""
-        row.misses = self._gate.outliers(row.before, row.reading, row.step, void(row.after))
+        row.misses = self._gate.outliers(row.before, row.reading, row.step, row.after.is_impossible)
 
     def decide(self, history: History, row: Attempt, age: int) -> bool:
         """Settle a screened row, given its alarm's age or -1. Tell if the rivals were weighed."""
@@ -135,7 +135,7 @@ class Review:
         reading, runs = row.reading, self._blocks[:, at.WILD_RUN]
         # Without jumps, the gate would lock a moved target out. So it opens after a few wild rows.
         opens = not self._recovers and runs[bits_of(wild)].max() >= ROWS_TO_LOSE - 1
-        if not void(row.after) and (opens or not self._gates):
+        if not row.after.is_impossible and (opens or not self._gates):
             row.status = at.LOST
             return
         for fix in self._layout.linearised.fixes:

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from nestrack.control.history import SEGMENT_TIMES, Segment
-from nestrack.control.stepping import FilterState, Purpose, Reading, Stepper, void
+from nestrack.control.stepping import FilterState, Purpose, Reading, Stepper
 from nestrack.control.tuning.spsa import Gains, Spsa
 from nestrack.model import Model
 from nestrack.model.language.graph import leaves
@@ -73,7 +73,9 @@ class Learning:
                 after = self._stepper.advance(filtered, reading, scalars)
                 total += self._row_cost(after, reading)
                 filtered = (
-                    self._stepper.replay(filtered, reading, scalars) if void(after) else after
+                    self._stepper.replay(filtered, reading, scalars)
+                    if after.is_impossible
+                    else after
                 )
             return total / counted
 
@@ -105,7 +107,7 @@ class Learning:
 
     def _row_cost(self, after: FilterState, reading: Reading) -> float:
         belief, model = after.belief, self._stepper.model
-        if belief is None or void(after):
+        if belief is None or after.is_impossible:
             return _IMPOSSIBLE
         if self._cost != "mse":
             cost = -belief.ess if self._cost == "ess" else -belief.loglik

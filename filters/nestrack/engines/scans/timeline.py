@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from nestrack.algorithms.base import Belief
 from nestrack.control.clock import PROVISIONAL_ROWS
-from nestrack.control.stepping import FilterState, Reading, unobserved, void
+from nestrack.control.stepping import FilterState, Reading, unobserved
 from nestrack.control.timeline import Leap, Span, Timeline, keep_params
 from nestrack.engines.scans.stepper import ScanStepper
 from nestrack.engines.scans.stored import (
@@ -45,7 +45,7 @@ class ScanTimeline:
     def check(self, readings: Sequence[Reading], state: Moment | None = None) -> None:
         before, stepper = state.now if state else self.now, self._stepper
         stepper.check_inputs(before, readings)
-        if before.belief is None and void(stepper.advance(before, unobserved(readings[0]))):
+        if before.belief is None and stepper.advance(before, unobserved(readings[0])).is_impossible:
             raise RowError("`initial` gives NaN or infinity for every particle at this row")
 
     def take(self, reading: Reading) -> FilterState:

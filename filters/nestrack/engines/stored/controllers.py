@@ -19,7 +19,7 @@ _REVIEW = {
     "saved": at.SAVED, "settling": at.SETTLING, "wait": at.LEVELS_WAIT, "waited": at.LEVELS_WAITED,
 }  # fmt: skip
 _REJUVENATION = {
-    "loss": at.LOSS, "moves": at.MOVES, "wait": at.RENEWAL_WAIT, "waited": at.RENEWAL_WAITED,
+    "loss": at.LOSS, "moves": at.MOVES, "wait": at.MIXING_WAIT, "waited": at.MIXING_WAITED,
 }  # fmt: skip
 _GUIDANCE = {
     "on": at.GUIDED, "rows": at.GUIDABLE_ROWS, "log_ess": at.LOG_ESS, "gain": at.ESS_GAIN,

@@ -14,7 +14,7 @@ from nestrack.kernels.core.pointers import ahead
 SAVED, SETTLING, LEVELS_WAIT, LEVELS_WAITED = range(4)
 # Rejuvenation's: the share of particles that resampling took, and the moves, since it was last due;
 # and how many times it is due between measurements of what is slow, with those that have gone by.
-LOSS, MOVES, RENEWAL_WAIT, RENEWAL_WAITED = range(4, 8)
+LOSS, MOVES, MIXING_WAIT, MIXING_WAITED = range(4, 8)
 # The guided proposal's: whether it is in use; the rows that both moved and observed; the running
 # means of the log ESS, and of the log of the guided ESS over the prior's; and its trials so far,
 # the rows between two, and the row of the next.

@@ -7,11 +7,11 @@ from nestrack.kernels.controllers.controller_state import (
     GUIDED,
     LOG_ESS,
     LOSS,
+    MIXING_WAITED,
     MOVES,
     PROPOSAL,
     PROPOSALS,
     RECENT_MOVES,
-    RENEWAL_WAITED,
     RESAMPLE_BELOW,
     SCARCE,
     TRIAL_ROW,
@@ -27,14 +27,14 @@ _AUTOMATIC = PROPOSALS["auto"]
 
 
 @piece
-def is_renewal_due(options: Reals, state: Reals, results: Reals, ess: float) -> bool:
+def is_rejuvenation_due(options: Reals, state: Reals, results: Reals, ess: float) -> bool:
     """Count a move from particles with this ESS."""
     state[MOVES] += 1
     if ess <= options[RESAMPLE_BELOW]:
         state[LOSS] += 1 - ess
     if state[LOSS] < MOST_LOSS:
         return False
-    state[RENEWAL_WAITED] += 1
+    state[MIXING_WAITED] += 1
     results[RECENT_MOVES], state[LOSS], state[MOVES] = state[MOVES], 0.0, 0.0
     return True
 

@@ -133,16 +133,16 @@ def _add_to_level(found: Reals, kept: Reals) -> None:
 
 
 @piece
-def _shrunk(level: float, weight: float, doubt: float, otherwise: float) -> float:
+def _shrunk(level: float, weight: float, ratio: float, otherwise: float) -> float:
     """Return a level's estimate, drawn in to another unless it differs significantly.
 
-    `doubt` is the ensemble's variance over the sensor's stated one.
+    `ratio` is the ensemble's variance over the sensor's stated one.
     """
     gap = level / otherwise - 1
     # Successive differences overlap, so each carries two thirds of a reading's information.
-    error = 3 / weight + (_VARIANCE_ERROR * doubt / otherwise) ** 2
+    error = 3 / weight + (_VARIANCE_ERROR * ratio / otherwise) ** 2
     excess = max(1 - _SIGNIFICANT**2 * error / gap**2, 0.0)
-    least = min(max(_SIGNIFICANT * _VARIANCE_ERROR * doubt, otherwise / 100), otherwise)
+    least = min(max(_SIGNIFICANT * _VARIANCE_ERROR * ratio, otherwise / 100), otherwise)
     return min(max(otherwise * (1 + gap * excess), least), _MOST_LEVEL)
 
 
@@ -162,8 +162,8 @@ def settle_levels(kinds: Ints, sensors: Reals, whole: Reals) -> None:
         pool, weight = pools[kinds[sensor]], kept[LEVEL_WEIGHT]
         level = _shrunk(pool[0] / pool[1], pool[3], pool[2] / pool[1], 1.0) if pool[1] else 1.0
         if weight > 1e-100 and kept[LAST_NOISE] > 0:
-            doubt = kept[LAST_VARIANCE] / kept[LAST_NOISE]
-            level = _shrunk(kept[LEVEL_SUM] / weight, weight, doubt, level)
+            ratio = kept[LAST_VARIANCE] / kept[LAST_NOISE]
+            level = _shrunk(kept[LEVEL_SUM] / weight, weight, ratio, level)
         level = level if level > 0 else 1.0
         changed += not 2 / 3 < level / kept[IN_FORCE] < 1.5
         kept[IN_FORCE] = level

@@ -79,7 +79,7 @@ _OFFSET = math.sqrt((1 - _NARROWED**2) / (2 * SIDE))
 # The room for splitting, as a multiple of the components that are kept.
 ROOM = 3
 # The nonlinearity left in an update from which it should be done in stages.
-TOO_BENT = 1.0
+MOST_NONLINEARITY = 1.0
 _INSIDE = 0.9
 _MASS_INSIDE = math.erfc(-_INSIDE / math.sqrt(2)) / 2
 # A step's summary: the log predictive density, the number of splits, and the mean nonlinearity

@@ -165,7 +165,7 @@ def _hessian(bends: Reals, pairs: Reals, i: int, j: int) -> float:
 
 
 @piece
-def most_bent(bending: Reals, direction: Reals, scratch: Reals) -> float:
+def most_curved(bending: Reals, direction: Reals, scratch: Reals) -> float:
     """Find the leading eigenvector by power iteration; return its share of the trace."""
     curved, trace, steepest = len(bending), 0.0, 0
     for i in range(curved):

@@ -69,7 +69,7 @@ from nestrack.kernels.gaussian.sigma_points import (
     add_bending,
     bend_count,
     evaluate_points,
-    most_bent,
+    most_curved,
     place_points,
     point_count,
     take_differences,
@@ -218,7 +218,7 @@ def _judge(w: Workspace, outputs: int, first: int, report: Reals) -> None:
                     w.bending[i, j] += w.joint[i, column] * w.joint[j, column]
         for number in range(outputs):
             add_bending(w.bends[number], w.bending)
-        share = most_bent(w.bending, report[DIRECTION:], w.bends[-1])
+        share = most_curved(w.bending, report[DIRECTION:], w.bends[-1])
         report[CURABLE] = report[NONLINEARITY] * share
 
 
@@ -266,10 +266,10 @@ def substep_count(w: Workspace) -> float:
 def _inflate_bends(w: Workspace, column: int, repeats: float) -> None:
     """Count a sub-step's bends as they add up: in proportion, not as independent errors do."""
     variables, bends = w.program[VARIABLES], bend_count(w.program)
-    bent = column_length(w.joint, variables, variables + bends, column)
+    curved = column_length(w.joint, variables, variables + bends, column)
     straight = column_length(w.joint, 0, variables, column)
-    most = _MOST_INFLATION / w.values[w.program[EXPANDED] + 2, 0] * (straight / bent) ** 2
-    factor = math.sqrt(1 + min(repeats - 1, most)) if bent > 0 else 1.0
+    most = _MOST_INFLATION / w.values[w.program[EXPANDED] + 2, 0] * (straight / curved) ** 2
+    factor = math.sqrt(1 + min(repeats - 1, most)) if curved > 0 else 1.0
     for row in range(variables, variables + bends):
         w.joint[row, column] *= factor
 

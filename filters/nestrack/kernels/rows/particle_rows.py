@@ -15,9 +15,9 @@ from nestrack.kernels.controllers.controller_state import (
     FITTED,
     FORM,
     GUIDED,
+    MIXING_WAIT,
+    MIXING_WAITED,
     MOMENTS_AT,
-    RENEWAL_WAIT,
-    RENEWAL_WAITED,
     REVIEWS,
     REWARD,
     REWARD_KINDS,
@@ -158,7 +158,7 @@ def particle_row(
     if (
         not at
         or (needs & HAS_REPEAT and numbers[shape[SCALARS] + GATE] < math.inf)
-        or (needs & RENEWS and (slow or state[RENEWAL_WAITED] >= state[RENEWAL_WAIT]))
+        or (needs & RENEWS and (slow or state[MIXING_WAITED] >= state[MIXING_WAIT]))
         or (shape[SELECTS] and rows >= record[NEXT_TRIAL])
     ):
         return DECLINED

@@ -84,8 +84,8 @@ def _is_contradicted(plan: Ints, record: Reals, scalars: Reals, scores: Reals, n
         changes = scalars[sensor[PLACE] + 1] and scalars[sensor[PLACE]] != block[VALUE]
         if changes or (block[CHANGED_AT] > own[CHANGED_AT] and block[RUN] < _longest_run(block)):
             # A frozen sensor fits better than a live one, so it is the live one that looks wrong.
-            doubted = block[WILD_RUN] or record[shape[LEVELS_AT] + 1 + other] > 1
-            if misses or doubted or AGREES < abs(scores[other]) < math.inf:
+            is_suspect = block[WILD_RUN] or record[shape[LEVELS_AT] + 1 + other] > 1
+            if misses or is_suspect or AGREES < abs(scores[other]) < math.inf:
                 return True
     return False
 

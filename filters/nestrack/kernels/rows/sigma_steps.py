@@ -17,9 +17,9 @@ from nestrack.kernels.gaussian.gaussian_sum import (
     EVIDENCE,
     LEFT_IN_MOVE,
     LEFT_IN_UPDATE,
+    MOST_NONLINEARITY,
     SPLITS,
     SUMMARY_SIZE,
-    TOO_BENT,
     linked_step,
 )
 from nestrack.kernels.rows.opening import MOVE, STAY, readings_of
@@ -80,7 +80,11 @@ def _sigma_step(
         1.0, as_vector(weight, 1), as_stack(ahead(gaussian, 0), 1, 1 + size, size),
         as_vector(summary, SUMMARY_SIZE + moments),
     )  # fmt: skip
-    splits = len(weights) != 1 or summary[SPLITS] or (most and summary[LEFT_IN_UPDATE] > TOO_BENT)
+    splits = (
+        len(weights) != 1
+        or summary[SPLITS]
+        or (most and summary[LEFT_IN_UPDATE] > MOST_NONLINEARITY)
+    )
     if splits or not summary[EVIDENCE] > -np.inf:
         return DECLINED
     copy(ahead(gaussians, 0), ahead(space, 0), flat)

@@ -27,7 +27,7 @@ from nestrack.kernels.controllers.controller_state import (
     SPLITS,
     WATCHES,
 )
-from nestrack.kernels.controllers.schedules import follow_proposal, is_renewal_due
+from nestrack.kernels.controllers.schedules import follow_proposal, is_rejuvenation_due
 from nestrack.kernels.controllers.usual_fit import is_poor, learn_fit, may_be_wild, rescue_threshold
 from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.kernels.core.jit import INT, INTS, REAL, VECTOR, kernel, piece, routine
@@ -99,7 +99,7 @@ def open_stepped(
         results[at] = math.nan
     needs = motion + _needs_of_readings(plan, record, scalars)
     if ess == ess and motion != START and (motion == MOVE or shape[STATIC]):
-        needs |= RENEWS * is_renewal_due(options, state, results, ess)
+        needs |= RENEWS * is_rejuvenation_due(options, state, results, ess)
     if ess == ess and motion == MOVE and options[SPLITS]:
         choose_split(options, state, key)
     return needs
@@ -149,8 +149,10 @@ def close_stepped(
     shape, moments = ahead(plan, plan[SHAPE]), ahead(results, MOMENTS_AT)
     scores, levels = ahead(moments, 2 * shape[COLUMNS]), ahead(scalars, shape[LEVEL_PLACE])
     stated = ahead(scores, shape[OBSERVATIONS])
-    is_void = results[ROW_LOGLIK] == -math.inf
-    reviews = stage != FIRST_TRY or (results[FITTED] != 0 and (options[REVIEWS] != 0 or is_void))
+    is_impossible = results[ROW_LOGLIK] == -math.inf
+    reviews = stage != FIRST_TRY or (
+        results[FITTED] != 0 and (options[REVIEWS] != 0 or is_impossible)
+    )
     if reviews and stage <= RESCUED:
         state[SAVED] = min(state[SAVED] + _EARNED * (stage == FIRST_TRY), MOST_SAVED)
         needs = _screen(options, record, state, results)

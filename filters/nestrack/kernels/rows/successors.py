@@ -45,7 +45,7 @@ _LOG_LEAST, _LEAST_SHARE = math.log(1e-9), 0.02
 # After a jump, the best rival without it keeps this weight, in case the readings come back.
 _FALLBACK = 1e-4
 # A rival on the other side of a jump counts in the estimate from this weight on.
-_IN_DOUBT = 0.2
+_PLAUSIBLE = 0.2
 _CLEAR = 0.9
 HASHED = 256
 
@@ -274,7 +274,7 @@ def sum_up(room: Room, count: int, results: Reals, findings: Reals) -> bool:
     for number in range(1 if as_stated else count):
         rival = rival_at(room, room.rivals, number)
         other_side = rival[JUMP_AT] // JUMP_KINDS != leader[JUMP_AT] // JUMP_KINDS
-        if rival[WEIGHT] < (_IN_DOUBT if other_side else 1e-5):
+        if rival[WEIGHT] < (_PLAUSIBLE if other_side else 1e-5):
             continue
         total, torn = total + rival[WEIGHT], torn or other_side
         if number:

@@ -85,8 +85,8 @@ def _move(
             if simple:
                 augment(gaussians[i], size, prior)
                 predict(w, prior, 0, moved[i - start], report)
-                bent = limit > 1 and weights[i] * report[CURABLE] > MILD
-                simple = report[LOGLIK] > -math.inf and not bent
+                is_nonlinear = limit > 1 and weights[i] * report[CURABLE] > MILD
+                simple = report[LOGLIK] > -math.inf and not is_nonlinear
         shares, results = weights[start:end], moved
         if not simple and end > start:
             summary.fill(0.0)

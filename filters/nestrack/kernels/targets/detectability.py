@@ -23,7 +23,7 @@ from nestrack.kernels.core.jit import (
 )
 from nestrack.kernels.core.records import plain
 from nestrack.kernels.gaussian.gaussian_sum import ROOM, SIDE, split
-from nestrack.kernels.gaussian.sigma_points import most_bent
+from nestrack.kernels.gaussian.sigma_points import most_curved
 from nestrack.kernels.tape.runner import output, run_block, run_prelude
 from nestrack.kernels.targets.tracks import (
     EXISTENCE,
@@ -93,7 +93,7 @@ def _steepest(w: _Workspace, turned: Reals, work: Reals) -> None:
             both[i, j] = slopes[i] * slopes[j] + 1e-9 * (i == j)
             for k in range(read):
                 both[i, j] += curves[i, k] * curves[j, k] / 2
-    most_bent(both[:read], work[0, 0], work[0, 1])
+    most_curved(both[:read], work[0, 0], work[0, 1])
 
 
 @kernel(FIELD, VECTOR, STACK)

@@ -110,18 +110,18 @@ def is_tangent(e: Expectation) -> bool:
 @piece
 def add_noise(joint: Reals, values: Reals, circular: Ints, means: Reals, spreads: Reals) -> float:
     """Finish `expect`, given the readings' means and the rows of their slopes and bends."""
-    names, bent = len(means), 0.0
+    names, nonlinearity = len(means), 0.0
     size, bends = joint.shape[1] - names, len(joint) - 1 - joint.shape[1]
     for name in range(names):
         noise = noise_of(values, names, name)
         for row in range(names):
             joint[size + bends + row, name] = noise if row == name else 0.0
         for row in range(size, size + bends):
-            bent += (joint[row, name] / noise) ** 2 if joint[row, name] else 0.0
+            nonlinearity += (joint[row, name] / noise) ** 2 if joint[row, name] else 0.0
         spreads[name] = column_length(joint, 0, size + bends + names, name)
         if circular[name]:
             means[name] = wrapped(means[name])
-    return bent
+    return nonlinearity
 
 
 @routine(MATRIX, INT, MATRIX)

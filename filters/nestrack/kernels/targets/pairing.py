@@ -57,7 +57,7 @@ HYPOTHESES = plain(INTS, INTS, VECTOR, STACK)
 # A Gaussian is paired with no more than this many detections, the nearest.
 MOST_PAIRS = 20
 # Bends of this variance, over the noise's, make a prior too wide for its sigma points.
-_TOO_BENT = 1.0
+_MOST_NONLINEARITY = 1.0
 # Bends below this, about the posterior, leave nothing to add to a linearisation.
 _STRAIGHT = 0.03
 # The power of the linearised likelihood that narrows such a prior. Sigma points weigh the rest.
@@ -262,11 +262,11 @@ def pair(
         joint, prior = (joints[i], gaussians[i]) if affine else (e.joint, e.prior)
         if affine:
             expect_linearly(e, form, prior, joint)
-            bent = 0.0
+            nonlinearity = 0.0
         else:
             turn(gaussians[i], columns, e.prior)
-            bent = expect(e)
-        simple = normal and bent < MILD
+            nonlinearity = expect(e)
+        simple = normal and nonlinearity < MILD
         for name in range(names):
             reach[name] = math.sqrt(gate) * e.spreads[name]
             simple = simple and not (circular[name] and e.spreads[name] > 1)
@@ -301,7 +301,7 @@ def pair(
         if needed > len(out[0]):
             out = _linked_enlarge(out, count, 2 * needed)
         owners, detections, logs, posteriors = out
-        wide = not (affine or bent < _TOO_BENT)
+        wide = not (affine or nonlinearity < _MOST_NONLINEARITY)
         limit = int(most * math.sqrt(weights[i])) if track else most
         if wide:
             survey(e, s)

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from nestrack.model.analysis.independence import find_cut, leaves_read
 from nestrack.model.language.components import components
-from nestrack.model.language.graph import Node, leaves, readers
+from nestrack.model.language.graph import Node, readers
 from nestrack.model.language.model import Model
 
 DRAWS = ("gauss", "uniform", "draw")
@@ -25,12 +25,6 @@ def transition_reads(model: Model) -> dict[str, list[str]]:
 def observation_reads(model: Model) -> dict[str, list[str]]:
     """Return the columns that each observation's factor of the likelihood reads."""
     return _columns_read(model, {name: law.parameters() for name, law in model.observe.items()})
-
-
-def transition_draws(model: Model) -> dict[str, list[Node]]:
-    """Return the draws that each column's transition reads."""
-    draws = leaves(model.transition.values(), *DRAWS)
-    return leaves_read({name: [node] for name, node in model.transition.items()}, draws)
 
 
 def derive_splits(model: Model) -> list[list[str]]:

@@ -29,7 +29,6 @@ class ScalarLayout:
         names += [f"{part}:{name}" for name in model.observations for part in ("y", "has")]
         self.attributes = slice(len(names), len(names) + len(model.attributes))
         self.restarts = slice(self.attributes.stop, self.attributes.stop + len(model.restarts))
-        self.lags = slice(self.restarts.stop, self.restarts.stop + len(model.timed))
         names += [*model.attributes, *model.restarts, *(f"lag:{name}" for name in model.timed)]
         names += PLACING if model.rates else ()
         self.places = {name: place for place, name in enumerate(names)}

@@ -73,7 +73,7 @@ class Frame:
         self.known: dict[RowId, Entry] = {}
 
 
-class Ledger:
+class Intake:
     """A tracker, with what it takes to give a repeated row its original reply."""
 
     def __init__(self, tracker: Tracker) -> None:

@@ -1,4 +1,4 @@
-"""The sums behind `control.renewal`."""
+"""The sums behind `control.mixing`."""
 
 import math
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from nestrack.algorithms.base import Belief, Filter, Step
 from nestrack.algorithms.particle.bootstrap import Bootstrap
-from nestrack.kernels.controllers.renewal_sums import scaled_covariances
+from nestrack.kernels.controllers.mixing_sums import scaled_covariances
 from nestrack.kernels.core.arrays import Reals
 from nestrack.settings import FilterSettings
 
@@ -17,7 +17,7 @@ _PAIRS = 256
 _EVEN = np.full(2 * _PAIRS, -math.log(2 * _PAIRS))
 
 
-class Renewal:
+class Mixing:
     def __init__(self, algorithm: Filter) -> None:
         self._filter, model = algorithm, algorithm.model
         self._is_state = (np.arange(len(model.columns)) < len(model.states)).astype(float)
