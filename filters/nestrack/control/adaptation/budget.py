@@ -38,7 +38,8 @@ class RowBudget:
 
     def _cost(self, reading: Reading) -> int:
         size = self._particles * reading.effort * (reading.sampled or not self._switches)
-        return size * self._substeps + reading.rounds * min(size, MOST_TEMPERED)
+        rounds = reading.rounds if reading.observed else 0
+        return size * self._substeps + rounds * min(size, MOST_TEMPERED)
 
     def pay(self, readings: Iterable[Reading]) -> bool:
         """Take the most that some readings' particles can cost, or tell that too little is left."""
