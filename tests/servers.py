@@ -22,11 +22,16 @@ from anyio.from_thread import start_blocking_portal
 from websockets.asyncio import client as asyncio_client
 from websockets.sync.client import connect
 
+from tests.forks import ForkedCommand
+
 _INHERITED = ("NESTRACK_CACHE", "NESTRACK_RECORDINGS")
 
 
 class Server:
-    """A server with its store in `folder`/store, unless the flags give another `--store`."""
+    """A server with its store in `folder`/store, unless the flags give another `--store`.
+
+    In a test it is a fork, unless it has an `env` of its own, which may bear on its imports.
+    """
 
     def __init__(self, folder, *flags, keys=(), env=None, port=0):
         self.folder = Path(folder)
@@ -34,6 +39,7 @@ class Server:
         self.flags = [str(flag) for flag in flags]
         self.key = keys[0] if keys else None
         self.env = ({"NESTRACK_API_KEYS": ",".join(keys)} if keys else {}) | (env or {})
+        self._forks = "PYTEST_CURRENT_TEST" in os.environ and not env
         self.port = port
         self.process = self.url = self.ws_url = self.http = None
         self._lines = []
@@ -69,16 +75,9 @@ class Server:
         if "PYTHONPATH" in env:  # The server runs in another folder.
             paths = env["PYTHONPATH"].split(os.pathsep)
             env["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, paths))
-        command = [sys.executable, "-m", "nestrack_server.cli", "serve"]
-        self.process = subprocess.Popen(
-            [*command, "--port", str(self.port), "--store", str(self.store), *self.flags],
-            env=env | self.env,
-            cwd=self.folder,
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            text=True,
-            errors="replace",
+        words = ["serve", "--port", str(self.port), "--store", str(self.store), *self.flags]
+        self.process = (ForkedCommand if self._forks else _new_command)(
+            words, env | self.env, self.folder
         )
         self.url, settled = None, threading.Event()
         self._reader = threading.Thread(target=self._read, args=(settled,), daemon=True)
@@ -131,6 +130,19 @@ class Server:
         defaults = {"additional_headers": self.headers(key), "max_size": None, "open_timeout": 120}
         opener = _TlsSocket if self.ws_url.startswith("wss") else connect
         return opener(self.ws_url + path, proxy=None, compression=None, **defaults | options)
+
+
+def _new_command(words, env, cwd):
+    return subprocess.Popen(
+        [sys.executable, "-m", "nestrack_server.cli", *words],
+        env=env,
+        cwd=cwd,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        errors="replace",
+    )
 
 
 class _TlsSocket:
