@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import minimize
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-from nestrack import SettingsError, fit
+from nestrack import SettingsError, fit, track
 
 LEVEL = {
     "params": {"q": 1.0, "r": 1.0, "gain": 1.0, "spare": 1.0},
@@ -126,3 +126,18 @@ def test_the_first_readings_after_a_jump_are_not_taken_for_wild():
     found = quietly(y)
     assert [*found.params.values()] == pytest.approx(optimum(y)[0], rel=1e-2)
     assert found.count == 100 and "the state jumps at 1 of the rows" in found.notes[0]
+
+
+@pytest.mark.parametrize("mean", ["x", "x + 0.02*x^2"])
+def test_the_likelihood_is_the_trackers_with_uneven_rows_and_missing_readings(mean):
+    rng = np.random.default_rng(2)
+    model = LEVEL | {
+        "initial": {"x": "normal(0, 1)"},
+        "transition": {"x": "normal(x*exp(-dt/9), q*sqrt(dt))"},
+        "observe": {"y": f"normal({mean}, r)"},
+    }
+    y = np.where(rng.random(300) < 0.2, np.nan, readings(300, 0.2, 0.5))
+    data = {"t": np.cumsum(rng.integers(0, 4, 300) / 2), "y": y}
+    found = fit(model, data, BOTH, progress=lambda *_: None)
+    tracked = track(model, data, params=found.params, gate=0, recovery=False)
+    assert found.loglik == pytest.approx(tracked.loglik, abs=1e-8)

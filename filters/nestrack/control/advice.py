@@ -7,12 +7,12 @@ for again and again, of many sensors.
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 from nestrack.kernels.core.arrays import Reals
 from nestrack.kernels.posterior.scores import SUMS
 from nestrack.kernels.rows.target_record import NOTABLE, RECENT
 from nestrack.model import Model
+from nestrack.model.analysis.memo import once_per_model
 from nestrack.model.language.calculus import derivative
 from nestrack.model.language.distributions import Normal
 from nestrack.model.language.graph import Node, leaves, substitute
@@ -23,7 +23,6 @@ _SURE = 4.5
 _BIAS, _HIGH_NIS, _LOW_NIS, _CORRELATION = 0.3, 1.5, 0.5, 0.25
 _SHARE_SET_ASIDE, _SHARE_LOST, _FEWEST_UNUSED = 0.02, 0.05, 5
 _MOST_SENTENCES, _MOST_DRAWS = 20, 32
-_PROCESS_NOISES: WeakKeyDictionary[Model, list[Node]] = WeakKeyDictionary()
 
 
 class _Sums(NamedTuple):
@@ -254,13 +253,12 @@ def _times(variance: float) -> str:
     return _rounded(math.sqrt(variance))
 
 
+@once_per_model
 def _process_gains(model: Model) -> list[Node]:
-    """Return the sds of the process noise. They are kept, as finding them can be slow."""
-    if model not in _PROCESS_NOISES:
-        moves = list(model.transition.values())
-        draws = leaves(moves, "gauss")[:_MOST_DRAWS]
-        _PROCESS_NOISES[model] = [gain for draw in draws for gain in derivative(moves, draw)]
-    return _PROCESS_NOISES[model]
+    """Return the sds of the process noise."""
+    moves = list(model.transition.values())
+    draws = leaves(moves, "gauss")[:_MOST_DRAWS]
+    return [gain for draw in draws for gain in derivative(moves, draw)]
 
 
 def _named(model: Model, roots: Collection[Node]) -> str:

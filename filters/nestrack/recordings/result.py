@@ -162,13 +162,8 @@ class TrackBuilder:
         statuses = np.array(self._statuses)
         if not stretches.count:
             return added, statuses
-        numbers, first = np.empty((len(added) + stretches.count, self._width)), 0
-        for part in stretches.estimates:
-            own = numbers[first : (first := first + len(part))]
-            own[:, :2], own[:, 2], own[:, 3:] = part[:, :2], 1.0, part[:, 2:]
-        merged = np.array(STATUSES, np.result_type(statuses, "U9"))[
-            np.concatenate(stretches.statuses)
-        ]
+        names = np.array(STATUSES, np.result_type(statuses, "U9"))
+        numbers, merged = stretches.estimates, names.take(np.concatenate(stretches.statuses))
         numbers[stretches.others], merged[stretches.others] = added, statuses
         return numbers, merged
 

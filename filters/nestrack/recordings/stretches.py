@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from itertools import islice, repeat
 from typing import Any
 
@@ -16,6 +16,7 @@ from nestrack.recordings.outcome import Outcome
 from nestrack.tracker import Tracker
 
 _CHUNK = 8192
+_TIME, LOGLIK, _ESS, _MOMENTS = range(4)
 _FIELDS = frozenset(("t", "values", "truth"))
 _NUMBERS = frozenset((float, int, np.float64))
 _MISSING = repeat(math.nan)
@@ -42,10 +43,11 @@ class Stretches:
         self._per_second = PER_SECOND[tracker.settings.time_unit or "s"]
         self.others: list[int] = []
         """The position of each row that was given out."""
-        self.estimates: list[Reals] = []
-        """For every row, in parts, as `Tracker.update_table` gives them; NaN for the others."""
+        known = len(rows) if self.in_arrays and isinstance(rows, Sized) else 0
+        self.estimates: Reals = np.empty((known, _MOMENTS + 2 * len(tracker.states)))
+        """Each row's time, log-likelihood, ESS, means and sds; NaN for the others."""
         self.statuses: list[Ints] = []
-        """Likewise, the number of each one's status."""
+        """For every row, in parts, the number of its status."""
         self.set_aside: list[Any] = []
         """Likewise, (rows, observations) flags of the readings that were not used."""
         self.count = 0
@@ -67,27 +69,31 @@ class Stretches:
         if self._names is None:
             yield from enumerate(self._rows, 1)
             return
-        first, width = 0, self._tracker.estimate_width
+        first, room = 0, np.empty((_CHUNK, self._tracker.estimate_width))
         for table, row_at in self._tables(self._names):
             table[:, 0] /= self._per_second
-            out, at, others = np.empty((len(table), width)), 0, len(self.others)
+            out, at, others = room[: len(table)], 0, len(self.others)
             while (at := at + self._take(first + at, table[at:], out[at:])) < len(table):
                 table[at] = out[at] = math.nan
                 self.others.append(first + at)
                 yield first + at + 1, row_at(at)
                 at += 1
-            self._keep(table, out, np.array(self.others[others:], int) - first)
+            self._keep(first, table, out, np.array(self.others[others:], int) - first)
             first += len(table)
-        self.count = first - len(self.others)
+        self.estimates, self.count = self.estimates[:first], first - len(self.others)
 
-    def _keep(self, table: Reals, out: Reals, others: Ints) -> None:
+    def _keep(self, first: int, table: Reals, out: Reals, others: Ints) -> None:
         findings, sensors = (
             MOMENTS + 2 * len(self._tracker.states),
             len(self._tracker.model.observations),
         )
         out[others, findings:] = 0
         statuses, faults = out[:, findings + STATUS].astype(int), findings + LEVELS + 1 + sensors
-        self.estimates.append(out[:, :findings])
+        if (end := first + len(table)) > len(self.estimates):
+            self.estimates = np.resize(self.estimates, (2 * end, self.estimates.shape[1]))
+        own = self.estimates[first:end]
+        own[:, _TIME], own[:, LOGLIK], own[:, _ESS] = out[:, _TIME], out[:, LOGLIK], 1.0
+        own[:, _MOMENTS:] = out[:, MOMENTS:findings]
         self.statuses.append(statuses)
         given = ~np.isnan(table[:, table.shape[1] - sensors :].T, order="C")
         self.set_aside.append(out[:, faults : faults + sensors] != 0)

@@ -11,12 +11,12 @@ from collections.abc import Sequence
 from functools import cached_property
 from itertools import islice
 from typing import TYPE_CHECKING, Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from nestrack.kernels.core.arrays import Ints, Reals
 from nestrack.model import Model
+from nestrack.model.analysis.memo import once_per_model
 from nestrack.model.analysis.structure import DRAWS
 from nestrack.model.language.graph import Node, walk
 
@@ -209,10 +209,6 @@ def _compressed(matrix: "Sparse") -> Reach:
     return Reach(starts, targets, distances, rows.data.real.copy())
 
 
-_known: WeakKeyDictionary[Model, Locality] = WeakKeyDictionary()
-
-
+@once_per_model
 def locality_of(model: Model) -> Locality:
-    if model not in _known:
-        _known[model] = Locality(model)
-    return _known[model]
+    return Locality(model)

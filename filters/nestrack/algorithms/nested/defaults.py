@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from contextlib import suppress
 from copy import deepcopy
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 from nestrack.algorithms.base import refuse_rotations
 from nestrack.errors import SettingsError
 from nestrack.model import Model
 from nestrack.model.analysis.independence import Separation, find_cut, separate
+from nestrack.model.analysis.memo import once_per_model
 from nestrack.model.language.graph import leaves
 from nestrack.model.language.names import suggestion
 from nestrack.settings import OrderingSettings, Settings
@@ -41,21 +41,13 @@ class BlockDefaults(NamedTuple):
     """The most states in a block that is sampled; 0 if all are linear."""
 
 
-_known: WeakKeyDictionary[Model, BlockDefaults | None] = WeakKeyDictionary()
-
-
+@once_per_model
 def block_defaults(model: Model) -> BlockDefaults | None:
     """Return settings for the filter with blocks if that is the right one for a model.
 
     It is when a few outer states leave several observed blocks, none of them large unless it is
     linear, and no sampled state is a constant, whose values particles could never renew.
     """
-    if model not in _known:
-        _known[model] = _work_out(model)
-    return _known[model]
-
-
-def _work_out(model: Model) -> BlockDefaults | None:
     cut = find_cut(model)
     separation = separation_under(model, cut) if cut else None
     if separation is None or separation.observed_blocks() < _FEWEST_BLOCKS:

@@ -9,9 +9,9 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 from nestrack.errors import SettingsError
+from nestrack.model.analysis.memo import once_per_model
 from nestrack.model.language.calculus import AffineForms
 from nestrack.model.language.components import components
 from nestrack.model.language.distributions import Normal, expand_draws
@@ -228,16 +228,12 @@ def _check_independent(ties: list[_Tie], blocks: Sequence[Sequence[str]]) -> Non
             home |= {x: found for found in homes.items() for x in columns if x not in home}
 
 
-_cuts: WeakKeyDictionary[Model, list[str]] = WeakKeyDictionary()
-
-
 def find_cut(model: Model) -> list[str]:
     """Return the few outer states that leave the smallest blocks; none if no such states help."""
-    if model not in _cuts:
-        _cuts[model] = _search(model) if len(model.states) > 2 and not model.proposal else []
-    return list(_cuts[model])
+    return list(_search(model)) if len(model.states) > 2 and not model.proposal else []
 
 
+@once_per_model
 def _search(model: Model) -> list[str]:
     """Take the most read states out of the largest block, one at a time with their drivers."""
     reads, states = _Dependencies(model), frozenset(model.states)

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
+from nestrack.model.analysis.memo import once_per_model
 from nestrack.model.language.calculus import Affine, AffineForms, tangent
 from nestrack.model.language.distributions import Normal, expand_draws
 from nestrack.model.language.graph import SPECIAL, Node, readers, walk
@@ -284,5 +285,12 @@ def find_linear(model: Model, outer: Collection[str] = ()) -> LinearStructure:
 
     Raises ModelError if the model is too dense to analyse.
     """
+    return _search(model, outer) if outer else _search_freely(model)
+
+
+def _search(model: Model, outer: Collection[str] = ()) -> LinearStructure:
     with model.graph.budget(_BUDGET):
         return _Search(model, outer).run()
+
+
+_search_freely = once_per_model(_search)

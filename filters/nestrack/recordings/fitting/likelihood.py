@@ -20,13 +20,11 @@ from nestrack.kernels.core.arrays import Reals
 from nestrack.model import load_model
 from nestrack.recordings.columns import Columns
 from nestrack.recordings.fitting.review import Review, closing_reports
-from nestrack.recordings.stretches import Stretches
+from nestrack.recordings.stretches import LOGLIK, Stretches
 from nestrack.tracker import Tracker
 
 # What a row costs if the values make it impossible.
 _IMPOSSIBLE = 1e3
-# The column of `Tracker.update_table`'s estimates.
-_LOGLIK = 1
 
 
 class Likelihood:
@@ -94,5 +92,4 @@ class Likelihood:
         stretches = Stretches(tracker, self._rows)
         replies = (tracker.update(row) for _, row in stretches)
         total = sum(-_IMPOSSIBLE if "set_aside" in x else x["loglik"] for x in replies)
-        total += sum(np.nansum(part[:, _LOGLIK]) for part in stretches.estimates)
-        return float(total)
+        return float(total + np.nansum(stretches.estimates[:, LOGLIK]))

@@ -105,8 +105,8 @@ def _track(tracker: Tracker, rows: Rows, notes: list[str]) -> _Verdicts:
     answers = list(checked(answered(tracker, stretches, sparse), tracker, notes, stretches))
     t, statuses = np.full(count, math.nan), np.zeros(count, np.int64)
     set_aside = np.zeros((count, len(names)), bool)
-    if stretches.estimates:
-        t = np.concatenate([part[:, 0] for part in stretches.estimates])
+    if stretches.statuses:
+        t = stretches.estimates[:, 0]
         statuses, set_aside = (
             np.concatenate(stretches.statuses),
             np.concatenate(stretches.set_aside),
