@@ -78,7 +78,7 @@ class Replays:
                 break
             work += sum(x.effort + x.rounds for x in rival.readings)
             evidence, own = self._evidence(start, rival.readings)
-            if rival.log_odds + evidence > top:
+            if rival.log_odds + evidence > top and not (number and _ends_in_jump(rival.readings)):
                 best, top, before = number, rival.log_odds + evidence, own
         if not best:
             return None, work
@@ -200,6 +200,11 @@ class Replays:
             return None
         segment.revise(changed)
         return filtered
+
+
+def _ends_in_jump(readings: list[Reading]) -> bool:
+    """Tell whether all that follows a jump proved wild, so that nothing bears it out."""
+    return next((bool(x.widening) for x in reversed(readings) if x.observed), False)
 
 
 def _plainly(reading: Reading) -> Reading:
