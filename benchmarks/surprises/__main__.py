@@ -30,7 +30,7 @@ def particles(options):
         "tank, refills",
     ):
         own = {"filter": {"kind": "bootstrap", "particles": 2000}}
-        found = (score(BROKEN[name], range(options.seeds // 4), **own, **x) for x in (TEXTBOOK, {}))
+        found = (score(BROKEN[name], range(options.seeds), **own, **x) for x in (TEXTBOOK, {}))
         print(f"| {name} | {' | '.join('{:.2f}, {:.2f}'.format(*x) for x in found)} |", flush=True)
 
 

@@ -104,3 +104,12 @@ def test_no_row_evaluates_more_particles_than_the_cap(monkeypatch):
         work.append(0)
         tracker.update({"values": {"y": reading}})
     assert MOST_EVALUATIONS / 2 < max(work) <= 1.25 * MOST_EVALUATIONS
+
+
+def test_a_raised_sensor_level_does_not_hide_a_change_of_speed_from_particles():
+    truth = 12 * np.maximum(np.arange(140) - 80, 0)
+    rows, worst = series(y=truth + noise(140, 15)), []
+    for seed in range(9):
+        replies = Tracker(CART, seed=seed, filter={"kind": "bootstrap"}).update_many(rows)
+        worst.append(abs([x["mean"]["p"] for x in replies] - truth)[105:].max())
+    assert np.median(worst) < 4 * 15

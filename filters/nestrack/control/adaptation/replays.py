@@ -164,17 +164,22 @@ class Replays:
         step, sensors, jumps = stepper.step_for(start, row), row.observed & suspects, self._jumps
         sizes = list(jumps.widenings(moved.belief, step, row.observed, iter((8.0, 64.0)), False))
         near = sizes.copy()
-        for bold in (False, True) if wild else (False,):
+        # A sensor's raised level hides misses that would else be wild.
+        hidden = max(readings[-1].levels[1:], default=1.0) > 1
+        for bold in (False, True) if wild or hidden else (False,):
             far = jumps.least_widening(moved.belief, row, step, sensors, bold)
             is_beyond = far and (wild or not near or any(map(gt, far, near[-1])))
             sizes += [far] if far and is_beyond and far not in sizes else []
-        for size in reversed(sizes[-3:]):
+        tries = [(size, levels) for size in reversed(sizes[-3:])]
+        if tries and (raised := readings[first].levels) != levels:  # They may be right as well.
+            tries[2:] = [(sizes[-1], raised)]
+        for size, own in tries:
             rounds, later = _ROUNDS[wild or size not in near]
             rest = [
-                replace(x, levels=levels, effort=effort, rounds=later * bool(x.observed))
+                replace(x, levels=own, effort=effort, rounds=later * bool(x.observed))
                 for x in readings[first + 1 :]
             ]
-            jump = replace(row, widening=tuple(size), rounds=rounds)
+            jump = replace(row, levels=own, widening=tuple(size), rounds=rounds)
             changed = [*map(replace, readings[:first]), jump, *rest]
             yield Rival(-_CONVINCING, changed)
 

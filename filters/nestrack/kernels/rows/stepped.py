@@ -67,7 +67,7 @@ LEFT_OPEN = FITS_POORLY | NEEDS_RESCUE | MAY_BE_WILD | UNSETTLED
 TRIAL_DUE, TUNING_DUE = 16, 32
 
 # Further work is counted in ordinary rows. Each row earns so much, and so much can be saved up.
-_EARNED, MOST_SAVED = 2, 2000
+_EARNED, MOST_SAVED = 4, 2000
 # Scores from draws are costly. Once a sum has this many nats, no reading goes without one.
 _SUSPICIOUS = 3.0
 # The mean squared score, over at least so many recent ones, of a filter that has gone astray.
