@@ -106,6 +106,13 @@ def test_no_row_evaluates_more_particles_than_the_cap(monkeypatch):
     assert MOST_EVALUATIONS / 2 < max(work) <= 1.25 * MOST_EVALUATIONS
 
 
+@pytest.mark.parametrize("particles", [500, 10_000, 30_000, 45_000, 62_500, 100_000])
+def test_a_cloud_of_any_size_can_afford_a_jump(particles):
+    tracker = Tracker(walk(), seed=1, filter={"kind": "bootstrap", "particles": particles})
+    replies = tracker.update_many(series(z=np.r_[np.zeros(10), np.full(4, 100)]))
+    assert replies[-1]["mean"]["x"] == pytest.approx(100, abs=1)
+
+
 def test_a_raised_sensor_level_does_not_hide_a_change_of_speed_from_particles():
     truth = 12 * np.maximum(np.arange(140) - 80, 0)
     rows, worst = series(y=truth + noise(140, 15)), []

@@ -11,6 +11,8 @@ from nestrack.control.stepping import MOST_EFFORT, FilterState, Reading
 # A large filter may go past MOST_EVALUATIONS, up to so many ordinary steps.
 _MOST_STEPS = 32
 _RESCUE_BYTES = 2**23
+# Wild rows cost three steps each. This many leave room for a few rivals after the usual way.
+_STEPS_TO_COMPARE = 8
 
 
 def rescue_effort(algorithm: Filter) -> int:
@@ -47,6 +49,11 @@ class RowBudget:
         if affordable := cost <= self.left:
             self.left -= cost
         return affordable
+
+    def effort_to_compare(self, readings: Iterable[Reading], wanted: int) -> int:
+        """Return the effort, up to that `wanted`, at which rivals for plain rows are affordable."""
+        cost = _STEPS_TO_COMPARE * sum(map(self._cost, readings))
+        return min(wanted, max(self.left // max(cost, 1), 1))
 
     def charge_again(self, reading: Reading) -> None:
         """Take the cost of one more step of a reading, which could not be foreseen."""

@@ -64,6 +64,7 @@ class Replays:
         start = self._stepper.replay_all(segment.start, segment.readings[:onset])
         recent = segment.readings[onset:]
         plain = [_plainly(reading) for reading in recent]
+        effort = self._budget.effort_to_compare(plain, effort)
         usual = [replace(x, effort=max(effort, 1), observed=x.observed | x.wild) for x in recent]
         rivals = [Rival(-_CONVINCING * any(x.widening for x in recent), usual)]
         rivals += self._jumped(start, recent, suspects, effort)
