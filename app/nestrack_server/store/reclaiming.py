@@ -26,17 +26,17 @@ _RETRY_SECONDS = 2
 Check = Callable[[], None]
 
 
-def _first(table: str, where: str, order: str) -> str:
-    """Return a statement that deletes one step's worth of rows, and at least one."""
+def _first(table: str, where: str, order: str, size: int | str = _STEP_BYTES) -> str:
+    """Return a statement that deletes about `size` bytes of rows, and at least one."""
     return f"""
         DELETE FROM {table} WHERE rowid IN (SELECT id FROM (
             SELECT id, sum(size) OVER (ROWS UNBOUNDED PRECEDING) - size AS before FROM (
                 SELECT rowid AS id, ifnull(length(data), 0) AS size FROM {table}
                 WHERE session=?1 AND {where} ORDER BY {order} LIMIT {_STEP_ROWS})
-        ) WHERE before < {_STEP_BYTES})"""
+        ) WHERE before < {size})"""
 
 
-_BATCHES = _first("batches", "(rows, number) < (?2, ?3)", "rows, number")
+_BATCHES = _first("batches", "(rows, number) < (?2, ?3)", "rows, number", "?4")
 _ZONES = _first("zones", "rows < ?2", "rows")
 _CHECKPOINTS = _first("checkpoints", "number BETWEEN ?2 AND ?3", "number, part")
 # Within a source `rows` rises with `seq`, so each one's oldest entries are found without a scan.
@@ -67,11 +67,16 @@ async def delete_all(database: Database, sql: str, values: tuple[int, ...], chec
 
 async def trim(database: Database, key: int, before: Position, check: Check) -> None:
     values = key, before.rows, before.number
-    await delete_all(database, _BATCHES, values, check)
+    await delete_all(database, _BATCHES, (*values, _STEP_BYTES), check)
     seqs = f"DELETE FROM seqs WHERE session=?1 AND (source, seq) IN ({_SEQS})"
     await delete_all(database, seqs, values, check)
     if await database.read(schema.is_current):
         await delete_all(database, _ZONES, values[:2], check)
+
+
+def keep_pace(db: Connection, key: int, before: Position, added: int) -> None:
+    """Help a `trim` by twice the bytes that its session adds. Giving way, it could fall behind."""
+    db.execute(_BATCHES, (key, before.rows, before.number, 2 * added))
 
 
 async def discard(database: Database, key: int, low: int, high: int, check: Check) -> None:

@@ -35,6 +35,7 @@ class SQLiteLog(Log):
         self._uid = uid
         self._writers = writers
         self._key = 0
+        self._trimming_before: Position | None = None
 
     async def claim(self) -> None:
         def take(db: Connection) -> None:
@@ -46,7 +47,7 @@ class SQLiteLog(Log):
 
         await self._database.write(take)
 
-    def _check(self, db: Connection | None = None) -> None:
+    def _check(self) -> None:
         if self._writers.get(self._uid) is not self:
             raise Moved("the session has a newer writer, or was deleted")
 
@@ -60,7 +61,13 @@ class SQLiteLog(Log):
             "INSERT INTO batches": [(key, rows, number, batch.data)],
             "REPLACE INTO seqs": seqs,  # A source that was forgotten may use a seq again.
         }
-        await self._database.write(self._check, inserts, 0 if frees else len(batch.data))
+
+        def prepare(db: Connection) -> None:
+            self._check()
+            if before := self._trimming_before:
+                reclaiming.keep_pace(db, key, before, len(batch.data))
+
+        await self._database.write(prepare, inserts, 0 if frees else len(batch.data))
 
     async def tail(self) -> Position | None:
         sql = (
@@ -117,7 +124,11 @@ class SQLiteLog(Log):
         return next(map(_batch, await self._database.query(sql, self._uid, source, seq)), None)
 
     async def trim(self, before: int, number: int = 0) -> None:
-        await reclaiming.trim(self._database, self._key, Position(number, before), self._check)
+        self._trimming_before = end = Position(number, before)
+        try:
+            await reclaiming.trim(self._database, self._key, end, self._check)
+        finally:
+            self._trimming_before = None
 
     async def rewrite(self, start: Position, end: Position, edit: Editor) -> None:
         def put(edited: list[tuple[Any, ...]], db: Connection) -> None:

@@ -252,8 +252,10 @@ async def test_a_capped_history_is_trimmed_when_most_members_are_quiet(tmp_path)
     rows = [fix(0, key=key) for key in range(1000)]
     rows += [fix(t, key=key) for t in range(1, 2001) for key in range(10)]
     async with serving(tmp_path, ONE | {"fleet": {}}, history=1000) as service:
-        await feed(session := await service.sessions.get(KEY), rows, 500)
-        await session.unload()
+        session = await service.sessions.get(KEY)
+        for start in range(0, len(rows), 3000):  # No checkpoint is taken while one is written.
+            await feed(session, rows[start : start + 3000], 500)
+            await session.unload()
         first = await anext(session.journal.log.read(0))
         assert session.index - first.end.rows < 6000
 

@@ -1,5 +1,6 @@
 """The SQLite engine: the common contract, and what is its own."""
 
+import asyncio
 import sqlite3
 from contextlib import closing
 
@@ -7,6 +8,7 @@ import pytest
 
 from nestrack_server.common.errors import StartupError
 from nestrack_server.store import Position
+from nestrack_server.store.database import Database
 from nestrack_server.store.sqlite import SQLiteStore
 
 pytest.register_assert_rewrite("tests.server.store_contract")
@@ -34,6 +36,27 @@ class TestSQLite(StoreContract):
         with pytest.raises(StartupError, match="not a database"):
             await new_store().open()
         assert (tmp_path / "nestrack.db").read_text() == "notes" * 100
+
+    async def test_a_trim_that_gives_way_keeps_pace_with_its_log(self, store, monkeypatch):
+        async def give_way(*_):
+            paused.set()
+            await resumed.wait()
+
+        async def add(numbers):
+            for number in numbers:
+                await log.append(batch(number, number)._replace(data=bytes(100_000)))
+            return [x.end.number async for x in log.read(0)]
+
+        paused, resumed = asyncio.Event(), asyncio.Event()
+        monkeypatch.setattr(Database, "give_way", give_way)
+        _, log = await writer(store)
+        await add(range(1, 51))
+        trimming = asyncio.create_task(log.trim(41))
+        await paused.wait()
+        assert (await add([]))[0] < 20
+        assert await add(range(51, 71)) == list(range(41, 71))
+        resumed.set()
+        await trimming
 
     async def test_deleting_empties_every_table(self, store, tmp_path):
         session, log = await writer(store)
