@@ -11,6 +11,7 @@ import signal
 import tempfile
 import threading
 import time
+from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from itertools import count
@@ -139,7 +140,9 @@ def large_snapshot(server, size):
         post(server, id, [{"key": n, "t": 0, "values": FIX} for n in range(start, start + 5000)])
     with probing(server, f"Snapshots of a fleet of {members:,}"):
         for _ in range(3):
-            server.http.get(f"/v1/sessions/{id}/snapshot").raise_for_status()
+            # In pieces, as joining them here would hold up the thread that measures.
+            with server.http.stream("GET", f"/v1/sessions/{id}/snapshot") as response:
+                deque(response.raise_for_status().iter_raw(), maxlen=0)
 
 
 def hung_worker(server, _):

@@ -169,5 +169,6 @@ def file_response(file: IO[bytes], media_type: str, headers: dict[str, str] | No
         with file:
             while chunk := file.read(MIB // 4):
                 yield chunk
+            await asyncio.to_thread(file.close)  # Freeing a large file's pages takes a while.
 
     return StreamingResponse(chunks(), 200, length | (headers or {}), media_type)
