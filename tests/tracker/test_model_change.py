@@ -94,3 +94,24 @@ def test_a_refused_model_changes_nothing(model, message):
     with pytest.raises((ModelError, SettingsError), match=message):
         tracker.configure(model=model)
     assert tracker.snapshot() == before
+
+
+@pytest.mark.parametrize("changed_after", [1, 2, 3])
+@pytest.mark.parametrize("was_timed", [False, True])
+def test_an_increment_and_an_accumulator_go_on_from_where_they_were(changed_after, was_timed):
+    model = {
+        "increments": ["rate"],
+        "initial": {"x": 0, "count": 0},
+        "transition": {"x": "x + rate*elapsed(rate)", "count": "count + dt"},
+        "accumulators": {"count": "report"},
+        "observe": {"report": "normal(count, 1)"},
+    }
+    untimed = model | {"transition": model["transition"] | {"x": "x + 2*rate"}}
+    values = [{"rate": 1}, {"report": 1}, {"rate": 1}, {"rate": 1}]
+    rows = [{"t": 1.8e9 + t, "values": x} for t, x in enumerate(values)]
+    tracker = Tracker(model if was_timed else untimed)
+    tracker.update_many(rows[:changed_after])
+    tracker.configure(model=model | {"description": "The same."})
+    # A time that was not kept counts from the change.
+    x = 2 if changed_after == 2 and not was_timed else 3
+    assert tracker.update_many(rows[changed_after:])[-1]["mean"] == {"x": x, "count": 2}

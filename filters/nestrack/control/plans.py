@@ -23,6 +23,11 @@ def unstarted_carried(model: Model) -> Reals:
     return np.array([np.nan] * len(model.inputs) + [0.0] * (len(model.restarts) + len(model.timed)))
 
 
+def carried_names(model: Model) -> list[str]:
+    """Return a name for each of those that means the same in another model."""
+    return [*model.inputs, *model.restarts, *(f"time:{name}" for name in model.timed)]
+
+
 def is_static(model: Model) -> bool:
     def stays(column: str, node: Node) -> bool:
         return node is model.graph.state(column)

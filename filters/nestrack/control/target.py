@@ -20,6 +20,7 @@ from nestrack.control.history import History
 from nestrack.control.lag import Lag, LagState
 from nestrack.control.layout import Layout
 from nestrack.control.particle_rows import particle_rows
+from nestrack.control.plans import carried_names
 from nestrack.control.stepped_rows import SteppedRows
 from nestrack.control.stepping import FilterState, Reading, Stepper, unobserved
 from nestrack.errors import RowError
@@ -283,8 +284,11 @@ class Target:
         record, inputs = self.record, self.stepper.unstarted.inputs
         for place in (at.INDEX, at.PACE, at.CLOCK):
             record[place] = other.record[place]
-        carried = record[self.layout.carried]
-        carried[: len(inputs)] = [held.get(name, math.nan) for name in inputs]
+        known = dict(zip(carried_names(other.stepper.model), other.now.carried, strict=True))
+        known |= {name: held.get(name, math.nan) for name in inputs}
+        model, carried = self.stepper.model, record[self.layout.carried]
+        carried[len(carried) - len(model.timed) :] = self.clock
+        carried[:] = [*map(known.get, carried_names(model), carried)]
         self._put(FilterState(belief, self.clock, carried.copy(), inputs))
 
     def take_again(self, readings: Sequence[Reading]) -> Outcome | None:
