@@ -38,3 +38,21 @@ def test_two_headings_are_two_modes():
     for mode, side in zip(tracker.modes(), (-1, 1), strict=True):
         truth = Rotation.from_rotvec([0, 0, side]) * Rotation.from_rotvec(MEAN)
         assert (Rotation.from_rotvec([*mode["mean"].values()]) * truth.inv()).magnitude() < 0.02
+
+
+@pytest.mark.parametrize("kind", ["auto", "ukf", "bootstrap"])
+def test_expected_readings_agree_with_scipy(kind):
+    model = {
+        "initial": {"r": f"rotation(normal([0, 0, 0], {SDS})) @ rotation({MEAN})"},
+        "observe": {"nose": "normal(r @ [1, 0, 0], 0.01)"},
+    }
+    tracker = Tracker(model, seed=1, filter={"kind": kind}, innovations=True)
+    generator = np.random.default_rng(0)
+    draws = Rotation.from_rotvec(generator.normal(0, SDS, (50_000, 3))) * Rotation.from_rotvec(MEAN)
+    noses = generator.normal(draws.apply([1, 0, 0]), 0.01)
+    forecast = tracker.forecast(rows=[{"t": 0}])[0]["readings"]
+    innovations = tracker.update({"values": {"nose": noses[0].tolist()}})["innovations"]
+    for name, truth in zip(forecast, noses.T, strict=True):
+        expected = pytest.approx([truth.mean(), truth.std()], abs=0.1 * truth.std())
+        assert [forecast[name]["mean"], forecast[name]["std"]] == expected
+        assert [innovations[name]["predicted"], innovations[name]["std"]] == expected

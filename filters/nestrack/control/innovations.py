@@ -102,9 +102,10 @@ class Innovations:
 
 def _points(mixture: GaussianMixture) -> Reals:
     """Return each component's mean, and a point on either side along each row of its root."""
-    means, steps = mixture.means[:, None], _STEP * mixture.roots
-    points = np.concatenate([means, means + steps, means - steps], axis=1)
-    return points.reshape(-1, points.shape[2]).T
+    axes = _STEP * mixture.roots
+    steps = np.concatenate([np.zeros_like(mixture.means[:, None]), axes, -axes], axis=1)
+    origins = np.repeat(mixture.means.T, steps.shape[1], axis=1)
+    return mixture.space.plus(origins, steps.reshape(-1, steps.shape[2]).T)
 
 
 def _from_points(weights: Reals, rows: Reals, circular: bool) -> tuple[float, float]:
