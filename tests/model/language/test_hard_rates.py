@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from scipy.linalg import expm, solve_continuous_lyapunov
+from scipy.spatial.transform import Rotation
 
 from benchmarks.stiff import follow, radau, tracker_for
 from nestrack import Tracker, simulate
@@ -121,3 +122,28 @@ def test_friction_that_switches_with_the_state_comes_to_rest():
     assert estimate["status"] == "ok"
     assert estimate["mean"] == pytest.approx({"x": 0.5, "v": 0}, abs=0.01)
     assert [*simulate(spec, 2, dt=3)][-1]["truth"] == pytest.approx({"x": 0.5, "v": 0}, abs=0.04)
+
+
+def test_explicit_steps_stay_stable_at_an_exact_equilibrium():
+    spec = {
+        "indices": {"k": 40},
+        "initial": {"x[k]": "normal(0.3, 0.02)"},
+        "rates": {"x[k]": "3000*(0.3 - x[k]) - x[mod(k + 1, 40)]^3"},
+    }
+    rest = pytest.approx(0.3 - 0.3**3 / 3000, abs=1e-8)
+    assert list(simulate(spec, 4))[-1]["truth"]["x[0]"] == rest
+    found = after(spec, 1, 2, filter={"kind": "bootstrap", "particles": 8})
+    assert (found["status"], found["mean"]["x[0]"]) == ("ok", rest)
+
+
+@pytest.mark.parametrize("kind", ["auto", "bootstrap"])
+def test_a_stiff_state_may_drive_a_rotation(kind):
+    spec = {
+        "initial": {"r": "rotation([1, 0, 0])", "spin": 0},
+        "rates": {"r": "[0, 0, spin]", "spin": "1e6*(8 - spin^3)"},
+    }
+    found = after(spec, 1, 5, filter={"kind": kind})
+    *turn, spin = found["mean"].values()
+    right = Rotation.from_rotvec([1, 0, 0]) * Rotation.from_rotvec([0, 0, 10])
+    assert (found["status"], spin) == ("ok", pytest.approx(2))
+    assert turn == pytest.approx(right.as_rotvec(), abs=1e-4)

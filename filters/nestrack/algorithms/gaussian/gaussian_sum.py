@@ -152,6 +152,8 @@ class GaussianSum(Filter):
 
     def stiffly_moved(self, belief: Belief, first: Step) -> Belief | None:
         assert self.substeps
+        if self.model.rotations:  # The points of a whole move take every state for a plain number.
+            return None
         if (belief := self.step(belief, first)).is_impossible:
             return None
         moved = stiffly_moved(self.mixture(belief), self.substeps, first.scalars)

@@ -107,8 +107,8 @@ def _level(table: Reals, row: int, point: int) -> float:
 
 @piece
 def _scatter(
-    points: Reals, alive: Reals, levels: Reals, travel: Reals, directions: Reals, seconds: float,
-    out: Reals,
+    points: Reals, alive: Reals, levels: Reals, travel: Reals, directions: Reals, flows: Reals,
+    seconds: float, out: Reals,
 ) -> None:  # fmt: skip
     """Move the points apart as the noise of so many seconds would.
 
@@ -119,6 +119,7 @@ def _scatter(
         for centre in range(0, len(alive), each):
             kick = _level(levels, size + column, centre) * math.sqrt(seconds)
             least = 5 * _OF_TRAVEL * (travel[column, centre] + travel[size + column, centre])
+            least += 5 * _OF_SIZE * flows[column] * _level(points, column, centre)
             spread = _spread(points, alive, column, centre, each)
             more = max(math.hypot(spread, kick), least) - spread if seconds else 0.0
             for at in range(each):
@@ -181,17 +182,18 @@ def _has_run_away(points: Reals, point: int, mean: Reals, std: Reals) -> bool:
     return found
 
 
-@kernel(INTS, INTS, VECTOR, INT, MATRIX, MATRIX, INT, INT, REAL, MATRIX)
+@kernel(INTS, INTS, VECTOR, INT, MATRIX, MATRIX, VECTOR, INT, INT, REAL, MATRIX)
 def choose_steps(
     tape: Ints, markers: Ints, scalars: Reals, place: int, moments: Reals, directions: Reals,
-    method: int, kinked: int, longest: float, steps: Reals,
+    flows: Reals, method: int, kinked: int, longest: float, steps: Reals,
 ) -> tuple[int, int, float]:  # fmt: skip
     """Fill `steps` with starts and lengths; return their count, the outcome and the largest value.
 
     The tape gives the columns after a step, their diffusions, and `fastest` and `longest` of
     `Rates`. `markers` may be empty. The scalars that place a step begin at `place`, and are written
     to. `moments` has a row of means and one of sds for each belief.
-    `directions` is (columns, points), and its first point is the mean. `kinked` is as in `Rates`.
+    `directions` is (columns, points), and its first point is the mean. `flows` is 1 for each
+    column that has a rate. `kinked` is as in `Rates`.
     """
     size, each = directions.shape
     width, reach = len(moments) // 2 * each, 0.0
@@ -231,7 +233,8 @@ def choose_steps(
         parts = max(np.ceil((end - done) / wish * (1 - 1e-6)), 1.0)
         share = max((end - done) / parts, _INSTANT)
         seconds = share * elapsed
-        _scatter(points, alive, levels, travel, directions, seconds * (method != IMPLICIT), start)
+        noisy_for = seconds * (method != IMPLICIT)
+        _scatter(points, alive, levels, travel, directions, flows, noisy_for, start)
         _move(tape, scalars, place, done, share, start, whole)
         _move(tape, scalars, place, done, _CUT * share, start, part)
         _move(tape, scalars, place, done + _CUT * share, (1 - _CUT) * share, part, finer)

@@ -26,7 +26,6 @@ class AngularRates:
         self, rotations: Mapping[str, Sequence[str]], equations: Mapping[str, _Values], graph: Graph
     ) -> None:
         self._graph, self._equations = graph, equations
-        self._has_rotations = bool(rotations)
         flowing = {*equations["rates"], *equations["diffusion"]}
         self._turning = [columns for columns in rotations.values() if columns[0] in flowing]
 
@@ -84,13 +83,15 @@ class AngularRates:
 
         motion.moves = as_rotations(motion.moves)
         motion.kept = _replaced(motion.kept, meaning) | kept
-        if (rates := motion.rates) and self._has_rotations:
+        if (rates := motion.rates) and self._turning:
             motion.rates = replace(
                 rates,
                 flow=as_rotations(rates.flow),
                 levels=_replaced(rates.levels, meaning),
                 markers=substitute(rates.markers, meaning),
-                fastest=None,  # The stiff method takes every state for a plain number.
+                moves=as_rotations(rates.moves),
+                fastest=rates.fastest and substitute([rates.fastest], meaning)[0],
+                longest=substitute([rates.longest], meaning)[0],
             )
 
 
