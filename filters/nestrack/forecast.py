@@ -13,7 +13,7 @@ from nestrack.control.stepping import FilterState, Purpose, Stepper
 from nestrack.errors import NestrackError, RowError
 from nestrack.model.language.distributions.discrete import ROUNDING_VARIANCE
 from nestrack.model.language.graph import leaves
-from nestrack.posterior import Readout
+from nestrack.posterior.readout import Readout, own_scalars
 from nestrack.rows import as_number
 
 # A future row's time in seconds, if it has one, and its values.
@@ -133,8 +133,7 @@ def forecast_along(
             step = path.move(t, values | dict.fromkeys(always | (reports & given.keys()), 0.0))
         except RowError as error:
             raise RowError(f"rows.{number}: {error.detail}", error.code) from None
-        move = {name: x for name, x in values.items() if name in model.increments}
-        move["dt"] = 0.0 if last is None else t - last
+        move = own_scalars(model, values, 0.0 if last is None else t - last)
         items.append(_described(stepper, path.state, index, readout, move))
         items[-1]["readings"] = expected(path.state, step, path.key + 8)
         if ignored := sorted(map(str, given.keys() - stepper.bits.keys())):

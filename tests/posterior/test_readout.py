@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from nestrack import SettingsError, Tracker
+from nestrack import SettingsError, Tracker, track
 from nestrack.posterior.marginals import Marginals
 
 LEVELS = [0.025, 0.5, 0.9]
@@ -153,3 +153,44 @@ def test_a_late_row_describes_the_newest_time():
 def test_levels_must_be_chances(levels):
     with pytest.raises(SettingsError, match="quantiles"):
         Tracker(WALK, quantiles=levels)
+
+
+@pytest.mark.parametrize("kind", ["kalman", "bootstrap", "la-dpf"])
+@pytest.mark.parametrize("settings", [{}, {"quantiles": [0.5]}, {"fleet": {}}])
+def test_outputs_and_alerts_read_a_rows_own_attributes(kind, settings):
+    model = {
+        "attributes": {"scale": 1, "read": "z"},
+        "initial": {"x": "normal(0, 1)"},
+        "transition": {"x": "normal(x, 1)"},
+        "observe": {"z": "normal(x, scale)"},
+        "outputs": {"own": "scale*dt + where(defined(read), read, 0)"},
+    }
+    settings = settings | {"seed": 1, "filter": {"kind": kind}}
+    key = {"key": "a"} if "fleet" in settings else {}
+    values = [{}, {"z": 1}, {"z": 2, "scale": 3}, {"scale": 5}, {"z": -1}]
+    rows = [{"t": 2 * t, "values": x, **key} for t, x in enumerate(values)]
+    right = pytest.approx([0, 3, 8, 10, 1])
+    assert [
+        x["outputs"]["own"]["mean"] for x in map(Tracker(model, **settings).update, rows)
+    ] == right
+    assert track(model, rows, smooth=True, **settings).extras["own"] == right
+    tracker = Tracker(
+        model | {"outputs": {}}, alerts={"vague": {"when": "scale*dt > 4"}}, **settings
+    )
+    events = [x for row in rows for x in tracker.update(row).get("events", ())]
+    assert [(x["t"], x["state"]) for x in events] == [(4, "on"), (8, "off")]
+    assert tracker.configure(model=model) == []
+    ahead = tracker.forecast(rows=[{"t": 9, "values": {"scale": 7}}], **key)
+    assert ahead[0]["outputs"]["own"]["mean"] == pytest.approx(7)
+
+
+@pytest.mark.parametrize("kind", ["kalman", "bootstrap", "enkf"])
+def test_a_lagged_state_wraps(kind):
+    model = {
+        "initial": {"lon": "normal(179, 0.01)"},
+        "transition": {"lon": "normal(lon + 1, 0.01)"},
+        "observe": {"z": "normal(lon, 1)"},
+        "bounds": {"lon": [-180, 180, "wrap"]},
+    }
+    reply = Tracker(model, seed=1, filter={"kind": kind}, lag=1).update_many([{}] * 5)[-1]
+    assert reply["lagged"]["mean"]["lon"] == pytest.approx(-178, abs=0.1)

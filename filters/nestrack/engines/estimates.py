@@ -188,15 +188,17 @@ class Estimates:
         if target.lag:
             whole |= target.lag.estimate(target.now)
         elif self._settings.lag is not None and belief and (lagged := self._filter.lagged(belief)):
+            stepper, means = target.stepper, np.array(lagged.mean)
+            stepper.model.bounds.confine(means, stepper.filter.layout.params(stepper.scalars))
             mean, std = (
-                dict(zip(self._states, x, strict=False)) for x in (lagged.mean, lagged.std)
+                dict(zip(self._states, x, strict=False)) for x in (means.tolist(), lagged.std)
             )
             whole["lagged"] = {"t": lagged.t, "mean": mean, "std": std}
             whole |= {"note": lagged.note} if lagged.note else {}
         return whole
 
-    def beliefs(self, estimates: Reals, key: int) -> Beliefs:
-        """Return the beliefs in wide estimates; or else the target's present one."""
+    def beliefs(self, estimates: Reals, move: dict[str, float], key: int) -> Beliefs:
+        """Return the beliefs in wide estimates; or else the present one, after this `move`."""
         target, levels = self._target, self._target.stepper.level_places
         if target.rows and estimates.shape[1] > self._layout.estimate_width:
             found = Beliefs.of_gaussians(*target.rows.moments(estimates))
@@ -204,7 +206,7 @@ class Estimates:
             now, model = target.now, self._layout.model
             assert now.belief is not None
             awaited = {name: np.nan for name, value in model.inputs.items() if value is None}
-            scalars = target.stepper.varied({"t": now.t, **awaited, **now.held})
+            scalars = target.stepper.varied({"t": now.t, **awaited, **now.held, **move})
             mixture = self._filter.mixture(now.belief)
             found = (
                 Beliefs.of_mixture(mixture, scalars)

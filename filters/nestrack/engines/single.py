@@ -31,6 +31,7 @@ from nestrack.model.analysis.levels import LevelledModel
 from nestrack.model.tapes.evaluation import uniforms
 from nestrack.posterior import find_modes
 from nestrack.posterior.beliefs import Beliefs
+from nestrack.posterior.readout import own_scalars
 from nestrack.posterior.smoother import Smoother
 from nestrack.posterior.trail import Trail
 from nestrack.resolution import resolve
@@ -66,6 +67,8 @@ class SingleTarget(Engine):
         self._places = {x: at for at, x in enumerate(stepper.names, 1) if x in stepper.bits}
         self.latest_estimates = self._out[:0]
         """Of the last row or run."""
+        self._latest_row = math.nan, [math.nan] * self._row.size
+        """The clock before the last row that `take` had, and its numbers."""
 
     def _new_stepper(self) -> Stepper:
         return Stepper(self._filter, self.settings.params, self.settings.seed or 0)
@@ -150,6 +153,8 @@ class SingleTarget(Engine):
 
         reply: Any = None
         particles = self._particles
+        if self.keeps_beliefs:
+            self._latest_row = target.clock, self._row[0].tolist()
         if not target.was_stepped:
             if self.rows and self._take_table(index - 1, self._row, self._out):
                 reply = self.estimates.of_one(index, self._out)
@@ -175,8 +180,7 @@ class SingleTarget(Engine):
 
         move: dict[str, float] = {}
         if self.estimates.readout and not t < clock:
-            move = {k: x for k, x in values.items() if k in self.model.increments}
-            move["dt"] = 0.0 if is_first else t - clock
+            move = own_scalars(self.model, values, 0.0 if is_first else t - clock)
         reply = self.estimates.of_outcome(index, own, newest, move)
         self.latest_estimates = newest.estimate[None]
         if is_first and (note := self.first_note(t, values)):
@@ -241,8 +245,12 @@ class SingleTarget(Engine):
         return count, self.estimates.replies(index + count, own[count - 1 : count])[0]
 
     def beliefs(self) -> Beliefs:
-        key = self.target.stepper.key(self.target.count, Purpose.SAMPLE)
-        return self.estimates.beliefs(self.latest_estimates, key)
+        target, (clock, row) = self.target, self._latest_row
+        key, move = target.stepper.key(target.count, Purpose.SAMPLE), {}
+        if target.was_stepped and not row[0] < clock:
+            elapsed = 0.0 if math.isnan(clock) else target.clock - clock
+            move = own_scalars(self.model, target.stepper.reading_at(0, row).values, elapsed)
+        return self.estimates.beliefs(self.latest_estimates, move, key)
 
     def faults(self) -> Ints:
         return self.estimates.faults(self.latest_estimates)

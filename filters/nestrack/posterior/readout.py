@@ -10,10 +10,20 @@ from nestrack.algorithms.base import Points
 from nestrack.algorithms.mixtures import GaussianMixture
 from nestrack.control.stepping import FilterState, Purpose, Stepper
 from nestrack.kernels.core.arrays import Reals
+from nestrack.model import Model
 from nestrack.posterior.beliefs import Beliefs
 from nestrack.posterior.marginals import Marginals
 from nestrack.posterior.outputs import Group, Outputs
 from nestrack.posterior.points import Turns, mixture_of, points_of
+
+
+def own_scalars(model: Model, values: Mapping[str, float], dt: float) -> dict[str, float]:
+    """Return the scalars that an output may read, and that don't hold beyond their row."""
+    own = {x: values[x] for x in (*model.increments, *model.attributes) if x in values}
+    for name in model.copied:
+        if math.isfinite(value := values.get(name, math.nan)):
+            own[f"y:{name}"], own[f"has:{name}"] = value, 1.0
+    return own | {"dt": dt}
 
 
 class Readout:
@@ -44,8 +54,8 @@ class Readout:
     ) -> dict[str, Any]:
         """Return the keys to add to the estimate of the row with this index.
 
-        `move` has its `dt` and increments, which are otherwise 0. An output has None for its
-        numbers if it is mostly not finite, or reads an input that no row has given. `mixture`
+        `move` has its `own_scalars`, which are otherwise as if not given. An output has None for
+        its numbers if it is mostly not finite, or reads an input that no row has given. `mixture`
         or `points` stand in for the belief, as one track of several or a smoothed state does.
         """
         stepper, belief, levels = self._stepper, filtered.belief, self._levels

@@ -22,7 +22,7 @@ from nestrack.control.stepping import FilterState, Reading, Stepper
 from nestrack.kernels.core.arrays import Reals
 from nestrack.kernels.posterior.rts import smooth_series
 from nestrack.kernels.rows.series import MOTION, STATE
-from nestrack.posterior.readout import Readout
+from nestrack.posterior.readout import Readout, own_scalars
 from nestrack.posterior.refiltering import Refilter, Series, Stepped
 from nestrack.posterior.trail import Trail
 from nestrack.settings import Settings
@@ -229,8 +229,8 @@ class Smoother:
         """Return a row's outputs and quantiles, in the order that `_estimate` takes them."""
         stepper, values, (before, after) = self._stepper, smoothed.values, ends
         stepper.scalars = scalars
-        move = {x: reading.values[x] for x in stepper.model.increments if x in reading.values}
-        move |= {"dt": reading.t - before.t if before.belief else 0.0, **(reading.params or {})}
+        elapsed = reading.t - before.t if before.belief else 0.0
+        move = own_scalars(stepper.model, reading.values, elapsed) | (reading.params or {})
         state = replace(after, belief=Belief(0.0, 1.0, moments[0].tolist(), moments[1].tolist()))
         if smoothed.is_gaussian:
             mixture = GaussianMixture(

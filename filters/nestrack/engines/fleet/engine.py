@@ -171,6 +171,14 @@ class Fleet(Engine):
     def estimate_width(self) -> int:
         return self.single.estimate_width
 
+    @property
+    def keeps_beliefs(self) -> bool:
+        return self.single.keeps_beliefs
+
+    @keeps_beliefs.setter
+    def keeps_beliefs(self, wanted: bool) -> None:
+        self.single.keeps_beliefs = wanted
+
     def beliefs(self) -> Beliefs:
         return self.single.beliefs()
 
@@ -179,7 +187,6 @@ class Fleet(Engine):
 
     def take_run(self, index: int, columns: RowColumns) -> Run | None:
         single, members = self.single, self._members
-        single.keeps_beliefs = self.keeps_beliefs
         if self._idleness:
             columns = columns.first(SWEEP_ROWS - index % SWEEP_ROWS)
         keys, table = columns.keys, columns.table

@@ -34,6 +34,7 @@ class Model:
             of each sensor, that are a rotation's vector. `reading_forms` has the sensors' forms.
         timed: The increments whose own elapsed time is read, as `dt` plus the scalar `lag:NAME`.
         attributes: The default of each value that belongs to one row.
+        copied: The observations that attributes copy.
         restarts: For each scalar that restarts accumulators, the observations that set it.
         restarted_by_null: The observations that set theirs even when a row gives them as null.
         unused_at_start: The increments that have no effect on the first row.
@@ -69,7 +70,7 @@ class Model:
         self.fallbacks = declared.fallbacks
         self.increments = tuple(declared.increments)
         self.attributes = declared.attributes
-        self._copied = set(declared.copies.values())
+        self.copied = frozenset(declared.copies.values())
         self.graph = Graph()
         with self.graph.budget(limits.nodes):
             self._build(declared, limits)
@@ -224,7 +225,7 @@ class Model:
         That leaves out constraints, and those whose own value decides whether they are used.
         """
         graph, left_out = self.graph, set(self.constraints)
-        for name in self._copied:
+        for name in self.copied:
             read = set(walk([self.marginals[name].scale()]))
             if {graph.scalar(f"y:{name}"), graph.const(math.inf)} <= read:
                 left_out.add(name)
