@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from nestrack import ModelError, SettingsError, Tracker
+from nestrack import ModelError, SettingsError, Tracker, simulate
 from nestrack.model import builtin_spec
 
 SLOPE = {
@@ -115,3 +115,15 @@ def test_an_increment_and_an_accumulator_go_on_from_where_they_were(changed_afte
     # A time that was not kept counts from the change.
     x = 2 if changed_after == 2 and not was_timed else 3
     assert tracker.update_many(rows[changed_after:])[-1]["mean"] == {"x": x, "count": 2}
+
+
+@pytest.mark.parametrize(("name", "dt"), [("ahrs", 0.02), ("ins", 0.02), ("gps", 1)])
+def test_internal_states_carry_over_too(name, dt):
+    rows = list(simulate(name, 60, seed=1, dt=dt))
+    tracker, right = Tracker(name), Tracker(name).update_many(rows)[-1]
+    tracker.update_many(rows[:50])
+    tracker.configure(model=builtin_spec(name) | {"description": "The same."})
+    found = tracker.update_many(rows[50:])[-1]
+    assert found["std"] == pytest.approx(right["std"], rel=0.01)
+    for state, std in right["std"].items():
+        assert found["mean"][state] == pytest.approx(right["mean"][state], abs=0.01 * std + 1e-9)

@@ -24,7 +24,7 @@ class Carrier:
 
     def __init__(self, old: Filter, new: Filter) -> None:
         self._old, self._new, model = old, new, new.model
-        kept = [name for name in model.states if name in old.model.states]
+        kept = [x for x in model.columns if x in old.model.columns and not x.startswith("~")]
         self._fresh = [at for at, name in enumerate(model.columns) if name not in kept]
         self._to = [model.columns.index(name) for name in kept]
         self._from = [old.model.columns.index(name) for name in kept]
