@@ -60,6 +60,8 @@ class Step:
     adapt: bool = False
     recovery: bool = False
     """These three are the settings of those names, for a filter that is `self_adapting`."""
+    substeps: int = 1
+    """How many the move has, of which this is one."""
 
 
 class Verdict(NamedTuple):
@@ -214,9 +216,10 @@ class Filter(ABC):
         plan = self.substeps.plan(step.scalars, belief.mean, belief.std)
         moved, last = belief, plan.scalars[-1]
         if len(plan.scalars) > 1 and not plan.diverges:
+            step = replace(step, substeps=len(plan.scalars))
             moved, last = self._before_last_substep(belief, step, plan)
         if plan.diverges or moved.is_impossible:
-            belief = finish(None, replace(step, motion=START))
+            belief = finish(None, replace(step, motion=START, substeps=1))
             cause = plan.note or f"the rates diverge in a move of {step.scalars[ELAPSED]:g} s"
             belief.note, belief.lost = f"{cause}; the state restarted from `initial`", True
         else:

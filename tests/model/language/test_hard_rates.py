@@ -147,3 +147,17 @@ def test_a_stiff_state_may_drive_a_rotation(kind):
     right = Rotation.from_rotvec([1, 0, 0]) * Rotation.from_rotvec([0, 0, 10])
     assert (found["status"], spin) == ("ok", pytest.approx(2))
     assert turn == pytest.approx(right.as_rotvec(), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("rate", "side"),
+    [
+        ("20*(mod(t, 3) < 1e-4) - x", "normal(bernoulli(0.3), 0.01)"),
+        ("2e6*(1 - x^3)", "normal(bernoulli(0.3), 0.01)"),
+        ("40*sin(900*t) - x^3", "bernoulli(0.3)"),
+    ],
+)
+def test_short_steps_keep_the_peaks_of_a_sum_apart(rate, side):
+    spec = {"initial": {"x": "normal(1, 0.1)", "side": side}, "rates": {"x": rate}}
+    found = after(spec | {"outputs": {"far": "side > 0.9"}}, 3, 4, filter={"kind": "gaussian-sum"})
+    assert found["outputs"]["far"]["mean"] == pytest.approx(0.3, abs=1e-3)

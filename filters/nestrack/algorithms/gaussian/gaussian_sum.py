@@ -142,12 +142,12 @@ class GaussianSum(Filter):
             move = self.programs.move if step.motion == MOVE else NO_PROGRAM
         if self.programs.has_switches:
             for switch in self.programs.switches(START if belief is None else step.motion):
-                moved = self._run(move, NO_PROGRAM, before, step.scalars)
+                moved = self._run(move, NO_PROGRAM, before, step)
                 if moved.loglik == -math.inf:
                     return moved
                 before, move = moved.components, switch
         if not step.observed:
-            return self._run(move, NO_PROGRAM, before, step.scalars)
+            return self._run(move, NO_PROGRAM, before, step)
         return self._move_and_weigh(move, before, step, self.bounds(step.scalars))
 
     def stiffly_moved(self, belief: Belief, first: Step) -> Belief | None:
@@ -168,11 +168,11 @@ class GaussianSum(Filter):
     ) -> GaussianBelief:
         after = None
         for sense in self.programs.sensing(step.observed):
-            last, after = after, self._run(move, sense, before, step.scalars, bounds)
+            last, after = after, self._run(move, sense, before, step, bounds)
             most = MOST_NONLINEARITY if len(before[0]) <= _FEW else _MOST_NONLINEARITY_OF_MANY
             if after.summary[LEFT_IN_UPDATE] > most and (self.most or step.rounds):
-                moved = self._run(move, NO_PROGRAM, before, step.scalars)
-                after = self._weigh_in_stages(moved, after, sense, step.scalars, bounds)
+                moved = self._run(move, NO_PROGRAM, before, step)
+                after = self._weigh_in_stages(moved, after, sense, step, bounds)
             if last:
                 after.summary[:SUMMARY_SIZE] += last.summary[:SUMMARY_SIZE]
                 after.loglik += last.loglik
@@ -187,19 +187,19 @@ class GaussianSum(Filter):
         move: Ints,
         sense: Ints,
         before: tuple[Reals, ...],
-        scalars: Reals,
+        step: Step,
         bounds: Reals = NO_MATRIX,
         power: float = 1.0,
     ) -> GaussianBelief:
         most = self.most if power == 1 else min(self.most, _KEPT_IN_STAGES)
-        if self.substeps and len(move):  # Each sub-step may split every component.
-            share = self.substeps.share(scalars) * MOST_EVALUATIONS
-            most = min(most, max(int(share / (4 * self.evaluations_each)), 1))
+        if step.substeps > 1 and len(move):  # Each sub-step may split every component.
+            affordable = MOST_EVALUATIONS // (4 * self.evaluations_each * step.substeps)
+            most = min(most, max(affordable, MOST_BRANCHES if MODE in self.kinds else 1))
         summary = np.empty(SUMMARY_SIZE + 2 * self._size + len(self.model.observations))
         weights, gaussians = gaussian_step(
             move,
             sense,
-            scalars,
+            step.scalars,
             self.kinds,
             bounds,
             most,
@@ -220,7 +220,7 @@ class GaussianSum(Filter):
         moved: GaussianBelief,
         at_once: GaussianBelief,
         sense: Ints,
-        scalars: Reals,
+        step: Step,
         bounds: Reals,
     ) -> GaussianBelief:
         """Apply a likelihood in powers that sum to 1, each as blurred as the bends that are left.
@@ -231,9 +231,9 @@ class GaussianSum(Filter):
         remaining, evidence, left = 1.0, 0.0, at_once.summary[LEFT_IN_UPDATE]
         for _ in range(_MOST_STAGES):
             power = remaining / max(math.expm1(left), 2)
-            moved = self._run(NO_PROGRAM, sense, moved.components, scalars, power=power)
+            moved = self._run(NO_PROGRAM, sense, moved.components, step, power=power)
             remaining, evidence = remaining - power, evidence + moved.loglik
-            final = self._run(NO_PROGRAM, sense, moved.components, scalars, bounds, remaining)
+            final = self._run(NO_PROGRAM, sense, moved.components, step, bounds, remaining)
             final.loglik += evidence
             left, earlier = final.summary[LEFT_IN_UPDATE], left
             if final.loglik == -math.inf or left > earlier - 0.5:

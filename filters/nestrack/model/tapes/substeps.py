@@ -68,10 +68,6 @@ class Substeps:
         self._flows = np.array([column in rates.flow for column in model.columns], float)
         self._place = layout.places[DONE]
 
-    def share(self, scalars: Reals) -> float:
-        """Return the share of its move that a sub-step is."""
-        return float(scalars[self._place + 2]) or 1.0
-
     def plan(
         self,
         scalars: Reals,
