@@ -57,6 +57,7 @@ _FEW, _MOST_NONLINEARITY_OF_MANY = 8, 5.0
 # With this many splits a step costs about as much as one of the default particle filter.
 _MANY_SPLITS = 32
 _MOST_STAGES, _KEPT_IN_STAGES = 12, 24
+_FINER = 4
 
 
 def default_components(model: Model) -> int:
@@ -169,10 +170,12 @@ class GaussianSum(Filter):
         after = None
         for sense in self.programs.sensing(step.observed):
             last, after = after, self._run(move, sense, before, step, bounds)
-            most = MOST_NONLINEARITY if len(before[0]) <= _FEW else _MOST_NONLINEARITY_OF_MANY
-            if after.summary[LEFT_IN_UPDATE] > most and (self.most or step.rounds):
-                moved = self._run(move, NO_PROGRAM, before, step)
-                after = self._weigh_in_stages(moved, after, sense, step, bounds)
+            left = after.summary[LEFT_IN_UPDATE]
+            if left > MOST_NONLINEARITY and (self.most or step.rounds):
+                moved, better = self._run(move, NO_PROGRAM, before, step), None
+                if len(before[0]) <= _FEW or left > _MOST_NONLINEARITY_OF_MANY:
+                    better = self._weigh_in_stages(moved, left, sense, step, bounds)
+                after = better or self._weigh_finely(moved, after, sense, step, bounds) or after
             if last:
                 after.summary[:SUMMARY_SIZE] += last.summary[:SUMMARY_SIZE]
                 after.loglik += last.loglik
@@ -190,8 +193,9 @@ class GaussianSum(Filter):
         step: Step,
         bounds: Reals = NO_MATRIX,
         power: float = 1.0,
+        finer: int = 1,
     ) -> GaussianBelief:
-        most = self.most if power == 1 else min(self.most, _KEPT_IN_STAGES)
+        most = finer * self.most if power == 1 else min(self.most, _KEPT_IN_STAGES)
         if step.substeps > 1 and len(move):  # Each sub-step may split every component.
             affordable = MOST_EVALUATIONS // (4 * self.evaluations_each * step.substeps)
             most = min(most, max(affordable, MOST_BRANCHES if MODE in self.kinds else 1))
@@ -216,19 +220,14 @@ class GaussianSum(Filter):
         return GaussianBelief(numbers[EVIDENCE], 1.0, mean, std, weights, gaussians, summary)
 
     def _weigh_in_stages(
-        self,
-        moved: GaussianBelief,
-        at_once: GaussianBelief,
-        sense: Ints,
-        step: Step,
-        bounds: Reals,
-    ) -> GaussianBelief:
+        self, moved: GaussianBelief, left: float, sense: Ints, step: Step, bounds: Reals
+    ) -> GaussianBelief | None:
         """Apply a likelihood in powers that sum to 1, each as blurred as the bends that are left.
 
         That leads a vague prior to where a sharp sensor is nearly linear. Where the bends don't
-        shrink, stages would only count their error several times, so `at_once` stands.
+        shrink, stages would only count their error several times, so this returns None.
         """
-        remaining, evidence, left = 1.0, 0.0, at_once.summary[LEFT_IN_UPDATE]
+        remaining, evidence = 1.0, 0.0
         for _ in range(_MOST_STAGES):
             power = remaining / max(math.expm1(left), 2)
             moved = self._run(NO_PROGRAM, sense, moved.components, step, power=power)
@@ -240,7 +239,24 @@ class GaussianSum(Filter):
                 break
             if left < _STRAIGHT:
                 return final
-        return at_once
+        return None
+
+    def _weigh_finely(
+        self, moved: GaussianBelief, at_once: GaussianBelief, sense: Ints, step: Step, bounds: Reals
+    ) -> GaussianBelief | None:
+        """Weigh with more room for splitting, if that ran out and a few times more should do.
+
+        A bend's variance goes as the fourth power of a component's width.
+        """
+        cured = 4 / self._size * math.log(_FINER)
+        is_full = at_once.summary[SPLITS] >= self.most > 0
+        if not is_full or at_once.summary[LEFT_IN_UPDATE] > MOST_NONLINEARITY + cured:
+            return None
+        fine = self._run(NO_PROGRAM, sense, moved.components, step, bounds, finer=_FINER)
+        weights, gaussians = fine.components
+        reduce(weights, gaussians, self.kinds, self.most, CHEAP)
+        kept = weights > 0
+        return replace(fine, weights=weights[kept] / weights[kept].sum(), gaussians=gaussians[kept])
 
     def weigh_widened(self, moved: Belief, step: Step, widening: Widening, key: int) -> Belief:
         wider = self.from_mixture(self.mixture(moved).widened(widening.spread))
