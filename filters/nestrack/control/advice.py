@@ -118,7 +118,12 @@ def _on_sensor(model: Model, params: Mapping[str, float], name: str, sums: _Sums
         found |= _on_scores(model, name, sums)
         if (factor := sums.noise_factor) != 1:
             fault = f"The noise of {name} is about {_rounded(factor)} times its stated sd."
-            cure = _cure(model, params, [model.marginals[name].scale()], factor)
+            law = model.marginals[name]
+            cure = (
+                " Observe it with negative_binomial, whose size sets the spread."
+                if law.discrete
+                else _cure(model, params, [law.scale()], factor)
+            )
             found["spread"] = found.get("spread", fault) + cure
     return found
 

@@ -95,7 +95,7 @@ class Layout:
             at.ADAPTS: bool(settings.adapt),
             at.RECOVERS: bool(settings.recovery),
         }
-        levels = {at.HAS_LEVEL: self.free_levels[1:], at.MAY_FALL: self.model.has_one_source}
+        levels = {at.HAS_LEVEL: self.free_levels[1:], at.MAY_FALL: self.model.may_fall[1:]}
         fields = self.linearised.sensor_fields | levels
         parts = np.asarray(linearisation, np.int64), np.asarray(own, np.int64)
         return row_plan(self.model, stepper.filter.layout, shape, fields, *parts)

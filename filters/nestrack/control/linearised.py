@@ -64,7 +64,8 @@ class Linearised:
         assert self._gaussian
         space, cache = StateSpace.of(self._model), cache_of(self._model)
         move = cache.get("linearised move", self._move_tape)
-        sizes = move[-1], self._gaussian.is_linear, space.flat, self.parts, process_has_level
+        process = process_has_level, self._model.may_fall[0]
+        sizes = move[-1], self._gaussian.is_linear, space.flat, self.parts, *process
         sensors = cache.get("linearised sensors", self._sensor_tape)
         return bundle(sizes, space.kinds, self._gaussian.inner, move[:-1], sensors)
 

@@ -27,12 +27,15 @@ from nestrack.kernels.rows.explanations import (
 
 # The nats by which a rival must predict the rows better. The alarm has given the rest of its
 # evidence. A level that is in force has to earn its keep, so going back takes none.
-_CONVINCING = 5.0
+# Trading one raised level for another takes little.
+_CONVINCING, _TRADING = 5.0, 2.0
 # The rounds in which a jump's row is weighed, and each later one: if it is near, and if it is far.
 _ROUNDS = {False: (16, 3), True: (MOST_ROUNDS, 8)}
 # A row that fits worse than this, for each of its readings, is tested by the gate.
 _POOR_FIT = -8.0
 _HIGHER_LEVELS = [level for level in SENSOR_LEVELS if level >= 1]
+
+Levels = tuple[float, ...]
 
 
 class Rival(NamedTuple):
@@ -123,23 +126,39 @@ class Replays:
     def _with_other_levels(
         self, readings: list[Reading], suspects: int, steps: Sequence[int]
     ) -> Iterator[Rival]:
-        now, free = readings[-1].levels or self._stated, self._layout.free_levels
-        tried, may_fall = {now}, self._layout.model.has_one_source
-        for step in (0, *steps) if steps else ():
-            process = _shifted(now[0], PROCESS_LEVELS, step) if free[0] else now[0]
-            sensors = [
-                _shifted(level, SENSOR_LEVELS if may_fall[bit] else _HIGHER_LEVELS, step)
-                if free[1 + bit] and suspects >> bit & 1
-                else level
-                for bit, level in enumerate(now[1:])
-            ]
-            for levels in ((process, *now[1:]), (now[0], *sensors)):
-                if levels not in tried:
-                    tried.add(levels)
-                    is_nearer = _distance(levels) < _distance(now)
-                    own = () if levels == self._stated else levels
-                    changed = [replace(reading, levels=own) for reading in readings]
-                    yield Rival(0.0 if is_nearer else -_CONVINCING, changed)
+        now = readings[-1].levels or self._stated
+        tried = {now}
+        for levels, log_odds in self._other_levels(now, suspects, steps) if steps else ():
+            if levels not in tried:
+                tried.add(levels)
+                own = () if levels == self._stated else levels
+                yield Rival(log_odds, [replace(reading, levels=own) for reading in readings])
+
+    def _other_levels(
+        self, now: Levels, suspects: int, steps: Sequence[int]
+    ) -> Iterator[tuple[Levels, float]]:
+        """Yield levels with their log odds: the process noise's changed, or the sensors'."""
+        for step in (0, *steps):
+            for parts in (1, suspects << 1):
+                levels = self._shifted(now, parts, step)
+                yield levels, 0.0 if _distance(levels) < _distance(now) else -_CONVINCING
+        # Either kind of noise explains wide misses, and the first rows may have picked wrongly.
+        if (now[0] > 1) != (max(now[1:]) > 1):
+            traded = self._shifted(self._stated, ~1 if now[0] > 1 else 1, 1)
+            if traded != self._stated:
+                yield traded, -_TRADING
+
+    def _shifted(self, levels: Levels, parts: int, steps: int) -> Levels:
+        """Move the levels with these bits so many up their ladders; or to 1, for 0 steps."""
+        shifted, layout = list(levels), self._layout
+        for part, level in enumerate(levels):
+            if parts >> part & 1 and layout.free_levels[part]:
+                ladder = SENSOR_LEVELS if part else PROCESS_LEVELS
+                rungs = sorted(x for x in ladder if layout.model.may_fall[part] or x >= 1)
+                gaps = [abs(math.log(rung / level)) for rung in rungs]
+                at = min(max(gaps.index(min(gaps)) + steps, 0), len(rungs) - 1)
+                shifted[part] = rungs[at] if steps else 1.0
+        return tuple(shifted)
 
     def _jumped(
         self, start: FilterState, readings: list[Reading], suspects: int, effort: int
@@ -217,13 +236,6 @@ def _plainly(reading: Reading) -> Reading:
     """Return a reading with nothing wild, at no more than an ordinary row's cost."""
     observed = reading.observed | reading.wild
     return replace(reading, observed=observed, wild=0, effort=1, rounds=0, widening=())
-
-
-def _shifted(level: float, ladder: Sequence[float], steps: int) -> float:
-    """Return the level that is so many up a ladder; or the stated one, for 0 steps."""
-    rungs = sorted(ladder)
-    at = min(range(len(rungs)), key=lambda rung: abs(math.log(rungs[rung] / level)))
-    return rungs[min(max(at + steps, 0), len(rungs) - 1)] if steps else 1.0
 
 
 def _distance(levels: Sequence[float]) -> float:

@@ -34,7 +34,13 @@ from nestrack.kernels.rows.explanations import (
     sensor_level,
     unpack,
 )
-from nestrack.kernels.rows.linearisation import PROCESS_HAS_LEVEL, SIZES, Linear, linear_at
+from nestrack.kernels.rows.linearisation import (
+    PROCESS_HAS_LEVEL,
+    PROCESS_MAY_FALL,
+    SIZES,
+    Linear,
+    linear_at,
+)
 from nestrack.kernels.rows.predictions import score_readings
 from nestrack.kernels.rows.target_record import (
     ADAPTS,
@@ -215,8 +221,9 @@ def _add_changes(
     # A leap in a level would drop one coordinate of a fix, or a reading that the gate lets in.
     gradual = room.table[part] & _BOUND or gate == math.inf
     most = math.inf if not part else 3.5 if gradual else 4 * max(worst, 1.0)
+    least = 0.0 if part or room.model.own[room.model.own[SIZES] + PROCESS_MAY_FALL] else 1.0
     for new in range(len(SENSOR_LEVELS) if part else len(PROCESS_LEVELS)):
-        if new != old and level_of(part, new) <= most * level_of(part, old):
+        if new != old and least <= level_of(part, new) <= most * level_of(part, old):
             digits[part] = new
             chance = level_odds(room.counts, part, old, new, exposure)
             count = _add(room, count, number, odds * chance, novelty, gate)

@@ -21,8 +21,8 @@ from nestrack.kernels.tape.runner import linked_evaluate
 # three outputs for each sensor: its location, its scale, and the log density of its reading.
 SIZES, KINDS, INNER, MOVE_TAPE, SENSOR_TAPE = range(5)
 # SIZES: the noises of a move; whether the model is linear; whether it has no angle or rotation;
-# the parts of an explanation; and whether the process noise has a level.
-NOISES, LINEAR, FLAT, PARTS, PROCESS_HAS_LEVEL = range(5)
+# the parts of an explanation; whether the process noise has a level, and whether that may fall.
+NOISES, LINEAR, FLAT, PARTS, PROCESS_HAS_LEVEL, PROCESS_MAY_FALL = range(6)
 
 
 class Model(NamedTuple):

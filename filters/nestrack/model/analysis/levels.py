@@ -8,6 +8,8 @@ from functools import cached_property
 from nestrack.model.analysis.structure import observation_reads, transition_reads
 from nestrack.model.language.components import components
 from nestrack.model.language.distributions import Distribution, law_of
+from nestrack.model.language.distributions.discrete import Count
+from nestrack.model.language.distributions.overdispersed import Overdispersed
 from nestrack.model.language.graph import Node, leaves, rewrite
 from nestrack.model.language.model import Model
 
@@ -33,8 +35,13 @@ def _widened(law: Distribution, level: Node) -> Distribution:
     if law.parts:
         parts = (_widened(x, level) if x.location().varying else x for x in law.parts)
         widened = [*law.args, *(node for part in parts for node in part.parameters())]
-    elif kind in ("normal", *_ABOUT_ZERO) or (kind == "lognormal" and len(parameters) == 2):
+    elif kind in ("normal", "lognormal", *_ABOUT_ZERO):
         widened = [*parameters[:-1], parameters[-1] * level]
+    elif kind == "truncated_normal":
+        widened = [parameters[0], parameters[1] * level, *parameters[2:]]
+    elif kind in ("gamma", "beta"):  # The mean stays.
+        (a, b, *rest), square = parameters, level * level
+        widened = [a / square, b * square if kind == "gamma" else b / square, *rest]
     elif kind == "von_mises":
         widened = [parameters[0], parameters[1] / (level * level)]
     elif kind == "uniform":
@@ -43,6 +50,10 @@ def _widened(law: Distribution, level: Node) -> Distribution:
     else:
         return law
     return law if widened == parameters else law.with_parameters(widened)
+
+
+def _at_level(law: Distribution, level: Node) -> Distribution:
+    return Overdispersed.by(law, level) if isinstance(law, Count) else _widened(law, level)
 
 
 def _names(roots: Collection[Node], kind: str) -> set[str]:
@@ -75,8 +86,8 @@ class LevelledModel(Model):
         for name, law in stated.observe.items():
             if name not in stated.constraints and _names([law.scale()], "state") <= located:
                 level = stated.graph.scalar(_SENSOR_LEVEL + name)
-                self.observe[name] = _widened(law, level)
-                self.marginals[name] = _widened(stated.marginals[name], level)
+                self.observe[name] = _at_level(law, level)
+                self.marginals[name] = _at_level(stated.marginals[name], level)
         self.log_likelihood = {name: self._log_likelihood(name) for name in self.observations}
 
     def _scaled(self, transition: Mapping[str, Node]) -> dict[str, Node]:
@@ -109,15 +120,18 @@ class LevelledModel(Model):
         return free
 
     @cached_property
-    def has_one_source(self) -> list[bool]:
-        """Tell of each sensor whether it always looks at the same thing.
+    def may_fall(self) -> list[bool]:
+        """Tell of each level whether it may go below 1.
 
-        One that reads an input, such as a beacon's place, may have several sources in turn. An
-        error that lasts for each of them then looks like small white noise from row to row.
+        A constraint always reads 0, so it always speaks for less process noise. A sensor that reads
+        an input, such as a beacon's place, may have several sources in turn. An error that lasts
+        for each of them then looks like small white noise from row to row.
         """
         given = {*self.stated.inputs, *self.stated.attributes}
-        laws = self.stated.marginals.values()
-        return [_names([law.location()], "scalar").isdisjoint(given) for law in laws]
+        return [not self.constraints] + [
+            not law.discrete and _names([law.location()], "scalar").isdisjoint(given)
+            for law in self.stated.marginals.values()
+        ]
 
     @cached_property
     def devices(self) -> list[list[int]]:

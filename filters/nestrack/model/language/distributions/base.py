@@ -6,7 +6,7 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +20,7 @@ Array = NDArray[np.float64]
 class Distribution(ABC):
     """A distribution whose arguments are nodes, in the order that the language takes them."""
 
-    kind: ClassVar[str]
+    kind: str
     discrete = False
     wraps = False  # Whether it has a density on the circle.
     parts: tuple[Distribution, ...] = ()

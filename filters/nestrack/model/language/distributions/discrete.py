@@ -1,5 +1,6 @@
 """Distributions of counts and choices."""
 
+from abc import abstractmethod
 from collections.abc import Hashable
 
 from nestrack.model.language.distributions.base import Distribution, largest, select, within
@@ -10,9 +11,19 @@ from nestrack.model.language.graph import Node, call
 ROUNDING_VARIANCE = 1 / 12
 
 
-class Poisson(Distribution):
-    kind = "poisson"
+class Count(Distribution):
     discrete = True
+
+    @abstractmethod
+    def dispersion(self) -> Node:
+        """Return the variance over the mean."""
+
+
+class Poisson(Count):
+    kind = "poisson"
+
+    def dispersion(self) -> Node:
+        return self.graph.const(1)
 
     def sample(self, label: Hashable) -> Node:
         return call("poisson_quantile", self.graph.uniform(label), self.args[0])
@@ -33,11 +44,13 @@ class Poisson(Distribution):
         return call("sqrt", self.args[0] + ROUNDING_VARIANCE)
 
 
-class Binomial(Distribution):
+class Binomial(Count):
     """The number of trials is rounded, and the chance is clipped to 0..1 as Bernoulli's is."""
 
     kind = "binomial"
-    discrete = True
+
+    def dispersion(self) -> Node:
+        return 1 - clip(self.args[1], 0, 1)
 
     def _trials_and_chance(self) -> tuple[Node, Node]:
         return call("round", self.args[0]), clip(self.args[1], 0, 1)
@@ -64,11 +77,13 @@ class Binomial(Distribution):
         return call("sqrt", variance + ROUNDING_VARIANCE)
 
 
-class NegativeBinomial(Distribution):
+class NegativeBinomial(Count):
     """A Poisson count whose rate is gamma. Its variance is mean + mean²/size."""
 
     kind = "negative_binomial"
-    discrete = True
+
+    def dispersion(self) -> Node:
+        return 1 + self.args[0] / self.args[1]
 
     def sample(self, label: Hashable) -> Node:
         mean, size = self.args
