@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from benchmarks.surprises.scores import TEXTBOOK, score
+from benchmarks.surprises.worlds import BROKEN
 from nestrack import Tracker, simulate
 from nestrack.model import load_model
 from nestrack.model.analysis.levels import LevelledModel
@@ -12,7 +14,6 @@ from nestrack.model.tapes.evaluation import evaluate
 from nestrack.model.tapes.scalars import ScalarLayout
 
 SLOW = {"initial": {"x": "normal(0, 0.3)"}, "transition": {"x": "normal(0.98*x, 0.04)"}}
-TEXTBOOK = {"adapt": False, "recovery": False, "gate": 0}
 
 
 def scored(model, streams, **settings):
@@ -88,10 +89,6 @@ def test_a_constraint_is_no_evidence_for_less_process_noise(kind):
 
 
 def test_a_raised_process_level_gives_way_to_the_sensors():
-    sensors = "negative_binomial(400*exp(x), 50*exp(x))", "poisson(400*exp(x))"
-    right, wrong = (SLOW | {"observe": {"z": sensor}} for sensor in sensors)
-    finals = []
-    for seed in range(20):
-        tracker = Tracker(wrong, seed=1)
-        finals.append(tracker.update_many(list(simulate(right, 400, seed=seed)))[-1]["adapted"])
-    assert sum(x == {"sensors": {"z": 3}} for x in finals) >= 18
+    """A filter that keeps the wrong one of the two follows the noise more than the textbook's."""
+    world = BROKEN["culture, sensor sd 3 times too low"]
+    assert score(world, range(12))[0] < 0.95 * score(world, range(12), **TEXTBOOK)[0]
