@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks.surprises.scores import TEXTBOOK, score
-from benchmarks.surprises.worlds import BROKEN
+from benchmarks.surprises.scores import TEXTBOOK
 from nestrack import Tracker, simulate
 from nestrack.model import load_model
 from nestrack.model.analysis.levels import LevelledModel
@@ -89,6 +88,22 @@ def test_a_constraint_is_no_evidence_for_less_process_noise(kind):
 
 
 def test_a_raised_process_level_gives_way_to_the_sensors():
-    """A filter that keeps the wrong one of the two follows the noise more than the textbook's."""
-    world = BROKEN["culture, sensor sd 3 times too low"]
-    assert score(world, range(12))[0] < 0.95 * score(world, range(12), **TEXTBOOK)[0]
+    """With equal noises, the first alarm blames the process in about one stream of five."""
+    right, wrong = (SLOW | {"observe": {"z": f"normal(x, {sd})"}} for sd in (0.12, 0.04))
+    finals = []
+    for seed in range(20):
+        tracker = Tracker(wrong, seed=1, filter={"kind": "bootstrap"})
+        finals.append(tracker.update_many(list(simulate(right, 300, seed=seed)))[-1].get("adapted"))
+    assert finals.count({"sensors": {"z": 3}}) >= 19
+
+
+def test_the_process_level_counts_in_a_stiff_move():
+    wrong = {
+        "initial": {"x": "normal(1, 0.1)", "u": 1},
+        "rates": {"x": "0.1*(1 - u^3)", "u": "2000*(x - u)"},
+        "diffusion": {"x": 0.03},
+        "observe": {"z": "normal(u, 0.05)"},
+    }
+    right = wrong | {"diffusion": {"x": 0.12}}
+    _, covered, tracker = scored(wrong, [list(simulate(right, 150, seed=x)) for x in range(2)])
+    assert covered > 0.87 and tracker.latest["adapted"] == {"process": 4}

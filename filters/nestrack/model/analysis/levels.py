@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 from nestrack.model.analysis.structure import observation_reads, transition_reads
@@ -79,6 +80,7 @@ class LevelledModel(Model):
         is_driven = not _names(moves, "scalar").isdisjoint(stated.unused_at_start)
         self._noises = set() if is_driven else {*leaves(moves, "gauss"), *draws}
         self.transition = self._scaled(stated.transition)
+        self.rates = stated.rates and replace(stated.rates, moves=self._scaled(stated.rates.moves))
 
         # A sensor whose sd reads a state of its own sets its level by itself.
         located = _names([law.location() for law in stated.observe.values()], "state")
