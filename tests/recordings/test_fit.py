@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import minimize
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-from nestrack import SettingsError, fit, track
+from nestrack import SettingsError, fit, simulate, track
 
 LEVEL = {
     "params": {"q": 1.0, "r": 1.0, "gain": 1.0, "spare": 1.0},
@@ -141,3 +141,17 @@ def test_the_likelihood_is_the_trackers_with_uneven_rows_and_missing_readings(me
     found = fit(model, data, BOTH, progress=lambda *_: None)
     tracked = track(model, data, params=found.params, gate=0, recovery=False)
     assert found.loglik == pytest.approx(tracked.loglik, abs=1e-8)
+
+
+def test_outputs_and_what_refers_to_them_change_no_fit():
+    model = {
+        "params": {"sd": 0.3},
+        "initial": {"heading": "normal(3, 0.2)"},
+        "transition": {"heading": "normal(heading, 0.1)"},
+        "observe": {"compass": "normal(heading, sd)"},
+        "angles": ["heading", "compass"],
+    }
+    rows, learn = list(simulate(model, 300, seed=1)), {"sd": (0.01, 2)}
+    more = {"outputs": {"astern": "heading + pi"}, "angles": [*model["angles"], "astern"]}
+    plain, found = fit(model, rows, learn), fit(model | more, rows, learn)
+    assert found.params == plain.params == pytest.approx({"sd": 0.3}, abs=4 * plain.std["sd"])

@@ -7,7 +7,6 @@ recording at one set of values, and the readings that it kept are all weighed, i
 
 import math
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from nestrack.engines.single import SingleTarget
 from nestrack.errors import ModelError, RowError
 from nestrack.kernels.core.arrays import Reals
 from nestrack.model import load_model
+from nestrack.model.language.spec import ModelSpec
 from nestrack.recordings.columns import Columns
 from nestrack.recordings.fitting.review import Review, closing_reports
 from nestrack.recordings.stretches import LOGLIK, Stretches
@@ -25,6 +25,13 @@ from nestrack.tracker import Tracker
 
 # What a row costs if the values make it impossible.
 _IMPOSSIBLE = 1e3
+
+
+def _without_outputs(spec: ModelSpec) -> ModelSpec:
+    """Outputs would take each row through Python. What refers to them goes too."""
+    others = {name.partition("[")[0] for name in (*spec.initial, *spec.observe)}
+    angles = [name for name in spec.angles if name.partition("[")[0] in others]
+    return spec.model_copy(update={"outputs": {}, "advice": {}, "angles": angles})
 
 
 class Likelihood:
@@ -35,7 +42,7 @@ class Likelihood:
         self._seed = settings.seed or 0
         spec = tracker.model.spec
         accumulators = closing_reports(tracker.model) or spec.accumulators
-        model = spec.model_copy(update={"outputs": {}, "accumulators": accumulators})
+        model = _without_outputs(spec).model_copy(update={"accumulators": accumulators})
         self._settings: dict[str, Any] = {
             "model": model.model_dump(),
             "params": settings.params,
@@ -52,6 +59,7 @@ class Likelihood:
             )
             self._settings["filter"] = {"kind": self.kind, **sizes}
         self._tracker: Tracker | None = None
+        self._series = self._as_series()
 
     def __call__(self, values: Mapping[str, float], draw: int = 0) -> float:
         """Return the log-likelihood, or -inf. Each `draw` has its own random numbers."""
@@ -61,9 +69,8 @@ class Likelihood:
         except (ModelError, RowError):
             return -math.inf
 
-    @cached_property
-    def _series(self) -> tuple[GaussianRows, Reals] | None:
-        """The kernel for one Gaussian, and the rows as its table, if that is all that it takes."""
+    def _as_series(self) -> tuple[GaussianRows, Reals] | None:
+        """Return the kernel for one Gaussian and the rows as its table, if that is all it takes."""
         rows, settings = self._rows, read_settings(self._settings)
         model = load_model(settings.model)
         if settings.fleet or model.constraints or not (self.kind and isinstance(rows, Columns)):
