@@ -34,7 +34,7 @@ MOST_EVALUATIONS = 2_000_000
 # The keys of nearby rows are near each other, so sub-steps take theirs from far away.
 _SUBSTEP_STRIDE = 0x278DDE6E5FD29F05
 # A belief that ends this many times as far out as any trial path has met an instability.
-_ASTRAY = 1e9
+ASTRAY = 1e9
 
 
 @dataclass(slots=True)
@@ -237,7 +237,7 @@ class Filter(ABC):
             unseen.scalars = self.layout.unobserved(first)
             if carried := self.stiffly_moved(belief, unseen):
                 return carried, last
-        reach = _ASTRAY * (plan.reach + max(belief.std))
+        reach = ASTRAY * (plan.reach + max(belief.std))
         for scalars in self.layout.unobserved(plan.scalars[:-1]):
             interrupts.check()
             unseen.scalars, unseen.key = scalars, (unseen.key + _SUBSTEP_STRIDE) % 2**62

@@ -86,6 +86,7 @@ def test_an_ensemble_that_diverges_restarts_and_says_so():
         "observe": {"y": "normal(x, 1)"},
     }
     rows = [{"values": {"y": 2.0}}, *[{}] * 6]
-    last = Tracker(model, seed=1, filter={"kind": "enkf"}).update_many(rows)[-1]
-    assert last["status"] == "lost" and "restarted" in last["note"]
-    assert last["mean"]["x"] == pytest.approx(2, abs=0.01)
+    replies = Tracker(model, seed=1, filter={"kind": "enkf"}).update_many(rows)
+    at = [reply["status"] for reply in replies].index("lost")
+    assert "restarted" in replies[at]["note"] and replies[at - 1]["mean"]["x"] < 1e9
+    assert replies[at]["mean"]["x"] == pytest.approx(2, abs=0.01)

@@ -19,6 +19,7 @@ from typing import Any, ClassVar, cast
 import numpy as np
 
 from nestrack.algorithms.base import (
+    ASTRAY,
     MOVE,
     START,
     Belief,
@@ -106,7 +107,7 @@ class EnsembleFilter(Filter):
 
     def step(self, belief: Belief | None, step: Step) -> Belief:
         after = self._step(belief, step)
-        if after.is_impossible and step.motion == MOVE and _has_run_away(belief):
+        if belief and step.motion == MOVE and _has_diverged(belief, after):
             after = self._step(None, replace(step, motion=START))
             after.note, after.lost = "the ensemble diverged, and restarted from `initial`", True
         return after
@@ -337,11 +338,14 @@ def _belief(
     return EnsembleBelief(loglik, 1.0, mean, std, now, past, learned, findings, jumped)
 
 
-def _has_run_away(belief: Belief | None) -> bool:
-    """Tell whether a move that gave no numbers is the ensemble's fault, rather than the row's."""
-    own = cast(EnsembleBelief, belief)
+def _has_diverged(before: Belief, after: Belief) -> bool:
+    """Tell whether a move ran away; or gave no numbers by the ensemble's fault, not the row's."""
+    own = cast(EnsembleBelief, before)
     usual = own.learned.usual_sds
-    return bool(((own.now.moments[1] > _RUNAWAY * usual) & (usual > 0)).any())
+    if after.is_impossible:
+        return bool(((own.now.moments[1] > _RUNAWAY * usual) & (usual > 0)).any())
+    extent = abs(own.now.moments).max()
+    return bool(cast(EnsembleBelief, after).now.moments[1].max() > ASTRAY * extent > 0)
 
 
 def _share_out(learned: Learned, scales_noise: bool) -> float:
