@@ -10,6 +10,8 @@ from scipy.spatial.transform import Rotation
 from benchmarks.stiff import follow, radau, tracker_for
 from nestrack import Tracker, simulate
 from nestrack.model import load_model
+from nestrack.model.tapes.scalars import ScalarLayout
+from nestrack.model.tapes.substeps import Substeps
 from tests.model.language.test_rates import after
 
 DAY = 86_400
@@ -161,3 +163,18 @@ def test_short_steps_keep_the_peaks_of_a_sum_apart(rate, side):
     spec = {"initial": {"x": "normal(1, 0.1)", "side": side}, "rates": {"x": rate}}
     found = after(spec | {"outputs": {"far": "side > 0.9"}}, 3, 4, filter={"kind": "gaussian-sum"})
     assert found["outputs"]["far"]["mean"] == pytest.approx(0.3, abs=1e-3)
+
+
+def test_noisy_states_at_their_bounds_need_few_steps():
+    spec = {
+        "indices": {"k": 40},
+        "initial": {"x[k]": "normal(0.9, 0.2)"},
+        "rates": {"x[k]": "0.3*(x[mod(k + 1, 40)] - x[k]) + 0.1*x[k]*(1 - x[k])"},
+        "diffusion": {"x[k]": 0.1},
+        "bounds": {"x[k]": [0.8, None]},
+    }
+    model = load_model(spec)
+    layout = ScalarLayout(model)
+    substeps, scalars = Substeps(model, model.rates, layout), layout.vector({"t": 1, "dt": 1})
+    for state in np.maximum(np.random.default_rng(1).normal(0.9, 0.2, (20, 40)), 0.8):
+        assert len(substeps.plan(scalars, state, 0 * state).scalars) < 20

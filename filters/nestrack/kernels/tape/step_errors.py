@@ -182,10 +182,10 @@ def _has_run_away(points: Reals, point: int, mean: Reals, std: Reals) -> bool:
     return found
 
 
-@kernel(INTS, INTS, VECTOR, INT, MATRIX, MATRIX, VECTOR, INT, INT, REAL, MATRIX)
+@kernel(INTS, INTS, VECTOR, INT, MATRIX, MATRIX, VECTOR, INT, INT, INT, REAL, MATRIX)
 def choose_steps(
     tape: Ints, markers: Ints, scalars: Reals, place: int, moments: Reals, directions: Reals,
-    flows: Reals, method: int, kinked: int, longest: float, steps: Reals,
+    flows: Reals, method: int, kinked: int, bounded: int, longest: float, steps: Reals,
 ) -> tuple[int, int, float]:  # fmt: skip
     """Fill `steps` with starts and lengths; return their count, the outcome and the largest value.
 
@@ -193,7 +193,7 @@ def choose_steps(
     `Rates`. `markers` may be empty. The scalars that place a step begin at `place`, and are written
     to. `moments` has a row of means and one of sds for each belief.
     `directions` is (columns, points), and its first point is the mean. `flows` is 1 for each
-    column that has a rate. `kinked` is as in `Rates`.
+    column that has a rate. `kinked` is as in `Rates`, and `bounded` says if a state stops.
     """
     size, each = directions.shape
     width, reach = len(moments) // 2 * each, 0.0
@@ -233,8 +233,10 @@ def choose_steps(
         parts = max(np.ceil((end - done) / wish * (1 - 1e-6)), 1.0)
         share = max((end - done) / parts, _INSTANT)
         seconds = share * elapsed
-        noisy_for = seconds * (method != IMPLICIT)
-        _scatter(points, alive, levels, travel, directions, flows, noisy_for, start)
+        noisy_for, scattered = seconds * (method != IMPLICIT), part if bounded else start
+        _scatter(points, alive, levels, travel, directions, flows, noisy_for, scattered)
+        if bounded:  # From beyond a bound, a step and its parts differ however short they are.
+            _move(tape, scalars, place, done, 1e-30, part, start)
         _move(tape, scalars, place, done, share, start, whole)
         _move(tape, scalars, place, done, _CUT * share, start, part)
         _move(tape, scalars, place, done + _CUT * share, (1 - _CUT) * share, part, finer)

@@ -65,6 +65,7 @@ class Substeps:
         self._rates = rates
         self._layout = layout
         self._kinked = int(rates.kinked)
+        self._bounded = int(any(map(model.bounds.stops, rates.flow)))
         self._flows = np.array([column in rates.flow for column in model.columns], float)
         self._place = layout.places[DONE]
 
@@ -122,7 +123,7 @@ class Substeps:
         longest = min((self._rates.max_step or math.inf) / scalars[ELAPSED], 1.0)
         count, outcome, _ = choose_steps(
             self._tape, self._markers, scalars, self._place, np.array([mean, spread]), directions,
-            self._flows, IMPLICIT, self._kinked, longest, spans,
+            self._flows, IMPLICIT, self._kinked, self._bounded, longest, spans,
         )  # fmt: skip
         points, root = np.ascontiguousarray((mean + offsets).T), np.empty((len(mean), len(mean)))
         tape, noises = self._stiff_step
@@ -162,7 +163,7 @@ class Substeps:
         spans = np.empty((room, 2))
         count, outcome, reach = choose_steps(
             self._tape, self._markers, scalars.copy(), self._place, moments, self._directions,
-            self._flows, method, self._kinked, longest, spans,
+            self._flows, method, self._kinked, self._bounded, longest, spans,
         )  # fmt: skip
         return _Steps(spans[:count], outcome, method == IMPLICIT, reach)
 
