@@ -9,6 +9,7 @@ import pytest
 
 from nestrack import SettingsError, Tracker, simulate
 from tests.algorithms.targets.scenes import AROUND_A_RADAR, LINE, ON_A_LINE, ids, scan
+from tests.streams import walk
 
 STILL = {
     "initial": {"x": "uniform(0, 640)", "y": "uniform(0, 480)"},
@@ -87,3 +88,16 @@ def test_a_snapshot_of_format_2_goes_on_with_its_late_rows_and_its_jump():
         reply, right = tracker.update(row), twin.update(row)
         assert (ids(reply), reply.get("withdrawn")) == ([1, 2], right.get("withdrawn"))
         assert reply["tracks"][1]["mean"] == pytest.approx(right["tracks"][1]["mean"])
+
+
+@pytest.mark.parametrize(
+    ("part", "cause"),
+    [
+        ({"accumulators": {"x": "z"}}, "no detection restarts `accumulators`"),
+        ({"constraints": {"rail": "normal(x, 1)"}}, "can't have `constraints`"),
+        ({"observe": {"z": "x"}}, "observe.z needs noise"),
+    ],
+)
+def test_what_a_track_cannot_have_is_refused_by_name(part, cause):
+    with pytest.raises(SettingsError, match=cause):
+        Tracker(walk() | part, targets={})

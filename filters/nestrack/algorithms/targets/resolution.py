@@ -54,6 +54,10 @@ def _refuse_others(settings: Settings, model: Model) -> None:
     if model.rotations or model.spec.constraints:
         part = "rotations" if model.rotations else "`constraints`"
         raise SettingsError(f"targets: the model of one of several targets can't have {part}")
+    if model.restarted_by_null:
+        raise SettingsError(
+            "targets: no detection restarts `accumulators`, as its target is unknown"
+        )
     if exact := model.noise_free(settings.params):
         raise SettingsError(f"targets: observe.{exact[0]} needs noise, to be told from clutter")
     if not model.observations:
