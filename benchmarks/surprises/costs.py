@@ -1,5 +1,6 @@
 """What a row costs with a feature on, or in a broken stream, over a plain row in the same run."""
 
+import gc
 import statistics
 import time
 
@@ -17,13 +18,14 @@ _AS_RATES = {
 }
 
 
-def _stream(model, rows, **settings):
+def _stream(model, rows, singly=False, **settings):
     def run():
         tracker = Tracker(model, seed=1, **settings)
         tracker.update_many(rows[:10])
         start = time.process_time()
         for first in range(10, len(rows), 1000):
-            tracker.update_many(rows[first : first + 1000])
+            part = rows[first : first + 1000]
+            [*map(tracker.update, part)] if singly else tracker.update_many(part)
         return (time.process_time() - start) / (len(rows) - 10)
 
     return run
@@ -62,8 +64,11 @@ def ratios():
             for output in ("x > 0", "hypot(x, y) < 50")
         },
         "A manoeuvre every 100 rows, and 2% spikes": (plain, _stream(CAR.spec, broken)),
+        "The same, a row at a time": tuple(_stream(CAR.spec, x, True) for x in (calm, broken)),
         "A fleet in which every member gets a wild reading": (_fleet(0), _fleet(500)),
     }
+    gc.freeze()  # As the server does. Else collecting the inputs takes longer than a plain row.
+    gc.set_threshold(20_000)
     for name, (usual, other) in cases.items():
         pairs = [(usual(), other()) for _ in range(_ROUNDS)]
         ratio = statistics.median(b / a for a, b in pairs)

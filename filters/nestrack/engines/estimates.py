@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import compress
 from typing import Any, Literal, NotRequired, TypedDict, cast
 
 import numpy as np
@@ -101,13 +102,13 @@ class Estimates:
         layout, low = self._layout, 1 / at.NOTABLE
         if status := numbers[layout.findings_at + at.STATUS]:
             reply["status"] = STATUSES[int(status)]
-        if unused := [x for x, fault in zip(self._sensors, numbers[layout.faults]) if fault]:  # noqa: B905
-            reply["set_aside"] = unused
+        if any(faults := numbers[layout.faults]):
+            reply["set_aside"] = list(compress(self._sensors, faults))
         process, *levels = numbers[layout.found_levels]
         adapted: Adapted = {} if low <= process <= at.NOTABLE else {"process": round(process, 4)}
-        pairs = zip(self._sensors, levels)  # noqa: B905
-        if sensors := {name: round(x, 4) for name, x in pairs if not low <= x <= at.NOTABLE}:
-            adapted["sensors"] = sensors
+        if levels and not low <= min(levels) <= max(levels) <= at.NOTABLE:
+            pairs = zip(self._sensors, levels)  # noqa: B905
+            adapted["sensors"] = {k: round(x, 4) for k, x in pairs if not low <= x <= at.NOTABLE}
         if adapted:
             reply["adapted"] = adapted
 
