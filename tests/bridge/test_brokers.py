@@ -4,6 +4,7 @@ The bridges run in this process, so that they start at once and their pauses can
 """
 
 import asyncio
+import signal
 import socket
 import threading
 from contextlib import contextmanager, suppress
@@ -68,6 +69,21 @@ def test_more_retained_topics_than_the_queue_holds_crowd_nothing_out(server, tmp
             device.send_all(positions(40, t=2))
             eventually(lambda: index(server, id) == 280)
     assert "80 messages: 80 estimates, 0 repeated" in running.output
+
+
+def test_a_bridge_that_stops_waits_for_a_slow_broker_to_read_all(server, tmp_path):
+    resumed = threading.Event()
+
+    def resume():
+        resumed.set()
+        broker.process.send_signal(signal.SIGCONT)
+
+    with Mosquitto(tmp_path) as broker:
+        with bridged(server, broker.url, server.create(**FLEET)) as running:
+            running.says("Subscribed")
+            broker.process.send_signal(signal.SIGSTOP)
+            threading.Timer(0.5, resume).start()
+        assert resumed.is_set()
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,10 @@
 """One connection to an MQTT broker. paho runs it on a thread, and reports to the event loop."""
 
 import asyncio
+import socket
 import ssl
 import sys
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -18,6 +20,7 @@ from nestrack.errors import NestrackError
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 _KEEPALIVE = 30  # Seconds.
+_LINGER_SECONDS = 3
 _FOR_EVER = 2**32 - 1
 # Messages that the broker may send ahead. They don't count toward the limit of its queue, so a
 # first subscription's retained messages fit. It is well below the rows that `Repeats` remembers.
@@ -68,6 +71,20 @@ def _tls(login: Login) -> ssl.SSLContext:
         files = " or ".join(filter(None, (login.ca_file, login.cert, login.cert_key)))
         raise NestrackError(f"can't use {files} for TLS: {error}") from None
     return context
+
+
+def _linger(client: Client, userdata: Any, own: Any) -> None:
+    """Wait for the broker to close first.
+
+    A broker that writes to a closed socket gives up on the acknowledgements that it has yet to
+    read. Their messages then take up its queue, and crowd out new ones.
+    """
+    deadline = time.monotonic() + _LINGER_SECONDS
+    with suppress(OSError), socket.socket(fileno=socket.dup(own.fileno())) as raw:
+        while (left := deadline - time.monotonic()) > 0:
+            raw.settimeout(left)
+            if not raw.recv(2**16):
+                break
 
 
 class Connection(Client):
@@ -128,6 +145,7 @@ class Connection(Client):
 
     async def close(self) -> None:
         """Send what is written, and say goodbye."""
+        self.on_socket_close = _linger
         self.disconnect()
         with suppress(TimeoutError):
             await asyncio.wait_for(self.ended.wait(), 5)
