@@ -121,7 +121,7 @@ def _on_sensor(model: Model, params: Mapping[str, float], name: str, sums: _Sums
             law = model.marginals[name]
             cure = (
                 " Observe it with negative_binomial, whose size sets the spread."
-                if law.discrete
+                if law.discrete and factor > 1
                 else _cure(model, params, [law.scale()], factor)
             )
             found["spread"] = found.get("spread", fault) + cure
