@@ -253,10 +253,14 @@ class GaussianSum(Filter):
         if not is_full or at_once.summary[LEFT_IN_UPDATE] > MOST_NONLINEARITY + cured:
             return None
         fine = self._run(NO_PROGRAM, sense, moved.components, step, bounds, finer=_FINER)
-        weights, gaussians = fine.components
-        reduce(weights, gaussians, self.kinds, self.most, CHEAP)
+        fine.weights, fine.gaussians = self._reduced(*fine.components)
+        return fine
+
+    def _reduced(self, weights: Reals, gaussians: Reals) -> tuple[Reals, Reals]:
+        """Return a sum with no more components than are kept. The given arrays are overwritten."""
+        reduce(weights, gaussians, self.kinds, max(self.most, 1), CHEAP)
         kept = weights > 0
-        return replace(fine, weights=weights[kept] / weights[kept].sum(), gaussians=gaussians[kept])
+        return weights[kept] / weights.sum(), gaussians[kept]
 
     def weigh_widened(self, moved: Belief, step: Step, widening: Widening, key: int) -> Belief:
         wider = self.from_mixture(self.mixture(moved).widened(widening.spread))
@@ -291,9 +295,7 @@ class GaussianSum(Filter):
         """Return the belief of a mixture, reduced to as many components as are kept."""
         weights = mixture.weights / mixture.weights.sum()
         gaussians = np.concatenate([mixture.means[:, None], mixture.roots], axis=1)
-        reduce(weights, gaussians, self.kinds, max(self.most, 1), CHEAP)
-        kept = weights > 0
-        return self._summarised(weights[kept] / weights.sum(), gaussians[kept])
+        return self._summarised(*self._reduced(weights, gaussians))
 
     def from_sample(self, sample: Reals) -> Belief:
         """Return the belief of a sum that is fitted to (columns, count) draws."""
